@@ -1,0 +1,64 @@
+"""Bloch states and dipoles, interpolated from the Wannier basis.
+
+H(k) = Σ_R exp(ik·R) ⟨0|H|R⟩ = U ε U†
+r_cv = (U† A U)_cv + i (U† ∂H/∂k U)_cv / (ε_v − ε_c),    A(k) = Σ_R exp(ik·R) ⟨0|r|R⟩
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.gauge import fixed_eigenvectors
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.sectors import sector_bases
+from aiida_tdagwph.crystal.wigner_seitz import fourier_sum, pair_images
+
+BAND_EDGE = 1.0  # eV; carriers reach states this far from the edge of their bands
+UNRESOLVED = 1e-8  # eV; rounding decides the eigenvectors of levels closer than this
+
+
+@dataclass(frozen=True, eq=False)
+class BlochStates:
+    """Some bands at some points. Dipoles, vertex and kernel take their gauge from these vectors."""
+
+    points: Floats  # (k, 3)
+    energies: Floats  # (k, band), eV, DFT
+    vectors: Complexes  # (k, orbital, band)
+    sectors: Integers  # (k, band), as numbered by `sector_bases`
+
+    def select(self, bands: slice = slice(None), points: slice = slice(None)) -> "BlochStates":
+        """Fewer bands, or fewer points."""
+        return BlochStates(
+            self.points[points],
+            self.energies[points, bands],
+            self.vectors[points, :, bands],
+            self.sectors[points, bands],
+        )
+
+
+def bloch_states(material: Material, points: Floats) -> BlochStates:
+    """All Wannier bands at `points` (k, 3), each state within one sector."""
+    cells, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
+    hamiltonian = fourier_sum(points, cells, material.hamiltonian[material.electron_grid.number(cells)] * weights)
+    bases = sector_bases(material)
+    solutions = [fixed_eigenvectors(adjoint(basis) @ hamiltonian @ basis, UNRESOLVED) for basis in bases]
+    energies = np.concatenate([values for values, _ in solutions], axis=-1)
+    vectors = np.concatenate([basis @ own for basis, (_, own) in zip(bases, solutions, strict=True)], axis=-1)
+    sectors = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
+    order = np.argsort(energies + UNRESOLVED * sectors, axis=-1, kind="stable")
+    return BlochStates(points, np.sort(energies), np.take_along_axis(vectors, order[:, None], -1), sectors[order])
+
+
+def dipoles(material: Material, conduction: BlochStates, valence: BlochStates) -> Complexes:
+    """⟨c k|r|v k⟩: (k, c, v, 3), Å. It uses DFT energies, since shifting a band leaves its states alone."""
+    vectors, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
+    cells = material.electron_grid.number(vectors)
+
+    def between_bands(values: Complexes) -> Complexes:
+        matrices = fourier_sum(valence.points, vectors, values * weights[..., None])
+        return np.moveaxis(adjoint(conduction.vectors) @ np.moveaxis(matrices, -1, 0) @ valence.vectors, 0, -1)
+
+    slope = 1j * material.hamiltonian[cells][..., None] * (vectors @ material.lattice)[:, None, None]
+    separation = valence.energies[:, None, :, None] - conduction.energies[:, :, None, None]
+    return between_bands(material.position[cells]) + 1j * between_bands(slope) / separation

@@ -1,0 +1,41 @@
+"""The Bethe-Salpeter equation in the Tamm-Dancoff approximation.
+
+(ε_c(k+q) − ε_v(k)) A + Σ K A = E A
+"""
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.system import System
+
+BRIGHT = 0.1  # of the strongest exciton's oscillator strength
+
+
+def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers) -> Complexes:
+    """(pair, pair), eV: the Hamiltonian of these pairs, which all have the momentum q."""
+    matrix = system.kernel.block(q, (electrons, holes), (electrons, holes))
+    matrix[np.diag_indices(len(matrix))] += system.pair_energies(electrons, holes)
+    return matrix
+
+
+def optical_excitons(system: System) -> tuple[Floats, Complexes]:
+    """All excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å."""
+    electrons, holes = system.pairs(0)
+    channels = system.kernel.channels(electrons, holes)
+    energies, dipoles = [], []
+    for channel in np.unique(channels):
+        pairs = electrons[channels == channel], holes[channels == channel]
+        values, vectors = np.linalg.eigh(bethe_salpeter(system, 0, *pairs))
+        energies.append(values)
+        dipoles.append(adjoint(vectors) @ system.pair_dipoles(*pairs))
+    order = np.argsort(np.concatenate(energies))
+    return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
+
+
+def lowest_bright(energies: Floats, dipoles: Complexes, polarization: Complexes) -> float | None:
+    """The energy of the lowest exciton that light of this polarisation reaches, or None if it reaches none."""
+    strengths = np.abs(dipoles @ polarization) ** 2
+    # How a degenerate level shares out its strength is arbitrary, so each exciton gets its level's sum.
+    level = np.concatenate([[0], np.cumsum(np.diff(energies) > 1e-5)])
+    summed = np.bincount(level, strengths)[level]
+    return float(energies[np.argmax(summed >= BRIGHT * summed.max())]) if summed.max() > 1e-12 else None

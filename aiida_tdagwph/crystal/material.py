@@ -1,0 +1,91 @@
+"""A Material: one monolayer in one Wannier basis, on no k grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.errors import InputError
+
+SNAP = 0.5  # Å; a Wannier centre this close to an atom belongs to it
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """Bands, phonons and their coupling in real space.
+
+    R numbers the cells of `electron_grid` and P those of `phonon_grid`. The layer lies in the xy plane.
+    """
+
+    name: str
+    lattice: Floats  # (3, 3), rows, Å
+    atom_positions: Floats  # (atom, 3), Å
+    masses: Floats  # (atom,), daltons
+    centres: Floats  # (orbital, 3), Å
+    filled_bands: int
+    spinors: bool
+    electron_grid: Grid
+    phonon_grid: Grid
+    hamiltonian: Complexes  # (R, m, n), eV: ⟨m 0|H|n R⟩ of DFT
+    position: Complexes  # (R, m, n, 3), Å: ⟨m 0|r|n R⟩
+    force_constants: Floats  # (P, atom·3, atom·3), eV/Å²: first atom in cell 0, second in cell P
+    vertex: Complexes  # (P, atom·3, R, m, n), eV/Å: ⟨m 0|∂V/∂u(P)|n R⟩
+    dielectric_tensor: Floats  # (3, 3), of the cell with its vacuum; zero if not computed
+    born_charges: Floats  # (atom, 3, 3), e
+    quasiparticle_gap: float | None  # eV; the direct gap that the bands are shifted to
+    origin: dict[str, str]  # where each part came from
+
+    def __post_init__(self) -> None:
+        check_array("lattice", self.lattice, vector=3, xyz=3)
+        check_array("masses", self.masses, atom=None)
+        check_array("centres", self.centres, orbital=None, xyz=3)
+        atoms, orbitals = len(self.masses), len(self.centres)
+        cells, phonon_cells, modes = len(self.electron_grid), len(self.phonon_grid), 3 * atoms
+        check_array("atom_positions", self.atom_positions, atom=atoms, xyz=3)
+        check_array("hamiltonian", self.hamiltonian, R=cells, m=orbitals, n=orbitals)
+        check_array("position", self.position, R=cells, m=orbitals, n=orbitals, xyz=3)
+        check_array("force_constants", self.force_constants, P=phonon_cells, row=modes, column=modes)
+        check_array("vertex", self.vertex, P=phonon_cells, u=modes, R=cells, m=orbitals, n=orbitals)
+        check_array("dielectric_tensor", self.dielectric_tensor, row=3, column=3)
+        check_array("born_charges", self.born_charges, atom=atoms, row=3, column=3)
+        flat = np.allclose(self.lattice[:2, 2], 0, atol=1e-6) and np.allclose(self.lattice[2, :2], 0, atol=1e-6)
+        if not flat or self.electron_grid.size[2] != 1 or self.phonon_grid.size[2] != 1:
+            raise InputError(
+                "a Material is a layer in the xy plane, with its third lattice vector along z and one grid "
+                "point along it; bring other crystals in as a System file"
+            )
+        if not 0 < self.filled_bands < orbitals:
+            raise InputError(
+                f"{self.filled_bands} of {orbitals} Wannier bands are filled; both valence and conduction "
+                "bands are needed"
+            )
+        if self.masses.min() <= 0:
+            raise InputError('"masses" must be positive')
+        if self.quasiparticle_gap is not None and not 0 < self.quasiparticle_gap < np.inf:
+            raise InputError(f"the quasiparticle gap must be positive, not {self.quasiparticle_gap} eV")
+
+    @cached_property
+    def orbital_positions(self) -> Floats:
+        """(orbital, 3), Å: each centre moved onto its atom, if it has one.
+
+        The centres of single orbitals lack the crystal's symmetry, and so would weights made from them.
+        """
+        atoms = (self.atom_positions[:, None] + (Grid((5, 5, 5)).steps - 2) @ self.lattice).reshape(-1, 3)
+        distances = np.linalg.norm(self.centres[:, None] - atoms, axis=-1)
+        return np.where(distances.min(axis=1)[:, None] < SNAP, atoms[distances.argmin(axis=1)], self.centres)
+
+    @cached_property
+    def sites(self) -> tuple[Floats, Integers]:
+        """The distinct in-plane positions of the orbitals (site, 3), Å, and each orbital's site."""
+        flat = self.orbital_positions * [1, 1, 0]
+        first = (np.linalg.norm(flat[:, None] - flat, axis=-1) < 1e-3).argmax(axis=1)
+        leaders, site = np.unique(first, return_inverse=True)
+        return flat[leaders], site
+
+    @property
+    def screening_length(self) -> float | None:
+        """Keldysh's r0 = c (ε∥ − 1)/2 in Å, or None without a dielectric tensor."""
+        in_plane = np.trace(self.dielectric_tensor[:2, :2]) / 2
+        return float(abs(self.lattice[2, 2]) * (in_plane - 1) / 2) if in_plane > 1 else None

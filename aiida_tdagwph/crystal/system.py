@@ -1,0 +1,90 @@
+"""A System: all that a solver sees. Bands on one k grid, in the Bloch basis."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
+from aiida_tdagwph.crystal.grid import Grid, format_point
+from aiida_tdagwph.crystal.kernel import Kernel
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.units import WAVENUMBER
+
+
+@dataclass(frozen=True, eq=False)
+class Vibrations:
+    """Phonons and their coupling to each manifold. A mode of zero energy gets no thermal amplitude."""
+
+    energies: Floats  # (q, mode), eV
+    conduction: Complexes  # (q, k, mode, m, n), eV: ⟨m k+q|Δ_qν V|n k⟩, zero-point length included
+    valence: Complexes  # likewise
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Bands ascend in energy. `vibrations` is None for clamped nuclei."""
+
+    lattice: Floats  # (3, 3), rows, Å
+    grid: Grid
+    conduction: Floats  # (k, c), eV
+    valence: Floats  # (k, v), eV
+    dipole: Complexes  # (k, c, v, 3), Å: ⟨c k|r|v k⟩
+    kernel: Kernel
+    vibrations: Vibrations | None = None
+    origin: dict[str, str] = field(default_factory=dict)  # where each part came from
+
+    def __post_init__(self) -> None:
+        count = len(self.grid)
+        check_array("lattice", self.lattice, vector=3, xyz=3)
+        if abs(np.linalg.det(self.lattice)) < 1e-6:
+            raise InputError('the three vectors of "lattice" span no volume')
+        for name, energies in (("conduction", self.conduction), ("valence", self.valence)):
+            check_array(f"energies/{name}", energies, k=count, band=None)
+            if energies.size == 0 or (np.diff(energies, axis=1) < -1e-6).any():
+                raise InputError(f'"energies/{name}" needs at least one band, in ascending order of energy')
+        check_array("dipole", self.dipole, k=count, c=self.conduction.shape[1], v=self.valence.shape[1], xyz=3)
+        if self.gap <= 0:
+            raise InputError(f"the bands overlap by {-self.gap:.3f} eV; the method needs a gap")
+        if self.vibrations is not None:
+            self._check_vibrations(self.vibrations)
+
+    def _check_vibrations(self, vibrations: Vibrations) -> None:
+        count = len(self.grid)
+        check_array("phonon_energies", vibrations.energies, q=count, mode=None)
+        for name in ("conduction", "valence"):
+            modes, bands = vibrations.energies.shape[1], getattr(self, name).shape[1]
+            check_array(f"coupling/{name}", getattr(vibrations, name), q=count, k=count, mode=modes, m=bands, n=bands)
+        if (vibrations.energies < 0).any():
+            q, mode = np.unravel_index(vibrations.energies.argmin(), vibrations.energies.shape)
+            raise InputError(
+                f"phonon mode {mode + 1} at q = {format_point(self.grid.points[q])} is unstable: "
+                f"{vibrations.energies[q, mode] / WAVENUMBER:.1f} /cm. To leave a mode out, set its energy to 0"
+            )
+
+    @property
+    def gap(self) -> float:
+        """The smallest gap, direct or not, in eV."""
+        return float(self.conduction.min() - self.valence.max())
+
+    def momentum(self, electrons: Integers, holes: Integers) -> Integers:
+        """The number of q for pairs of states, each numbered k × bands + band."""
+        return self.grid.minus[electrons // self.conduction.shape[1], holes // self.valence.shape[1]]
+
+    def pairs(self, q: int) -> tuple[Integers, Integers]:
+        """The electron and the hole state of all pairs with momentum q, in the order (k, c, v)."""
+        conduction, valence = self.conduction.shape[1], self.valence.shape[1]
+        k, c, v = np.indices((len(self.grid), conduction, valence)).reshape(3, -1)
+        return self.grid.plus[q, k] * conduction + c, k * valence + v
+
+    def pair_energies(self, electrons: Integers, holes: Integers) -> Floats:
+        """ε_c − ε_v, in eV."""
+        return self.conduction.ravel()[electrons] - self.valence.ravel()[holes]
+
+    def pair_dipoles(self, electrons: Integers, holes: Integers) -> Complexes:
+        """(pair, 3), Å, for pairs with q = 0."""
+        valence = self.valence.shape[1]
+        return self.dipole[holes // valence, electrons % self.conduction.shape[1], holes % valence]
+
+    def polarization(self, electrons: Integers, holes: Integers, coherence: Complexes) -> Floats:
+        """−(2/Nk) Re Σ ρ_cv r*_cv: (..., 3), e Å per cell, from ρ_cv (..., pair) of pairs with q = 0."""
+        return -2 / len(self.grid) * (coherence @ self.pair_dipoles(electrons, holes).conj()).real

@@ -1,0 +1,100 @@
+"""The electron-phonon vertex, interpolated from the Wannier basis.
+
+    ⟨m k+q|∂_qu V|n k⟩ = Σ_PR exp(ik·R + iq·P) [U†(k+q) ⟨0|∂V/∂u(P)|R⟩ U(k)]_mn
+
+The displaced atom is taken at its image nearest the midpoint of the two orbitals. That treats bra and
+ket alike, so the vertex stays Hermitian off the coarse grid.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.bands import BAND_EDGE, BlochStates, bloch_states
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.phonons import Phonons, normal_modes, zero_point_displacements
+from aiida_tdagwph.crystal.wigner_seitz import bloch_phases, fourier_sum, nearest_images, pair_images
+
+
+@dataclass(frozen=True, eq=False)
+class UnfoldedVertex:
+    """The Material's vertex, spread over the nearest images."""
+
+    atom_cells: Integers  # (P, 3)
+    orbital_cells: Integers  # (R, 3)
+    values: Complexes  # (R, P, atom·3, m, n), eV/Å
+
+
+def unfold_vertex(material: Material) -> UnfoldedVertex:
+    """Weight the vertex for interpolation."""
+    sites, site = material.sites
+    orbital_cells, orbital_weights = pair_images(material.electron_grid, material.lattice, sites)
+    midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
+    offsets = material.atom_positions[:, None, None, None] - midpoints
+    atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
+    weights = (atom_weights * orbital_weights).repeat(3, axis=1)[..., site, :][..., site]
+    values = material.vertex[material.phonon_grid.number(atom_cells)]
+    values = values[:, :, material.electron_grid.number(orbital_cells)] * weights
+    return UnfoldedVertex(atom_cells, orbital_cells, np.ascontiguousarray(np.moveaxis(values, 2, 0)))
+
+
+def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates) -> Complexes:
+    """⟨m k′|∂_qu V|n k⟩ with q = k′ − k: (k′, m, k, atom·3, n), eV/Å.
+
+    exp(iq·P) splits into a factor for k′ and one for k, so the sums over P and orbitals are one product.
+    """
+    kets = fourier_sum(initial.points, vertex.orbital_cells, vertex.values) @ initial.vectors[:, None, None]
+    kets *= bloch_phases(initial.points, vertex.atom_cells).conj()[:, :, None, None, None]
+    bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
+    return np.tensordot(bras, kets, axes=([2, 3], [1, 3]))
+
+
+def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:
+    """g[q, k, mode, m, n] = ⟨m k+q|Δ_qν V|n k⟩ in eV, for states and phonons on `grid`."""
+    count, bands = states.energies.shape
+    coupling = np.empty((count, count, phonons.energies.shape[1], bands, bands), dtype=complex)
+    for start in range(0, count, 32):
+        chunk = slice(start, start + 32)
+        by_atom = displacement_coupling(vertex, states, states.select(points=chunk))
+        by_q = by_atom[grid.plus[:, chunk], :, np.arange(by_atom.shape[2])]  # (q, k, m, atom·3, n)
+        coupling[:, chunk] = np.einsum("qkmun,quv->qkvmn", by_q, phonons.displacements, optimize=True)
+    return coupling
+
+
+def hermitian_vertex(vertex: Complexes, electron_grid: Grid, phonon_grid: Grid) -> Complexes:
+    """The mean of ⟨m 0|∂V(P)|n R⟩ and ⟨n 0|∂V(P − R)|m −R⟩*, which a real potential makes equal."""
+    cells = phonon_grid.number(phonon_grid.steps[:, None] - electron_grid.steps)
+    partner = vertex[cells, :, electron_grid.minus[0]]  # (P, R, atom·3, n, m)
+    return (vertex + adjoint(partner).swapaxes(1, 2)) / 2
+
+
+def translation_residual(material: Material) -> float:
+    """The largest shift of a state when the whole crystal moves, in eV/Å. Ideally zero.
+
+    It holds for true eigenstates only, so only states near the band edges count.
+    """
+    grid, filled = material.electron_grid, material.filled_bands
+    states = bloch_states(material, grid.points)
+    top, bottom = states.energies[:, :filled].max(), states.energies[:, filled:].min()
+    near = (states.energies > top - BAND_EDGE) & (states.energies < bottom + BAND_EDGE)
+    rigid = material.vertex.sum(axis=0).reshape(-1, 3, *material.hamiltonian.shape).sum(axis=0)
+    matrices = fourier_sum(grid.points, grid.steps, rigid.swapaxes(0, 1))
+    shifts: Floats = np.einsum("kan,kxab,kbn->knx", states.vectors.conj(), matrices, states.vectors).real
+    return float(np.abs(shifts[near]).max())
+
+
+def coupling_difference(material: Material, exact: Material) -> tuple[float, float]:
+    """The largest difference in g between two vertices of one crystal, and the largest g, in eV.
+
+    It covers up to four bands on each side of the gap, at all k and q of the coarse k grid.
+    """
+    grid, filled = exact.electron_grid, exact.filled_bands
+    states = bloch_states(exact, grid.points)
+    energies, modes = normal_modes(exact, grid.points)
+    phonons = zero_point_displacements(exact, energies, modes, energies > 1e-3)
+    vertices = unfold_vertex(replace(exact, vertex=material.vertex - exact.vertex)), unfold_vertex(exact)
+    manifolds = [states.select(slice(max(filled - 4, 0), filled)), states.select(slice(filled, filled + 4))]
+    error, largest = (max(np.abs(grid_coupling(v, grid, m, phonons)).max() for m in manifolds) for v in vertices)
+    return float(error), float(largest)

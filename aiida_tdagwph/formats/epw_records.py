@@ -1,0 +1,163 @@
+"""The records of EPW's Wannier-basis files, as Quantum ESPRESSO 6.7 writes them, in our units.
+
+Arrays come back with one entry per Wigner-Seitz vector. The files do not list those vectors.
+"""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.units import BOHR, RYDBERG, RYDBERG_MASS
+
+_SPECIES = 10  # the length of Quantum ESPRESSO's list of masses
+
+
+class _Numbers:
+    """The values of a list-directed Fortran file, taken in order. Compilers break its lines differently."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._taken = path, 0
+        text = read_text(path).upper()
+        if not text.rstrip(" ").endswith(("\n", ")")):
+            raise InputError(f"{path}: ends in the middle of a line, so it is truncated")
+        self._words = re.sub(r"(?<=\d)D(?=[-+]?\d)", "E", text).translate(str.maketrans("(),", "   ")).split()
+
+    def words(self, count: int, record: str) -> list[str]:
+        words = self._words[self._taken : self._taken + count]
+        self._taken += count
+        if len(words) < count:
+            raise InputError(
+                f"{self.path}: ends within {record}, after {len(words)} of its {count} values; "
+                "it is truncated or belongs to another run"
+            )
+        return words
+
+    def reals(self, record: str, *shape: int) -> Floats:
+        words = self.words(math.prod(shape), record)
+        try:
+            values = np.array(words, dtype=float).reshape(shape)
+        except ValueError as error:
+            raise self.unexpected(f"{record} should be numbers ({error})") from error
+        if not np.isfinite(values).all():
+            raise InputError(f"{self.path}: there is NaN or infinity in {record}")
+        return values
+
+    def counts(self, record: str, count: int) -> list[int]:
+        values = self.reals(record, count)
+        if (values % 1).any() or (values < 1).any():
+            raise self.unexpected(f"{record} should be positive whole numbers")
+        return [int(value) for value in values]
+
+    def complexes(self, record: str, *shape: int) -> Complexes:
+        return self.reals(record, *shape, 2).view(complex)[..., 0]
+
+    def finish(self) -> None:
+        if self._taken < len(self._words):
+            raise self.unexpected(f"it has {len(self._words) - self._taken} values too many")
+
+    def unexpected(self, what: str) -> InputError:
+        return InputError(
+            f"{self.path}: {what}; it belongs to another run, or is not in the format of Quantum ESPRESSO 6.7"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class EpwData:
+    """epwdata.fmt."""
+
+    fermi_energy: float  # eV
+    vertex_vectors: int
+    born_charges: Floats  # (atom, 3, 3), e
+    dielectric_tensor: Floats  # (3, 3)
+    hamiltonian: Complexes  # (R, m, n), eV
+    force_constants: Complexes  # (P, atom·3, atom·3), eV/Å²
+
+
+@dataclass(frozen=True, eq=False)
+class EpwCrystal:
+    """crystal.fmt."""
+
+    electrons: float
+    lattice: Floats  # (3, 3), Å
+    atom_positions: Floats  # (atom, 3), Å
+    masses: Floats  # (atom,), daltons
+    spinors: bool
+    centres: Floats  # (orbital, 3), Å
+
+
+def read_data(path: Path) -> EpwData:
+    """Read epwdata.fmt."""
+    file = _Numbers(path)
+    fermi_energy = float(file.reals("the Fermi energy")) * RYDBERG
+    orbitals, electron_vectors, modes, phonon_vectors, vertex_vectors = file.counts("the array sizes", 5)
+    charges, dielectric = file.reals("the Born charges", modes // 3, 3, 3), file.reals("the dielectric tensor", 3, 3)
+    hamiltonian = file.complexes("the Hamiltonian", orbitals, orbitals, electron_vectors)
+    force_constants = file.complexes("the force constants", modes, modes, phonon_vectors)
+    file.finish()
+    return EpwData(
+        fermi_energy,
+        vertex_vectors,
+        charges.swapaxes(1, 2),
+        dielectric.T,
+        np.moveaxis(hamiltonian, 2, 0) * RYDBERG,
+        np.moveaxis(force_constants, 2, 0) * RYDBERG / BOHR**2,
+    )
+
+
+def read_crystal(path: Path, data: EpwData) -> EpwCrystal:
+    """Read crystal.fmt."""
+    file = _Numbers(path)
+    atoms, modes = file.counts("the numbers of atoms and modes", 2)
+    if not modes == 3 * atoms == data.force_constants.shape[1]:
+        raise file.unexpected(f"it has {atoms} atoms, and epwdata.fmt {data.force_constants.shape[1]} modes")
+    electrons = float(file.reals("the number of electrons"))
+    lattice, inverse = file.reals("the lattice", 3, 3), file.reals("the reciprocal lattice", 3, 3)
+    if not np.allclose(lattice @ inverse.T, np.eye(3), atol=1e-6):
+        raise file.unexpected("its lattice and its reciprocal lattice disagree")
+    scale = file.reals("the volume and the lattice constant", 2)[1] * BOHR
+    positions, masses = file.reals("the atoms", atoms, 3), file.reals("the masses", _SPECIES)
+    species, (spinors,) = np.array(file.counts("the species", atoms)), file.words(1, "the spinor flag")
+    if spinors not in ("T", "F") or species.max() > _SPECIES:
+        raise file.unexpected("the species and the spinor flag are not where they belong")
+    centres = file.reals("the Wannier centres", data.hamiltonian.shape[1], 3)
+    file.finish()
+    return EpwCrystal(
+        electrons,
+        lattice * scale,
+        positions * scale,
+        masses[species - 1] * RYDBERG_MASS,
+        spinors == "T",
+        centres * scale,
+    )
+
+
+def read_position(path: Path, data: EpwData) -> Complexes:
+    """Read vmedata.fmt, which despite its name holds the position operator: (R, m, n, 3), Å."""
+    vectors, orbitals, _ = data.hamiltonian.shape
+    file = _Numbers(path)
+    position = file.complexes("the position matrix", orbitals, orbitals, vectors, 3)
+    file.finish()
+    return np.moveaxis(position, 2, 0) * BOHR
+
+
+def read_vertex(path: Path, data: EpwData) -> Complexes:
+    """Read PREFIX.epmatwp: (P, atom·3, R, m, n), eV/Å."""
+    shape = (data.vertex_vectors, data.force_constants.shape[1], *data.hamiltonian.shape)
+    expected, found = 16 * math.prod(shape), path.stat().st_size
+    if found != expected:
+        raise InputError(
+            f"{path}: has {found} bytes, but the sizes in epwdata.fmt call for {expected}; "
+            "it is truncated or belongs to another run"
+        )
+    require_memory(6 * expected, f"importing {path.name}")
+    vertex = np.fromfile(path, dtype="<c16").reshape(shape)
+    if not np.isfinite(vertex).all():
+        raise InputError(f"{path}: there is NaN or infinity in the vertex")
+    return vertex.swapaxes(-1, -2) * (RYDBERG / BOHR)

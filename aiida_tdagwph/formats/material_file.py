@@ -1,0 +1,89 @@
+"""The Material file, and the Materials that come with the package."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.hdf5 import Format, json_attribute, read_array, read_grid, text_attribute
+
+FORMAT = Format("tdagwph-material", 1)
+BUNDLED = Path(__file__).parent.parent / "materials"
+VERTEX_STEP = 1e-6  # eV/Å
+
+_ARRAYS: dict[str, tuple[type[float] | type[complex], str]] = {
+    "lattice": (float, "angstrom"),
+    "atom_positions": (float, "angstrom"),
+    "masses": (float, "dalton"),
+    "centres": (float, "angstrom"),
+    "hamiltonian": (complex, "eV"),
+    "position": (complex, "angstrom"),
+    "force_constants": (float, "eV/angstrom^2"),
+    "dielectric_tensor": (float, "1"),
+    "born_charges": (float, "e"),
+}
+
+
+def bundled_materials() -> dict[str, Path]:
+    """The files that come with the package, by name."""
+    return {path.stem: path for path in sorted(BUNDLED.glob("*.h5"))}
+
+
+def locate_material(name: str | Path, folder: Path = Path()) -> Path:
+    """A bundled name in any letter case, or else a path relative to `folder`."""
+    bundled = bundled_materials()
+    path = bundled.get(str(name).lower(), folder / Path(name).expanduser())
+    if not path.is_file():
+        raise InputError(f'the material "{name}" is neither a file nor bundled ({", ".join(bundled)})')
+    return path
+
+
+def read_material(source: str | Path) -> Material:
+    """Read a Material file, or a bundled Material by its name."""
+    with FORMAT.reading(locate_material(source)) as file:
+        arrays = {name: read_array(file, name, kind) for name, (kind, _) in _ARRAYS.items()}
+        steps = read_array(file, "vertex")
+        if steps.shape[-1:] != (2,):
+            raise InputError('the last axis of "vertex" must hold the real and the imaginary part')
+        return Material(
+            name=text_attribute(file, "name"),
+            filled_bands=json_attribute(file, "filled_bands"),
+            spinors=bool(json_attribute(file, "spinors")),
+            electron_grid=read_grid(file, "electron_grid"),
+            phonon_grid=read_grid(file, "phonon_grid"),
+            vertex=steps.view(complex)[..., 0] * json_attribute(file["vertex"], "step"),
+            quasiparticle_gap=json_attribute(file, "quasiparticle_gap") if "quasiparticle_gap" in file.attrs else None,
+            origin=json_attribute(file, "origin"),
+            **arrays,
+        )
+
+
+def write_material(material: Material, path: Path, vertex_step: float = VERTEX_STEP) -> None:
+    """Write a Material file. The vertex is stored in whole multiples of `vertex_step` eV/Å, which compress."""
+    with FORMAT.writing(path) as file:
+        file.attrs.update(
+            name=material.name,
+            filled_bands=material.filled_bands,
+            spinors=int(material.spinors),
+            origin=json.dumps(material.origin),
+        )
+        if material.quasiparticle_gap is not None:
+            file.attrs["quasiparticle_gap"] = material.quasiparticle_gap
+        file["electron_grid"], file["phonon_grid"] = material.electron_grid.size, material.phonon_grid.size
+        for name, (_, unit) in _ARRAYS.items():
+            file.create_dataset(name, data=getattr(material, name), fletcher32=True).attrs["units"] = unit
+        steps = np.ascontiguousarray(round_vertex(material.vertex, vertex_step) / vertex_step)[..., None]
+        whole = np.rint(steps.view(float)).astype(np.int64)
+        whole = whole.astype(np.min_scalar_type(-np.abs(whole).max() - 1))
+        dataset = file.create_dataset(
+            "vertex", data=whole, chunks=(1, *whole.shape[1:]), shuffle=True, compression=6, fletcher32=True
+        )
+        dataset.attrs.update(units="eV/angstrom", step=vertex_step)
+
+
+def round_vertex(vertex: Complexes, step: float) -> Complexes:
+    """The vertex as a file with this step holds it."""
+    return np.round(vertex / step) * step

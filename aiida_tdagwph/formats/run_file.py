@@ -1,0 +1,79 @@
+"""Reading a run file, with errors that say what to change."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.settings import Settings, Table
+from aiida_tdagwph.formats.text import read_text
+
+_BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+_TABLES = {
+    name: kind
+    for name, field in Settings.model_fields.items()
+    for kind in (field.annotation, *get_args(field.annotation))
+    if isinstance(kind, type) and issubclass(kind, Table)
+}
+
+
+def read_run_file(path: Path) -> Settings:
+    """Read and check a TOML run file."""
+    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path))
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = ": " + text.split("\n")[int(line[1]) - 1].strip() if line else ""
+        raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from error
+    return parse_settings(tables, str(path))
+
+
+def parse_settings(tables: Mapping[str, Any], source: str = "settings") -> Settings:
+    """Check the tables of a run file, in any letter case. `source` names them in errors."""
+    try:
+        return Settings.model_validate(lower_keys(tables, source))
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
+        raise InputError(f"{source}: " + "; ".join(problems)) from None
+
+
+def lower_keys(table: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """A copy with every key in lower case."""
+    lowered: dict[str, Any] = {}
+    for key, value in table.items():
+        name = str(key).strip().lower()
+        if name in lowered:
+            raise InputError(f'{source}: "{name}" is given twice, in different letter case')
+        lowered[name] = lower_keys(value, source) if isinstance(value, Mapping) else value
+    return lowered
+
+
+def _explain(problem: ErrorDetails) -> str:
+    location = [part for part in problem["loc"] if isinstance(part, str)][:2]
+    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    if problem["type"] == "extra_forbidden":
+        return _unknown_key(location[0] if len(location) == 2 else None, location[-1])
+    if not location:
+        return message
+    if len(location) == 1 and location[0] in _TABLES:
+        return f"[{location[0]}] " + ("must be a table of keys" if problem["type"] == "model_type" else message)
+    name = location[0] if len(location) == 1 else f"[{location[0]}] {location[1]}"
+    return f"{name} = {problem['input']!r}: " + ("it must be a list" if problem["type"] == "tuple_type" else message)
+
+
+def _unknown_key(table: str | None, key: str) -> str:
+    known = list((Settings if table is None else _TABLES[table]).model_fields)
+    complaint = f'there is no key or table "{key}"' if table is None else f'[{table}] has no key "{key}"'
+    homes = [f"in [{name}]" for name, kind in _TABLES.items() if key in kind.model_fields]
+    homes += ["above the first table"] if key in Settings.model_fields else []
+    if homes:
+        return f"{complaint}; it belongs {' or '.join(homes)}"
+    close = [name for name in known if name.startswith(f"{key}_")] or difflib.get_close_matches(key, known, n=1)
+    return f'{complaint}; did you mean "{close[0]}"?' if close else f"{complaint}; the choices are {', '.join(known)}"

@@ -1,0 +1,1 @@
+"""What is derived from the dynamics: valleys, coherence factors, headline numbers and figures."""

@@ -1,0 +1,21 @@
+"""The public Python functions that need no AiiDA profile."""
+
+from aiida_tdagwph.analysis.figure import save_overview
+from aiida_tdagwph.analysis.report import format_summary
+from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
+from aiida_tdagwph.formats.result_file import Result, read_result, write_result
+from aiida_tdagwph.simulation import simulate
+
+__all__ = [
+    "InputError",
+    "NumericalError",
+    "Result",
+    "TdagwphError",
+    "TdagwphWarning",
+    "TooLargeError",
+    "format_summary",
+    "read_result",
+    "save_overview",
+    "simulate",
+    "write_result",
+]

@@ -1,0 +1,62 @@
+"""`tdagwph import epw`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from aiida_tdagwph.crystal.vertex import coupling_difference, translation_residual
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.atomic import check_writable
+from aiida_tdagwph.formats.epw import find_epw_files, read_epw
+from aiida_tdagwph.formats.material_file import VERTEX_STEP, round_vertex, write_material
+
+
+@click.command("epw")
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), default="material.h5", show_default=True)
+@click.option("--input", "input_file", type=click.Path(path_type=Path), help="epw.x's input.  [default: FOLDER/epw.in]")
+@click.option("--name", help="The Material's name.  [default: EPW's prefix]")
+@click.option("--gap-ev", type=float, help="The direct quasiparticle gap that runs shift the bands to.")
+@click.option("--gap-source", help="Where that gap comes from.")
+@click.option("--note", help="Anything that every result should repeat, such as the DFT settings.")
+@click.option(
+    "--vertex-step",
+    type=click.FloatRange(1e-12, 1e-2),
+    default=VERTEX_STEP,
+    show_default=True,
+    help="Round the vertex to multiples of this many eV/Å. A larger step gives a smaller file.",
+)
+def import_epw(
+    folder: Path,
+    output: Path,
+    input_file: Path | None,
+    name: str | None,
+    gap_ev: float | None,
+    gap_source: str | None,
+    note: str | None,
+    vertex_step: float,
+) -> None:
+    """Read the Wannier-basis files that epw.x left in FOLDER."""
+    if gap_source is not None and gap_ev is None:
+        raise InputError("--gap-source describes --gap-ev, which is missing")
+    files = find_epw_files(folder, input_file)
+    check_writable(output, inputs=files)
+    exact = read_epw(files)
+    material = replace(
+        exact, name=name or exact.name, quasiparticle_gap=gap_ev, vertex=round_vertex(exact.vertex, vertex_step)
+    )
+    error, largest = coupling_difference(material, exact)
+    origin = exact.origin | {
+        "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
+        f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
+        f"{translation_residual(material):.1g} eV/Å"
+    }
+    if gap_ev is not None:
+        origin["gap"] = gap_source or "given at import"
+    if note is not None:
+        origin["note"] = note
+    write_material(replace(material, origin=origin), output, vertex_step)
+    for part, text in origin.items():
+        click.echo(f"{part.capitalize():<10}{text}")
+    click.echo(f"{'Material':<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")

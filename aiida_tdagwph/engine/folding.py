@@ -1,0 +1,45 @@
+"""What the states outside the window do to those inside, to second order.
+
+Simply dropping them moves the excitons by up to tens of meV, unequally in K and Q, mostly because they
+screen the exchange term. With i inside and o outside, Löwdin's partitioning gives
+
+    pairs     H = H_ii − K_io (ε_o − gap + K^x_oo)⁻¹ K_oi
+    phonons   δε_i = Σ_o ⟨|V_io|²⟩ / (ε_edge − ε_o)
+
+The gap stands in for the exciton's energy because the direct term lowers the pairs outside by about as
+much as it binds the exciton.
+"""
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.excitons import bethe_salpeter
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.window import Block, Window
+
+
+def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexes:
+    """(pair, pair), eV: the Bethe-Salpeter Hamiltonian of a block, with the other pairs folded in."""
+    kernel, inside = system.kernel, window.states(block.pairs)
+    hamiltonian = bethe_salpeter(system, block.q, *inside)
+    electrons, holes = system.pairs(block.q)
+    others = kernel.channels(electrons, holes) == kernel.channels(*inside)[0]
+    others &= ~np.isin(electrons * system.valence.size + holes, inside[0] * system.valence.size + inside[1])
+    outside = electrons[others], holes[others]
+    factor = kernel.exchange_factor(block.q, outside)
+    if factor is None or not others.any():
+        return hamiltonian
+    inverse = 1 / (system.pair_energies(*outside) - system.gap)
+    coupling = kernel.block(block.q, inside, outside)
+    weighted = coupling * inverse
+    # Exchange is too strong to expand in, but of low rank: Woodbury's identity sums it to all orders.
+    projected = weighted @ factor
+    screening = np.eye(factor.shape[1]) + (adjoint(factor) * inverse) @ factor
+    hamiltonian -= weighted @ adjoint(coupling) - projected @ np.linalg.solve(screening, adjoint(projected))
+    return hamiltonian
+
+
+def folded_shifts(mean_square: Floats, levels: Floats, edge: float, kept: Integers) -> Floats:
+    """(kept,), eV: the shift of the kept `levels` by virtual scattering to the others."""
+    others = np.setdiff1d(np.arange(len(levels)), kept)
+    return np.asarray((mean_square[np.ix_(kept, others)] / (edge - levels[others])).sum(axis=1))

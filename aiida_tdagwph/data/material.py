@@ -1,0 +1,48 @@
+"""A Material file as a node."""
+
+import hashlib
+from pathlib import Path
+from typing import IO, Any, Self
+
+from aiida import orm
+
+from aiida_tdagwph.formats.material_file import FORMAT, locate_material, read_material
+
+
+class MaterialData(orm.SinglefileData):
+    """A Material file. It is checked when the node is made, and its key facts become attributes."""
+
+    def set_file(self, file: str | Path | IO[Any], filename: str | Path | None = None) -> None:
+        """Take the file, from an absolute path or a binary stream."""
+        if isinstance(file, str | Path):
+            read_material(file)  # so that an error names the user's file and not the node's copy
+        super().set_file(file, filename=filename)
+        with self.as_path() as path:
+            material = read_material(path)
+            digest = hashlib.sha256(path.read_bytes()).hexdigest()
+        self.base.attributes.set_many(
+            {
+                "format_version": FORMAT.version,
+                "sha256": digest,
+                "name": material.name,
+                "lattice": material.lattice.tolist(),
+                "orbitals": len(material.centres),
+                "filled_bands": material.filled_bands,
+                "spinors": material.spinors,
+                "quasiparticle_gap_ev": material.quasiparticle_gap,
+                "screening_length_angstrom": material.screening_length,
+                "origin": material.origin,
+            }
+        )
+
+    @classmethod
+    def get_or_create(cls, source: str | Path) -> Self:
+        """The stored node for a bundled name or a path. Equal files share one node."""
+        path = locate_material(source).resolve()
+        filters = {"attributes.sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
+        stored: Self | None = orm.QueryBuilder().append(cls, filters=filters).first(flat=True)
+        if stored is None:
+            stored = cls(path)
+            stored.label = stored.base.attributes.get("name")
+            stored.store()
+        return stored

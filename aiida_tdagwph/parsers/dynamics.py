@@ -1,0 +1,76 @@
+"""From the engine's Result file to nodes."""
+
+import re
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida.parsers import Parser
+
+from aiida_tdagwph.calculations.dynamics import LOG_FILE, RESULT_FILE
+from aiida_tdagwph.errors import InputError, NumericalError, TooLargeError
+from aiida_tdagwph.formats.result_file import Result, read_result
+
+NODE_VERSION = 1
+
+_REPORTED = {
+    InputError.label: "ERROR_INVALID_INPUT",
+    TooLargeError.label: "ERROR_TOO_LARGE",
+    NumericalError.label: "ERROR_NUMERICAL",
+}
+
+
+class DynamicsParser(Parser):
+    """Attaches the arrays and the summary, or says why there are none."""
+
+    def parse(self, **kwargs: Any) -> ExitCode | None:
+        if RESULT_FILE not in self.retrieved.base.repository.list_object_names():
+            return self._failure()
+        with self.retrieved.base.repository.as_path(RESULT_FILE) as path:
+            try:
+                result = read_result(path)
+            except InputError as error:
+                return self._exit("ERROR_UNREADABLE_RESULT", str(error).removeprefix(f"{path}: "))
+        for group in ("populations", "coherence"):
+            if names := [name for name in result.quantities if name.startswith(f"{group}/")]:
+                self.out(group, _array_node(result, names))
+        self.out("polarization", _array_node(result, ["polarization", "field"]))
+        records = {"settings": result.settings, "origin": result.origin, "warnings": result.warnings}
+        self.out("summary", orm.Dict(result.summary | records | {"format_version": NODE_VERSION}))
+        for warning in result.warnings:
+            self.logger.warning(warning)
+        return None
+
+    def _failure(self) -> ExitCode | None:
+        """The engine's own last word, or else the scheduler's."""
+        log = self._text(LOG_FILE)
+        if reported := re.search(rf"^({'|'.join(_REPORTED)}): (.*)", log, re.MULTILINE):
+            return self._exit(_REPORTED[reported[1]], reported[2])
+        if self.node.exit_status:
+            return ExitCode(self.node.exit_status, self.node.exit_message, invalidates_cache=True)
+        lines = (log + "\n" + self._text(self.node.get_option("scheduler_stderr") or "")).splitlines()
+        return self._exit("ERROR_NO_RESULT", next((line for line in reversed(lines) if line.strip()), "it left no log"))
+
+    def _text(self, name: str) -> str:
+        repository = self.retrieved.base.repository
+        if name not in repository.list_object_names():
+            return ""
+        return repository.get_object_content(name, "rb").decode(errors="replace")
+
+    def _exit(self, label: str, reason: str) -> ExitCode:
+        code: ExitCode = self.exit_codes[label].format(reason=reason.strip())
+        return code
+
+
+def _array_node(result: Result, names: list[str]) -> orm.ArrayData:
+    """These quantities and the time, with `axes` and `units` as attributes."""
+    quantities = {name.rpartition("/")[2]: result.quantities[name] for name in ("time", *names)}
+    node = orm.ArrayData({name: quantity.values for name, quantity in quantities.items()})
+    node.base.attributes.set_many(
+        {
+            "format_version": NODE_VERSION,
+            "axes": {name: list(quantity.axes) for name, quantity in quantities.items()},
+            "units": {name: quantity.units for name, quantity in quantities.items()},
+        }
+    )
+    return node

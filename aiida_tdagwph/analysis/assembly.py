@@ -32,15 +32,14 @@ def assemble_quantities(problem: Problem, dynamics: Dynamics, valleys: Valleys |
 def assemble_summary(problem: Problem, quantities: dict[str, Quantity], valleys: Valleys | None) -> dict[str, Any]:
     """The headline numbers, with the unit in each key."""
     system, total = problem.system, quantities["populations/total"].values
-    direct_gap = float((system.conduction[:, 0] - system.valence[:, -1]).min())
     summary: dict[str, Any] = {
         "grid": list(system.grid.size),
         "conduction_bands": system.conduction.shape[1],
         "valence_bands": system.valence.shape[1],
         "trajectories": problem.trajectories,
-        "direct_gap_ev": direct_gap,
+        "direct_gap_ev": system.direct_gap,
         "lowest_exciton_ev": problem.lowest_exciton,
-        "binding_energy_ev": direct_gap - problem.lowest_exciton,
+        "binding_energy_ev": system.direct_gap - problem.lowest_exciton,
         "photon_energy_ev": problem.pump.photon_energy,
         "peak_density_per_cm2": float(total.mean(axis=0).max()) * 1e16 / cell_area(system.lattice),
     }

@@ -127,9 +127,10 @@ class WannierKernel:
 
     def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
         matrix = self.exchange_factor(q, rows) @ adjoint(self.exchange_factor(q, columns))
+        elements = rows[1][:, None] * self.valence.energies.size + columns[1]
         for vectors, potential in zip(self._electron_vectors, self._hole_potential, strict=True):
             direct = vectors[rows[0]].conj() @ vectors[columns[0]].T
-            direct *= potential[rows[1]].take(columns[1], axis=1)
+            direct *= potential.take(elements)
             matrix += direct
         return np.asarray(matrix)
 

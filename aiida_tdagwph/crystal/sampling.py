@@ -69,10 +69,10 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     )
 
 
-def with_vibrations(system: System, material: Material, sampling: Sampling) -> System:
+def with_vibrations(system: System, material: Material, sampling: Sampling, double: bool) -> System:
     """Add the phonons, which cost most. The same Bloch states serve again, so the gauge is the kernel's."""
     phonons = stable_phonons(material, sampling.grid.points)
-    vertex = unfold_vertex(material)
+    vertex = unfold_vertex(material, double)
     manifolds = _manifolds(material, sampling, bloch_states(material, sampling.grid.points))
     couplings = (grid_coupling(vertex, sampling.grid, states, phonons) for states in manifolds)
     return replace(system, vibrations=Vibrations(phonons.energies, *couplings))

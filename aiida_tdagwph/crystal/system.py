@@ -66,6 +66,11 @@ class System:
         """The smallest gap, direct or not, in eV."""
         return float(self.conduction.min() - self.valence.max())
 
+    @property
+    def direct_gap(self) -> float:
+        """The smallest gap at one k, in eV."""
+        return float((self.conduction[:, 0] - self.valence[:, -1]).min())
+
     def momentum(self, electrons: Integers, holes: Integers) -> Integers:
         """The number of q for pairs of states, each numbered k × bands + band."""
         return self.grid.minus[electrons // self.conduction.shape[1], holes // self.valence.shape[1]]

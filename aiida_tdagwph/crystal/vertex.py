@@ -24,11 +24,11 @@ class UnfoldedVertex:
 
     atom_cells: Integers  # (P, 3)
     orbital_cells: Integers  # (R, 3)
-    values: Complexes  # (R, P, atom·3, m, n), eV/Å
+    values: Complexes  # (P, m, atom·3, R, n), eV/Å
 
 
-def unfold_vertex(material: Material) -> UnfoldedVertex:
-    """Weight the vertex for interpolation."""
+def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
+    """Weight the vertex for interpolation, which then runs in this precision."""
     sites, site = material.sites
     orbital_cells, orbital_weights = pair_images(material.electron_grid, material.lattice, sites)
     midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
@@ -37,28 +37,32 @@ def unfold_vertex(material: Material) -> UnfoldedVertex:
     weights = (atom_weights * orbital_weights).repeat(3, axis=1)[..., site, :][..., site]
     values = material.vertex[material.phonon_grid.number(atom_cells)]
     values = values[:, :, material.electron_grid.number(orbital_cells)] * weights
-    return UnfoldedVertex(atom_cells, orbital_cells, np.ascontiguousarray(np.moveaxis(values, 2, 0)))
+    values = np.ascontiguousarray(np.moveaxis(values, 3, 1), dtype=np.complex128 if double else np.complex64)
+    return UnfoldedVertex(atom_cells, orbital_cells, values)
 
 
 def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates) -> Complexes:
-    """⟨m k′|∂_qu V|n k⟩ with q = k′ − k: (k′, m, k, atom·3, n), eV/Å.
+    """⟨m k′|∂_qu V|n k⟩ with q = k′ − k: (k′, m, atom·3, k, n), eV/Å.
 
     exp(iq·P) splits into a factor for k′ and one for k, so the sums over P and orbitals are one product.
     """
-    kets = fourier_sum(initial.points, vertex.orbital_cells, vertex.values) @ initial.vectors[:, None, None]
-    kets *= bloch_phases(initial.points, vertex.atom_cells).conj()[:, :, None, None, None]
+    waves = bloch_phases(initial.points, vertex.orbital_cells)[:, :, None, None] * initial.vectors[:, None]
+    kets = np.tensordot(
+        vertex.values, waves.astype(vertex.values.dtype), axes=([3, 4], [1, 2])
+    )  # (P, orbital, atom·3, k, n)
+    kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
     bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
-    return np.tensordot(bras, kets, axes=([2, 3], [1, 3]))
+    return np.tensordot(bras.astype(kets.dtype), kets, axes=2)
 
 
 def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:
     """g[q, k, mode, m, n] = ⟨m k+q|Δ_qν V|n k⟩ in eV, for states and phonons on `grid`."""
     count, bands = states.energies.shape
     coupling = np.empty((count, count, phonons.energies.shape[1], bands, bands), dtype=complex)
-    for start in range(0, count, 32):
-        chunk = slice(start, start + 32)
+    for start in range(0, count, 64):
+        chunk = slice(start, start + 64)
         by_atom = displacement_coupling(vertex, states, states.select(points=chunk))
-        by_q = by_atom[grid.plus[:, chunk], :, np.arange(by_atom.shape[2])]  # (q, k, m, atom·3, n)
+        by_q = by_atom[grid.plus[:, chunk], :, :, np.arange(by_atom.shape[3])]  # (q, k, m, atom·3, n)
         coupling[:, chunk] = np.einsum("qkmun,quv->qkvmn", by_q, phonons.displacements, optimize=True)
     return coupling
 

@@ -10,12 +10,14 @@ import numpy as np
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.window import Window
+from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import HBAR
 
 FINE_GRID = 576  # points; finer grids gain nothing more
 WIDTH = 0.8  # eV
 RIM_LIMIT = 0.015  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
+ALIAS = 5.2  # radians that the largest transition may turn in one step
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
 
 
@@ -30,24 +32,30 @@ def least_width(system: System, moving: bool, numerics: Numerics) -> float:
 
 
 def window_width(problem: Problem, numerics: Numerics) -> float:
-    """The window in eV: wider for a tightly bound exciton, and for a pump that reaches above the lowest one."""
+    """The window in eV: wider for a tightly bound exciton, an indirect gap, or a pump with energy to spare."""
     width = least_width(problem.system, problem.amplitudes is not None, numerics)
     if numerics.window is not None:
         return width
-    binding = problem.system.gap - problem.lowest_exciton
+    system = problem.system
+    binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
     excess = problem.pump.photon_energy + 2 * np.pi * HBAR / problem.pump.duration - problem.lowest_exciton
-    return float(width * max(1.0, binding / 0.5) + max(0.0, excess - 0.2))
+    return float(width * max(1.0, binding / 0.5) + max(0.0, indirect + excess - 0.2))
 
 
-def time_step(problem: Problem, window: Window, disorder: float, tight: bool) -> float:
-    """The longest step in fs, where the phonon potential has a root mean square of `disorder` eV."""
+def time_step(problem: Problem, window: Window, disorder: float, top: float, numerics: Numerics) -> float:
+    """The longest step in fs. `disorder` is the phonon potential's root mean square, `top` the highest exciton."""
     system = problem.system
     if system.vibrations is None or disorder == 0:
         return problem.interval
+    # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
+    spans = np.ptp(system.conduction.ravel()[window.electrons]), np.ptp(system.valence.ravel()[window.holes])
+    bottom = problem.lowest_exciton - (system.direct_gap - system.gap)
+    safe = HBAR * ALIAS / max(max(*spans, top - system.gap) + system.gap - bottom, 1e-3)
+    if numerics.time_step is not None:
+        if min(numerics.time_step, problem.interval) > safe:
+            warn(f"steps longer than {safe:.2g} fs can excite states out of the phonons' reach; lower time_step_fs")
+        return numerics.time_step
     duration = problem.interval * (problem.outputs - 1)
     averaging = min(len(system.grid) / FINE_GRID, 1.0) ** 0.7 / np.sqrt(max(1.0, duration / 1100))
-    # Kicks at intervals dt would make transitions of energy 2πħ/dt resonant.
-    spans = np.ptp(system.conduction.ravel()[window.electrons]), np.ptp(system.valence.ravel()[window.holes])
-    reach = max(spans) + abs(system.gap - problem.lowest_exciton) + 4 * disorder
-    limits = ANGLE / disorder * averaging, 5.5 / reach, 0.2 / max(system.vibrations.energies.max(), 1e-9)
-    return float(HBAR * min(limits) / (4 if tight else 1))
+    accurate = HBAR * min(ANGLE / disorder * averaging, 0.2 / max(system.vibrations.energies.max(), 1e-9))
+    return float(min(safe, accurate) / (4 if numerics.tight else 1))

@@ -3,65 +3,55 @@
 iħ dP/dt = (ε_c − ε_v + K − iħ/2T1) P + E(t)·r
 """
 
-from itertools import groupby
+from functools import partial
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask, adjoint
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.engine.exponential import spectral_radius, unitary
+from aiida_tdagwph.engine.exciton_blocks import Slot, padded
+from aiida_tdagwph.engine.exponential import unitary
 from aiida_tdagwph.engine.folding import folded_hamiltonian
 from aiida_tdagwph.engine.problem import Problem, Progress
-from aiida_tdagwph.engine.window import Block, Window
+from aiida_tdagwph.engine.threads import map_in_threads
+from aiida_tdagwph.engine.window import Window
 from aiida_tdagwph.units import HBAR
-
-PADDING = 8  # blocks are padded to a multiple of this, so that many share one batched product
-
-
-def padded(block: Block) -> int:
-    """The size of a block's propagator."""
-    return -(-len(block.pairs) // PADDING) * PADDING
 
 
 class ExcitonStep:
-    """Carries P over one step. P is in units of the pump's amplitude, which keeps it far from underflow."""
+    """Carries P over one step. P is in units of the pump's amplitude, which keeps it far from underflow.
 
-    def __init__(self, problem: Problem, window: Window, step: float, backend: Backend, progress: Progress) -> None:
+    The propagators take the place of the Hamiltonians in `slots`, since there may be no memory for both.
+    """
+
+    def __init__(
+        self, problem: Problem, window: Window, slots: list[Slot], step: float, backend: Backend, progress: Progress
+    ) -> None:
         self._problem, self._window, self._step, self._backend = problem, window, step, backend
         self._damping = -0.5j * HBAR / problem.lifetime
+        map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
+        self._propagators = [slot.stack for slot in slots if slot.place[0] == 0]
         free = np.ones(np.prod(window.shape), dtype=bool)
         order = []  # the position in P of each padded row; padding meets zeros, so it may point anywhere
-        self._propagators = []  # transposed: (block, row, row) for each size
-        slots = np.empty(len(free), dtype=np.int64)
+        rows = np.empty(len(free), dtype=np.int64)  # and the way back
         filled = 0
-        for size, group in groupby(sorted(window.blocks, key=padded), key=padded):
-            blocks = list(group)
-            stack = backend.zeros(len(blocks), size, size)
-            for number, block in enumerate(blocks):
-                count = len(block.pairs)
-                stack[number, :count, :count] = self._propagator(block).mT
-                order.append(np.pad(block.pairs, (0, size - count)))
-                slots[block.pairs], free[block.pairs] = filled + np.arange(count), False
-                filled += size
-                progress("excitons", len(order), len(window.blocks))
-            self._propagators.append(stack)
+        for block in (slot.block for slot in slots):
+            order.append(np.pad(block.pairs, (0, padded(block) - len(block.pairs))))
+            rows[block.pairs], free[block.pairs] = filled + np.arange(len(block.pairs)), False
+            filled += padded(block)
         loose = np.flatnonzero(free)
-        slots[loose] = filled + np.arange(len(loose))
+        rows[loose] = filled + np.arange(len(loose))
         self._free_phases = backend.put(self._phase(problem.system.pair_energies(*window.states(loose))))
-        self._order, self._slots = backend.put(np.concatenate([*order, loose])), backend.put(slots)
+        self._order, self._rows = backend.put(np.concatenate([*order, loose])), backend.put(rows)
         self._prepare_pump(free)
+
+    def _exponentiate(self, slot: Slot) -> None:
+        scale = self._step / HBAR
+        propagator = unitary(slot.stack[slot.place] * scale, slot.radius * scale, self._backend)
+        slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
 
     def _phase(self, energies: Floats | float) -> Complexes:
         return np.asarray(np.exp(-1j * (energies + self._damping) * self._step / HBAR))
-
-    def _propagator(self, block: Block) -> Array:
-        hamiltonian = folded_hamiltonian(self._problem.system, self._window, block)
-        diagonal = hamiltonian.diagonal().real
-        centre = (diagonal.min() + diagonal.max()) / 2
-        hamiltonian[np.diag_indices(len(diagonal))] -= centre
-        exponent = self._backend.put(hamiltonian) * (self._step / HBAR)
-        radius = spectral_radius(exponent, self._backend)
-        return unitary(exponent, radius, self._backend) * complex(self._phase(centre))
 
     def _prepare_pump(self, free: Mask) -> None:
         """What the pump adds to the pairs at q = 0 in each step, worked out in the basis of excitons."""
@@ -105,7 +95,7 @@ class ExcitonStep:
             start = stop
         if start < rows.shape[1]:
             rows[:, start:] *= self._free_phases
-        result = backend.gather(rows, self._slots)
+        result = backend.gather(rows, self._rows)
         if number in self.pumped:
             result += xp.take(self._gains[number - self.pumped.start, :], self._gain_columns)
         return xp.reshape(result, pairs.shape)

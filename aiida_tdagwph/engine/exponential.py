@@ -10,14 +10,23 @@ from aiida_tdagwph.engine.backend import Array, Backend
 
 
 def spectral_radius(matrices: Array, backend: Backend) -> float:
-    """The largest |eigenvalue| in a batch of Hermitian matrices, by power iteration with a margin."""
+    """The largest |eigenvalue| in a batch of Hermitian matrices, with a margin."""
+    return 1.15 * _power_iteration(matrices, 0.0, backend)
+
+
+def spectral_top(matrices: Array, radius: float, backend: Backend) -> float:
+    """The highest eigenvalue: exact if it stands apart, and else a little too low."""
+    return _power_iteration(matrices, radius, backend) - radius
+
+
+def _power_iteration(matrices: Array, shift: float, backend: Backend) -> float:
     xp = backend.xp
     vectors = backend.put(np.exp(1j * np.arange(matrices.shape[-1])[:, None] ** 2))
-    for _ in range(12):
-        vectors = matrices @ vectors
-        lengths = xp.linalg.vector_norm(vectors, axis=-2, keepdims=True)
+    for _ in range(14):
+        vectors = matrices @ vectors + shift * vectors
+        lengths = xp.sqrt(xp.sum(xp.abs(vectors) ** 2, axis=-2, keepdims=True))
         vectors = vectors / (lengths + 1e-30)
-    return 1.15 * float(xp.max(lengths))
+    return float(xp.max(lengths))
 
 
 def unitary(matrices: Array, radius: float, backend: Backend) -> Array:

@@ -3,11 +3,11 @@
 Simply dropping them moves the excitons by up to tens of meV, unequally in K and Q, mostly because they
 screen the exchange term. With i inside and o outside, Löwdin's partitioning gives
 
-    pairs     H = H_ii − K_io (ε_o − gap + K^x_oo)⁻¹ K_oi
+    pairs     H = H_ii − K_io (ε_o − E + K^x_oo)⁻¹ K_oi
     phonons   δε_i = Σ_o ⟨|V_io|²⟩ / (ε_edge − ε_o)
 
-The gap stands in for the exciton's energy because the direct term lowers the pairs outside by about as
-much as it binds the exciton.
+E is a pair energy and not an exciton's, because the direct term lowers the pairs outside by about as much
+as it binds the exciton.
 """
 
 import numpy as np
@@ -16,6 +16,9 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.window import Block, Window
+
+OFFSET = 0.2  # eV; how far above a block's lowest pair its occupied excitons are taken to be, binding aside
+CLEARANCE = 0.25  # eV; the smallest denominator
 
 
 def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexes:
@@ -29,12 +32,15 @@ def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexe
     factor = kernel.exchange_factor(block.q, outside)
     if factor is None or not others.any():
         return hamiltonian
-    inverse = 1 / (system.pair_energies(*outside) - system.gap)
-    coupling = kernel.block(block.q, inside, outside)
+    energies = system.pair_energies(*outside)
+    reference = min(system.pair_energies(*inside).min() + OFFSET, energies.min() - CLEARANCE)
+    # Single precision is ample for a correction, and halves its cost.
+    inverse = 1 / (energies - reference).astype(np.float32)
+    coupling, factor = kernel.block(block.q, inside, outside).astype(np.complex64), factor.astype(np.complex64)
     weighted = coupling * inverse
     # Exchange is too strong to expand in, but of low rank: Woodbury's identity sums it to all orders.
     projected = weighted @ factor
-    screening = np.eye(factor.shape[1]) + (adjoint(factor) * inverse) @ factor
+    screening = np.eye(factor.shape[1], dtype=np.float32) + (adjoint(factor) * inverse) @ factor
     hamiltonian -= weighted @ adjoint(coupling) - projected @ np.linalg.solve(screening, adjoint(projected))
     return hamiltonian
 

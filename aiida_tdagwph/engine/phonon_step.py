@@ -21,21 +21,9 @@ from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.window import Window
 from aiida_tdagwph.units import HBAR
 
-SWEEP = 5.0  # radians of the fastest phonon in one stretch
+SWEEP = 8.0  # radians of the fastest phonon in one stretch
 CHUNK = 12  # steps interpolated by one product
-TOLERANCE = {True: 1e-9, False: 1e-3}  # of `node_count`'s bound, in double and in single precision
-
-
-def node_count(angle: float, sweep: float, tolerance: float) -> int:
-    """Chebyshev nodes that interpolate U within `tolerance`, for ‖V‖ dt/ħ = `angle` and ω Δt/ħ = `sweep`.
-
-    At the complex time t + iy, ‖U − 1‖ is at most exp(angle sinh(ωy/ħ)) − 1 or so, and Bernstein's theorem
-    turns that into a bound. Only the fastest mode at full strength comes near it.
-    """
-    ellipse = np.geomspace(1.05, 50, 100)
-    growth = angle * np.sinh(sweep * (ellipse - 1 / ellipse) / 4) + 1e-30
-    prefactor = np.log(4 * ellipse / (ellipse - 1) / tolerance) + np.log(-np.expm1(-growth)) + growth
-    return max(2, math.ceil((prefactor / np.log(ellipse)).min()))
+TOLERANCE = {True: 1e-9, False: 3e-4}  # of the last Chebyshev coefficients, in double and in single precision
 
 
 class PhononKicks:
@@ -75,7 +63,7 @@ class PhononKicks:
         return conduction @ pairs @ self._backend.adjoint(valence)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Manifold:
     """The kept conduction states, or the kept valence states."""
 
@@ -83,33 +71,31 @@ class _Manifold:
     shifts: Array  # (state, state), eV, diagonal
     phonon_energies: Floats
     backend: Backend
+    nodes: int = 12  # in one stretch; it grows until the interpolation is accurate
 
     def propagators(self, amplitudes: Complexes, step: float, steps: int) -> Iterator[Array]:
         """U (trajectory, state, state) for successive steps, from the amplitudes at the first of them."""
         backend, xp = self.backend, self.backend.xp
-        length, shifts = step * (steps - 1), self.shifts * (step / HBAR)
-
-        def exponent(position: float) -> Array:
-            return self.potential(advance(amplitudes, self.phonon_energies, length * position) * (step / HBAR)) + shifts
-
-        radius = max(spectral_radius(exponent(position), backend) for position in (0.1, 0.5))
-        count = node_count(radius, length * self.phonon_energies.max() / HBAR, TOLERANCE[backend.double])
-        nodes, weights = _interpolation(count, steps)
         shape = (len(amplitudes), self.potential.size, self.potential.size)
-        values = backend.zeros(len(nodes), math.prod(shape))
-        for number, node in enumerate(nodes):
-            values[number, :] = xp.reshape(unitary(exponent(node), radius, backend), (-1,))
-        rows = backend.put(weights)
-        for start in range(0, steps, CHUNK):
-            chunk = rows[start : min(start + CHUNK, steps), :] @ values
-            yield from (xp.reshape(chunk[n, :], shape) for n in range(chunk.shape[0]))
+        points, shifts = np.linspace(-1, 1, steps), self.shifts * (step / HBAR)
 
+        def exact(point: float) -> Array:
+            now = advance(amplitudes, self.phonon_energies, step * (steps - 1) * (point + 1) / 2)
+            exponent = self.potential(now * (step / HBAR)) + shifts
+            return unitary(exponent, spectral_radius(exponent, backend), backend)
 
-def _interpolation(count: int, steps: int) -> tuple[Floats, Floats]:
-    """Nodes (node,) in [0, 1], and the weights (step, node) that carry values there to even steps."""
-    points = np.linspace(-1, 1, steps)
-    if count >= steps:
-        return (points + 1) / 2, np.eye(steps)
-    nodes = chebyshev.chebpts1(count)
-    weights = chebyshev.chebvander(points, count - 1) @ np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
-    return (nodes + 1) / 2, weights
+        while self.nodes < steps:
+            nodes = chebyshev.chebpts1(self.nodes)
+            values = backend.zeros(self.nodes, math.prod(shape))
+            for number, node in enumerate(nodes):
+                values[number, :] = xp.reshape(exact(node), (-1,))
+            coefficients = np.linalg.inv(chebyshev.chebvander(nodes, self.nodes - 1))
+            tail = float(xp.sum(xp.abs(backend.put(coefficients[-2:]) @ values) ** 2)) / (shape[0] * shape[1])
+            if tail < TOLERANCE[backend.double] ** 2:
+                weights = backend.put(chebyshev.chebvander(points, self.nodes - 1) @ coefficients)
+                for start in range(0, steps, CHUNK):
+                    chunk = weights[start : min(start + CHUNK, steps), :] @ values
+                    yield from (xp.reshape(chunk[n, :], shape) for n in range(chunk.shape[0]))
+                return
+            self.nodes += self.nodes // 5
+        yield from map(exact, points)

@@ -13,7 +13,8 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine import accuracy
 from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.exciton_step import ExcitonStep, padded
+from aiida_tdagwph.engine.exciton_blocks import padded, stack_blocks
+from aiida_tdagwph.engine.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.phonon_step import PhononKicks
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.recorder import Recorder
@@ -40,7 +41,7 @@ def _memory(window: Window, modes: int, itemsize: int) -> tuple[float, float]:
     """The bytes that all trajectories share, and those of each one."""
     pairs, squares = math.prod(window.shape), sum(n**2 for n in window.shape) if modes else 0
     propagators = sum(padded(block) ** 2 for block in window.blocks)
-    return itemsize * (propagators + (modes + 3) * squares) + 60 * pairs, itemsize * (45 * squares + 6 * pairs)
+    return itemsize * (propagators + (modes + 3) * squares) + 60 * pairs, itemsize * (50 * squares + 6 * pairs)
 
 
 def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Progress) -> Dynamics:
@@ -76,10 +77,11 @@ def _solve_in_window(
     require_memory(shared + batch * each, f"a window of {width:.2f} eV", "; use a coarser grid or fewer bands")
 
     kicks = PhononKicks(problem, window, backend)
-    longest = numerics.time_step or accuracy.time_step(problem, window, kicks.disorder, numerics.tight)
+    slots = stack_blocks(system, window, backend, progress)
+    longest = accuracy.time_step(problem, window, kicks.disorder, max(slot.top for slot in slots), numerics)
     per_output = math.ceil(problem.interval / longest - 1e-9)
     step, steps = problem.interval / per_output, per_output * (problem.outputs - 1)
-    excitons = ExcitonStep(problem, window, step, backend, progress)
+    excitons = ExcitonStep(problem, window, slots, step, backend, progress)
     recorder = Recorder(problem, window, backend)
     dynamics, rim = recorder.dynamics, 0.0
     numbers = range(min(excitons.pumped.start, steps), steps)

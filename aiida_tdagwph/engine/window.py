@@ -8,7 +8,7 @@ from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.system import System
 
 DEGENERATE = 2e-4  # eV; a window never ends between levels this close
-PAIR_REACH = 1.25  # pairs feel the kernel up to this many widths above the gap
+PAIR_REACH = 1.4  # pairs feel the kernel up to this many widths above the gap
 RIM = 0.125  # the outer part of a window, in widths, whose occupation shows that it is too narrow
 
 

@@ -1,0 +1,42 @@
+import os
+import shutil
+import tempfile
+
+import pytest
+from click.testing import CliRunner
+
+# Importing AiiDA makes its configuration folder, which must not be the user's.
+_CONFIGURATION = tempfile.TemporaryDirectory()
+os.environ["AIIDA_PATH"] = _CONFIGURATION.name
+
+from aiida_tdagwph.cli import main  # noqa: E402
+from aiida_tdagwph.formats.material_file import read_material  # noqa: E402
+from tests.models import DATA  # noqa: E402
+
+pytest_plugins = ["aiida.tools.pytest_fixtures"]
+
+
+def pytest_unconfigure():
+    _CONFIGURATION.cleanup()
+
+
+@pytest.fixture(scope="session")
+def wse2():
+    return read_material("wse2")
+
+
+@pytest.fixture
+def tdagwph():
+    """Call the command with these arguments."""
+    return lambda *arguments: CliRunner().invoke(main, [str(a) for a in arguments], catch_exceptions=False)
+
+
+@pytest.fixture
+def small_run(tmp_path):
+    """The folder of a run that takes a moment, to be altered by the test."""
+    return shutil.copytree(DATA / "exact" / "weak_damped", tmp_path / "run")
+
+
+@pytest.fixture
+def epw_folder(tmp_path):
+    return shutil.copytree(DATA / "hbn_epw", tmp_path / "epw")

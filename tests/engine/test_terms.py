@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad_vec
+from scipy.linalg import expm
+
+from aiida_tdagwph.crystal.excitons import bethe_salpeter
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
+from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.exponential import spectral_radius, unitary
+from aiida_tdagwph.engine.folding import folded_hamiltonian
+from aiida_tdagwph.engine.phonons import PhononPotential, mean_square_potential, thermal_amplitudes
+from aiida_tdagwph.engine.pump import Pump
+from aiida_tdagwph.engine.window import choose_window, whole_levels
+from aiida_tdagwph.formats.system_file import read_system
+from aiida_tdagwph.units import BOLTZMANN, HBAR
+from tests.models import DATA
+
+
+@pytest.mark.parametrize("scale", [0, 0.01, 0.1, 3])
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 2e-5)])
+def test_unitary_is_the_matrix_exponential(scale, double, tolerance):
+    matrix = np.random.default_rng(0).normal(size=(20, 20, 2)).view(complex)[..., 0] * scale
+    matrix, backend = matrix + matrix.conj().T, Backend(double=double)
+    exponent = backend.put(matrix)
+    assert np.abs(unitary(exponent, spectral_radius(exponent, backend), backend) - expm(-1j * matrix)).max() < tolerance
+
+
+@pytest.mark.parametrize(("start", "stop"), [(-30, -20), (-3, 4), (20, 31), (40, 50)])
+def test_pump_response_is_the_integral_of_its_field(start, stop):
+    pump, levels = Pump(1.8, 50, 0.3, np.array([1, 1j, 0]) / np.sqrt(2)), np.array([1.8, 2.5 - 0.01j])
+
+    def integrand(s):
+        return np.outer(np.exp(-1j * levels * (stop - s) / HBAR), pump.field(s)) / (1j * HBAR)
+
+    assert np.allclose(pump.response(levels, start, stop), quad_vec(integrand, start, stop)[0], atol=1e-7)
+
+
+def test_thermal_amplitudes_have_bose_sizes_and_uniform_phases():
+    energies = np.array([[0.0, 0.01, 0.03]])
+    amplitudes = thermal_amplitudes(energies, 100, seed=3, trajectories=2000)
+    assert np.allclose(np.abs(amplitudes[:, 0, 1:]) ** 2, 0.5 / np.tanh(energies[0, 1:] / (2 * BOLTZMANN * 100)))
+    assert not amplitudes[..., 0].any()
+    assert np.abs(amplitudes.mean(axis=0)).max() < 0.06
+    assert np.abs((amplitudes**2).mean(axis=0)).max() < 0.06
+    assert np.allclose(np.abs(thermal_amplitudes(energies, 0, 3, 1)) ** 2, [0, 0.5, 0.5])
+
+
+def test_a_trajectory_depends_on_the_seed_and_its_number_alone():
+    energies = np.full((4, 3), 0.02)
+    few, many, other = (thermal_amplitudes(energies, 100, *case) for case in ((5, 2), (5, 7), (6, 2)))
+    assert np.array_equal(few, many[:2])
+    assert not np.isclose(other[:, None], many).any()
+
+
+def test_mean_square_potential_is_the_average_over_phases():
+    system = read_system(DATA / "exact" / "weak" / "system.h5")
+    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, 5000)
+    sampled = PhononPotential(system.grid, system.vibrations.conduction, np.arange(12), Backend())(amplitudes)
+    expected = mean_square_potential(system.grid, system.vibrations.conduction, amplitudes)
+    assert np.allclose((np.abs(sampled) ** 2).mean(axis=0), expected, rtol=0.08)
+
+
+def test_a_window_never_splits_a_level():
+    assert whole_levels(np.array([0.7, 0.5 + 1e-5, 0.0, 0.5 - 1e-5]), 0.5).tolist() == [1, 2, 3]
+
+
+def test_folding_restores_the_exciton_that_a_window_displaces(wse2):
+    system = clamped_system(wse2, Sampling(Grid((18, 18, 1))))
+    window, q = choose_window(system, 0.8, moving=True), int(system.grid.find([1 / 6, 1 / 6, 0]))
+    block = next(block for block in window.blocks if block.q == q)  # hole in K, electron in Q, equal spins
+    electrons, holes = system.pairs(q)
+    same = system.kernel.channels(electrons, holes) == 0
+    exact = np.linalg.eigvalsh(bethe_salpeter(system, q, electrons[same], holes[same]))[0]
+    cut = np.linalg.eigvalsh(bethe_salpeter(system, q, *window.states(block.pairs)))[0]
+    assert cut - exact > 5e-3
+    assert abs(np.linalg.eigvalsh(folded_hamiltonian(system, window, block))[0] - exact) < 1e-3

@@ -1,0 +1,131 @@
+"""`tdagwph import epw` on real epw.x output for hBN."""
+
+import os
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+from aiida_tdagwph.crystal.bands import bloch_states
+from aiida_tdagwph.crystal.phonons import stable_phonons
+from aiida_tdagwph.crystal.vertex import displacement_coupling, unfold_vertex
+from aiida_tdagwph.formats.material_file import read_material
+from tests.models import DATA, run
+
+TEXT_FILES = ["epw.in", "crystal.fmt", "epwdata.fmt", "vmedata.fmt"]
+
+
+@pytest.fixture
+def imported(tdagwph, tmp_path):
+    def call(folder, *options):
+        outcome = tdagwph("import", "epw", folder, "-o", tmp_path / "material.h5", *options)
+        assert outcome.exit_code == 0, outcome.stderr
+        return read_material(tmp_path / "material.h5")
+
+    return call
+
+
+@pytest.fixture
+def refused(tdagwph, tmp_path):
+    def call(folder):
+        (tmp_path / "output").mkdir()
+        outcome = tdagwph("import", "epw", folder, "-o", tmp_path / "output" / "material.h5")
+        assert outcome.exit_code == 2
+        assert list((tmp_path / "output").iterdir()) == []
+        return outcome.stderr
+
+    return call
+
+
+def test_bands_phonons_and_couplings_are_those_that_epw_prints(imported, epw_folder):
+    material = imported(epw_folder)
+    assert (material.filled_bands, material.spinors) == (3, False)
+    rows = re.findall(r"^ +\d +\d +\d +-?\d+\.\d{4} .*E[-+]\d\d$", (epw_folder / "epw.out").read_text(), re.MULTILINE)
+    table = np.loadtxt(rows).reshape(2, 4, 4, 6, 7)  # (k, band at k, band at k + q, mode, column)
+    k, q = np.array([[0.25, 0.25, 0], [0.25, 0, 0]]), np.array([[0.5, 0, 0]])
+    initial, final, phonons = bloch_states(material, k), bloch_states(material, k + q), stable_phonons(material, q)
+    by_atom = displacement_coupling(unfold_vertex(material), final, initial)
+    coupling = np.einsum("kmukn,uv->knmv", by_atom, phonons.displacements[0])
+    assert np.allclose(initial.energies, table[:, :, 0, 0, 3], atol=1e-4)
+    assert np.allclose(1e3 * phonons.energies, table[0, 0, 0, :, 5], atol=1e-3)
+    assert table[..., 6].max() > 200
+    assert np.allclose(1e3 * np.abs(coupling), table[..., 6], atol=0.1)
+
+
+def test_an_imported_material_runs_and_its_origin_reaches_the_result(imported, epw_folder, tmp_path):
+    imported(epw_folder, "--name", "hBN", "--gap-ev", "7.1", "--gap-source", "a table", "--note", "coarse; $HOME")
+    tables = {"grid": {"size": [6, 6]}, "bands": {"conduction": 1, "valence": 2}, "time": {"stop_fs": 30}}
+    result = run(tmp_path, material="material.h5", **tables)
+    assert result.summary["direct_gap_ev"] == pytest.approx(7.1, abs=0.2)
+    assert result["populations/total"][0, -1] > 0
+    assert (result.origin["material"], result.origin["note"]) == ("hBN", "coarse; $HOME")
+    assert "7.1 eV (a table)" in result.origin["gap"]
+    assert "singlets" in result.origin["spin"]
+
+
+def test_rounding_is_bounded_and_its_error_recorded(imported, epw_folder):
+    exact, rounded = imported(epw_folder), imported(epw_folder, "--vertex-step", "1e-3")
+    assert 1e-4 < np.abs(rounded.vertex.real - exact.vertex.real).max() < 5.01e-4
+    errors = [float(re.search(r"at most (\S+) meV", m.origin["vertex"])[1]) for m in (exact, rounded)]
+    assert errors[0] < 0.01 * errors[1] < 0.02
+
+
+def test_other_encodings_cases_line_breaks_and_places_give_the_same_material(imported, epw_folder):
+    clean = imported(epw_folder)
+    for name, encoding in zip(TEXT_FILES, ("utf-16", "utf-8-sig", "ascii", "ascii"), strict=True):
+        text = (epw_folder / name).read_text()
+        text = text.upper().replace("./OUT/", "./out/") if name == "epw.in" else text.replace("   ", "\n ").lower()
+        (epw_folder / name).unlink()
+        (epw_folder / name.upper()).write_text(text, encoding=encoding, newline="\r\n")
+    (epw_folder / "out").mkdir()
+    (epw_folder / "hbn.epmatwp").rename(epw_folder / "out" / "hbn.epmatwp")
+    other = imported(epw_folder)
+    for name in ("lattice", "hamiltonian", "position", "force_constants", "vertex"):
+        assert np.array_equal(getattr(other, name), getattr(clean, name))
+
+
+@pytest.mark.parametrize("lost", [5, 100])
+@pytest.mark.parametrize("name", [*TEXT_FILES, "hbn.epmatwp"])
+def test_a_truncated_file_is_named(refused, epw_folder, name, lost):
+    os.truncate(epw_folder / name, len((epw_folder / name).read_bytes().rstrip()) - lost)
+    assert re.search(f"{name}: .*truncated", refused(epw_folder))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("epw.in", "nk1=4, nk2=4", "nk1=6, nk2=6", "has 19 lattice vectors, but the 6×6 grid of the input file has 43"),
+        ("epw.in", "nq1=2", "nq1=3", "not a multiple"),
+        ("epw.in", "lpolar=.false.", "lpolar=.true.", "wrong for a monolayer"),
+        ("epw.in", "use_ws=.false.", "use_ws=T", "use_ws = .true. is not supported"),
+        ("epw.in", "prefix='hbn'", "prefix='wse2'", "holds no wse2.epmatwp"),
+        ("crystal.fmt", r"\A\s*2\s+6", "3 9", "it has 3 atoms, and epwdata.fmt 6 modes"),
+        ("crystal.fmt", " F\n", " F\n F\n", "not in the format of Quantum ESPRESSO 6.7"),
+        ("epwdata.fmt", r"\A\s*\S+", "-0.6", "no gap at the Fermi energy"),
+        ("epwdata.fmt", r"\([^,]*,", "(NaN,", "NaN or infinity in the Hamiltonian"),
+        ("vmedata.fmt", r"\([^,]*,", "(3.0,", "equivalent lattice vectors"),
+    ],
+)
+def test_files_that_do_not_fit_are_refused(refused, epw_folder, name, old, new, message):
+    text, changes = re.subn(old, new, (epw_folder / name).read_text(), count=1)
+    assert changes == 1
+    (epw_folder / name).write_text(text)
+    assert message in refused(epw_folder)
+
+
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "NaN"), (0, "damaged")])
+def test_a_vertex_that_was_not_written_to_its_end_is_refused(refused, epw_folder, value, message):
+    vertex = np.fromfile(epw_folder / "hbn.epmatwp", dtype=complex)
+    vertex[len(vertex) // 2 :] = value
+    vertex.tofile(epw_folder / "hbn.epmatwp")
+    assert message in refused(epw_folder)
+
+
+def test_the_vertex_of_another_run_is_refused_though_its_size_fits(refused, epw_folder):
+    shutil.copy(DATA / "hbn_epw_cutoff" / "hbn.epmatwp", epw_folder)
+    assert "translational sum rule" in refused(epw_folder)
+
+
+def test_the_wrong_couplings_of_epw_with_a_2d_cutoff_are_refused(refused):
+    assert "2D Coulomb cut-off" in refused(DATA / "hbn_epw_cutoff")

@@ -1,0 +1,30 @@
+"""Files that a release wrote still open whole."""
+
+import h5py
+import numpy as np
+import pytest
+
+from aiida_tdagwph.api import format_summary, read_result, save_overview
+from aiida_tdagwph.formats.epw import find_epw_files, read_epw
+from aiida_tdagwph.formats.material_file import read_material
+from tests.models import DATA
+
+RELEASED = DATA / "released"
+
+
+def test_material_version_1():
+    stored, fresh = read_material(RELEASED / "material-1.h5"), read_epw(find_epw_files(DATA / "hbn_epw"))
+    assert (stored.name, stored.quasiparticle_gap, stored.filled_bands, stored.spinors) == ("hbn", 7.1, 3, False)
+    for name in ("lattice", "masses", "hamiltonian", "position", "force_constants", "vertex", "dielectric_tensor"):
+        assert np.allclose(getattr(stored, name), getattr(fresh, name), rtol=0, atol=1e-4), name
+
+
+def test_result_version_1(tmp_path):
+    result = read_result(RELEASED / "result-1.h5")
+    with h5py.File(RELEASED / "result-1.h5") as file:
+        assert len(result.quantities) == 18
+        assert all(np.array_equal(file[name], result[name]) for name in result.quantities)
+    assert result["populations/total"] == pytest.approx(result["electrons"].sum(axis=(2, 3)) / 36)
+    assert "6×6 grid" in format_summary(result)
+    save_overview(result, tmp_path / "figure.pdf")
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")

@@ -1,0 +1,60 @@
+"""Small systems, and short ways to run them."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.simulation import run_settings
+
+DATA = Path(__file__).parent / "data"
+
+
+def run(folder=Path(), **tables):
+    return run_settings(parse_settings(tables), folder)
+
+
+def exact_tables(case, **changes):
+    tables = tomllib.loads((DATA / "exact" / case / "run.toml").read_text())
+    tables.pop("probe", None)
+    return tables | changes
+
+
+def shares(result):
+    """(valley, trajectory, time), from the end of a 50 fs pulse on."""
+    late = result["time"] >= 25
+    return np.array([result[f"populations/{name}"][:, late] / result["populations/total"][:, late] for name in "KQ"])
+
+
+def honeycomb():
+    """The tight-binding model of hBN that Xatu tests itself with. It has no phonons."""
+    grid = Grid((3, 3, 1))
+    sites = np.array([[0, 0, 0], [1.443376, 0, 0]])
+    hamiltonian = np.zeros((9, 2, 2), dtype=complex)
+    hamiltonian[0] = np.diag([3.625, -3.625])
+    for cell in np.array([[0, 0, 0], [-1, 0, 0], [0, -1, 0]]):
+        hamiltonian[grid.number(cell), 0, 1] = hamiltonian[grid.number(-cell), 1, 0] = -2.3
+    position = np.zeros((9, 2, 2, 3), dtype=complex)
+    position[0, [0, 1], [0, 1]] = sites
+    return Material(
+        name="honeycomb",
+        lattice=np.array([[2.16506, 1.25, 0], [2.16506, -1.25, 0], [0, 0, 20]]),
+        atom_positions=sites,
+        masses=np.array([10.8, 14.0]),
+        centres=sites,
+        filled_bands=1,
+        spinors=False,
+        electron_grid=grid,
+        phonon_grid=Grid((1, 1, 1)),
+        hamiltonian=hamiltonian,
+        position=position,
+        force_constants=np.zeros((1, 6, 6)),
+        vertex=np.zeros((1, 6, 9, 2, 2), dtype=complex),
+        dielectric_tensor=np.diag([2.0, 2.0, 1.0]),
+        born_charges=np.zeros((2, 3, 3)),
+        quasiparticle_gap=7.25,
+        origin={},
+    )

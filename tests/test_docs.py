@@ -1,0 +1,33 @@
+"""The manual's examples run, and its reference is complete."""
+
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from aiida_tdagwph import api
+from aiida_tdagwph.formats.run_file import parse_settings
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def example(page, language):
+    return re.search(f"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+
+
+@pytest.mark.parametrize(("page", "printed"), [("aiida.md", "(1, 33, 36, 2)"), ("interface.md", "(1, 33) 1/cell")])
+def test_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(example(page, "python"), {})
+    assert printed in capsys.readouterr().out
+
+
+def test_every_run_file_key_is_documented():
+    settings = parse_settings(tomllib.loads(example("run-file.md", "toml")) | {"probe": {}}).model_dump()
+    keys = [key for name, value in settings.items() for key in (value if isinstance(value, dict) else [name])]
+    assert [key for key in keys if f"`{key}`" not in (DOCS / "run-file.md").read_text()] == []
+
+
+def test_every_public_name_is_listed():
+    assert [name for name in api.__all__ if f"`{name}`" not in (DOCS / "interface.md").read_text()] == []

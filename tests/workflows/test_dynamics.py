@@ -1,0 +1,98 @@
+"""The real engine through AiiDA, in a temporary profile."""
+
+import shlex
+
+import h5py
+import numpy as np
+import pytest
+from aiida import orm, plugins
+from aiida.engine import run_get_node
+
+from aiida_tdagwph.api import InputError
+from aiida_tdagwph.workflows.base import load_result
+from aiida_tdagwph.workflows.local import local_code
+from tests.models import DATA, exact_tables
+
+MaterialData = plugins.DataFactory("tdagwph.material")
+WorkChain = plugins.WorkflowFactory("tdagwph.dynamics.base")
+EXACT = DATA / "exact" / "weak_damped"
+
+
+def launch(parameters, options=None, **files):
+    inputs = {"code": local_code(), "parameters": orm.Dict(parameters), "metadata": {"options": options or {}}}
+    return run_get_node(WorkChain, dynamics=inputs | files).node
+
+
+def launch_exact(**options):
+    tables = {name: table for name, table in exact_tables("weak_damped").items() if name not in ("system", "phonons")}
+    files = {"system": orm.SinglefileData(EXACT / "system.h5"), "amplitudes": orm.SinglefileData(EXACT / "phonons.h5")}
+    return launch(tables, options, **files)
+
+
+def test_material_nodes_are_checked_shared_and_queryable(aiida_profile_clean):
+    node = MaterialData.get_or_create("wse2")
+    assert MaterialData.get_or_create("WSe2").uuid == node.uuid
+    assert orm.QueryBuilder().append(MaterialData, filters={"attributes.quasiparticle_gap_ev": {">": 2.0}}).count() == 1
+    with pytest.raises(InputError, match=r'system.h5: .* "tdagwph-material" file is needed'):
+        MaterialData(EXACT / "system.h5")
+
+
+def test_the_local_engine_is_registered_once_beside_the_users_computer(aiida_profile_clean, aiida_localhost):
+    before = aiida_localhost.metadata, aiida_localhost.get_configuration()
+    assert local_code().uuid == local_code().uuid
+    assert local_code().computer.uuid != aiida_localhost.uuid
+    assert (aiida_localhost.metadata, aiida_localhost.get_configuration()) == before
+
+
+def test_arrays_have_axes_and_units_and_numbers_can_be_queried():
+    material = MaterialData.get_or_create("wse2")
+    node = launch(
+        {"Grid": {"size": [6, 6]}, "time": {"stop_fs": 40}, "phonons": {"trajectories": 2}}, material=material
+    )
+    assert node.is_finished_ok
+    result, coherence, populations = load_result(node), node.outputs.coherence, node.outputs.populations
+    assert np.array_equal(coherence.get_array("KQ"), result["coherence/KQ"])
+    assert populations.get_array("Q").shape == (2, len(populations.get_array("time")))
+    assert coherence.base.attributes.get("axes")["KK"] == ["trajectory", "time"]
+    assert populations.base.attributes.get("units") == {"time": "fs", "total": "1/cell", "K": "1/cell", "Q": "1/cell"}
+    assert "Keldysh" in node.outputs.summary["origin"]["kernel"]
+    query = orm.QueryBuilder().append(MaterialData, filters={"id": material.pk}, tag="material")
+    query.append(orm.Dict, with_ancestors="material", filters={"attributes.direct_gap_ev": {">": 2.0}}, project="id")
+    assert node.outputs.summary.pk in query.all(flat=True)
+
+
+def test_a_system_file_gives_the_exact_answer():
+    node = launch_exact()
+    assert "coherence" not in node.outputs
+    with h5py.File(EXACT / "expected.h5") as expected:
+        assert np.allclose(node.outputs.polarization.get_array("polarization"), expected["polarization"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [({"pump": {"duraton_fs": 5}}, 'did you mean "duration_fs"'), ({"material": "wse2"}, "the `material` input")],
+)
+def test_bad_parameters_are_refused_before_anything_runs(parameters, message):
+    with pytest.raises(ValueError, match=message):
+        launch(parameters, material=MaterialData.get_or_create("wse2"))
+
+
+@pytest.mark.parametrize(("size", "status", "reason"), [(8, 310, "misses the K valley"), (6000, 311, "GB of memory")])
+def test_a_refusal_by_the_engine_ends_the_work_chain_with_its_reason(size, status, reason):
+    node = launch({"grid": {"size": [size, size]}, "valleys": {}}, material=MaterialData.get_or_create("wse2"))
+    assert (node.exit_status, [job.exit_status for job in node.called]) == (410, [status])
+    with pytest.raises(InputError, match=reason):
+        load_result(node)
+
+
+def test_a_truncated_result_is_run_again(tmp_path):
+    marker = shlex.quote(str(tmp_path / "once"))
+    node = launch_exact(append_text=f"[ -e {marker} ] || {{ touch {marker}; echo cut > result.h5; }}")
+    assert node.is_finished_ok
+    assert sorted(job.exit_status for job in node.called) == [0, 321]
+
+
+def test_a_job_that_is_lost_twice_fails():
+    node = launch_exact(prepend_text="echo 'the node went down' >&2; exit 1")
+    assert (node.exit_status, [job.exit_status for job in node.called]) == (420, [320, 320])
+    assert "the node went down" in node.exit_message

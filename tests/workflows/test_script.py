@@ -1,0 +1,52 @@
+"""`verdi run wse2_workchain.py` as a user types it, in a profile of its own."""
+
+import os
+import re
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+from matplotlib.image import imread
+
+SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"
+
+
+@pytest.fixture(scope="module")
+def verdi(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a folder")
+
+    def call(*arguments):
+        command = [Path(sysconfig.get_path("scripts")) / "verdi", *arguments]
+        environment = os.environ | {"AIIDA_PATH": str(folder)}
+        return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, check=False)
+
+    assert call("presto", "--no-broker").returncode == 0
+    return call
+
+
+def test_script_prints_a_summary_and_its_node_and_saves_the_figure(verdi, tmp_path):
+    options = ["--grid", "6", "--stop", "60", "--temperature", "300", "--trajectories", "2", "--q-minus-k", "-0.05"]
+    done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
+    assert done.returncode == 0, done.stderr
+    for phrase in ("6×6 grid, 2+2 bands, 300 K, 2 trajectories", "-58 meV", "±", "Keldysh", "rigid shift"):
+        assert phrase in done.stdout
+    shown = verdi("process", "show", re.search(r"DynamicsBaseWorkChain<(\d+)>", done.stdout)[1]).stdout
+    assert "Finished [0]" in shown
+    assert "coherence" in shown
+    assert imread(tmp_path / "figure.png")[..., :3].std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--grid", "10"], "misses the K valley"),
+        (["--temperature", "-1"], "temperature_k = -1.0"),
+        (["--figure", "figure.txt"], "must end in .png"),
+    ],
+)
+def test_script_fails_in_plain_words(verdi, options, message):
+    done = verdi("run", SCRIPT, *options)
+    assert done.returncode == 1
+    assert message in done.stderr
+    assert "Traceback" not in done.stderr

@@ -10,15 +10,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from aiida import orm
+from aiida import orm, plugins
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 from aiida.engine import run_get_node
 
-from aiida_tdagwph.analysis.figure import check_figure_path
-from aiida_tdagwph.api import InputError, format_summary, save_overview
-from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain, load_result
+from aiida_tdagwph.api import InputError, check_figure_path, format_summary, save_overview
+from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
 
 # option, the run-file key that it sets, type, help. An option that is left out keeps the key's default.
@@ -70,22 +67,25 @@ def run_tables(arguments: argparse.Namespace) -> dict[str, Any]:
             tables.setdefault(table, {})[name] = value
     if tables["damping"].get("lifetime_fs") == float("inf"):
         del tables["damping"]
-    parse_settings(tables | {"material": arguments.material}, "options")
     return tables
 
 
 def main() -> None:
     arguments = parse_arguments()
-    tables = run_tables(arguments)
     check_figure_path(arguments.figure)
 
-    builder: Any = DynamicsBaseWorkChain.get_builder()
-    builder.dynamics.material = MaterialData.get_or_create(arguments.material)
+    work_chain: Any = plugins.WorkflowFactory("tdagwph.dynamics.base")
+    material_node: Any = plugins.DataFactory("tdagwph.material")
+    builder = work_chain.get_builder()
+    builder.dynamics.material = material_node.get_or_create(arguments.material)
     builder.dynamics.code = orm.load_code(arguments.code) if arguments.code else local_code()
-    builder.dynamics.parameters = orm.Dict(tables)
+    builder.dynamics.parameters = orm.Dict(run_tables(arguments))
     builder.metadata.label = f"{builder.dynamics.material.label} {arguments.grid}×{arguments.grid}"
-    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label} ...", flush=True)
-    _, node = run_get_node(builder)
+    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}; expect minutes.", flush=True)
+    try:
+        _, node = run_get_node(builder)
+    except ValueError as error:  # how AiiDA refuses inputs
+        raise InputError(str(error).rpartition("parameters: ")[2]) from error
     if not node.is_finished_ok:
         sys.exit(f"{node.exit_message}\nSee `verdi process report {node.pk}`.")
 

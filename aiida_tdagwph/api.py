@@ -1,6 +1,6 @@
 """The public Python functions that need no AiiDA profile."""
 
-from aiida_tdagwph.analysis.figure import save_overview
+from aiida_tdagwph.analysis.figure import check_figure_path, save_overview
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
 from aiida_tdagwph.formats.result_file import Result, read_result, write_result
@@ -13,6 +13,7 @@ __all__ = [
     "TdagwphError",
     "TdagwphWarning",
     "TooLargeError",
+    "check_figure_path",
     "format_summary",
     "read_result",
     "save_overview",

@@ -21,8 +21,9 @@ from aiida_tdagwph.units import HBAR
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
 
 
-def check_figure_path(path: Path) -> None:
+def check_figure_path(path: str | Path) -> None:
     """Refuse a destination that `save_overview` could not write."""
+    path = Path(path)
     check_writable(path)
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg")
@@ -45,7 +46,7 @@ def save_overview(result: Result, path: str | Path) -> None:
     direct.set(title=r"Direct coherence $\rho_{KK}$", ylabel="envelope", ylim=(0, None))
     direct.legend(frameon=False)
     _draw_mean(indirect, times, result["coherence/KQ_envelope"], ORANGE)
-    indirect.set(title=r"Indirect coherence $\rho_{KQ}$", ylabel="envelope", ylim=(0, direct.get_ylim()[1]))
+    indirect.set(title=r"Indirect coherence $\rho_{KQ}$", ylabel="envelope", ylim=(0, None))
     for axes in figure.axes:
         axes.set_xlabel("time (fs)")
         axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)

@@ -19,7 +19,7 @@ def populations(electrons: Floats, valleys: Valleys | None) -> dict[str, Quantit
 
 def standard_error(samples: Floats) -> Floats:
     """Of the mean over the first axis, which needs two samples or more."""
-    return np.asarray(samples.std(axis=0, ddof=1) / np.sqrt(len(samples)))
+    return samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
 
 
 def crossing_time(times: Floats, k_valley: Floats, q_valley: Floats) -> float | None:

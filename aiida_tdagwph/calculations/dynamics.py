@@ -7,7 +7,7 @@ import tomli_w
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob, CalcJobProcessSpec
+from aiida.engine import CalcJob
 
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
@@ -48,15 +48,15 @@ class DynamicsCalculation(CalcJob):
     """TD-aGW-ph dynamics of one Material or System under one pump."""
 
     @classmethod
-    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+    def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("material", valid_type=MaterialData, required=False, help="The crystal.")
         spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
         spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
         spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
-        generic: Any = spec.inputs.validator
+        generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
-        options: Any = spec.inputs["metadata"]["options"]
+        options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = "tdagwph.dynamics"
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
 
@@ -78,7 +78,7 @@ class DynamicsCalculation(CalcJob):
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         """Write the run file, and copy the input files straight from their nodes."""
         with folder.open(RUN_FILE, "wb", encoding=None) as file:
-            tomli_w.dump(job_settings(self.inputs).in_effect(), file)  # type: ignore[arg-type]
+            tomli_w.dump(job_settings(self.inputs).in_effect(), file)
         code = CodeInfo()
         code.code_uuid = self.inputs.code.uuid
         code.cmdline_params = ["run", RUN_FILE, "--output", RESULT_FILE]

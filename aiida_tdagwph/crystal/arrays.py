@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from aiida_tdagwph.errors import InputError
 
 Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 

@@ -78,7 +78,7 @@ def zone_distance(points: Floats, centres: Floats, lattice: Floats) -> Floats:
     """(point, centre): the distance to the nearest periodic image of each centre, in 1/Å."""
     offset = points[:, None] - centres[None, :]
     images = (offset - np.rint(offset))[:, :, None] + plane_vectors(2)
-    return np.asarray(np.linalg.norm(images @ reciprocal(lattice), axis=-1).min(axis=-1))
+    return np.linalg.norm(images @ reciprocal(lattice), axis=-1).min(axis=-1)
 
 
 def format_point(point: Floats) -> str:

@@ -59,4 +59,4 @@ def _bare_coulomb(lattice: Floats, sites: Floats, grid: Grid) -> Complexes:
     length[length < 1e-10] = np.inf  # the macroscopic field belongs to the pump
     coulomb = 2 * np.pi * COULOMB / (cell_area(lattice) * length) * special.erfc(length * ORBITAL_WIDTH)
     phases = np.exp(1j * momenta @ sites.T)
-    return np.asarray(np.einsum("pg,pgs,pgt->pst", coulomb, phases, phases.conj()))
+    return np.einsum("pg,pgs,pgt->pst", coulomb, phases, phases.conj())

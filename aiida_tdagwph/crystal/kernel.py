@@ -118,12 +118,12 @@ class WannierKernel:
     def _coulomb_root(self) -> Complexes:
         """(q, s, rank): a square root of the exchange term's v(q)."""
         values, vectors = np.linalg.eigh(self.interaction.bare * self.exchange_weight / len(self.grid))
-        return np.asarray(vectors * np.sqrt(values.clip(0))[:, None])
+        return vectors * np.sqrt(values.clip(0))[:, None]
 
     def exchange_factor(self, q: int, pairs: Pairs) -> Complexes:
         on_sites = zip(self._electron_vectors, self._hole_vectors, strict=True)
         charges = np.stack([np.vecdot(electron[pairs[0]], hole[pairs[1]]) for electron, hole in on_sites], axis=1)
-        return np.asarray(charges @ self._coulomb_root[q])
+        return charges @ self._coulomb_root[q]
 
     def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
         matrix = self.exchange_factor(q, rows) @ adjoint(self.exchange_factor(q, columns))
@@ -132,7 +132,7 @@ class WannierKernel:
             direct = vectors[rows[0]].conj() @ vectors[columns[0]].T
             direct *= potential.take(elements)
             matrix += direct
-        return np.asarray(matrix)
+        return matrix
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         # The direct term keeps both sectors. Exchange joins the pairs whose two sectors are equal.

@@ -57,4 +57,4 @@ def q_valley_shape(lattice: Floats, points: Floats) -> Floats:
     """(k,): 0 around K and 1 around Q, joined smoothly. Being flat at both, it changes neither mass."""
     to_k, to_q = (zone_distance(points, c.reshape(-1, 3), lattice).min(axis=1) for c in valley_points(lattice))
     x = np.clip(3 * to_k / (to_k + to_q) - 1, 0, 1)
-    return np.asarray(x**2 * (3 - 2 * x))
+    return x**2 * (3 - 2 * x)

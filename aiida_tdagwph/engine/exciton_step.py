@@ -51,7 +51,7 @@ class ExcitonStep:
         slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
 
     def _phase(self, energies: Floats | float) -> Complexes:
-        return np.asarray(np.exp(-1j * (energies + self._damping) * self._step / HBAR))
+        return np.exp(-1j * (energies + self._damping) * self._step / HBAR)
 
     def _prepare_pump(self, free: Mask) -> None:
         """What the pump adds to the pairs at q = 0 in each step, worked out in the basis of excitons."""
@@ -63,7 +63,7 @@ class ExcitonStep:
 
         def driven(energies: Floats, dipoles: Complexes) -> Complexes:
             gains = [problem.pump.response(energies + self._damping, t, t + self._step) for t in starts]
-            return np.asarray((np.reshape(gains, (len(starts), *dipoles.shape)) * dipoles).sum(axis=-1))
+            return (np.reshape(gains, (len(starts), *dipoles.shape)) * dipoles).sum(axis=-1)
 
         vertical = system.momentum(window.electrons[:, None], window.holes).ravel() == 0
         pairs = [np.flatnonzero(vertical & free)]

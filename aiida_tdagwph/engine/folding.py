@@ -48,4 +48,4 @@ def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexe
 def folded_shifts(mean_square: Floats, levels: Floats, edge: float, kept: Integers) -> Floats:
     """(kept,), eV: the shift of the kept `levels` by virtual scattering to the others."""
     others = np.setdiff1d(np.arange(len(levels)), kept)
-    return np.asarray((mean_square[np.ix_(kept, others)] / (edge - levels[others])).sum(axis=1))
+    return (mean_square[np.ix_(kept, others)] / (edge - levels[others])).sum(axis=1)

@@ -20,7 +20,7 @@ def thermal_amplitudes(energies: Floats, temperature: float, seed: int, trajecto
     # NumPy promises a stable stream for its bit generators, but not for the methods of Generator.
     streams = (np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(n,))) for n in range(trajectories))
     turns = np.array([stream.random_raw(energies.shape) for stream in streams]) / 2.0**64
-    return np.asarray(np.where(active, np.sqrt(occupation + 0.5), 0.0) * np.exp(2j * np.pi * turns))
+    return np.where(active, np.sqrt(occupation + 0.5), 0.0) * np.exp(2j * np.pi * turns)
 
 
 def advance(amplitudes: Complexes, energies: Floats, time: float) -> Complexes:
@@ -33,7 +33,7 @@ def mean_square_potential(grid: Grid, coupling: Complexes, amplitudes: Complexes
     weights = (np.abs(amplitudes) ** 2).mean(axis=0) / len(grid)
     by_q = np.array([np.tensordot(w, g.real**2 + g.imag**2, (0, 1)) for w, g in zip(weights, coupling, strict=True)])
     square = by_q[grid.minus, np.arange(len(grid))].swapaxes(1, 2).reshape(len(grid) * coupling.shape[-1], -1)
-    return np.asarray(square + square.T)
+    return square + square.T
 
 
 class PhononPotential:

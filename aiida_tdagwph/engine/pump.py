@@ -17,7 +17,7 @@ def unit_polarization(table: PumpTable) -> Complexes:
     """ê: (3,)."""
     given = table.polarization
     vector = np.array(NAMED_POLARIZATIONS[given] if isinstance(given, str) else given, dtype=complex)
-    return np.asarray(vector / np.linalg.norm(vector))
+    return vector / np.linalg.norm(vector)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,7 @@ class Pump:
         """E(t): (..., 3), V/Å."""
         t = np.asarray(times)[..., None]
         envelope = np.where(np.abs(t) < self.duration / 2, np.cos(np.pi * t / self.duration) ** 2, 0.0)
-        return np.asarray(
-            self.amplitude * envelope * (self.polarization * np.exp(-1j * self.photon_energy * t / HBAR)).real
-        )
+        return self.amplitude * envelope * (self.polarization * np.exp(-1j * self.photon_energy * t / HBAR)).real
 
     def response(self, levels: Complexes, start: float, stop: float) -> Complexes:
         """(1/iħ) ∫ exp(−i level (stop − s)/ħ) E(s) ds from `start` to `stop`: (level, 3), 1/Å.
@@ -60,4 +58,4 @@ class Pump:
                 mean = np.where(detuning == 0, 1.0, -np.expm1(-safe) / safe)
                 phase = np.exp(-1j * (levels * (stop - end) + photon * end) / HBAR)
                 total += weight * np.outer(phase * mean, vector)
-        return np.asarray(total * self.amplitude * (end - begin) / (1j * HBAR))
+        return total * self.amplitude * (end - begin) / (1j * HBAR)

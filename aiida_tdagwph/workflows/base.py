@@ -23,7 +23,8 @@ class DynamicsBaseWorkChain(BaseRestartWorkChain):
         super().define(spec)
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics")
         spec.expose_outputs(DynamicsCalculation)
-        spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
+        attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
+        spec.outline(cls.setup, attempts, cls.results)
         spec.exit_code(410, "ERROR_UNRECOVERABLE", message="{reason}")
         spec.exit_code(420, "ERROR_JOB_LOST_TWICE", message="The job was lost twice. {reason}")
 

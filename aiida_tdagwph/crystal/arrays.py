@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aiida_tdagwph.errors import InputError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating[Any]]
 Complexes = NDArray[np.complexfloating[Any, Any]]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]

@@ -65,12 +65,13 @@ def choose_window(system: System, width: float, moving: bool) -> Window:
 
 def rim_share(system: System, width: float, electrons: Floats, holes: Floats) -> float:
     """The largest share of the electrons or the holes (..., k, band) that is about to leave the window."""
-    shares = [
-        occupations[..., depth > (1 - RIM) * width].sum(axis=-1) / (occupations.sum(axis=(-2, -1)) + 1e-300)
-        for depth, occupations in zip(_depths(system), (electrons, holes), strict=True)
-        if depth.max() > width
-    ]
-    return float(np.max(shares, initial=0.0))
+    share = 0.0
+    for depth, occupations in zip(_depths(system), (electrons, holes), strict=True):
+        if depth.max() > width:
+            # Measured from the last state kept, since a coarse grid may have none near the width itself.
+            rim = depth >= (1 - RIM) * depth[depth <= width].max()
+            share = max(share, (occupations[..., rim].sum(axis=-1) / (occupations.sum(axis=(-2, -1)) + 1e-300)).max())
+    return float(share)
 
 
 def _depths(system: System) -> tuple[Floats, Floats]:

@@ -86,4 +86,4 @@ def write_material(material: Material, path: Path, vertex_step: float = VERTEX_S
 
 def round_vertex(vertex: Complexes, step: float) -> Complexes:
     """The vertex as a file with this step holds it."""
-    return np.round(vertex / step) * step
+    return np.asarray(np.round(vertex / step) * step, dtype=complex)

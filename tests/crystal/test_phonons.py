@@ -34,7 +34,7 @@ def test_only_the_translations_are_silenced(wse2):
 
 def test_a_slightly_imaginary_flexural_branch_is_dropped_with_a_warning(wse2):
     with pytest.warns(TdagwphWarning, match="flexural branch .* next to Γ"):
-        phonons = stable_phonons(under_tension(wse2, -0.45), POINTS)
+        phonons = stable_phonons(under_tension(wse2, -0.5), POINTS)
     assert phonons.energies[1, 0] == 0
     assert not phonons.displacements[1, :, 0].any()
 

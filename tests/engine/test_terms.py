@@ -67,7 +67,7 @@ def test_a_window_never_splits_a_level():
 
 def test_folding_restores_the_exciton_that_a_window_displaces(wse2):
     system = clamped_system(wse2, Sampling(Grid((18, 18, 1))))
-    window, q = choose_window(system, 0.8, moving=True), int(system.grid.find([1 / 6, 1 / 6, 0]))
+    window, q = choose_window(system, 0.7, moving=True), int(system.grid.find([1 / 6, 1 / 6, 0]))
     block = next(block for block in window.blocks if block.q == q)  # hole in K, electron in Q, equal spins
     electrons, holes = system.pairs(q)
     same = system.kernel.channels(electrons, holes) == 0

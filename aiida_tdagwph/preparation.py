@@ -57,7 +57,7 @@ def pose_problem(
         "; use a coarser grid, fewer bands, or the weak-pump solver at default accuracy",
     )
     if settings.material is not None and moving:
-        system = with_vibrations(system, material, sampling, double=numerics.tight)
+        system = with_vibrations(system, material, sampling, numerics.double(moving))
 
     energies, dipoles = optical_excitons(system)
     photon_energy = settings.pump.photon_energy_ev or lowest_bright(energies, dipoles, unit_polarization(settings.pump))

@@ -36,7 +36,7 @@ def run_settings(settings: Settings, folder: Path, progress: Progress = silent) 
     begun = time.perf_counter()
     name = "reference" if settings.solver.method == "full" else settings.solver.method
     numerics = Numerics(settings.solver.accuracy == "tight", settings.solver.time_step_fs, settings.solver.window_ev)
-    backend = Backend(double=numerics.tight or name == "reference")
+    backend = Backend(double=numerics.double(settings.phonons.enabled) or name == "reference")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TdagwphWarning)
         if name != settings.solver.method:

@@ -48,7 +48,8 @@ def time_step(problem: Problem, window: Window, disorder: float, top: float, num
     if system.vibrations is None or disorder == 0:
         return problem.interval
     # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
-    spans = np.ptp(system.conduction.ravel()[window.electrons]), np.ptp(system.valence.ravel()[window.holes])
+    kept = system.conduction.ravel()[window.electrons], system.valence.ravel()[window.holes]
+    spans = [float(np.ptp(levels)) for levels in kept]
     bottom = problem.lowest_exciton - (system.direct_gap - system.gap)
     safe = HBAR * ALIAS / max(max(*spans, top - system.gap) + system.gap - bottom, 1e-3)
     if numerics.time_step is not None:

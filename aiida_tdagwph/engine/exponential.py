@@ -55,7 +55,7 @@ def unitary(matrices: Array, radius: float, backend: Backend) -> Array:
 
 def _polynomial(radius: float, tolerance: float) -> list[complex]:
     """The coefficients of xⁿ in the Chebyshev series of exp(−ix) on [−radius, radius], to a degree 3m."""
-    degree = 3
+    degree = 6  # small radii come with many steps, over which the error of degree 3 would add up
     while 2 * special.jv(degree + 1, radius) > tolerance:
         degree += 3
     orders = np.arange(degree + 1)

@@ -50,6 +50,10 @@ class Numerics:
     time_step: float | None = None  # fs; the largest allowed
     window: float | None = None  # eV
 
+    def double(self, moving: bool) -> bool:
+        """Whether to work in double precision. Clamped nuclei cost so little that they always do."""
+        return self.tight or not moving
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:

@@ -34,7 +34,7 @@ class _TooNarrowError(Exception):
 def memory(system: System, modes: int, numerics: Numerics) -> float:
     """The bytes for the narrowest window that may be chosen."""
     window = choose_window(system, accuracy.least_width(system, modes > 0, numerics), modes > 0)
-    return sum(_memory(window, modes, 16 if numerics.tight else 8))
+    return sum(_memory(window, modes, 16 if numerics.double(modes > 0) else 8))
 
 
 def _memory(window: Window, modes: int, itemsize: int) -> tuple[float, float]:

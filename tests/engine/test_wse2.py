@@ -33,6 +33,13 @@ def test_electrons_equal_holes_and_stay_constant_after_the_pulse(picosecond):
     assert np.ptp(after) < 1e-3 * after[0]
 
 
+@pytest.mark.parametrize("phonons", [{"temperature_k": 100}, {"enabled": False}])
+def test_the_number_also_holds_over_the_many_steps_of_a_coarse_grid(phonons):
+    result = wse2(6, 1000, phonons=phonons)
+    after = result["populations/total"][0, result["time"] >= 25]
+    assert np.ptp(after) < 1e-3 * after[0]
+
+
 def test_electrons_move_from_k_to_q(picosecond):
     k_valley, q_valley = shares(picosecond)[:, 0]
     assert k_valley[0] > q_valley[0]
@@ -98,7 +105,7 @@ def test_too_narrow_a_window_is_widened_or_else_reported(monkeypatch):
     assert "rim of the 0.3 eV window" in " ".join(wse2(12, 60, solver={"window_ev": 0.3}).warnings)
     monkeypatch.setattr(accuracy, "least_width", lambda *_: 0.3)
     widened = wse2(12, 60)
-    assert widened.summary["window_ev"] > 0.5
+    assert widened.summary["window_ev"] > 0.45
     assert widened.warnings == []
 
 

@@ -80,7 +80,7 @@ def _draw_populations(axes: Axes, result: Result) -> None:
 
 def _draw_mean(axes: Axes, times: Floats, samples: Floats, colour: str, label: str | None = None) -> None:
     mean = samples.mean(axis=0)
-    axes.plot(times, mean, color=colour, linewidth=1.3, label=label)
+    axes.plot(times, mean, color=colour, linewidth=1.3, label=label, clip_on=False, zorder=3)  # zero shows too
     axes.set_xlim(times[0], times[-1])
     if len(samples) > 1:
         error = standard_error(samples)

@@ -46,6 +46,6 @@ def _local_computer() -> orm.Computer:
     if not computer.is_configured:
         computer.set_workdir(workdir)
         computer.set_default_mpiprocs_per_machine(1)
-        computer.set_minimum_job_poll_interval(0.5)
+        computer.set_minimum_job_poll_interval(2.0)  # each poll takes a core from the engine for a moment
         computer.configure(safe_interval=0.0, use_login_shell=False)
     return computer

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from aiida_tdagwph.analysis.populations import standard_error
 from aiida_tdagwph.analysis.report import phonon_label
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import cell_area
+from aiida_tdagwph.crystal.grid import Grid, cell_area
 from aiida_tdagwph.engine.pump import Pump
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable, replacing
@@ -50,7 +50,7 @@ def save_overview(result: Result, path: str | Path) -> None:
     for axes in figure.axes:
         axes.set_xlabel("time (fs)")
         axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
-    grid = "×".join(str(n) for n in result.summary["grid"][:2])
+    grid = Grid(tuple(result.summary["grid"]))
     figure.suptitle(f"{result.origin.get('material', 'System')}, {grid} grid, {phonon_label(result)}", parse_math=False)
     if "kernel" in result.origin:
         notes = f"Gap, {result.origin['gap']}\nKernel, {result.origin['kernel']}"

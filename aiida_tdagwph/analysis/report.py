@@ -3,13 +3,14 @@
 import textwrap
 from typing import Any
 
+from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.formats.result_file import Result
 
 
 def format_summary(result: Result) -> str:
     """A few lines for a terminal: the numbers, the models behind them, and any warnings."""
     summary = result.summary
-    grid = "×".join(str(n) for n in summary["grid"]).removesuffix("×1")
+    grid = Grid(tuple(summary["grid"]))
     window = f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
     rows = [
         ("Run", f"{grid} grid, {summary['conduction_bands']}+{summary['valence_bands']} bands, {phonon_label(result)}"),

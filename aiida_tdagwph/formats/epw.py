@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.bands import BAND_EDGE
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.material import Material
@@ -54,8 +54,9 @@ def read_epw(files: EpwFiles) -> Material:
 
     # EPW's finite differences give a position operator that is not quite Hermitian and whose diagonal
     # falls short of the Wannier centres.
-    position = (position + position[k_grid.minus[0]].conj().swapaxes(1, 2)) / 2
-    position[(0, *np.diag_indices(len(crystal.centres)))] = crystal.centres
+    position = _hermitian_part(position, k_grid)
+    orbitals = np.arange(len(crystal.centres))
+    position[0, orbitals, orbitals] = crystal.centres
     source = f"EPW, from {k_grid} k and {q_grid} q points"
     material = Material(
         name=settings.prefix,
@@ -67,9 +68,9 @@ def read_epw(files: EpwFiles) -> Material:
         spinors=crystal.spinors,
         electron_grid=k_grid,
         phonon_grid=q_grid,
-        hamiltonian=_hermitian(hamiltonian, (hamiltonian + adjoint(hamiltonian[k_grid.minus[0]])) / 2, files.data),
+        hamiltonian=_hermitian(hamiltonian, _hermitian_part(hamiltonian, k_grid), files.data),
         position=position,
-        force_constants=_hermitian(springs, (springs + adjoint(springs[q_grid.minus[0]])) / 2, files.data).real,
+        force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,
         vertex=_hermitian(vertex, hermitian_vertex(vertex, k_grid, q_grid), files.vertex),
         dielectric_tensor=data.dielectric_tensor,
         born_charges=data.born_charges,
@@ -120,6 +121,11 @@ def _fold(values: Complexes, axis: int, grid: Grid, lattice: Floats, path: Path)
             "the file is damaged or belongs to another run"
         )
     return folded
+
+
+def _hermitian_part(values: Complexes, grid: Grid) -> Complexes:
+    """The mean of ⟨m 0|A|n R⟩ and ⟨n 0|A|m −R⟩*, for `values` (R, m, n, ...)."""
+    return (values + values[grid.minus[0]].conj().swapaxes(1, 2)) / 2
 
 
 def _hermitian(values: Complexes, symmetrised: Complexes, path: Path) -> Complexes:

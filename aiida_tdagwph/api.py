@@ -1,8 +1,11 @@
 """The public Python functions that need no AiiDA profile."""
 
-from aiida_tdagwph.analysis.figure import check_figure_path, save_overview
+from aiida_tdagwph.analysis.ensemble import merge_results
+from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_figures, save_overview
+from aiida_tdagwph.analysis.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
+from aiida_tdagwph.formats.csv_export import export_csv
 from aiida_tdagwph.formats.result_file import Result, read_result, write_result
 from aiida_tdagwph.simulation import simulate
 
@@ -14,8 +17,12 @@ __all__ = [
     "TdagwphWarning",
     "TooLargeError",
     "check_figure_path",
+    "export_csv",
+    "fit_lifetime",
     "format_summary",
+    "merge_results",
     "read_result",
+    "save_figures",
     "save_overview",
     "simulate",
     "write_result",

@@ -3,11 +3,14 @@
 import time
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary
+from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
+from aiida_tdagwph.analysis.derived import with_statistics
+from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
 from aiida_tdagwph.engine import reference, weak_pump
 from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.engine.problem import Numerics, Progress, Solver, silent
@@ -15,17 +18,21 @@ from aiida_tdagwph.errors import TdagwphWarning, warn
 from aiida_tdagwph.formats.result_file import Result
 from aiida_tdagwph.formats.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.settings import Settings
-from aiida_tdagwph.preparation import pose_problem
+from aiida_tdagwph.preparation.problem import input_digest, pose_problem
 
 SOLVERS: dict[str, Solver] = {"weak-pump": weak_pump, "reference": reference}
 
 
-def simulate(run: str | Path | Mapping[str, Any]) -> Result:
-    """Run a run file, or a mapping with the same tables whose paths start from the working folder."""
+def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) -> Result:
+    """Run a run file, or a mapping with the same tables whose paths start from the working folder.
+
+    The trajectories that a result given as `extend` already has are taken from it.
+    """
     if isinstance(run, Mapping):
-        result = run_settings(parse_settings(run), Path())
+        settings, folder = parse_settings(run), Path()
     else:
-        result = run_settings(read_run_file(Path(run)), Path(run).parent)
+        settings, folder = read_run_file(Path(run)), Path(run).parent
+    result = run_settings(settings, folder) if extend is None else extend_run(settings, folder, extend)
     for message in result.warnings:
         warn(message)
     return result
@@ -41,12 +48,22 @@ def run_settings(settings: Settings, folder: Path, progress: Progress = silent) 
         warnings.simplefilter("always", TdagwphWarning)
         if name != settings.solver.method:
             warn('method = "full" is run by the reference solver, which solves the same equation but slowly')
-        if settings.probe is not None:
-            warn(f"[probe] is ignored: aiida-tdagwph {__version__} computes no photoemission")
-        problem, valleys = pose_problem(settings, folder, SOLVERS[name], numerics)
+        problem, context = pose_problem(settings, folder, SOLVERS[name], numerics)
+        digest = input_digest(settings, folder)
         dynamics = SOLVERS[name].solve(problem, numerics, backend, progress)
-    quantities = assemble_quantities(problem, dynamics, valleys)
-    summary = assemble_summary(problem, quantities, valleys) | dynamics.numerics
-    summary.update(solver=name, seconds=time.perf_counter() - begun, engine_version=__version__)
+        quantities = assemble_quantities(problem, dynamics, context, settings)
+        if settings.probe is not None and settings.probe.clamped_reference and settings.phonons.enabled:
+            at_rest = replace(problem, amplitudes=None, absorption=None)
+            clamped = SOLVERS[name].solve(at_rest, replace(numerics, window=None), Backend(), progress)
+            quantities |= clamped_quantities(at_rest, clamped, context)
+    summary = assemble_summary(problem, context)
+    summary.update(solver=name, seconds=time.perf_counter() - begun, engine_version=__version__, input_sha256=digest)
     notes = list(dict.fromkeys(str(warning.message) for warning in caught))
-    return Result(quantities, summary, settings.in_effect(), problem.system.origin, notes)
+    return with_statistics(Result(quantities, summary, settings.in_effect(), problem.system.origin, notes))
+
+
+def extend_run(settings: Settings, folder: Path, earlier: Result, progress: Progress = silent) -> Result:
+    """Run those trajectories of the settings that an `earlier` result lacks, and join the two."""
+    missing = missing_trajectories(settings, input_digest(settings, folder), earlier)
+    phonons = settings.phonons.model_copy(update={"first_trajectory": missing.start, "trajectories": len(missing)})
+    return merge_results([earlier, run_settings(settings.model_copy(update={"phonons": phonons}), folder, progress)])

@@ -11,7 +11,7 @@ os.environ["AIIDA_PATH"] = _CONFIGURATION.name
 
 from aiida_tdagwph.cli import main  # noqa: E402
 from aiida_tdagwph.formats.material_file import read_material  # noqa: E402
-from tests.models import DATA  # noqa: E402
+from tests.models import DATA, wse2_run  # noqa: E402
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
@@ -23,6 +23,13 @@ def pytest_unconfigure():
 @pytest.fixture(scope="session")
 def wse2():
     return read_material("wse2")
+
+
+@pytest.fixture(scope="session")
+def ensemble():
+    """Three trajectories with every observable, on the coarsest grid that has valleys."""
+    tables = {"damping": {"lifetime_fs": 400}, "pump": {"polarization": "sigma+"}, "probe": {"fwhm_fs": 20}}
+    return wse2_run(6, 200, phonons={"trajectories": 3}, absorption={"fwhm_ev": 0.05}, excitons={}, **tables)
 
 
 @pytest.fixture

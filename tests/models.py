@@ -23,6 +23,19 @@ def exact_tables(case, **changes):
     return tables | changes
 
 
+def exact_probe(case):
+    return tomllib.loads((DATA / "exact" / case / "run.toml").read_text()).get("probe")
+
+
+def wse2_run(size, stop, **tables):
+    return run(material="wse2", grid={"size": [size, size]}, **({"time": {"stop_fs": stop}} | tables))
+
+
+def relative_error(ours, theirs):
+    assert np.shape(ours) == np.shape(theirs)
+    return np.abs(ours - theirs).max() / np.abs(theirs).max()
+
+
 def shares(result):
     """(valley, trajectory, time), from the end of a 50 fs pulse on."""
     late = result["time"] >= 25

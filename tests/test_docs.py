@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from aiida_tdagwph import api
+from aiida_tdagwph.formats.observable_settings import DiscTable
 from aiida_tdagwph.formats.run_file import parse_settings
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -24,8 +25,10 @@ def test_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
 
 
 def test_every_run_file_key_is_documented():
-    settings = parse_settings(tomllib.loads(example("run-file.md", "toml")) | {"probe": {}}).model_dump()
+    tables = tomllib.loads(example("run-file.md", "toml")) | {"path": {}, "absorption": {}, "excitons": {}}
+    settings = parse_settings(tables).model_dump()
     keys = [key for name, value in settings.items() for key in (value if isinstance(value, dict) else [name])]
+    keys += DiscTable.model_fields
     assert [key for key in keys if f"`{key}`" not in (DOCS / "run-file.md").read_text()] == []
 
 

@@ -1,51 +1,168 @@
-"""The arrays and headline numbers of a Result, from what a solver returned."""
+"""The datasets of a Result that come straight from the crystal and the solver."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from scipy.special import voigt_profile
+
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
-from aiida_tdagwph.analysis.populations import populations, transfer_summary
+from aiida_tdagwph.analysis.populations import k_populations, populations
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.crystal.excitons import lowest_excitons
 from aiida_tdagwph.crystal.grid import cell_area
+from aiida_tdagwph.crystal.path import ZonePath
 from aiida_tdagwph.crystal.valleys import Valleys
+from aiida_tdagwph.engine.absorption import Absorption
+from aiida_tdagwph.engine.probe import Manifold
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.formats.result_file import Quantity
+from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
+
+# The names of the probe's detectors.
+SNAPSHOTS: dict[Manifold, str] = {"conduction": "arpes/conduction", "valence": "arpes/valence"}
+VALLEY_DETECTOR = "valleys"
+
+_K_UNITS = "reciprocal lattice vectors"
 
 
-def assemble_quantities(problem: Problem, dynamics: Dynamics, valleys: Valleys | None) -> dict[str, Quantity]:
-    """Every dataset of the Result file."""
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What the analysis needs to know of a run beside its Problem."""
+
+    discs: dict[str, Mask]  # (k,) for each valley
+    valleys: Valleys | None  # where the discs are K and Q
+    path: ZonePath | None
+    bands: tuple[Floats, Floats, Floats] | None  # along the path: distances, conduction and valence bands
+    excitons: tuple[Floats, Complexes]  # at q = 0: energies and dipoles
+
+
+def assemble_quantities(
+    problem: Problem, dynamics: Dynamics, context: Context, settings: Settings
+) -> dict[str, Quantity]:
+    """Every dataset that needs no statistics."""
     system = problem.system
     quantities = {
         "time": Quantity(problem.times, ("time",), "fs"),
         "lattice": Quantity(system.lattice, ("vector", "xyz"), "angstrom"),
-        "kpoints": Quantity(system.grid.points, ("k", "vector"), "reciprocal lattice vectors"),
+        "kpoints": Quantity(system.grid.points, ("k", "vector"), _K_UNITS),
         "energies/conduction": Quantity(system.conduction, ("k", "conduction"), "eV"),
         "energies/valence": Quantity(system.valence, ("k", "valence"), "eV"),
         "field": Quantity(problem.pump.field(problem.times), ("time", "xyz"), "V/angstrom"),
         "electrons": Quantity(dynamics.electrons, ("trajectory", "time", "k", "conduction"), "1"),
         "holes": Quantity(dynamics.holes, ("trajectory", "time", "k", "valence"), "1"),
         "polarization": Quantity(dynamics.polarization, ("trajectory", "time", "xyz"), "e angstrom/cell"),
-    } | populations(dynamics.electrons, valleys)
-    if valleys is not None:
-        quantities |= coherence_factors(coherence_elements(system, valleys), dynamics.coherences)
+    }
+    quantities |= populations(dynamics.electrons, context.discs) | _numerics(problem, dynamics, settings)
+    quantities |= _photoemission(problem, dynamics, context) | _along_path(problem, context, settings)
+    if context.valleys is not None:
+        quantities |= coherence_factors(coherence_elements(system, context.valleys), dynamics.coherences)
+        quantities |= k_populations(dynamics.electrons, dynamics.holes, context.valleys)
+    if problem.absorption is not None:
+        quantities |= _absorption(problem, problem.absorption, dynamics, context)
     return quantities
 
 
-def assemble_summary(problem: Problem, quantities: dict[str, Quantity], valleys: Valleys | None) -> dict[str, Any]:
-    """The headline numbers, with the unit in each key."""
-    system, total = problem.system, quantities["populations/total"].values
+def clamped_quantities(problem: Problem, dynamics: Dynamics, context: Context) -> dict[str, Quantity]:
+    """The photoemission of a second run without phonons, on the axes of the first."""
+    return {
+        f"clamped/{name}": Quantity(quantity.values[0], quantity.axes[1:], quantity.units)
+        for name, quantity in _photoemission(problem, dynamics, context).items()
+        if quantity.axes[0] == "trajectory"
+    }
+
+
+def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
+    """The headline numbers that no trajectory changes, with the unit in each key."""
+    system = problem.system
     summary: dict[str, Any] = {
         "grid": list(system.grid.size),
         "conduction_bands": system.conduction.shape[1],
         "valence_bands": system.valence.shape[1],
-        "trajectories": problem.trajectories,
         "direct_gap_ev": system.direct_gap,
         "lowest_exciton_ev": problem.lowest_exciton,
         "binding_energy_ev": system.direct_gap - problem.lowest_exciton,
         "photon_energy_ev": problem.pump.photon_energy,
-        "peak_density_per_cm2": float(total.mean(axis=0).max()) * 1e16 / cell_area(system.lattice),
+        "simulated_fs": list(problem.span),
+        "valleys": list(context.discs),
     }
-    if valleys is not None:
+    if (valleys := context.valleys) is not None:
         lowest = system.conduction[:, 0]
         summary["q_minus_k_ev"] = float(lowest[valleys.q_points].mean() - lowest[valleys.k_points].mean())
-        in_valleys = (quantities[f"populations/{name}"].values for name in "KQ")
-        summary |= transfer_summary(problem.times, total, *in_valleys)
+    if context.path is not None:
+        summary["path_labels"] = list(context.path.labels)
     return summary
+
+
+def _numerics(problem: Problem, dynamics: Dynamics, settings: Settings) -> dict[str, Quantity]:
+    """What the solver chose and measured for each trajectory."""
+    known = {"time_step": (dynamics.time_step, "fs")}
+    if settings.solver.method == "weak-pump":
+        known |= {"rim_share": (dynamics.rim_share, "1"), "number_drift": (dynamics.number_drift, "1")}
+    if np.isfinite(dynamics.window).all():
+        known["window"] = dynamics.window, "eV"
+    if problem.probe is not None:
+        known["aliasing"] = dynamics.aliasing, "1"
+    return {f"numerics/{name}": Quantity(values, ("trajectory",), units) for name, (values, units) in known.items()}
+
+
+def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> dict[str, Quantity]:
+    grid, detectors, quantities = problem.system.grid, problem.probe.detectors if problem.probe else {}, {}
+    if (detector := detectors.get(SNAPSHOTS["valence"])) is not None:
+        quantities["arpes/time"] = Quantity(detector.delays, ("snapshot",), "fs")
+        quantities["arpes/energy"] = Quantity(detector.energies, ("energy",), "eV")
+        points = grid.points[detector.regions.argmax(axis=1)]
+        quantities["arpes/kpoints"] = Quantity(points, ("probed_k", "vector"), _K_UNITS)
+        for name in SNAPSHOTS.values():
+            quantities[name] = Quantity(
+                dynamics.spectra[name], ("trajectory", "snapshot", "probed_k", "energy"), "1/eV"
+            )
+    if (detector := detectors.get(VALLEY_DETECTOR)) is not None:
+        quantities["valley_spectra/time"] = quantities["intensities/time"] = Quantity(detector.delays, ("delay",), "fs")
+        quantities["valley_spectra/energy"] = Quantity(detector.energies, ("valley_energy",), "eV")
+        spectra = dict(
+            zip(context.discs, np.moveaxis(dynamics.spectra[VALLEY_DETECTOR], 2, 0) / len(grid), strict=True)
+        )
+        for name, values in spectra.items():
+            quantities[f"valley_spectra/{name}"] = Quantity(
+                values, ("trajectory", "delay", "valley_energy"), "1/eV/cell"
+            )
+        for name, values in (spectra | {"sum": np.sum(list(spectra.values()), axis=0)}).items():
+            intensity = np.trapezoid(values, detector.energies)
+            quantities[f"intensities/{name}"] = Quantity(np.asarray(intensity), ("trajectory", "delay"), "1/cell")
+    return quantities
+
+
+def _along_path(problem: Problem, context: Context, settings: Settings) -> dict[str, Quantity]:
+    system, path = problem.system, context.path
+    if path is None or context.bands is None:
+        return {}
+    quantities = {
+        "path/corners": Quantity(path.corner_distances, ("corner",), "1/angstrom"),
+        "path/distance": Quantity(path.distances, ("path",), "1/angstrom"),
+        "path/kpoints": Quantity(system.grid.points[path.numbers], ("path", "vector"), _K_UNITS),
+        "bands/distance": Quantity(context.bands[0], ("band_point",), "1/angstrom"),
+        "bands/conduction": Quantity(context.bands[1], ("band_point", "conduction"), "eV"),
+        "bands/valence": Quantity(context.bands[2], ("band_point", "valence"), "eV"),
+    }
+    if settings.excitons is not None:
+        energies = np.array([lowest_excitons(system, q, settings.excitons.count) for q in path.numbers.tolist()])
+        quantities["excitons/energies"] = Quantity(energies, ("path", "exciton"), "eV")
+    return quantities
+
+
+def _absorption(problem: Problem, absorption: Absorption, dynamics: Dynamics, context: Context) -> dict[str, Quantity]:
+    """A(E) = 4π² α E S(E) / area: the share of the light that a free layer absorbs, to first order."""
+    system, energies = problem.system, absorption.energies
+    scale = 4 * np.pi**2 * FINE_STRUCTURE * system.spin_degeneracy / (len(system.grid) * cell_area(system.lattice))
+    levels, dipoles = context.excitons
+    strengths, decay = np.abs(dipoles @ problem.pump.polarization) ** 2, HBAR / (2 * problem.lifetime)
+    diagonalised = np.array(
+        [strengths @ voigt_profile(energy - levels, absorption.sigma, decay) for energy in energies]
+    )
+    return {
+        "absorption/energy": Quantity(energies, ("photon_energy",), "eV"),
+        "absorption/absorbance": Quantity(scale * energies * dynamics.strength, ("trajectory", "photon_energy"), "1"),
+        "absorption/bethe_salpeter": Quantity(scale * energies * diagonalised, ("photon_energy",), "1"),
+    }

@@ -3,12 +3,16 @@
 import textwrap
 from typing import Any
 
+from aiida_tdagwph.analysis.intensities import LATE
+from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.formats.result_file import Result
 
+FEW = 8  # trajectories; with fewer, a standard error is itself uncertain by more than a quarter
+
 
 def format_summary(result: Result) -> str:
-    """A few lines for a terminal: the numbers, the models behind them, and any warnings."""
+    """A few lines for a terminal: the numbers, how far to trust them, the models behind them, and any warnings."""
     summary = result.summary
     grid = Grid(tuple(summary["grid"]))
     window = f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
@@ -19,17 +23,19 @@ def format_summary(result: Result) -> str:
         ("Pump", f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"),
     ]
     if "q_minus_k_ev" in summary:
-        crossing = summary["crossing_time_fs"]
-        rows += [
-            ("E(Q) − E(K)", f"{1e3 * summary['q_minus_k_ev']:.0f} meV"),
-            ("K → Q", "Q does not overtake K" if crossing is None else f"Q overtakes K at {crossing:.0f} fs"),
-            ("Electrons", f"{_share(summary, 'k')} in K and {_share(summary, 'q')} in Q at {result['time'][-1]:g} fs"),
-        ]
+        rows.append(("E(Q) − E(K)", f"{1e3 * summary['q_minus_k_ev']:.0f} meV"))
+    rows += _population_rows(result) + _probe_rows(result) + _error_rows(result)
     rows += [(part.capitalize(), result.origin[part]) for part in ("gap", "kernel", "note") if part in result.origin]
     rows += [("Warning", warning) for warning in result.warnings]
     return "\n".join(
-        textwrap.fill(text, 110, initial_indent=f"{name:<13}", subsequent_indent=" " * 13) for name, text in rows
+        textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13) for name, text in rows
     )
+
+
+def format_fit(fit: LifetimeFit) -> str:
+    """One line for a terminal."""
+    quality = "" if fit.reduced_chi_square is None else f"; χ² per degree of freedom {fit.reduced_chi_square:.2f}"
+    return f'Lifetime {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs, from {fit.points} points of "{fit.curve}"{quality}'
 
 
 def phonon_label(result: Result) -> str:
@@ -41,8 +47,63 @@ def phonon_label(result: Result) -> str:
     return f"{source}, {count} {'trajectory' if count == 1 else 'trajectories'}"
 
 
-def _share(summary: dict[str, Any], valley: str) -> str:
-    share, error = summary[f"final_{valley}_share"], summary[f"final_{valley}_share_error"]
-    if share is None:
-        return "none left"
-    return f"{share:.0%}" if error is None else f"{100 * share:.1f} ± {100 * error:.1f}%"
+def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: float = 1.0) -> str:
+    """A number of the summary, and its standard error if it has one, with a decimal more where that needs it."""
+    value, error = summary[key], summary.get(f"{key}_error")
+    decimals += error is not None and scale * error < 0.95 / 10**decimals
+    return " ± ".join(f"{scale * number:.{decimals}f}" for number in (value, error) if number is not None)
+
+
+def _population_rows(result: Result) -> list[tuple[str, str]]:
+    summary, rows = result.summary, []
+    if len(result.valleys) > 1:
+        source, target = result.valleys[:2]
+        text = f"{target} does not overtake {source}"
+        if summary["crossing_time_fs"] is not None:
+            text = f"{target} overtakes {source} at {with_error(summary, 'crossing_time_fs')} fs"
+        rows.append((f"{source} → {target}", text))
+    if result.valleys:
+        shares = _phrases(summary, {f"final_{v.lower()}_share": (f"{{}}% in {v}", 0, 100) for v in result.valleys})
+        rows.append(("Electrons", f"{', '.join(shares) or 'none left'} at {result['time'][-1]:g} fs"))
+    return rows
+
+
+def _probe_rows(result: Result) -> list[tuple[str, str]]:
+    if "probe" not in result.settings or "simulated_fs" not in result.summary:
+        return []
+    summary, (first, last) = result.summary, result.summary["simulated_fs"]
+    rows = [("Probe", f"{result.settings['probe']['fwhm_fs']:g} fs long; simulated from {first:.0f} to {last:.0f} fs")]
+    ratio = "/".join(f"I_{name}" for name in result.valleys[:2])
+    for title, templates in {
+        "Peaks": {f"{v.lower()}_peak_time_fs": (f"I_{v} at {{}} fs", 0, 1) for v in result.valleys},
+        "Transfer": {
+            "transfer_time_fs": ("time constant {} fs", 0, 1),
+            "transfer_share": (f"{{}}% of the decay of {''.join(result.valleys[:1])}", 0, 100),
+            "late_ratio": (f"{ratio} = {{}} from {LATE:g} fs on", 2, 1),
+        },
+        "Last widths": {f"final_{v.lower()}_width_ev": (f"{{}} meV in {v}", 0, 1000) for v in result.valleys},
+    }.items():
+        if phrases := _phrases(summary, templates):
+            rows.append((title, ", ".join(phrases)))
+    return rows
+
+
+def _phrases(summary: dict[str, Any], templates: dict[str, tuple[str, int, int]]) -> list[str]:
+    """Each template filled with its key's number, to its decimals and times its scale, where the summary has one."""
+    return [
+        text.format(with_error(summary, key, decimals, scale))
+        for key, (text, decimals, scale) in templates.items()
+        if summary.get(key) is not None
+    ]
+
+
+def _error_rows(result: Result) -> list[tuple[str, str]]:
+    count = result.summary["trajectories"]
+    if not result.settings["phonons"]["enabled"]:
+        return []
+    if count == 1:
+        return [("Errors", "none: one trajectory is one sample of the phonons, and more give standard errors")]
+    rough = f", and rough with only {count}" if count < FEW else ""
+    return [
+        ("Errors", f"± is the standard error over trajectories{rough}; it holds no error of the grid or the models")
+    ]

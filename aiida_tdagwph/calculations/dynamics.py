@@ -13,8 +13,9 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.run_file import lower_keys, parse_settings
 from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.nodes import RESULT_FILE
 
-RUN_FILE, RESULT_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "result.h5", "tdagwph.out", "tdagwph.log"
+RUN_FILE, EARLIER_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "earlier.h5", "tdagwph.out", "tdagwph.log"
 FILE_PORTS = ("material", "system", "amplitudes")
 
 
@@ -41,6 +42,8 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
         job_settings(inputs)
     except InputError as error:
         return str(error)
+    if "extend" in inputs and RESULT_FILE not in inputs["extend"].base.repository.list_object_names():
+        return f"`extend` holds no {RESULT_FILE}; give it the `retrieved` output of a finished dynamics job"
     return None
 
 
@@ -54,6 +57,12 @@ class DynamicsCalculation(CalcJob):
         spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
         spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
         spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
+        spec.input(
+            "extend",
+            valid_type=orm.FolderData,
+            required=False,
+            help="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
+        )
         generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
         options = spec.inputs["metadata"]["options"]
@@ -64,6 +73,14 @@ class DynamicsCalculation(CalcJob):
         spec.output("populations", valid_type=orm.ArrayData, help="Electrons per cell, in all and in each valley.")
         spec.output("coherence", valid_type=orm.ArrayData, required=False, help="Coherence factors, with valleys.")
         spec.output("polarization", valid_type=orm.ArrayData, help="The polarisation and the pump's field.")
+        for name, text in (
+            ("arpes", "I_k(E, t) at the probe's snapshots: mean and standard error."),
+            ("valley_spectra", "I(E, t) of each valley."),
+            ("intensities", "I(t) of each valley, their sum and ratio, and the lines' widths."),
+            ("absorption", "The linear absorbance."),
+            ("path", "Quasiparticle and exciton bands along the path."),
+        ):
+            spec.output(name, valid_type=orm.ArrayData, required=False, help=text)
         spec.default_output_node = "summary"
 
         for status, label, message in (
@@ -88,5 +105,8 @@ class DynamicsCalculation(CalcJob):
         job.codes_info = [code]
         files = {port: self.inputs[port] for port in FILE_PORTS if port in self.inputs}
         job.local_copy_list = [(node.uuid, node.filename, f"{port}.h5") for port, node in files.items()]
+        if "extend" in self.inputs:
+            job.local_copy_list.append((self.inputs.extend.uuid, RESULT_FILE, EARLIER_FILE))
+            code.cmdline_params += ["--extend", EARLIER_FILE]
         job.retrieve_list = [RESULT_FILE, OUTPUT_FILE, LOG_FILE]
         return job

@@ -1,4 +1,4 @@
-"""The `tdagwph` command. It imports no AiiDA, so it runs on a compute node with no profile."""
+"""The `tdagwph` command. It imports AiiDA only to load a node, so it runs on a compute node with no profile."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import click
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.cli.import_epw import import_epw
+from aiida_tdagwph.cli.results import export, fit, merge, plot
 from aiida_tdagwph.cli.run import run
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
@@ -35,5 +36,6 @@ def import_group() -> None:
     """Make a Material from another program's files."""
 
 
-main.add_command(run)
+for command in (run, merge, plot, export, fit):
+    main.add_command(command)
 import_group.add_command(import_epw)

@@ -3,9 +3,13 @@
 (ε_c(k+q) − ε_v(k)) A + Σ K A = E A
 """
 
+from collections.abc import Iterator
+
 import numpy as np
+from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.kernel import Pairs
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
@@ -20,16 +24,28 @@ def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers)
 
 def optical_excitons(system: System) -> tuple[Floats, Complexes]:
     """All excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å."""
-    electrons, holes = system.pairs(0)
-    channels = system.kernel.channels(electrons, holes)
     energies, dipoles = [], []
-    for channel in np.unique(channels):
-        pairs = electrons[channels == channel], holes[channels == channel]
+    for pairs in _by_channel(system, 0):
         values, vectors = np.linalg.eigh(bethe_salpeter(system, 0, *pairs))
         energies.append(values)
         dipoles.append(adjoint(vectors) @ system.pair_dipoles(*pairs))
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
+
+
+def lowest_excitons(system: System, q: int, count: int) -> Floats:
+    """(exciton,), eV, ascending: the lowest `count` at one momentum, or all if there are fewer."""
+    energies = [
+        linalg.eigvalsh(bethe_salpeter(system, q, *pairs), subset_by_index=(0, min(count, len(pairs[0])) - 1))
+        for pairs in _by_channel(system, q)
+    ]
+    return np.sort(np.concatenate(energies))[:count]
+
+
+def _by_channel(system: System, q: int) -> Iterator[Pairs]:
+    electrons, holes = system.pairs(q)
+    channels = system.kernel.channels(electrons, holes)
+    return ((electrons[channels == channel], holes[channels == channel]) for channel in np.unique(channels))
 
 
 def lowest_bright(energies: Floats, dipoles: Complexes, polarization: Complexes) -> float | None:

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.errors import InputError
 
+TYPED = 1e-3  # how far from a grid point one may be that was typed with three decimals
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -51,11 +53,14 @@ class Grid:
         """The number of the point at `steps` (..., 3), wrapped around."""
         return np.asarray(np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.size, mode="wrap"))
 
-    def find(self, points: ArrayLike) -> Integers | None:
+    def find(self, points: ArrayLike, tolerance: float = 1e-7) -> Integers | None:
         """The numbers of `points` (..., 3), or None if one of them is off the grid."""
-        steps = np.asarray(points) * self.size
-        nearest = np.rint(steps).astype(np.int64)
-        return self.number(nearest) if np.allclose(steps, nearest, rtol=0, atol=1e-6) else None
+        offsets = np.asarray(points) - np.rint(np.asarray(points) * self.size) / self.size
+        return self.nearest(points) if np.abs(offsets).max() <= tolerance else None
+
+    def nearest(self, points: ArrayLike) -> Integers:
+        """The numbers of the grid points that `points` (..., 3) round to."""
+        return self.number(np.rint(np.asarray(points) * self.size).astype(np.int64))
 
 
 def reciprocal(lattice: Floats) -> Floats:

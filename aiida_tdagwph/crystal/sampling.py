@@ -50,11 +50,11 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     _check_bands(material, sampling, states)
     conduction, valence = _manifolds(material, sampling, states)
     top = valence.energies.max()
-    shifts, gap_origin = _conduction_shifts(material, sampling)
+    shifts, gap_origin = _conduction_shifts(material, sampling, sampling.grid.points)
     screening, screening_origin = _screening(material, sampling)
     sites, site = material.sites
     interaction = keldysh_interaction(screening, material.lattice, sites, sampling.grid)
-    exchange_weight = sampling.exchange * (1.0 if material.spinors else 2.0)
+    spins = 1 if material.spinors else 2
     origin = material.origin | {"material": material.name, "gap": gap_origin, "kernel": screening_origin}
     if not material.spinors:
         origin["spin"] = "no spinors: the kernel is that of singlets, and populations count one spin"
@@ -64,8 +64,9 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
         conduction.energies + shifts[:, None] - top,
         valence.energies - top,
         dipoles(material, conduction, valence),
-        WannierKernel(sampling.grid, conduction, valence, site, interaction, exchange_weight),
+        WannierKernel(sampling.grid, conduction, valence, site, interaction, sampling.exchange * spins),
         origin=origin,
+        spin_degeneracy=spins,
     )
 
 
@@ -76,6 +77,14 @@ def with_vibrations(system: System, material: Material, sampling: Sampling, doub
     manifolds = _manifolds(material, sampling, bloch_states(material, sampling.grid.points))
     couplings = (grid_coupling(vertex, sampling.grid, states, phonons) for states in manifolds)
     return replace(system, vibrations=Vibrations(phonons.energies, *couplings))
+
+
+def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, Floats]:
+    """The System's conduction and valence bands at any points: (point, band), eV."""
+    top = bloch_states(material, sampling.grid.points).energies[:, material.filled_bands - 1].max()
+    conduction, valence = _manifolds(material, sampling, bloch_states(material, points))
+    shifts, _ = _conduction_shifts(material, sampling, points)
+    return conduction.energies + shifts[:, None] - top, valence.energies - top
 
 
 def _manifolds(material: Material, sampling: Sampling, states: BlochStates) -> tuple[BlochStates, BlochStates]:
@@ -107,8 +116,8 @@ def _check_bands(material: Material, sampling: Sampling, states: BlochStates) ->
             warn(f"{message}; this matters only if carriers get that far")
 
 
-def _conduction_shifts(material: Material, sampling: Sampling) -> tuple[Floats, str]:
-    """(k,), eV, and a description."""
+def _conduction_shifts(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, str]:
+    """(point,), eV, and a description."""
     energies = bloch_states(material, GAP_GRID.points).energies
     direct = (energies[:, material.filled_bands] - energies[:, material.filled_bands - 1]).min()
     gap = sampling.gap or material.quasiparticle_gap
@@ -118,9 +127,9 @@ def _conduction_shifts(material: Material, sampling: Sampling) -> tuple[Floats, 
     else:
         source = material.origin.get("gap", "the Material's") if sampling.gap is None else "from the run file"
         origin = f"model: a rigid shift of the direct gap from DFT's {direct:.3f} eV to {gap:g} eV ({source})"
-    shifts = np.full(len(sampling.grid), gap - direct)
+    shifts = np.full(len(points), gap - direct)
     if sampling.q_valley_shift:
-        shifts += sampling.q_valley_shift * q_valley_shape(material.lattice, sampling.grid.points)
+        shifts += sampling.q_valley_shift * q_valley_shape(material.lattice, points)
     return shifts, f"{origin}; E(Q) − E(K) is DFT's, corrected by {1e3 * sampling.q_valley_shift:g} meV"
 
 

@@ -32,6 +32,7 @@ class System:
     kernel: Kernel
     vibrations: Vibrations | None = None
     origin: dict[str, str] = field(default_factory=dict)  # where each part came from
+    spin_degeneracy: int = 1  # 2 where each band stands for both spins
 
     def __post_init__(self) -> None:
         count = len(self.grid)

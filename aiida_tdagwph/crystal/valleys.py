@@ -16,6 +16,7 @@ class Valleys:
     k_points: Integers  # (2,): K and −K
     q_points: Integers  # (2, 3): the three Q nearest to each of them
     discs: dict[str, Mask]  # (k,) for "K" and for "Q", equivalent valleys together
+    k_discs: Mask  # (2, k): around K and around −K
 
 
 def is_hexagonal(lattice: Floats) -> bool:
@@ -50,7 +51,7 @@ def find_valleys(lattice: Floats, grid: Grid, radius: float) -> Valleys:
         name: zone_distance(grid.points, centres.reshape(-1, 3), lattice).min(axis=1) <= radius
         for name, centres in (("K", corners), ("Q", midpoints))
     }
-    return Valleys(k_points, q_points, discs)
+    return Valleys(k_points, q_points, discs, (zone_distance(grid.points, corners, lattice) <= radius).T)
 
 
 def q_valley_shape(lattice: Floats, points: Floats) -> Floats:

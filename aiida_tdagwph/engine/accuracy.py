@@ -46,7 +46,7 @@ def time_step(problem: Problem, window: Window, disorder: float, top: float, num
     """The longest step in fs. `disorder` is the phonon potential's root mean square, `top` the highest exciton."""
     system = problem.system
     if system.vibrations is None or disorder == 0:
-        return problem.interval
+        return numerics.time_step or problem.interval
     # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
     kept = system.conduction.ravel()[window.electrons], system.valence.ravel()[window.holes]
     spans = [float(np.ptp(levels)) for levels in kept]

@@ -12,13 +12,13 @@ from aiida_tdagwph.engine.backend import Array, Backend
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 
-def thermal_amplitudes(energies: Floats, temperature: float, seed: int, trajectories: int) -> Complexes:
+def thermal_amplitudes(energies: Floats, temperature: float, seed: int, trajectories: range) -> Complexes:
     """a(0): (trajectory, q, mode). Trajectory n depends on the seed and n alone."""
     active = energies > 0
     with np.errstate(divide="ignore", over="ignore"):
         occupation = 1 / np.expm1(np.where(active, energies, 1.0) / (BOLTZMANN * temperature))
     # NumPy promises a stable stream for its bit generators, but not for the methods of Generator.
-    streams = (np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(n,))) for n in range(trajectories))
+    streams = (np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(n,))) for n in trajectories)
     turns = np.array([stream.random_raw(energies.shape) for stream in streams]) / 2.0**64
     return np.where(active, np.sqrt(occupation + 0.5), 0.0) * np.exp(2j * np.pi * turns)
 
@@ -29,8 +29,8 @@ def advance(amplitudes: Complexes, energies: Floats, time: float) -> Complexes:
 
 
 def mean_square_potential(grid: Grid, coupling: Complexes, amplitudes: Complexes) -> Floats:
-    """(state, state), eV²: |V + V†|² of each element, averaged over time and over the trajectories."""
-    weights = (np.abs(amplitudes) ** 2).mean(axis=0) / len(grid)
+    """(state, state), eV²: |V + V†|² of each element, averaged over time, for amplitudes (q, mode)."""
+    weights = np.abs(amplitudes) ** 2 / len(grid)
     by_q = np.array([np.tensordot(w, g.real**2 + g.imag**2, (0, 1)) for w, g in zip(weights, coupling, strict=True)])
     square = by_q[grid.minus, np.arange(len(grid))].swapaxes(1, 2).reshape(len(grid) * coupling.shape[-1], -1)
     return square + square.T

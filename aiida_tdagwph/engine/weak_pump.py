@@ -2,39 +2,48 @@
 
     iħ dP/dt = Hc P − P Hv + K P + E(t)·r − (iħ/2T1) P
 
-Strang's splitting alternates the static part (`exciton_step`) with kicks by the phonons (`phonon_step`).
+`clamped` solves it without phonons and `split_step` with them. This module gives each trajectory its window
+and its step, by rules that look at no other trajectory.
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.system import System, Vibrations
 from aiida_tdagwph.engine import accuracy
 from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.clamped import solve_clamped
 from aiida_tdagwph.engine.exciton_blocks import padded, stack_blocks
 from aiida_tdagwph.engine.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.phonon_step import PhononKicks
+from aiida_tdagwph.engine.photoemission import history_size, longest_interval
+from aiida_tdagwph.engine.probe import Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
-from aiida_tdagwph.engine.recorder import Recorder
-from aiida_tdagwph.engine.window import Window, choose_window, rim_share
-from aiida_tdagwph.errors import NumericalError, warn
+from aiida_tdagwph.engine.split_step import SplitStep, window_orbitals
+from aiida_tdagwph.engine.weak_checks import check_weak_pump
+from aiida_tdagwph.engine.window import Window, choose_window
 from aiida_tdagwph.memory import require_memory
 
-BATCH_MEMORY = 1.5e9  # bytes for the trajectories that are propagated together
-NUMBER_DRIFT = 5e-3  # relative; a run whose number of electrons drifts more is refused
-LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
-
-
-class _TooNarrowError(Exception):
-    """Carriers have reached the rim of a window that the solver chose."""
+BATCH_MEMORY = 2e9  # bytes for the trajectories that are propagated together
+TICKS = 1000  # of the progress bar in one trajectory
 
 
 def memory(system: System, modes: int, numerics: Numerics) -> float:
     """The bytes for the narrowest window that may be chosen."""
     window = choose_window(system, accuracy.least_width(system, modes > 0, numerics), modes > 0)
     return sum(_memory(window, modes, 16 if numerics.double(modes > 0) else 8))
+
+
+def probe_memory(problem: Problem, probe: Probe, moving: bool, numerics: Numerics) -> float:
+    """The bytes of ψ's recent past. For clamped nuclei they are few, and `clamped` checks them itself."""
+    if not moving:
+        return 0.0
+    window = choose_window(problem.system, accuracy.least_width(problem.system, True, numerics), moving=False)
+    return (16 if numerics.tight else 8) * _history(problem, window, 0.0, numerics.tight, None)
 
 
 def _memory(window: Window, modes: int, itemsize: int) -> tuple[float, float]:
@@ -44,80 +53,95 @@ def _memory(window: Window, modes: int, itemsize: int) -> tuple[float, float]:
     return itemsize * (propagators + (modes + 3) * squares) + 60 * pairs, itemsize * (50 * squares + 6 * pairs)
 
 
+def _history(problem: Problem, window: Window, disorder: float, tight: bool, step: float | None) -> float:
+    """The complex numbers that one trajectory's probe holds."""
+    if problem.probe is None:
+        return 0.0
+    orbitals = window_orbitals(problem, problem.probe, window, disorder, tight)
+    longest = longest_interval(*(own.band for own in orbitals.values()))
+    return history_size(problem.probe, orbitals, longest if step is None else step * max(1, int(longest / step)))
+
+
 def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Progress) -> Dynamics:
-    """Propagate, and start again with a wider window if the carriers heat up to its rim."""
-    width = accuracy.window_width(problem, numerics)
-    while True:
-        try:
-            dynamics = _solve_in_window(problem, numerics, width, backend, progress)
-            break
-        except _TooNarrowError:
+    """Propagate. A trajectory whose carriers heat up to the window's rim starts again with a wider one."""
+    vibrations = problem.system.vibrations
+    if problem.amplitudes is None or vibrations is None:
+        dynamics = solve_clamped(problem, numerics, backend, progress)
+    else:
+        dynamics, width = Dynamics.zeros(problem), accuracy.window_width(problem, numerics)
+        waiting = dict(enumerate(problem.amplitudes))
+        while waiting:
+            window = choose_window(problem.system, width, moving=True)
+            for split, trajectories in _groups(
+                problem, vibrations, waiting, window, dynamics, numerics, backend, progress
+            ):
+                for n in _run(split, trajectories, numerics, problem.trajectories - len(waiting), progress):
+                    del waiting[n]
+                del split  # before the next group's propagators are built
             width *= accuracy.WIDENING
-    if dynamics.numerics["rim_share"] > accuracy.RIM_LIMIT:
-        warn(
-            f"{dynamics.numerics['rim_share']:.1%} of the carriers reach the rim of the {width:g} eV window, so the "
-            "result is not converged; raise [solver] window_ev or leave it out"
-        )
-    occupation = max(dynamics.electrons.max(), dynamics.holes.max())
-    if occupation > LINEAR_LIMIT:
-        warn(
-            f"an occupation reaches {occupation:.2g}, and the weak-pump solver's relative error is about as large; "
-            'lower [pump] field_v_per_angstrom or use method = "reference"'
-        )
+    check_weak_pump(problem, dynamics)
     return dynamics
 
 
-def _solve_in_window(
-    problem: Problem, numerics: Numerics, width: float, backend: Backend, progress: Progress
-) -> Dynamics:
-    system, amplitudes = problem.system, problem.amplitudes
-    window = choose_window(system, width, amplitudes is not None)
-    shared, each = _memory(window, 0 if amplitudes is None else amplitudes.shape[-1], backend.itemsize)
-    batch = int(np.clip(BATCH_MEMORY // each, 1, problem.trajectories))
-    require_memory(shared + batch * each, f"a window of {width:.2f} eV", "; use a coarser grid or fewer bands")
-
-    kicks = PhononKicks(problem, window, backend)
-    slots = stack_blocks(system, window, backend, progress)
-    longest = accuracy.time_step(problem, window, kicks.disorder, max(slot.top for slot in slots), numerics)
-    per_output = math.ceil(problem.interval / longest - 1e-9)
-    step, steps = problem.interval / per_output, per_output * (problem.outputs - 1)
-    excitons = ExcitonStep(problem, window, slots, step, backend, progress)
-    recorder = Recorder(problem, window, backend)
-    dynamics, rim = recorder.dynamics, 0.0
-    numbers = range(min(excitons.pumped.start, steps), steps)
-
-    for first in range(0, problem.trajectories, batch):
-        chosen = slice(first, min(first + batch, problem.trajectories))
-        count = chosen.stop - first
-        pairs = backend.zeros(count, *window.shape)
-        times = problem.start + step * (np.array(numbers) + 1)
-        for done, (number, kick) in enumerate(zip(numbers, kicks.at(times, step, chosen), strict=True), start=1):
-            before = excitons(pairs, number)
-            pairs = kick(before)
-            output, remainder = divmod(number + 1, per_output)
-            if remainder == 0:
-                recorder.record(chosen, output, before, pairs)
-            if remainder == 0 and number >= excitons.pumped.stop:
-                now = dynamics.electrons[chosen, output], dynamics.holes[chosen, output]
-                rim = max(rim, rim_share(system, width, *now))
-                if rim > accuracy.RIM_LIMIT and numerics.window is None:
-                    raise _TooNarrowError
-            progress("dynamics", first * len(numbers) + done * count, problem.trajectories * len(numbers))
-
-    dynamics.numerics.update(time_step_fs=step, rim_share=rim, number_drift=_number_drift(problem, dynamics.electrons))
-    if np.isfinite(width):
-        dynamics.numerics["window_ev"] = width
-    return dynamics
+def _groups(
+    problem: Problem,
+    vibrations: Vibrations,
+    amplitudes: dict[int, Complexes],
+    window: Window,
+    dynamics: Dynamics,
+    numerics: Numerics,
+    backend: Backend,
+    progress: Progress,
+) -> Iterator[tuple[SplitStep, list[int]]]:
+    """The trajectories by their step, each group with its propagators. Thermal ones form a single group."""
+    shared, each = _memory(window, vibrations.energies.shape[1], backend.itemsize)
+    require_memory(shared + each, f"a window of {window.width:.2f} eV", "; use a coarser grid or fewer bands")
+    kicks = PhononKicks(problem.system, vibrations, dict(amplitudes), window, backend)
+    slots = stack_blocks(problem.system, window, backend, progress)
+    top = max(slot.top for slot in slots)
+    steps = {n: _step(problem, window, disorder, top, numerics) for n, disorder in kicks.disorder.items()}
+    for step in sorted(set(steps.values())):
+        slots = slots or stack_blocks(problem.system, window, backend, progress)
+        excitons = ExcitonStep(problem, window, slots, step, backend, progress)
+        members = [n for n in steps if steps[n] == step]
+        yield SplitStep(problem, window, excitons, kicks, dynamics, numerics.tight, backend), members
+        del excitons
+        slots = []  # their Hamiltonians have been overwritten
 
 
-def _number_drift(problem: Problem, electrons: Floats) -> float:
-    """How far the number of electrons after the pulse strays from pure decay. Too far is an error."""
-    numbers, times = electrons.sum(axis=(2, 3)), problem.times
-    after = (times >= problem.pump.duration / 2) & (times < problem.pump.duration / 2 + 30 * problem.lifetime)
-    undamped = numbers[:, after] * np.exp(times[after] / problem.lifetime - times[after][:1] / problem.lifetime)
-    drift = float(np.max(np.abs(undamped - undamped[:, :1]) / (undamped[:, :1] + 1e-300), initial=0.0))
-    if not (np.isfinite(numbers).all() and drift < NUMBER_DRIFT):
-        raise NumericalError(
-            f'the number of electrons drifts by {drift:.1%} after the pulse; use [solver] accuracy = "tight"'
-        )
-    return drift
+def _step(problem: Problem, window: Window, disorder: float, top: float, numerics: Numerics) -> float:
+    """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""
+    system, limits = problem.system, [accuracy.time_step(problem, window, disorder, top, numerics)]
+    if problem.probe is not None:
+        orbitals = window_orbitals(problem, problem.probe, window, disorder, numerics.tight)
+        limits.append(longest_interval(*(own.band for own in orbitals.values())))
+    if problem.absorption is not None:
+        highest = max(top, system.pair_energies(window.electrons[:, None], window.holes).max())
+        limits.append(problem.absorption.longest_step(problem.lowest_exciton - 3 * disorder, highest))
+    return problem.interval / math.ceil(problem.interval / min(limits) - 1e-9)
+
+
+def _run(split: SplitStep, trajectories: list[int], numerics: Numerics, done: int, progress: Progress) -> list[int]:
+    """Propagate in batches, after `done` others. Return the trajectories that stayed within the window."""
+    problem, window, dynamics, step = split.problem, split.window, split.dynamics, split.excitons.step
+    disorder = max(split.kicks.disorder[n] for n in trajectories)
+    shared, each = _memory(window, split.kicks.modes, split.backend.itemsize)
+    each += split.backend.itemsize * _history(problem, window, disorder, numerics.tight, step)
+    size = int(np.clip(BATCH_MEMORY // each, 1, len(trajectories)))
+    require_memory(shared + size * each, f"the probe in a window of {window.width:.2f} eV", "; ask for fewer kpoints")
+    dynamics.time_step[trajectories], dynamics.window[trajectories] = step, window.width
+    dynamics.rim_share[trajectories] = 0.0
+
+    def report(count: int, fraction: float) -> None:
+        progress("dynamics", round(TICKS * (done + len(finished) + count * fraction)), TICKS * problem.trajectories)
+
+    finished: list[int] = []
+    for start in range(0, len(trajectories), size):
+        batch = trajectories[start : start + size]
+        too_hot = split.pump(batch, np.inf if numerics.window else accuracy.RIM_LIMIT, partial(report, len(batch)))
+        finished += [n for n in batch if n not in too_hot]
+    if problem.absorption is not None:
+        for count, n in enumerate(finished, start=1):
+            dynamics.strength[n] = split.impulse(n, problem.absorption)
+            progress("impulse", count, len(finished))
+    return finished

@@ -24,6 +24,7 @@ class Block:
 class Window:
     """The rows and columns of P = ρ_cv. Pairs in no block are too high to bind, and move freely."""
 
+    width: float  # eV from each band edge
     electrons: Integers
     holes: Integers
     blocks: list[Block]
@@ -59,7 +60,7 @@ def choose_window(system: System, width: float, moving: bool) -> Window:
     for q, pairs in enumerate(by_momentum if moving else by_momentum[:1]):
         bound = pairs[whole_levels(energies[pairs], system.gap + PAIR_REACH * width)]
         blocks += [Block(q, bound[channels[bound] == channel]) for channel in np.unique(channels[bound])]
-    return Window(electrons, holes, blocks)
+    return Window(width, electrons, holes, blocks)
 
 
 def rim_share(system: System, width: float, electrons: Floats, holes: Floats) -> float:

@@ -21,6 +21,21 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"{path}: the folder {path.parent} cannot be written to")
 
 
+def check_folder(path: Path) -> None:
+    """Refuse a folder that could not be made or written to, before any work is spent on its files."""
+    existing = next(level for level in (path, *path.absolute().parents) if level.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"{path}: cannot be used as a folder, since {existing} is not a folder that can be written to")
+
+
+def make_folder(path: Path) -> None:
+    """Make a folder for several files, unless it is there."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be used as a folder: {error.strerror}") from error
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path that takes the place of `path` if the block ends well, and vanishes if not."""

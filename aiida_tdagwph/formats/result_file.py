@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, check_array
 from aiida_tdagwph.errors import InputError
@@ -13,6 +14,7 @@ from aiida_tdagwph.formats.hdf5 import Format, json_attribute, read_array, text_
 
 FORMAT = Format("tdagwph-result", 1)
 
+DERIVED = "derived/"  # datasets from the mean over trajectories; NaN marks where one is not defined
 _REQUIRED = ("time", "electrons", "holes", "polarization", "populations/total")
 _RECORDS = ("summary", "settings", "origin", "warnings")
 
@@ -42,11 +44,28 @@ class Result:
                 raise InputError(f'the dataset "{name}" is missing')
         lengths: dict[str, int] = {}
         for name, quantity in self.quantities.items():
-            check_array(name, quantity.values, **{axis: lengths.get(axis) for axis in quantity.axes})
+            known = np.nan_to_num(quantity.values) if name.startswith(DERIVED) else quantity.values
+            check_array(name, known, **{axis: lengths.get(axis) for axis in quantity.axes})
             lengths.update(zip(quantity.axes, quantity.values.shape, strict=True))
 
     def __getitem__(self, name: str) -> Floats:
         return self.quantities[name].values
+
+    @property
+    def valleys(self) -> list[str]:
+        """The valleys' names. A transfer is from the first to the second."""
+        return self.summary.get("valleys", ["K", "Q"] if "populations/K" in self.quantities else [])
+
+    def mean(self, name: str) -> Floats:
+        """A dataset's mean over the trajectories, or the dataset itself if it has no such axis."""
+        return self[name].mean(axis=0) if "trajectory" in self.quantities[name].axes else self[name]
+
+    def error(self, name: str) -> Floats | None:
+        """The standard error of `mean`. A single trajectory has none."""
+        if "trajectory" not in self.quantities[name].axes:
+            return self[f"{name}_error"] if f"{name}_error" in self.quantities else None
+        count = len(self[name])
+        return self[name].std(axis=0, ddof=1) / np.sqrt(count) if count > 1 else None
 
 
 def write_result(result: Result, path: str | Path) -> None:

@@ -11,7 +11,9 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.settings import Settings, Table
+from aiida_tdagwph.formats.observable_settings import DiscTable
+from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.tables import Table
 from aiida_tdagwph.formats.text import read_text
 
 _BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
@@ -20,7 +22,7 @@ _TABLES = {
     for name, field in Settings.model_fields.items()
     for kind in (field.annotation, *get_args(field.annotation))
     if isinstance(kind, type) and issubclass(kind, Table)
-}
+} | {"valleys.discs": DiscTable}
 
 
 def read_run_file(path: Path) -> Settings:
@@ -40,7 +42,7 @@ def parse_settings(tables: Mapping[str, Any], source: str = "settings") -> Setti
     try:
         return Settings.model_validate(lower_keys(tables, source))
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(problem) for problem in error.errors())
+        problems = dict.fromkeys(_explain(problem) for problem in _causes(error.errors()))
         raise InputError(f"{source}: " + "; ".join(problems)) from None
 
 
@@ -51,17 +53,29 @@ def lower_keys(table: Mapping[str, Any], source: str) -> dict[str, Any]:
         name = str(key).strip().lower()
         if name in lowered:
             raise InputError(f'{source}: "{name}" is given twice, in different letter case')
+        if isinstance(value, list | tuple):
+            value = [lower_keys(item, source) if isinstance(item, Mapping) else item for item in value]
         lowered[name] = lower_keys(value, source) if isinstance(value, Mapping) else value
     return lowered
 
 
+def _causes(problems: list[ErrorDetails]) -> list[ErrorDetails]:
+    """Without the complaint that a list is too short, where that is only because its items were refused."""
+    return [problem for problem in problems if problem["type"] != "too_short"] or problems
+
+
 def _explain(problem: ErrorDetails) -> str:
-    location = [part for part in problem["loc"] if isinstance(part, str)][:2]
+    location = [part for part in problem["loc"] if isinstance(part, str)]
+    location = ["valleys.discs", *location[2:3]] if location[:2] == ["valleys", "discs"] else location[:2]
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] == "extra_forbidden":
         return _unknown_key(location[0] if len(location) == 2 else None, location[-1])
     if not location:
         return message
+    if problem["type"] == "missing":
+        return f'[{location[0]}] needs the key "{location[-1]}"'
+    if location == ["valleys.discs"]:
+        return "write each of up to 16 valleys as a [[valleys.discs]] table, with its name and centres"
     if len(location) == 1 and location[0] in _TABLES:
         return f"[{location[0]}] " + ("must be a table of keys" if problem["type"] == "model_type" else message)
     name = location[0] if len(location) == 1 else f"[{location[0]}] {location[1]}"

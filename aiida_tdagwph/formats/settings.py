@@ -2,31 +2,19 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from aiida_tdagwph.formats.observable_settings import (
+    AbsorptionTable,
+    ExcitonsTable,
+    PathTable,
+    ProbeTable,
+    ValleysTable,
+)
+from aiida_tdagwph.formats.tables import Count, Number, Positive, Table, Whole, word
+
+THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
 NAMED_POLARIZATIONS = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1), "sigma+": (1, 1j, 0), "sigma-": (1, -1j, 0)}
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("it must be a number")
-    return value
-
-
-def _word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
-Count = Annotated[Whole, Field(gt=0, le=10**6)]
-
-
-class Table(BaseModel):
-    """A table of a run file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class GridTable(Table):
@@ -57,11 +45,12 @@ class PhononsTable(Table):
     temperature_k: Annotated[Number, Field(ge=0, le=5000)] = 100.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     trajectories: Count = 1
+    first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
     amplitudes: str | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        thermal = sorted(self.model_fields_set & {"temperature_k", "seed", "trajectories"})
+        thermal = sorted(self.model_fields_set & THERMAL_KEYS)
         if self.amplitudes is not None and thermal:
             raise ValueError(f'"amplitudes" fixes every trajectory, so "{thermal[0]}" would do nothing; remove one')
         return self
@@ -76,8 +65,8 @@ class PumpTable(Table):
     @field_validator("polarization", mode="before")
     @classmethod
     def _direction(cls, value: Any) -> Any:
-        if isinstance(value, str) and _word(value) in NAMED_POLARIZATIONS:
-            return _word(value)
+        if isinstance(value, str) and word(value) in NAMED_POLARIZATIONS:
+            return word(value)
         numbers = isinstance(value, list | tuple) and all(type(x) in (int, float) for x in value)
         if numbers and len(value) == 3 and 1e-100 < sum(map(abs, value)) < 1e100:
             return value
@@ -95,8 +84,8 @@ class TimeTable(Table):
 
 
 class SolverTable(Table):
-    method: Annotated[Literal["weak-pump", "full", "reference"], BeforeValidator(_word)] = "weak-pump"
-    accuracy: Annotated[Literal["default", "tight"], BeforeValidator(_word)] = "default"
+    method: Annotated[Literal["weak-pump", "full", "reference"], BeforeValidator(word)] = "weak-pump"
+    accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
 
@@ -105,22 +94,6 @@ class SolverTable(Table):
         if self.window_ev is not None and (self.method != "weak-pump" or self.accuracy == "tight"):
             raise ValueError('"window_ev" is for the weak-pump method at default accuracy; the others keep all states')
         return self
-
-
-class ValleysTable(Table):
-    enabled: bool = True
-    radius_per_angstrom: Positive = 0.23
-
-
-class ProbeTable(Table):
-    """Accepted so that a complete run file works. This release computes no photoemission, and says so."""
-
-    fwhm_fs: Positive | None = None
-    times_fs: tuple[Number, ...] | None = None
-    energy_min_ev: Number | None = None
-    energy_max_ev: Number | None = None
-    energy_step_ev: Positive | None = None
-    kpoints: Annotated[Literal["all"], BeforeValidator(_word)] | None = None
 
 
 class Settings(Table):
@@ -138,7 +111,10 @@ class Settings(Table):
     time: TimeTable = TimeTable()
     solver: SolverTable = SolverTable()
     valleys: ValleysTable | None = None
+    path: PathTable | None = None
     probe: ProbeTable | None = None
+    absorption: AbsorptionTable | None = None
+    excitons: ExcitonsTable | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -155,11 +131,18 @@ class Settings(Table):
             )
         if self.time.stop_fs <= onset:
             raise ValueError(f"[time] stop_fs = {self.time.stop_fs:g} is before the pump begins, at {onset:g} fs")
+        if self.probe is not None and (last := max(self.probe.times_fs or [-1e9])) > self.time.stop_fs:
+            raise ValueError(
+                f"[probe] times_fs has a delay of {last:g} fs, after the run's end at {self.time.stop_fs:g} fs; "
+                "raise [time] stop_fs"
+            )
+        if self.absorption is not None and self.solver.method != "weak-pump":
+            raise ValueError('[absorption] is linear in the field, and needs [solver] method = "weak-pump"')
         return self
 
     def in_effect(self) -> dict[str, Any]:
         """The run file with its defaults filled in, less the keys that do not apply to it."""
         unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
         if self.phonons.amplitudes is not None:
-            unused["phonons"] = {"temperature_k", "seed", "trajectories"}
+            unused["phonons"] = THERMAL_KEYS
         return self.model_dump(mode="json", exclude_none=True, exclude=unused)

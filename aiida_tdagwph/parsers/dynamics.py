@@ -7,11 +7,11 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from aiida_tdagwph.calculations.dynamics import LOG_FILE, RESULT_FILE
+from aiida_tdagwph.calculations.dynamics import LOG_FILE
 from aiida_tdagwph.errors import InputError, NumericalError, TooLargeError
-from aiida_tdagwph.formats.result_file import Result, read_result
-
-NODE_VERSION = 1
+from aiida_tdagwph.formats.result_file import read_result
+from aiida_tdagwph.nodes import RESULT_FILE
+from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_nodes
 
 _REPORTED = {
     InputError.label: "ERROR_INVALID_INPUT",
@@ -31,10 +31,8 @@ class DynamicsParser(Parser):
                 result = read_result(path)
             except InputError as error:
                 return self._exit("ERROR_UNREADABLE_RESULT", str(error).removeprefix(f"{path}: "))
-        for group in ("populations", "coherence"):
-            if names := [name for name in result.quantities if name.startswith(f"{group}/")]:
-                self.out(group, _array_node(result, names))
-        self.out("polarization", _array_node(result, ["polarization", "field"]))
+        for port, node in array_nodes(result).items():
+            self.out(port, node)
         records = {"settings": result.settings, "origin": result.origin, "warnings": result.warnings}
         self.out("summary", orm.Dict(result.summary | records | {"format_version": NODE_VERSION}))
         for warning in result.warnings:
@@ -60,17 +58,3 @@ class DynamicsParser(Parser):
     def _exit(self, label: str, reason: str) -> ExitCode:
         code: ExitCode = self.exit_codes[label].format(reason=reason.strip())
         return code
-
-
-def _array_node(result: Result, names: list[str]) -> orm.ArrayData:
-    """These quantities and the time, with `axes` and `units` as attributes."""
-    quantities = {name.rpartition("/")[2]: result.quantities[name] for name in ("time", *names)}
-    node = orm.ArrayData({name: quantity.values for name, quantity in quantities.items()})
-    node.base.attributes.set_many(
-        {
-            "format_version": NODE_VERSION,
-            "axes": {name: list(quantity.axes) for name, quantity in quantities.items()},
-            "units": {name: quantity.units for name, quantity in quantities.items()},
-        }
-    )
-    return node

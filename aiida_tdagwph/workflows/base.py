@@ -6,9 +6,10 @@ from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
 
-from aiida_tdagwph.calculations.dynamics import RESULT_FILE, DynamicsCalculation
-from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.result_file import Result, read_result
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.nodes import load_result
+
+__all__ = ["DynamicsBaseWorkChain", "load_result"]
 
 _JOB = DynamicsCalculation.exit_codes
 
@@ -57,11 +58,3 @@ class DynamicsBaseWorkChain(BaseRestartWorkChain):
             return ProcessHandlerReport(True, self.exit_codes.ERROR_JOB_LOST_TWICE.format(reason=node.exit_message))
         self.ctx.lost = True
         return ProcessHandlerReport(True)
-
-
-def load_result(node: orm.ProcessNode) -> Result:
-    """The whole Result of a finished job or work chain, k-resolved occupations included."""
-    if not node.is_finished_ok:
-        raise InputError(f"process {node.pk} has no result: {node.exit_message or 'it has not finished'}")
-    with node.outputs.retrieved.base.repository.as_path(RESULT_FILE) as path:
-        return read_result(path)

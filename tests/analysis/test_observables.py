@@ -30,12 +30,12 @@ def test_coherence_factors_sum_the_elements_that_the_paper_names(wse2):
 def test_crossing_ignores_the_onset_and_is_interpolated():
     times = np.arange(5) * 10.0
     assert crossing_time(times, np.array([0, 0.1, 9, 6, 2]), np.array([0, 0.2, 1, 5, 5])) == pytest.approx(32.5)
-    assert crossing_time(times, np.full(5, 2.0), np.ones(5)) is None
-    assert crossing_time(times, np.ones(5), np.full(5, 2.0)) is None
+    assert np.isnan(crossing_time(times, np.full(5, 2.0), np.ones(5)))
+    assert np.isnan(crossing_time(times, np.ones(5), np.full(5, 2.0)))
 
 
 def test_shares_carry_a_standard_error_and_vanish_with_the_electrons():
     total, q_valley = np.full((2, 2), 10.0), np.array([[0, 6.0], [0, 8.0]])
-    summary = transfer_summary(np.arange(2.0), total, total - q_valley, q_valley)
+    summary = transfer_summary(np.arange(2.0), total, {"K": total - q_valley, "Q": q_valley})
     assert (summary["final_q_share"], summary["final_q_share_error"]) == pytest.approx((0.7, 0.1))
-    assert transfer_summary(np.arange(2.0), total * [1, 0], total * 0, total * 0)["final_q_share"] is None
+    assert transfer_summary(np.arange(2.0), total * [1, 0], {"Q": total * 0})["final_q_share"] is None

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.api import InputError, TdagwphWarning, read_result, simulate, write_result
-from tests.models import DATA
 
 
 def refusal(tdagwph, folder, status=2):
@@ -34,8 +33,6 @@ def test_command_runs_from_any_folder_with_a_progress_bar_and_no_aiida(tmp_path,
 
 
 def test_what_is_not_computed_as_asked_is_said():
-    with pytest.warns(TdagwphWarning, match="computes no photoemission"):
-        assert "photoemission" in simulate(DATA / "exact" / "weak" / "run.toml").warnings[0]
     tables = {"material": "wse2", "grid": {"size": [2, 2]}, "pump": {"duration_fs": 2}, "time": {"stop_fs": 1}}
     with pytest.warns(TdagwphWarning) as caught:
         result = simulate(tables | {"solver": {"method": "full"}})
@@ -91,6 +88,20 @@ def test_damaged_and_foreign_files_are_refused(tdagwph, small_run):
         ("[grid]\nsize = [6, 6]\n[bands]\ngap_ev = 0.2", 2, "binds it by more than the gap"),
         ("[grid]\nsize = [6000, 6000]", 3, "GB of memory"),
         ("[grid]\nsize = [6, 6]\n[phonons]\ntrajectories = 1000000\n[time]\nstop_fs = 1e6", 3, "fewer trajectories"),
+        ("[probe]\ntimes_fs = [0, 2000]", 2, "a delay of 2000 fs, after the run's end at 1000 fs"),
+        ('[probe]\nkpoints = "line"', 2, "use one of all, path, valleys, none"),
+        ("[grid]\nsize = [6, 6]\n[probe]\nkpoints = [[0.1, 0]]", 2, "(0.1, 0, 0) is not on the 6×6 grid"),
+        ("[grid]\nsize = [6, 6]\n[probe]\nenergy_min_ev = 5", 2, "energy_min_ev = 5 must be below energy_max_ev"),
+        ('[grid]\nsize = [4, 4]\n[probe]\nkpoints = "valleys"', 2, "this run has no valleys"),
+        ('[grid]\nsize = [4, 4]\n[probe]\nkpoints = "path"', 2, 'the 4×4 grid misses the point "K"'),
+        ("[grid]\nsize = [12, 12]\n[probe]\nfwhm_fs = 50000", 3, "a shorter pulse"),
+        ("[grid]\nsize = [12, 12]\n[probe]\nenergy_step_ev = 1e-6", 3, "fewer kpoints, times or energies"),
+        ('[grid]\nsize = [6, 6]\n[path]\nlabels = ["G", "X"]', 2, 'the point "X" is not known'),
+        ("[path]\npoints = [[0, 0], [0.5, 0]]", 2, 'needs one of "labels" for each'),
+        ('[[valleys.discs]]\nname = "a/b"\ncentres = [[0, 0]]', 2, "plain letters and digits"),
+        ('[[valleys.discs]]\nname = "X"\ncentre = [[0, 0]]', 2, 'has no key "centre"; did you mean "centres"?'),
+        ('[[valleys.discs]]\nname = "X"\ncentres = [0, 0]', 2, "a list of points"),
+        ('[absorption]\n[solver]\nmethod = "reference"', 2, 'needs [solver] method = "weak-pump"'),
     ],
 )
 def test_a_bad_request_is_refused(tdagwph, tmp_path, text, status, message):
@@ -101,7 +112,7 @@ def test_a_bad_request_is_refused(tdagwph, tmp_path, text, status, message):
 @pytest.mark.parametrize("solver", ['method = "reference"', 'accuracy = "tight"'])
 def test_a_solver_that_cannot_fit_is_refused_before_the_phonons_are_made(tdagwph, tmp_path, monkeypatch, solver):
     monkeypatch.setattr("aiida_tdagwph.memory.memory_limit", lambda: 8e9)
-    monkeypatch.delattr("aiida_tdagwph.preparation.with_vibrations")
+    monkeypatch.delattr("aiida_tdagwph.preparation.problem.with_vibrations")
     (tmp_path / "run.toml").write_text(f'material = "wse2"\n[solver]\n{solver}')
     assert "GB of memory, and there are 8.0 GB" in refusal(tdagwph, tmp_path, status=3)
 

@@ -38,26 +38,28 @@ def test_pump_response_is_the_integral_of_its_field(start, stop):
 
 def test_thermal_amplitudes_have_bose_sizes_and_uniform_phases():
     energies = np.array([[0.0, 0.01, 0.03]])
-    amplitudes = thermal_amplitudes(energies, 100, seed=3, trajectories=2000)
+    amplitudes = thermal_amplitudes(energies, 100, seed=3, trajectories=range(2000))
     assert np.allclose(np.abs(amplitudes[:, 0, 1:]) ** 2, 0.5 / np.tanh(energies[0, 1:] / (2 * BOLTZMANN * 100)))
     assert not amplitudes[..., 0].any()
     assert np.abs(amplitudes.mean(axis=0)).max() < 0.06
     assert np.abs((amplitudes**2).mean(axis=0)).max() < 0.06
-    assert np.allclose(np.abs(thermal_amplitudes(energies, 0, 3, 1)) ** 2, [0, 0.5, 0.5])
+    assert np.allclose(np.abs(thermal_amplitudes(energies, 0, 3, range(1))) ** 2, [0, 0.5, 0.5])
 
 
 def test_a_trajectory_depends_on_the_seed_and_its_number_alone():
     energies = np.full((4, 3), 0.02)
-    few, many, other = (thermal_amplitudes(energies, 100, *case) for case in ((5, 2), (5, 7), (6, 2)))
-    assert np.array_equal(few, many[:2])
+    few, many, other = (
+        thermal_amplitudes(energies, 100, *case) for case in ((5, range(2, 4)), (5, range(7)), (6, range(2)))
+    )
+    assert np.array_equal(few, many[2:4])
     assert not np.isclose(other[:, None], many).any()
 
 
 def test_mean_square_potential_is_the_average_over_phases():
     system = read_system(DATA / "exact" / "weak" / "system.h5")
-    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, 5000)
+    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, range(5000))
     sampled = PhononPotential(system.grid, system.vibrations.conduction, np.arange(12), Backend())(amplitudes)
-    expected = mean_square_potential(system.grid, system.vibrations.conduction, amplitudes)
+    expected = mean_square_potential(system.grid, system.vibrations.conduction, amplitudes[0])
     assert np.allclose((np.abs(sampled) ** 2).mean(axis=0), expected, rtol=0.08)
 
 

@@ -54,11 +54,47 @@ def test_arrays_have_axes_and_units_and_numbers_can_be_queried():
     assert np.array_equal(coherence.get_array("KQ"), result["coherence/KQ"])
     assert populations.get_array("Q").shape == (2, len(populations.get_array("time")))
     assert coherence.base.attributes.get("axes")["KK"] == ["trajectory", "time"]
-    assert populations.base.attributes.get("units") == {"time": "fs", "total": "1/cell", "K": "1/cell", "Q": "1/cell"}
+    assert populations.base.attributes.get("units").items() >= {"time": "fs", "total": "1/cell", "Q": "1/cell"}.items()
+    assert np.array_equal(populations.get_array("Q_error"), result.error("populations/Q"))
+    assert "arpes" not in node.outputs
     assert "Keldysh" in node.outputs.summary["origin"]["kernel"]
     query = orm.QueryBuilder().append(MaterialData, filters={"id": material.pk}, tag="material")
     query.append(orm.Dict, with_ancestors="material", filters={"attributes.direct_gap_ev": {">": 2.0}}, project="id")
     assert node.outputs.summary.pk in query.all(flat=True)
+
+
+def test_spectra_are_stored_and_an_ensemble_grows_with_provenance(tdagwph, tmp_path):
+    material = MaterialData.get_or_create("wse2")
+    tables = {"grid": {"size": [6, 6]}, "time": {"stop_fs": 80}, "probe": {"fwhm_fs": 15, "kpoints": "path"}}
+    tables |= {"absorption": {"fwhm_ev": 0.1}, "excitons": {"count": 3}}
+    first = launch(tables, material=material)
+    node = launch(tables | {"phonons": {"trajectories": 2}}, material=material, extend=first.outputs.retrieved)
+    result, outputs = load_result(node), node.outputs
+    assert np.array_equal(result["arpes/conduction"][0], first.outputs.arpes.get_array("conduction_mean"))
+    for port, array, expected, axes, units in (
+        ("arpes", "conduction_error", result.error("arpes/conduction"), "snapshot probed_k energy", "1/eV"),
+        ("arpes", "energy", result["arpes/energy"], "energy", "eV"),
+        ("valley_spectra", "Q", result["valley_spectra/Q"], "trajectory delay valley_energy", "1/eV/cell"),
+        ("intensities", "clamped_K", result["clamped/intensities/K"], "delay", "1/cell"),
+        ("intensities", "K_width_error", result.error("derived/line/K_width"), "delay", "eV"),
+        ("intensities", "time", result["intensities/time"], "delay", "fs"),
+        ("absorption", "absorbance_mean", result.mean("absorption/absorbance"), "photon_energy", "1"),
+        ("path", "excitons_energies", result["excitons/energies"], "path exciton", "eV"),
+    ):
+        assert np.array_equal(outputs[port].get_array(array), expected, equal_nan=True)
+        attributes = outputs[port].base.attributes
+        assert (attributes.get("axes")[array], attributes.get("units")[array]) == (axes.split(), units)
+
+    query = orm.QueryBuilder().append(orm.CalcJobNode, filters={"id": first.called[0].pk}, tag="first")
+    filters = {"attributes.captured_share": {">": 0.5}, "attributes.trajectories": 2}
+    query.append(orm.Dict, with_ancestors="first", filters=filters, project="id")
+    assert outputs.summary.pk in query.all(flat=True)
+
+    for source in (node.pk, outputs.arpes.uuid):
+        assert tdagwph("plot", source, "-o", tmp_path / str(source), "--figure", "fig2").exit_code == 0
+        assert sorted(path.name for path in (tmp_path / str(source)).iterdir()) == ["fig2.pdf", "fig2.png"]
+    assert "is no dynamics job" in tdagwph("plot", material.pk).stderr
+    assert "no node can be loaded" in tdagwph("export", 987654321).stderr
 
 
 def test_a_system_file_gives_the_exact_answer():

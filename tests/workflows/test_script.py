@@ -25,7 +25,7 @@ def verdi(tmp_path_factory):
     return call
 
 
-def test_script_prints_a_summary_and_its_node_and_saves_the_figure(verdi, tmp_path):
+def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "60", "--temperature", "300", "--trajectories", "2", "--q-minus-k", "-0.05"]
     done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
     assert done.returncode == 0, done.stderr
@@ -34,7 +34,9 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figure(verdi, tmp_pa
     shown = verdi("process", "show", re.search(r"DynamicsBaseWorkChain<(\d+)>", done.stdout)[1]).stdout
     assert "Finished [0]" in shown
     assert "coherence" in shown
-    assert imread(tmp_path / "figure.png")[..., :3].std() > 0.05
+    assert "valley_spectra" in shown
+    for name in ("figure", *(f"wse2_figures/fig{number}" for number in (1, 2, 3))):
+        assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
 
 
 @pytest.mark.parametrize(
@@ -43,6 +45,8 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figure(verdi, tmp_pa
         (["--grid", "10"], "misses the K valley"),
         (["--temperature", "-1"], "temperature_k = -1.0"),
         (["--figure", "figure.txt"], "must end in .png"),
+        (["--figures", str(SCRIPT / "figures")], "cannot be used as a folder"),
+        (["--extend", "987654"], "987654"),
     ],
 )
 def test_script_fails_in_plain_words(verdi, options, message):

@@ -1,0 +1,97 @@
+"""All of a Result that depends on which trajectories it has: means, errors, fits and headline numbers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from aiida_tdagwph.analysis.intensities import intensity_ratio, intensity_summary, line_fits, undamped_intensities
+from aiida_tdagwph.analysis.populations import transfer_summary
+from aiida_tdagwph.analysis.statistics import derived, headline
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.grid import cell_area
+from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
+
+ALIASING_LIMIT = 0.02  # of the strongest intensity
+CAPTURED_LIMIT = 0.9
+
+_ALIASED, _MISSED = "[probe] the steps do not resolve the spectrum", "[probe] the valleys' energy window"
+
+
+def measured(result: Result) -> Result:
+    """The result without the datasets and warnings that `with_statistics` adds."""
+    quantities = {
+        name: quantity
+        for name, quantity in result.quantities.items()
+        if not (name.startswith(("mean/", "error/", DERIVED)) or name.endswith("_undamped"))
+    }
+    warnings = [warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED))]
+    return replace(result, quantities=quantities, warnings=warnings)
+
+
+def with_statistics(result: Result) -> Result:
+    """Complete a result that has only what its trajectories measured."""
+    quantities, summary = dict(result.quantities), result.summary | _run_summary(result)
+    if result.valleys:
+        valleys = {name: result[f"populations/{name}"] for name in result.valleys}
+        summary |= transfer_summary(result["time"], result["populations/total"], valleys)
+    for carriers in ("electrons", "holes") if "populations/holes_plus_K" in quantities else ():
+        sides = (result[f"populations/{carriers}_{side}_K"] for side in ("plus", "minus"))
+        quantities |= derived({f"valley_polarization/{carriers}": "1"}, "time", _contrast, *sides)
+    if "intensities/sum" in quantities:
+        quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
+        summary |= intensity_summary(replace(result, quantities=quantities))
+    result = replace(result, quantities=quantities)
+    warnings = result.warnings + _warnings(summary)
+    return replace(result, quantities=quantities | _means(result), summary=summary, warnings=warnings)
+
+
+def _run_summary(result: Result) -> dict[str, Any]:
+    """The density, and the least favourable of the trajectories' numerics."""
+    per_cm2 = result["populations/total"] * 1e16 / cell_area(result["lattice"])
+    summary: dict[str, Any] = {"trajectories": len(per_cm2)} | headline("peak_density_per_cm2", np.max, per_cm2)
+    for name, key, worst in (
+        ("time_step", "time_step_fs", max),
+        ("window", "window_ev", min),
+        ("rim_share", "rim_share", max),
+        ("number_drift", "number_drift", max),
+        ("aliasing", "aliasing", max),
+    ):
+        if f"numerics/{name}" in result.quantities:
+            summary[key] = worst(result[f"numerics/{name}"].tolist())
+    return summary
+
+
+def _contrast(plus: Floats, minus: Floats) -> list[Floats]:
+    """(n₊ − n₋)/(n₊ + n₋), wherever there are carriers."""
+    both = plus + minus
+    return [(plus - minus) / np.where(both > 1e-6 * both.max(), both, np.nan)]
+
+
+def _means(result: Result) -> dict[str, Quantity]:
+    """For an ensemble, the mean and the standard error of every observable."""
+    quantities = {}
+    for name, own in result.quantities.items():
+        if (
+            own.axes[0] == "trajectory"
+            and not name.startswith("numerics/")
+            and (error := result.error(name)) is not None
+        ):
+            quantities[f"mean/{name}"] = Quantity(result.mean(name), own.axes[1:], own.units)
+            quantities[f"error/{name}"] = Quantity(error, own.axes[1:], own.units)
+    return quantities
+
+
+def _warnings(summary: dict[str, Any]) -> list[str]:
+    warnings = []
+    if summary.get("aliasing", 0) > ALIASING_LIMIT:
+        warnings.append(
+            f"{_ALIASED}: {summary['aliasing']:.0%} of its peak lies at the edge of their range, and shows at wrong "
+            'energies; use [solver] accuracy = "tight" or a larger window_ev'
+        )
+    if (captured := summary.get("captured_share")) is not None and captured < CAPTURED_LIMIT:
+        warnings.append(
+            f"{_MISSED} holds only {captured:.0%} of their electrons; "
+            "widen it with valley_energy_min_ev and valley_energy_max_ev"
+        )
+    return warnings

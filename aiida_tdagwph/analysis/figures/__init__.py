@@ -1,0 +1,1 @@
+"""Figures of a Result. `catalogue` lists and saves them."""

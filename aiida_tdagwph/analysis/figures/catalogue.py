@@ -1,0 +1,96 @@
+"""Which figures a result allows, and saving them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from aiida_tdagwph.analysis.figures.coherence import coherence_figure, overview_figure, valley_polarization_figure
+from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure
+from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
+from aiida_tdagwph.analysis.figures.style import STYLE
+from aiida_tdagwph.analysis.figures.valleys import valley_figure
+from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.snapshots import covers_path
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.atomic import check_writable, make_folder, replacing
+from aiida_tdagwph.formats.result_file import Result
+
+FORMATS = ("png", "pdf", "svg")
+NEEDS = {
+    "overview": "any run",
+    "fig1": "the K and Q valleys",
+    "fig2": "a [probe] whose kpoints hold the path",
+    "fig3": "a [probe] and valleys",
+    "momentum": "a [probe] with kpoints",
+    "absorption": "an [absorption] table",
+    "excitons": "an [excitons] table",
+    "valley_polarization": "the K and Q valleys and a circular pump",
+}
+
+
+def save_figures(
+    result: Result,
+    folder: str | Path,
+    names: Sequence[str] = (),
+    formats: Sequence[str] = ("png", "pdf"),
+    *,
+    fit: LifetimeFit | None = None,
+    delays: Sequence[float] = (),
+    energies: Sequence[float] = (),
+) -> list[Path]:
+    """Draw the named figures, or all that the result allows, into a folder. Return the files.
+
+    `fit` puts measured points on Fig. 3. `delays` (fs) picks snapshots, and `energies` (eV) the momentum maps' cuts.
+    """
+    possible = _possible(result, fit, delays, energies)
+    for name in names:
+        if name not in possible:
+            known = f"needs {NEEDS[name]}" if name in NEEDS else f"is none of {', '.join(NEEDS)}"
+            raise InputError(f'the figure "{name}" {known}')
+    if unknown := set(formats) - set(FORMATS):
+        raise InputError(f'the format "{unknown.pop()}" is none of {", ".join(FORMATS)}')
+    with matplotlib.rc_context(STYLE):
+        figures = {name: possible[name]() for name in names or possible}
+        make_folder(Path(folder))
+        return [_save(figure, Path(folder) / f"{name}.{end}") for name, figure in figures.items() for end in formats]
+
+
+def check_figure_path(path: str | Path) -> None:
+    """Refuse a destination that `save_overview` could not write."""
+    path = Path(path)
+    check_writable(path)
+    if path.suffix.lower()[1:] not in FORMATS:
+        raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg")
+
+
+def save_overview(result: Result, path: str | Path) -> None:
+    """Draw the pulse, the populations and the coherence factors into one file."""
+    check_figure_path(path)
+    with matplotlib.rc_context(STYLE):
+        _save(overview_figure(result), Path(path))
+
+
+def _possible(
+    result: Result, fit: LifetimeFit | None, delays: Sequence[float], energies: Sequence[float]
+) -> dict[str, Callable[[], Figure]]:
+    has, circular = result.quantities, result.settings["pump"]["polarization"] in ("sigma+", "sigma-")
+    figures: dict[str, tuple[bool, Callable[[Result], Figure]]] = {
+        "overview": (True, overview_figure),
+        "fig1": ("coherence/KQ" in has, coherence_figure),
+        "fig2": (covers_path(result), partial(path_figure, delays=delays)),
+        "fig3": ("intensities/sum" in has, partial(valley_figure, fit=fit)),
+        "momentum": ("arpes/kpoints" in has, partial(momentum_figure, delays=delays, energies=energies)),
+        "absorption": ("absorption/energy" in has, absorption_figure),
+        "excitons": ("excitons/energies" in has, exciton_band_figure),
+        "valley_polarization": (circular and "derived/valley_polarization/holes" in has, valley_polarization_figure),
+    }
+    return {name: partial(draw, result) for name, (allowed, draw) in figures.items() if allowed}
+
+
+def _save(figure: Figure, path: Path) -> Path:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower())
+    return path

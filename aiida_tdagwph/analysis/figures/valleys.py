@@ -1,0 +1,141 @@
+"""The transfer between the first two valleys, as in the paper's Fig. 3."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aiida_tdagwph.analysis.figures import style
+from aiida_tdagwph.analysis.figures.style import GREEN, GREY, draw_curve
+from aiida_tdagwph.analysis.fits import lorentzian
+from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.report import with_error
+from aiida_tdagwph.formats.result_file import Result
+
+CUTS = (0.05, 0.25, 1.0)  # of the last delay: the paper's 50, 250 and 1000 fs
+DELAY, INTENSITY = "delay (fs)", "relative intensity"  # to the peak of the valleys' sum
+MARKS: dict[str, Any] = {"color": "black", "ms": 2, "mfc": "white", "mew": 0.5, "zorder": 4}
+
+
+def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
+    """A fit brings the user's measured points with it."""
+    figure, names = style.new_figure(result, 6.9), result.valleys[:2]
+    panels = figure.subplots(3, 3)
+    scale = 1 / max(result.mean("intensities/sum").max(), 1e-300)
+    for column, (name, colour) in enumerate(zip(names, style.VALLEY_COLOURS, strict=False)):
+        _draw_map(panels[0, column], result, name, scale)
+        _draw_intensity(panels[1, column], result, name, scale, colour)
+        _draw_cuts(panels[2, column], result, name, scale)
+    _draw_sum(panels[0, 2], result, scale)
+    _draw_widths(panels[2, 2], result)
+    if fit is not None:
+        _draw_measured(dict(zip(names, panels[1], strict=False)) | {"sum": panels[0, 2]}, result, fit, scale)
+    for axes in (*panels[1, : len(names)], panels[0, 2]):
+        axes.set(xlabel=DELAY, ylabel=INTENSITY, ylim=(0, 1.08 * max(1.0, axes.get_ylim()[1])))
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend()
+    if len(names) == 2:
+        _draw_ratio(panels[1, 2], result, fit)
+    else:
+        for axes in (*panels[:, 1], panels[1, 2]):
+            axes.remove()
+    style.letter_panels(axes for axes in panels.flat if axes in figure.axes and axes is not panels[0, 1])
+    return figure
+
+
+def _draw_map(axes: Axes, result: Result, name: str, scale: float) -> None:
+    """Each valley has its own colour scale, unless it is dark."""
+    spectra, key = result.mean(f"valley_spectra/{name}") * scale, f"{name.lower()}_peak_time_fs"
+    brightest = scale * max(result.mean(f"valley_spectra/{own}").max() for own in result.valleys)
+    times, energies = result["valley_spectra/time"], result["valley_spectra/energy"]
+    top = max(spectra.max(), 0.1 * brightest, 1e-300)
+    mesh = axes.pcolormesh(times, energies, spectra.T, vmin=0, vmax=top, cmap=style.HEAT, rasterized=True)
+    bar = axes.figure.colorbar(mesh, cax=axes.inset_axes((0.55, 0.16, 0.4, 0.035)), orientation="horizontal")
+    bar.ax.tick_params(colors="white", labelsize=6, length=1.5, pad=1)
+    bar.ax.set_title("I (1/eV)", color="white", fontsize=6, pad=2)
+    axes.set(title=f"I(E, t) in {name}", xlabel=DELAY, ylabel="energy (eV)")
+    if (peak := result.summary[key]) is not None:
+        axes.axvline(peak, color="white", linestyle="--", linewidth=0.7)
+        text = f"peak at {with_error(result.summary, key)} fs"
+        axes.text(0.97, 0.96, text, color="white", fontsize=7, ha="right", va="top", transform=axes.transAxes)
+
+
+def _draw_intensity(axes: Axes, result: Result, name: str, scale: float, colour: str) -> None:
+    times, clamped = result["intensities/time"], f"clamped/intensities/{name}"
+    with_both = clamped in result.quantities
+    draw_curve(axes, times, result, f"intensities/{name}", scale, color=colour, label="phonons" if with_both else None)
+    if with_both:
+        draw_curve(axes, times, result, clamped, scale, color=GREY, linestyle="--", label="no phonons")
+    axes.set_title(rf"$I_\mathrm{{{name}}}$")
+
+
+def _draw_sum(axes: Axes, result: Result, scale: float) -> None:
+    times = result["intensities/time"]
+    if "intensities/sum_undamped" in result.quantities:
+        draw_curve(axes, times, result, "intensities/sum_undamped", scale, color=GREEN, label="no damping")
+    if "damping" in result.settings:
+        label = f"lifetime {result.settings['damping']['lifetime_fs']:g} fs"
+        draw_curve(axes, times, result, "intensities/sum", scale, color="0.15", label=label)
+    terms = [rf"$I_\mathrm{{{name}}}$" for name in result.valleys]
+    axes.set_title(" + ".join(terms) if len(terms) < 4 else "All valleys")
+
+
+def _draw_ratio(axes: Axes, result: Result, fit: LifetimeFit | None) -> None:
+    (source, target), times, ratio = result.valleys[:2], result["intensities/time"], result["derived/ratio"]
+    draw_curve(axes, times, result, "derived/ratio", color="0.15")
+    axes.axhline(1, color=GREY, linewidth=0.5)
+    if fit is not None and {source, target} <= fit.curves.keys():
+        ours, theirs = fit.curves[source], fit.curves[target]
+        common, one, other = np.intersect1d(ours.times, theirs.times, return_indices=True)
+        lit = theirs.values[other] > 0
+        axes.plot(common[lit], ours.values[one][lit] / theirs.values[other][lit], "o", **MARKS)
+    if np.isnan(ratio).all():
+        axes.text(0.5, 0.6, f"{target} stays dark", ha="center", transform=axes.transAxes)
+    top = max(3.0, 2 * np.nanmedian(ratio)) if np.isfinite(ratio).any() else 3.0
+    axes.set(title=rf"$I_\mathrm{{{source}}}\,/\,I_\mathrm{{{target}}}$", xlabel=DELAY, ylabel="ratio", ylim=(0, top))
+
+
+def _draw_cuts(axes: Axes, result: Result, name: str, scale: float) -> None:
+    times, energies = result["valley_spectra/time"], result["valley_spectra/energy"]
+    spectra, errors = result.mean(f"valley_spectra/{name}") * scale, result.error(f"valley_spectra/{name}")
+    lines = np.column_stack([result[f"derived/line/{name}_{part}"] for part in ("height", "centre", "width")])
+    cuts = list(dict.fromkeys(int(np.abs(times - share * times[-1]).argmin()) for share in CUTS))
+    for cut, colour in zip(cuts, colormaps["viridis"](np.linspace(0.05, 0.75, len(cuts))), strict=True):
+        axes.plot(energies, spectra[cut], color=colour, label=f"{times[cut]:g} fs")
+        if errors is not None:
+            band = errors[cut] * scale
+            axes.fill_between(energies, spectra[cut] - band, spectra[cut] + band, color=colour, alpha=0.25, lw=0)
+        axes.plot(energies, scale * lorentzian(energies, *lines[cut]), color=colour, linestyle=":", linewidth=0.9)
+    if np.isfinite(fitted := lines[cuts]).any():
+        reach, centres = np.maximum(4 * np.nanmax(fitted[:, 2]), 0.3), fitted[:, 1]
+        axes.set_xlim(*np.clip([np.nanmin(centres) - reach, np.nanmax(centres) + 1.5 * reach], *energies[[0, -1]]))
+        axes.plot([], [], color=GREY, linestyle=":", label="Lorentzian")
+    axes.set(
+        title=f"Line cuts in {name}", xlabel="energy (eV)", ylabel="I (1/eV)", ylim=(0, max(axes.get_ylim()[1], 0.1))
+    )
+    axes.legend(loc="upper right", handlelength=1.1)
+
+
+def _draw_widths(axes: Axes, result: Result) -> None:
+    times, source = result["intensities/time"], result.valleys[0]
+    for name, colour in zip(result.valleys[:2], style.VALLEY_COLOURS, strict=False):
+        if np.isfinite(result[f"derived/line/{name}_width"]).any():
+            draw_curve(axes, times, result, f"derived/line/{name}_width", 1e3, color=colour, label=name)
+    if (clamped := f"derived/clamped/line/{source}_width") in result.quantities:
+        draw_curve(axes, times, result, clamped, 1e3, color=GREY, linestyle="--", label=f"{source}, no phonons")
+    axes.set(title="Half width d(t)", xlabel=DELAY, ylabel="d (meV)", ylim=(0, 1.35 * axes.get_ylim()[1]))
+    if axes.lines:
+        axes.legend(ncols=2, loc="upper left", columnspacing=1)
+
+
+def _draw_measured(panels: dict[str, Axes], result: Result, fit: LifetimeFit, scale: float) -> None:
+    for name, curve in fit.curves.items():
+        if name in panels:
+            errors = None if curve.errors is None else curve.errors * scale / fit.scale
+            values = curve.values * scale / fit.scale
+            panels[name].errorbar(curve.times, values, errors, fmt="o", elinewidth=0.5, label="measured", **MARKS)
+    if fit.curve in panels:
+        label = f"fit, {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs"
+        panels[fit.curve].plot(result["intensities/time"], fit.model * scale, color="#CC79A7", zorder=5, label=label)

@@ -1,0 +1,68 @@
+"""Peaks, line shapes and rates of mean curves. Each gives NaN where the curve does not have the feature."""
+
+import numpy as np
+from scipy import optimize
+
+from aiida_tdagwph.crystal.arrays import Floats
+
+LEAST_TRANSFER = 0.02  # of the electrons; a smaller change of the valleys' shares counts as none
+
+
+def peak_time(times: Floats, values: Floats) -> float:
+    """From a parabola through the highest value and its neighbours. A curve that is highest at an end has none."""
+    top = int(values.argmax())
+    if top in (0, len(values) - 1) or values[top] - values[-1] < 1e-3 * values[top]:
+        return np.nan
+    before, at, after = values[top - 1 : top + 2]
+    return float(times[top] + (times[top + 1] - times[top]) * (before - after) / (2 * (before - 2 * at + after)))
+
+
+def lorentzian(energies: Floats, height: float, centre: float, width: float) -> Floats:
+    """`width` is the half width at half maximum, the paper's d."""
+    return height / (1 + ((energies - centre) / width) ** 2)
+
+
+def fit_lorentzian(energies: Floats, values: Floats) -> Floats:
+    """Height, centre and width by least squares. The line must lie within the energies."""
+    top, span = values.max(), energies[-1] - energies[0]
+    if top <= 0 or len(energies) < 5:
+        return np.full(3, np.nan)
+
+    def slopes(guess: Floats) -> Floats:
+        shape, x = lorentzian(energies, 1.0, *guess[1:]), (energies - guess[1]) / guess[2]
+        steepness = 2 * guess[0] * shape**2 * x / guess[2]
+        return np.array([shape, steepness, steepness * x])
+
+    # The start is the line's weight and not its highest point, which jumps between the peaks of a noisy line.
+    start = 1.0, np.average(energies, weights=values**2), values.mean() * span / (np.pi * top)
+    (height, centre, width), *_, status = optimize.leastsq(
+        lambda guess: lorentzian(energies, *guess) - values / top, start, Dfun=slopes, col_deriv=True, full_output=True
+    )
+    if status > 4 or not (energies[0] < centre < energies[-1] and abs(width) < span):
+        return np.full(3, np.nan)
+    return np.array([height * top, centre, abs(width)])
+
+
+def decay_rate(times: Floats, values: Floats) -> float:
+    """1/fs: of the exponential that fits best."""
+    if len(times) < 3 or values.min() <= 0:
+        return np.nan
+    return float(-np.polyfit(times, np.log(values), 1, w=values / values.max())[0])
+
+
+def fit_transfer(times: Floats, share: Floats) -> tuple[float, float]:
+    """τ and f of the two-valley model, in which the source's share is f + (x − f) exp(−t/τ).
+
+    Its rate out of the source is (1 − f)/τ, and its rate back f/τ.
+    """
+    if len(times) < 6 or share[0] - share[len(share) // 2 :].mean() < LEAST_TRANSFER:
+        return np.nan, np.nan
+    elapsed = times - times[0]
+    fit = optimize.least_squares(
+        lambda guess: guess[1] + (guess[2] - guess[1]) * np.exp(-elapsed / np.exp(guess[0])) - share,
+        (np.log(elapsed[-1] / 5), share[-1], share[0]),
+        bounds=([np.log(elapsed[1] / 10), 0, 0], [np.log(1e3 * elapsed[-1]), 1, 2]),
+    )
+    # A run shorter than τ cannot tell it from f.
+    seen = fit.success and np.exp(fit.x[0]) < elapsed[-1]
+    return (float(np.exp(fit.x[0])), float(fit.x[1])) if seen else (np.nan, np.nan)

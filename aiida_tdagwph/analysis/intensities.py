@@ -1,0 +1,115 @@
+"""What the paper's Fig. 3 derives from the valleys' photoemission."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer, peak_time
+from aiida_tdagwph.analysis.populations import crossing_time
+from aiida_tdagwph.analysis.statistics import derived, headline, headlines
+from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.engine.probe import ProbePulse
+from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
+
+VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
+LATE = 500.0  # fs; where the paper's quasi-equilibrium begins
+
+
+def undamped_intensities(result: Result) -> dict[str, Quantity]:
+    """The intensities that the run would have without its damping, where that can be told from the damped ones.
+
+    Damping multiplies a weak pump's electrons by exp(−t/T1), and a Gaussian probe turns that factor into a shift:
+    I_undamped(t) = I(t + σ²/T1) exp(t/T1 + σ²/2T1²). It needs a T1 well above the lengths of both pulses.
+    """
+    settings, times = result.settings, result["intensities/time"]
+    lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
+    too_short = lifetime < max(2 * pulse.fwhm, 2 * settings["pump"]["duration_fs"], times[-1] / 30)
+    weak = result.summary["solver"] == "weak-pump" or result["electrons"].max() < 0.02
+    if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
+        return {}
+    shift, quantities = pulse.sigma**2 / lifetime, {}
+    for name in (*result.valleys, "sum"):
+        own = result.quantities[f"intensities/{name}"]
+        values = CubicSpline(times, own.values, axis=1)(times + shift).clip(0) if shift else own.values
+        values = values * np.exp((times + shift / 2) / lifetime)
+        quantities[f"intensities/{name}_undamped"] = Quantity(values, own.axes, own.units)
+    return quantities
+
+
+def line_fits(result: Result) -> dict[str, Quantity]:
+    """Each valley's Lorentzian at each delay, with phonons and without."""
+    energies = result["valley_spectra/energy"]
+    quantities: dict[str, Quantity] = {}
+    for prefix in ("", "clamped/") if "clamped/intensities/sum" in result.quantities else ("",):
+        least = VISIBLE * result.mean(f"{prefix}intensities/sum").max()
+        for name in result.valleys:
+            visible = result.mean(f"{prefix}intensities/{name}") > least
+            spectra = result[f"{prefix}valley_spectra/{name}"].reshape(-1, len(visible), len(energies))
+            units = {f"{prefix}line/{name}_{part}": "eV" for part in ("height", "centre", "width")}
+            units[f"{prefix}line/{name}_height"] = "1/eV/cell"
+            quantities |= derived(units, "delay", partial(_lines, energies, visible), spectra)
+    return quantities
+
+
+def _lines(energies: Floats, visible: Mask, spectra: Floats) -> Floats:
+    """(parameter, delay)."""
+    fits = np.full((len(spectra), 3), np.nan)
+    for delay in np.flatnonzero(visible):
+        fits[delay] = fit_lorentzian(energies, spectra[delay])
+    return fits.T
+
+
+def intensity_ratio(result: Result) -> dict[str, Quantity]:
+    """The first valley's intensity over the second's."""
+    if len(result.valleys) < 2:
+        return {}
+    source, target = (result[f"intensities/{name}"] for name in result.valleys[:2])
+    visible = target.mean(axis=0) > VISIBLE * result.mean("intensities/sum").max()
+    return derived({"ratio": "1"}, "delay", lambda a, b: [a / np.where(visible & (b > 0), b, np.nan)], source, target)
+
+
+def intensity_summary(result: Result) -> dict[str, Any]:
+    """The headline numbers of a result that has its `derived/` datasets."""
+    times, names, total = result["intensities/time"], result.valleys, result["intensities/sum"]
+    summary: dict[str, Any] = {"captured_share": _captured_share(result)}
+    for name in names:
+        own, key = result[f"intensities/{name}"], name.lower()
+        dark = own.mean(axis=0).max() <= VISIBLE * total.mean(axis=0).max()
+        summary |= headline(f"{key}_peak_time_fs", (lambda _: np.nan) if dark else partial(peak_time, times), own)
+        for suffix in ("", "_error"):
+            width = result.quantities.get(f"{DERIVED}line/{name}_width{suffix}")
+            known = width is not None and np.isfinite(width.values[-1])
+            summary[f"final_{key}_width_ev{suffix}"] = float(width.values[-1]) if width and known else None
+    if len(names) > 1:
+        keys = ["intensity_crossing_time_fs", "late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
+        pulses = result.settings["pump"]["duration_fs"] / 2, result.settings["probe"]["fwhm_fs"]
+        summary |= headlines(keys, partial(_transfer, times, *pulses), *(result[f"intensities/{n}"] for n in names[:2]))
+    return summary
+
+
+def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats, target: Floats) -> list[float]:
+    """The share of the source's decay that is transfer is k/(k + γ), where γ is the decay rate of both together."""
+    both = source + target
+    alive = both > 1e-12 * both.max()
+    late, moving, settled = (alive & (times >= start) for start in (LATE, pump_end, pump_end + probe_width))
+    lit = late.any() and target[late].sum() > VISIBLE * both[late].sum()
+    time, final = fit_transfer(times[moving], source[moving] / both[moving])
+    rate, decay = (1 - final) / time, decay_rate(times[settled], both[settled])
+    return [
+        crossing_time(times, source, target),
+        source[late].sum() / target[late].sum() if lit else np.nan,
+        time,
+        1 / decay if decay * np.ptp(times) > 1e-2 else np.nan,
+        rate / (rate + np.maximum(decay, 0.0)),
+    ]
+
+
+def _captured_share(result: Result) -> float | None:
+    """How much of the valleys' electrons their energy window sees, once both pulses have parted."""
+    times, delays = result["time"], result["intensities/time"]
+    start = result.settings["pump"]["duration_fs"] / 2 + result.settings["probe"]["fwhm_fs"]
+    electrons = np.sum([result.mean(f"populations/{name}") for name in result.valleys], axis=0)
+    expected = np.interp(delays[delays >= start], times, electrons).sum()
+    return float(result.mean("intensities/sum")[delays >= start].sum() / expected) if expected > 0 else None

@@ -1,0 +1,52 @@
+"""Means over trajectories, and the standard errors of anything computed from them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.formats.result_file import DERIVED, Quantity
+
+GROUPS = 32  # a larger ensemble is left out in this many groups, so that its fits cost no more
+
+
+def jackknife(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Floats, Floats]:
+    """A function of the means of `samples` (trajectory, ...), and its standard error.
+
+    The error is from the function's scatter as each trajectory is left out in turn. It is NaN for a single
+    trajectory, and where leaving one out makes the function NaN.
+    """
+    value = np.asarray(function(*(own.mean(axis=0) for own in samples)), dtype=float)
+    count = len(samples[0])
+    if count == 1:
+        return value, np.full(value.shape, np.nan)
+    group = np.arange(count) % GROUPS
+    rests = [function(*(own[group != left].mean(axis=0) for own in samples)) for left in np.unique(group)]
+    scatter = np.sqrt(len(rests) - 1) * np.std(np.array(rests, dtype=float), axis=0)
+    return value, np.where(np.isnan(value), np.nan, scatter)
+
+
+def headlines(keys: list[str], function: Callable[..., ArrayLike], *samples: Floats) -> dict[str, float | None]:
+    """The function's values as summary entries, each with an `_error`. None stands for NaN."""
+    entries: dict[str, float] = {}
+    for key, value, error in zip(keys, *map(np.atleast_1d, jackknife(function, *samples)), strict=True):
+        entries |= {key: value, f"{key}_error": error}
+    return {key: float(value) if np.isfinite(value) else None for key, value in entries.items()}
+
+
+def headline(key: str, function: Callable[..., ArrayLike], *samples: Floats) -> dict[str, float | None]:
+    """Likewise for a function with one value."""
+    return headlines([key], function, *samples)
+
+
+def derived(
+    units: dict[str, str], axis: str, function: Callable[..., ArrayLike], *samples: Floats
+) -> dict[str, Quantity]:
+    """The function's curves as datasets with these names and units. An ensemble's each have an `_error`."""
+    quantities = {}
+    for (name, unit), values, errors in zip(units.items(), *jackknife(function, *samples), strict=True):
+        quantities[f"{DERIVED}{name}"] = Quantity(values, (axis,), unit)
+        if len(samples[0]) > 1:
+            quantities[f"{DERIVED}{name}_error"] = Quantity(errors, (axis,), unit)
+    return quantities

@@ -1,0 +1,45 @@
+"""Linear response: the polarisation after an impulse of the field, and its spectrum.
+
+    C(t) = Σ (ê·r)* P(t),    P(0) = ê·r,    S(E) = (πħ)⁻¹ Re ∫_0^∞ C(t) exp(iEt/ħ − (σt/ħ)²/2) dt
+
+For clamped nuclei S is Σ |ê·d|² δ(E − exciton) over the excitons' dipoles d, with δ a Gaussian of width σ.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
+
+REACH = 4.5  # C is followed until the Gaussian in time has fallen by exp(−REACH²/2)
+
+
+@dataclass(frozen=True, eq=False)
+class Absorption:
+    """Where the spectrum is wanted, and how sharp."""
+
+    energies: Floats  # (energy,), eV
+    fwhm: float  # eV
+
+    @property
+    def sigma(self) -> float:
+        """eV."""
+        return self.fwhm / FWHM_PER_SIGMA
+
+    def times(self, step: float) -> Floats:
+        """fs: when C is needed."""
+        return step * np.arange(math.ceil(REACH * HBAR / self.sigma / step) + 1)
+
+    def longest_step(self, lowest: float, highest: float) -> float:
+        """fs: with a longer step, excitons between these energies could show up where they are not."""
+        distance = max(highest - self.energies[0], self.energies[-1] - lowest)
+        return float(2 * math.pi * HBAR / (distance + 6 * self.sigma))
+
+    def strength(self, response: Complexes, step: float) -> Floats:
+        """S: (energy,), Å²/eV, from C at `times(step)`."""
+        times = self.times(step)
+        weighted = response * np.exp(-0.5 * (self.sigma * times / HBAR) ** 2) * np.where(times == 0, 0.5, 1.0)
+        sums = np.polynomial.polynomial.polyval(np.exp(1j * self.energies * step / HBAR), weighted)
+        return sums.real * step / (math.pi * HBAR)

@@ -1,0 +1,60 @@
+"""The array nodes of a Result."""
+
+import re
+
+from aiida import orm
+
+from aiida_tdagwph.formats.result_file import Quantity, Result
+
+NODE_VERSION = 1
+
+# For each output, its datasets. A pattern's groups, joined by underscores, make the array's name.
+_OUTPUTS = {
+    "populations": (r"populations/(\w+)", r"derived/(valley_polarization)/(\w+)"),
+    "coherence": (r"coherence/(\w+)",),
+    "polarization": ("(polarization|field)",),
+    "arpes": (r"(?:(clamped)/)?arpes/(\w+)",),
+    "valley_spectra": (r"(?:(clamped)/)?valley_spectra/(\w+)",),
+    "intensities": (r"(?:(clamped)/)?intensities/(\w+)", r"derived/(ratio\w*)", r"derived/(?:(clamped)/)?line/(\w+)"),
+    "absorption": (r"absorption/(\w+)",),
+    "path": (r"path/(\w+)", r"(bands|excitons)/(\w+)"),
+}
+
+
+def array_nodes(result: Result) -> dict[str, orm.ArrayData]:
+    """By output port, for those that the result has data for."""
+    nodes = {}
+    for port, patterns in _OUTPUTS.items():
+        arrays: dict[str, Quantity] = {}
+        for dataset in result.quantities:
+            for match in filter(None, (re.fullmatch(pattern, dataset) for pattern in patterns)):
+                arrays |= _with_statistics(result, dataset, "_".join(filter(None, match.groups())))
+        if any("time" in quantity.axes for quantity in arrays.values()):
+            arrays["time"] = result.quantities["time"]
+        if arrays:
+            nodes[port] = _array_node(arrays)
+    return nodes
+
+
+def _with_statistics(result: Result, dataset: str, name: str) -> dict[str, Quantity]:
+    """A dataset, its mean and its error. The trajectories' k-resolved spectra are large, and stay in the file."""
+    quantity = result.quantities[dataset]
+    if "trajectory" not in quantity.axes:
+        return {name: quantity}
+    arrays = {} if "probed_k" in quantity.axes else {name: quantity}
+    for suffix, values in (("mean", result.mean(dataset)), ("error", result.error(dataset))):
+        if values is not None:
+            arrays[f"{name}_{suffix}"] = Quantity(values, quantity.axes[1:], quantity.units)
+    return arrays
+
+
+def _array_node(arrays: dict[str, Quantity]) -> orm.ArrayData:
+    node = orm.ArrayData({name: quantity.values for name, quantity in arrays.items()})
+    node.base.attributes.set_many(
+        {
+            "format_version": NODE_VERSION,
+            "axes": {name: list(quantity.axes) for name, quantity in arrays.items()},
+            "units": {name: quantity.units for name, quantity in arrays.items()},
+        }
+    )
+    return node

@@ -1,0 +1,1 @@
+"""From the settings of a run to what a solver and the analysis take."""

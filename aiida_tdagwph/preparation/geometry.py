@@ -1,0 +1,71 @@
+"""The valleys and the path of a run."""
+
+from itertools import combinations
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.crystal.grid import zone_distance
+from aiida_tdagwph.crystal.path import HEXAGONAL_PATH, ZonePath, named_points, zone_path
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.crystal.valleys import Valleys, find_valleys, is_hexagonal
+from aiida_tdagwph.errors import InputError, warn
+from aiida_tdagwph.formats.observable_settings import PathTable, ValleysTable
+from aiida_tdagwph.formats.settings import Settings
+
+
+def choose_valleys(settings: Settings, system: System) -> tuple[dict[str, Mask], Valleys | None]:
+    """The discs by name, and K and Q if these are they.
+
+    Valleys that were asked for must exist. Otherwise they are given wherever lattice and grid allow.
+    """
+    table = settings.valleys or ValleysTable()
+    if not table.enabled or (settings.valleys is None and not is_hexagonal(system.lattice)):
+        return {}, None
+    if table.discs is not None:
+        return _own_discs(table, system), None
+    try:
+        valleys = find_valleys(system.lattice, system.grid, table.radius_per_angstrom)
+    except InputError as error:
+        if settings.valleys is not None:
+            raise InputError(f"{error}. Other valleys can be named in [[valleys.discs]]") from error
+        warn(f"no valley populations or coherence factors: {error}")
+        return {}, None
+    return valleys.discs, valleys
+
+
+def _own_discs(table: ValleysTable, system: System) -> dict[str, Mask]:
+    discs = {}
+    for disc in table.discs or ():
+        distances = zone_distance(system.grid.points, in_three_axes(disc.centres), system.lattice).min(axis=1)
+        discs[disc.name] = distances <= (disc.radius_per_angstrom or table.radius_per_angstrom)
+        if not discs[disc.name].any():
+            raise InputError(
+                f'the valley "{disc.name}" holds no point of the {system.grid} grid; '
+                f"the nearest is {distances.min():.3f} /Å from its centre"
+            )
+    for one, other in combinations(discs, 2):
+        if (discs[one] & discs[other]).any():
+            raise InputError(f'the valleys "{one}" and "{other}" overlap; lower radius_per_angstrom')
+    return discs
+
+
+def choose_path(settings: Settings, system: System) -> ZonePath | None:
+    """The run file's path, or else M-K-Q-Γ where a probe can use it. A path that is needed must exist."""
+    needed = settings.path or settings.excitons or (settings.probe and settings.probe.kpoints == "path")
+    if not needed and settings.probe is None:
+        return None
+    table = settings.path or PathTable()
+    labels = table.labels or HEXAGONAL_PATH
+    try:
+        corners = named_points(system.lattice, labels) if table.points is None else in_three_axes(table.points)
+        return zone_path(system.lattice, system.grid, labels, corners)
+    except InputError:
+        if needed:
+            raise
+        return None
+
+
+def in_three_axes(points: tuple[tuple[float, ...], ...]) -> Floats:
+    """(point, 3), from points that may leave out their last coordinate."""
+    return np.array([(*point, 0.0)[:3] for point in points])

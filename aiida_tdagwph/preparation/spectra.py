@@ -1,0 +1,84 @@
+"""The probe and the absorption of a run, with the defaults that depend on the crystal."""
+
+import math
+
+import numpy as np
+
+from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
+from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.grid import TYPED, Grid, format_point
+from aiida_tdagwph.crystal.path import ZonePath
+from aiida_tdagwph.engine.absorption import Absorption
+from aiida_tdagwph.engine.probe import Detector, Probe, ProbePulse
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.observable_settings import AbsorptionTable, ProbeTable
+from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.preparation.geometry import in_three_axes
+
+PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
+PAPER_WINDOW = np.array([1.0, 2.5])  # eV
+REPLICA = 1.7  # eV; the window follows a lowest exciton that is elsewhere, in steps of 0.5 eV
+
+
+def pose_probe(
+    table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], path: ZonePath | None
+) -> Probe:
+    """Snapshots at the chosen k points, and the conduction bands of each valley at closely spaced delays."""
+    system, pulse = problem.system, ProbePulse(table.fwhm_fs)
+    detectors: dict[str, Detector] = {}
+    edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
+    window = PAPER_WINDOW + round(2 * (edge + problem.lowest_exciton - REPLICA)) / 2
+    if len(points := _points(table, system.grid, discs, path)):
+        delays = np.array(table.times_fs or [*(t for t in PAPER_DELAYS if t < stop), stop])
+        low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
+        energies = _axis(low, high, table.energy_step_ev or fine)
+        regions = points[:, None] == np.arange(len(system.grid))
+        detectors |= {name: Detector(manifold, delays, energies, regions) for manifold, name in SNAPSHOTS.items()}
+    if discs:
+        every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
+        first = every * math.floor(-(problem.pump.duration / 2 + pulse.fwhm) / every)
+        low, high = _ends("[probe] valley_energy", table.valley_energy_min_ev, table.valley_energy_max_ev, *window)
+        energies = _axis(low, high, (high - low) / math.ceil((high - low) / fine - 1e-9))
+        regions = np.array(list(discs.values()))
+        detectors[VALLEY_DETECTOR] = Detector("conduction", _axis(first, stop, every), energies, regions)
+    if not detectors:
+        raise InputError('[probe] kpoints = "none" leaves nothing to compute in a run without valleys')
+    return Probe(pulse, detectors)
+
+
+def pose_absorption(table: AbsorptionTable, problem: Problem) -> Absorption:
+    """From below the lowest exciton to above the direct gap, unless the run file says otherwise."""
+    defaults = max(round(problem.lowest_exciton - 0.3, 1), 0.0), round(problem.system.direct_gap + 0.3, 1)
+    low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
+    return Absorption(_axis(low, high, table.energy_step_ev or table.fwhm_ev / 10), table.fwhm_ev)
+
+
+def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:
+    if table.kpoints == "path" and path is not None:
+        return np.array(list(dict.fromkeys(path.numbers.tolist())))
+    if table.kpoints == "valleys":
+        if not discs:
+            raise InputError('[probe] kpoints = "valleys", but this run has no valleys; see [valleys]')
+        return np.flatnonzero(np.any(list(discs.values()), axis=0))
+    if isinstance(table.kpoints, str):
+        return np.arange(len(grid) if table.kpoints == "all" else 0)
+    points = in_three_axes(table.kpoints)
+    for point in points:
+        if grid.find(point, TYPED) is None:
+            raise InputError(f"[probe] kpoints: {format_point(point)} is not on the {grid} grid")
+    return grid.nearest(points)
+
+
+def _ends(keys: str, low: float | None, high: float | None, *defaults: float) -> tuple[float, float]:
+    low, high = defaults[0] if low is None else low, defaults[1] if high is None else high
+    if low >= high:
+        raise InputError(f"{keys}_min_ev = {low:g} must be below {keys.split()[1]}_max_ev = {high:g}")
+    return float(low), float(high)
+
+
+def _axis(first: float, last: float, step: float) -> Floats:
+    """Even steps, none of them beyond `last`."""
+    count = 1 + math.floor((last - first) / step + 1e-6)
+    require_memory(1e3 * count, f"an axis of {count:,} points", "; use a larger step")
+    return first + step * np.arange(count)

@@ -1,0 +1,58 @@
+"""The runs behind `docs/validation.md`. Each leaves its run file and its result in a folder, and is not run twice.
+
+Several copies of this script can share the folder if they are given different names to run.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from aiida_tdagwph.api import simulate, write_result
+
+SHORT = 600  # fs; the end of the runs that only show convergence
+
+
+def _wse2(grid: int, trajectories: int, **tables: Any) -> dict[str, Any]:
+    return {
+        "material": "wse2",
+        "grid": {"size": [grid, grid, 1]},
+        "phonons": {"trajectories": trajectories},
+        "damping": {},
+        "valleys": {},
+        "time": {"stop_fs": SHORT},
+        "probe": {"kpoints": "none", "clamped_reference": False},
+    } | tables
+
+
+RUNS = {
+    "paper": _wse2(24, 16, time={}, probe={}),
+    "grid18": _wse2(18, 8),
+    "grid30": _wse2(30, 2),
+    "grid36": _wse2(36, 2),
+    "narrow": _wse2(24, 2, solver={"window_ev": 0.7}),
+    "wide": _wse2(24, 2, solver={"window_ev": 1.0}),
+    "step": _wse2(24, 2, solver={"time_step_fs": 1.0}),
+} | {f"shift{mev:+d}": _wse2(18, 4, bands={"q_minus_k_correction_ev": mev / 1000}) for mev in (-100, -50, 50, 100)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(RUNS)} (all)")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(RUNS):
+        parser.error(f"there is no run {unknown.pop()}")
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    for name in arguments.names or RUNS:
+        run_file, output = (arguments.folder / f"{name}.{suffix}" for suffix in ("toml", "h5"))
+        if not output.exists():
+            run_file.write_text(tomli_w.dumps(RUNS[name]))
+            result = simulate(run_file)
+            write_result(result, output)
+            print(f"{name}: {result.summary['seconds']:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

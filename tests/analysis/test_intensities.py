@@ -1,0 +1,104 @@
+"""What is derived from the valleys' intensities, on curves whose answer is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from aiida_tdagwph.analysis.derived import measured, with_statistics
+from aiida_tdagwph.analysis.fits import fit_lorentzian, fit_transfer, lorentzian, peak_time
+from aiida_tdagwph.api import InputError, TdagwphWarning, fit_lifetime
+from tests.models import relative_error, wse2_run
+
+
+def test_a_peak_between_samples_is_found_and_a_plateau_has_none():
+    times = np.arange(0, 100, 5.0)
+    assert peak_time(times, 1 - (times - 38.3) ** 2 / 1e4) == pytest.approx(38.3)
+    assert np.isnan(peak_time(times, times))
+    assert np.isnan(peak_time(times, np.minimum(times, 30) + 1e-5 * np.sin(times)))
+
+
+def test_a_lorentzian_is_recovered_at_any_scale_and_nothing_is_no_line():
+    energies = np.linspace(1, 2.5, 151)
+    assert fit_lorentzian(energies, lorentzian(energies, 3e-40, 1.62, 0.07)) == pytest.approx([3e-40, 1.62, 0.07])
+    assert np.isnan(fit_lorentzian(energies, 0 * energies)).all()
+    assert np.isnan(fit_lorentzian(energies, lorentzian(energies, 1, 2.9, 0.1))).all()
+
+
+def test_a_transfer_that_has_barely_begun_has_no_time_constant():
+    times = np.arange(0, 100, 5.0)
+    assert np.isnan(fit_transfer(times, 0.2 + 0.8 * np.exp(-times / 500))).all()
+
+
+def test_headline_numbers_of_a_two_valley_rate_model(ensemble):
+    """K empties into Q at 1/50 fs and refills at 1/150 fs, and both decay in 400 fs."""
+    raw, times = measured(ensemble), ensemble["intensities/time"]
+    share, total = 0.25 + 0.75 * np.exp(-times.clip(0) * (1 / 50 + 1 / 150)), np.exp(-times / 400) * (times >= 0)
+    curves = {"K": share * total, "Q": (1 - share) * total, "sum": total}
+    quantities = raw.quantities | {
+        f"intensities/{name}": replace(raw.quantities[f"intensities/{name}"], values=np.tile(curve, (3, 1)))
+        for name, curve in curves.items()
+    }
+    summary = with_statistics(replace(raw, quantities=quantities)).summary
+    assert summary["transfer_time_fs"] == pytest.approx(37.5, rel=1e-4)
+    assert summary["sum_decay_time_fs"] == pytest.approx(400)
+    assert summary["transfer_share"] == pytest.approx(400 / 450, rel=1e-4)
+    assert summary["intensity_crossing_time_fs"] == pytest.approx(37.5 * np.log(3), abs=0.1)
+
+
+def test_the_undamped_intensity_is_that_of_a_run_without_damping(ensemble):
+    tables = {name: ensemble.settings[name] for name in ("pump", "probe")}
+    undamped = wse2_run(6, 200, **tables)
+    assert relative_error(ensemble["intensities/sum"][0], undamped["intensities/sum"][0]) > 0.3
+    for name in ("K", "Q", "sum"):
+        assert relative_error(ensemble[f"intensities/{name}_undamped"][0], undamped[f"intensities/{name}"][0]) < 5e-3
+
+
+def test_an_energy_window_that_misses_the_electrons_is_reported(ensemble):
+    assert ensemble.summary["captured_share"] == pytest.approx(1, abs=0.05)
+    result = wse2_run(6, 80, phonons={"enabled": False}, probe={"valley_energy_min_ev": 1.9, "valley_energy_max_ev": 3})
+    assert "holds only 0% of their electrons" in result.warnings[0]
+
+
+def write_points(path, header, *columns):
+    np.savetxt(path, np.column_stack(columns), delimiter=",", header=header, comments="")
+    return path
+
+
+def test_the_fit_finds_the_lifetime_of_another_run(ensemble, tmp_path):
+    tables = {name: ensemble.settings[name] for name in ("pump", "probe", "phonons")}
+    other = wse2_run(6, 200, damping={"lifetime_fs": 150}, **tables)
+    columns = (7e9 * other.mean(f"intensities/{name}")[::3] for name in "KQ")
+    path = write_points(tmp_path / "a.csv", "delay (ps),K,Q", other["intensities/time"][::3] / 1e3, *columns)
+    fit = fit_lifetime(ensemble, path)
+    assert (fit.curve, fit.lifetime_fs, fit.scale) == (
+        "sum",
+        pytest.approx(150, rel=0.01),
+        pytest.approx(7e9, rel=0.01),
+    )
+
+
+@pytest.mark.parametrize("header", ["time,sum,error", "time,sum"])
+def test_the_fitted_error_is_the_scatter_of_noisy_fits(ensemble, tmp_path, header):
+    name, mean = "intensities/sum_undamped", ensemble.mean("intensities/sum")
+    same = replace(ensemble.quantities[name], values=np.tile(ensemble.mean(name), (3, 1)))
+    result, noise = (
+        replace(ensemble, quantities=ensemble.quantities | {name: same}),
+        np.full(len(mean), mean.max() / 50),
+    )
+    fits = []
+    for points in np.random.default_rng(0).normal(mean, noise, (60, len(mean))):
+        columns = [result["intensities/time"], points, noise][: header.count(",") + 1]
+        fits.append(fit_lifetime(result, write_points(tmp_path / "a.csv", header, *columns)))
+    assert np.mean([fit.lifetime_fs for fit in fits]) == pytest.approx(400, rel=0.02)
+    assert np.mean([fit.error_fs for fit in fits]) == pytest.approx(np.std([fit.lifetime_fs for fit in fits]), rel=0.25)
+
+
+def test_points_that_cannot_fix_a_lifetime_are_refused_or_reported(ensemble, tmp_path):
+    path, times = tmp_path / "a.csv", np.array([50, 100, 150, 200.0])
+    with pytest.raises(InputError, match="if they are in ps"):
+        fit_lifetime(ensemble, write_points(path, "time,sum", times / 1e3, times))
+    with pytest.raises(InputError, match="needs three points"), pytest.warns(TdagwphWarning, match="2 measured delays"):
+        fit_lifetime(ensemble, write_points(path, "time,sum", 2 * times, times))
+    with pytest.warns(TdagwphWarning, match="do not clearly decay"):
+        assert fit_lifetime(ensemble, write_points(path, "time,sum", times, times)).lifetime_fs == np.inf

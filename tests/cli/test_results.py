@@ -1,0 +1,155 @@
+"""`plot`, `export` and `fit`, and valleys and paths of the user's own."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
+from aiida_tdagwph.analysis.figures.valleys import valley_figure
+from aiida_tdagwph.api import InputError, export_csv, fit_lifetime, read_result, save_figures, write_result
+from tests.models import DATA, run, wse2_run
+
+OWN = """
+system = "system.h5"
+[phonons]
+trajectories = 2
+[time]
+stop_fs = 70
+[probe]
+fwhm_fs = 12
+[path]
+labels = ["Γ", '$\\oops', "=S"]
+points = [[0, 0], [0.5, 0], [0.5, 0.333]]
+[[valleys.discs]]
+Name = "Centre"
+centres = [[0, 0]]
+"""
+SECOND = '[[valleys.discs]]\nname = "X"\ncentres = [[0.5, 0.333], [0.5, -0.333]]\nradius_per_angstrom = 0.05\n'
+
+
+@pytest.fixture
+def stored(ensemble, tmp_path):
+    write_result(ensemble, tmp_path / "result.h5")
+    return tmp_path / "result.h5"
+
+
+@pytest.fixture
+def points(ensemble, tmp_path):
+    """The run's own curves, in place of a measurement."""
+    columns = [ensemble["intensities/time"], *(1e6 * ensemble.mean(f"intensities/{name}") for name in "KQ")]
+    np.savetxt(tmp_path / "points.csv", np.column_stack(columns)[::5], delimiter=";", header="t;K;Q")
+    return tmp_path / "points.csv"
+
+
+def table(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_plot_draws_all_that_the_result_allows(tdagwph, stored, points, tmp_path):
+    outcome = tdagwph("plot", stored, "-o", tmp_path / "new" / "figures", "--measured", points)
+    assert "Lifetime 400 ± " in outcome.stdout
+    assert tdagwph("fit", stored, points).stdout in outcome.stdout
+    for name in ("overview", "fig1", "fig2", "fig3", "momentum", "absorption", "excitons", "valley_polarization"):
+        assert imread(tmp_path / "new" / "figures" / f"{name}.png")[..., :3].std() > 0.05
+        assert (tmp_path / "new" / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_figures_show_the_numbers_of_the_result(ensemble, points):
+    panel = path_figure(ensemble, delays=[50]).axes[0]
+    at_k = panel.collections[0].get_array()[:, 1]
+    valence, gap = ensemble["arpes/energy"] < 0.3, ensemble["arpes/energy"] > 1
+    assert np.allclose(at_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.02)
+    assert np.corrcoef(at_k[gap], ensemble.mean("arpes/conduction")[2, 14, gap])[0, 1] > 0.9999
+
+    tiles = momentum_figure(ensemble, delays=[50], energies=[0.0]).axes[0].collections[0]
+    brightest = tiles.get_paths()[tiles.get_array().argmax()].vertices[:-1].mean(axis=0)
+    assert np.linalg.norm(brightest) == pytest.approx(4 * np.pi / (3 * 3.30), rel=1e-3)
+
+    plain, overlaid = (valley_figure(ensemble, fit).axes[3] for fit in (None, fit_lifetime(ensemble, points)))
+    assert not plain.containers
+    simulated, measured = overlaid.lines[0], overlaid.containers[0].lines[0]
+    assert np.allclose(np.asarray(measured.get_ydata(), float), simulated.get_ydata()[::5], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--delay", "33"], "no snapshot at 33 fs; there are -50, 0, 50, 200"),
+        (["--energy", "9"], "9 eV is outside the probed energies"),
+        (["--measured", "missing.csv"], "missing.csv: cannot be read"),
+    ],
+)
+def test_a_figure_that_cannot_be_drawn_leaves_no_file(tdagwph, stored, tmp_path, options, message):
+    outcome = tdagwph("plot", stored, "-o", tmp_path / "figures", *options)
+    assert (outcome.exit_code, message in outcome.stderr, (tmp_path / "figures").exists()) == (2, True, False)
+
+
+def test_a_result_without_a_probe_says_what_it_lacks(tdagwph, tmp_path):
+    old = DATA / "released" / "result-1.h5"
+    assert 'the figure "fig3" needs a [probe]' in tdagwph("plot", old, "--figure", "FIG3", "-o", tmp_path).stderr
+    assert tdagwph("plot", old, "--format", "svg", "-o", tmp_path).exit_code == 0
+    assert tdagwph("export", old, "-o", tmp_path).exit_code == 0
+    assert {path.name for path in tmp_path.iterdir()} == {"overview.svg", "fig1.svg", "summary.csv", "dynamics.csv"}
+
+
+def test_a_run_without_phonons_can_be_drawn(tmp_path):
+    result = wse2_run(6, 60, phonons={"enabled": False}, probe={"times_fs": [60], "kpoints": "valleys"})
+    assert {path.stem for path in save_figures(result, tmp_path, formats=["pdf"])} == {
+        "overview",
+        "fig1",
+        "fig3",
+        "momentum",
+    }
+
+
+def test_export_holds_the_numbers_of_the_result(tdagwph, ensemble, stored, tmp_path):
+    assert tdagwph("export", stored, "-o", tmp_path).exit_code == 0
+    rows = table(tmp_path / "intensities.csv")
+    assert [float(row["intensities/Q error (1/cell)"]) for row in rows] == pytest.approx(
+        ensemble.error("intensities/Q"), abs=0
+    )
+    assert [row["derived/ratio (1)"] == "" for row in rows] == np.isnan(ensemble["derived/ratio"]).tolist()
+    rows, spectra = table(tmp_path / "arpes.csv"), ensemble.mean("arpes/conduction")
+    row, (delay, k, energy) = rows[spectra.argmax()], np.unravel_index(spectra.argmax(), spectra.shape)
+    assert len(rows) == spectra.size
+    expected = [ensemble["arpes/time"][delay], *ensemble["arpes/kpoints"][k], ensemble["arpes/energy"][energy]]
+    assert [float(cell) for cell in list(row.values())[:6]] == pytest.approx([*expected, spectra.max()], abs=0)
+    assert {"key": "trajectories", "value": "3"} in table(tmp_path / "summary.csv")
+
+
+def test_exported_text_is_no_formula(ensemble, tmp_path):
+    export_csv(replace(ensemble, origin={"material": "=1+1"}), tmp_path)
+    assert {"key": "origin/material", "value": "'=1+1"} in table(tmp_path / "summary.csv")
+
+
+@pytest.mark.parametrize(("extra", "names"), [("", ["Centre"]), (SECOND, ["Centre", "X"])])
+def test_valleys_and_paths_of_ones_own_on_another_lattice(tdagwph, small_run, extra, names):
+    (small_run / "run.toml").write_text(OWN + extra, encoding="utf-8")
+    outcome = tdagwph("run", small_run / "run.toml", "-o", small_run / "result.h5")
+    assert f"% in {names[-1]}" in outcome.stdout
+    result = read_result(small_run / "result.h5")
+    assert result.valleys == names
+    for name, points in zip(names, ([0], [4, 5]), strict=False):
+        assert np.allclose(
+            result[f"populations/{name}"], result["electrons"][:, :, points].sum(axis=(2, 3)) / 6, atol=0
+        )
+    assert result["path/kpoints"][:, :2].tolist() == [[0, 0], [0.5, 0], [0.5, 1 / 3]]
+    assert {path.stem for path in save_figures(result, small_run, formats=["pdf"])} == {
+        "overview",
+        "fig2",
+        "fig3",
+        "momentum",
+    }
+
+
+@pytest.mark.parametrize(
+    ("centre", "radius", "message"), [([0.5, 0], 9, "overlap"), ([0.2, 0.1], 0.01, "holds no point")]
+)
+def test_valleys_that_overlap_or_are_empty_are_refused(small_run, centre, radius, message):
+    discs = [{"name": "A", "centres": [[0, 0]]}, {"name": "B", "centres": [centre], "radius_per_angstrom": radius}]
+    with pytest.raises(InputError, match=message):
+        run(small_run, system="system.h5", valleys={"discs": discs})

@@ -6,54 +6,18 @@ a much wider energy window, or none, and a fraction of the time step. Start it o
 
 import argparse
 import os
-import subprocess
 import sys
-import sysconfig
 import tempfile
-import time
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tomli_w
+from measure import measure, print_row
 
-from aiida_tdagwph.api import Result, read_result
+from aiida_tdagwph.api import Result
 from aiida_tdagwph.crystal.arrays import Floats
 
 TOLERANCE = 0.02  # of each valley's share of the electrons
-
-
-@dataclass(frozen=True)
-class Measurement:
-    result: Result
-    seconds: float  # from the start of the process to its end
-    gigabytes: float  # peak resident memory
-
-
-def measure(tables: dict[str, Any], stem: Path) -> Measurement:
-    run_file, output = stem.with_suffix(".toml"), stem.with_suffix(".h5")
-    run_file.write_text(tomli_w.dumps(tables))
-    begun = time.perf_counter()
-    process = subprocess.Popen([Path(sysconfig.get_path("scripts")) / "tdagwph", "run", "-q", run_file, "-o", output])
-    _, status, usage = os.wait4(process.pid, 0)
-    seconds = time.perf_counter() - begun
-    if status != 0:
-        sys.exit(f"the {stem.name} run failed")
-    result = read_result(output)
-    if result.warnings:
-        sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
-    return Measurement(result, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
-
-
-def print_row(name: str, run: Measurement) -> None:
-    summary = run.result.summary
-    window = summary.get("window_ev", np.inf)
-    print(
-        f"{name:<10}{run.seconds:7.0f} s{run.gigabytes:6.1f} GB   step {summary['time_step_fs']:.2f} fs, "
-        f"window {f'{window:.2f} eV' if window < 50 else 'none'}, number drift {summary['number_drift']:.0e}",
-        flush=True,
-    )
 
 
 def valley_populations(result: Result) -> Floats:

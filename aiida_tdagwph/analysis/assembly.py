@@ -18,7 +18,7 @@ from aiida_tdagwph.engine.probe import Manifold
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.formats.result_file import Quantity
 from aiida_tdagwph.formats.settings import Settings
-from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
+from aiida_tdagwph.units import FINE_STRUCTURE
 
 # The names of the probe's detectors.
 SNAPSHOTS: dict[Manifold, str] = {"conduction": "arpes/conduction", "valence": "arpes/valence"}
@@ -157,10 +157,8 @@ def _absorption(problem: Problem, absorption: Absorption, dynamics: Dynamics, co
     system, energies = problem.system, absorption.energies
     scale = 4 * np.pi**2 * FINE_STRUCTURE * system.spin_degeneracy / (len(system.grid) * cell_area(system.lattice))
     levels, dipoles = context.excitons
-    strengths, decay = np.abs(dipoles @ problem.pump.polarization) ** 2, HBAR / (2 * problem.lifetime)
-    diagonalised = np.array(
-        [strengths @ voigt_profile(energy - levels, absorption.sigma, decay) for energy in energies]
-    )
+    strengths, widths = np.abs(dipoles @ problem.pump.polarization) ** 2, (absorption.sigma, absorption.decay)
+    diagonalised = np.array([strengths @ voigt_profile(energy - levels, *widths) for energy in energies])
     return {
         "absorption/energy": Quantity(energies, ("photon_energy",), "eV"),
         "absorption/absorbance": Quantity(scale * energies * dynamics.strength, ("trajectory", "photon_energy"), "1"),

@@ -22,6 +22,7 @@ class Absorption:
 
     energies: Floats  # (energy,), eV
     fwhm: float  # eV
+    decay: float  # eV: ħ/2T1, the half width of the Lorentzian that damping adds
 
     @property
     def sigma(self) -> float:
@@ -35,7 +36,7 @@ class Absorption:
     def longest_step(self, lowest: float, highest: float) -> float:
         """fs: with a longer step, excitons between these energies could show up where they are not."""
         distance = max(highest - self.energies[0], self.energies[-1] - lowest)
-        return float(2 * math.pi * HBAR / (distance + 6 * self.sigma))
+        return float(2 * math.pi * HBAR / (distance + 6 * self.sigma + 100 * self.decay))
 
     def strength(self, response: Complexes, step: float) -> Floats:
         """S: (energy,), Å²/eV, from C at `times(step)`."""

@@ -9,10 +9,10 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, history_size, longest_interval
+from aiida_tdagwph.engine.bandwidth import weak_bandwidth
+from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, all_rows, history_size
 from aiida_tdagwph.engine.probe import Manifold, Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
-from aiida_tdagwph.engine.signal_bands import signal_bands
 from aiida_tdagwph.engine.vertical import vertical_excitons
 from aiida_tdagwph.engine.window import choose_window, rim_share
 from aiida_tdagwph.memory import require_memory
@@ -83,13 +83,9 @@ def _photoemit(
     progress: Progress,
 ) -> None:
     """Each row of ψ needs only the columns of its own k point."""
-    system, bands = problem.system, signal_bands(problem, probe.pulse, np.inf, 0.0, tight)
-    points, valence = np.arange(len(system.grid)), system.valence.shape[1]
-    orbitals: dict[Manifold, Orbitals] = {
-        "conduction": Orbitals(points.repeat(system.conduction.shape[1]), valence, bands["conduction"]),
-        "valence": Orbitals(points.repeat(valence), 1, bands["valence"]),
-    }
-    step = longest_interval(*bands.values())
+    system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, np.inf, 0.0, tight)
+    valence, step = system.valence.shape[1], bandwidth.step(probe.pulse.reach, np.inf)
+    orbitals = Orbitals(all_rows(system), valence, bandwidth)
     require_memory(16 * history_size(probe, orbitals, step), f"a probe of {probe.pulse.fwhm:g} fs")
     spectrometer = Spectrometer(probe, orbitals, (0.0, step), (dynamics, 0), backend)
     numbers = [n for n in range(spectrometer.first, spectrometer.last + 1) if spectrometer.wants(n)]
@@ -97,10 +93,10 @@ def _photoemit(
     def rows(pairs: Complexes, time: float, manifold: Manifold, positions: Array) -> Array:
         phases = np.exp(-1j * system.valence * time / HBAR)
         if manifold == "conduction":
-            whole = (pairs * phases[:, None]).reshape(-1, valence)
+            whole = pairs * phases[:, None]
         else:
-            whole = (np.sqrt((1 - (np.abs(pairs) ** 2).sum(axis=1)).clip(0)) * phases).reshape(-1, 1)
-        return backend.xp.take(backend.put(whole), positions, axis=0)
+            whole = (np.sqrt((1 - (np.abs(pairs) ** 2).sum(axis=1)).clip(0)) * phases)[..., None] * np.eye(valence)
+        return backend.xp.take(backend.put(whole.reshape(-1, valence)), positions, axis=0)
 
     for start in range(0, len(numbers), CHUNK):
         chunk = numbers[start : start + CHUNK]

@@ -8,14 +8,16 @@ so the memory does not grow with the length of the run. I is a sum of squares, a
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.backend import Array, Backend
+from aiida_tdagwph.engine.bandwidth import Bandwidth
 from aiida_tdagwph.engine.probe import Detector, Manifold, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.units import HBAR
@@ -25,26 +27,26 @@ BLOCK = 16  # samples that are correlated with the earlier ones in one product
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """What a solver's ψ is like within one manifold."""
+    """What a solver's ψ is like."""
 
-    k: Integers  # (row,): the k point of each row
+    k: dict[Manifold, Integers]  # (row,): the k point of each row
     columns: int
-    band: tuple[float, float]  # eV: the energies between which its signal lies
-    unit: float = 1.0  # of ψ
+    bandwidth: Bandwidth
+    conduction_unit: float = 1.0  # of those rows
 
 
-def longest_interval(*bands: tuple[float, float]) -> float:
-    """fs: samples further apart could not tell all energies of a band from each other."""
-    return 2 * math.pi * HBAR / max(high - low for low, high in bands)
+def all_rows(system: System) -> dict[Manifold, Integers]:
+    """The k points of a ψ that has a row for every state."""
+    points = np.arange(len(system.grid))
+    return {"conduction": points.repeat(system.conduction.shape[1]), "valence": points.repeat(system.valence.shape[1])}
 
 
-def history_size(probe: Probe, orbitals: Mapping[Manifold, Orbitals], interval: float) -> float:
+def history_size(probe: Probe, orbitals: Orbitals, interval: float) -> float:
     """How many complex numbers a `Spectrometer` holds if it samples every `interval` fs."""
     size, depth = 0.0, 2 * probe.pulse.reach / interval + 1 + BLOCK
     for detector in probe.detectors.values():
-        own = orbitals[detector.manifold]
         open_at_once = min(len(detector.delays), 1 + 3 * probe.pulse.reach / _spacing(detector.delays))
-        size += depth * len(detector.rows(own.k)) * (own.columns + 6 * BLOCK)
+        size += depth * len(detector.rows(orbitals.k[detector.manifold])) * (orbitals.columns + 6 * BLOCK)
         size += depth * (2 * len(detector.energies) + 2 * open_at_once * (len(detector.regions) + BLOCK))
     return float(size)
 
@@ -66,22 +68,16 @@ class Spectrometer:
     def __init__(
         self,
         probe: Probe,
-        orbitals: Mapping[Manifold, Orbitals],
+        orbitals: Orbitals,
         clock: tuple[float, float],
         output: tuple[Dynamics, int],
         backend: Backend,
     ) -> None:
         (origin, step), (dynamics, trajectory) = clock, output
-        self._stride = max(1, int(longest_interval(*(own.band for own in orbitals.values())) / step))
+        self._stride = orbitals.bandwidth.stride(step)
+        samples = origin, step * self._stride
         self._correlators = [
-            _Correlator(
-                probe.pulse,
-                detector,
-                orbitals[detector.manifold],
-                (origin, step * self._stride),
-                dynamics.spectra[name][trajectory],
-                backend,
-            )
+            _Correlator(probe.pulse, detector, orbitals, samples, dynamics.spectra[name][trajectory], backend)
             for name, detector in probe.detectors.items()
         ]
         # The numbers of the first and the last state that are needed.
@@ -126,15 +122,17 @@ class _Correlator:
         self.last = np.floor(self._centres + pulse.reach / interval).astype(np.int64)
         self._lags = np.arange((self.last - self.first).max() + 1)
 
-        rows = detector.rows(orbitals.k)
-        self.rows, self._regions = backend.put(rows), sparse.csr_array(detector.regions[:, orbitals.k[rows]] * 1.0)
+        k = orbitals.k[detector.manifold]
+        rows = detector.rows(k)
+        self.rows, self._regions = backend.put(rows), sparse.csr_array(detector.regions[:, k[rows]] * 1.0)
         self._history = backend.zeros(len(rows), len(self._lags) + BLOCK, orbitals.columns)  # a ring in time
         self._pending: list[int] = []
         self._sums: dict[int, Complexes] = {}  # by delay: (region, lag)
 
-        centre, half_width = sum(orbitals.band) / 2, math.pi * HBAR / interval
+        centre, half_width = sum(orbitals.bandwidth.bands[detector.manifold]) / 2, math.pi * HBAR / interval
+        unit = orbitals.conduction_unit if detector.manifold == "conduction" else 1.0
         # A negative lag gives the conjugate of the positive one.
-        weights = np.where(self._lags == 0, 1, 2) * (orbitals.unit * interval) ** 2 / (2 * math.pi * HBAR)
+        weights = np.where(self._lags == 0, 1, 2) * (unit * interval) ** 2 / (2 * math.pi * HBAR)
         phases = np.exp(-1j * np.outer(self._lags, detector.energies) * interval / HBAR)
         self._transform = weights[:, None] * phases * (np.abs(detector.energies - centre) <= half_width)
         self._from_edge = weights * np.exp(-1j * self._lags * (centre + half_width) * interval / HBAR)

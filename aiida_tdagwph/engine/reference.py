@@ -8,9 +8,10 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.backend import Array, Backend
+from aiida_tdagwph.engine.bandwidth import Bandwidth
 from aiida_tdagwph.engine.dense_equation import EquationOfMotion
 from aiida_tdagwph.engine.exponential import spectral_radius
-from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, history_size, longest_interval
+from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, all_rows, history_size
 from aiida_tdagwph.engine.probe import Manifold, Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.errors import NumericalError
@@ -27,7 +28,7 @@ def memory(system: System, modes: int, numerics: Numerics) -> float:
 def probe_memory(problem: Problem, probe: Probe, moving: bool, numerics: Numerics) -> float:
     """ψ's recent past, at the most frequent sampling that a step can force."""
     orbitals = _orbitals(problem, probe)
-    return 16 * history_size(probe, orbitals, longest_interval(orbitals["valence"].band) / 2)
+    return 16 * history_size(probe, orbitals, orbitals.bandwidth.limit / 2)
 
 
 def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Progress) -> Dynamics:
@@ -35,7 +36,7 @@ def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Prog
     equation, dynamics = EquationOfMotion(problem, backend), Dynamics.zeros(problem)
     longest = numerics.time_step or _time_step(equation, numerics.tight)
     if problem.probe is not None:
-        longest = min(longest, longest_interval(_orbitals(problem, problem.probe)["valence"].band))
+        longest = min(longest, _orbitals(problem, problem.probe).bandwidth.limit)
     dynamics.time_step[:] = problem.interval / math.ceil(problem.interval / longest - 1e-9)
     for trajectory in range(problem.trajectories):
         _integrate(equation, dynamics, trajectory, progress)
@@ -72,16 +73,13 @@ def _rows(orbitals: dict[Manifold, Array], backend: Backend, manifold: Manifold,
     return backend.xp.take(orbitals[manifold], rows, axis=0)
 
 
-def _orbitals(problem: Problem, probe: Probe) -> dict[Manifold, Orbitals]:
+def _orbitals(problem: Problem, probe: Probe) -> Orbitals:
     """A strong pump makes replicas of all bands, so the samples resolve three photons beyond them."""
-    system, points = problem.system, np.arange(len(problem.system.grid))
+    system = problem.system
     margin = 3 * (problem.pump.photon_energy + _rabi(problem)) + 5 * probe.pulse.resolution + 1.0
     band = float(system.valence.min() - margin), float(system.conduction.max() + margin)
     columns = system.conduction.size + system.valence.size
-    return {
-        "conduction": Orbitals(points.repeat(system.conduction.shape[1]), columns, band),
-        "valence": Orbitals(points.repeat(system.valence.shape[1]), columns, band),
-    }
+    return Orbitals(all_rows(system), columns, Bandwidth({"conduction": band, "valence": band}))
 
 
 def _rabi(problem: Problem) -> float:

@@ -13,27 +13,22 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.absorption import Absorption
 from aiida_tdagwph.engine.backend import Array, Backend
+from aiida_tdagwph.engine.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.phonon_step import PhononKicks
 from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, with_norms
 from aiida_tdagwph.engine.probe import Manifold, Probe
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.engine.recorder import Recorder
-from aiida_tdagwph.engine.signal_bands import signal_bands
 from aiida_tdagwph.engine.window import Window, rim_share
 from aiida_tdagwph.units import HBAR
 
 
-def window_orbitals(
-    problem: Problem, probe: Probe, window: Window, disorder: float, tight: bool
-) -> dict[Manifold, Orbitals]:
+def window_orbitals(problem: Problem, probe: Probe, window: Window, disorder: float, tight: bool) -> Orbitals:
     """ψ has a row for each kept state, and a column for each kept valence state."""
-    system, bands = problem.system, signal_bands(problem, probe.pulse, window.width, disorder, tight)
+    system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, window.width, disorder, tight)
     electrons, holes = window.electrons // system.conduction.shape[1], window.holes // system.valence.shape[1]
-    return {
-        "conduction": Orbitals(electrons, len(holes), bands["conduction"], problem.pump.amplitude),
-        "valence": Orbitals(holes, len(holes), bands["valence"]),
-    }
+    return Orbitals({"conduction": electrons, "valence": holes}, len(holes), bandwidth, problem.pump.amplitude)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +114,8 @@ class _WeakProbe:
     def before_pump(self, stop: int) -> None:
         """The states up to number `stop`, while P is still zero."""
         split, numbers = self._split, range(self.spectrometer.first, stop)
-        times, empty = split.problem.start + split.excitons.step * np.array(numbers), self._backend.zeros(1)
-        empty = self._backend.xp.broadcast_to(empty, split.window.shape)
+        times = split.problem.start + split.excitons.step * np.array(numbers)
+        empty = self._backend.zeros(*split.window.shape)
         kicks = split.kicks.propagators("valence", self._trajectory, times, split.excitons.step)
         for number, kick in zip(numbers, kicks, strict=True):
             self.advance(number, kick, (empty, empty, empty))

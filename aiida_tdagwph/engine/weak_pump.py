@@ -16,11 +16,12 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.system import System, Vibrations
 from aiida_tdagwph.engine import accuracy
 from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.clamped import solve_clamped
 from aiida_tdagwph.engine.exciton_blocks import padded, stack_blocks
 from aiida_tdagwph.engine.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.phonon_step import PhononKicks
-from aiida_tdagwph.engine.photoemission import history_size, longest_interval
+from aiida_tdagwph.engine.photoemission import history_size
 from aiida_tdagwph.engine.probe import Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.split_step import SplitStep, window_orbitals
@@ -58,8 +59,8 @@ def _history(problem: Problem, window: Window, disorder: float, tight: bool, ste
     if problem.probe is None:
         return 0.0
     orbitals = window_orbitals(problem, problem.probe, window, disorder, tight)
-    longest = longest_interval(*(own.band for own in orbitals.values()))
-    return history_size(problem.probe, orbitals, longest if step is None else step * max(1, int(longest / step)))
+    interval = orbitals.bandwidth.limit if step is None else step * orbitals.bandwidth.stride(step)
+    return history_size(problem.probe, orbitals, interval)
 
 
 def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Progress) -> Dynamics:
@@ -111,14 +112,14 @@ def _groups(
 
 def _step(problem: Problem, window: Window, disorder: float, top: float, numerics: Numerics) -> float:
     """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""
-    system, limits = problem.system, [accuracy.time_step(problem, window, disorder, top, numerics)]
-    if problem.probe is not None:
-        orbitals = window_orbitals(problem, problem.probe, window, disorder, numerics.tight)
-        limits.append(longest_interval(*(own.band for own in orbitals.values())))
+    longest = accuracy.time_step(problem, window, disorder, top, numerics)
     if problem.absorption is not None:
-        highest = max(top, system.pair_energies(window.electrons[:, None], window.holes).max())
-        limits.append(problem.absorption.longest_step(problem.lowest_exciton - 3 * disorder, highest))
-    return problem.interval / math.ceil(problem.interval / min(limits) - 1e-9)
+        highest = max(top, problem.system.pair_energies(window.electrons[:, None], window.holes).max())
+        longest = min(longest, problem.absorption.longest_step(problem.lowest_exciton - 3 * disorder, highest))
+    if problem.probe is None:
+        return problem.interval / math.ceil(problem.interval / longest - 1e-9)
+    bandwidth = weak_bandwidth(problem, problem.probe.pulse, window.width, disorder, numerics.tight)
+    return bandwidth.step(problem.interval, longest)
 
 
 def _run(split: SplitStep, trajectories: list[int], numerics: Numerics, done: int, progress: Progress) -> list[int]:

@@ -15,6 +15,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.observable_settings import AbsorptionTable, ProbeTable
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import in_three_axes
+from aiida_tdagwph.units import HBAR
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
 PAPER_WINDOW = np.array([1.0, 2.5])  # eV
@@ -51,7 +52,8 @@ def pose_absorption(table: AbsorptionTable, problem: Problem) -> Absorption:
     """From below the lowest exciton to above the direct gap, unless the run file says otherwise."""
     defaults = max(round(problem.lowest_exciton - 0.3, 1), 0.0), round(problem.system.direct_gap + 0.3, 1)
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
-    return Absorption(_axis(low, high, table.energy_step_ev or table.fwhm_ev / 10), table.fwhm_ev)
+    energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
+    return Absorption(energies, table.fwhm_ev, HBAR / (2 * problem.lifetime))
 
 
 def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:

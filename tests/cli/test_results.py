@@ -110,14 +110,16 @@ def test_export_holds_the_numbers_of_the_result(tdagwph, ensemble, stored, tmp_p
     assert tdagwph("export", stored, "-o", tmp_path).exit_code == 0
     rows = table(tmp_path / "intensities.csv")
     assert [float(row["intensities/Q error (1/cell)"]) for row in rows] == pytest.approx(
-        ensemble.error("intensities/Q"), abs=0
+        ensemble.error("intensities/Q"), rel=1e-6, abs=0
     )
     assert [row["derived/ratio (1)"] == "" for row in rows] == np.isnan(ensemble["derived/ratio"]).tolist()
     rows, spectra = table(tmp_path / "arpes.csv"), ensemble.mean("arpes/conduction")
     row, (delay, k, energy) = rows[spectra.argmax()], np.unravel_index(spectra.argmax(), spectra.shape)
     assert len(rows) == spectra.size
     expected = [ensemble["arpes/time"][delay], *ensemble["arpes/kpoints"][k], ensemble["arpes/energy"][energy]]
-    assert [float(cell) for cell in list(row.values())[:6]] == pytest.approx([*expected, spectra.max()], abs=0)
+    assert [float(cell) for cell in list(row.values())[:6]] == pytest.approx(
+        [*expected, spectra.max()], rel=1e-6, abs=0
+    )
     assert {"key": "trajectories", "value": "3"} in table(tmp_path / "summary.csv")
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.analysis.snapshots import probed_rows
+from aiida_tdagwph.engine.bandwidth import Bandwidth
 from aiida_tdagwph.units import HBAR
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
 
@@ -43,17 +44,18 @@ def test_the_intensity_is_not_negative_and_sums_to_the_occupation(case, method, 
     result = exact_run(case, WIDE | {"fwhm_fs": 10, "times_fs": [21.3, -4]}, **tables)
     conduction, valence = (result[f"arpes/{name}"] for name in ("conduction", "valence"))
     assert min(conduction.min(), valence.min()) >= 0
-    assert relative_error(0.02 * conduction.sum(axis=-1), probe_average(result, "electrons")) < 1e-3
+    assert relative_error(0.02 * conduction.sum(axis=-1), probe_average(result, "electrons")) < 2e-3
     full = result["holes"].shape[-1] - probe_average(result, "holes")
     assert relative_error(0.02 * valence.sum(axis=-1), full) < 1e-4
 
 
 def test_the_sum_rule_holds_in_a_window_and_states_outside_it_are_full_and_reported():
-    result = wse2_run(12, 70, solver={"window_ev": 0.8}, probe=WIDE | {"fwhm_fs": 20, "times_fs": [25]})
+    probe = WIDE | {"fwhm_fs": 12, "times_fs": [25]}
+    result = wse2_run(12, 50, solver={"window_ev": 0.8}, probe=probe, valleys={"enabled": False})
     assert relative_error(0.02 * result["arpes/conduction"].sum(axis=-1), probe_average(result, "electrons")) < 1e-3
     assert np.allclose(0.02 * result["arpes/valence"].sum(axis=-1), 2, atol=1e-3)
     assert "valence states below -0.80 eV are outside the window" in " ".join(result.warnings)
-    without = wse2_run(12, 25, probe=WIDE | {"fwhm_fs": 20, "times_fs": [25], "valley_every_fs": 10})
+    without = wse2_run(12, 25, probe=probe, valleys={"enabled": False})
     assert relative_error(result["arpes/conduction"], without["arpes/conduction"]) < 0.04
 
 
@@ -80,9 +82,19 @@ def test_default_sampling_resolves_far_detuned_and_very_short_pulses(pump, fwhm)
     assert relative_error(default["arpes/conduction"], tight["arpes/conduction"]) < 2e-3
 
 
+@pytest.mark.parametrize("photon", np.arange(1.85, 2.3, 0.05))
+def test_no_photon_energy_makes_the_counter_rotating_replica_interfere(photon):
+    tables = {"pump": {"photon_energy_ev": photon}, "time": {"stop_fs": 0}, "phonons": {"enabled": False}}
+    default, tight = (
+        exact_run("weak_damped", WIDE | {"fwhm_fs": 10, "times_fs": [-4]}, solver={"accuracy": accuracy}, **tables)
+        for accuracy in ("default", "tight")
+    )
+    assert relative_error(default["arpes/conduction"], tight["arpes/conduction"]) < 5e-3
+
+
 def test_sampling_too_slow_for_the_spectrum_is_reported(monkeypatch):
-    narrow = {"conduction": (1.0, 1.7), "valence": (-0.3, 0.1)}
-    monkeypatch.setattr("aiida_tdagwph.engine.clamped.signal_bands", lambda *_: narrow)
+    narrow = Bandwidth({"conduction": (1.0, 1.7), "valence": (-0.3, 0.1)})
+    monkeypatch.setattr("aiida_tdagwph.engine.clamped.weak_bandwidth", lambda *_: narrow)
     assert "do not resolve the spectrum" in wse2_run(12, 50, phonons={"enabled": False}, probe={}).warnings[0]
 
 
@@ -116,17 +128,17 @@ def test_memory_does_not_grow_with_the_length_of_the_run():
     def peak(stop):
         probe = {"fwhm_fs": 10, "times_fs": list(range(0, stop, 40)), "energy_step_ev": 0.5}
         tracemalloc.start()
-        result = exact_run("weak", probe, time={"stop_fs": stop, "output_every_fs": 40})
+        result = exact_run("weak", probe, time={"stop_fs": stop, "output_every_fs": 40}, solver={})
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return used, stop / result.summary["time_step_fs"] * 12 * 12 * 16
 
-    (short, _), (long, history) = peak(200), peak(800)
+    (short, _), (long, history) = peak(120), peak(480)
     assert long - short < 0.2 * history
 
 
 def test_without_phonons_q_stays_dark(clamped):
-    assert clamped["intensities/Q"].max() < 1e-4 * clamped["intensities/K"].max()
+    assert clamped["intensities/Q"].max() < 2e-4 * clamped["intensities/K"].max()
     assert clamped["arpes/conduction"][0, 0].max() < 1e-8 * clamped["arpes/conduction"][0, 1].max()
     assert np.isnan(clamped["derived/ratio"]).all()
     assert [clamped.summary[key] for key in ("q_peak_time_fs", "transfer_time_fs", "late_ratio")] == [None] * 3

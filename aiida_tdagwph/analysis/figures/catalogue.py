@@ -93,4 +93,5 @@ def _possible(
 def _save(figure: Figure, path: Path) -> Path:
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower())
+    figure.set_layout_engine("none")  # further formats keep this layout, which is most of the work
     return path

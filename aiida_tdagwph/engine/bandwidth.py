@@ -1,0 +1,69 @@
+"""The energies that ψ contains, which set how often a probe must sample it.
+
+Samples dt apart cannot tell energies apart that differ by 2πħ/dt. Under a weak pump an electron leaves at the
+energy of its exciton plus that of the hole that stays behind. That is never much above the electron's own
+band, nor below the lowest exciton with the deepest hole.
+"""
+
+import math
+from dataclasses import dataclass
+
+from aiida_tdagwph.engine.probe import Manifold, ProbePulse
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.units import HBAR
+
+FILLED = 0.75  # of a window: carriers beyond are so few that their aliases do no harm
+COUNTER_ROTATING = 1e-3  # the weight of the pump's counter-rotating half from which its replica is resolved
+
+
+@dataclass(frozen=True)
+class Bandwidth:
+    """The lowest and the highest energy of each manifold's signal, in eV.
+
+    A faint ghost may lie `ghost` eV below the signal. Its alias is as faint, unless it falls within `clearance`
+    of the signal: the two then interfere, and the error is of first order in its amplitude.
+    """
+
+    bands: dict[Manifold, tuple[float, float]]
+    ghost: float = 0.0
+    clearance: float = 0.0
+
+    @property
+    def limit(self) -> float:
+        """fs: no longer interval resolves the bands."""
+        return 2 * math.pi * HBAR / max(high - low for low, high in self.bands.values())
+
+    def resolved_by(self, interval: float) -> bool:
+        """Whether samples this many fs apart will do."""
+        period = 2 * math.pi * HBAR / interval
+        nearest_alias = period * max(1, round(self.ghost / period))
+        return interval <= self.limit and abs(self.ghost - nearest_alias) >= self.clearance
+
+    def step(self, length: float, longest: float) -> float:
+        """The longest step up to `longest` that divides `length` and will do."""
+        count = math.ceil(length / min(longest, self.limit) - 1e-9)
+        while not self.resolved_by(length / count):
+            count += 1
+        return length / count
+
+    def stride(self, step: float) -> int:
+        """The most steps that may lie between samples."""
+        return next((n for n in range(int(self.limit / step), 1, -1) if self.resolved_by(n * step)), 1)
+
+
+def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, disorder: float, tight: bool) -> Bandwidth:
+    """For a window of `width` eV and a phonon potential of `disorder` eV. The ghost is the counter-rotating replica."""
+    system, pump = problem.system, problem.pump
+    edge, beat = float(system.valence.max()), 2 * math.pi * HBAR / pump.duration
+    deepest = max(float(system.valence.min()) - 3 * disorder, edge - FILLED * width)
+    highest = min(float(system.conduction.max()) + 3 * disorder, float(system.conduction.min()) + FILLED * width)
+    lowest = min(problem.lowest_exciton - (system.direct_gap - system.gap), pump.photon_energy - beat)
+    detuning = max(problem.lowest_exciton - pump.photon_energy, pump.photon_energy - (highest - deepest), beat / 2)
+    if tight or (detuning / (problem.lowest_exciton + pump.photon_energy)) ** 2 > COUNTER_ROTATING:
+        lowest = -pump.photon_energy - beat
+    margin = 5 * pulse.resolution + (0.5 + 3 * beat) * tight
+    bands: dict[Manifold, tuple[float, float]] = {
+        "conduction": (lowest + deepest - margin, max(highest, edge + pump.photon_energy + beat) + margin),
+        "valence": (deepest - 3 * disorder - margin, edge + 3 * disorder + margin),
+    }
+    return Bandwidth(bands, 2 * pump.photon_energy, 6 * math.hypot(pulse.resolution, beat / 2))

@@ -54,7 +54,9 @@ def run_settings(settings: Settings, folder: Path, progress: Progress = silent) 
         quantities = assemble_quantities(problem, dynamics, context, settings)
         if settings.probe is not None and settings.probe.clamped_reference and settings.phonons.enabled:
             at_rest = replace(problem, amplitudes=None, absorption=None)
-            clamped = SOLVERS[name].solve(at_rest, replace(numerics, window=None), Backend(), progress)
+            clamped = SOLVERS[name].solve(
+                at_rest, replace(numerics, window=None), Backend(), lambda _, *count: progress("clamped", *count)
+            )
             quantities |= clamped_quantities(at_rest, clamped, context)
     summary = assemble_summary(problem, context)
     summary.update(solver=name, seconds=time.perf_counter() - begun, engine_version=__version__, input_sha256=digest)

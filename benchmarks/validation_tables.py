@@ -14,7 +14,7 @@ from aiida_tdagwph.analysis.derived import measured, with_statistics
 from aiida_tdagwph.analysis.figures.style import STYLE, WIDTH, draw_curve
 from aiida_tdagwph.analysis.fits import peak_time
 from aiida_tdagwph.analysis.report import with_error
-from aiida_tdagwph.analysis.statistics import headline
+from aiida_tdagwph.analysis.statistics import bootstrap, headline
 from aiida_tdagwph.api import Result, format_summary, read_result
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.units import FWHM_PER_SIGMA
@@ -72,7 +72,7 @@ def print_probe_widths(result: Result) -> None:
         def peak(population: Floats, sigma: float = fwhm / FWHM_PER_SIGMA / (times[1] - times[0])) -> float:
             return peak_time(times, gaussian_filter1d(population, sigma, mode="nearest"))
 
-        peaks = (with_error(headline("peak", peak, result[f"populations/{name}"]), "peak") for name in "KQ")
+        peaks = (with_error(headline("peak", bootstrap(peak, result[f"populations/{name}"])), "peak") for name in "KQ")
         print(f"A probe of {fwhm} fs would see K and Q peak at {' and '.join(peaks)} fs")
 
 

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import voigt_profile
 
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
 from aiida_tdagwph.analysis.populations import k_populations, populations
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.excitons import lowest_excitons
 from aiida_tdagwph.crystal.grid import cell_area
 from aiida_tdagwph.crystal.path import ZonePath
@@ -35,7 +34,6 @@ class Context:
     valleys: Valleys | None  # where the discs are K and Q
     path: ZonePath | None
     bands: tuple[Floats, Floats, Floats] | None  # along the path: distances, conduction and valence bands
-    excitons: tuple[Floats, Complexes]  # at q = 0: energies and dipoles
 
 
 def assemble_quantities(
@@ -60,7 +58,7 @@ def assemble_quantities(
         quantities |= coherence_factors(coherence_elements(system, context.valleys), dynamics.coherences)
         quantities |= k_populations(dynamics.electrons, dynamics.holes, context.valleys)
     if problem.absorption is not None:
-        quantities |= _absorption(problem, problem.absorption, dynamics, context)
+        quantities |= _absorption(problem, problem.absorption, dynamics)
     return quantities
 
 
@@ -152,13 +150,11 @@ def _along_path(problem: Problem, context: Context, settings: Settings) -> dict[
     return quantities
 
 
-def _absorption(problem: Problem, absorption: Absorption, dynamics: Dynamics, context: Context) -> dict[str, Quantity]:
+def _absorption(problem: Problem, absorption: Absorption, dynamics: Dynamics) -> dict[str, Quantity]:
     """A(E) = 4π² α E S(E) / area: the share of the light that a free layer absorbs, to first order."""
     system, energies = problem.system, absorption.energies
     scale = 4 * np.pi**2 * FINE_STRUCTURE * system.spin_degeneracy / (len(system.grid) * cell_area(system.lattice))
-    levels, dipoles = context.excitons
-    strengths, widths = np.abs(dipoles @ problem.pump.polarization) ** 2, (absorption.sigma, absorption.decay)
-    diagonalised = np.array([strengths @ voigt_profile(energy - levels, *widths) for energy in energies])
+    diagonalised = absorption.lines(*absorption.excitons)
     return {
         "absorption/energy": Quantity(energies, ("photon_energy",), "eV"),
         "absorption/absorbance": Quantity(scale * energies * dynamics.strength, ("trajectory", "photon_energy"), "1"),

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_tdagwph.analysis.intensities import intensity_ratio, intensity_summary, line_fits, undamped_intensities
 from aiida_tdagwph.analysis.populations import transfer_summary
-from aiida_tdagwph.analysis.statistics import derived, headline
+from aiida_tdagwph.analysis.statistics import derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.grid import cell_area
 from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
@@ -49,7 +49,9 @@ def with_statistics(result: Result) -> Result:
 def _run_summary(result: Result) -> dict[str, Any]:
     """The density, and the least favourable of the trajectories' numerics."""
     per_cm2 = result["populations/total"] * 1e16 / cell_area(result["lattice"])
-    summary: dict[str, Any] = {"trajectories": len(per_cm2)} | headline("peak_density_per_cm2", np.max, per_cm2)
+    summary: dict[str, Any] = {"trajectories": len(per_cm2)} | headline(
+        "peak_density_per_cm2", jackknife(np.max, per_cm2)
+    )
     for name, key, worst in (
         ("time_step", "time_step_fs", max),
         ("window", "window_ev", min),

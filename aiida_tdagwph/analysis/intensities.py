@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer, peak_time
 from aiida_tdagwph.analysis.populations import crossing_time
-from aiida_tdagwph.analysis.statistics import derived, headline, headlines
+from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.probe import ProbePulse
 from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
@@ -77,15 +77,16 @@ def intensity_summary(result: Result) -> dict[str, Any]:
     for name in names:
         own, key = result[f"intensities/{name}"], name.lower()
         dark = own.mean(axis=0).max() <= VISIBLE * total.mean(axis=0).max()
-        summary |= headline(f"{key}_peak_time_fs", (lambda _: np.nan) if dark else partial(peak_time, times), own)
-        for suffix in ("", "_error"):
-            width = result.quantities.get(f"{DERIVED}line/{name}_width{suffix}")
-            known = width is not None and np.isfinite(width.values[-1])
-            summary[f"final_{key}_width_ev{suffix}"] = float(width.values[-1]) if width and known else None
+        peak = bootstrap((lambda _: np.nan) if dark else partial(peak_time, times), own)
+        widths, errors = result[f"{DERIVED}line/{name}_width"], result.error(f"{DERIVED}line/{name}_width")
+        summary |= headline(f"{key}_peak_time_fs", peak)
+        summary |= headline(f"final_{key}_width_ev", (widths[-1], np.array(np.nan) if errors is None else errors[-1]))
     if len(names) > 1:
-        keys = ["intensity_crossing_time_fs", "late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
+        pair = [result[f"intensities/{name}"] for name in names[:2]]
         pulses = result.settings["pump"]["duration_fs"] / 2, result.settings["probe"]["fwhm_fs"]
-        summary |= headlines(keys, partial(_transfer, times, *pulses), *(result[f"intensities/{n}"] for n in names[:2]))
+        keys = ["late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
+        summary |= headline("intensity_crossing_time_fs", bootstrap(partial(crossing_time, times), *pair))
+        summary |= headline(keys, jackknife(partial(_transfer, times, *pulses), *pair))
     return summary
 
 
@@ -98,7 +99,6 @@ def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats
     time, final = fit_transfer(times[moving], source[moving] / both[moving])
     rate, decay = (1 - final) / time, decay_rate(times[settled], both[settled])
     return [
-        crossing_time(times, source, target),
         source[late].sum() / target[late].sum() if lit else np.nan,
         time,
         1 / decay if decay * np.ptp(times) > 1e-2 else np.nan,

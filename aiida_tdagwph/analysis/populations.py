@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from aiida_tdagwph.analysis.statistics import headline
+from aiida_tdagwph.analysis.statistics import bootstrap, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.valleys import Valleys
 from aiida_tdagwph.formats.result_file import Quantity
@@ -43,9 +43,9 @@ def transfer_summary(times: Floats, total: Floats, valleys: dict[str, Floats]) -
     """Headline numbers from populations (trajectory, time). The transfer is from the first valley to the second."""
     summary: dict[str, float | None] = {}
     if len(valleys) > 1:
-        summary |= headline("crossing_time_fs", partial(crossing_time, times), *list(valleys.values())[:2])
+        summary |= headline("crossing_time_fs", bootstrap(partial(crossing_time, times), *list(valleys.values())[:2]))
     alive = bool((total[:, -1] > 1e-20 * total.max()).all())
     for name, population in valleys.items():
         shares = population[:, -1] / total[:, -1] if alive else np.full(1, np.nan)
-        summary |= headline(f"final_{name.lower()}_share", float, shares)
+        summary |= headline(f"final_{name.lower()}_share", jackknife(float, shares))
     return summary

@@ -48,9 +48,9 @@ def phonon_label(result: Result) -> str:
 
 
 def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: float = 1.0) -> str:
-    """A number of the summary, and its standard error if it has one, with a decimal more where that needs it."""
+    """A number of the summary, and its standard error if it has one, with up to two decimals more for that."""
     value, error = summary[key], summary.get(f"{key}_error")
-    decimals += error is not None and scale * error < 0.95 / 10**decimals
+    decimals += sum(error is not None and scale * error < 0.95 / 10 ** (decimals + more) for more in (0, 1))
     return " ± ".join(f"{scale * number:.{decimals}f}" for number in (value, error) if number is not None)
 
 

@@ -9,6 +9,7 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.formats.result_file import DERIVED, Quantity
 
 GROUPS = 32  # a larger ensemble is left out in this many groups, so that its fits cost no more
+RESAMPLES = 400
 
 
 def jackknife(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Floats, Floats]:
@@ -27,17 +28,28 @@ def jackknife(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Flo
     return value, np.where(np.isnan(value), np.nan, scatter)
 
 
-def headlines(keys: list[str], function: Callable[..., ArrayLike], *samples: Floats) -> dict[str, float | None]:
-    """The function's values as summary entries, each with an `_error`. None stands for NaN."""
+def bootstrap(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Floats, Floats]:
+    """Likewise, from the scatter over ensembles drawn from these trajectories with replacement.
+
+    The place of a maximum jumps between the humps of a noisy curve, which the jackknife misjudges and this does
+    not. The error is NaN if the function is in more than a tenth of the draws.
+    """
+    value = np.asarray(function(*(own.mean(axis=0) for own in samples)), dtype=float)
+    count = len(samples[0])
+    if count == 1:
+        return value, np.full(value.shape, np.nan)
+    weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES) / count
+    draws = np.ma.masked_invalid([function(*(np.tensordot(w, own, 1) for own in samples)) for w in weights])
+    scatter = np.ma.filled(draws.std(axis=0) * np.sqrt(count / (count - 1)), np.nan)
+    return value, np.where(np.isnan(value) | (draws.count(axis=0) < 0.9 * RESAMPLES), np.nan, scatter)
+
+
+def headline(keys: str | list[str], estimate: tuple[Floats, Floats]) -> dict[str, float | None]:
+    """One or more values and their errors as summary entries. None stands for NaN."""
     entries: dict[str, float] = {}
-    for key, value, error in zip(keys, *map(np.atleast_1d, jackknife(function, *samples)), strict=True):
-        entries |= {key: value, f"{key}_error": error}
+    for key, value, error in zip(np.atleast_1d(keys), *np.reshape(estimate, (2, -1)), strict=True):
+        entries |= {str(key): value, f"{key}_error": error}
     return {key: float(value) if np.isfinite(value) else None for key, value in entries.items()}
-
-
-def headline(key: str, function: Callable[..., ArrayLike], *samples: Floats) -> dict[str, float | None]:
-    """Likewise for a function with one value."""
-    return headlines([key], function, *samples)
 
 
 def derived(

@@ -9,11 +9,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import voigt_profile
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
 
 REACH = 4.5  # C is followed until the Gaussian in time has fallen by exp(−REACH²/2)
+WINDOW_ERROR = 0.1  # of the strongest line so far; a window that changes the clamped spectrum more is reported
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,8 @@ class Absorption:
     energies: Floats  # (energy,), eV
     fwhm: float  # eV
     decay: float  # eV: ħ/2T1, the half width of the Lorentzian that damping adds
+    polarization: Complexes  # ê
+    excitons: tuple[Floats, Complexes]  # of the clamped crystal with all its states: energies and dipoles
 
     @property
     def sigma(self) -> float:
@@ -44,3 +49,19 @@ class Absorption:
         weighted = response * np.exp(-0.5 * (self.sigma * times / HBAR) ** 2) * np.where(times == 0, 0.5, 1.0)
         sums = np.polynomial.polynomial.polyval(np.exp(1j * self.energies * step / HBAR), weighted)
         return sums.real * step / (math.pi * HBAR)
+
+    def lines(self, levels: Floats, dipoles: Complexes) -> Floats:
+        """S of excitons that feel no phonons."""
+        strengths = np.abs(dipoles @ self.polarization) ** 2
+        return np.array([strengths @ voigt_profile(own - levels, self.sigma, self.decay) for own in self.energies])
+
+    def check_window(self, levels: Floats, dipoles: Complexes) -> None:
+        """Warn from which energy on a window's excitons no longer absorb like the whole crystal's."""
+        whole = self.lines(*self.excitons)
+        strongest = np.maximum(np.maximum.accumulate(whole), whole.max() / 3)
+        wrong = np.abs(self.lines(levels, dipoles) - whole) > WINDOW_ERROR * strongest + 1e-9
+        if wrong.any():
+            warn(
+                f"[absorption] is not converged from {self.energies[wrong.argmax()]:.2f} eV on, where the window "
+                f"changes it by more than {WINDOW_ERROR:.0%}; raise [solver] window_ev, or lower energy_max_ev"
+            )

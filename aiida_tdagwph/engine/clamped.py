@@ -63,6 +63,7 @@ def solve_clamped(problem: Problem, numerics: Numerics, backend: Backend, progre
     if problem.probe is not None:
         _photoemit(problem, problem.probe, solution, dynamics, numerics.tight, backend, progress)
     if problem.absorption is not None:
+        problem.absorption.check_window(solution.excitons.energies, solution.excitons.dipoles)
         step = problem.absorption.longest_step(solution.excitons.energies.min(), solution.excitons.energies.max())
         strengths = np.abs(solution.excitons.dipoles @ problem.pump.polarization) ** 2
         response = [strengths @ np.exp(-1j * solution.levels * t / HBAR) for t in problem.absorption.times(step)]

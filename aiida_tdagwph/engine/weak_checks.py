@@ -30,7 +30,7 @@ def check_weak_pump(problem: Problem, dynamics: Dynamics) -> None:
             f"an occupation reaches {occupation:.2g}, and the weak-pump solver's relative error is about as large; "
             'lower [pump] field_v_per_angstrom or use method = "reference"'
         )
-    _check_energies(problem, float(dynamics.window.min()))
+    _check_valence_range(problem, float(dynamics.window.min()))
 
 
 def _number_drift(problem: Problem, electrons: Floats) -> Floats:
@@ -42,13 +42,12 @@ def _number_drift(problem: Problem, electrons: Floats) -> Floats:
     return np.where(np.isfinite(numbers).all(axis=1), drift, np.inf)
 
 
-def _check_energies(problem: Problem, width: float) -> None:
-    """Spectra that were asked for at energies outside the window."""
-    system, advice = problem.system, "raise [solver] window_ev, or narrow the range"
+def _check_valence_range(problem: Problem, width: float) -> None:
+    system = problem.system
     floor = system.valence.max() - width
     detectors = problem.probe.detectors.values() if problem.probe and problem.amplitudes is not None else ()
     if any(own.manifold == "valence" and max(own.energies[0], system.valence.min()) < floor for own in detectors):
-        warn(f"[probe] valence states below {floor:.2f} eV are outside the window and show no phonons; {advice}")
-    ceiling, highest = system.gap + width, system.conduction.max() - system.valence.min()
-    if problem.absorption is not None and min(problem.absorption.energies[-1], highest) > ceiling:
-        warn(f"[absorption] above {ceiling:.2f} eV the window lacks pairs, and the absorbance is too low; {advice}")
+        warn(
+            f"[probe] valence states below {floor:.2f} eV are outside the window and show no phonons; "
+            "raise [solver] window_ev or [probe] energy_min_ev"
+        )

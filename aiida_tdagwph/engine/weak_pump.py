@@ -141,7 +141,8 @@ def _run(split: SplitStep, trajectories: list[int], numerics: Numerics, done: in
         batch = trajectories[start : start + size]
         too_hot = split.pump(batch, np.inf if numerics.window else accuracy.RIM_LIMIT, partial(report, len(batch)))
         finished += [n for n in batch if n not in too_hot]
-    if problem.absorption is not None:
+    if problem.absorption is not None and finished:
+        problem.absorption.check_window(split.excitons.vertical.energies, split.excitons.vertical.dipoles)
         for count, n in enumerate(finished, start=1):
             dynamics.strength[n] = split.impulse(n, problem.absorption)
             progress("impulse", count, len(finished))

@@ -88,7 +88,7 @@ def pose_problem(settings: Settings, folder: Path, solver: Solver, numerics: Num
     excitons = optical_excitons(system)
     problem = _pumped(settings, system, *excitons, valleys)
     if settings.absorption is not None:
-        problem = replace(problem, absorption=pose_absorption(settings.absorption, problem))
+        problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, excitons))
     if settings.probe is not None:
         probe = pose_probe(settings.probe, settings.time.stop_fs, problem, discs, path)
         spectra = 8.0 * (2 * trajectories + COPIES) * sum(math.prod(own.shape) for own in probe.detectors.values())
@@ -102,7 +102,7 @@ def pose_problem(settings: Settings, folder: Path, solver: Solver, numerics: Num
         system = with_vibrations(system, material, sampling, numerics.double(moving))
     problem = replace(problem, system=system, amplitudes=_thermal(settings, system) if given is None else given)
     bands = None if path is None else _path_bands(path, system, material, sampling)
-    return problem, Context(discs, valleys, path, bands, excitons)
+    return problem, Context(discs, valleys, path, bands)
 
 
 def _pumped(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
-from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.crystal.grid import TYPED, Grid, format_point
 from aiida_tdagwph.crystal.path import ZonePath
 from aiida_tdagwph.engine.absorption import Absorption
@@ -48,12 +48,15 @@ def pose_probe(
     return Probe(pulse, detectors)
 
 
-def pose_absorption(table: AbsorptionTable, problem: Problem) -> Absorption:
-    """From below the lowest exciton to above the direct gap, unless the run file says otherwise."""
-    defaults = max(round(problem.lowest_exciton - 0.3, 1), 0.0), round(problem.system.direct_gap + 0.3, 1)
+def pose_absorption(table: AbsorptionTable, problem: Problem, excitons: tuple[Floats, Complexes]) -> Absorption:
+    """The bound excitons, unless the run file says otherwise."""
+    defaults = (
+        max(round(problem.lowest_exciton - 0.3, 1), 0.0),
+        max(round(problem.system.direct_gap - 0.1, 1), round(problem.lowest_exciton + 0.3, 1)),
+    )
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
     energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
-    return Absorption(energies, table.fwhm_ev, HBAR / (2 * problem.lifetime))
+    return Absorption(energies, table.fwhm_ev, HBAR / (2 * problem.lifetime), problem.pump.polarization, excitons)
 
 
 def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from aiida_tdagwph.analysis.statistics import jackknife
+from aiida_tdagwph.analysis.statistics import bootstrap, jackknife
 from aiida_tdagwph.api import InputError, merge_results, read_result
 from aiida_tdagwph.engine import accuracy, weak_pump
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
@@ -129,3 +129,10 @@ def test_the_jackknife_predicts_the_scatter_of_a_ratio(count):
     ensembles = 1 + 0.2 * np.random.default_rng(0).normal(size=(400, 2, count))
     values, errors = np.transpose([jackknife(np.divide, *samples) for samples in ensembles])
     assert np.sqrt((errors**2).mean()) == pytest.approx(values.std(), rel=0.1)
+
+
+def test_the_bootstrap_predicts_the_scatter_of_a_peak_on_a_plateau():
+    ensembles = np.random.default_rng(0).normal(-(np.linspace(-1, 1, 30) ** 2), 0.3, size=(60, 16, 30))
+    values, errors = np.transpose([bootstrap(np.argmax, samples) for samples in ensembles])
+    assert np.median(errors) == pytest.approx(values.std(), rel=0.25)
+    assert np.isnan(bootstrap(lambda mean: 1.0 if mean > 0 else np.nan, np.array([-1.0, 0.1, 1.0]))[1])

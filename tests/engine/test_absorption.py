@@ -129,3 +129,11 @@ def test_circular_light_picks_a_valley_and_linear_light_none():
     assert min(np.abs(contrasts["sigma+"])) > 0.99
     assert np.allclose(contrasts["sigma-"], -np.array(contrasts["sigma+"]), atol=1e-3)
     assert np.allclose(contrasts["x"], 0, atol=1e-2)
+
+
+def test_a_window_keeps_the_lowest_line_and_reports_where_it_fails():
+    tables = {"phonons": {"enabled": False}, "solver": {"window_ev": 0.8}}
+    low, high = (wse2_run(18, 0, absorption=table, **tables) for table in ({}, {"energy_max_ev": 2.6}))
+    assert relative_error(low["absorption/absorbance"][0], low["absorption/bethe_salpeter"]) < 0.1
+    assert low.warnings == []
+    assert "[absorption] is not converged from 2." in high.warnings[0]

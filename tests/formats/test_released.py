@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from aiida_tdagwph.api import format_summary, read_result, save_overview
+from aiida_tdagwph.api import export_csv, format_summary, read_result, save_overview
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw
 from aiida_tdagwph.formats.material_file import read_material
 from tests.models import DATA
@@ -28,3 +28,12 @@ def test_result_version_1(tmp_path):
     assert "6×6 grid" in format_summary(result)
     save_overview(result, tmp_path / "figure.pdf")
     assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_result_version_1_with_every_observable(tmp_path):
+    result = read_result(RELEASED / "result-1-probe.h5")
+    with h5py.File(RELEASED / "result-1-probe.h5") as file:
+        assert all(np.array_equal(file[name], result[name], equal_nan=True) for name in result.quantities)
+    assert np.array_equal(result.error("arpes/conduction"), result["error/arpes/conduction"])
+    assert "I_K at" in format_summary(result)
+    assert len(export_csv(result, tmp_path)) == 8

@@ -15,7 +15,8 @@ def absorption_figure(result: Result) -> Figure:
     draw_curve(axes, energies, result, "absorption/absorbance", 100, color=BLUE, label=label)
     line = {"color": GREY, "linestyle": "--", "linewidth": 0.8, "label": "diagonalised, no phonons"}
     draw_curve(axes, energies, result, "absorption/bethe_salpeter", 100, **line)
-    axes.axvline(result.summary["direct_gap_ev"], color=ORANGE, linewidth=0.7, label="direct gap")
+    if energies[0] < (gap := result.summary["direct_gap_ev"]) < energies[-1]:
+        axes.axvline(gap, color=ORANGE, linewidth=0.7, label="direct gap")
     axes.set_title(f"Absorption, Gaussian broadening of {1e3 * result.settings['absorption']['fwhm_ev']:g} meV")
     axes.set(xlabel="photon energy (eV)", ylabel="absorbance, to first order (%)")
     axes.set_ylim(top=1.3 * axes.get_ylim()[1])

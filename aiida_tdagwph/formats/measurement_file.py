@@ -94,29 +94,43 @@ def _is_time(name: str) -> bool:
 def _columns(header: list[str], valleys: Sequence[str]) -> tuple[tuple[int, float], dict[str, list[int]]]:
     """The delay's place and its unit in fs, and for each curve its place and, if it has one, its error's."""
     time = next(place for place, name in enumerate(header) if _is_time(name))
-    columns: dict[str, list[int]] = {}
-    previous = None
+    places: dict[tuple[str | None, bool], int] = {}  # by curve, and by whether it is that curve's error
+    used, previous = {time}, None
     for place, name in enumerate(header):
         if place == time or not name:
             continue
-        words = set(_words(re.sub(r"\ba\.\s*u\.?", "", name, flags=re.IGNORECASE)))
-        named = [valley for valley in valleys if {valley.lower(), f"i{valley.lower()}"} & words]
-        words -= {valley.lower() for valley in named}
-        summed = SUM_WORDS & words or (len(named) == len(valleys) > 1 and "+" in name)
-        plain = not named and INTENSITY_WORDS & words and not re.match(r"i(ntensity)?_(?!err|arb|norm)", name.lower())
-        curve = "sum" if summed or plain else named[0] if len(named) == 1 else None
-        if ERROR_WORDS & words and (owner := curve if named or summed else previous) in columns:
-            columns[owner][1:] = [place]
-        elif curve is None or ERROR_WORDS & words:
-            previous = None
-            warn(f'the column "{name}" is not used; the choices are {", ".join(valleys)}, sum, and their errors')
-        elif curve in columns:
-            raise InputError(f'the columns "{header[columns[curve][0]]}" and "{name}" both stand for "{curve}"')
-        else:
-            columns[curve], previous = [place], curve
+        curve, is_error = _meaning(name, valleys)
+        curve = previous = (curve or previous) if is_error else curve
+        if curve is not None and (other := places.setdefault((curve, is_error), place)) != place:
+            raise InputError(f'the columns "{header[other]}" and "{name}" both stand for "{curve}"')
+    columns = {
+        curve: [places[curve, is_error] for is_error in (False, True) if (curve, is_error) in places]
+        for curve in (*valleys, "sum")
+        if (curve, False) in places
+    }
     if not columns:
         raise InputError(f"no column is headed {', '.join(valleys)} or sum")
+    used.update(*columns.values())
+    for name in (name for place, name in enumerate(header) if name and place not in used):
+        warn(f'the column "{name}" is not used; the choices are {", ".join(valleys)}, sum, and their errors')
     return (time, _time_unit(header[time])), columns
+
+
+def _meaning(title: str, valleys: Sequence[str]) -> tuple[str | None, bool]:
+    """The curve that a column's title names, if any, and whether the column is an error."""
+    words = set(_words(re.sub(r"\ba\.\s*u\.?", "", title, flags=re.IGNORECASE)))
+    named = [valley for valley in valleys if {valley.lower(), f"i{valley.lower()}"} & words]
+    words -= {valley.lower() for valley in named}
+    is_error = bool(ERROR_WORDS & words)
+    if SUM_WORDS & words or (len(named) == len(valleys) > 1 and "+" in title):
+        return "sum", is_error
+    if named:
+        return (named[0] if len(named) == 1 and "/" not in title.partition("(")[0] else None), is_error
+    # "I_M" is an intensity, but of a valley that the run does not have.
+    plain = INTENSITY_WORDS & words and not re.match(
+        r"i(ntensity)?(_(?!arb|norm)|\(\w\))", title.lower().replace("(t)", "")
+    )
+    return ("sum" if plain and not is_error else None), is_error
 
 
 def _time_unit(name: str) -> float:
@@ -136,7 +150,9 @@ def _numbers(rows: list[_Row], places: list[int]) -> dict[int, Floats]:
     grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for _, cell in cells if "," in cell)
     values = []
     for number, cell in cells:
-        if "," in cell and (grouped or not comma):
+        if "," in cell and not comma:
+            raise InputError(f'line {number}: "{cell}" has a comma and other numbers a point; use no thousands marks')
+        if "," in cell and grouped:
             raise InputError(f'line {number}: the comma in "{cell}" may group thousands; save the numbers without that')
         try:
             values.append(np.nan if cell.lower() in BLANKS else float(cell.replace(",", ".")))
@@ -149,6 +165,7 @@ def _numbers(rows: list[_Row], places: list[int]) -> dict[int, Floats]:
 
 def _curve(rows: list[_Row], times: Floats, values: Floats, errors: Floats | None = None) -> Curve:
     given = np.isfinite(values)
+    errors = None if errors is None or np.isnan(errors).all() else errors
     for wrong, complaint in (
         (np.isnan(times), "has an intensity but no delay"),
         (False if errors is None else ~(errors > 0), "needs an error above zero"),

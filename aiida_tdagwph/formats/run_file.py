@@ -14,7 +14,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.observable_settings import DiscTable
 from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.formats.tables import Table
-from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.formats.text import is_unicode, read_text
 
 _BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 _TABLES = {
@@ -34,7 +34,10 @@ def read_run_file(path: Path) -> Settings:
         line = re.search(r"line (\d+)", str(error))
         quoted = ": " + text.split("\n")[int(line[1]) - 1].strip() if line else ""
         raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from error
-    return parse_settings(tables, str(path))
+    settings = parse_settings(tables, str(path))
+    if settings.path is not None and not "".join(settings.path.labels or ()).isascii() and not is_unicode(path):
+        raise InputError(f"{path}: [path] labels has letters that its code page leaves in doubt; save it as UTF-8")
+    return settings
 
 
 def parse_settings(tables: Mapping[str, Any], source: str = "settings") -> Settings:

@@ -29,6 +29,16 @@ def read_text(path: Path) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
+def is_unicode(path: Path) -> bool:
+    """Whether `read_text` is sure of the file's letters beyond ASCII."""
+    raw = path.read_bytes()
+    try:
+        raw.decode(_encoding(raw))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
 def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):

@@ -21,6 +21,7 @@ def read(tmp_path, text, encoding="utf-8"):
     ("text", "encoding"),
     [
         (CLEAN, "utf-8"),
+        ("K error,Q,K,delay,Q error\n0.1,0,0.5,-20,\n0.2,,1.25,100,\n0.2,0.3,2,1500,\n", "utf-8"),
         (CLEAN.replace("\n", "\r\n"), "utf-8-sig"),
         (CLEAN.replace(",", "\t").upper(), "utf-16"),
         ("Échantillon 3, 100 K\n\n" + CLEAN.replace(",", ";").replace(".", ",") + ";;;\n", "cp1252"),
@@ -55,6 +56,7 @@ def test_an_unknown_column_is_reported_and_takes_its_error_with_it(tmp_path):
         ("time,K\n0,1\n,2\n", "line 3 has an intensity but no delay"),
         ("time,K\n0,1,5\n", "line 2 has more cells than the header"),
         ('time,K\n0,1\n"1,000",2\n', "may group thousands"),
+        ("time;K\n0;1,5\n1.000;2\n", "a comma and other numbers a point"),
         ("time,K,error\n0,1,0\n", "line 2 needs an error above zero"),
         ("time (min),K\n0,1\n", "the unit of"),
         ("time,K,I_K\n0,1,1\n", 'both stand for "K"'),

@@ -80,3 +80,12 @@ def test_the_settings_that_a_result_records_can_be_run_again(tables):
     recorded = parse_settings(tables).in_effect()
     assert parse_settings(recorded).in_effect() == recorded
     assert "damping" not in recorded
+
+
+def test_a_label_in_an_unknown_code_page_is_not_guessed(tmp_path):
+    text = 'material = "wse2"\n[path]\nlabels = ["Γ", "K"]'
+    (tmp_path / "run.toml").write_bytes(text.encode("utf-16"))
+    assert read_run_file(tmp_path / "run.toml").path.labels == ("Γ", "K")
+    (tmp_path / "run.toml").write_bytes(text.encode("cp1253"))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read_run_file(tmp_path / "run.toml")

@@ -1,4 +1,4 @@
-"""The tables and the convergence figure of `docs/validation.md`, from the folder of `validation_runs.py`."""
+"""The tables and the figures of `docs/validation.md`, from the folder of `validation_runs.py`."""
 
 import argparse
 from dataclasses import replace
@@ -15,7 +15,7 @@ from aiida_tdagwph.analysis.figures.style import STYLE, WIDTH, draw_curve
 from aiida_tdagwph.analysis.fits import peak_time
 from aiida_tdagwph.analysis.report import with_error
 from aiida_tdagwph.analysis.statistics import bootstrap, headline
-from aiida_tdagwph.api import Result, format_summary, read_result
+from aiida_tdagwph.api import Result, format_summary, read_result, save_figures
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.units import FWHM_PER_SIGMA
 
@@ -76,6 +76,21 @@ def print_probe_widths(result: Result) -> None:
         print(f"A probe of {fwhm} fs would see K and Q peak at {' and '.join(peaks)} fs")
 
 
+def print_curves(result: Result) -> None:
+    delays = np.searchsorted(result["intensities/time"], [25, 50, 100, 250, 1000])
+    print(f"\nAt {result['intensities/time'][delays]} fs:")
+    for name in (
+        "derived/ratio",
+        "derived/line/K_width",
+        "derived/line/Q_width",
+        "derived/clamped/line/K_width",
+        "intensities/sum_undamped",
+        "clamped/intensities/K",
+        "clamped/intensities/Q",
+    ):
+        print(f"{name:<30}", *(f"{value:10.3g}" for value in result.mean(name)[delays]))
+
+
 def save_ratios(panels: dict[str, dict[str, Result]], path: Path) -> None:
     with matplotlib.rc_context(STYLE):
         figure = Figure(figsize=(WIDTH, 2.8), layout="constrained")
@@ -100,6 +115,8 @@ def main() -> None:
     print(format_summary(paper))
     print_table("to 1 ps", {"24×24": paper})
     print_probe_widths(paper)
+    print_curves(paper)
+    save_figures(paper, folder)
 
     grids = {f"{n}×{n}": shortened(runs.get(f"grid{n}", paper)) for n in (18, 24, 30, 36)}
     print_table("grid", grids)

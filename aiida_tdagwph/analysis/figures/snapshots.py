@@ -32,10 +32,9 @@ def path_figure(result: Result, delays: Sequence[float] = ()) -> Figure:
         [result.mean(f"{group}/{name}")[shown][:, rows] for name in ("conduction", "valence")]
         for group in runs.values()
     ]
-    conduction_peak, valence_peak = (own.max() for own in maps[0])
-    both_seen = conduction_peak > 0 and valence_peak > 1e-3
-    factor = max(1.0, float(f"{valence_peak / conduction_peak:.1g}")) if both_seen else 1.0
-    valence_weight = 1.0 if both_seen or valence_peak > 1e-3 else 0.0  # else it is only rounding
+    conduction_peak, valence_peak = _saturation(maps[0][0]), maps[0][1].max()
+    valence_weight = float(valence_peak > 1e-3)  # less is only rounding, in energies far from the valence bands
+    factor = max(1.0, float(f"{valence_weight * valence_peak / conduction_peak:.1g}")) if conduction_peak else 1.0
     norm = PowerNorm(GAMMA, 0, max(valence_weight * valence_peak, factor * conduction_peak, 1e-300))
 
     figure = style.new_figure(result, 0.8 + 2.3 * len(runs), min(style.WIDTH, 2.4 + 1.4 * len(shown)))
@@ -47,7 +46,7 @@ def path_figure(result: Result, delays: Sequence[float] = ()) -> Figure:
                 _edges(result["path/distance"]), energies, image.T, norm=norm, cmap=style.HEAT, rasterized=True
             )
             style.draw_bands(axes, result, color="0.75", linewidth=0.5)
-            style.draw_path(axes, result, "0.35")
+            style.draw_path(axes, result, lines=False)
             axes.set_ylim(energies[0], energies[-1])
         row[0].set_ylabel(f"{label}\nenergy (eV)")
     for axes, delay in zip(panels[0], result["arpes/time"][shown], strict=True):
@@ -75,8 +74,9 @@ def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequ
     figure = style.new_figure(result, 1.2 + side * len(cuts), max(4.0, 1.5 + side * len(shown)))
     panels = figure.subplots(len(cuts), len(shown), sharex=True, sharey=True, squeeze=False)
     for row, energy, cut in zip(panels, energies, cuts, strict=True):
-        power = min(0, math.floor(math.log10(cut.max()))) if cut.max() > 1e-200 else 0
-        norm = PowerNorm(GAMMA, 0, max(cut.max() / 10.0**power, 1e-3))
+        top = _saturation(cut)
+        power = min(0, math.floor(math.log10(top))) if top > 1e-200 else 0
+        norm = PowerNorm(GAMMA, 0, max(top / 10.0**power, 1e-3))
         for axes, values in zip(row, cut / 10.0**power, strict=True):
             image = PolyCollection(list(tiles), array=values[owners], norm=norm, cmap=style.HEAT, rasterized=True)
             image.set(edgecolor="face", linewidth=0.3)
@@ -85,7 +85,8 @@ def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequ
             axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", facecolor="0.9")
         row[0].set_ylabel(f"{energy:.2f} eV\n$k_y$ (1/Å)".replace("-", "−"))
         label = f"I ($10^{{{power}}}$/eV)" if power else "I (1/eV)"
-        figure.colorbar(image, cax=row[-1].inset_axes((1.06, 0, 0.06, 1)), label=label, ticks=MaxNLocator(3))
+        bar, extend = row[-1].inset_axes((1.06, 0, 0.06, 1)), "max" if top < cut.max() else "neither"
+        figure.colorbar(image, cax=bar, label=label, ticks=MaxNLocator(3), extend=extend)
     for top, bottom, delay in zip(panels[0], panels[-1], result["arpes/time"][shown], strict=True):
         top.set_title(_delay_label(delay))
         bottom.set_xlabel("$k_x$ (1/Å)")
@@ -100,6 +101,12 @@ def _snapshots(result: Result, delays: Sequence[float]) -> list[int]:
             raise InputError(f"there is no snapshot at {delay:g} fs; there are {', '.join(f'{t:g}' for t in times)}")
     spread = np.argsort(times)[np.linspace(0, len(times) - 1, min(COLUMNS, len(times))).round().astype(int)]
     return [int(np.abs(times - delay).argmin()) for delay in delays] or spread.tolist()
+
+
+def _saturation(images: Floats) -> float:
+    """Where a shared colour scale ends, so that late and broad snapshots stay visible beside early, sharp ones."""
+    peaks = images.reshape(len(images), -1).max(axis=1)
+    return float(min(peaks.max(), 2 * peaks[peaks >= 0.02 * peaks.max()].min()))
 
 
 def _delay_label(delay: float) -> str:

@@ -60,12 +60,12 @@ def draw_curve(axes: Axes, x: Floats, result: Result, name: str, scale: float = 
         axes.fill_between(x, mean - error * scale, mean + error * scale, color=drawn.get_color(), alpha=0.25, lw=0)
 
 
-def draw_path(axes: Axes, result: Result, colour: str = "0.8") -> None:
+def draw_path(axes: Axes, result: Result, lines: bool = True) -> None:
     """Make the path the horizontal axis."""
     axes.set_xticks(result["path/corners"], result.summary["path_labels"], parse_math=False)
     axes.set_xlim(0, result["path/corners"][-1])
-    for corner in result["path/corners"][1:-1]:
-        axes.axvline(corner, color=colour, linewidth=0.4)
+    for corner in result["path/corners"][1:-1] if lines else ():
+        axes.axvline(corner, color="0.8", linewidth=0.4)
 
 
 def draw_bands(axes: Axes, result: Result, **line: Any) -> None:

@@ -15,6 +15,7 @@ from aiida_tdagwph.analysis.report import with_error
 from aiida_tdagwph.formats.result_file import Result
 
 CUTS = (0.05, 0.25, 1.0)  # of the last delay: the paper's 50, 250 and 1000 fs
+SINGLES = 16  # trajectories that are drawn behind their mean
 DELAY, INTENSITY = "delay (fs)", "relative intensity"  # to the peak of the valleys' sum
 MARKS: dict[str, Any] = {"color": "black", "ms": 2, "mfc": "white", "mew": 0.5, "zorder": 4}
 
@@ -32,10 +33,13 @@ def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
     _draw_widths(panels[2, 2], result)
     if fit is not None:
         _draw_measured(dict(zip(names, panels[1], strict=False)) | {"sum": panels[0, 2]}, result, fit, scale)
-    for axes in (*panels[1, : len(names)], panels[0, 2]):
-        axes.set(xlabel=DELAY, ylabel=INTENSITY, ylim=(0, 1.08 * max(1.0, axes.get_ylim()[1])))
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend()
+    # The valleys' panels share one scale and one legend, in the last and usually emptiest of them.
+    for group, place in ((panels[1, : len(names)], "upper right"), (panels[0, 2:], "best")):
+        top = 1.1 * max(1.0, *(axes.get_ylim()[1] for axes in group))
+        for axes in group:
+            axes.set(xlabel=DELAY, ylabel=INTENSITY, ylim=(0, top))
+        if group[-1].get_legend_handles_labels()[0]:
+            group[-1].legend(loc=place)
     if len(names) == 2:
         _draw_ratio(panels[1, 2], result, fit)
     else:
@@ -68,6 +72,9 @@ def _draw_intensity(axes: Axes, result: Result, name: str, scale: float, colour:
     draw_curve(axes, times, result, f"intensities/{name}", scale, color=colour, label="phonons" if with_both else None)
     if with_both:
         draw_curve(axes, times, result, clamped, scale, color=GREY, linestyle="--", label="no phonons")
+    if result.summary["trajectories"] > 1:
+        singles = axes.plot(times, scale * result[f"intensities/{name}"][:SINGLES].T, color=colour, lw=0.3, alpha=0.35)
+        singles[0].set_label("single trajectories")
     axes.set_title(rf"$I_\mathrm{{{name}}}$")
 
 

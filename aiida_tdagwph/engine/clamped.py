@@ -3,6 +3,7 @@
 x(t) = (1/iħ) ∫ exp(−i(E − iħ/2T1)(t − s)/ħ) E(s)·d ds,    ψ_c = P exp(−iε_v t/ħ)
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -85,6 +86,8 @@ def _photoemit(
 ) -> None:
     """Each row of ψ needs only the columns of its own k point."""
     system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, np.inf, 0.0, tight)
+    # Any step will do here, so it would otherwise sit right at the ghost's limit.
+    bandwidth = replace(bandwidth, clearance=1.5 * bandwidth.clearance)
     valence, step = system.valence.shape[1], bandwidth.step(probe.pulse.reach, np.inf)
     orbitals = Orbitals(all_rows(system), valence, bandwidth)
     require_memory(16 * history_size(probe, orbitals, step), f"a probe of {probe.pulse.fwhm:g} fs")

@@ -44,7 +44,7 @@ def test_the_intensity_is_not_negative_and_sums_to_the_occupation(case, method, 
     result = exact_run(case, WIDE | {"fwhm_fs": 10, "times_fs": [21.3, -4]}, **tables)
     conduction, valence = (result[f"arpes/{name}"] for name in ("conduction", "valence"))
     assert min(conduction.min(), valence.min()) >= 0
-    assert relative_error(0.02 * conduction.sum(axis=-1), probe_average(result, "electrons")) < 2e-3
+    assert relative_error(0.02 * conduction.sum(axis=-1), probe_average(result, "electrons")) < 2e-4
     full = result["holes"].shape[-1] - probe_average(result, "holes")
     assert relative_error(0.02 * valence.sum(axis=-1), full) < 1e-4
 

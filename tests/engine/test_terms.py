@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from aiida_tdagwph.crystal.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.grid import Grid
@@ -11,6 +12,7 @@ from aiida_tdagwph.engine.exponential import spectral_radius, unitary
 from aiida_tdagwph.engine.folding import folded_hamiltonian
 from aiida_tdagwph.engine.phonons import PhononPotential, mean_square_potential, thermal_amplitudes
 from aiida_tdagwph.engine.pump import Pump
+from aiida_tdagwph.engine.threads import map_in_threads
 from aiida_tdagwph.engine.window import choose_window, whole_levels
 from aiida_tdagwph.formats.system_file import read_system
 from aiida_tdagwph.units import BOLTZMANN, HBAR
@@ -61,6 +63,14 @@ def test_mean_square_potential_is_the_average_over_phases():
     sampled = PhononPotential(system.grid, system.vibrations.conduction, np.arange(12), Backend())(amplitudes)
     expected = mean_square_potential(system.grid, system.vibrations.conduction, amplitudes[0])
     assert np.allclose((np.abs(sampled) ** 2).mean(axis=0), expected, rtol=0.08)
+
+
+def test_tasks_on_several_threads_keep_their_order_and_get_one_blas_thread_each():
+    def task(item):
+        return item, {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    with threadpool_limits(2, user_api="blas"):
+        assert map_in_threads(task, range(9), lambda *_: None) == [(item, {1}) for item in range(9)]
 
 
 def test_a_window_never_splits_a_level():

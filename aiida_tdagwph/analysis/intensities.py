@@ -11,6 +11,7 @@ from aiida_tdagwph.analysis.populations import crossing_time
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.probe import ProbePulse
+from aiida_tdagwph.engine.weak_checks import LINEAR_LIMIT
 from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
@@ -26,7 +27,7 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     settings, times = result.settings, result["intensities/time"]
     lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
     too_short = lifetime < max(2 * pulse.fwhm, 2 * settings["pump"]["duration_fs"], times[-1] / 30)
-    weak = result.summary["solver"] == "weak-pump" or result["electrons"].max() < 0.02
+    weak = result.summary["solver"] == "weak-pump" or result["electrons"].max() < LINEAR_LIMIT
     if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
         return {}
     shift, quantities = pulse.sigma**2 / lifetime, {}

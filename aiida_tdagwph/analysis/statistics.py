@@ -32,7 +32,7 @@ def bootstrap(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Flo
     """Likewise, from the scatter over ensembles drawn from these trajectories with replacement.
 
     The place of a maximum jumps between the humps of a noisy curve, which the jackknife misjudges and this does
-    not. The error is NaN if the function is in more than a tenth of the draws.
+    not. The error is NaN if the function is NaN in more than a tenth of the draws.
     """
     value = np.asarray(function(*(own.mean(axis=0) for own in samples)), dtype=float)
     count = len(samples[0])

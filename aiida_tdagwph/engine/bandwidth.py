@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 from aiida_tdagwph.engine.probe import Manifold, ProbePulse
-from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.units import HBAR
 
 FILLED = 0.75  # of a window: carriers beyond are so few that their aliases do no harm
@@ -41,7 +41,7 @@ class Bandwidth:
 
     def step(self, length: float, longest: float) -> float:
         """The longest step up to `longest` that divides `length` and will do."""
-        count = math.ceil(length / min(longest, self.limit) - 1e-9)
+        count = step_count(length, min(longest, self.limit))
         while not self.resolved_by(length / count):
             count += 1
         return length / count

@@ -1,5 +1,6 @@
 """What every solver is given, and what it returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, TypeAlias
@@ -18,6 +19,11 @@ Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
 
 def silent(stage: str, done: int, total: int) -> None:
     """A `Progress` that shows nothing."""
+
+
+def step_count(length: float, longest: float) -> int:
+    """The fewest equal steps of at most `longest` that make up `length`."""
+    return math.ceil(length / longest - 1e-9)
 
 
 @dataclass(frozen=True, eq=False)

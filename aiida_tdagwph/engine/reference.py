@@ -13,7 +13,7 @@ from aiida_tdagwph.engine.dense_equation import EquationOfMotion
 from aiida_tdagwph.engine.exponential import spectral_radius
 from aiida_tdagwph.engine.photoemission import Orbitals, Spectrometer, all_rows, history_size
 from aiida_tdagwph.engine.probe import Manifold, Probe
-from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress, step_count
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.units import HBAR
 
@@ -37,7 +37,7 @@ def solve(problem: Problem, numerics: Numerics, backend: Backend, progress: Prog
     longest = numerics.time_step or _time_step(equation, numerics.tight)
     if problem.probe is not None:
         longest = min(longest, _orbitals(problem, problem.probe).bandwidth.limit)
-    dynamics.time_step[:] = problem.interval / math.ceil(problem.interval / longest - 1e-9)
+    dynamics.time_step[:] = problem.interval / step_count(problem.interval, longest)
     for trajectory in range(problem.trajectories):
         _integrate(equation, dynamics, trajectory, progress)
     return dynamics

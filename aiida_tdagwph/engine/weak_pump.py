@@ -23,7 +23,7 @@ from aiida_tdagwph.engine.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.phonon_step import PhononKicks
 from aiida_tdagwph.engine.photoemission import history_size
 from aiida_tdagwph.engine.probe import Probe
-from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress, step_count
 from aiida_tdagwph.engine.split_step import SplitStep, window_orbitals
 from aiida_tdagwph.engine.weak_checks import check_weak_pump
 from aiida_tdagwph.engine.window import Window, choose_window
@@ -117,7 +117,7 @@ def _step(problem: Problem, window: Window, disorder: float, top: float, numeric
         highest = max(top, problem.system.pair_energies(window.electrons[:, None], window.holes).max())
         longest = min(longest, problem.absorption.longest_step(problem.lowest_exciton - 3 * disorder, highest))
     if problem.probe is None:
-        return problem.interval / math.ceil(problem.interval / longest - 1e-9)
+        return problem.interval / step_count(problem.interval, longest)
     bandwidth = weak_bandwidth(problem, problem.probe.pulse, window.width, disorder, numerics.tight)
     return bandwidth.step(problem.interval, longest)
 

@@ -25,7 +25,7 @@ from aiida_tdagwph.crystal.sampling import (
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.crystal.valleys import Valleys
 from aiida_tdagwph.engine.phonons import thermal_amplitudes
-from aiida_tdagwph.engine.problem import Numerics, Problem, Solver
+from aiida_tdagwph.engine.problem import Numerics, Problem, Solver, step_count
 from aiida_tdagwph.engine.pump import Pump, unit_polarization
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.amplitude_file import read_amplitudes
@@ -160,7 +160,7 @@ def _output_times(settings: Settings) -> tuple[float, int]:
     start, interval = settings.time.start_fs, settings.time.output_every_fs
     if start is None:
         start = -interval * math.ceil(settings.pump.duration_fs / 2 / interval)
-    return start, 1 + max(1, math.ceil((settings.time.stop_fs - start) / interval - 1e-9))
+    return start, 1 + max(1, step_count(settings.time.stop_fs - start, interval))
 
 
 def _thermal(settings: Settings, system: System) -> Complexes | None:

@@ -10,7 +10,7 @@ from aiida_tdagwph.crystal.grid import TYPED, Grid, format_point
 from aiida_tdagwph.crystal.path import ZonePath
 from aiida_tdagwph.engine.absorption import Absorption
 from aiida_tdagwph.engine.probe import Detector, Probe, ProbePulse
-from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.observable_settings import AbsorptionTable, ProbeTable
 from aiida_tdagwph.memory import require_memory
@@ -40,7 +40,7 @@ def pose_probe(
         every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
         first = every * math.floor(-(problem.pump.duration / 2 + pulse.fwhm) / every)
         low, high = _ends("[probe] valley_energy", table.valley_energy_min_ev, table.valley_energy_max_ev, *window)
-        energies = _axis(low, high, (high - low) / math.ceil((high - low) / fine - 1e-9))
+        energies = _axis(low, high, (high - low) / step_count(high - low, fine))
         regions = np.array(list(discs.values()))
         detectors[VALLEY_DETECTOR] = Detector("conduction", _axis(first, stop, every), energies, regions)
     if not detectors:

@@ -31,6 +31,34 @@ class NumericalError(TdagwphError, ArithmeticError):
     exit_status = 4
 
 
+class StoppedError(TdagwphError):
+    """The run was asked to end early. It can go on from its checkpoint."""
+
+    label = "Stopped"
+    exit_status = 5
+
+
+class DeviceError(TdagwphError):
+    """There is no GPU that can be used."""
+
+    label = "No GPU"
+    exit_status = 6
+
+
+class VersionError(TdagwphError):
+    """The engine is not of the version that its caller needs."""
+
+    label = "Wrong version"
+    exit_status = 7
+
+
+class CheckpointError(InputError):
+    """A checkpoint is damaged, or belongs to another run."""
+
+    label = "Checkpoint error"
+    exit_status = 8
+
+
 class TdagwphWarning(UserWarning):
     """Something that a reader of the result should know. A run stores these in its result."""
 

@@ -20,10 +20,11 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def require_memory(needed: float, task: str, advice: str = "") -> None:
-    """Refuse a task that needs more bytes than there are."""
-    limit = memory_limit()
+def require_memory(needed: float, task: str, advice: str = "", device: float | None = None) -> None:
+    """Refuse a task that needs more bytes than the host has, or than a `device` with so many of its own."""
+    limit = memory_limit() if device is None else device
     if needed > limit:
+        kind = "memory" if device is None else "the GPU's memory"
         raise TooLargeError(
-            f"{task} needs about {needed / 1e9:,.1f} GB of memory, and there are {limit / 1e9:,.1f} GB{advice}"
+            f"{task} needs about {needed / 1e9:,.1f} GB of {kind}, and there are {limit / 1e9:,.1f} GB{advice}"
         )

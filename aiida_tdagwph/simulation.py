@@ -3,24 +3,41 @@
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
+from aiida_tdagwph.analysis.assembly import Context, assemble_quantities, assemble_summary, clamped_quantities
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
-from aiida_tdagwph.engine import reference, weak_pump
 from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.problem import Numerics, Progress, Solver, silent
-from aiida_tdagwph.errors import TdagwphWarning, warn
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.engine.control import Supervision
+from aiida_tdagwph.engine.devices import choose_backend
+from aiida_tdagwph.engine.dispatch import Dispatch
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.ranks import World
+from aiida_tdagwph.engine.solvers import SOLVERS
+from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, warn
+from aiida_tdagwph.formats.checkpoint_folder import CheckpointFolder
+from aiida_tdagwph.formats.result_file import Quantity, Result
 from aiida_tdagwph.formats.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.preparation.plan import Forecast, Resources, clamped_numerics, coarse_problem, numerics_of
 from aiida_tdagwph.preparation.problem import input_digest, pose_problem
 
-SOLVERS: dict[str, Solver] = {"weak-pump": weak_pump, "reference": reference}
+
+@dataclass(frozen=True)
+class Job:
+    """Where and how a run is carried out. None of it changes the result beyond rounding."""
+
+    supervision: Supervision = field(default_factory=Supervision)
+    world: World = field(default_factory=World)
+    folder: Path = Path()  # for CuPy's compiled kernels
+    checkpoint: Path | None = None
+    memory: float | None = None  # bytes for each rank, in place of what the machine has
+    backend: Backend | None = None  # in place of the run file's device
 
 
 def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) -> Result:
@@ -33,39 +50,83 @@ def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) 
     else:
         settings, folder = read_run_file(Path(run)), Path(run).parent
     result = run_settings(settings, folder) if extend is None else extend_run(settings, folder, extend)
+    assert result is not None
     for message in result.warnings:
         warn(message)
     return result
 
 
-def run_settings(settings: Settings, folder: Path, progress: Progress = silent) -> Result:
-    """Run checked settings, whose paths start from `folder`. Warnings go into the Result."""
-    begun = time.perf_counter()
-    name = "reference" if settings.solver.method == "full" else settings.solver.method
-    numerics = Numerics(settings.solver.accuracy == "tight", settings.solver.time_step_fs, settings.solver.window_ev)
-    backend = Backend(double=numerics.double(settings.phonons.enabled) or name == "reference")
+def run_settings(settings: Settings, folder: Path, job: Job | None = None) -> Result | None:
+    """Run checked settings, whose paths start from `folder`. Warnings go into the Result, which only rank 0 gets."""
+    begun, job, solver = time.perf_counter(), job or Job(), SOLVERS[settings.solver.method]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TdagwphWarning)
-        if name != settings.solver.method:
-            warn('method = "full" is run by the reference solver, which solves the same equation but slowly')
-        problem, context = pose_problem(settings, folder, SOLVERS[name], numerics)
-        digest = input_digest(settings, folder)
-        dynamics = SOLVERS[name].solve(problem, numerics, backend, progress)
+        backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
+        backend, digest = replace(backend, double=settings.double), input_digest(settings, folder)
+        supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
+        problem, context, teams = _prepare(settings, folder, job, backend)
+        main = Dispatch(problem, supervision, job.world, teams)
+        dynamics = main.solve(solver, numerics_of(settings), backend)
+        elsewhere = job.world.send_to_root([str(warning.message) for warning in caught])
+        if job.world.rank > 0:
+            return None
+        solver.check(problem, dynamics)
         quantities = assemble_quantities(problem, dynamics, context, settings)
-        if settings.probe is not None and settings.probe.clamped_reference and settings.phonons.enabled:
-            at_rest = replace(problem, amplitudes=None, absorption=None)
-            clamped = SOLVERS[name].solve(
-                at_rest, replace(numerics, window=None), Backend(), lambda _, *count: progress("clamped", *count)
-            )
-            quantities |= clamped_quantities(at_rest, clamped, context)
+        if settings.wants_clamped_reference:
+            quantities |= _clamped_reference(settings, main, context, supervision, backend)
     summary = assemble_summary(problem, context)
-    summary.update(solver=name, seconds=time.perf_counter() - begun, engine_version=__version__, input_sha256=digest)
-    notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+    summary.update(solver=settings.solver.method, device=backend.name, ranks=teams, engine_version=__version__)
+    summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
+    notes = list(dict.fromkeys([*(str(warning.message) for warning in caught), *elsewhere]))
     return with_statistics(Result(quantities, summary, settings.in_effect(), problem.system.origin, notes))
 
 
-def extend_run(settings: Settings, folder: Path, earlier: Result, progress: Progress = silent) -> Result:
+def extend_run(settings: Settings, folder: Path, earlier: Result, job: Job | None = None) -> Result | None:
     """Run those trajectories of the settings that an `earlier` result lacks, and join the two."""
     missing = missing_trajectories(settings, input_digest(settings, folder), earlier)
     phonons = settings.phonons.model_copy(update={"first_trajectory": missing.start, "trajectories": len(missing)})
-    return merge_results([earlier, run_settings(settings.model_copy(update={"phonons": phonons}), folder, progress)])
+    added = run_settings(settings.model_copy(update={"phonons": phonons}), folder, job)
+    return added and merge_results([earlier, added])
+
+
+def _checkpoints(settings: Settings, digest: str, job: Job) -> CheckpointFolder | None:
+    if len(set(job.world.collect((settings.model_dump_json(), digest)))) > 1:
+        raise InputError("the ranks of one MPI job were given different runs; start each run as a job of its own")
+    if job.checkpoint is None:
+        return None
+    checkpoints = CheckpointFolder(job.checkpoint, settings.in_effect(), digest)
+    if job.world.rank == 0:
+        checkpoints.verify()
+    return checkpoints
+
+
+def _prepare(settings: Settings, folder: Path, job: Job, backend: Backend) -> tuple[Problem, Context, list[int]]:
+    """The problem, and the size of each team of ranks. A fine grid that cannot fit is refused before it is posed."""
+    world = job.world
+    hosts, devices = zip(
+        *world.collect((job.memory or memory_limit() / world.local_size, backend.own_memory)), strict=True
+    )
+    resources = Resources(world.size, min(hosts), min(filter(None, devices), default=None))
+    if (coarse := coarse_problem(settings, folder)) is not None:
+        teams = Forecast(settings, coarse, folder).teams(resources)
+        return *pose_problem(settings, folder), teams
+    problem, context = pose_problem(settings, folder)
+    return problem, context, Forecast(settings, problem, folder).teams(resources)
+
+
+def _clamped_reference(
+    settings: Settings, main: Dispatch, context: Context, supervision: Supervision, backend: Backend
+) -> dict[str, Quantity]:
+    """The photoemission without phonons, which rank 0 works out alone."""
+    solver, progress = SOLVERS[settings.solver.method], supervision.progress
+    at_rest = replace(main.problem, amplitudes=None, absorption=None)
+    checkpoints = supervision.checkpoints and replace(supervision.checkpoints, part="clamped")
+    supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
+    try:
+        dispatch = Dispatch(at_rest, supervision, World(), [1], head_start=main.problem.trajectories)
+        dynamics = dispatch.solve(solver, clamped_numerics(settings), replace(backend, double=True))
+    except StoppedError:
+        main.control.save_finished()
+        raise
+    solver.check(at_rest, dynamics)
+    return clamped_quantities(at_rest, dynamics, context)

@@ -8,6 +8,10 @@ from click.testing import CliRunner
 # Importing AiiDA makes its configuration folder, which must not be the user's.
 _CONFIGURATION = tempfile.TemporaryDirectory()
 os.environ["AIIDA_PATH"] = _CONFIGURATION.name
+# Open MPI otherwise refuses a container's root, and more ranks than cores, and pins every job to the same cores.
+os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", OMPI_MCA_mpi_yield_when_idle="1")
+os.environ.update(OMPI_MCA_rmaps_base_oversubscribe="1", OMPI_MCA_hwloc_base_binding_policy="none")
+os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
 
 from aiida_tdagwph.cli import main  # noqa: E402
 from aiida_tdagwph.formats.material_file import read_material  # noqa: E402

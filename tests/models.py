@@ -1,20 +1,37 @@
 """Small systems, and short ways to run them."""
 
+import shutil
+import sysconfig
 import tomllib
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.simulation import run_settings
+from aiida_tdagwph.simulation import Job, run_settings
 
 DATA = Path(__file__).parent / "data"
+COMMAND = str(Path(sysconfig.get_path("scripts")) / "tdagwph")
+MPIRUN = ["mpirun", "-np", "2"]
+needs_mpi = pytest.mark.skipif(not (shutil.which("mpirun") and find_spec("mpi4py")), reason="mpirun is not on PATH")
 
 
-def run(folder=Path(), **tables):
-    return run_settings(parse_settings(tables), folder)
+def run(folder=Path(), job=None, **tables):
+    """On the CPU, unless the job has a backend of its own."""
+    return run_settings(parse_settings(tables), folder, job or Job(backend=Backend()))
+
+
+def assert_same(ours, theirs, tolerance):
+    """Every dataset that a trajectory fills, within this share of its peak."""
+    names = [name for name, own in theirs.quantities.items() if "trajectory" in own.axes or name.startswith("clamped")]
+    assert {"electrons", "holes", "polarization"} < set(names)
+    for name in (name for name in names if not name.startswith("numerics/")):
+        assert np.abs(ours[name] - theirs[name]).max() <= tolerance * np.abs(theirs[name]).max(), name
 
 
 def exact_tables(case, **changes):

@@ -8,16 +8,16 @@ import numpy as np
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
 from aiida_tdagwph.analysis.populations import k_populations, populations
 from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.excitons import lowest_excitons
 from aiida_tdagwph.crystal.grid import cell_area
 from aiida_tdagwph.crystal.path import ZonePath
 from aiida_tdagwph.crystal.valleys import Valleys
 from aiida_tdagwph.engine.absorption import Absorption
-from aiida_tdagwph.engine.probe import Manifold
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.formats.result_file import Quantity
 from aiida_tdagwph.formats.settings import Settings
-from aiida_tdagwph.units import FINE_STRUCTURE
+from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.
 SNAPSHOTS: dict[Manifold, str] = {"conduction": "arpes/conduction", "valence": "arpes/valence"}
@@ -53,7 +53,7 @@ def assemble_quantities(
         "polarization": Quantity(dynamics.polarization, ("trajectory", "time", "xyz"), "e angstrom/cell"),
     }
     quantities |= populations(dynamics.electrons, context.discs) | _numerics(problem, dynamics, settings)
-    quantities |= _photoemission(problem, dynamics, context) | _along_path(problem, context, settings)
+    quantities |= _pump(problem) | _photoemission(problem, dynamics, context) | _along_path(problem, context, settings)
     if context.valleys is not None:
         quantities |= coherence_factors(coherence_elements(system, context.valleys), dynamics.coherences)
         quantities |= k_populations(dynamics.electrons, dynamics.holes, context.valleys)
@@ -81,7 +81,8 @@ def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
         "direct_gap_ev": system.direct_gap,
         "lowest_exciton_ev": problem.lowest_exciton,
         "binding_energy_ev": system.direct_gap - problem.lowest_exciton,
-        "photon_energy_ev": problem.pump.photon_energy,
+        "photon_energy_ev": problem.pump.parts[0].photon_energy,
+        "pump_fs": [problem.pump.start, problem.pump.stop],
         "simulated_fs": list(problem.span),
         "valleys": list(context.discs),
     }
@@ -93,11 +94,25 @@ def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
     return summary
 
 
+def _pump(problem: Problem) -> dict[str, Quantity]:
+    """The field at times that resolve its oscillation."""
+    pump = problem.pump
+    cycles = (pump.stop - pump.start) * pump.photons[1] / (2 * np.pi * HBAR)
+    times = pump.start + (pump.stop - pump.start) * np.linspace(-0.1, 1.1, int(np.clip(30 * cycles, 500, 50_000)))
+    return {
+        "pump/time": Quantity(times, ("pump_time",), "fs"),
+        "pump/field": Quantity(pump.field(times), ("pump_time", "xyz"), "V/angstrom"),
+    }
+
+
 def _numerics(problem: Problem, dynamics: Dynamics, settings: Settings) -> dict[str, Quantity]:
     """What the solver chose and measured for each trajectory."""
     known = {"time_step": (dynamics.time_step, "fs")}
-    if settings.solver.method == "weak-pump":
+    if settings.solver.method != "reference":
         known |= {"rim_share": (dynamics.rim_share, "1"), "number_drift": (dynamics.number_drift, "1")}
+    if settings.solver.method == "full":
+        known["trace_error"] = dynamics.trace_error, "1"
+        known |= {"purity_error": (dynamics.purity_error, "1")} if settings.damping is None else {}
     if np.isfinite(dynamics.window).all():
         known["window"] = dynamics.window, "eV"
     if problem.probe is not None:

@@ -11,11 +11,11 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.derived import measured, with_statistics
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.result_file import Result
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.run_file import first_difference, parse_settings
 from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.memory import require_memory
 
-_MAY_DIFFER = ("material", "system", "[phonons] trajectories", "[phonons] first_trajectory")
+_MAY_DIFFER = ("[phonons] trajectories", "[phonons] first_trajectory")
 
 
 def merge_results(results: Sequence[Result]) -> Result:
@@ -65,26 +65,12 @@ def _numbers(tables: dict[str, Any]) -> range:
 
 
 def _check_alike(result: Result, tables: dict[str, Any], digest: str | None, version: str | None) -> None:
-    ours, theirs = _flat(result.settings), _flat(tables)
-    for key in sorted((ours.keys() | theirs.keys()) - set(_MAY_DIFFER)):
-        if ours.get(key) != theirs.get(key):
-            values = (repr(own[key]) if key in own else "not given" for own in (ours, theirs))
-            raise InputError(f"the runs are not of one ensemble: {key} is {' in one and '.join(values)} in the other")
+    if difference := first_difference(result.settings, tables, also=_MAY_DIFFER):
+        raise InputError(f"the runs are not of one ensemble: {difference}")
     if digest is None or result.summary.get("input_sha256") != digest:
-        raise InputError("the runs are not of one ensemble: their Material or System files are not known to be equal")
+        raise InputError("the runs are not of one ensemble: their input files are not known to be equal")
     if result.summary["engine_version"] != version:
         raise InputError(
             f"the runs are not of one ensemble: one is from version {result.summary['engine_version']} of the "
             f"engine and the other from {version}"
         )
-
-
-def _flat(tables: dict[str, Any]) -> dict[str, Any]:
-    """Every table and key, with today's defaults filled in."""
-    flat: dict[str, Any] = {}
-    for name, value in parse_settings(tables).in_effect().items():
-        if isinstance(value, dict):
-            flat |= {f"[{name}]": "given"} | {f"[{name}] {key}": own for key, own in value.items()}
-        else:
-            flat[name] = value
-    return flat

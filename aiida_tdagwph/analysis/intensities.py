@@ -10,8 +10,8 @@ from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer
 from aiida_tdagwph.analysis.populations import crossing_time
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.engine.checks import LINEAR_LIMIT
 from aiida_tdagwph.engine.probe import ProbePulse
-from aiida_tdagwph.engine.weak_checks import LINEAR_LIMIT
 from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
@@ -26,8 +26,9 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     """
     settings, times = result.settings, result["intensities/time"]
     lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
-    too_short = lifetime < max(2 * pulse.fwhm, 2 * settings["pump"]["duration_fs"], times[-1] / 30)
+    too_short = lifetime < max(2 * pulse.fwhm, 2 * np.ptp(result.pump_span), times[-1] / 30)
     weak = result.summary["solver"] == "weak-pump" or result["electrons"].max() < LINEAR_LIMIT
+    weak &= settings.get("damping", {}).get("dephasing_fs", 2 * lifetime) == 2 * lifetime
     if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
         return {}
     shift, quantities = pulse.sigma**2 / lifetime, {}
@@ -84,7 +85,7 @@ def intensity_summary(result: Result) -> dict[str, Any]:
         summary |= headline(f"final_{key}_width_ev", (widths[-1], np.array(np.nan) if errors is None else errors[-1]))
     if len(names) > 1:
         pair = [result[f"intensities/{name}"] for name in names[:2]]
-        pulses = result.settings["pump"]["duration_fs"] / 2, result.settings["probe"]["fwhm_fs"]
+        pulses = result.pump_span[1], result.settings["probe"]["fwhm_fs"]
         keys = ["late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
         summary |= headline("intensity_crossing_time_fs", bootstrap(partial(crossing_time, times), *pair))
         summary |= headline(keys, jackknife(partial(_transfer, times, *pulses), *pair))
@@ -110,7 +111,7 @@ def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats
 def _captured_share(result: Result) -> float | None:
     """How much of the valleys' electrons their energy window sees, once both pulses have parted."""
     times, delays = result["time"], result["intensities/time"]
-    start = result.settings["pump"]["duration_fs"] / 2 + result.settings["probe"]["fwhm_fs"]
+    start = result.pump_span[1] + result.settings["probe"]["fwhm_fs"]
     electrons = np.sum([result.mean(f"populations/{name}") for name in result.valleys], axis=0)
     expected = np.interp(delays[delays >= start], times, electrons).sum()
     return float(result.mean("intensities/sum")[delays >= start].sum() / expected) if expected > 0 else None

@@ -9,6 +9,7 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
+from aiida_tdagwph import __version__
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.run_file import lower_keys, parse_settings
@@ -16,20 +17,27 @@ from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.nodes import RESULT_FILE
 
 RUN_FILE, EARLIER_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "earlier.h5", "tdagwph.out", "tdagwph.log"
-FILE_PORTS = ("material", "system", "amplitudes")
+CHECKPOINT = "checkpoint"
+# For each port that takes a file: the run file's table and key for it, and its name in the job's folder.
+FILE_PORTS = {
+    "material": (None, "material", "material.h5"),
+    "system": (None, "system", "system.h5"),
+    "amplitudes": ("phonons", "amplitudes", "amplitudes.h5"),
+    "field": ("pump", "table", "field.csv"),
+}
 
 
 def job_settings(inputs: Mapping[str, Any]) -> Settings:
     """The job's run file: its `parameters`, and the names under which its file inputs are copied."""
     tables = lower_keys(inputs["parameters"].get_dict() if "parameters" in inputs else {}, "parameters")
-    phonons = tables.setdefault("phonons", {})
-    if not isinstance(phonons, dict):
-        raise InputError("parameters: [phonons] must be a table of keys")
-    for port, table in zip(FILE_PORTS, (tables, tables, phonons), strict=True):
-        if port in table:
-            raise InputError(f'parameters: "{port}" is a file; give it as the `{port}` input, which keeps provenance')
+    for port, (name, key, file) in FILE_PORTS.items():
+        table = tables if name is None else tables.setdefault(name, {})
+        if not isinstance(table, dict):
+            raise InputError(f"parameters: [{name}] must be a table of keys")
+        if key in table:
+            raise InputError(f'parameters: "{key}" is a file; give it as the `{port}` input, which keeps provenance')
         if port in inputs:
-            table[port] = f"{port}.h5"
+            table[key] = file
     if ("material" in inputs) == ("system" in inputs):
         raise InputError("give exactly one of the inputs `material` and `system`")
     return parse_settings(tables, "parameters")
@@ -44,6 +52,10 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
         return str(error)
     if "extend" in inputs and RESULT_FILE not in inputs["extend"].base.repository.list_object_names():
         return f"`extend` holds no {RESULT_FILE}; give it the `retrieved` output of a finished dynamics job"
+    if "parent_folder" in inputs and "code" in inputs:
+        computer = inputs["code"].computer or inputs.get("metadata", {}).get("computer")
+        if computer is not None and computer.uuid != inputs["parent_folder"].computer.uuid:
+            return f"`parent_folder` is on {inputs['parent_folder'].computer.label}, but the job on {computer.label}"
     return None
 
 
@@ -56,12 +68,25 @@ class DynamicsCalculation(CalcJob):
         spec.input("material", valid_type=MaterialData, required=False, help="The crystal.")
         spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
         spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
+        spec.input("field", valid_type=orm.SinglefileData, required=False, help="The pump as a table.")
         spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
         spec.input(
             "extend",
             valid_type=orm.FolderData,
             required=False,
             help="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
+        )
+        spec.input(
+            "parent_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
+        )
+        spec.input(
+            "metadata.options.checkpoint_every_seconds",
+            valid_type=(int, float),
+            default=600,
+            help="How much work a job that is killed without warning can lose.",
         )
         generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
@@ -87,8 +112,12 @@ class DynamicsCalculation(CalcJob):
             (310, "ERROR_INVALID_INPUT", "The engine refused its input: {reason}"),
             (311, "ERROR_TOO_LARGE", "The run does not fit in memory: {reason}"),
             (312, "ERROR_NUMERICAL", "The propagation lost its accuracy: {reason}"),
+            (313, "ERROR_NO_GPU", "The job has no GPU that it can use: {reason}"),
+            (314, "ERROR_ENGINE_VERSION", "The engine and the plugin are of different versions: {reason}"),
+            (315, "ERROR_CHECKPOINT", "The checkpoint cannot be used: {reason}"),
             (320, "ERROR_NO_RESULT", "The engine stopped without a result: {reason}"),
             (321, "ERROR_UNREADABLE_RESULT", "The result file cannot be read: {reason}"),
+            (330, "ERROR_STOPPED", "The engine stopped early: {reason}"),
         ):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
 
@@ -98,15 +127,37 @@ class DynamicsCalculation(CalcJob):
             tomli_w.dump(job_settings(self.inputs).in_effect(), file)
         code = CodeInfo()
         code.code_uuid = self.inputs.code.uuid
-        code.cmdline_params = ["run", RUN_FILE, "--output", RESULT_FILE]
+        code.cmdline_params = ["run", RUN_FILE, "--output", RESULT_FILE, "--checkpoint", CHECKPOINT, *self._limits()]
         code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
-        code.withmpi = False
+        if "withmpi" not in self.options and self.inputs.code.with_mpi is None:
+            code.withmpi = self._ranks()[0] > 1
         job = CalcInfo()
         job.codes_info = [code]
         files = {port: self.inputs[port] for port in FILE_PORTS if port in self.inputs}
-        job.local_copy_list = [(node.uuid, node.filename, f"{port}.h5") for port, node in files.items()]
+        job.local_copy_list = [(node.uuid, node.filename, FILE_PORTS[port][2]) for port, node in files.items()]
         if "extend" in self.inputs:
             job.local_copy_list.append((self.inputs.extend.uuid, RESULT_FILE, EARLIER_FILE))
             code.cmdline_params += ["--extend", EARLIER_FILE]
+        if "parent_folder" in self.inputs:
+            parent = self.inputs.parent_folder
+            job.remote_copy_list = [(parent.computer.uuid, f"{parent.get_remote_path()}/{CHECKPOINT}", CHECKPOINT)]
         job.retrieve_list = [RESULT_FILE, OUTPUT_FILE, LOG_FILE]
         return job
+
+    def _ranks(self) -> tuple[int, int]:
+        """In all, and on each machine."""
+        assert self.node.computer is not None
+        scheduler, resources = self.node.computer.get_scheduler(), dict(self.options.resources)
+        scheduler.preprocess_resources(resources, self.node.computer.get_default_mpiprocs_per_machine())
+        ranks = scheduler.create_job_resource(**resources).get_tot_num_mpiprocs()
+        return ranks, ranks // resources.get("num_machines", 1)
+
+    def _limits(self) -> list[str]:
+        """The flags that tell the engine what the scheduler allows."""
+        flags = {"--require-version": __version__, "--checkpoint-every": self.options.checkpoint_every_seconds}
+        if seconds := self.options.get("max_wallclock_seconds"):
+            flags["--max-seconds"] = seconds - min(0.15 * seconds, 300)  # the job's script needs some too
+        if kilobytes := self.options.get("max_memory_kb"):
+            serial = False in (self.options.get("withmpi"), self.inputs.code.with_mpi)
+            flags["--memory-gb"] = kilobytes * 1024 / 1e9 / (1 if serial else self._ranks()[1])
+        return [str(word) for flag in flags.items() for word in flag]

@@ -1,13 +1,18 @@
 """The `tdagwph` command. It imports AiiDA only to load a node, so it runs on a compute node with no profile."""
 
+import time
+import traceback
 from typing import Any
 
 import click
 
 from aiida_tdagwph import __version__
+from aiida_tdagwph.cli.estimate import estimate
 from aiida_tdagwph.cli.import_epw import import_epw
 from aiida_tdagwph.cli.results import export, fit, merge, plot
 from aiida_tdagwph.cli.run import run
+from aiida_tdagwph.cli.selftest import selftest
+from aiida_tdagwph.engine.ranks import World
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
 
@@ -21,7 +26,16 @@ class _Commands(click.Group):
             failure: TdagwphError = TooLargeError(f"the memory ran out: {error}")
         except TdagwphError as error:
             failure = error
+        except Exception:
+            if "world" in ctx.meta and ctx.meta["world"].size > 1:
+                traceback.print_exc()
+                ctx.meta["world"].abort(1)
+            raise
+        world = ctx.meta.get("world", World())
+        if world.rank > 0:
+            time.sleep(3)  # rank 0 has most likely failed alike, and then ends this one before it says it again
         click.echo(f"{failure.label}: {failure}", err=True)
+        world.abort(failure.exit_status)
         ctx.exit(failure.exit_status)
 
 
@@ -36,6 +50,6 @@ def import_group() -> None:
     """Make a Material from another program's files."""
 
 
-for command in (run, merge, plot, export, fit):
+for command in (run, estimate, selftest, merge, plot, export, fit):
     main.add_command(command)
 import_group.add_command(import_epw)

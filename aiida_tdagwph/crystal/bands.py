@@ -5,6 +5,7 @@ r_cv = (U† A U)_cv + i (U† ∂H/∂k U)_cv / (ε_v − ε_c),    A(k) = Σ_R
 """
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from aiida_tdagwph.crystal.wigner_seitz import fourier_sum, pair_images
 
 BAND_EDGE = 1.0  # eV; carriers reach states this far from the edge of their bands
 UNRESOLVED = 1e-8  # eV; rounding decides the eigenvectors of levels closer than this
+
+Manifold: TypeAlias = Literal["conduction", "valence"]
+MANIFOLDS: tuple[Manifold, Manifold] = "conduction", "valence"
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from aiida_tdagwph.crystal.kernel import Pairs
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
+KRYLOV = 320  # vectors
 
 
 def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers) -> Complexes:
@@ -22,15 +23,36 @@ def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers)
     return matrix
 
 
-def optical_excitons(system: System) -> tuple[Floats, Complexes]:
-    """All excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å."""
+def optical_excitons(system: System, exact: bool = True) -> tuple[Floats, Complexes]:
+    """The excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å.
+
+    Unless they are to be `exact`, only the low ones are, and the high ones of a fine grid are lumped together.
+    """
     energies, dipoles = [], []
     for pairs in _by_channel(system, 0):
-        values, vectors = np.linalg.eigh(bethe_salpeter(system, 0, *pairs))
+        hamiltonian, bare = bethe_salpeter(system, 0, *pairs), system.pair_dipoles(*pairs)
+        if not exact and len(bare) > 1.5 * KRYLOV:
+            basis, hamiltonian = _krylov_space(hamiltonian, bare)
+            bare = adjoint(basis) @ bare
+        values, vectors = np.linalg.eigh(hamiltonian)
         energies.append(values)
-        dipoles.append(adjoint(vectors) @ system.pair_dipoles(*pairs))
+        dipoles.append(adjoint(vectors) @ bare)
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
+
+
+def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes, Complexes]:
+    """An orthonormal basis, and the Hamiltonian in it: block Lanczos from the dipoles and a vector without symmetry."""
+    generic = np.exp(1j * np.arange(len(dipoles))[:, None] ** 2 * np.sqrt([2, 3, 5, 7]))
+    block = generic * [1e-12, 1e-12, 1e-12, 1] + np.pad(dipoles, ((0, 0), (0, 1)))
+    basis, images = np.zeros((2, KRYLOV, len(dipoles)), dtype=complex)  # as rows
+    for start in range(0, KRYLOV, 4):
+        for _ in range(2):  # once leaves rounding that grows
+            block = np.linalg.qr(block - basis[:start].T @ (basis[:start] @ block.conj()).conj())[0]
+        basis[start : start + 4] = block.T
+        block = hamiltonian @ block
+        images[start : start + 4] = block.T
+    return basis.T, basis.conj() @ images.T
 
 
 def lowest_excitons(system: System, q: int, count: int) -> Floats:

@@ -25,6 +25,10 @@ Pairs: TypeAlias = tuple[Integers, Integers]  # the electron and the hole state 
 class Kernel(Protocol):
     """Direct plus exchange term, sign and 1/Nk included."""
 
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        """(k, c) and (k, v): a number from 0 for each state, which tells apart levels that symmetry lets cross."""
+
     def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
 
@@ -57,6 +61,11 @@ class StoredKernel:
         pairs = int(np.prod(self.values.shape[1:4]))
         return self.values.reshape(-1, pairs, pairs)
 
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        points, conduction, valence = self.values.shape[1:4]
+        return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
+
     def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
         conduction, valence = self.values.shape[2:4]
         left, right = (
@@ -88,6 +97,10 @@ class WannierKernel:
     site: Integers  # (orbital,)
     interaction: SiteInteraction
     exchange_weight: float  # 1 for spinors, 2 for singlets of spinless bands, 0 for none
+
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        return self.conduction.sectors, self.valence.sectors
 
     @cached_property
     def _electron_vectors(self) -> list[Complexes]:

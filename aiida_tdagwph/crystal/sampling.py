@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.bands import BAND_EDGE, BlochStates, bloch_states, dipoles
+from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, bloch_states, dipoles
 from aiida_tdagwph.crystal.grid import Grid, format_point
 from aiida_tdagwph.crystal.interaction import Keldysh, keldysh_interaction
 from aiida_tdagwph.crystal.kernel import WannierKernel
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons import stable_phonons
-from aiida_tdagwph.crystal.system import System, Vibrations
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.crystal.valleys import q_valley_shape
-from aiida_tdagwph.crystal.vertex import grid_coupling, unfold_vertex
+from aiida_tdagwph.crystal.vertex import unfold_vertex
+from aiida_tdagwph.crystal.vibrations import WannierVibrations
 from aiida_tdagwph.errors import InputError, warn
 
 DEGENERATE = 1e-3  # eV
@@ -33,13 +34,11 @@ class Sampling:
     exchange: bool = True
 
 
-def system_memory(material: Material, sampling: Sampling, phonons: bool) -> float:
-    """The bytes of the System: grid tables, the kernel's factors, its block at q = 0, and the couplings."""
-    conduction, valence = sampling.conduction, sampling.valence
-    numbers = 4 + (len(material.sites[0]) + 2) * valence**2 + 2 * (conduction * valence) ** 2
-    if phonons:
-        numbers += 3 * len(material.masses) * (conduction**2 + valence**2)
-    return 16.0 * numbers * len(sampling.grid) ** 2
+def system_memory(points: int, conduction: int, valence: int) -> tuple[float, float]:
+    """The bytes of a System's grid tables and kernel factors, and of its block at q = 0 while that is built."""
+    return 16.0 * (1 + 2 * valence**2) * points**2, 16.0 * (
+        1.5 * (conduction * valence) ** 2 + 2 * valence**2
+    ) * points**2
 
 
 def clamped_system(material: Material, sampling: Sampling) -> System:
@@ -71,12 +70,12 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
 
 
 def with_vibrations(system: System, material: Material, sampling: Sampling, double: bool) -> System:
-    """Add the phonons, which cost most. The same Bloch states serve again, so the gauge is the kernel's."""
+    """Add the phonons. The same Bloch states serve again, so the gauge is the kernel's."""
     phonons = stable_phonons(material, sampling.grid.points)
     vertex = unfold_vertex(material, double)
     manifolds = _manifolds(material, sampling, bloch_states(material, sampling.grid.points))
-    couplings = (grid_coupling(vertex, sampling.grid, states, phonons) for states in manifolds)
-    return replace(system, vibrations=Vibrations(phonons.energies, *couplings))
+    states = dict(zip(MANIFOLDS, manifolds, strict=True))
+    return replace(system, vibrations=WannierVibrations(sampling.grid, phonons, vertex, states))
 
 
 def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, Floats]:

@@ -5,19 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
-from aiida_tdagwph.crystal.grid import Grid, format_point
+from aiida_tdagwph.crystal.bands import Manifold
+from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.kernel import Kernel
+from aiida_tdagwph.crystal.vibrations import Vibrations
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.units import WAVENUMBER
-
-
-@dataclass(frozen=True, eq=False)
-class Vibrations:
-    """Phonons and their coupling to each manifold. A mode of zero energy gets no thermal amplitude."""
-
-    energies: Floats  # (q, mode), eV
-    conduction: Complexes  # (q, k, mode, m, n), eV: ⟨m k+q|Δ_qν V|n k⟩, zero-point length included
-    valence: Complexes  # likewise
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,26 +33,15 @@ class System:
             raise InputError('the three vectors of "lattice" span no volume')
         for name, energies in (("conduction", self.conduction), ("valence", self.valence)):
             check_array(f"energies/{name}", energies, k=count, band=None)
-            if energies.size == 0 or (np.diff(energies, axis=1) < -1e-6).any():
-                raise InputError(f'"energies/{name}" needs at least one band, in ascending order of energy')
+            if energies.size == 0:
+                raise InputError(f'"energies/{name}" needs at least one band')
         check_array("dipole", self.dipole, k=count, c=self.conduction.shape[1], v=self.valence.shape[1], xyz=3)
         if self.gap <= 0:
             raise InputError(f"the bands overlap by {-self.gap:.3f} eV; the method needs a gap")
-        if self.vibrations is not None:
-            self._check_vibrations(self.vibrations)
 
-    def _check_vibrations(self, vibrations: Vibrations) -> None:
-        count = len(self.grid)
-        check_array("phonon_energies", vibrations.energies, q=count, mode=None)
-        for name in ("conduction", "valence"):
-            modes, bands = vibrations.energies.shape[1], getattr(self, name).shape[1]
-            check_array(f"coupling/{name}", getattr(vibrations, name), q=count, k=count, mode=modes, m=bands, n=bands)
-        if (vibrations.energies < 0).any():
-            q, mode = np.unravel_index(vibrations.energies.argmin(), vibrations.energies.shape)
-            raise InputError(
-                f"phonon mode {mode + 1} at q = {format_point(self.grid.points[q])} is unstable: "
-                f"{vibrations.energies[q, mode] / WAVENUMBER:.1f} /cm. To leave a mode out, set its energy to 0"
-            )
+    def levels(self, manifold: Manifold) -> Floats:
+        """(k, band), eV."""
+        return self.conduction if manifold == "conduction" else self.valence
 
     @property
     def gap(self) -> float:

@@ -55,16 +55,27 @@ def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: B
     return np.tensordot(bras.astype(kets.dtype), kets, axes=2)
 
 
+def state_coupling(
+    vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons, initial: Integers
+) -> Complexes:
+    """(q, mode, state, m), eV: ⟨m k+q|Δ_qν V|n k⟩ for the `initial` states, each numbered k × bands + n."""
+    k, band = np.divmod(initial, states.energies.shape[1])
+    singles = BlochStates(
+        states.points[k],
+        states.energies[k, band, None],
+        states.vectors[k, :, band, None],
+        states.sectors[k, band, None],
+    )
+    by_atom = displacement_coupling(vertex, states, singles)[..., 0]
+    by_q = by_atom[grid.plus[:, k], :, :, np.arange(len(k))]  # (q, state, m, atom·3)
+    modes = phonons.displacements.swapaxes(1, 2).astype(by_q.dtype)
+    return (modes @ by_q.reshape(len(grid), -1, by_q.shape[3]).swapaxes(1, 2)).reshape(*modes.shape[:2], len(k), -1)
+
+
 def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:
     """g[q, k, mode, m, n] = ⟨m k+q|Δ_qν V|n k⟩ in eV, for states and phonons on `grid`."""
-    count, bands = states.energies.shape
-    coupling = np.empty((count, count, phonons.energies.shape[1], bands, bands), dtype=complex)
-    for start in range(0, count, 64):
-        chunk = slice(start, start + 64)
-        by_atom = displacement_coupling(vertex, states, states.select(points=chunk))
-        by_q = by_atom[grid.plus[:, chunk], :, :, np.arange(by_atom.shape[3])]  # (q, k, m, atom·3, n)
-        coupling[:, chunk] = np.einsum("qkmun,quv->qkvmn", by_q, phonons.displacements, optimize=True)
-    return coupling
+    coupling = state_coupling(vertex, grid, states, phonons, np.arange(states.energies.size))
+    return coupling.reshape(*coupling.shape[:2], *states.energies.shape, -1).transpose(0, 2, 1, 4, 3)
 
 
 def hermitian_vertex(vertex: Complexes, electron_grid: Grid, phonon_grid: Grid) -> Complexes:

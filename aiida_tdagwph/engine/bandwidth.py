@@ -8,7 +8,9 @@ band, nor below the lowest exciton with the deepest hole.
 import math
 from dataclasses import dataclass
 
-from aiida_tdagwph.engine.probe import Manifold, ProbePulse
+from aiida_tdagwph.crystal.bands import Manifold
+from aiida_tdagwph.engine.accuracy import interband_coupling
+from aiida_tdagwph.engine.probe import ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.units import HBAR
 
@@ -54,16 +56,35 @@ class Bandwidth:
 def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, disorder: float, tight: bool) -> Bandwidth:
     """For a window of `width` eV and a phonon potential of `disorder` eV. The ghost is the counter-rotating replica."""
     system, pump = problem.system, problem.pump
-    edge, beat = float(system.valence.max()), 2 * math.pi * HBAR / pump.duration
+    edge, beat, (red, blue) = float(system.valence.max()), pump.beat, pump.photons
     deepest = max(float(system.valence.min()) - 3 * disorder, edge - FILLED * width)
     highest = min(float(system.conduction.max()) + 3 * disorder, float(system.conduction.min()) + FILLED * width)
-    lowest = min(problem.lowest_exciton - (system.direct_gap - system.gap), pump.photon_energy - beat)
-    detuning = max(problem.lowest_exciton - pump.photon_energy, pump.photon_energy - (highest - deepest), beat / 2)
-    if tight or (detuning / (problem.lowest_exciton + pump.photon_energy)) ** 2 > COUNTER_ROTATING:
-        lowest = -pump.photon_energy - beat
+    lowest = min(problem.lowest_exciton - (system.direct_gap - system.gap), red - beat)
+    detuning = max(problem.lowest_exciton - red, blue - (highest - deepest), beat / 2)
+    if tight or (detuning / (problem.lowest_exciton + red)) ** 2 > COUNTER_ROTATING:
+        lowest = -blue - beat
     margin = 5 * pulse.resolution + (0.5 + 3 * beat) * tight
     bands: dict[Manifold, tuple[float, float]] = {
-        "conduction": (lowest + deepest - margin, max(highest, edge + pump.photon_energy + beat) + margin),
+        "conduction": (lowest + deepest - margin, max(highest, edge + blue + beat) + margin),
         "valence": (deepest - 3 * disorder - margin, edge + 3 * disorder + margin),
     }
-    return Bandwidth(bands, 2 * pump.photon_energy, 6 * math.hypot(pulse.resolution, beat / 2))
+    return Bandwidth(bands, red + blue, blue - red + 6 * math.hypot(pulse.resolution, beat / 2))
+
+
+def dressed_bandwidth(problem: Problem, weak: Bandwidth, coupling: float) -> Bandwidth:
+    """A `coupling` in eV shifts and splits the weak pump's lines, and dresses each manifold with the other."""
+    (low, high), (deep, shallow), (red, blue) = weak.bands["conduction"], weak.bands["valence"], problem.pump.photons
+    margin = 2 * coupling + 20 * HBAR / problem.dephasing
+    bands: dict[Manifold, tuple[float, float]] = {
+        "conduction": (low - margin, high + margin),
+        "valence": (min(deep, low - blue) - margin, max(shallow, high - min(red, problem.lowest_exciton)) + margin),
+    }
+    return Bandwidth(bands, weak.ghost, weak.clearance + margin)
+
+
+def strong_bandwidth(problem: Problem, pulse: ProbePulse) -> Bandwidth:
+    """A strong pump makes replicas of all bands, so the samples resolve three photons beyond them."""
+    system = problem.system
+    margin = 3 * (problem.pump.photons[1] + 2 * interband_coupling(problem, 0.0)) + 5 * pulse.resolution + 1.0
+    band = float(system.valence.min() - margin), float(system.conduction.max() + margin)
+    return Bandwidth({"conduction": band, "valence": band})

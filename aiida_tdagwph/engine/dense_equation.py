@@ -13,11 +13,10 @@ positive and its sum the occupation, and for a weak pump it is i P(t1) Uv(t1, t2
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.engine.phonons import PhononPotential, advance
-from aiida_tdagwph.engine.photoemission import with_norms
-from aiida_tdagwph.engine.probe import Manifold
+from aiida_tdagwph.engine.phonons import Oscillators, PhononPotential
+from aiida_tdagwph.engine.photoemission import density_root, with_norms
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.units import HBAR
 
@@ -40,26 +39,29 @@ class EquationOfMotion:
         by_momentum = np.concatenate([electrons * self.holes + holes for electrons, holes in pairs])
         self.by_momentum, self.by_state = backend.put(by_momentum), backend.put(np.argsort(by_momentum))
 
-        dipole = np.zeros((self.electrons, self.holes, 3), dtype=complex)
-        dipole[pairs[0]] = system.pair_dipoles(*pairs[0])
+        dipole = np.zeros((3, self.electrons, self.holes), dtype=complex)
+        dipole[:, *pairs[0]] = system.pair_dipoles(*pairs[0]).T
         self.dipole = backend.put(dipole)
 
         occupied = np.arange(self.electrons + self.holes) >= self.electrons
         self.ground_state = backend.put(occupied)
-        self.decay_rates = backend.put(np.where(occupied[:, None] == occupied, 1, 0.5) / problem.lifetime)
+        self.decay_rates = backend.put(1 / np.where(occupied[:, None] == occupied, problem.lifetime, problem.dephasing))
+        self.valence_projector, self.rates = (
+            backend.put(np.diag(occupied)),
+            backend.put(-1j * self.energies[:, None] / HBAR),
+        )
 
         self.potentials = []
-        if problem.amplitudes is not None and system.vibrations is not None:
-            couplings = (system.vibrations.conduction, self.electrons), (system.vibrations.valence, self.holes)
-            self.potentials = [PhononPotential(system.grid, g, np.arange(size), backend) for g, size in couplings]
+        if problem.amplitudes is not None:
+            states = zip(MANIFOLDS, (self.electrons, self.holes), strict=True)
+            self.potentials = [PhononPotential(system, name, np.arange(size), backend) for name, size in states]
 
-    def band_hamiltonians(self, time: float, amplitudes: Complexes | None) -> list[Array]:
+    def band_hamiltonians(self, time: float, phonons: Oscillators | None) -> list[Array]:
         """Hc and Hv: the bands, and the paper's electron-phonon term in M."""
-        vibrations = self.problem.system.vibrations
-        if amplitudes is None or vibrations is None:
+        if phonons is None:
             return self.levels
-        now = advance(amplitudes, vibrations.energies, time)
-        return [levels + potential(now) for levels, potential in zip(self.levels, self.potentials, strict=True)]
+        now = phonons.at([time])
+        return [levels + potential.whole(now) for levels, potential in zip(self.levels, self.potentials, strict=True)]
 
     def electron_hole_potential(self, coherence: Array) -> Array:
         """The paper's δV^{e-h} = K ρ_cv, which is block diagonal in q."""
@@ -67,43 +69,42 @@ class EquationOfMotion:
         vectors = xp.reshape(self.backend.gather(coherence, self.by_momentum), (-1, *self.kernel.shape[:2], 1))
         return xp.reshape(self.backend.gather(self.kernel @ vectors, self.by_state), coherence.shape)
 
-    def hamiltonian(self, time: float, change: Array, amplitudes: Complexes | None) -> Array:
+    def hamiltonian(self, time: float, change: Array, phonons: Oscillators | None) -> Array:
         """The paper's H^{aGW}(t)."""
         backend, xp = self.backend, self.backend.xp
-        conduction, valence = self.band_hamiltonians(time, amplitudes)
-        light = self.dipole @ backend.put(self.problem.pump.field(time))
+        conduction, valence = self.band_hamiltonians(time, phonons)
+        light = sum(
+            self.dipole[axis, ...] * own for axis, own in enumerate(self.problem.pump.field(time).tolist()) if own
+        )
         interband = light + self.electron_hole_potential(change[:, : self.electrons, self.electrons :])
         rows = [conduction, interband], [backend.adjoint(interband), valence]
         return xp.concat([xp.concat(row, axis=2) for row in rows], axis=1)
 
-    def rate(self, time: float, state: Array, amplitudes: Complexes | None) -> Array:
+    def rate(self, time: float, state: Array, phonons: Oscillators | None) -> Array:
         """dρ/dt, from the paper's central equation of motion, and the rate of U in the interaction picture."""
         backend, change = self.backend, state[:1, ...]
-        hamiltonian = self.hamiltonian(time, change, amplitudes)
+        hamiltonian = self.hamiltonian(time, change, phonons)
         product, ground = hamiltonian @ change, hamiltonian * self.ground_state
         commutator = (product - backend.adjoint(product)) + (ground - backend.adjoint(ground))
         rate = commutator * (-1j / HBAR) - self.decay_rates * change
         if state.shape[0] == 1:
             return rate
-        phases = backend.put(np.exp(-1j * self.energies * time / HBAR)[:, None])
+        phases = backend.xp.exp(self.rates * time)
         driven = backend.xp.conj(phases) * ((hamiltonian - self.bands) @ (phases * state[1:, ...]))
         return backend.xp.concat([rate, driven * (-1j / HBAR)])
 
-    def runge_kutta(self, time: float, step: float, state: Array, amplitudes: Complexes | None) -> Array:
+    def runge_kutta(self, time: float, step: float, state: Array, phonons: Oscillators | None) -> Array:
         """One classical fourth-order step."""
-        first = self.rate(time, state, amplitudes)
-        second = self.rate(time + step / 2, state + step / 2 * first, amplitudes)
-        third = self.rate(time + step / 2, state + step / 2 * second, amplitudes)
-        fourth = self.rate(time + step, state + step * third, amplitudes)
+        first = self.rate(time, state, phonons)
+        second = self.rate(time + step / 2, state + step / 2 * first, phonons)
+        third = self.rate(time + step / 2, state + step / 2 * second, phonons)
+        fourth = self.rate(time + step, state + step * third, phonons)
         return state + step / 6 * (first + 2 * (second + third) + fourth)
 
     def orbitals(self, time: float, state: Array) -> dict[Manifold, Array]:
         """ψ = ρ^½ U, with the occupations of ρ itself, whose eigenvalues the steps can push just past 0 and 1."""
         backend, xp = self.backend, self.backend.xp
-        density = state[0, ...] + backend.put(np.diag(np.arange(len(self.energies)) >= self.electrons))
-        values, vectors = xp.linalg.eigh(density)
-        rounding = 100 * xp.finfo(values.dtype).eps
-        root = (vectors * xp.sqrt(xp.where(values > rounding, values, 0.0))) @ backend.adjoint(vectors)
-        rows = root @ (backend.put(np.exp(-1j * self.energies * time / HBAR)[:, None]) * state[1, ...])
+        density = state[0, ...] + self.valence_projector
+        rows = density_root(density, backend) @ (xp.exp(self.rates * time) * state[1, ...])
         rows = with_norms(rows, xp.real(xp.linalg.diagonal(density)), backend)
         return {"conduction": rows[: self.electrons, :], "valence": rows[self.electrons :, :]}

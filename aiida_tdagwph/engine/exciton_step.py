@@ -1,55 +1,104 @@
-"""The static half of a weak-pump step, solved exactly: bands, kernel, damping and the pump.
+"""The static half of a step, solved exactly: bands, kernel, damping and the pump.
 
-iħ dP/dt = (ε_c − ε_v + K − iħ/2T1) P + E(t)·r
+iħ dP/dt = (ε_c − ε_v + K − iħ/T2) P + E(t)·r
 """
 
+import math
+from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.engine.exciton_blocks import Slot, padded
-from aiida_tdagwph.engine.exponential import unitary
+from aiida_tdagwph.engine.exciton_blocks import Slot
+from aiida_tdagwph.engine.exponential import Exponential
+from aiida_tdagwph.engine.orbits import Image
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.threads import map_in_threads
-from aiida_tdagwph.engine.vertical import vertical_excitons
+from aiida_tdagwph.engine.vertical import VerticalExcitons
 from aiida_tdagwph.engine.window import Window
 from aiida_tdagwph.units import HBAR
+
+
+@dataclass(frozen=True, eq=False)
+class _Product:
+    """A stack's propagators on the direct images, as columns, or on the time-reversed ones, as rows.
+
+    Neither needs a transposed stack, which CuPy would copy.
+    """
+
+    stack: Array
+    positions: Array  # flat, in P; padding meets zero phases, so it may point anywhere
+    phases: Array  # (orbit, row, image) for columns, (orbit, image, row) for rows
+    conjugates: Array
+    columns: bool
+
+    def __call__(self, pairs: Array, backend: Backend) -> Array:
+        vectors = backend.xp.reshape(backend.pick(pairs, self.positions), self.phases.shape)
+        vectors *= self.conjugates
+        moved = self.stack @ vectors if self.columns else vectors @ self.stack
+        moved *= self.phases
+        return backend.xp.reshape(moved, (-1,))
 
 
 class ExcitonStep:
     """Carries P over one step. P is in units of the pump's amplitude, which keeps it far from underflow.
 
     The propagators take the place of the Hamiltonians in `slots`, since there may be no memory for both.
+    Each member of a team applies its own, and all get the whole P.
     """
 
     def __init__(
-        self, problem: Problem, window: Window, slots: list[Slot], step: float, backend: Backend, progress: Progress
+        self,
+        problem: Problem,
+        window: Window,
+        slots: list[Slot],
+        vertical: VerticalExcitons,
+        step: float,
+        backend: Backend,
+        progress: Progress,
     ) -> None:
-        self.step, self._backend = step, backend
-        self.vertical = vertical_excitons(problem.system, window)
-        self._damping = -0.5j * HBAR / problem.lifetime
+        self.step, self.vertical, self._backend = step, vertical, backend
+        self._damping = -1j * HBAR / problem.dephasing
         map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
-        self._propagators = [slot.stack for slot in slots if slot.place[0] == 0]
-        free = np.ones(np.prod(window.shape), dtype=bool)
-        order = []  # the position in P of each padded row; padding meets zeros, so it may point anywhere
-        rows = np.empty(len(free), dtype=np.int64)  # and the way back
-        filled = 0
-        for block in (slot.block for slot in slots):
-            order.append(np.pad(block.pairs, (0, padded(block) - len(block.pairs))))
-            rows[block.pairs], free[block.pairs] = filled + np.arange(len(block.pairs)), False
-            filled += padded(block)
-        loose = np.flatnonzero(free)
-        rows[loose] = filled + np.arange(len(loose))
+        self._products: list[_Product] = []
+        targets = []  # where each number that this member computes belongs in P; −1 for padding
+        for _, group in groupby(slots, key=lambda slot: slot.stack.shape[1]):
+            same = list(group)
+            for images, columns in ([s.orbit.direct for s in same], True), ([s.orbit.reversed for s in same], False):
+                targets += [self._add_product(same[0].stack, images, columns)] if any(images) else []
+        free = np.ones(math.prod(window.shape), dtype=bool)
+        for block in window.blocks:
+            free[block.pairs] = False
+        loose = np.flatnonzero(free)[backend.team.part(int(free.sum()))]
+        self._loose = backend.put(loose)
         self._free_phases = backend.put(self._phase(problem.system.pair_energies(*window.states(loose))))
-        self._order, self._rows = backend.put(np.concatenate([*order, loose])), backend.put(rows)
+        everyone = backend.team.collect(np.concatenate([*targets, loose]))
+        self._counts, sources = [len(own) for own in everyone], np.empty(len(free) + 1, dtype=np.int64)
+        sources[np.concatenate(everyone)] = np.arange(sum(self._counts))
+        self._sources = backend.put(sources[:-1])
         self._prepare_pump(problem, len(free))
 
     def _exponentiate(self, slot: Slot) -> None:
+        self._backend.activate()
         scale = self.step / HBAR
-        propagator = unitary(slot.stack[slot.place] * scale, slot.radius * scale, self._backend)
+        propagator = Exponential(slot.radius * scale, self._backend)(slot.stack[slot.place] * scale)
         slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
+
+    def _add_product(self, stack: Array, images: list[list[Image]], columns: bool) -> Integers:
+        shape = len(images), max(map(len, images)), stack.shape[1]
+        positions, phases = np.full(shape, -1), np.zeros(shape, dtype=complex)
+        for orbit, own in enumerate(images):
+            for number, image in enumerate(own):
+                positions[orbit, number, : len(image.pairs)] = image.pairs
+                phases[orbit, number, : len(image.pairs)] = image.phases
+        if columns:
+            positions, phases = positions.swapaxes(1, 2), phases.swapaxes(1, 2)
+        arrays = (self._backend.put(own) for own in (positions.ravel().clip(0), phases, phases.conj()))
+        self._products.append(_Product(stack, *arrays, columns=columns))  # type: ignore[misc]
+        return positions.ravel()
 
     def _phase(self, energies: Floats | float, steps: float = 1.0) -> Complexes:
         return np.exp(-1j * (energies + self._damping) * steps * self.step / HBAR)
@@ -61,11 +110,14 @@ class ExcitonStep:
     def _prepare_pump(self, problem: Problem, size: int) -> None:
         """What the pump adds to the pairs at q = 0 in each step, worked out in the basis of excitons."""
         pump, vertical = problem.pump, self.vertical
-        first = int(np.floor((-pump.duration / 2 - problem.start) / self.step))
-        last = int(np.ceil((min(pump.duration / 2, problem.span[1]) - problem.start) / self.step))
+        first = math.floor((pump.start - problem.start) / self.step)
+        last = math.ceil((min(pump.stop, problem.span[1]) - problem.start) / self.step)
         self.pumped = range(max(first, 0), last)
-        gains = np.zeros((len(self.pumped), 1 + len(vertical.pairs)), dtype=complex)  # the first column stays zero
-        for gain, start in zip(gains, problem.start + self.step * np.array(self.pumped), strict=True):
+        starts = {n: problem.start + self.step * n for n in self.pumped}
+        starts = {n: start for n, start in starts.items() if pump.is_on(start, start + self.step)}
+        self._gain_rows = {n: row for row, n in enumerate(starts)}
+        gains = np.zeros((len(starts), 1 + len(vertical.pairs)), dtype=complex)  # the first column stays zero
+        for gain, start in zip(gains, starts.values(), strict=True):
             response = pump.response(vertical.energies + self._damping, start, start + self.step)
             gain[1:] = (response * vertical.dipoles).sum(axis=-1) / pump.amplitude
         gains[:, 1:] = vertical.to_pairs(gains[:, 1:])
@@ -74,21 +126,12 @@ class ExcitonStep:
         self._gains, self._gain_columns = self._backend.put(gains), self._backend.put(columns)
 
     def __call__(self, pairs: Array, number: int | None) -> Array:
-        """P (trajectory, electron, hole) after step `number`, or after a step without the pump."""
+        """P after step `number`, or after a step without the pump."""
         backend, xp = self._backend, self._backend.xp
-        batch = pairs.shape[0]
-        rows = backend.gather(pairs, self._order)
-        start = 0
-        for stack in self._propagators:
-            stop = start + stack.shape[0] * stack.shape[1]
-            vectors = xp.permute_dims(xp.reshape(rows[:, start:stop], (batch, -1, stack.shape[1])), (1, 0, 2))
-            # Matrix-vector products round alike in every batch, and find the matrix still in the cache.
-            moved = (vectors[:, :, None, :] @ stack[:, None, :, :])[:, :, 0, :]
-            rows[:, start:stop] = xp.reshape(xp.permute_dims(moved, (1, 0, 2)), (batch, -1))
-            start = stop
-        if start < rows.shape[1]:
-            rows[:, start:] *= self._free_phases
-        result = backend.gather(rows, self._rows)
-        if number is not None and number in self.pumped:
-            result += xp.take(self._gains[number - self.pumped.start, :], self._gain_columns)
+        flat = xp.reshape(pairs, (-1,))
+        parts = [product(flat, backend) for product in self._products]
+        own = xp.concat([*parts, backend.pick(flat, self._loose) * self._free_phases])
+        result = backend.pick(backend.join(own, self._counts), self._sources)
+        if number in self._gain_rows:
+            result += xp.take(self._gains[self._gain_rows[number], :], self._gain_columns)
         return xp.reshape(result, pairs.shape)

@@ -1,12 +1,17 @@
 """exp(−iH) from matrix products alone, which is several times faster than diagonalising H."""
 
 import math
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.backend import Array, Backend
+
+PANEL = 200  # rows; thinner slices of a product run below the full rate
 
 
 def spectral_radius(matrices: Array, backend: Backend) -> float:
@@ -24,40 +29,57 @@ def _power_iteration(matrices: Array, shift: float, backend: Backend) -> float:
     vectors = backend.put(np.exp(1j * np.arange(matrices.shape[-1])[:, None] ** 2))
     for _ in range(14):
         vectors = matrices @ vectors + shift * vectors
-        lengths = xp.sqrt(xp.sum(xp.abs(vectors) ** 2, axis=-2, keepdims=True))
+        lengths = xp.sqrt(xp.sum(backend.squares(vectors), axis=-2, keepdims=True))
         vectors = vectors / (lengths + 1e-30)
-    return float(xp.max(lengths))
+    return float(backend.get(lengths).max())
 
 
-def unitary(matrices: Array, radius: float, backend: Backend) -> Array:
-    """exp(−iH) for a batch of Hermitian H with no |eigenvalue| above `radius`, to the backend's precision.
+class Exponential:
+    """exp(−iH) = cos H − i sin H, to the backend's precision, for Hermitian H with no |eigenvalue| above `radius`.
 
-    A polynomial is summed in powers of H³ (Paterson and Stockmeyer), after halving H until the sum no
-    longer loses digits to cancellation.
+    Both are polynomials whose powers are all Hermitian, so each product needs only one triangle. H is halved
+    first until the sums lose no digits to cancellation.
     """
-    halvings = math.ceil(math.log2(max(radius / 2, 1.0)))
-    terms = _polynomial(max(radius / 2**halvings, 1e-3), 1e-14 if backend.double else 1e-6)
-    terms = [term / 2 ** (halvings * n) for n, term in enumerate(terms)]
-    identity = backend.xp.eye(matrices.shape[-1], dtype=matrices.dtype, device=backend.device)
-    square = matrices @ matrices
-    cube = square @ matrices
-    result = cube * terms[-1]
-    for n in range(len(terms) - 4, -1, -3):
-        result += square * terms[n + 2]
-        result += matrices * terms[n + 1]
-        result += identity * terms[n]
-        if n > 0:
-            result = cube @ result
-    for _ in range(halvings):
-        result = result @ result
-    return result
+
+    def __init__(self, radius: float, backend: Backend) -> None:
+        self._backend, self._halvings = backend, math.ceil(math.log2(max(radius / 2, 1.0)))
+        reach = math.ceil(max(radius / 2**self._halvings, 0.01) * 100) / 100
+        terms = _polynomial(reach, 1e-14 if backend.double else 1.5e-6)
+        terms = (terms / 2.0 ** (self._halvings * np.arange(len(terms)))).reshape(-1, 2).T  # (cos or sin, power of H²)
+        self._terms = backend.put(terms * [[1], [-1]])
+
+    def __call__(self, matrix: Array) -> Array:
+        backend, xp, size, count = self._backend, self._backend.xp, matrix.shape[0], self._terms.shape[1]
+        powers = backend.zeros(count, size, size)
+        powers[0, ...] = xp.eye(size, dtype=backend.dtype, device=backend.device)
+        self._multiply(matrix, matrix, powers, 1)
+        for n in range(2, count):
+            self._multiply(powers[n - 1, ...], powers[1, ...], powers, n)
+        sums = xp.reshape(self._terms @ xp.reshape(powers, (count, -1)), (2, size, size))
+        self._multiply(matrix, sums[1, ...], powers, 0)
+        result = powers[0, ...] * 1j
+        result += sums[0, ...]
+        for _ in range(self._halvings):
+            result = result @ result
+        return result
+
+    def _multiply(self, left: Array, right: Array, stack: Array, place: int) -> None:
+        """Set stack[place] to a product that is known to be Hermitian."""
+        size = left.shape[0]
+        for start, stop in pairwise(np.linspace(0, size, 1 + np.clip(size // PANEL, 1, 8), dtype=int).tolist()):
+            panel = left[start:stop, :] @ right[:, start:]
+            stack[place, start:stop, start:] = panel
+            if stop < size:
+                stack[place, stop:, start:stop] = self._backend.adjoint(panel[:, stop - start :])
 
 
-def _polynomial(radius: float, tolerance: float) -> list[complex]:
-    """The coefficients of xⁿ in the Chebyshev series of exp(−ix) on [−radius, radius], to a degree 3m."""
-    degree = 6  # small radii come with many steps, over which the error of degree 3 would add up
-    while 2 * special.jv(degree + 1, radius) > tolerance:
-        degree += 3
+@lru_cache
+def _polynomial(radius: float, tolerance: float) -> Floats:
+    """The coefficients of xⁿ in the Chebyshev series of cos x + sin x on [−radius, radius], to an odd degree."""
+    degree = 5
+    # Small radii come with many steps, over which the error adds up.
+    while 2 * special.jv(degree + 1, radius) > tolerance * min(radius, 1.0):
+        degree += 2
     orders = np.arange(degree + 1)
-    series = np.where(orders == 0, 1, 2) * (-1j) ** orders * special.jv(orders, radius)
-    return [complex(term) for term in chebyshev.cheb2poly(series) / radius**orders]
+    series = np.where(orders == 0, 1, 2) * (-1.0) ** (orders // 2) * special.jv(orders, radius)
+    return chebyshev.cheb2poly(series) / radius**orders

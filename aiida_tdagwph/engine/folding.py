@@ -46,6 +46,6 @@ def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexe
 
 
 def folded_shifts(mean_square: Floats, levels: Floats, edge: float, kept: Integers) -> Floats:
-    """(kept,), eV: the shift of the kept `levels` by virtual scattering to the others."""
+    """(row,), eV: the shift of kept states by virtual scattering to the others. `mean_square` is (row, state)."""
     others = np.setdiff1d(np.arange(len(levels)), kept)
-    return (mean_square[np.ix_(kept, others)] / (edge - levels[others])).sum(axis=1)
+    return mean_square[:, others] @ (1 / (edge - levels[others]))

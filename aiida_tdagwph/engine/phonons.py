@@ -4,12 +4,18 @@ a_qν(t) = a_qν(0) exp(−iω_qν t/ħ),    thermal: a_qν(0) = sqrt(n_qν + 1/
 V[m k+q, n k] = Nq^(−1/2) Σ_ν g[q, k, ν, m, n] a_qν(t),    and the Hamiltonian gains V + V†
 """
 
+import math
+from collections.abc import Iterable
+
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.bands import Manifold
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.backend import Array, Backend
 from aiida_tdagwph.units import BOLTZMANN, HBAR
+
+CHUNK = 128  # states or momenta that are handled at once
 
 
 def thermal_amplitudes(energies: Floats, temperature: float, seed: int, trajectories: range) -> Complexes:
@@ -23,39 +29,65 @@ def thermal_amplitudes(energies: Floats, temperature: float, seed: int, trajecto
     return np.where(active, np.sqrt(occupation + 0.5), 0.0) * np.exp(2j * np.pi * turns)
 
 
-def advance(amplitudes: Complexes, energies: Floats, time: float) -> Complexes:
-    """The amplitudes (..., q, mode) after `time` fs of free motion."""
-    return amplitudes * np.exp(-1j * energies * time / HBAR)
+class Oscillators:
+    """The amplitudes of one trajectory, on the device. They move freely, in double precision."""
 
+    def __init__(self, amplitudes: Complexes, energies: Floats, backend: Backend) -> None:
+        self._start, self._rates = backend.put_as_is(amplitudes + 0j), backend.put_as_is(-1j * energies / HBAR)
+        self._backend = backend
 
-def mean_square_potential(grid: Grid, coupling: Complexes, amplitudes: Complexes) -> Floats:
-    """(state, state), eV²: |V + V†|² of each element, averaged over time, for amplitudes (q, mode)."""
-    weights = np.abs(amplitudes) ** 2 / len(grid)
-    by_q = np.array([np.tensordot(w, g.real**2 + g.imag**2, (0, 1)) for w, g in zip(weights, coupling, strict=True)])
-    square = by_q[grid.minus, np.arange(len(grid))].swapaxes(1, 2).reshape(len(grid) * coupling.shape[-1], -1)
-    return square + square.T
+    def at(self, times: Iterable[float]) -> Array:
+        """a(t): (q, time, mode)."""
+        xp = self._backend.xp
+        amplitudes = xp.stack([self._start * xp.exp(self._rates * float(time)) for time in times], axis=1)
+        return xp.astype(amplitudes, self._backend.dtype)
 
 
 class PhononPotential:
-    """V + V† between some states of one manifold."""
+    """V between some states of one manifold. A member of a team holds the coupling out of its `own` of them."""
 
-    def __init__(self, grid: Grid, coupling: Complexes, states: Integers, backend: Backend) -> None:
-        bands = coupling.shape[-1]
-        k, band = np.divmod(states, bands)
-        q = grid.minus[np.ix_(k, k)]
-        # Only the columns of kept states are stored: (q, mode, column · m).
-        self._coupling = backend.zeros(len(grid), coupling.shape[2], len(states) * bands)
-        for number, at_q in enumerate(coupling):
-            columns = at_q[k, :, :, band].swapaxes(0, 1).reshape(coupling.shape[2], -1)
-            self._coupling[number, ...] = backend.put(columns / np.sqrt(len(grid)))
-        self._elements = backend.put(((q * len(states) + np.arange(len(states))) * bands + band[:, None]).ravel())
-        self._backend = backend
-        self.size = len(states)
+    def __init__(self, system: System, manifold: Manifold, states: Integers, backend: Backend) -> None:
+        assert system.vibrations is not None
+        grid, bands, modes = system.grid, system.levels(manifold).shape[1], system.vibrations.energies.shape[1]
+        self.size, self.own = len(states), states[backend.team.part(len(states))]
+        self._grid, self._bands, self._backend = grid, bands, backend
+        self._coupling = backend.zeros(len(grid), modes, len(self.own) * bands)  # g*/√Nq: (q, mode, own · m)
+        for start in range(0, len(self.own), CHUNK):
+            some = system.vibrations.coupling(manifold, self.own[start : start + CHUNK]).reshape(len(grid), modes, -1)
+            columns = slice(start * bands, start * bands + some.shape[2])
+            self._coupling[..., columns] = backend.put(some.conj() / math.sqrt(len(grid)))
+        self._elements = backend.put(self._positions(states).ravel())
 
-    def __call__(self, amplitudes: Complexes) -> Array:
-        """(batch, state, state), eV, for amplitudes (batch, q, mode)."""
+    def _positions(self, final: Integers) -> Integers:
+        """(own, final): where each element is in an array (q, own, m)."""
+        k, band = np.divmod(final, self._bands)
+        q = self._grid.minus[k, self.own[:, None] // self._bands]
+        return (q * len(self.own) + np.arange(len(self.own))[:, None]) * self._bands + band
+
+    def adjoint_rows(self, amplitudes: Array) -> Array:
+        """(time, own, state), eV: this member's rows of V†, for amplitudes (q, time, mode)."""
         backend, xp = self._backend, self._backend.xp
-        by_q = backend.put(amplitudes.swapaxes(0, 1)) @ self._coupling
-        elements = backend.gather(xp.permute_dims(by_q, (1, 0, 2)), self._elements)
-        potential = xp.reshape(elements, (-1, self.size, self.size))
-        return potential + backend.adjoint(potential)
+        by_q = xp.permute_dims(xp.conj(amplitudes) @ self._coupling, (1, 0, 2))
+        return xp.reshape(backend.gather(by_q, self._elements), (amplitudes.shape[1], len(self.own), self.size))
+
+    def whole(self, amplitudes: Array) -> Array:
+        """(state, state), eV: V + V†, for amplitudes (q, 1, mode)."""
+        half = self._backend.join(self.adjoint_rows(amplitudes)[0, ...], self._backend.team.counts(self.size))
+        return half + self._backend.adjoint(half)
+
+    def mean_squares(self, amplitudes: Complexes) -> tuple[Floats, Floats]:
+        """eV²: the time average of |V + V†|² from each `own` state to every state of the manifold, and by (q, mode).
+
+        It uses that the coupling back is the conjugate of the coupling there, as it is for any real potential.
+        """
+        backend, xp, weights = self._backend, self._backend.xp, np.abs(amplitudes) ** 2
+        weights = weights + weights[self._grid.minus[0]]
+        by_element, by_mode = [], []
+        for start in range(0, len(weights), CHUNK):
+            at = slice(start, min(start + CHUNK, len(weights)))
+            squares = backend.squares(self._coupling[at, ...])
+            squares *= xp.astype(backend.put_as_is(weights[at, :, None]), squares.dtype)
+            by_element.append(backend.get(xp.sum(squares, axis=1)))
+            by_mode.append(backend.get(xp.sum(squares, axis=2)))
+        every = np.arange(len(self._grid) * self._bands)
+        return np.concatenate(by_element).ravel()[self._positions(every)], np.concatenate(by_mode).astype(float)

@@ -15,10 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.backend import Array, Backend
 from aiida_tdagwph.engine.bandwidth import Bandwidth
-from aiida_tdagwph.engine.probe import Detector, Manifold, Probe, ProbePulse
+from aiida_tdagwph.engine.control import State, nested, part_of
+from aiida_tdagwph.engine.probe import Detector, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.units import HBAR
 
@@ -41,25 +43,24 @@ def all_rows(system: System) -> dict[Manifold, Integers]:
     return {"conduction": points.repeat(system.conduction.shape[1]), "valence": points.repeat(system.valence.shape[1])}
 
 
-def history_size(probe: Probe, orbitals: Orbitals, interval: float) -> float:
-    """How many complex numbers a `Spectrometer` holds if it samples every `interval` fs."""
-    size, depth = 0.0, 2 * probe.pulse.reach / interval + 1 + BLOCK
-    for detector in probe.detectors.values():
-        open_at_once = min(len(detector.delays), 1 + 3 * probe.pulse.reach / _spacing(detector.delays))
-        size += depth * len(detector.rows(orbitals.k[detector.manifold])) * (orbitals.columns + 6 * BLOCK)
-        size += depth * (2 * len(detector.energies) + 2 * open_at_once * (len(detector.regions) + BLOCK))
-    return float(size)
-
-
-def _spacing(delays: Floats) -> float:
-    return float(np.ptp(delays) / len(delays)) or math.inf
+def row_norms(rows: Array, backend: Backend) -> Array:
+    """(row,): the squared lengths."""
+    return backend.xp.real(backend.xp.vecdot(rows, rows))
 
 
 def with_norms(rows: Array, squared_norms: Array, backend: Backend) -> Array:
     """Rows of ψ, each scaled so that G<(t, t) is its occupation."""
     xp = backend.xp
-    present = xp.real(xp.vecdot(rows, rows))
-    return rows * (xp.sqrt(xp.clip(squared_norms, min=0.0)) / (xp.sqrt(present) + 1e-30))[:, None]
+    wanted = xp.sqrt(xp.where(squared_norms > 0, squared_norms, 0.0))
+    return rows * (wanted / (xp.sqrt(row_norms(rows, backend)) + 1e-30))[:, None]
+
+
+def density_root(density: Array, backend: Backend) -> Array:
+    """ρ^½, whose eigenvalues the steps can push just below zero."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(density)
+    roots = xp.sqrt(xp.where(values > 100 * float(xp.finfo(values.dtype).eps), values, 0.0))
+    return (vectors * roots[..., None, :]) @ backend.adjoint(vectors)
 
 
 class Spectrometer:
@@ -75,6 +76,7 @@ class Spectrometer:
     ) -> None:
         (origin, step), (dynamics, trajectory) = clock, output
         self._stride = orbitals.bandwidth.stride(step)
+        self._output, self._team = output, backend.team
         samples = origin, step * self._stride
         self._correlators = [
             _Correlator(probe.pulse, detector, orbitals, samples, dynamics.spectra[name][trajectory], backend)
@@ -96,14 +98,25 @@ class Spectrometer:
             if remainder == 0 and own.wants(sample):
                 own.add(sample, rows(own.detector.manifold, own.rows))
 
-    @property
-    def aliasing(self) -> float:
-        """The largest intensity at the edge of the energies that the samples resolve, over the peak."""
-        return max(own.edge / (own.peak + 1e-300) for own in self._correlators)
+    def finish(self) -> None:
+        """Record the aliasing: the largest intensity at the edge of what the samples resolve, over the peak."""
+        edges, peaks = self._team.total(np.array([own.extremes for own in self._correlators])).T
+        dynamics, trajectory = self._output
+        dynamics.aliasing[trajectory] = (edges / (peaks + 1e-300)).max()
+
+    def state(self) -> State:
+        return {k: v for n, own in enumerate(self._correlators) for k, v in nested(str(n), own.state()).items()}
+
+    def restore(self, state: State) -> None:
+        for number, own in enumerate(self._correlators):
+            own.restore(part_of(str(number), state))
 
 
 class _Correlator:
-    """One detector's sum over t1 at each lag t1 − t2, for the delays whose pulse is under way."""
+    """One detector's sum over t1 at each lag t1 − t2, for the delays whose pulse is under way.
+
+    The sums stay on the device until their delay is complete.
+    """
 
     def __init__(
         self,
@@ -116,60 +129,79 @@ class _Correlator:
     ) -> None:
         origin, interval = clock
         self.detector, self._spectra, self._backend = detector, spectra, backend
-        self._pulse, self._interval = pulse, interval
-        self._centres = (detector.delays - origin) / interval
-        self.first = np.ceil(self._centres - pulse.reach / interval).astype(np.int64)
-        self.last = np.floor(self._centres + pulse.reach / interval).astype(np.int64)
-        self._lags = np.arange((self.last - self.first).max() + 1)
+        self._pulse, self._interval, self._order = pulse, interval, np.argsort(detector.delays, kind="stable")
+        centres = (detector.delays[self._order] - origin) / interval
+        self.first = np.ceil(centres - pulse.reach / interval).astype(np.int64)
+        self.last = np.floor(centres + pulse.reach / interval).astype(np.int64)
+        self._pulses = backend.put_as_is(np.array([self.first, centres, self.last]))
+        lags = np.arange((self.last - self.first).max() + 1)
+        self._lags, self._block = backend.put(lags[:, None]), backend.put(np.arange(BLOCK))
 
         k = orbitals.k[detector.manifold]
         rows = detector.rows(k)
         self.rows, self._regions = backend.put(rows), sparse.csr_array(detector.regions[:, k[rows]] * 1.0)
-        self._history = backend.zeros(len(rows), len(self._lags) + BLOCK, orbitals.columns)  # a ring in time
-        self._pending: list[int] = []
-        self._sums: dict[int, Complexes] = {}  # by delay: (region, lag)
+        self._history = backend.zeros(len(rows), len(lags) + BLOCK, orbitals.columns)  # a ring in time
+        self._pending = 0  # the newest samples, which are not yet in the sums
+        self._sums: dict[int, Array] = {}  # by delay, in ascending order: (lag, row)
 
         centre, half_width = sum(orbitals.bandwidth.bands[detector.manifold]) / 2, math.pi * HBAR / interval
         unit = orbitals.conduction_unit if detector.manifold == "conduction" else 1.0
         # A negative lag gives the conjugate of the positive one.
-        weights = np.where(self._lags == 0, 1, 2) * (unit * interval) ** 2 / (2 * math.pi * HBAR)
-        phases = np.exp(-1j * np.outer(self._lags, detector.energies) * interval / HBAR)
+        weights = np.where(lags == 0, 1, 2) * (unit * interval) ** 2 / (2 * math.pi * HBAR)
+        phases = np.exp(-1j * np.outer(lags, detector.energies) * interval / HBAR)
         self._transform = weights[:, None] * phases * (np.abs(detector.energies - centre) <= half_width)
-        self._from_edge = weights * np.exp(-1j * self._lags * (centre + half_width) * interval / HBAR)
-        self.edge = self.peak = 0.0
+        self._from_edge = weights * np.exp(-1j * lags * (centre + half_width) * interval / HBAR)
+        self.extremes = np.zeros(2)  # the largest intensity so far: at the edge, and anywhere
 
     def wants(self, sample: int) -> bool:
         return bool(((self.first <= sample) & (sample <= self.last)).any())
 
     def add(self, sample: int, rows: Array) -> None:
-        self._history[:, sample % self._history.shape[1], :] = rows
-        self._pending.append(sample)
-        if len(self._pending) == BLOCK or not self.wants(sample + 1):
-            self._accumulate(np.array(self._pending))
-            self._pending = []
-
-    def _accumulate(self, samples: Integers) -> None:
-        earlier = samples[:, None] - self._lags
-        correlations = self._correlations(samples, earlier)
-        for delay in np.flatnonzero((self.first <= samples[-1]) & (samples[0] <= self.last)).tolist():
-            covered = (self.first[delay] <= earlier) & (earlier <= self.last[delay])
-            envelope = covered * self._pulse.envelope((earlier - self._centres[delay]) * self._interval)
-            gain = np.einsum("rsl,sl->rl", correlations, envelope[:, :1] * envelope)
-            self._sums[delay] = self._sums.get(delay, 0) + gain
-            if self.last[delay] <= samples[-1]:
-                self._finish(delay, self._sums.pop(delay))
-
-    def _correlations(self, samples: Integers, earlier: Integers) -> Complexes:
-        """(region, sample, lag): the trace of ψ(t − lag) ψ†(t) over each region."""
-        backend, depth = self._backend, self._history.shape[1]
         if self._history.shape[0] == 0:
-            return np.zeros((self._regions.shape[0], *earlier.shape), dtype=complex)
-        newest = backend.xp.take(self._history, backend.put(samples % depth), axis=1)
-        positions = (earlier % depth) * len(samples) + np.arange(len(samples))[:, None]
-        by_row = backend.get(backend.gather(self._history @ backend.adjoint(newest), backend.put(positions.ravel())))
-        return (self._regions @ by_row).reshape(-1, *earlier.shape)
+            return
+        self._history[:, sample % self._history.shape[1], :] = rows
+        self._pending += 1
+        if self._pending == BLOCK or not self.wants(sample + 1):
+            self._accumulate(range(sample + 1 - self._pending, sample + 1))
+            self._pending = 0
+
+    def _accumulate(self, newest: range) -> None:
+        backend, xp = self._backend, self._backend.xp
+        samples = self._block[: len(newest)] + newest.start
+        earlier = samples - self._lags  # (lag, sample)
+        start, stop = int(np.searchsorted(self.last, newest.start)), int(np.searchsorted(self.first, newest.stop))
+        first, centres, last = (self._pulses[n, start:stop] for n in range(3))
+        times = xp.astype(earlier, xp.float64)[..., None]
+        envelopes = xp.where(
+            (first <= times) & (times <= last), self._pulse.envelope((times - centres) * self._interval, xp), 0.0
+        )
+        gains = self._correlations(samples, earlier) @ xp.astype(envelopes[:1, ...] * envelopes, backend.dtype)
+        for delay in range(start, stop):
+            self._sums[delay] = self._sums.get(delay, 0) + gains[..., delay - start]
+            if self.last[delay] < newest.stop:
+                self._finish(delay, self._regions @ backend.get(self._sums.pop(delay)).T)
+
+    def _correlations(self, samples: Array, earlier: Array) -> Array:
+        """(lag, row, sample): ψ(t − lag) ψ†(t)."""
+        backend, xp, (rows, depth, _) = self._backend, self._backend.xp, self._history.shape
+        products = self._history @ backend.adjoint(xp.take(self._history, samples % depth, axis=1))
+        positions = (earlier % depth) * samples.shape[0] + self._block[: samples.shape[0]]
+        by_row = xp.reshape(backend.gather(products, xp.reshape(positions, (-1,))), (rows, *earlier.shape))
+        return xp.permute_dims(by_row, (1, 0, 2))
 
     def _finish(self, delay: int, sums: Complexes) -> None:
-        self._spectra[delay] = (sums @ self._transform).real.clip(0)  # only rounding can go below zero
-        whole_band = np.fft.fft(sums.sum(axis=0) * self._from_edge, 2 * len(self._lags)).real
-        self.edge, self.peak = max(self.edge, float(whole_band[0])), max(self.peak, float(whole_band.max()))
+        self._spectra[self._order[delay]] = (sums @ self._transform).real.clip(0)  # only rounding can go below zero
+        whole_band = np.fft.fft(sums.sum(axis=0) * self._from_edge, 2 * sums.shape[1]).real
+        self.extremes = np.maximum(self.extremes, [whole_band[0], whole_band.max()])
+
+    def state(self) -> State:
+        state = {"pending": self._pending, "extremes": self.extremes}
+        if self._pending or self._sums:
+            state["history"] = self._backend.get(self._history)
+        return state | {f"sums/{delay}": self._backend.get(own) for delay, own in self._sums.items()}
+
+    def restore(self, state: State) -> None:
+        self._pending, self.extremes = int(state["pending"]), state["extremes"]
+        if "history" in state:
+            self._history = self._backend.put(state["history"])
+        self._sums = {int(delay): self._backend.put(own) for delay, own in part_of("sums", state).items()}

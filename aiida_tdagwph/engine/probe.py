@@ -5,16 +5,15 @@ s(t) = (2πσ²)^(−1/4) exp(−t²/4σ²),    so that ∫ s² = 1 and s² has 
 
 import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
 
 REACH = 5.5  # s is zero beyond this many σ, which changes an intensity by at most 2e-4
-
-Manifold: TypeAlias = Literal["conduction", "valence"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +55,9 @@ class ProbePulse:
         """eV: the standard deviation of a sharp level's line."""
         return HBAR / (2 * self.sigma)
 
-    def envelope(self, offsets: Floats) -> Floats:
-        """s, in fs^(−1/2), without the cut at `reach`."""
-        return np.exp(-((offsets / (2 * self.sigma)) ** 2)) / (2 * math.pi * self.sigma**2) ** 0.25
+    def envelope(self, offsets: Any, xp: Any = np) -> Any:
+        """s, in fs^(−1/2), without the cut at `reach`, for arrays of the library `xp`."""
+        return xp.exp(-((offsets / (2 * self.sigma)) ** 2)) / (2 * math.pi * self.sigma**2) ** 0.25
 
     def line(self, offsets: Floats) -> Floats:
         """1/eV: the intensity of a full, sharp level at these distances from it."""

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.absorption import Absorption
-from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.engine.probe import Probe
 from aiida_tdagwph.engine.pump import Pump
 
@@ -37,6 +36,7 @@ class Problem:
     interval: float  # fs between outputs
     outputs: int
     lifetime: float  # T1, fs; infinite without damping
+    dephasing: float  # T2, fs; at most 2 T1
     amplitudes: Complexes | None  # a(0): (trajectory, q, mode); None for clamped nuclei
     tracked: Integers  # (element, 2): the electron and hole state of the elements of ρ_cv to record
     probe: Probe | None = None
@@ -66,10 +66,6 @@ class Numerics:
     time_step: float | None = None  # fs; the largest allowed
     window: float | None = None  # eV
 
-    def double(self, moving: bool) -> bool:
-        """Whether to work in double precision. Clamped nuclei cost so little that they always do."""
-        return self.tight or not moving
-
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -86,6 +82,8 @@ class Dynamics:
     window: Floats  # eV; infinite for none
     rim_share: Floats
     number_drift: Floats
+    trace_error: Floats
+    purity_error: Floats
     aliasing: Floats
 
     @classmethod
@@ -102,18 +100,23 @@ class Dynamics:
             np.zeros((axes[0], len(problem.absorption.energies) if problem.absorption else 0)),
             np.zeros(axes[0]),
             np.full(axes[0], np.inf),
-            *np.zeros((3, axes[0])),
+            *np.zeros((5, axes[0])),
         )
 
+    def _arrays(self) -> dict[str, Any]:
+        arrays = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "spectra"}
+        return arrays | {f"spectra/{name}": values for name, values in self.spectra.items()}
 
-class Solver(Protocol):
-    """One way to solve the equation of motion. Each solver is a module with these functions."""
+    def of(self, trajectory: int) -> dict[str, Any]:
+        """All that is known of one trajectory, by name."""
+        return {name: values[trajectory] for name, values in self._arrays().items()}
 
-    def memory(self, system: System, modes: int, numerics: Numerics) -> float:
-        """The least bytes it will need beside the System's; `modes` is 0 for clamped nuclei."""
+    def set(self, trajectory: int, own: dict[str, Any]) -> None:
+        """Take over what `of` gave."""
+        for name, values in self._arrays().items():
+            values[trajectory] = own[name]
 
-    def probe_memory(self, problem: Problem, probe: Probe, moving: bool, numerics: Numerics) -> float:
-        """The least bytes that the probe adds. `problem` need not have its phonons yet."""
-
-    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, progress: Progress) -> Dynamics:
-        """Propagate every trajectory."""
+    def clear(self, trajectory: int) -> None:
+        """Forget an attempt."""
+        for name, values in self._arrays().items():
+            values[trajectory] = np.inf if name == "window" else 0

@@ -1,40 +1,47 @@
-"""The observables of a weak pump, from P = ρ_cv.
-
-electrons = diag(P P†),    holes = diag(P† P)
-"""
+"""The observables at an output time, which reach the host in one copy."""
 
 import numpy as np
 
 from aiida_tdagwph.engine.backend import Array, Backend
+from aiida_tdagwph.engine.checks import divergence
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.engine.window import Window
+from aiida_tdagwph.engine.window import Window, rim_share
+
+ONSET = 100.0  # fs
 
 
 class Recorder:
-    """Fills `dynamics` from P, which is in units of the pump's amplitude."""
+    """Fills one trajectory of `dynamics`. P is in units of the pump's amplitude, and occupations of its square."""
 
-    def __init__(self, problem: Problem, window: Window, dynamics: Dynamics, backend: Backend) -> None:
+    def __init__(self, problem: Problem, window: Window, dynamics: Dynamics, trajectory: int, backend: Backend) -> None:
         self._problem, self._window, self._dynamics, self._backend = problem, window, dynamics, backend
-        vertical = np.flatnonzero(problem.system.momentum(window.electrons[:, None], window.holes) == 0)
-        self._vertical = window.states(vertical)
-        electrons, holes = problem.tracked.T
-        self._kept = np.isin(electrons, window.electrons) & np.isin(holes, window.holes)
-        rows, columns = np.searchsorted(window.electrons, electrons), np.searchsorted(window.holes, holes)
-        self._elements = backend.put(np.concatenate([vertical, (rows * window.shape[1] + columns)[self._kept]]))
+        self._trajectory, self._vertical = trajectory, window.states(window.vertical)
+        # The few carriers at the onset of a field are virtual pairs, and those reach to any rim.
+        self._settled = min(problem.pump.start + ONSET, *(part.span[1] for part in problem.pump.parts))
+        tracked = window.positions(*problem.tracked.T)
+        self._kept = tracked >= 0
+        self._elements = backend.put(np.concatenate([window.vertical, tracked[self._kept]]))
 
-    def record(self, trajectory: int, output: int, before: Array, after: Array) -> None:
-        """Record the mean over both sides of the phonon kick at an output time.
+    def record(self, output: int, sides: list[tuple[Array, Array, Array]]) -> None:
+        """Record the mean of electrons, P and holes over both `sides` of the phonon kick at an output time.
 
         That is of second order in the step like the state halfway through the kick, and needs no half kick.
         """
         backend, xp, dynamics, window = self._backend, self._backend.xp, self._dynamics, self._window
-        amplitude = self._problem.pump.amplitude
-        weights = xp.abs(before) ** 2 + xp.abs(after) ** 2
-        for occupations, states, axis in ((dynamics.electrons, window.electrons, 1), (dynamics.holes, window.holes, 0)):
-            k, band = np.divmod(states, occupations.shape[-1])
-            summed = backend.get(xp.sum(weights, axis=axis)).astype(float)
-            occupations[trajectory, output, k, band] = summed * amplitude**2 / 2
-        both = xp.take(xp.reshape(before, (-1,)), self._elements) + xp.take(xp.reshape(after, (-1,)), self._elements)
-        vertical, tracked = np.split(backend.get(both).astype(complex) * amplitude / 2, [len(self._vertical[0])])
-        dynamics.polarization[trajectory, output] = self._problem.system.polarization(*self._vertical, vertical)
-        dynamics.coherences[trajectory, output, self._kept] = tracked
+        at, amplitude, time = (self._trajectory, output), self._problem.pump.amplitude, self._problem.times[output]
+        rows = []
+        for electrons, pairs, holes in sides:
+            occupations = (xp.astype(xp.reshape(own, (-1,)), pairs.dtype) for own in (electrons, holes))
+            rows.append(xp.concat([*occupations, backend.pick(pairs, self._elements)]))
+        values = backend.get(xp.stack(rows)).astype(complex).mean(axis=0) * amplitude
+        if not np.isfinite(values).all():
+            raise divergence(time)
+        ends = np.cumsum([len(window.electrons), len(window.holes), len(window.vertical)])
+        electrons, holes, vertical, tracked = np.split(values, ends)
+        dynamics.electrons[at].flat[window.electrons] = electrons.real * amplitude
+        dynamics.holes[at].flat[window.holes] = holes.real * amplitude
+        dynamics.polarization[at] = self._problem.system.polarization(*self._vertical, vertical)
+        dynamics.coherences[at][self._kept] = tracked
+        if time > self._settled:
+            share = rim_share(self._problem.system, window.width, dynamics.electrons[at], dynamics.holes[at])
+            dynamics.rim_share[self._trajectory] = max(dynamics.rim_share[self._trajectory], share)

@@ -29,15 +29,13 @@ def vertical_excitons(system: System, window: Window) -> VerticalExcitons:
     """Diagonalise the window's blocks at q = 0."""
     pairs, energies, vectors = [], [], []
     dipoles: list[Complexes] = []
-    free = system.momentum(window.electrons[:, None], window.holes).ravel() == 0
     for block in (block for block in window.blocks if block.q == 0):
         values, own = np.linalg.eigh(folded_hamiltonian(system, window, block))
         pairs.append(block.pairs)
         energies.append(values)
         dipoles.append(adjoint(own) @ system.pair_dipoles(*window.states(block.pairs)))
         vectors.append(own)
-        free[block.pairs] = False
-    pairs.append(np.flatnonzero(free))
+    pairs.append(np.setdiff1d(window.vertical, np.concatenate([window.vertical[:0], *pairs])))
     energies.append(system.pair_energies(*window.states(pairs[-1])))
     dipoles.append(system.pair_dipoles(*window.states(pairs[-1])))
     return VerticalExcitons(np.concatenate(pairs), np.concatenate(energies), np.concatenate(dipoles), vectors)

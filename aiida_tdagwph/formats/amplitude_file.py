@@ -19,3 +19,9 @@ def read_amplitudes(path: Path, points: int, modes: int) -> Complexes:
         if len(amplitudes) == 0:
             raise InputError('"amplitudes" holds no trajectory')
         return amplitudes
+
+
+def count_amplitudes(path: Path) -> int:
+    """The trajectories of a file that has not been checked yet."""
+    with open_hdf5(path) as file:
+        return (getattr(file.get("amplitudes"), "shape", None) or (1,))[0]

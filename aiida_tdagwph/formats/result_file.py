@@ -52,6 +52,13 @@ class Result:
         return self.quantities[name].values
 
     @property
+    def pump_span(self) -> tuple[float, float]:
+        """fs: when the field begins and ends."""
+        half = self.settings["pump"].get("duration_fs", 0.0) / 2
+        start, stop = self.summary.get("pump_fs", (-half, half))
+        return start, stop
+
+    @property
     def valleys(self) -> list[str]:
         """The valleys' names. A transfer is from the first to the second."""
         return self.summary.get("valleys", ["K", "Q"] if "populations/K" in self.quantities else [])

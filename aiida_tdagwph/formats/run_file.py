@@ -3,7 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,17 +12,27 @@ from pydantic_core import ErrorDetails
 
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.observable_settings import DiscTable
+from aiida_tdagwph.formats.pump_settings import PulseTable
 from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.formats.tables import Table
 from aiida_tdagwph.formats.text import is_unicode, read_text
 
 _BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
-_TABLES = {
+# Files are told apart by their content.
+_INCIDENTAL = (
+    "material",
+    "system",
+    "[phonons] amplitudes",
+    "[pump] table",
+    "[solver] device",
+    "[solver] ranks_per_trajectory",
+)
+_TABLES: dict[str, type[Table]] = {
     name: kind
     for name, field in Settings.model_fields.items()
     for kind in (field.annotation, *get_args(field.annotation))
     if isinstance(kind, type) and issubclass(kind, Table)
-} | {"valleys.discs": DiscTable}
+} | {"valleys.discs": DiscTable, "pump.pulses": PulseTable}
 
 
 def read_run_file(path: Path) -> Settings:
@@ -62,6 +72,27 @@ def lower_keys(table: Mapping[str, Any], source: str) -> dict[str, Any]:
     return lowered
 
 
+def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any], also: Iterable[str] = ()) -> str | None:
+    """A key in which the physics of two runs differs, if there is one. Those named in `also` may differ too."""
+    one, other = _flat(ours), _flat(theirs)
+    for key in sorted((one.keys() | other.keys()) - {*_INCIDENTAL, *also}):
+        if one.get(key) != other.get(key):
+            values = (repr(own[key]) if key in own else "not given" for own in (one, other))
+            return f"{key} is {' in one and '.join(values)} in the other"
+    return None
+
+
+def _flat(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """Every table and key, with today's defaults filled in."""
+    flat: dict[str, Any] = {}
+    for name, value in parse_settings(tables).in_effect().items():
+        if isinstance(value, dict):
+            flat |= {f"[{name}]": "given"} | {f"[{name}] {key}": own for key, own in value.items()}
+        else:
+            flat[name] = value
+    return flat
+
+
 def _causes(problems: list[ErrorDetails]) -> list[ErrorDetails]:
     """Without the complaint that a list is too short, where that is only because its items were refused."""
     return [problem for problem in problems if problem["type"] != "too_short"] or problems
@@ -69,7 +100,7 @@ def _causes(problems: list[ErrorDetails]) -> list[ErrorDetails]:
 
 def _explain(problem: ErrorDetails) -> str:
     location = [part for part in problem["loc"] if isinstance(part, str)]
-    location = ["valleys.discs", *location[2:3]] if location[:2] == ["valleys", "discs"] else location[:2]
+    location = [".".join(location[:2]), *location[2:3]] if ".".join(location[:2]) in _TABLES else location[:2]
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] == "extra_forbidden":
         return _unknown_key(location[0] if len(location) == 2 else None, location[-1])
@@ -79,6 +110,8 @@ def _explain(problem: ErrorDetails) -> str:
         return f'[{location[0]}] needs the key "{location[-1]}"'
     if location == ["valleys.discs"]:
         return "write each of up to 16 valleys as a [[valleys.discs]] table, with its name and centres"
+    if location == ["pump.pulses"]:
+        return "write each of up to 100 pulses as a [[pump.pulses]] table, with its centre_fs"
     if len(location) == 1 and location[0] in _TABLES:
         return f"[{location[0]}] " + ("must be a table of keys" if problem["type"] == "model_type" else message)
     name = location[0] if len(location) == 1 else f"[{location[0]}] {location[1]}"

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.observable_settings import (
     AbsorptionTable,
     ExcitonsTable,
@@ -11,10 +12,10 @@ from aiida_tdagwph.formats.observable_settings import (
     ProbeTable,
     ValleysTable,
 )
+from aiida_tdagwph.formats.pump_settings import SHAPE_KEYS, PumpTable
 from aiida_tdagwph.formats.tables import Count, Number, Positive, Table, Whole, word
 
 THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
-NAMED_POLARIZATIONS = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1), "sigma+": (1, 1j, 0), "sigma-": (1, -1j, 0)}
 
 
 class GridTable(Table):
@@ -56,25 +57,22 @@ class PhononsTable(Table):
         return self
 
 
-class PumpTable(Table):
-    photon_energy_ev: Annotated[Positive, Field(le=100)] | None = None
-    duration_fs: Positive = 50.0
-    field_v_per_angstrom: Annotated[Number, Field(ge=1e-30, le=100)] = 1e-4
-    polarization: str | tuple[float, float, float] = "x"
-
-    @field_validator("polarization", mode="before")
-    @classmethod
-    def _direction(cls, value: Any) -> Any:
-        if isinstance(value, str) and word(value) in NAMED_POLARIZATIONS:
-            return word(value)
-        numbers = isinstance(value, list | tuple) and all(type(x) in (int, float) for x in value)
-        if numbers and len(value) == 3 and 1e-100 < sum(map(abs, value)) < 1e100:
-            return value
-        raise ValueError(f"use one of {', '.join(NAMED_POLARIZATIONS)}, or a direction such as [1, 1, 0]")
-
-
 class DampingTable(Table):
     lifetime_fs: Annotated[Number, Field(ge=1)] = 2200.0
+    dephasing_fs: Annotated[Number, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _physical(self) -> Self:
+        if self.dephasing_fs is not None and self.dephasing_fs > 2 * self.lifetime_fs:
+            raise ValueError(
+                f"dephasing_fs = {self.dephasing_fs:g} is more than twice lifetime_fs = {self.lifetime_fs:g}, "
+                "but no coherence outlives its carriers"
+            )
+        return self
+
+    @property
+    def has_pure_dephasing(self) -> bool:
+        return self.dephasing_fs not in (None, 2 * self.lifetime_fs)
 
 
 class TimeTable(Table):
@@ -88,11 +86,13 @@ class SolverTable(Table):
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
+    device: Annotated[Literal["auto", "cpu", "cuda"], BeforeValidator(word)] = "auto"
+    ranks_per_trajectory: Count | None = None
 
     @model_validator(mode="after")
     def _window_applies(self) -> Self:
-        if self.window_ev is not None and (self.method != "weak-pump" or self.accuracy == "tight"):
-            raise ValueError('"window_ev" is for the weak-pump method at default accuracy; the others keep all states')
+        if self.window_ev is not None and (self.method == "reference" or self.accuracy == "tight"):
+            raise ValueError('"window_ev" is for the fast solvers at default accuracy; the others keep all states')
         return self
 
 
@@ -123,14 +123,10 @@ class Settings(Table):
         fixed = sorted(self.model_fields_set & {"grid", "bands", "kernel"})
         if self.system is not None and fixed:
             raise ValueError(f"a System file fixes its own grid, bands and kernel; remove [{fixed[0]}]")
-        onset = -self.pump.duration_fs / 2
-        if self.time.start_fs is not None and self.time.start_fs > onset:
-            raise ValueError(
-                f"[time] start_fs = {self.time.start_fs:g} cuts off the pump, which begins at {onset:g} fs; "
-                "start earlier or leave start_fs out"
-            )
-        if self.time.stop_fs <= onset:
-            raise ValueError(f"[time] stop_fs = {self.time.stop_fs:g} is before the pump begins, at {onset:g} fs")
+        if self.pump.table is None:
+            self.check_onset(self.pump.onset)
+        if self.damping is not None and self.damping.has_pure_dephasing and self.solver.method == "weak-pump":
+            raise ValueError('[damping] dephasing_fs below twice the lifetime needs [solver] method = "full"')
         if self.probe is not None and (last := max(self.probe.times_fs or [-1e9])) > self.time.stop_fs:
             raise ValueError(
                 f"[probe] times_fs has a delay of {last:g} fs, after the run's end at {self.time.stop_fs:g} fs; "
@@ -140,9 +136,31 @@ class Settings(Table):
             raise ValueError('[absorption] is linear in the field, and needs [solver] method = "weak-pump"')
         return self
 
+    def check_onset(self, onset: float) -> None:
+        """Refuse times that miss the pump, which begins at `onset` fs."""
+        if self.time.start_fs is not None and self.time.start_fs > onset:
+            raise InputError(
+                f"[time] start_fs = {self.time.start_fs:g} cuts off the pump, which begins at {onset:g} fs; "
+                "start earlier or leave start_fs out"
+            )
+        if self.time.stop_fs <= onset:
+            raise InputError(f"[time] stop_fs = {self.time.stop_fs:g} is before the pump begins, at {onset:g} fs")
+
+    @property
+    def double(self) -> bool:
+        """Whether the solver works in double precision. Clamped nuclei cost so little that they always do."""
+        return self.solver.accuracy == "tight" or self.solver.method == "reference" or not self.phonons.enabled
+
+    @property
+    def wants_clamped_reference(self) -> bool:
+        """Whether a second run, without phonons, is due."""
+        return self.probe is not None and self.probe.clamped_reference and self.phonons.enabled
+
     def in_effect(self) -> dict[str, Any]:
         """The run file with its defaults filled in, less the keys that do not apply to it."""
         unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
         if self.phonons.amplitudes is not None:
             unused["phonons"] = THERMAL_KEYS
+        if self.pump.table is not None:
+            unused["pump"] = SHAPE_KEYS
         return self.model_dump(mode="json", exclude_none=True, exclude=unused)

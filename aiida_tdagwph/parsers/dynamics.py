@@ -8,7 +8,15 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from aiida_tdagwph.calculations.dynamics import LOG_FILE
-from aiida_tdagwph.errors import InputError, NumericalError, TooLargeError
+from aiida_tdagwph.errors import (
+    CheckpointError,
+    DeviceError,
+    InputError,
+    NumericalError,
+    StoppedError,
+    TooLargeError,
+    VersionError,
+)
 from aiida_tdagwph.formats.result_file import read_result
 from aiida_tdagwph.nodes import RESULT_FILE
 from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_nodes
@@ -17,6 +25,10 @@ _REPORTED = {
     InputError.label: "ERROR_INVALID_INPUT",
     TooLargeError.label: "ERROR_TOO_LARGE",
     NumericalError.label: "ERROR_NUMERICAL",
+    DeviceError.label: "ERROR_NO_GPU",
+    VersionError.label: "ERROR_ENGINE_VERSION",
+    CheckpointError.label: "ERROR_CHECKPOINT",
+    StoppedError.label: "ERROR_STOPPED",
 }
 
 
@@ -44,6 +56,8 @@ class DynamicsParser(Parser):
         log = self._text(LOG_FILE)
         if reported := re.search(rf"^({'|'.join(_REPORTED)}): (.*)", log, re.MULTILINE):
             return self._exit(_REPORTED[reported[1]], reported[2])
+        if unknown := re.search(r"^Error: (No such option.*)", log, re.MULTILINE):
+            return self._exit("ERROR_ENGINE_VERSION", f"the engine is older. {unknown[1]}")
         if self.node.exit_status:
             return ExitCode(self.node.exit_status, self.node.exit_message, invalidates_cache=True)
         lines = (log + "\n" + self._text(self.node.get_option("scheduler_stderr") or "")).splitlines()

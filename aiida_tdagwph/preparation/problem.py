@@ -10,7 +10,7 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.excitons import lowest_bright, optical_excitons
+from aiida_tdagwph.crystal.excitons import optical_excitons
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.interaction import Keldysh
 from aiida_tdagwph.crystal.material import Material
@@ -19,30 +19,31 @@ from aiida_tdagwph.crystal.sampling import (
     Sampling,
     clamped_system,
     quasiparticle_bands,
-    system_memory,
     with_vibrations,
 )
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.valleys import Valleys
 from aiida_tdagwph.engine.phonons import thermal_amplitudes
-from aiida_tdagwph.engine.problem import Numerics, Problem, Solver, step_count
-from aiida_tdagwph.engine.pump import Pump, unit_polarization
+from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.amplitude_file import read_amplitudes
+from aiida_tdagwph.formats.amplitude_file import count_amplitudes, read_amplitudes
 from aiida_tdagwph.formats.material_file import locate_material, read_material
+from aiida_tdagwph.formats.pump_settings import unit_polarization
 from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.formats.system_file import read_system
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys
+from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
 from aiida_tdagwph.preparation.spectra import pose_absorption, pose_probe
 
 BAND_POINTS = 200  # along the path, where a Material gives the bands between the grid's points
 COPIES = 4  # of the spectra beside those of the trajectories: mean, error, clamped nuclei and a temporary
+FAINTEST = 1e-7  # V/Å
 
 
 def input_files(settings: Settings, folder: Path) -> list[Path]:
     """The files that a run reads."""
-    files = [_path(folder, name) for name in (settings.system, settings.phonons.amplitudes) if name is not None]
+    names = settings.system, settings.phonons.amplitudes, settings.pump.table
+    files = [_path(folder, name) for name in names if name is not None]
     return files + ([] if settings.material is None else [locate_material(settings.material, folder)])
 
 
@@ -59,74 +60,93 @@ def input_digest(settings: Settings, folder: Path) -> str:
     return digest.hexdigest()
 
 
-def pose_problem(settings: Settings, folder: Path, solver: Solver, numerics: Numerics) -> tuple[Problem, Context]:
+def trajectory_count(settings: Settings, folder: Path) -> int:
+    """How many the run has."""
+    phonons = settings.phonons
+    if phonons.enabled and phonons.amplitudes is not None:
+        return count_amplitudes(_path(folder, phonons.amplitudes))
+    return phonons.trajectories if phonons.enabled else 1
+
+
+def result_memory(problem: Problem, trajectories: int, points: int) -> float:
+    """The bytes of all that is recorded and derived, on a grid of so many points."""
+    system, scale = problem.system, points / len(problem.system.grid)
+    stored = trajectories * _recorded(system, problem.outputs, scale)
+    for detector in problem.probe.detectors.values() if problem.probe else ():
+        by_point = (detector.regions.sum(axis=1) == 1).all() and len(detector.regions) > 1
+        stored += 8.0 * (2 * trajectories + COPIES) * math.prod(detector.shape) * (scale if by_point else 1)
+    return stored
+
+
+def _recorded(system: System, outputs: int, scale: float = 1.0) -> float:
+    modes = 0 if system.vibrations is None else system.vibrations.energies.size
+    return 16.0 * (outputs * (scale * (system.conduction.size + system.valence.size) + 50) + scale * modes)
+
+
+def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) -> tuple[Problem, Context]:
     """All that the solver and the analysis need. The cheap checks come before the costly steps."""
-    moving, sampling, material = settings.phonons.enabled, _sampling(settings), None
+    moving, sampling, material, waveform = settings.phonons.enabled, _sampling(settings), None, None
+    if settings.pump.table is not None:
+        waveform = read_waveform(_path(folder, settings.pump.table))
+        settings.check_onset(waveform.span[0])
     if settings.material is not None:
         material = read_material(locate_material(settings.material, folder))
-        held, modes = system_memory(material, sampling, moving), 3 * len(material.masses) * moving
-        require_memory(held, f"the {sampling.grid} grid", "; use a coarser grid or fewer bands")
         system = clamped_system(material, sampling)
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
-        held, modes = 0.0, 0 if system.vibrations is None else system.vibrations.energies.shape[1]
     (discs, valleys), path = choose_valleys(settings, system), choose_path(settings, system)
-    given = None
-    if moving and settings.phonons.amplitudes is not None:
-        given = read_amplitudes(_path(folder, settings.phonons.amplitudes), len(system.grid), modes)
-    _, outputs = _output_times(settings)
-    trajectories = len(given) if given is not None else settings.phonons.trajectories if moving else 1
-    stored = trajectories * (outputs * (system.conduction.size + system.valence.size + 50) + modes * len(system.grid))
-    require_memory(16.0 * stored, f"{trajectories} × {outputs} outputs", "; ask for fewer trajectories or times")
-    held += 16.0 * stored + solver.memory(system, modes, numerics)
-    require_memory(
-        held,
-        f'the {settings.solver.method} solver on the {system.grid} grid at accuracy "{settings.solver.accuracy}"',
-        "; use a coarser grid, fewer bands, or the weak-pump solver at default accuracy",
-    )
-
-    excitons = optical_excitons(system)
-    problem = _pumped(settings, system, *excitons, valleys)
-    if settings.absorption is not None:
-        problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, excitons))
-    if settings.probe is not None:
-        probe = pose_probe(settings.probe, settings.time.stop_fs, problem, discs, path)
-        spectra = 8.0 * (2 * trajectories + COPIES) * sum(math.prod(own.shape) for own in probe.detectors.values())
-        require_memory(
-            held + spectra + solver.probe_memory(problem, probe, moving, numerics),
-            f"the run with a probe of {probe.pulse.fwhm:g} fs",
-            "; ask [probe] for fewer kpoints, times or energies, or for a shorter pulse",
-        )
-        problem = replace(problem, probe=probe)
     if material is not None and moving:
-        system = with_vibrations(system, material, sampling, numerics.double(moving))
-    problem = replace(problem, system=system, amplitudes=_thermal(settings, system) if given is None else given)
+        system = with_vibrations(system, material, sampling, settings.double)
+    start, outputs = _output_times(settings, waveform.span[0] if waveform else settings.pump.onset)
+    trajectories = trajectory_count(settings, folder)
+    require_memory(
+        trajectories * _recorded(system, outputs),
+        f"{trajectories} × {outputs} outputs",
+        "; ask for fewer trajectories or times",
+    )
+    amplitudes = _amplitudes(settings, folder, system)
+
+    excitons = optical_excitons(system, exact=exact_excitons and settings.absorption is not None)
+    if excitons[0][0] <= 0:
+        raise InputError(f"the lowest exciton is at {excitons[0][0]:.3f} eV: the kernel binds it by more than the gap")
+    elements = [np.empty((0, 2), dtype=np.int64), *(coherence_elements(system, valleys).values() if valleys else ())]
+    damping = settings.damping
+    problem = Problem(
+        system=system,
+        lowest_exciton=float(excitons[0][0]),
+        pump=pose_pump(settings.pump, waveform, excitons),
+        start=start,
+        interval=settings.time.output_every_fs,
+        outputs=outputs,
+        lifetime=damping.lifetime_fs if damping else np.inf,
+        dephasing=(damping.dephasing_fs or 2 * damping.lifetime_fs) if damping else np.inf,
+        amplitudes=amplitudes,
+        tracked=np.concatenate(elements),
+    )
+    problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
     bands = None if path is None else _path_bands(path, system, material, sampling)
     return problem, Context(discs, valleys, path, bands)
 
 
-def _pumped(
-    settings: Settings, system: System, energies: Floats, dipoles: Complexes, valleys: Valleys | None
-) -> Problem:
-    """The pump on clamped nuclei, given the excitons at q = 0."""
-    photon_energy = settings.pump.photon_energy_ev or lowest_bright(energies, dipoles, unit_polarization(settings.pump))
-    if energies[0] <= 0:
-        raise InputError(f"the lowest exciton is at {energies[0]:.3f} eV: the kernel binds it by more than the gap")
-    if photon_energy is None:
-        raise InputError("no exciton is bright for this [pump] polarization; change it, or set photon_energy_ev")
-    elements = [np.empty((0, 2), dtype=np.int64), *(coherence_elements(system, valleys).values() if valleys else ())]
-    start, outputs = _output_times(settings)
-    return Problem(
-        system=system,
-        lowest_exciton=float(energies[0]),
-        pump=Pump.from_table(settings.pump, photon_energy),
-        start=start,
-        interval=settings.time.output_every_fs,
-        outputs=outputs,
-        lifetime=settings.damping.lifetime_fs if settings.damping else np.inf,
-        amplitudes=None,
-        tracked=np.concatenate(elements),
+def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, Complexes], where: Context) -> Problem:
+    if settings.absorption is not None:
+        polarization = unit_polarization(settings.pump.polarization)
+        problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, polarization, excitons))
+    if settings.probe is None:
+        return problem
+    if settings.solver.method != "weak-pump" and problem.pump.amplitude < FAINTEST:
+        raise InputError(
+            f"the photoemission of a field below {FAINTEST:g} V/Å is lost to rounding beside the valence bands'; "
+            'use [solver] method = "weak-pump", which is exact there'
+        )
+    probe = pose_probe(settings.probe, settings.time.stop_fs, problem, where.discs, where.path)
+    problem = replace(problem, probe=probe)
+    require_memory(
+        result_memory(problem, problem.trajectories, len(problem.system.grid)),
+        "the photoemission's result",
+        "; ask [probe] for fewer kpoints, times or energies",
     )
+    return problem
 
 
 def _path_bands(
@@ -155,17 +175,19 @@ def _sampling(settings: Settings) -> Sampling:
     )
 
 
-def _output_times(settings: Settings) -> tuple[float, int]:
+def _output_times(settings: Settings, onset: float) -> tuple[float, int]:
     """The first output time and their number. The last is the first that is not before stop_fs."""
     start, interval = settings.time.start_fs, settings.time.output_every_fs
     if start is None:
-        start = -interval * math.ceil(settings.pump.duration_fs / 2 / interval)
+        start = interval * math.floor(onset / interval)
     return start, 1 + max(1, step_count(settings.time.stop_fs - start, interval))
 
 
-def _thermal(settings: Settings, system: System) -> Complexes | None:
+def _amplitudes(settings: Settings, folder: Path, system: System) -> Complexes | None:
     if system.vibrations is None:
         return None
-    phonons = settings.phonons
+    phonons, energies = settings.phonons, system.vibrations.energies
+    if phonons.amplitudes is not None:
+        return read_amplitudes(_path(folder, phonons.amplitudes), *energies.shape)
     numbers = range(phonons.first_trajectory, phonons.first_trajectory + phonons.trajectories)
-    return thermal_amplitudes(system.vibrations.energies, phonons.temperature_k, phonons.seed, numbers)
+    return thermal_amplitudes(energies, phonons.temperature_k, phonons.seed, numbers)

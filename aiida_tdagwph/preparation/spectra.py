@@ -38,7 +38,7 @@ def pose_probe(
         detectors |= {name: Detector(manifold, delays, energies, regions) for manifold, name in SNAPSHOTS.items()}
     if discs:
         every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
-        first = every * math.floor(-(problem.pump.duration / 2 + pulse.fwhm) / every)
+        first = every * math.floor((problem.pump.start - pulse.fwhm) / every)
         low, high = _ends("[probe] valley_energy", table.valley_energy_min_ev, table.valley_energy_max_ev, *window)
         energies = _axis(low, high, (high - low) / step_count(high - low, fine))
         regions = np.array(list(discs.values()))
@@ -48,7 +48,9 @@ def pose_probe(
     return Probe(pulse, detectors)
 
 
-def pose_absorption(table: AbsorptionTable, problem: Problem, excitons: tuple[Floats, Complexes]) -> Absorption:
+def pose_absorption(
+    table: AbsorptionTable, problem: Problem, polarization: Complexes, excitons: tuple[Floats, Complexes]
+) -> Absorption:
     """The bound excitons, unless the run file says otherwise."""
     defaults = (
         max(round(problem.lowest_exciton - 0.3, 1), 0.0),
@@ -56,7 +58,7 @@ def pose_absorption(table: AbsorptionTable, problem: Problem, excitons: tuple[Fl
     )
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
     energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
-    return Absorption(energies, table.fwhm_ev, HBAR / (2 * problem.lifetime), problem.pump.polarization, excitons)
+    return Absorption(energies, table.fwhm_ev, HBAR / problem.dephasing, polarization, excitons)
 
 
 def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:

@@ -1,5 +1,6 @@
 """The work chain around one dynamics job."""
 
+import re
 from typing import Any
 
 from aiida import orm
@@ -12,10 +13,20 @@ from aiida_tdagwph.nodes import load_result
 __all__ = ["DynamicsBaseWorkChain", "load_result"]
 
 _JOB = DynamicsCalculation.exit_codes
+# The same job would fail in the same way.
+_FINAL = {
+    _JOB.ERROR_INVALID_INPUT.status: "ERROR_UNRECOVERABLE",
+    _JOB.ERROR_TOO_LARGE.status: "ERROR_OUT_OF_MEMORY",
+    _JOB.ERROR_SCHEDULER_OUT_OF_MEMORY.status: "ERROR_OUT_OF_MEMORY",
+    _JOB.ERROR_NUMERICAL.status: "ERROR_DIVERGED",
+    _JOB.ERROR_NO_GPU.status: "ERROR_NO_GPU",
+    _JOB.ERROR_ENGINE_VERSION.status: "ERROR_ENGINE_VERSION",
+}
+STALLS = 2  # jobs in a row that may end without a sign of progress
 
 
 class DynamicsBaseWorkChain(BaseRestartWorkChain):
-    """Runs `DynamicsCalculation`, and once more if the job was lost through no fault of its input."""
+    """Runs `DynamicsCalculation`, and goes on from its checkpoint if it runs out of time or is lost."""
 
     _process_class = DynamicsCalculation
 
@@ -24,29 +35,59 @@ class DynamicsBaseWorkChain(BaseRestartWorkChain):
         super().define(spec)
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics")
         spec.expose_outputs(DynamicsCalculation)
+        spec.inputs["max_iterations"].default = lambda: orm.Int(50)
         attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
         spec.outline(cls.setup, attempts, cls.results)
-        spec.exit_code(410, "ERROR_UNRECOVERABLE", message="{reason}")
-        spec.exit_code(420, "ERROR_JOB_LOST_TWICE", message="The job was lost twice. {reason}")
+        for status, label, message in (
+            (410, "ERROR_UNRECOVERABLE", "{reason}"),
+            (411, "ERROR_OUT_OF_MEMORY", "{reason}"),
+            (412, "ERROR_DIVERGED", "{reason}"),
+            (413, "ERROR_NO_GPU", "{reason}"),
+            (414, "ERROR_ENGINE_VERSION", "{reason}"),
+            (420, "ERROR_JOB_LOST_TWICE", "The job was lost twice. {reason}"),
+            (421, "ERROR_TRUNCATED_RESULT", "The job failed twice. {reason}"),
+            (430, "ERROR_OUT_OF_WALLTIME", "The run does not get through in this wall time; raise it. {reason}"),
+        ):
+            spec.exit_code(status, label, message=message, invalidates_cache=True)
 
     def setup(self) -> None:
         super().setup()
         self.ctx.inputs = AttributeDict(self.exposed_inputs(DynamicsCalculation, "dynamics"))
-        self.ctx.lost = False
+        self.ctx.lost, self.ctx.done, self.ctx.stalls = False, "0.000%", 0
 
-    @process_handler(
-        priority=500,
-        exit_codes=[
-            _JOB.ERROR_INVALID_INPUT,
-            _JOB.ERROR_TOO_LARGE,
-            _JOB.ERROR_NUMERICAL,
-            _JOB.ERROR_SCHEDULER_OUT_OF_MEMORY,
-            _JOB.ERROR_SCHEDULER_OUT_OF_WALLTIME,
-        ],
-    )
+    def _end(self, label: str, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        return ProcessHandlerReport(True, self.exit_codes[label].format(reason=node.exit_message))
+
+    def _go_on_from(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        self.ctx.inputs.parent_folder = node.outputs.remote_folder
+        self.report(f"going on from the checkpoint of job {node.pk}. {node.exit_message}")
+        return ProcessHandlerReport(True)
+
+    @process_handler(priority=500, exit_codes=[code for code in _JOB.values() if code.status in _FINAL])
     def handle_unrecoverable(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
-        """The same job would fail in the same way, so stop and pass its reason on."""
-        return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE.format(reason=node.exit_message))
+        """Stop, and pass the reason on."""
+        return self._end(_FINAL[node.exit_status or 0], node)
+
+    @process_handler(priority=450, exit_codes=[_JOB.ERROR_STOPPED, _JOB.ERROR_SCHEDULER_OUT_OF_WALLTIME])
+    def handle_wall_time(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Go on as long as the jobs get further."""
+        done = re.search(r"[\d.]+%", node.exit_message or "")
+        if done is None or done[0] == self.ctx.done:
+            self.ctx.stalls += 1
+        else:
+            self.ctx.lost, self.ctx.done, self.ctx.stalls = False, done[0], 0
+        if self.ctx.stalls >= STALLS or self.ctx.iteration >= self.inputs.max_iterations.value:
+            return self._end("ERROR_OUT_OF_WALLTIME", node)
+        return self._go_on_from(node)
+
+    @process_handler(priority=420, exit_codes=[_JOB.ERROR_CHECKPOINT])
+    def handle_bad_checkpoint(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """One that was damaged on the way is dropped. One that the user gave is the user's to judge."""
+        if self.ctx.iteration == 1 or self.ctx.lost:
+            return self._end("ERROR_UNRECOVERABLE", node)
+        self.ctx.lost = True
+        self.ctx.inputs.pop("parent_folder", None)
+        return ProcessHandlerReport(True)
 
     @process_handler(
         priority=400,
@@ -54,7 +95,9 @@ class DynamicsBaseWorkChain(BaseRestartWorkChain):
     )
     def handle_lost_job(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         """A killed job or a damaged transfer may be bad luck, so try once more."""
+        truncated = node.exit_status == _JOB.ERROR_UNREADABLE_RESULT.status
         if self.ctx.lost:
-            return ProcessHandlerReport(True, self.exit_codes.ERROR_JOB_LOST_TWICE.format(reason=node.exit_message))
+            return self._end("ERROR_TRUNCATED_RESULT" if truncated else "ERROR_JOB_LOST_TWICE", node)
         self.ctx.lost = True
-        return ProcessHandlerReport(True)
+        # A finished job has cleared its checkpoint, so the one that it began with serves again.
+        return ProcessHandlerReport(True) if truncated else self._go_on_from(node)

@@ -101,20 +101,25 @@ def test_damaged_and_foreign_files_are_refused(tdagwph, small_run):
         ('[[valleys.discs]]\nname = "a/b"\ncentres = [[0, 0]]', 2, "plain letters and digits"),
         ('[[valleys.discs]]\nname = "X"\ncentre = [[0, 0]]', 2, 'has no key "centre"; did you mean "centres"?'),
         ('[[valleys.discs]]\nname = "X"\ncentres = [0, 0]', 2, "a list of points"),
+        ("[damping]\ndephasing_fs = 50", 2, 'needs [solver] method = "full"'),
+        ("[damping]\nlifetime_fs = 10\ndephasing_fs = 50", 2, "no coherence outlives its carriers"),
+        ("[[pump.pulses]]\ncentre_fs = -80\n[time]\nstart_fs = -30", 2, "cuts off the pump, which begins at -105 fs"),
+        ("[[pump.pulses]]\ncenter_fs = 5", 2, '[pump.pulses] has no key "center_fs"; did you mean "centre_fs"?'),
+        ("[pump]\npulses = 2", 2, "as a [[pump.pulses]] table"),
+        ('[pump]\ntable = "e.csv"\nduration_fs = 5', 2, '"duration_fs" would do nothing'),
+        ('[pump]\ntable = "e.csv"', 2, "e.csv: cannot be read"),
+        ("[grid]\nsize = [6, 6]\n[solver]\nranks_per_trajectory = 2", 2, "but the job has 1"),
+        (
+            '[grid]\nsize = [6, 6]\n[pump]\nfield_v_per_angstrom = 1e-9\n[probe]\n[solver]\nmethod = "full"',
+            2,
+            "rounding",
+        ),
         ('[absorption]\n[solver]\nmethod = "reference"', 2, 'needs [solver] method = "weak-pump"'),
     ],
 )
 def test_a_bad_request_is_refused(tdagwph, tmp_path, text, status, message):
     (tmp_path / "run.toml").write_text(f'material = "wse2"\n{text}')
     assert message in refusal(tdagwph, tmp_path, status)
-
-
-@pytest.mark.parametrize("solver", ['method = "reference"', 'accuracy = "tight"'])
-def test_a_solver_that_cannot_fit_is_refused_before_the_phonons_are_made(tdagwph, tmp_path, monkeypatch, solver):
-    monkeypatch.setattr("aiida_tdagwph.memory.memory_limit", lambda: 8e9)
-    monkeypatch.delattr("aiida_tdagwph.preparation.problem.with_vibrations")
-    (tmp_path / "run.toml").write_text(f'material = "wse2"\n[solver]\n{solver}')
-    assert "GB of memory, and there are 8.0 GB" in refusal(tdagwph, tmp_path, status=3)
 
 
 def test_a_full_disk_leaves_no_half_written_result(tdagwph, small_run, monkeypatch):

@@ -34,7 +34,9 @@ def clamped():
     [
         ("weak_damped", "weak-pump", True),
         ("weak_damped", "weak-pump", False),
-        ("strong", "reference", True),
+        ("strong", "full", True),
+        ("strong_damped", "full", True),
+        ("strong_damped", "full", False),
         ("strong_damped", "reference", True),
     ],
 )

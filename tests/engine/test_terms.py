@@ -6,31 +6,37 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from aiida_tdagwph.crystal.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrations
 from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.exponential import spectral_radius, unitary
+from aiida_tdagwph.engine.exponential import Exponential, spectral_radius
 from aiida_tdagwph.engine.folding import folded_hamiltonian
-from aiida_tdagwph.engine.phonons import PhononPotential, mean_square_potential, thermal_amplitudes
-from aiida_tdagwph.engine.pump import Pump
+from aiida_tdagwph.engine.phonon_step import Disorder, Kicks
+from aiida_tdagwph.engine.phonons import Oscillators, PhononPotential, thermal_amplitudes
+from aiida_tdagwph.engine.pump import Pulse, Pump, Waveform
 from aiida_tdagwph.engine.threads import map_in_threads
 from aiida_tdagwph.engine.window import choose_window, whole_levels
-from aiida_tdagwph.formats.system_file import read_system
 from aiida_tdagwph.units import BOLTZMANN, HBAR
-from tests.models import DATA
 
 
 @pytest.mark.parametrize("scale", [0, 0.01, 0.1, 3])
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 2e-5)])
-def test_unitary_is_the_matrix_exponential(scale, double, tolerance):
+def test_the_matrix_exponential(scale, double, tolerance, monkeypatch):
+    monkeypatch.setattr("aiida_tdagwph.engine.exponential.PANEL", 6)
     matrix = np.random.default_rng(0).normal(size=(20, 20, 2)).view(complex)[..., 0] * scale
     matrix, backend = matrix + matrix.conj().T, Backend(double=double)
     exponent = backend.put(matrix)
-    assert np.abs(unitary(exponent, spectral_radius(exponent, backend), backend) - expm(-1j * matrix)).max() < tolerance
+    assert (
+        np.abs(Exponential(spectral_radius(exponent, backend), backend)(exponent) - expm(-1j * matrix)).max()
+        < tolerance
+    )
 
 
 @pytest.mark.parametrize(("start", "stop"), [(-30, -20), (-3, 4), (20, 31), (40, 50)])
-def test_pump_response_is_the_integral_of_its_field(start, stop):
-    pump, levels = Pump(1.8, 50, 0.3, np.array([1, 1j, 0]) / np.sqrt(2)), np.array([1.8, 2.5 - 0.01j])
+@pytest.mark.parametrize("tabulated", [False, True])
+def test_pump_response_is_the_integral_of_its_field(start, stop, tabulated):
+    pump = Pump((Pulse(1.8, 50, 0.3, np.array([1, 1j, 0]) / np.sqrt(2)), Pulse(2.4, 9, 0.1, np.array([0, 0, 1j]), 23)))
+    times, levels = np.linspace(-25, 27.5, 400), np.array([1.8, 2.5 - 0.01j])
+    pump = Pump((Waveform(times, pump.field(times)),)) if tabulated else pump
 
     def integrand(s):
         return np.outer(np.exp(-1j * levels * (stop - s) / HBAR), pump.field(s)) / (1j * HBAR)
@@ -57,12 +63,30 @@ def test_a_trajectory_depends_on_the_seed_and_its_number_alone():
     assert not np.isclose(other[:, None], many).any()
 
 
-def test_mean_square_potential_is_the_average_over_phases():
-    system = read_system(DATA / "exact" / "weak" / "system.h5")
-    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, range(5000))
-    sampled = PhononPotential(system.grid, system.vibrations.conduction, np.arange(12), Backend())(amplitudes)
-    expected = mean_square_potential(system.grid, system.vibrations.conduction, amplitudes[0])
-    assert np.allclose((np.abs(sampled) ** 2).mean(axis=0), expected, rtol=0.08)
+def disorder(wse2, double):
+    sampling, backend, kept = Sampling(Grid((6, 6, 1))), Backend(double=double), np.arange(72)
+    system = with_vibrations(clamped_system(wse2, sampling), wse2, sampling, double)
+    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, range(1))[0]
+    potential = PhononPotential(system, "conduction", kept, backend)
+    return Disorder(system, "conduction", kept, potential, amplitudes, 0 * system.conduction, backend)
+
+
+def test_mean_square_potential_is_the_average_over_phases(wse2):
+    own = disorder(wse2, double=False)
+    samples = thermal_amplitudes(own.energies, 300, 0, range(2000))
+    potentials = (own.potential.whole(Oscillators(one, own.energies, own.backend).at([0])) for one in samples)
+    sampled = sum(np.abs(potential) ** 2 for potential in potentials) / len(samples)
+    assert np.allclose(sampled, own.potential.mean_squares(samples[0])[0], rtol=0.15, atol=1e-3 * sampled.mean())
+    assert own.size == pytest.approx(np.sqrt(sampled.sum(axis=1).mean()), rel=0.01)
+
+
+@pytest.mark.parametrize(("double", "step", "tolerance"), [(False, 1.0, 2e-3), (True, 0.1, 1e-10)])
+def test_interpolated_kicks_are_the_exponentials_at_their_times(wse2, double, step, tolerance):
+    own = disorder(wse2, double)
+    kicks = Kicks(own, -7.0, step)
+    for number in range(-20, 400, 13):
+        exponent = own.potential.whole(own.oscillators.at([-7.0 + number * step])) + np.diag(own.shifts(step))
+        assert np.linalg.norm(kicks.whole(number) - expm(-1j * exponent * step / HBAR), axis=1).max() < tolerance
 
 
 def test_tasks_on_several_threads_keep_their_order_and_get_one_blas_thread_each():

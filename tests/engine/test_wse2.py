@@ -75,22 +75,28 @@ def test_a_folded_window_follows_the_solution_without_one(picosecond):
     assert np.abs(shares(windowed) - shares(picosecond)[..., : shares(windowed).shape[-1]]).max() < 0.01
 
 
-def test_bloch_phases_change_no_population(coarse, monkeypatch):
+@pytest.mark.parametrize("method", ["weak-pump", "full"])
+def test_bloch_phases_change_no_observable(monkeypatch, method):
+    tables = {"pump": {"field_v_per_angstrom": 5e-3 if method == "full" else 1e-4}, "solver": {"method": method}}
+    tables["probe"] = {"fwhm_fs": 10, "times_fs": [30]}
+    coarse = wse2_run(6, 60, **tables)
+
     def other_gauge(material, points):
         states = bloch_states(material, points)
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random(states.energies.shape))
         return replace(states, vectors=states.vectors * phases[:, None])
 
     monkeypatch.setattr(sampling, "bloch_states", other_gauge)
-    other = wse2_run(6, 100)
+    other = wse2_run(6, 60, **tables)
     assert np.abs(other["coherence/KQ"] - coarse["coherence/KQ"]).max() > 0.1 * np.abs(coarse["coherence/KQ"]).max()
-    for name in ("electrons", "holes", "polarization", "coherence/KQ_envelope"):
+    spectra = "arpes/conduction", "arpes/valence", "clamped/arpes/conduction", "valley_spectra/Q"
+    for name in ("electrons", "holes", "polarization", "coherence/KQ_envelope", *spectra):
         assert np.abs(other[name] - coarse[name]).max() < 1e-3 * np.abs(coarse[name]).max(), name
 
 
 def test_too_narrow_a_window_is_widened_or_else_reported(monkeypatch):
     assert "rim of the 0.3 eV window" in " ".join(wse2_run(12, 60, solver={"window_ev": 0.3}).warnings)
-    monkeypatch.setattr(accuracy, "least_width", lambda *_: 0.3)
+    monkeypatch.setattr(accuracy, "window_width", lambda *_: 0.3)
     widened = wse2_run(12, 60)
     assert widened.summary["window_ev"] > 0.45
     assert widened.warnings == []
@@ -112,7 +118,7 @@ def test_a_loss_of_accuracy_is_an_error(monkeypatch):
     folder = DATA / "exact" / "weak"
     with pytest.raises(NumericalError, match="diverged"):
         run(folder, **exact_tables("weak", solver={"method": "reference", "time_step_fs": 2.5}))
-    monkeypatch.setattr("aiida_tdagwph.engine.phonon_step.SWEEP", 100)
-    monkeypatch.setattr("aiida_tdagwph.engine.phonon_step.TOLERANCE", {True: 10})
+    linear = np.linspace([1, 0], [0, 1], 40, endpoint=False)
+    monkeypatch.setattr("aiida_tdagwph.engine.phonon_step.kick_weights", lambda *_: linear)
     with pytest.raises(NumericalError, match="number of electrons drifts"):
         run(folder, **exact_tables("weak", time={"stop_fs": 1000}, solver={"accuracy": "tight", "time_step_fs": 0.5}))

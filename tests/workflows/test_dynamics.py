@@ -11,7 +11,7 @@ from aiida.engine import run_get_node
 from aiida_tdagwph.api import InputError
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
-from tests.models import DATA, exact_tables
+from tests.models import COMMAND, DATA, MPIRUN, exact_tables, needs_mpi
 
 MaterialData = plugins.DataFactory("tdagwph.material")
 WorkChain = plugins.WorkflowFactory("tdagwph.dynamics.base")
@@ -113,10 +113,20 @@ def test_bad_parameters_are_refused_before_anything_runs(parameters, message):
         launch(parameters, material=MaterialData.get_or_create("wse2"))
 
 
-@pytest.mark.parametrize(("size", "status", "reason"), [(8, 310, "misses the K valley"), (6000, 311, "GB of memory")])
-def test_a_refusal_by_the_engine_ends_the_work_chain_with_its_reason(size, status, reason):
-    node = launch({"grid": {"size": [size, size]}, "valleys": {}}, material=MaterialData.get_or_create("wse2"))
-    assert (node.exit_status, [job.exit_status for job in node.called]) == (410, [status])
+@pytest.mark.parametrize(
+    ("size", "solver", "statuses", "reason"),
+    [
+        (8, {}, (410, [310]), "misses the K valley"),
+        (6000, {}, (411, [311]), "GB of memory"),
+        (6, {"method": "reference", "time_step_fs": 2}, (412, [312]), "diverged"),
+        (6, {"device": "cuda"}, (413, [313]), "CuPy"),
+    ],
+)
+def test_a_refusal_by_the_engine_ends_the_work_chain_with_its_reason(size, solver, statuses, reason):
+    tables, options = {"grid": {"size": [size, size]}, "valleys": {}, "solver": solver}, {}
+    options["environment_variables"] = {"CUDA_VISIBLE_DEVICES": "-1"}
+    node = launch(tables, options, material=MaterialData.get_or_create("wse2"))
+    assert (node.exit_status, [job.exit_status for job in node.called]) == statuses
     with pytest.raises(InputError, match=reason):
         load_result(node)
 
@@ -126,6 +136,56 @@ def test_a_truncated_result_is_run_again(tmp_path):
     node = launch_exact(append_text=f"[ -e {marker} ] || {{ touch {marker}; echo cut > result.h5; }}")
     assert node.is_finished_ok
     assert sorted(job.exit_status for job in node.called) == [0, 321]
+
+
+def test_a_result_that_is_truncated_twice_has_its_own_exit_code():
+    assert launch_exact(append_text="truncate -s 2000 result.h5").exit_status == 421
+
+
+def test_an_engine_of_another_version_is_refused(monkeypatch):
+    monkeypatch.setattr("aiida_tdagwph.calculations.dynamics.__version__", "7.3.0")
+    node = launch_exact()
+    assert (node.exit_status, [job.exit_status for job in node.called]) == (414, [314])
+    assert "7.3.0 is required" in node.exit_message
+
+
+def test_a_job_that_is_stopped_goes_on_from_its_checkpoint(tmp_path):
+    """The scheduler's SIGTERM is played by a watcher, which sends it once the first job has a checkpoint."""
+    marker = shlex.quote(str(tmp_path / "once"))
+    wait = "until ls checkpoint/*.h5 >/dev/null 2>&1; do sleep 0.02; done; pkill -TERM -P $$ tdagwph"
+    node = launch_exact(
+        checkpoint_every_seconds=0.3, prepend_text=f"[ -e {marker} ] || {{ touch {marker}; ({wait}) & }}"
+    )
+    first, second = sorted(node.called, key=lambda job: job.pk)
+    assert (node.exit_status, first.exit_status, second.exit_status) == (0, 330, 0)
+    assert second.inputs.parent_folder.uuid == first.outputs.remote_folder.uuid
+    assert node.outputs.summary["resumed"]
+    with h5py.File(EXACT / "expected.h5") as expected:
+        assert np.allclose(node.outputs.polarization.get_array("polarization"), expected["polarization"], atol=1e-8)
+
+
+def test_a_wall_time_in_which_nothing_gets_done_ends_the_work_chain():
+    options = {"max_wallclock_seconds": 1}
+    node = launch({"grid": {"size": [18, 18]}}, options, material=MaterialData.get_or_create("wse2"))
+    assert (node.exit_status, [job.exit_status for job in node.called]) == (430, [330, 330])
+
+
+@needs_mpi
+def test_a_job_with_two_ranks_takes_a_field_from_a_table(aiida_computer_local, tmp_path):
+    computer = aiida_computer_local(label="parallel")
+    computer.set_mpirun_command([*MPIRUN[:-1], "{tot_num_mpiprocs}"])
+    times = np.arange(-10, 10, 0.2)
+    field = 1e-4 * np.exp(-((times / 3) ** 2)) * np.cos(2.6 * times)
+    np.savetxt(tmp_path / "pulse.txt", np.transpose([times, field]), header="time Ex")
+    node = launch(
+        {"grid": {"size": [6, 6]}, "time": {"stop_fs": 20}},
+        {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 2}, "max_memory_kb": 4_000_000},
+        material=MaterialData.get_or_create("wse2"),
+        field=orm.SinglefileData(tmp_path / "pulse.txt"),
+        code=orm.InstalledCode(computer=computer, filepath_executable=COMMAND).store(),
+    )
+    assert node.outputs.summary["ranks"] == [2]
+    assert node.outputs.summary["pump_fs"] == pytest.approx([-10, 9.8])
 
 
 def test_a_job_that_is_lost_twice_fails():

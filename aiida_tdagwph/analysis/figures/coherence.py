@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREEN, GREY, ORANGE, draw_curve
 from aiida_tdagwph.crystal.grid import cell_area
-from aiida_tdagwph.engine.pump import Pump
+from aiida_tdagwph.engine.pump import Pulse
+from aiida_tdagwph.formats.pump_settings import unit_polarization
 from aiida_tdagwph.formats.result_file import Result
-from aiida_tdagwph.formats.settings import PumpTable
-from aiida_tdagwph.units import HBAR
 
 
 def coherence_figure(result: Result) -> Figure:
@@ -67,13 +66,18 @@ def _draw_bands(axes: Axes, result: Result) -> None:
 
 
 def _draw_pulse(axes: Axes, result: Result) -> None:
-    pump = Pump.from_table(PumpTable(**result.settings["pump"]), result.summary["photon_energy_ev"])
-    cycles = pump.duration * pump.photon_energy / (2 * np.pi * HBAR)
-    times = np.linspace(-0.6, 0.6, int(np.clip(30 * cycles, 500, 50_000))) * pump.duration
-    for name, component, colour in zip("xyz", pump.field(times).T, (BLUE, ORANGE, GREY), strict=True):
+    photon = result.summary["photon_energy_ev"]
+    if "pump/field" in result.quantities:
+        times, field = result["pump/time"], result["pump/field"]
+    else:  # a file without it had a single pulse
+        pump = result.settings["pump"]
+        times = np.linspace(-0.6, 0.6, 2000) * pump["duration_fs"]
+        shape = photon, pump["duration_fs"], pump["field_v_per_angstrom"], unit_polarization(pump["polarization"])
+        field = Pulse(*shape).field(times)
+    for name, component, colour in zip("xyz", field.T, (BLUE, ORANGE, GREY), strict=True):
         if component.any():
             axes.plot(times, component, color=colour, linewidth=0.7, label=f"$E_{name}$")
-    axes.set(title=f"Pump at {pump.photon_energy:.3f} eV", xlabel="time (fs)", ylabel="field (V/Å)")
+    axes.set(title=f"Pump at {photon:.3f} eV", xlabel="time (fs)", ylabel="field (V/Å)")
     axes.legend(loc="upper right")
 
 

@@ -1,0 +1,80 @@
+"""`tdagwph selftest`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.devices import choose_backend
+from aiida_tdagwph.engine.ranks import join_world
+from aiida_tdagwph.engine.speed import product_rate
+from aiida_tdagwph.errors import NumericalError
+from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.simulation import Job, run_settings
+
+TOLERANCE = {"default": 2e-2, "tight": 1e-3}  # of each dataset's peak
+DATASETS = "electrons", "holes", "polarization", "arpes/conduction", "arpes/valence"
+# V/Å, whether the nuclei move, and the methods and accuracies that are tried.
+CASES = (
+    (1e-5, True, (("weak-pump", "default"), ("weak-pump", "tight"))),
+    (0.02, True, (("full", "default"), ("full", "tight"), ("reference", "default"))),
+    (0.02, False, (("full", "tight"),)),
+)
+
+
+def _small(field: float, moving: bool, **solver: Any) -> dict[str, Any]:
+    """WSe2 on a grid that the reference solver does in seconds."""
+    return {
+        "material": "wse2",
+        "grid": {"size": [3, 3]},
+        "valleys": {"enabled": False},
+        "phonons": {"enabled": moving},
+        "pump": {"duration_fs": 12, "field_v_per_angstrom": field, "polarization": "sigma+"},
+        "damping": {"lifetime_fs": 100},
+        "time": {"stop_fs": 14, "output_every_fs": 2},
+        "probe": {"fwhm_fs": 3, "times_fs": [6], "energy_step_ev": 0.05, "clamped_reference": False},
+        "solver": solver,
+    }
+
+
+def _error(ours: Result, theirs: Result) -> float:
+    return float(np.max([np.abs(ours[name] - theirs[name]).max() / np.abs(theirs[name]).max() for name in DATASETS]))
+
+
+@click.command()
+@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"], case_sensitive=False), default="auto")
+@click.pass_context
+def selftest(context: click.Context, device: str) -> None:
+    """Compare every solver on a device with the reference solver on the CPU, and print the device's speed.
+
+    Under mpirun, each trajectory is split over the ranks.
+    """
+    world = context.meta["world"] = join_world()
+    backend = choose_backend(device, Path(), world.local_rank)
+    job, failures = Job(world=world, backend=backend), 0
+    say = click.echo if world.rank == 0 else str
+    say(f"Device       {backend.name}, ranks: {world.size}")
+    for field, moving, solvers in CASES:
+        reference = parse_settings(_small(field, moving, method="reference", time_step_fs=0.025))
+        exact = run_settings(reference, Path(), Job(backend=Backend())) if world.rank == 0 else None
+        for method, accuracy in solvers:
+            result = run_settings(parse_settings(_small(field, moving, method=method, accuracy=accuracy)), Path(), job)
+            if result is not None and exact is not None:
+                error, limit = _error(result, exact), TOLERANCE[accuracy]
+                failures += not error < limit
+                case = f"{accuracy}, {field:g} V/Å" + ", clamped" * (not moving)
+                say(
+                    f"{method:<13}{case:<28}error {error:.1e}, limit {limit:.0e}   {'ok' if error < limit else 'WRONG'}"
+                )
+    size = 1000 if backend.own_memory is None else 4000
+    single, double = (product_rate(replace(backend, double=own), size) / 1e9 for own in (False, True))
+    say(f"Speed        matrix products at {single:,.0f} Gflop/s in single precision, and {double:,.0f} in double")
+    tables = {"material": "wse2", "grid": {"size": [12, 12]}, "time": {"stop_fs": 200}}
+    if (timed := run_settings(parse_settings(tables), Path(), job)) is not None:
+        say(f"{'':<13}200 fs of WSe2 on 12×12 in {timed.summary['seconds']:.1f} s, set-up included")
+    if failures:
+        raise NumericalError(f"{backend.name} disagrees with the reference solver in {failures} cases; do not use it")

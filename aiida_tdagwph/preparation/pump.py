@@ -1,0 +1,56 @@
+"""The pump of a run, with the defaults that depend on the crystal."""
+
+from pathlib import Path
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.excitons import lowest_bright
+from aiida_tdagwph.engine.pump import Pulse, Pump, Waveform
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.field_file import read_field
+from aiida_tdagwph.formats.pump_settings import PulseTable, PumpTable, unit_polarization
+from aiida_tdagwph.units import HBAR
+
+SAMPLES = 6  # in the shortest period of a tabulated field; the spline is then within 1e-4 of a sine
+EDGE = 0.01  # of its peak, that a tabulated field may still have at its ends
+
+
+def read_waveform(path: Path) -> Waveform:
+    """A field table that a spline can follow."""
+    times, values = read_field(path)
+    waveform, gaps = Waveform(times, values), np.diff(times)
+    strength = np.linalg.norm(values, axis=1)
+    if max(strength[0], strength[-1]) > EDGE * waveform.amplitude:
+        raise InputError(
+            f"{path}: the field at its first or last time is {max(strength[0], strength[-1]) / waveform.amplitude:.0%} "
+            f"of its peak, and would jump to zero there; extend the table until it is below {EDGE:.0%}"
+        )
+    allowed = 2 * np.pi * HBAR / (waveform.photon_energy + waveform.beat) / SAMPLES
+    lit = np.maximum(strength[:-1], strength[1:]) > EDGE * waveform.amplitude
+    if gaps[lit].max() > allowed:
+        raise InputError(
+            f"{path}: its times are up to {gaps[lit].max():.3g} fs apart, too far for a field that reaches "
+            f"{waveform.photon_energy + waveform.beat:.2f} eV; give at least {SAMPLES} in each period"
+        )
+    return waveform
+
+
+def pose_pump(table: PumpTable, waveform: Waveform | None, excitons: tuple[Floats, Complexes]) -> Pump:
+    """A pulse without a photon energy is resonant with the lowest exciton that it can reach."""
+    return Pump(
+        (waveform,) if waveform else tuple(_pulse(own, table, excitons) for own in table.pulses or [PulseTable()])
+    )
+
+
+def _pulse(table: PulseTable, defaults: PumpTable, excitons: tuple[Floats, Complexes]) -> Pulse:
+    polarization = unit_polarization(table.polarization or defaults.polarization)
+    photon_energy = table.photon_energy_ev or defaults.photon_energy_ev or lowest_bright(*excitons, polarization)
+    if photon_energy is None:
+        raise InputError("no exciton is bright for this [pump] polarization; change it, or set photon_energy_ev")
+    phase = np.exp(1j * table.phase_rad)
+    duration, field = (
+        table.duration_fs or defaults.duration_fs,
+        table.field_v_per_angstrom or defaults.field_v_per_angstrom,
+    )
+    return Pulse(photon_energy, duration, field, polarization * phase, table.centre_fs)

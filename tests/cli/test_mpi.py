@@ -1,0 +1,107 @@
+"""Two real ranks against one."""
+
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+import tomli_w
+
+from aiida_tdagwph.api import read_result
+from tests.models import COMMAND, MPIRUN, assert_same, needs_mpi, run
+
+pytestmark = needs_mpi
+TABLES = {
+    "material": "wse2",
+    "grid": {"size": [6, 6]},
+    "pump": {"duration_fs": 16, "polarization": "sigma+"},
+    "time": {"stop_fs": 24},
+    "damping": {"lifetime_fs": 200},
+    "probe": {"fwhm_fs": 6, "times_fs": [16], "energy_step_ev": 0.05},
+    "solver": {"device": "cpu"},
+}
+
+
+def mpirun(folder, tables, *flags, ranks=2):
+    (folder / "run.toml").write_text(tomli_w.dumps(tables))
+    command = [*MPIRUN[:-1], str(ranks), COMMAND, "run", "-q", "run.toml", *flags]
+    return subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True)
+
+
+def finished(folder, tables, *flags, ranks=2):
+    with mpirun(folder, tables, *flags, ranks=ranks) as process:
+        log = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, log
+    return read_result(folder / "result.h5")
+
+
+@pytest.mark.parametrize(
+    ("changes", "ranks", "teams"),
+    [
+        ({"phonons": {"trajectories": 3}}, 2, [1, 1]),
+        ({"absorption": {"fwhm_ev": 0.2}}, 2, [2]),
+        ({"solver": {"window_ev": 0.9, "ranks_per_trajectory": 2}, "phonons": {"trajectories": 2}}, 2, [2]),
+        ({"solver": {"method": "full"}, "pump": {"duration_fs": 16, "field_v_per_angstrom": 0.02}}, 2, [2]),
+        ({"phonons": {"trajectories": 2}}, 3, [1, 2]),
+        ({"phonons": {"enabled": False}}, 2, [1]),
+    ],
+)
+def test_several_ranks_agree_with_one(tmp_path, changes, ranks, teams):
+    tables = TABLES | changes
+    result = finished(tmp_path, tables, ranks=ranks)
+    assert result.summary["ranks"] == teams
+    alone = {key: value for key, value in tables["solver"].items() if key != "ranks_per_trajectory"}
+    assert_same(result, run(**tables | {"solver": alone}), 5e-5)
+
+
+def test_a_split_trajectory_that_is_killed_goes_on(tmp_path):
+    tables = TABLES | {"time": {"stop_fs": 100}}
+    with mpirun(tmp_path, tables, "--checkpoint-every", "0") as process:
+        while not list(tmp_path.glob("result.h5.checkpoint/main-0.[5-9]?.*")):
+            assert process.poll() is None
+            time.sleep(0.01)
+        for rank in psutil.Process(process.pid).children():
+            rank.kill()
+    result = finished(tmp_path, tables)
+    assert result.summary["resumed"]
+    assert_same(result, run(**tables), 5e-5)
+
+
+def test_an_error_is_said_once_and_ends_every_rank(tmp_path):
+    with mpirun(tmp_path, TABLES | {"bands": {"valence": 1}}) as process:
+        log = process.communicate(timeout=60)[1]
+    assert (process.returncode, log.count("Input error:")) == (2, 1)
+
+
+def test_each_rank_holds_its_share_and_arrays_may_pass_through_the_host(tmp_path):
+    """On array-api-strict's second device, whose arrays MPI cannot read, as with a GPU and a plain MPI."""
+    script = f"""
+import array_api_strict as xp
+from pathlib import Path
+from aiida_tdagwph.api import write_result
+from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.exciton_step import ExcitonStep
+from aiida_tdagwph.engine.phonons import PhononPotential
+from aiida_tdagwph.engine.ranks import join_world
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.simulation import Job, run_settings
+
+held, step, potential = [], ExcitonStep.__init__, PhononPotential.__init__
+def static(own, problem, window, slots, *others):
+    held.append(sum(len(slot.orbit.block.pairs) ** 2 for slot in slots))
+    step(own, problem, window, slots, *others)
+def coupling(own, *arguments):
+    potential(own, *arguments)
+    held.append(len(own.own))
+ExcitonStep.__init__, PhononPotential.__init__ = static, coupling
+
+settings, backend = parse_settings({TABLES!r}), Backend(xp, xp.Device("device1"))
+if result := run_settings(settings, Path(), Job(world=join_world(), backend=backend)):
+    write_result(result, Path("result.h5"))
+run_settings(settings, Path(), Job(backend=Backend()))
+assert len(held) == 6 and all(0.35 < part / whole < 0.65 for part, whole in zip(held, held[3:])), held
+"""
+    done = subprocess.run([*MPIRUN, sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert_same(read_result(tmp_path / "result.h5"), run(**TABLES), 5e-5)

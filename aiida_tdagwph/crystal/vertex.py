@@ -34,10 +34,11 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
     offsets = material.atom_positions[:, None, None, None] - midpoints
     atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
-    weights = (atom_weights * orbital_weights).repeat(3, axis=1)[..., site, :][..., site]
-    values = material.vertex[material.phonon_grid.number(atom_cells)]
-    values = values[:, :, material.electron_grid.number(orbital_cells)] * weights
-    values = np.ascontiguousarray(np.moveaxis(values, 3, 1), dtype=np.complex128 if double else np.complex64)
+    coarse = np.moveaxis(material.vertex[:, :, material.electron_grid.number(orbital_cells)], 3, 1)
+    values = np.empty((len(atom_cells), *coarse.shape[1:]), dtype=np.complex128 if double else np.complex64)
+    for own, cell, weights in zip(values, material.phonon_grid.number(atom_cells), atom_weights, strict=True):
+        by_site = np.moveaxis((weights * orbital_weights).repeat(3, axis=0), 2, 0)
+        np.multiply(coarse[cell], by_site[site][..., site], out=own)
     return UnfoldedVertex(atom_cells, orbital_cells, values)
 
 

@@ -17,8 +17,9 @@ from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import HBAR
 
 FINE_GRID = 576  # points
-WIDTH = 0.8  # eV, on that grid
-RIM_LIMIT = 0.015  # of the electrons or holes; more on the window's rim widens it
+WIDTH = 0.68  # eV, on that grid
+LEAST_WIDTH = 0.63  # eV, on any
+RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
 ALIAS = 5.2  # radians that the largest transition may turn in one step
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
@@ -69,9 +70,9 @@ def window_width(problem: Problem, numerics: Numerics, points: int | None = None
     if numerics.window is not None:
         return numerics.window
     foldable = system.kernel.exchange_factor(0, system.pairs(0)) is not None
-    if numerics.tight or problem.amplitudes is None or not foldable or points <= FINE_GRID / 4:
+    if numerics.tight or problem.amplitudes is None or not foldable or points < FINE_GRID / 4:
         return np.inf
-    width = WIDTH * max(1.0, FINE_GRID / points) ** 0.4
+    width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
     binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
     excess = problem.pump.photons[1] + problem.pump.beat - problem.lowest_exciton
     return float(width * max(1.0, binding / 0.5) + max(0.0, indirect + excess - 0.2))
@@ -88,7 +89,7 @@ def linear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
     if vibrations is None or own.disorder == 0:
         return safe / 2
     duration = problem.interval * (problem.outputs - 1)
-    averaging = min(own.points / FINE_GRID, 1.0) ** 0.7 / np.sqrt(max(1.0, duration / 1100))
+    averaging = min(own.points / FINE_GRID, 1.0) ** 0.45 / np.sqrt(max(1.0, duration / 1100))
     accurate = HBAR * min(ANGLE / own.disorder * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
     return float(min(safe, accurate) / (4 if numerics.tight else 1))
 

@@ -71,12 +71,12 @@ def steps(problem: Problem, step: float) -> float:
 
 
 def coupling_memory(problem: Problem, own: Outline) -> float:
-    """From the kept states to all."""
+    """Between all states."""
     system = problem.system
     if problem.amplitudes is None:
         return 0.0
-    final = own.electrons * system.conduction.shape[1] + own.holes * system.valence.shape[1]
-    return problem.amplitudes.shape[2] * own.points * final
+    final = system.conduction.shape[1] ** 2 + system.valence.shape[1] ** 2
+    return problem.amplitudes.shape[2] * own.points**2 * final
 
 
 def step_memory(problem: Problem, own: Outline, step: float, double: bool) -> Memory:

@@ -61,7 +61,8 @@ class EquationOfMotion:
         if phonons is None:
             return self.levels
         now = phonons.at([time])
-        return [levels + potential.whole(now) for levels, potential in zip(self.levels, self.potentials, strict=True)]
+        halves = [potential.adjoint(now) for potential in self.potentials]
+        return [levels + half + self.backend.adjoint(half) for levels, half in zip(self.levels, halves, strict=True)]
 
     def electron_hole_potential(self, coherence: Array) -> Array:
         """The paper's δV^{e-h} = K ρ_cv, which is block diagonal in q."""

@@ -47,7 +47,7 @@ class ExcitonStep:
     """Carries P over one step. P is in units of the pump's amplitude, which keeps it far from underflow.
 
     The propagators take the place of the Hamiltonians in `slots`, since there may be no memory for both.
-    Each member of a team applies its own, and all get the whole P.
+    Each member of a team applies its own, and all get the whole P. `weight` is the Z of `folding`.
     """
 
     def __init__(
@@ -57,10 +57,12 @@ class ExcitonStep:
         slots: list[Slot],
         vertical: VerticalExcitons,
         step: float,
+        weight: float,
         backend: Backend,
         progress: Progress,
     ) -> None:
-        self.step, self.vertical, self._backend = step, vertical, backend
+        self.step, self.weight, self.vertical, self._backend = step, weight, vertical, backend
+        self._lowest = problem.lowest_exciton
         self._damping = -1j * HBAR / problem.dephasing
         map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
         self._products: list[_Product] = []
@@ -83,12 +85,14 @@ class ExcitonStep:
 
     def _exponentiate(self, slot: Slot) -> None:
         self._backend.activate()
-        scale = self.step / HBAR
+        scale = self.weight * self.step / HBAR
         propagator = Exponential(slot.radius * scale, self._backend)(slot.stack[slot.place] * scale)
         slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
 
     def _add_product(self, stack: Array, images: list[list[Image]], columns: bool) -> Integers:
-        shape = len(images), max(map(len, images)), stack.shape[1]
+        count = max(map(len, images))
+        # BLAS takes columns four at a time, and 8 run faster than 6.
+        shape = len(images), count + -count % 4 * (columns and count > 4), stack.shape[1]
         positions, phases = np.full(shape, -1), np.zeros(shape, dtype=complex)
         for orbit, own in enumerate(images):
             for number, image in enumerate(own):
@@ -100,8 +104,11 @@ class ExcitonStep:
         self._products.append(_Product(stack, *arrays, columns=columns))  # type: ignore[misc]
         return positions.ravel()
 
+    def _levels(self, energies: Floats | float) -> Complexes:
+        return np.asarray(self._lowest + self.weight * (energies - self._lowest) + self._damping)
+
     def _phase(self, energies: Floats | float, steps: float = 1.0) -> Complexes:
-        return np.exp(-1j * (energies + self._damping) * steps * self.step / HBAR)
+        return np.exp(-1j * self._levels(energies) * steps * self.step / HBAR)
 
     def phases(self, steps: float) -> Complexes:
         """What this many steps multiply the `vertical` excitons by."""
@@ -118,7 +125,7 @@ class ExcitonStep:
         self._gain_rows = {n: row for row, n in enumerate(starts)}
         gains = np.zeros((len(starts), 1 + len(vertical.pairs)), dtype=complex)  # the first column stays zero
         for gain, start in zip(gains, starts.values(), strict=True):
-            response = pump.response(vertical.energies + self._damping, start, start + self.step)
+            response = pump.response(self._levels(vertical.energies), start, start + self.step)
             gain[1:] = (response * vertical.dipoles).sum(axis=-1) / pump.amplitude
         gains[:, 1:] = vertical.to_pairs(gains[:, 1:])
         columns = np.zeros(size, dtype=np.int64)

@@ -35,16 +35,16 @@ def _power_iteration(matrices: Array, shift: float, backend: Backend) -> float:
 
 
 class Exponential:
-    """exp(−iH) = cos H − i sin H, to the backend's precision, for Hermitian H with no |eigenvalue| above `radius`.
+    """exp(−iH) = cos H − i sin H, for Hermitian H with no |eigenvalue| above `radius`.
 
     Both are polynomials whose powers are all Hermitian, so each product needs only one triangle. H is halved
-    first until the sums lose no digits to cancellation.
+    first until the sums lose no digits to cancellation. In single precision they may be off by `error`.
     """
 
-    def __init__(self, radius: float, backend: Backend) -> None:
+    def __init__(self, radius: float, backend: Backend, error: float = 1e-8) -> None:
         self._backend, self._halvings = backend, math.ceil(math.log2(max(radius / 2, 1.0)))
         reach = math.ceil(max(radius / 2**self._halvings, 0.01) * 100) / 100
-        terms = _polynomial(reach, 1e-14 if backend.double else 1.5e-6)
+        terms = _polynomial(reach, 1e-15 if backend.double else error / 2**self._halvings)
         terms = (terms / 2.0 ** (self._halvings * np.arange(len(terms)))).reshape(-1, 2).T  # (cos or sin, power of H²)
         self._terms = backend.put(terms * [[1], [-1]])
 
@@ -77,8 +77,7 @@ class Exponential:
 def _polynomial(radius: float, tolerance: float) -> Floats:
     """The coefficients of xⁿ in the Chebyshev series of cos x + sin x on [−radius, radius], to an odd degree."""
     degree = 5
-    # Small radii come with many steps, over which the error adds up.
-    while 2 * special.jv(degree + 1, radius) > tolerance * min(radius, 1.0):
+    while 2 * special.jv(degree + 1, radius) > tolerance:
         degree += 2
     orders = np.arange(degree + 1)
     series = np.where(orders == 0, 1, 2) * (-1.0) ** (orders // 2) * special.jv(orders, radius)

@@ -4,20 +4,22 @@ Simply dropping them moves the excitons by up to tens of meV, unequally in K and
 screen the exchange term. With i inside and o outside, Löwdin's partitioning gives
 
     pairs     H = H_ii − K_io (ε_o − E + K^x_oo)⁻¹ K_oi
-    phonons   δε_i = Σ_o ⟨|V_io|²⟩ / (ε_edge − ε_o)
+    phonons   V = V_ii + V_io (ε − ε_o)⁻¹ V_oi,    at every instant
 
 E is a pair energy and not an exciton's, because the direct term lowers the pairs outside by about as much
-as it binds the exciton.
+as it binds the exciton. The phonons also keep a share 1 − Z of each exciton outside, about 1%, which slows all of
+its motion by the factor Z.
 """
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
 from aiida_tdagwph.crystal.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.window import Block, Window
 
 OFFSET = 0.2  # eV; how far above a block's lowest pair its occupied excitons are taken to be, binding aside
+HEAT = 0.2  # eV; how far from its band edge ε is: excitons are warm, and the flat bands outside bind more
 CLEARANCE = 0.25  # eV; the smallest denominator
 
 
@@ -45,7 +47,6 @@ def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexe
     return hamiltonian
 
 
-def folded_shifts(mean_square: Floats, levels: Floats, edge: float, kept: Integers) -> Floats:
-    """(row,), eV: the shift of kept states by virtual scattering to the others. `mean_square` is (row, state)."""
-    others = np.setdiff1d(np.arange(len(levels)), kept)
-    return mean_square[:, others] @ (1 / (edge - levels[others]))
+def scattering_denominators(depths: Floats) -> Floats:
+    """eV: how far above an occupied exciton lie those whose electron or hole is this far from its band edge."""
+    return np.maximum(depths - HEAT, CLEARANCE)

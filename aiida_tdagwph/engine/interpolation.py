@@ -12,7 +12,6 @@ from aiida_tdagwph.crystal.arrays import Floats
 BINS = 64  # of frequency, up to the fastest phonon's
 ORDERS = 16  # phonons in one kick, at most
 LONGEST = 400  # steps between nodes
-NORM = 300  # how much more an error of the norm counts than any other
 
 
 def taps(double: bool) -> int:
@@ -20,10 +19,11 @@ def taps(double: bool) -> int:
     return 14 if double else 10
 
 
-def interpolation_weights(turns: Floats, squares: Floats, tolerance: float, count: int) -> Floats:
+def interpolation_weights(turns: Floats, squares: Floats, tolerance: float, loss: float, count: int) -> Floats:
     """(step, node): weights for the steps from node `count`/2 − 1 up to the next, with an error below `tolerance`.
 
-    Each phonon `turns` by so many radians in one step, and adds `squares` to θ².
+    Each phonon `turns` by so many radians in one step, and adds `squares` to θ². A step may change the
+    norm by `loss`.
     """
     frequencies, orders = _spectrum(turns, squares, tolerance)
 
@@ -31,7 +31,7 @@ def interpolation_weights(turns: Floats, squares: Floats, tolerance: float, coun
         angles = np.outer(frequencies, spacing * (np.arange(count) - count // 2 + 1) - step)
         amplitudes, cosines = np.sqrt(orders.sum(axis=0)), np.cos(angles)
         # An error that is in phase with U changes the norm at first order, and adds up over the steps.
-        norms = orders * (NORM if tolerance > 1e-9 else 1)
+        norms = orders * (tolerance / loss)
         basis = np.concatenate([amplitudes[:, None] * cosines, amplitudes[:, None] * np.sin(angles), norms @ cosines])
         wanted = np.concatenate([amplitudes, np.zeros(len(frequencies)), norms.sum(axis=1)])
         weights = np.linalg.lstsq(basis, wanted, rcond=1e-15)[0]

@@ -7,28 +7,32 @@ import math
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.accuracy import FINE_GRID
 from aiida_tdagwph.engine.backend import Array, Backend
 from aiida_tdagwph.engine.exponential import Exponential, spectral_radius
-from aiida_tdagwph.engine.folding import folded_shifts
+from aiida_tdagwph.engine.folding import HEAT, scattering_denominators
 from aiida_tdagwph.engine.interpolation import interpolation_weights, taps
 from aiida_tdagwph.engine.phonons import Oscillators, PhononPotential
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 8  # steps interpolated by one product, at most
-LOSS = 1e-6  # of the norm in each fs, that the interpolation may cost in single precision
+LOSS = 2.5e-7  # of the norm in each fs, that an approximation may cost in single precision
+ERROR = 0.014  # of an interpolated kick in single precision, over θ²
 SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up
-TI = 1.0
 
 
 def kick_weights(energies: Floats, squares: Floats, step: float, double: bool) -> Floats:
     """`interpolation_weights` for phonons of these energies, each of which adds `squares` eV² to the potential."""
     angles = squares * (step / HBAR) ** 2
-    tolerance = 1e-12 if double else min(math.sqrt(LOSS * step), 4e-3 * math.sqrt(angles.sum()) + 1e-7)
-    return interpolation_weights(energies * step / HBAR, angles, tolerance, taps(double))
+    loss = 1e-12 if double else LOSS * step
+    # The error is not unitary. In a state it averages out the better, the more phonons there are.
+    relative = ERROR * math.sqrt(min(len(energies) / FINE_GRID, 1.0))
+    tolerance = loss if double else min(math.sqrt(4 * loss), relative * angles.sum() + loss)
+    return interpolation_weights(energies * step / HBAR, angles, tolerance, loss, taps(double))
 
 
 def node_spacing(problem: Problem, squares: Floats, step: float, double: bool) -> int:
@@ -47,7 +51,6 @@ class Disorder:
         self,
         system: System,
         manifold: Manifold,
-        kept: Integers,
         potential: PhononPotential,
         amplitudes: Complexes,
         offsets: Floats,
@@ -56,13 +59,33 @@ class Disorder:
         assert system.vibrations is not None
         self.potential, self.energies, self.backend = potential, system.vibrations.energies, backend
         self.oscillators = Oscillators(amplitudes, self.energies, backend)
-        levels, (by_element, by_mode) = system.levels(manifold).ravel(), potential.mean_squares(amplitudes)
-        self.squares: Floats = backend.team.total(by_mode) / len(kept)  # (q, mode), eV²
+        levels, kept = system.levels(manifold).ravel()[potential.states], potential.kept
+        by_element, by_mode = potential.mean_squares(amplitudes)
+        self.squares: Floats = 2 * backend.team.total(by_mode) / kept  # (q, mode), eV²
         self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of V + V†
-        edge = levels.min() if manifold == "conduction" else levels.max()
-        shifts = offsets.ravel()[potential.own] + folded_shifts(by_element, levels, edge, kept)
-        moments = (by_element[:, kept] * (levels[potential.own, None] - levels[kept])).sum(axis=1)
-        self._shifts, self._moments = (np.concatenate(backend.team.collect(own)) for own in (shifts, moments))
+
+        rows = np.arange(potential.size)[backend.team.part(potential.size)]
+        rows = rows[rows < kept]
+        weighted, moments = by_element[: len(rows), :kept] * (levels[rows, None] - levels[:kept]), np.zeros(kept)
+        moments[rows] = weighted.sum(axis=1)
+        self._moments = backend.team.total(moments - weighted.sum(axis=0))  # Σ_m |V + V†|²_nm (ε_n − ε_m)
+        self._offsets = offsets.ravel()[potential.states[:kept]]
+
+        sign = 1 if manifold == "conduction" else -1
+        depths = sign * levels - (sign * levels).min()
+        resolvent, low = -sign / scattering_denominators(depths[kept:]), depths[rows] <= HEAT
+        self._resolvent = backend.put(resolvent)
+        # The weight that the states near the band edge have outside the window.
+        outside = 2 * (by_element[: len(rows), kept:][low] @ resolvent**2).sum()
+        self.outside = float(backend.team.total(outside) / (depths[:kept] <= HEAT).sum())
+
+    def folded(self, half: Array) -> Array:
+        """(kept, kept), eV: the potential with the other states folded in, from V or V† between all states."""
+        kept, adjoint = self.potential.kept, self.backend.adjoint
+        rows = half[:kept, :] + adjoint(half[:, :kept])
+        if kept == self.potential.size:
+            return rows
+        return rows[:, :kept] + (rows[:, kept:] * self._resolvent) @ adjoint(rows[:, kept:])
 
     def shifts(self, step: float) -> Floats:
         """(kept,), eV: what a kick adds to the diagonal.
@@ -70,7 +93,7 @@ class Disorder:
         Kicks dt apart shift a level by Σ |V|² (dt/2ħ) cot(Δ dt/2ħ) where it should be Σ |V|²/Δ. The second term
         makes up for the leading difference, as Takahashi and Imada's does.
         """
-        return self._shifts + TI * self._moments * (step / HBAR) ** 2 / 12
+        return self._offsets + self._moments * (step / HBAR) ** 2 / 12
 
 
 class Kicks:
@@ -79,23 +102,24 @@ class Kicks:
     Each member of a team holds its own rows of all nodes, and exponentiates one of every `team.size` nodes.
     """
 
-    def __init__(self, disorder: Disorder, origin: float, step: float) -> None:
+    def __init__(self, disorder: Disorder, origin: float, step: float, weight: float = 1.0) -> None:
         self._disorder, self._origin, self._step = disorder, origin, step
+        self._scale = weight * step / HBAR
         self._backend = backend = disorder.backend
-        size, shifts = disorder.potential.size, disorder.shifts(step)
-        self._shifts = backend.put(np.diag(shifts * (step / HBAR)))
+        size, shifts = disorder.potential.kept, disorder.shifts(step)
+        self._shifts = backend.put(np.diag(shifts * self._scale))
         self.own, self._counts = backend.team.part(size), backend.team.counts(size)
 
-        potentials = (disorder.potential.whole(disorder.oscillators.at([time])) for time in SAMPLE_TIMES)
+        potentials = (disorder.folded(disorder.potential.adjoint(disorder.oscillators.at([t]))) for t in SAMPLE_TIMES)
         largest = max(2.5 * disorder.size, *(spectral_radius(own, backend) for own in potentials))
-        self._exponential = Exponential((largest + np.abs(shifts).max()) * step / HBAR, backend)
+        self._exponential = Exponential((largest + np.abs(shifts).max()) * step / HBAR, backend, LOSS * step)
 
         weights = kick_weights(disorder.energies, disorder.squares, step, backend.double)
         self._spacing, self._taps = weights.shape
         if self._spacing == 1:
             weights, self._taps = np.ones((1, 1)), 1
         self._weights = backend.put(np.pad(weights, ((0, 0), (0, backend.team.size - 1))))
-        self._nodes = backend.zeros(self._weights.shape[1], len(disorder.potential.own) * size)  # a ring
+        self._nodes = backend.zeros(self._weights.shape[1], self._counts[backend.team.rank] * size)  # a ring
         self._next_node, self._held, self._values = -math.inf, range(0), None
         self._chunk = math.ceil(self._spacing / math.ceil(self._spacing / CHUNK))
 
@@ -118,20 +142,24 @@ class Kicks:
         start = offset - offset % self._chunk
         stop = min(start + self._chunk, self._spacing)
         weights = xp.roll(self._weights[start:stop, :], first % self._nodes.shape[0], axis=1)
-        potential = self._disorder.potential
-        self._values = xp.reshape(weights @ self._nodes, (stop - start, len(potential.own), potential.size))
+        self._values = xp.reshape(weights @ self._nodes, (stop - start, -1, sum(self._counts)))
         self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
 
     def _compute_nodes(self, nodes: range) -> None:
         backend, xp, disorder = self._backend, self._backend.xp, self._disorder
         size, times = disorder.potential.size, [self._origin + node * self._spacing * self._step for node in nodes]
-        own, theirs = [self._nodes.shape[1]] * len(nodes), [count * size for count in self._counts]
-        rows = disorder.potential.adjoint_rows(disorder.oscillators.at(times) * (self._step / HBAR))
-        half = xp.reshape(backend.exchange(rows, own, theirs), (size, size))
-        exponent = half + self._shifts
-        exponent += backend.adjoint(half)
-        del rows, half
+        own, theirs = self._shares(size)
+        half = backend.exchange(disorder.potential.adjoint_rows(disorder.oscillators.at(times)), own, theirs)
+        exponent = disorder.folded(xp.reshape(half, (size, size))) * self._scale
+        exponent += self._shifts
+        del half
+        own, theirs = self._shares(disorder.potential.kept)
         values = xp.reshape(backend.exchange(self._exponential(exponent), theirs, own), (len(nodes), own[0]))
         for place, node in enumerate(nodes):
             self._nodes[node % self._nodes.shape[0], :] = values[place, :]
         self._next_node = nodes.stop
+
+    def _shares(self, size: int) -> tuple[list[int], list[int]]:
+        """The elements in this member's rows of each member's matrix, and in each member's rows of one."""
+        team = self._backend.team
+        return [team.counts(size)[team.rank] * size] * team.size, [count * size for count in team.counts(size)]

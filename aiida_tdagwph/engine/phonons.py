@@ -44,25 +44,23 @@ class Oscillators:
 
 
 class PhononPotential:
-    """V between some states of one manifold. A member of a team holds the coupling out of its `own` of them."""
+    """V in one manifold, with the `kept` states first. A member of a team holds the coupling out of its `own` states."""
 
-    def __init__(self, system: System, manifold: Manifold, states: Integers, backend: Backend) -> None:
+    def __init__(self, system: System, manifold: Manifold, kept: Integers, backend: Backend) -> None:
         assert system.vibrations is not None
         grid, bands, modes = system.grid, system.levels(manifold).shape[1], system.vibrations.energies.shape[1]
-        self.size, self.own = len(states), states[backend.team.part(len(states))]
-        self._grid, self._bands, self._backend = grid, bands, backend
+        self.states = np.concatenate([kept, np.setdiff1d(np.arange(len(grid) * bands), kept)])
+        self.size, self.kept, self._backend = len(self.states), len(kept), backend
+        self.own = self.states[backend.team.part(self.size)]
         self._coupling = backend.zeros(len(grid), modes, len(self.own) * bands)  # g*/√Nq: (q, mode, own · m)
         for start in range(0, len(self.own), CHUNK):
             some = system.vibrations.coupling(manifold, self.own[start : start + CHUNK]).reshape(len(grid), modes, -1)
             columns = slice(start * bands, start * bands + some.shape[2])
             self._coupling[..., columns] = backend.put(some.conj() / math.sqrt(len(grid)))
-        self._elements = backend.put(self._positions(states).ravel())
-
-    def _positions(self, final: Integers) -> Integers:
-        """(own, final): where each element is in an array (q, own, m)."""
-        k, band = np.divmod(final, self._bands)
-        q = self._grid.minus[k, self.own[:, None] // self._bands]
-        return (q * len(self.own) + np.arange(len(self.own))[:, None]) * self._bands + band
+        k, band = np.divmod(self.states, bands)
+        q = grid.minus[k, self.own[:, None] // bands]
+        self._elements = backend.put(((q * len(self.own) + np.arange(len(self.own))[:, None]) * bands + band).ravel())
+        self._bands = bands
 
     def adjoint_rows(self, amplitudes: Array) -> Array:
         """(time, own, state), eV: this member's rows of V†, for amplitudes (q, time, mode)."""
@@ -70,24 +68,20 @@ class PhononPotential:
         by_q = xp.permute_dims(xp.conj(amplitudes) @ self._coupling, (1, 0, 2))
         return xp.reshape(backend.gather(by_q, self._elements), (amplitudes.shape[1], len(self.own), self.size))
 
-    def whole(self, amplitudes: Array) -> Array:
-        """(state, state), eV: V + V†, for amplitudes (q, 1, mode)."""
-        half = self._backend.join(self.adjoint_rows(amplitudes)[0, ...], self._backend.team.counts(self.size))
-        return half + self._backend.adjoint(half)
+    def adjoint(self, amplitudes: Array) -> Array:
+        """(state, state), eV: V†, for amplitudes (q, 1, mode)."""
+        return self._backend.join(self.adjoint_rows(amplitudes)[0, ...], self._backend.team.counts(self.size))
 
     def mean_squares(self, amplitudes: Complexes) -> tuple[Floats, Floats]:
-        """eV²: the time average of |V + V†|² from each `own` state to every state of the manifold, and by (q, mode).
-
-        It uses that the coupling back is the conjugate of the coupling there, as it is for any real potential.
-        """
-        backend, xp, weights = self._backend, self._backend.xp, np.abs(amplitudes) ** 2
-        weights = weights + weights[self._grid.minus[0]]
+        """eV²: the time average of |V|² from the `own` states to each, and its sum over the kept ones by (q, mode)."""
+        backend, xp, weights = self._backend, self._backend.xp, np.abs(amplitudes[..., None]) ** 2
+        kept = self._bands * min(max(self.kept - backend.team.part(self.size).start, 0), len(self.own))
         by_element, by_mode = [], []
         for start in range(0, len(weights), CHUNK):
             at = slice(start, min(start + CHUNK, len(weights)))
             squares = backend.squares(self._coupling[at, ...])
-            squares *= xp.astype(backend.put_as_is(weights[at, :, None]), squares.dtype)
-            by_element.append(backend.get(xp.sum(squares, axis=1)))
-            by_mode.append(backend.get(xp.sum(squares, axis=2)))
-        every = np.arange(len(self._grid) * self._bands)
-        return np.concatenate(by_element).ravel()[self._positions(every)], np.concatenate(by_mode).astype(float)
+            squares *= xp.astype(backend.put_as_is(weights[at]), squares.dtype)
+            by_element.append(xp.sum(squares, axis=1))
+            by_mode.append(backend.get(xp.sum(squares[..., :kept], axis=2)))
+        elements = backend.get(backend.pick(xp.concat(by_element), self._elements))
+        return elements.reshape(len(self.own), self.size), np.concatenate(by_mode).astype(float)

@@ -58,7 +58,9 @@ class Stage:
 
     def kicks(self, origin: float) -> dict[Manifold, Kicks]:
         """Those of each manifold, numbered from the time `origin`."""
-        return {manifold: Kicks(own, origin, self.step) for manifold, own in self.disorder.items()}
+        return {
+            manifold: Kicks(own, origin, self.step, self.excitons.weight) for manifold, own in self.disorder.items()
+        }
 
     def check_rim(self) -> None:
         """Give up a window that was the solver's own choice, if it is too narrow."""
@@ -143,21 +145,31 @@ class _Shared:
             if manifold not in self._potentials:
                 self._potentials[manifold] = PhononPotential(system, manifold, kept, backend)
             potential, offsets = self._potentials[manifold], self._offsets[manifold]
-            disorder[manifold] = Disorder(system, manifold, kept, potential, amplitudes, offsets, backend)
+            disorder[manifold] = Disorder(system, manifold, potential, amplitudes, offsets, backend)
         own = replace(self._outline, disorder=max((part.size for part in disorder.values()), default=0.0))
         step = method.step(problem, numerics, own, refinements)
+        weight = round(1 / (1 + sum(part.outside for part in disorder.values())), 5)
         dynamics = self._control.dynamics
         dynamics.clear(trajectory)
         dynamics.time_step[trajectory], dynamics.window[trajectory] = step, window.width
         return Stage(
-            problem, numerics, window, own, self._static(step), disorder, dynamics, trajectory, refinements, backend
+            problem,
+            numerics,
+            window,
+            own,
+            self._static(step, weight),
+            disorder,
+            dynamics,
+            trajectory,
+            refinements,
+            backend,
         )
 
-    def _static(self, step: float) -> ExcitonStep:
-        if self._excitons is None or self._excitons.step != step:
+    def _static(self, step: float, weight: float) -> ExcitonStep:
+        if self._excitons is None or (self._excitons.step, self._excitons.weight) != (step, weight):
             self._excitons, problem, backend, progress = None, self._problem, self._backend, self._control.progress
             # The propagators overwrite the Hamiltonians, so a second step needs those built again.
             slots, self._slots = self._slots, []
             slots = slots or stack_blocks(problem.system, self._window, self._orbits, backend, progress)
-            self._excitons = ExcitonStep(problem, self._window, slots, self._vertical, step, backend, progress)
+            self._excitons = ExcitonStep(problem, self._window, slots, self._vertical, step, weight, backend, progress)
         return self._excitons

@@ -45,7 +45,7 @@ def survey(problem: Problem, numerics: Numerics, points: int, timed: bool) -> Su
         stored=stored / sum(len(block.pairs) ** 2 for block in star),
         size=float((sizes**3).sum() / (sizes @ sizes)) * scale,
     )
-    top = min(system.gap + PAIR_REACH * window.width, system.conduction.max() - system.valence.min())
+    top = min(system.gap + window.width + PAIR_REACH, system.conduction.max() - system.valence.min())
     own = accuracy.outline(problem, window, _top(problem, window) if timed else top)
     squares = _squares(problem, window) if moving and timed else np.zeros((1, 1))
     if timed and len(window.vertical) < 1200:

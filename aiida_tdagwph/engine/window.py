@@ -9,8 +9,8 @@ from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 
 DEGENERATE = 2e-4  # eV; a window never ends between levels this close
-ELECTRON_REACH = 1.0  # electrons are kept up to this many widths from their band edge, and holes up to one
-PAIR_REACH = 1.4  # pairs feel the kernel up to this many widths above the gap
+ELECTRON_REACH = 0.1  # eV; electrons are kept this much further from their band edge than holes
+PAIR_REACH = 0.35  # eV; pairs feel the kernel up to the width plus this above the gap
 RIM = 0.125  # the outer part of a window, in widths, whose occupation shows that it is too narrow
 
 
@@ -26,7 +26,7 @@ class Block:
 class Window:
     """The rows and columns of P = ρ_cv. Pairs in no block are too high to bind, and move freely."""
 
-    width: float  # eV
+    width: float  # eV from the valence edge
     electrons: Integers
     holes: Integers
     blocks: list[Block]
@@ -98,7 +98,7 @@ def choose_window(system: System, width: float, moving: bool) -> Window:
 
 
 def _blocks(system: System, width: float, q: int, pairs: Integers, states: tuple[Integers, Integers]) -> list[Block]:
-    bound = whole_levels(system.pair_energies(*states), system.gap + PAIR_REACH * width)
+    bound = whole_levels(system.pair_energies(*states), system.gap + width + PAIR_REACH)
     channels = system.kernel.channels(*states)[bound]
     return [Block(q, pairs[bound[channels == channel]]) for channel in np.unique(channels)]
 
@@ -117,4 +117,4 @@ def rim_share(system: System, width: float, electrons: Floats, holes: Floats) ->
 def _depths(system: System, width: float) -> list[tuple[Floats, float]]:
     """eV, for each manifold: how far each state (k, band) is from the band edge, and how far the window reaches."""
     electrons, holes = system.conduction - system.conduction.min(), system.valence.max() - system.valence
-    return [(electrons, ELECTRON_REACH * width), (holes, width)]
+    return [(electrons, width + ELECTRON_REACH), (holes, width)]

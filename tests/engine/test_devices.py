@@ -158,7 +158,7 @@ def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count(" ok\n")) == (0, 6)
     assert "Gflop/s" in done.stdout
-    monkeypatch.setattr("aiida_tdagwph.cli.selftest.CASES", [(1e-5, True, [("weak-pump", "default")])])
+    monkeypatch.setattr(sys.modules["aiida_tdagwph.cli.selftest"], "CASES", [(1e-5, True, [("weak-pump", "default")])])
     monkeypatch.setattr("aiida_tdagwph.engine.phonon_step.HBAR", 0.5)
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count("WRONG")) == (4, 1)

@@ -68,15 +68,18 @@ def disorder(wse2, double):
     system = with_vibrations(clamped_system(wse2, sampling), wse2, sampling, double)
     amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, range(1))[0]
     potential = PhononPotential(system, "conduction", kept, backend)
-    return Disorder(system, "conduction", kept, potential, amplitudes, 0 * system.conduction, backend)
+    return Disorder(system, "conduction", potential, amplitudes, 0 * system.conduction, backend)
 
 
 def test_mean_square_potential_is_the_average_over_phases(wse2):
     own = disorder(wse2, double=False)
     samples = thermal_amplitudes(own.energies, 300, 0, range(2000))
-    potentials = (own.potential.whole(Oscillators(one, own.energies, own.backend).at([0])) for one in samples)
+    potentials = (
+        own.folded(own.potential.adjoint(Oscillators(one, own.energies, own.backend).at([0]))) for one in samples
+    )
     sampled = sum(np.abs(potential) ** 2 for potential in potentials) / len(samples)
-    assert np.allclose(sampled, own.potential.mean_squares(samples[0])[0], rtol=0.15, atol=1e-3 * sampled.mean())
+    half = own.potential.mean_squares(samples[0])[0]
+    assert np.allclose(sampled, half + half.T, rtol=0.15, atol=1e-3 * sampled.mean())
     assert own.size == pytest.approx(np.sqrt(sampled.sum(axis=1).mean()), rel=0.01)
 
 
@@ -85,7 +88,9 @@ def test_interpolated_kicks_are_the_exponentials_at_their_times(wse2, double, st
     own = disorder(wse2, double)
     kicks = Kicks(own, -7.0, step)
     for number in range(-20, 400, 13):
-        exponent = own.potential.whole(own.oscillators.at([-7.0 + number * step])) + np.diag(own.shifts(step))
+        exponent = own.folded(own.potential.adjoint(own.oscillators.at([-7.0 + number * step]))) + np.diag(
+            own.shifts(step)
+        )
         assert np.linalg.norm(kicks.whole(number) - expm(-1j * exponent * step / HBAR), axis=1).max() < tolerance
 
 

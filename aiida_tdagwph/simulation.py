@@ -65,7 +65,9 @@ def run_settings(settings: Settings, folder: Path, job: Job | None = None) -> Re
         backend, digest = replace(backend, double=settings.double), input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
         problem, context, teams = _prepare(settings, folder, job, backend)
-        main = Dispatch(problem, supervision, job.world, teams)
+        main = Dispatch(
+            problem, supervision, job.world, teams, (0.0, 0.95 if settings.wants_clamped_reference else 1.0)
+        )
         dynamics = main.solve(solver, numerics_of(settings), backend)
         elsewhere = job.world.send_to_root([str(warning.message) for warning in caught])
         if job.world.rank > 0:
@@ -123,7 +125,7 @@ def _clamped_reference(
     checkpoints = supervision.checkpoints and replace(supervision.checkpoints, part="clamped")
     supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
     try:
-        dispatch = Dispatch(at_rest, supervision, World(), [1], head_start=main.problem.trajectories)
+        dispatch = Dispatch(at_rest, supervision, World(), [1], (main.stretch[1], 1.0))
         dynamics = dispatch.solve(solver, clamped_numerics(settings), replace(backend, double=True))
     except StoppedError:
         main.control.save_finished()

@@ -13,6 +13,11 @@ import numpy as np
 import tomli_w
 
 from aiida_tdagwph.api import Result, read_result
+from aiida_tdagwph.crystal.arrays import Floats
+
+COMMAND = Path(sysconfig.get_path("scripts")) / "tdagwph"
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+TOLERANCE = 0.02  # of each valley's share of the electrons
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,14 @@ class Measurement:
     gigabytes: float  # peak resident memory
 
 
-def measure(tables: dict[str, Any], stem: Path) -> Measurement:
+def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Measurement:
+    """On all cores, or on so many MPI `ranks` of one thread each."""
     run_file, output = stem.with_suffix(".toml"), stem.with_suffix(".h5")
     run_file.write_text(tomli_w.dumps(tables))
+    launcher = ["mpirun", "-np", str(ranks)] if ranks else []
+    environment = os.environ | (ONE_THREAD if ranks else {})
     begun = time.perf_counter()
-    process = subprocess.Popen([Path(sysconfig.get_path("scripts")) / "tdagwph", "run", "-q", run_file, "-o", output])
+    process = subprocess.Popen([*launcher, COMMAND, "run", "-q", "--fresh", run_file, "-o", output], env=environment)
     _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - begun
     if status != 0:
@@ -35,6 +43,23 @@ def measure(tables: dict[str, Any], stem: Path) -> Measurement:
     if result.warnings:
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
     return Measurement(result, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+
+
+def wse2(grid: int, stop: float = 1000, **solver: Any) -> dict[str, Any]:
+    """The paper's set-up, without a probe."""
+    tables = {"material": "wse2", "grid": {"size": [grid, grid, 1]}, "time": {"stop_fs": stop}, "solver": solver}
+    return tables | {"damping": {}, "valleys": {}}
+
+
+def shares(result: Result) -> Floats:
+    """(valley, trajectory, time), from the end of the pump on."""
+    after = result["time"] >= result.pump_span[1]
+    return np.array([result[f"populations/{name}"][:, after] / result["populations/total"][:, after] for name in "KQ"])
+
+
+def share_error(result: Result, converged: Result) -> float:
+    """The largest in a valley's share."""
+    return float(np.abs(shares(result) - shares(converged)).max())
 
 
 def print_row(name: str, run: Measurement) -> None:

@@ -12,33 +12,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from measure import measure, print_row
+from measure import TOLERANCE, measure, print_row, share_error
 
 from aiida_tdagwph.api import Result
-from aiida_tdagwph.crystal.arrays import Floats
-
-TOLERANCE = 0.02  # of each valley's share of the electrons
-
-
-def valley_populations(result: Result) -> Floats:
-    """(valley, trajectory, time)."""
-    return np.array([result["populations/K"], result["populations/Q"]])
 
 
 def compare(default: Result, converged: Result) -> float:
     """Print the errors, and return the largest in a valley's share."""
-    after = default["time"] >= default.settings["pump"]["duration_fs"] / 2
-    ours, theirs = (
-        valley_populations(result)[..., after] / result["populations/total"][:, after]
-        for result in (default, converged)
-    )
-    errors = np.abs(ours - theirs).max(axis=(1, 2))
-    absolute = np.abs(valley_populations(default) - valley_populations(converged)).max()
-    print(f"largest error in a share after the pulse: K {errors[0]:.4f}, Q {errors[1]:.4f} (limit {TOLERANCE})")
+    error = share_error(default, converged)
+    print(f"largest error in a valley's share after the pulse: {error:.4f} (limit {TOLERANCE})")
+    absolute = max(np.abs(default[f"populations/{name}"] - converged[f"populations/{name}"]).max() for name in "KQ")
     print(
         f"largest error in a population at any time: {absolute / converged['populations/total'].max():.4f} of the peak"
     )
-    return float(errors.max())
+    return error
 
 
 def main() -> None:

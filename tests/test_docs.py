@@ -8,6 +8,7 @@ import pytest
 
 from aiida_tdagwph import api
 from aiida_tdagwph.formats.observable_settings import DiscTable
+from aiida_tdagwph.formats.pump_settings import PulseTable
 from aiida_tdagwph.formats.run_file import parse_settings
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -28,7 +29,7 @@ def test_every_run_file_key_is_documented():
     tables = tomllib.loads(example("run-file.md", "toml")) | {"path": {}, "absorption": {}, "excitons": {}}
     settings = parse_settings(tables).model_dump()
     keys = [key for name, value in settings.items() for key in (value if isinstance(value, dict) else [name])]
-    keys += DiscTable.model_fields
+    keys += [*DiscTable.model_fields, *PulseTable.model_fields]
     assert [key for key in keys if f"`{key}`" not in (DOCS / "run-file.md").read_text()] == []
 
 

@@ -19,6 +19,7 @@ from aiida_tdagwph.units import HBAR
 FINE_GRID = 576  # points
 WIDTH = 0.68  # eV, on that grid
 LEAST_WIDTH = 0.63  # eV, on any
+ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
 RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
 ALIAS = 5.2  # radians that the largest transition may turn in one step
@@ -73,6 +74,7 @@ def window_width(problem: Problem, numerics: Numerics, points: int | None = None
     if numerics.tight or problem.amplitudes is None or not foldable or points < FINE_GRID / 4:
         return np.inf
     width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
+    width = max(width, ABSORBING_WIDTH) if problem.absorption else width
     binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
     excess = problem.pump.photons[1] + problem.pump.beat - problem.lowest_exciton
     return float(width * max(1.0, binding / 0.5) + max(0.0, indirect + excess - 0.2))

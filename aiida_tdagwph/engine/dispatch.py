@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.engine.control import Control, Supervision
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
@@ -11,12 +13,12 @@ from aiida_tdagwph.errors import StoppedError
 
 
 class Dispatch:
-    """Every rank of the `world` makes one. `head_start` counts trajectories that were done before, for the report."""
+    """Every rank of the `world` makes one. This is the `stretch` of the whole run's work, for the report."""
 
     def __init__(
-        self, problem: Problem, supervision: Supervision, world: World, teams: list[int], head_start: int = 0
+        self, problem: Problem, supervision: Supervision, world: World, teams: list[int], stretch: tuple[float, float]
     ) -> None:
-        self.problem, self._world, self._store, self._head_start = problem, world, supervision.checkpoints, head_start
+        self.problem, self._world, self._store, self.stretch = problem, world, supervision.checkpoints, stretch
         self._stored = world.collect(self._store.finished() if self._store else set())[0]
         number, self._team = world.teams(teams)
         waiting = [n for n in range(problem.trajectories) if n not in self._stored]
@@ -36,7 +38,7 @@ class Dispatch:
         if any(reasons):
             control.save_finished()
             world.collect(None)  # nobody ends the job while another writes
-            share = (self._head_start + len(self._stored) + sum(done)) / (self._head_start + self.problem.trajectories)
+            share = np.interp(len(self._stored) + sum(done), [0, self.problem.trajectories], self.stretch)
             raise StoppedError(f"{next(filter(None, reasons))}, with {share:.3%} done")
         control.resumed = any(world.collect(control.resumed or bool(self._stored)))
         own = [(n, control.dynamics.of(n)) for n in control.finished] if leads and world.rank > 0 else []

@@ -11,6 +11,7 @@ from aiida_tdagwph.crystal.arrays import Floats
 
 BINS = 64  # of frequency, up to the fastest phonon's
 ORDERS = 16  # phonons in one kick, at most
+CHEAP = 16  # steps between nodes, from which on a tenth of the error is worth some more nodes
 LONGEST = 400  # steps between nodes
 
 
@@ -40,6 +41,7 @@ def interpolation_weights(turns: Floats, squares: Floats, tolerance: float, loss
     spacing = 1
     while (wider := spacing + 1 + spacing // 10) <= LONGEST and fit(wider, wider / 2)[1] <= tolerance:
         spacing = wider
+    spacing = min(spacing, max(CHEAP, round(0.85 * spacing)))
     return np.array([np.eye(count)[count // 2 - 1], *(fit(spacing, step)[0] for step in range(1, spacing))])
 
 

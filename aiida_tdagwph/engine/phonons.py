@@ -44,7 +44,7 @@ class Oscillators:
 
 
 class PhononPotential:
-    """V in one manifold, with the `kept` states first. A member of a team holds the coupling out of its `own` states."""
+    """V in one manifold, with the `kept` states first. A team's member holds the coupling out of its `own` states."""
 
     def __init__(self, system: System, manifold: Manifold, kept: Integers, backend: Backend) -> None:
         assert system.vibrations is not None

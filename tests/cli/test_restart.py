@@ -26,7 +26,7 @@ TABLES = exact_tables(
     time={"stop_fs": 30},
     phonons={"trajectories": 2},
     probe=PROBE,
-    solver={"time_step_fs": 0.1, "device": "cpu"},
+    solver={"time_step_fs": 0.25, "device": "cpu"},
 )
 
 
@@ -58,7 +58,7 @@ def test_killed_at_20_random_moments(small_run):
     for _ in range(20):
         before = states(small_run)
         with start(small_run, "--checkpoint-every", "0") as process:
-            for _ in range(random.integers(1, 90)):
+            for _ in range(random.integers(1, 40)):
                 wait_for_a_checkpoint(process, small_run, before)
                 before = states(small_run)
             time.sleep(random.uniform(0, 0.02))

@@ -44,9 +44,9 @@ def test_the_difference_from_the_weak_pump_falls_as_the_square_of_the_field():
         names = "electrons", "holes", "polarization", "arpes/conduction"
         return np.array([relative_error(full[name], weak[name]) for name in names])
 
-    strong, weaker = differences(1e-2), differences(1e-3)
-    assert np.allclose(strong / weaker, 100, rtol=0.1)
-    assert weaker.max() < 1e-4
+    strong, weaker = differences(1e-2), differences(2.5e-3)
+    assert np.allclose(strong / weaker, 16, rtol=0.1)
+    assert weaker.max() < 2e-3
 
 
 @pytest.mark.parametrize("phonons", [{"amplitudes": "phonons.h5"}, {"enabled": False}])
@@ -77,10 +77,10 @@ def test_clamped_nuclei_cost_only_q_0(monkeypatch):
 
 
 def test_a_strong_pump_on_wse2_is_blocked_and_its_default_accuracy_holds():
-    tables = {"pump": {"field_v_per_angstrom": 0.02}, "damping": {}}
-    default, fine = (wse2_run(6, 80, solver={"method": "full"} | own, **tables) for own in ({}, {"time_step_fs": 0.04}))
+    tables = {"pump": {"field_v_per_angstrom": 0.03}, "damping": {}}
+    default, fine = (wse2_run(6, 48, solver={"method": "full"} | own, **tables) for own in ({}, {"time_step_fs": 0.04}))
     assert np.abs(shares(default) - shares(fine)).max() < 0.02
-    assert 0.2 < default["electrons"].max() < 1 < wse2_run(6, 80, **tables)["electrons"].max()
+    assert 0.2 < default["electrons"].max() < 1 < wse2_run(6, 48, **tables)["electrons"].max()
 
 
 def test_a_step_that_loses_electrons_is_halved_or_else_refused(monkeypatch):

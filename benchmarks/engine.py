@@ -1,0 +1,131 @@
+"""The engine's speed against its targets, side by side in one run. Start it on an idle machine.
+
+All runs are WSe2 with 2+2 bands at 100 K, for 1 ps unless a row says otherwise. It fails if a target is missed.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import baseline
+from measure import COMMAND, TOLERANCE, measure, share_error, wse2
+from products import product_rates
+
+from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.speed import product_rate
+
+_missed: list[str] = []
+
+
+def verdict(name: str, figure: str, target: str, met: bool) -> None:
+    print(f"{name:<44}{figure:>22}   target {target}: {'met' if met else 'MISSED'}", flush=True)
+    if not met:
+        _missed.append(name)
+
+
+def ratios(folder: Path, arguments: argparse.Namespace) -> None:
+    """Against the reference solver on 12×12, at equal accuracy. Times hold the set-up, but not Python's start."""
+    converged = {
+        grid: measure(wse2(grid, window_ev=100, time_step_fs=1 / 3), folder / f"converged{grid}").result
+        for grid in {12, 12 if arguments.baseline_step else arguments.step_grid}
+    }
+    if (step := arguments.baseline_step) is None:
+        print(f"The baseline's longest step, on {arguments.step_grid}×{arguments.step_grid}:")
+        step = baseline.longest_step(converged[arguments.step_grid])
+    seconds, each = baseline.seconds_for_a_picosecond(12, step)
+    single, _ = baseline.seconds_for_a_picosecond(12, step, double=False)
+    print(f"reference, 12×12, step {step:.3f} fs: {seconds:.0f} s, scaled from 9 fs at {each / 4e-3:.0f} ms per rate")
+    print(f"  in single precision, which the solver does not offer: {single:.0f} s")
+    for method, target in (("weak-pump", 300), ("full", 20)):
+        result = measure(wse2(12, method=method), folder / method).result
+        own, error = result.summary["seconds"], share_error(result, converged[12])
+        figure = f"{own:.1f} s, {seconds / own:.0f}×"
+        verdict(
+            f"{method}, 12×12, shares within {error:.3f}",
+            figure,
+            f"{target}×",
+            seconds / own >= target and error <= TOLERANCE,
+        )
+
+
+def growth(folder: Path, arguments: argparse.Namespace) -> None:
+    """The weak pump from 12×12 to 48×48, beside what `tdagwph estimate` says of each run."""
+    for grid in arguments.grids:
+        stop = arguments.stop_48 if grid >= 48 else 1000
+        run = measure(wse2(grid, stop), folder / f"grid{grid}")
+        said = subprocess.run(
+            [COMMAND, "estimate", folder / f"grid{grid}.toml"], capture_output=True, text=True, check=True
+        )
+        foreseen = ", ".join(re.findall(r"^(?:Time|Memory) +([\d.]+ \w+)", said.stdout, re.MULTILINE)[::-1])
+        summary, figure = run.result.summary, f"{run.seconds:.0f} s, {run.gigabytes:.1f} GB"
+        name = f"{grid}×{grid} to {stop:g} fs, {summary['window_ev']:.2f} eV, {summary['time_step_fs']:.2f} fs"
+        print(f"{name:<44}{figure:>22}   estimate {foreseen}", flush=True)
+        if grid == 36:
+            verdict("weak-pump, 36×36", figure, "600 s, 8 GB", run.seconds < 600 and run.gigabytes < 8)
+        if grid == 48:
+            verdict(f"weak-pump, 48×48 to {stop:g} fs", figure, "20 GB", run.gigabytes < 20)
+
+
+def products(folder: Path, arguments: argparse.Namespace) -> None:
+    """Every product of the steps, thin ones too, against large square ones just before and after."""
+    for grid, stop, method in ((24, 300, "weak-pump"), (12, 100, "full")):
+        before = product_rate(Backend(double=False), 2000, 3.0)
+        within, overall = product_rates(grid, stop, method)
+        peak = (before + product_rate(Backend(double=False), 2000, 3.0)) / 2
+        verdict(
+            f"products of {method}, {grid}×{grid}",
+            f"{within / peak:.0%} of {peak / 1e9:.0f} Gflop/s",
+            "60%",
+            within / peak >= 0.6,
+        )
+        print(f"  over the whole loop of steps: {overall / peak:.0%}")
+
+
+def ranks(folder: Path, arguments: argparse.Namespace) -> None:
+    """Two ranks of one thread against one, from the launcher's start to its end."""
+    if shutil.which("mpirun") is None:
+        sys.exit("the part `ranks` needs mpirun on PATH")
+    for name, tables in (
+        ("4 trajectories of 18×18, shared out", wse2(18) | {"phonons": {"trajectories": 4}}),
+        ("1 trajectory of 24×24, split", wse2(24)),
+    ):
+        one, two = (measure(tables, folder / f"ranks{count}", count) for count in (1, 2))
+        gain, error = one.seconds / two.seconds, share_error(two.result, one.result)
+        verdict(name, f"{one.seconds:.0f}/{two.seconds:.0f} s, {gain:.2f}×", "1.7×", gain >= 1.7 and error < 1e-3)
+        print(
+            f"  shares agree within {error:.0e}; the larger rank has {two.gigabytes:.2f} GB against {one.gigabytes:.2f}"
+        )
+
+
+PARTS: dict[str, Callable[[Path, argparse.Namespace], None]] = {
+    f.__name__: f for f in (ratios, products, ranks, growth)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--step-grid", type=int, default=6, help="where the baseline's step is found; 12 takes hours")
+    parser.add_argument("--baseline-step", type=float, help="fs, in place of that search")
+    parser.add_argument("--grids", nargs="+", type=int, default=[12, 18, 24, 36, 48])
+    parser.add_argument("--stop-48", type=float, default=100, help="fs; the end of runs on 48×48 and finer grids")
+    parser.add_argument("--keep", type=Path, help="a folder for the run files and results")
+    arguments = parser.parse_args()
+    print(f"On {os.cpu_count()} cores")
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = arguments.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        for part in arguments.parts:
+            PARTS[part](folder, arguments)
+    if _missed:
+        sys.exit(f"missed: {'; '.join(_missed)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from aiida_tdagwph.analysis.ensemble import merge_results
-from aiida_tdagwph.analysis.figures.catalogue import FORMATS, NEEDS, save_figures
+from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, format_summary
 from aiida_tdagwph.errors import TdagwphWarning
@@ -47,6 +47,8 @@ def plot(
         with _printed_warnings():
             fitted = fit_lifetime(result, measured)
         click.echo(format_fit(fitted))
+    from aiida_tdagwph.analysis.figures.catalogue import save_figures
+
     files = save_figures(result, output, names, formats or ("png", "pdf"), fit=fitted, delays=delays, energies=energies)
     click.echo("\n".join(map(str, files)))
 

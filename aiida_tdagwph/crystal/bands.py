@@ -41,11 +41,15 @@ class BlochStates:
         )
 
 
+def bloch_hamiltonian(material: Material, points: Floats) -> Complexes:
+    """(k, orbital, orbital), eV."""
+    cells, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
+    return fourier_sum(points, cells, material.hamiltonian[material.electron_grid.number(cells)] * weights)
+
+
 def bloch_states(material: Material, points: Floats) -> BlochStates:
     """All Wannier bands at `points` (k, 3), each state within one sector."""
-    cells, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
-    hamiltonian = fourier_sum(points, cells, material.hamiltonian[material.electron_grid.number(cells)] * weights)
-    bases = sector_bases(material)
+    hamiltonian, bases = bloch_hamiltonian(material, points), sector_bases(material)
     solutions = [fixed_eigenvectors(adjoint(basis) @ hamiltonian @ basis, UNRESOLVED) for basis in bases]
     energies = np.concatenate([values for values, _ in solutions], axis=-1)
     vectors = np.concatenate([basis @ own for basis, (_, own) in zip(bases, solutions, strict=True)], axis=-1)

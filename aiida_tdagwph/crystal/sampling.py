@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, bloch_states, dipoles
+from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, bloch_hamiltonian, bloch_states, dipoles
 from aiida_tdagwph.crystal.grid import Grid, format_point
 from aiida_tdagwph.crystal.interaction import Keldysh, keldysh_interaction
 from aiida_tdagwph.crystal.kernel import WannierKernel
@@ -117,7 +117,7 @@ def _check_bands(material: Material, sampling: Sampling, states: BlochStates) ->
 
 def _conduction_shifts(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, str]:
     """(point,), eV, and a description."""
-    energies = bloch_states(material, GAP_GRID.points).energies
+    energies = np.linalg.eigvalsh(bloch_hamiltonian(material, GAP_GRID.points))
     direct = (energies[:, material.filled_bands] - energies[:, material.filled_bands - 1]).min()
     gap = sampling.gap or material.quasiparticle_gap
     if gap is None:

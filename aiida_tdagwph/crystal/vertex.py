@@ -35,9 +35,10 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     offsets = material.atom_positions[:, None, None, None] - midpoints
     atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
     coarse = np.moveaxis(material.vertex[:, :, material.electron_grid.number(orbital_cells)], 3, 1)
-    values = np.empty((len(atom_cells), *coarse.shape[1:]), dtype=np.complex128 if double else np.complex64)
+    coarse = np.ascontiguousarray(coarse, dtype=np.complex128 if double else np.complex64)
+    values = np.empty((len(atom_cells), *coarse.shape[1:]), dtype=coarse.dtype)
     for own, cell, weights in zip(values, material.phonon_grid.number(atom_cells), atom_weights, strict=True):
-        by_site = np.moveaxis((weights * orbital_weights).repeat(3, axis=0), 2, 0)
+        by_site = np.moveaxis((weights * orbital_weights).repeat(3, axis=0), 2, 0).astype(coarse.real.dtype)
         np.multiply(coarse[cell], by_site[site][..., site], out=own)
     return UnfoldedVertex(atom_cells, orbital_cells, values)
 

@@ -84,13 +84,23 @@ class Backend:
         """|array|², which is real."""
         return self.xp.real(array) ** 2 + self.xp.imag(array) ** 2
 
+    @property
+    def _unchecked(self) -> dict[str, str]:
+        """NumPy gathers nearly twice as fast when it need not raise an error."""
+        return {"mode": "wrap"} if self.xp is np else {}
+
     def pick(self, array: Array, positions: Array) -> Array:
         """Elements of an array by their position in C order."""
-        return self.xp.take(self.xp.reshape(array, (-1,)), positions)
+        return self.xp.take(self.xp.reshape(array, (-1,)), positions, **self._unchecked)
 
     def gather(self, arrays: Array, positions: Array) -> Array:
         """(batch, position): `pick` for each array of a batch."""
-        return self.xp.take(self.xp.reshape(arrays, (arrays.shape[0], math.prod(arrays.shape[1:]))), positions, axis=1)
+        return self.xp.take(
+            self.xp.reshape(arrays, (arrays.shape[0], math.prod(arrays.shape[1:]))),
+            positions,
+            axis=1,
+            **self._unchecked,
+        )
 
     def join(self, own: Array, counts: list[int]) -> Array:
         """The rows of all members one after the other, given how many each has."""

@@ -8,6 +8,7 @@ import numpy as np
 from aiida_tdagwph.crystal.bands import MANIFOLDS
 from aiida_tdagwph.engine.accuracy import Outline
 from aiida_tdagwph.engine.bandwidth import Bandwidth
+from aiida_tdagwph.engine.exponential import PANEL
 from aiida_tdagwph.engine.interpolation import taps
 from aiida_tdagwph.engine.phonon_step import CHUNK
 from aiida_tdagwph.engine.photoemission import BLOCK
@@ -103,7 +104,7 @@ def kick_work(problem: Problem, own: Outline, spacing: int, double: bool) -> Wor
     if problem.amplitudes is None:
         return Work()
     sizes = np.array([own.electrons, own.holes], dtype=float)
-    triangle = (1 + 1 / np.clip(sizes // 200, 1, 8)) / 2
+    triangle = (1 + 1 / np.clip(sizes // PANEL, 1, 8)) / 2
     node = Work(8 * (5 if double else 4) * float(triangle @ sizes**3), 0.0, 22 * float(sizes @ sizes), 150)
     node += Work(elements=coupling_memory(problem, own) / 2)
     return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes))

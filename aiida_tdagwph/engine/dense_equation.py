@@ -44,7 +44,6 @@ class EquationOfMotion:
         self.dipole = backend.put(dipole)
 
         occupied = np.arange(self.electrons + self.holes) >= self.electrons
-        self.ground_state = backend.put(occupied)
         self.decay_rates = backend.put(1 / np.where(occupied[:, None] == occupied, problem.lifetime, problem.dephasing))
         self.valence_projector, self.rates = (
             backend.put(np.diag(occupied)),
@@ -85,9 +84,11 @@ class EquationOfMotion:
         """dρ/dt, from the paper's central equation of motion, and the rate of U in the interaction picture."""
         backend, change = self.backend, state[:1, ...]
         hamiltonian = self.hamiltonian(time, change, phonons)
-        product, ground = hamiltonian @ change, hamiltonian * self.ground_state
-        commutator = (product - backend.adjoint(product)) + (ground - backend.adjoint(ground))
-        rate = commutator * (-1j / HBAR) - self.decay_rates * change
+        product = hamiltonian @ change
+        product[..., self.electrons :] += hamiltonian[..., self.electrons :]  # H ρ(start)
+        product *= -1j / HBAR
+        rate = product + backend.adjoint(product)
+        rate -= self.decay_rates * change
         if state.shape[0] == 1:
             return rate
         phases = backend.xp.exp(self.rates * time)

@@ -22,7 +22,7 @@ class Slot:
     """One orbit's place in a stack, and its spectrum."""
 
     orbit: Orbit
-    stack: Array  # (orbit, row, row), zero in the padding; shared by all orbits of one padded size
+    stack: Array  # (orbit, row, row), zero in the padding; shared by all orbits of one `stack_key`
     place: tuple[int, slice, slice]  # stack[place] is H − centre, in eV
     centre: float  # eV
     radius: float  # eV: how far the excitons lie from the centre
@@ -34,6 +34,11 @@ def padded(orbit: Orbit) -> int:
     size = len(orbit.block.pairs)
     unit = max(8, 2 ** (size.bit_length() - 4))
     return -(-size // unit) * unit
+
+
+def stack_key(orbit: Orbit) -> tuple[int, bool, bool]:
+    """Orbits share a stack if they are of one padded size, and have about as many images."""
+    return padded(orbit), len(orbit.direct) > 4, bool(orbit.reversed)
 
 
 def own_orbits(system: System, window: Window, operations: list[Operation], backend: Backend) -> list[Orbit]:
@@ -48,7 +53,7 @@ def stack_blocks(
 ) -> list[Slot]:
     """Build one block of each orbit, in the order of their sizes."""
     places: list[tuple[Orbit, Array, int]] = []
-    for size, group in groupby(sorted(orbits, key=padded), key=padded):
+    for (size, *_), group in groupby(sorted(orbits, key=stack_key), key=stack_key):
         members = list(group)
         stack = backend.zeros(len(members), size, size)
         places += [(orbit, stack, number) for number, orbit in enumerate(members)]

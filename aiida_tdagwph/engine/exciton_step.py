@@ -7,14 +7,14 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.engine.exciton_blocks import Slot
+from aiida_tdagwph.engine.exciton_blocks import Slot, stack_key
 from aiida_tdagwph.engine.exponential import Exponential
-from aiida_tdagwph.engine.orbits import Image
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.threads import map_in_threads
 from aiida_tdagwph.engine.vertical import VerticalExcitons
@@ -24,23 +24,40 @@ from aiida_tdagwph.units import HBAR
 
 @dataclass(frozen=True, eq=False)
 class _Product:
-    """A stack's propagators on the direct images, as columns, or on the time-reversed ones, as rows.
+    """Propagators on their direct images, as columns, or on their time-reversed ones, as rows.
 
     Neither needs a transposed stack, which CuPy would copy.
     """
 
     stack: Array
-    positions: Array  # flat, in P; padding meets zero phases, so it may point anywhere
-    phases: Array  # (orbit, row, image) for columns, (orbit, image, row) for rows
-    conjugates: Array
     columns: bool
+    shape: tuple[int, ...]  # (orbit, row, image) for columns, (orbit, image, row) for rows
+    start: int  # of its numbers among those of all products
 
-    def __call__(self, pairs: Array, backend: Backend) -> Array:
-        vectors = backend.xp.reshape(backend.pick(pairs, self.positions), self.phases.shape)
-        vectors *= self.conjugates
-        moved = self.stack @ vectors if self.columns else vectors @ self.stack
-        moved *= self.phases
-        return backend.xp.reshape(moved, (-1,))
+    def __call__(self, numbers: Array, xp: Any) -> Array:
+        vectors = xp.reshape(numbers[self.start : self.start + math.prod(self.shape)], self.shape)
+        return xp.reshape(self.stack @ vectors if self.columns else vectors @ self.stack, (-1,))
+
+
+def _arrange(slots: list[Slot]) -> tuple[list[_Product], Integers, Complexes]:
+    """The products, and for each of their numbers its position in P and its phase. Padding has −1 and 0."""
+    products, positions, phases = [], [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=complex)]
+    for _, group in groupby(slots, key=lambda slot: stack_key(slot.orbit)):
+        same = list(group)
+        for images, columns in ([s.orbit.direct for s in same], True), ([s.orbit.reversed for s in same], False):
+            if count := max(map(len, images)):
+                # BLAS takes columns four at a time, and 8 run faster than 6.
+                shape = len(images), count + -count % 4 * (columns and count > 2), same[0].stack.shape[1]
+                where, turn = np.full(shape, -1), np.zeros(shape, dtype=complex)
+                for orbit, own in enumerate(images):
+                    for number, image in enumerate(own):
+                        where[orbit, number, : len(image.pairs)] = image.pairs
+                        turn[orbit, number, : len(image.pairs)] = image.phases
+                where, turn = (where.swapaxes(1, 2), turn.swapaxes(1, 2)) if columns else (where, turn)
+                products.append(_Product(same[0].stack, columns, where.shape, sum(map(len, positions))))
+                positions.append(where.ravel())
+                phases.append(turn.ravel())
+    return products, np.concatenate(positions), np.concatenate(phases)
 
 
 class ExcitonStep:
@@ -65,19 +82,17 @@ class ExcitonStep:
         self._lowest = problem.lowest_exciton
         self._damping = -1j * HBAR / problem.dephasing
         map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
-        self._products: list[_Product] = []
-        targets = []  # where each number that this member computes belongs in P; −1 for padding
-        for _, group in groupby(slots, key=lambda slot: slot.stack.shape[1]):
-            same = list(group)
-            for images, columns in ([s.orbit.direct for s in same], True), ([s.orbit.reversed for s in same], False):
-                targets += [self._add_product(same[0].stack, images, columns)] if any(images) else []
+        self._products, positions, phases = _arrange(slots)
         free = np.ones(math.prod(window.shape), dtype=bool)
         for block in window.blocks:
             free[block.pairs] = False
         loose = np.flatnonzero(free)[backend.team.part(int(free.sum()))]
-        self._loose = backend.put(loose)
-        self._free_phases = backend.put(self._phase(problem.system.pair_energies(*window.states(loose))))
-        everyone = backend.team.collect(np.concatenate([*targets, loose]))
+        positions, self._bound = np.concatenate([positions, loose]), len(positions)
+        free_phases = self._phase(problem.system.pair_energies(*window.states(loose)))
+        self._positions = backend.put(positions.clip(0))
+        self._into = backend.put(np.concatenate([phases.conj(), np.ones(len(loose))]))
+        self._back = backend.put(np.concatenate([phases, free_phases]))
+        everyone = backend.team.collect(positions)
         self._counts, sources = [len(own) for own in everyone], np.empty(len(free) + 1, dtype=np.int64)
         sources[np.concatenate(everyone)] = np.arange(sum(self._counts))
         self._sources = backend.put(sources[:-1])
@@ -88,21 +103,6 @@ class ExcitonStep:
         scale = self.weight * self.step / HBAR
         propagator = Exponential(slot.radius * scale, self._backend)(slot.stack[slot.place] * scale)
         slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
-
-    def _add_product(self, stack: Array, images: list[list[Image]], columns: bool) -> Integers:
-        count = max(map(len, images))
-        # BLAS takes columns four at a time, and 8 run faster than 6.
-        shape = len(images), count + -count % 4 * (columns and count > 4), stack.shape[1]
-        positions, phases = np.full(shape, -1), np.zeros(shape, dtype=complex)
-        for orbit, own in enumerate(images):
-            for number, image in enumerate(own):
-                positions[orbit, number, : len(image.pairs)] = image.pairs
-                phases[orbit, number, : len(image.pairs)] = image.phases
-        if columns:
-            positions, phases = positions.swapaxes(1, 2), phases.swapaxes(1, 2)
-        arrays = (self._backend.put(own) for own in (positions.ravel().clip(0), phases, phases.conj()))
-        self._products.append(_Product(stack, *arrays, columns=columns))  # type: ignore[misc]
-        return positions.ravel()
 
     def _levels(self, energies: Floats | float) -> Complexes:
         return np.asarray(self._lowest + self.weight * (energies - self._lowest) + self._damping)
@@ -135,9 +135,11 @@ class ExcitonStep:
     def __call__(self, pairs: Array, number: int | None) -> Array:
         """P after step `number`, or after a step without the pump."""
         backend, xp = self._backend, self._backend.xp
-        flat = xp.reshape(pairs, (-1,))
-        parts = [product(flat, backend) for product in self._products]
-        own = xp.concat([*parts, backend.pick(flat, self._loose) * self._free_phases])
+        numbers = backend.pick(pairs, self._positions)
+        numbers *= self._into
+        parts = [product(numbers, xp) for product in self._products]
+        own = xp.concat(parts + [numbers[self._bound :]] * (self._bound < numbers.shape[0] or not parts))
+        own *= self._back
         result = backend.pick(backend.join(own, self._counts), self._sources)
         if number in self._gain_rows:
             result += xp.take(self._gains[self._gain_rows[number], :], self._gain_columns)

@@ -11,7 +11,7 @@ from scipy import special
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.backend import Array, Backend
 
-PANEL = 200  # rows; thinner slices of a product run below the full rate
+PANEL = 140  # rows; thinner slices of a product run below the full rate
 
 
 def spectral_radius(matrices: Array, backend: Backend) -> float:

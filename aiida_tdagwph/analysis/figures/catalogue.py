@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures.coherence import coherence_figure, overview_figure, valley_polarization_figure
 from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure
+from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.style import STYLE
 from aiida_tdagwph.analysis.figures.valleys import valley_figure
@@ -17,18 +18,6 @@ from aiida_tdagwph.analysis.snapshots import covers_path
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable, make_folder, replacing
 from aiida_tdagwph.formats.result_file import Result
-
-FORMATS = ("png", "pdf", "svg")
-NEEDS = {
-    "overview": "any run",
-    "fig1": "the K and Q valleys",
-    "fig2": "a [probe] whose kpoints hold the path",
-    "fig3": "a [probe] and valleys",
-    "momentum": "a [probe] with kpoints",
-    "absorption": "an [absorption] table",
-    "excitons": "an [excitons] table",
-    "valley_polarization": "the K and Q valleys and a circular pump",
-}
 
 
 def save_figures(

@@ -16,9 +16,12 @@ def format_summary(result: Result) -> str:
     summary = result.summary
     grid = Grid(tuple(summary["grid"]))
     window = f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
+    ranks = sum(summary.get("ranks", [1]))
+    effort = f"{summary['seconds']:.0f} s on {summary.get('device', 'cpu')}" + f" with {ranks} ranks" * (ranks > 1)
+    effort += " since the last checkpoint" * summary.get("resumed", False)
     rows = [
         ("Run", f"{grid} grid, {summary['conduction_bands']}+{summary['valence_bands']} bands, {phonon_label(result)}"),
-        ("Solver", f"{summary['solver']}, step {summary['time_step_fs']:.3g} fs, {window}, {summary['seconds']:.0f} s"),
+        ("Solver", f"{summary['solver']}, step {summary['time_step_fs']:.3g} fs, {window}, {effort}"),
         ("Direct gap", f"{summary['direct_gap_ev']:.3f} eV; exciton binding {summary['binding_energy_ev']:.3f} eV"),
         ("Pump", f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"),
     ]

@@ -24,7 +24,7 @@ class UnfoldedVertex:
 
     atom_cells: Integers  # (P, 3)
     orbital_cells: Integers  # (R, 3)
-    values: Complexes  # (P, m, atom·3, R, n), eV/Å
+    values: list[tuple[Integers, Complexes]]  # for each P: the R that it reaches, and (m, atom·3, those R, n) in eV/Å
 
 
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
@@ -34,12 +34,14 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
     offsets = material.atom_positions[:, None, None, None] - midpoints
     atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
-    coarse = np.moveaxis(material.vertex[:, :, material.electron_grid.number(orbital_cells)], 3, 1)
-    coarse = np.ascontiguousarray(coarse, dtype=np.complex128 if double else np.complex64)
-    values = np.empty((len(atom_cells), *coarse.shape[1:]), dtype=coarse.dtype)
-    for own, cell, weights in zip(values, material.phonon_grid.number(atom_cells), atom_weights, strict=True):
-        by_site = np.moveaxis((weights * orbital_weights).repeat(3, axis=0), 2, 0).astype(coarse.real.dtype)
-        np.multiply(coarse[cell], by_site[site][..., site], out=own)
+    coarse = np.moveaxis(material.vertex, 3, 1).astype(np.complex128 if double else np.complex64, order="C")
+    cells, values = material.electron_grid.number(orbital_cells), []
+    for cell, weights in zip(material.phonon_grid.number(atom_cells), atom_weights * orbital_weights, strict=True):
+        reached = np.flatnonzero(weights.any(axis=(0, 2, 3)))
+        by_site = np.moveaxis(weights[:, reached].repeat(3, axis=0), 2, 0).astype(coarse.real.dtype)
+        values.append(
+            (reached, np.ascontiguousarray(coarse[cell].take(cells[reached], axis=2) * by_site[site][..., site]))
+        )
     return UnfoldedVertex(atom_cells, orbital_cells, values)
 
 
@@ -49,9 +51,8 @@ def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: B
     exp(iq·P) splits into a factor for k′ and one for k, so the sums over P and orbitals are one product.
     """
     waves = bloch_phases(initial.points, vertex.orbital_cells)[:, :, None, None] * initial.vectors[:, None]
-    kets = np.tensordot(
-        vertex.values, waves.astype(vertex.values.dtype), axes=([3, 4], [1, 2])
-    )  # (P, orbital, atom·3, k, n)
+    waves = np.ascontiguousarray(waves.transpose(1, 2, 0, 3), dtype=vertex.values[0][1].dtype)
+    kets = np.array([np.tensordot(own, waves[reached]) for reached, own in vertex.values])  # (P, orbital, atom·3, k, n)
     kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
     bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
     return np.tensordot(bras.astype(kets.dtype), kets, axes=2)

@@ -77,7 +77,7 @@ def window_width(problem: Problem, numerics: Numerics, points: int | None = None
     width = max(width, ABSORBING_WIDTH) if problem.absorption else width
     binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
     excess = problem.pump.photons[1] + problem.pump.beat - problem.lowest_exciton
-    return float(width * max(1.0, binding / 0.5) + max(0.0, indirect + excess - 0.2))
+    return float(width * max(1.0, binding / 0.52) + max(0.0, indirect + excess - 0.2))
 
 
 def linear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from aiida_tdagwph.engine.backend import Array, Backend
-from aiida_tdagwph.errors import DeviceError, warn
+from aiida_tdagwph.errors import DeviceError
 
 KERNEL_CACHE = ".cupy_cache"
 _INSTALL = 'install it with `pip install ".[cuda12]"` or `".[cuda13]"`, whichever matches the driver'
@@ -45,14 +45,11 @@ class CudaBackend(Backend):
 
 def choose_backend(device: str, folder: Path, local_rank: int = 0) -> Backend:
     """`device` is "auto", "cpu" or "cuda". The ranks of a node take its GPUs in turn, and cache kernels in `folder`."""
-    if device == "cpu" or (device == "auto" and find_spec("cupy") is None):
-        return Backend()
     try:
-        return _cuda_backend(folder, local_rank)
-    except DeviceError as error:
+        return Backend() if device == "cpu" else _cuda_backend(folder, local_rank)
+    except DeviceError:
         if device == "cuda":
             raise
-        warn(f'CuPy is installed, but this run is on the CPU: {error}; [solver] device = "cpu" says that you mean it')
         return Backend()
 
 

@@ -141,10 +141,10 @@ def test_cuda_without_a_gpu_is_an_error_and_auto_uses_the_cpu(small_run):
         assert done.stderr.startswith("No GPU: ") == (device == "cuda")
 
 
-def test_the_kernel_cache_is_in_the_jobs_folder(tmp_path):
+def test_cupys_kernel_cache_is_in_the_jobs_folder(tmp_path):
     pytest.importorskip("cupy", reason="CuPy is not installed")
     code = (
-        "import pathlib, warnings; warnings.simplefilter('ignore')\n"
+        "import pathlib\n"
         "from aiida_tdagwph.engine.devices import choose_backend\n"
         "choose_backend('auto', pathlib.Path('job'))\n"
         "from cupy.cuda import compiler; print(vars(compiler._kernel_cache_backend))"

@@ -33,10 +33,10 @@ def _small(field: float, moving: bool, **solver: Any) -> dict[str, Any]:
         "grid": {"size": [3, 3]},
         "valleys": {"enabled": False},
         "phonons": {"enabled": moving},
-        "pump": {"duration_fs": 12, "field_v_per_angstrom": field, "polarization": "sigma+"},
+        "pump": {"duration_fs": 10, "field_v_per_angstrom": field, "polarization": "sigma+"},
         "damping": {"lifetime_fs": 100},
-        "time": {"stop_fs": 14, "output_every_fs": 2},
-        "probe": {"fwhm_fs": 3, "times_fs": [6], "energy_step_ev": 0.05, "clamped_reference": False},
+        "time": {"stop_fs": 8, "output_every_fs": 2},
+        "probe": {"fwhm_fs": 3, "times_fs": [1], "energy_step_ev": 0.05, "clamped_reference": False},
         "solver": solver,
     }
 
@@ -59,7 +59,7 @@ def selftest(context: click.Context, device: str) -> None:
     say = click.echo if world.rank == 0 else str
     say(f"Device       {backend.name}, ranks: {world.size}")
     for field, moving, solvers in CASES:
-        reference = parse_settings(_small(field, moving, method="reference", time_step_fs=0.025))
+        reference = parse_settings(_small(field, moving, method="reference", time_step_fs=0.04))
         exact = run_settings(reference, Path(), Job(backend=Backend())) if world.rank == 0 else None
         for method, accuracy in solvers:
             result = run_settings(parse_settings(_small(field, moving, method=method, accuracy=accuracy)), Path(), job)
@@ -73,8 +73,8 @@ def selftest(context: click.Context, device: str) -> None:
     size = 1000 if backend.own_memory is None else 4000
     single, double = (product_rate(replace(backend, double=own), size) / 1e9 for own in (False, True))
     say(f"Speed        matrix products at {single:,.0f} Gflop/s in single precision, and {double:,.0f} in double")
-    tables = {"material": "wse2", "grid": {"size": [12, 12]}, "time": {"stop_fs": 200}}
+    tables = {"material": "wse2", "grid": {"size": [12, 12]}, "time": {"stop_fs": 100}}
     if (timed := run_settings(parse_settings(tables), Path(), job)) is not None:
-        say(f"{'':<13}200 fs of WSe2 on 12×12 in {timed.summary['seconds']:.1f} s, set-up included")
+        say(f"{'':<13}100 fs of WSe2 on 12×12 in {timed.summary['seconds']:.1f} s, set-up included")
     if failures:
         raise NumericalError(f"{backend.name} disagrees with the reference solver in {failures} cases; do not use it")

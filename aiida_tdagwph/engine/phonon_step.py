@@ -19,7 +19,7 @@ from aiida_tdagwph.engine.phonons import Oscillators, PhononPotential
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.units import HBAR
 
-CHUNK = 8  # steps interpolated by one product, at most
+CHUNK = 12  # steps interpolated by one product, at most
 LOSS = 2.5e-7  # of the norm in each fs, that an approximation may cost in single precision
 ERROR = 0.014  # of an interpolated kick in single precision, over θ²
 SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up

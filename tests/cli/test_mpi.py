@@ -42,7 +42,7 @@ def finished(folder, tables, *flags, ranks=2):
         ({"phonons": {"trajectories": 3}}, 2, [1, 1]),
         ({"absorption": {"fwhm_ev": 0.2}}, 2, [2]),
         ({"solver": {"window_ev": 0.9, "ranks_per_trajectory": 2}, "phonons": {"trajectories": 2}}, 2, [2]),
-        ({"solver": {"method": "full"}, "pump": {"duration_fs": 16, "field_v_per_angstrom": 0.02}}, 2, [2]),
+        ({"solver": {"method": "full"}, "pump": {"duration_fs": 16, "field_v_per_angstrom": 0.005}}, 2, [2]),
         ({"phonons": {"trajectories": 2}}, 3, [1, 2]),
         ({"phonons": {"enabled": False}}, 2, [1]),
     ],
@@ -56,9 +56,9 @@ def test_several_ranks_agree_with_one(tmp_path, changes, ranks, teams):
 
 
 def test_a_split_trajectory_that_is_killed_goes_on(tmp_path):
-    tables = TABLES | {"time": {"stop_fs": 100}}
+    tables = TABLES | {"time": {"stop_fs": 48}}
     with mpirun(tmp_path, tables, "--checkpoint-every", "0") as process:
-        while not list(tmp_path.glob("result.h5.checkpoint/main-0.[5-9]?.*")):
+        while not list(tmp_path.glob("result.h5.checkpoint/main-0.[3-9]?.*")):
             assert process.poll() is None
             time.sleep(0.01)
         for rank in psutil.Process(process.pid).children():

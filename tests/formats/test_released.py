@@ -1,13 +1,18 @@
 """Files that a release wrote still open whole."""
 
+import json
+import shutil
+
 import h5py
 import numpy as np
 import pytest
 
 from aiida_tdagwph.api import export_csv, format_summary, read_result, save_overview
+from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw
 from aiida_tdagwph.formats.material_file import read_material
-from tests.models import DATA
+from aiida_tdagwph.simulation import Job
+from tests.models import DATA, assert_same, run
 
 RELEASED = DATA / "released"
 
@@ -37,3 +42,14 @@ def test_result_version_1_with_every_observable(tmp_path):
     assert np.array_equal(result.error("arpes/conduction"), result["error/arpes/conduction"])
     assert "I_K at" in format_summary(result)
     assert len(export_csv(result, tmp_path)) == 8
+
+
+@pytest.mark.parametrize("method", ["weak-pump", "full", "reference"])
+def test_checkpoint_version_1(tmp_path, method):
+    """One trajectory is finished, and the other stopped in the middle of a probe."""
+    folder = shutil.copytree(RELEASED / f"checkpoint-1-{method}", tmp_path / "saved")
+    with h5py.File(folder / "main-0.done.h5") as file:
+        tables = json.loads(file.attrs["settings"])
+    resumed = run(DATA / "exact" / "weak_damped", Job(checkpoint=folder, backend=Backend()), **tables)
+    assert not any("began anew" in warning for warning in resumed.warnings)
+    assert_same(resumed, run(DATA / "exact" / "weak_damped", **tables), 1e-4)

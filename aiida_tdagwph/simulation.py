@@ -24,7 +24,8 @@ from aiida_tdagwph.formats.result_file import Quantity, Result
 from aiida_tdagwph.formats.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.memory import memory_limit
-from aiida_tdagwph.preparation.plan import Forecast, Resources, clamped_numerics, coarse_problem, numerics_of
+from aiida_tdagwph.preparation.coarse import coarse_problem
+from aiida_tdagwph.preparation.plan import Forecast, Resources, clamped_numerics, numerics_of
 from aiida_tdagwph.preparation.problem import input_digest, pose_problem
 
 

@@ -9,7 +9,8 @@ from aiida_tdagwph.cli.options import FiniteRange, memory_option
 from aiida_tdagwph.engine.devices import choose_backend
 from aiida_tdagwph.formats.run_file import read_run_file
 from aiida_tdagwph.memory import memory_limit
-from aiida_tdagwph.preparation.plan import Forecast, Resources, coarse_problem
+from aiida_tdagwph.preparation.coarse import coarse_problem
+from aiida_tdagwph.preparation.plan import Forecast, Resources
 from aiida_tdagwph.preparation.problem import pose_problem
 
 

@@ -17,7 +17,8 @@ from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import HBAR
 
 FINE_GRID = 576  # points
-WIDTH = 0.68  # eV, on that grid
+COARSE_GRID = 144  # points; on fewer, time is cheap and errors hardly average out
+WIDTH = 0.68  # eV, on the fine grid
 LEAST_WIDTH = 0.63  # eV, on any
 ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
 RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
@@ -71,7 +72,7 @@ def window_width(problem: Problem, numerics: Numerics, points: int | None = None
     if numerics.window is not None:
         return numerics.window
     foldable = system.kernel.exchange_factor(0, system.pairs(0)) is not None
-    if numerics.tight or problem.amplitudes is None or not foldable or points < FINE_GRID / 4:
+    if numerics.tight or problem.amplitudes is None or not foldable or points < COARSE_GRID:
         return np.inf
     width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
     width = max(width, ABSORBING_WIDTH) if problem.absorption else width
@@ -91,7 +92,9 @@ def linear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
     if vibrations is None or own.disorder == 0:
         return safe / 2
     duration = problem.interval * (problem.outputs - 1)
-    averaging = min(own.points / FINE_GRID, 1.0) ** 0.45 / np.sqrt(max(1.0, duration / 1100))
+    fineness = min(own.points / FINE_GRID, 1.0)
+    averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(own.points / COARSE_GRID, 1.0) ** 0.35
+    averaging /= np.sqrt(max(1.0, duration / 1100))
     accurate = HBAR * min(ANGLE / own.disorder * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
     return float(min(safe, accurate) / (4 if numerics.tight else 1))
 

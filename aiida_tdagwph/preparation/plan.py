@@ -4,7 +4,6 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.kernel import StoredKernel
@@ -17,9 +16,8 @@ from aiida_tdagwph.engine.speed import measure_speed
 from aiida_tdagwph.engine.survey import Survey, survey
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.settings import Settings
-from aiida_tdagwph.preparation.problem import pose_problem, result_memory, trajectory_count
+from aiida_tdagwph.preparation.problem import result_memory, trajectory_count
 
-COARSE_PAIRS = 2304  # at q = 0, on the finest grid that is posed just to be surveyed
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
 MOST_RANKS = 256  # that are suggested for one trajectory
 
@@ -51,31 +49,6 @@ def numerics_of(settings: Settings) -> Numerics:
     solver = settings.solver
     window = math.inf if SOLVERS[solver.method].dense else solver.window_ev
     return Numerics(solver.accuracy == "tight", solver.time_step_fs, window)
-
-
-def coarse_problem(settings: Settings, folder: Path) -> Problem | None:
-    """A stand-in for a run on a fine grid, or None if its own problem is as quickly posed."""
-    pairs = settings.bands.conduction * settings.bands.valence
-    side = next((n for n in (24, 12) if n * n * pairs <= COARSE_PAIRS), 6)
-    if settings.system is not None or math.prod(settings.grid.size) <= side**2:
-        return None
-    phonons = settings.phonons.model_copy(update={"amplitudes": None, "trajectories": 1})
-    grid = settings.grid.model_copy(update={"size": (side, side, settings.grid.size[2])})
-    changes: dict[str, Any] = {"grid": grid, "phonons": phonons, "path": None, "excitons": None}
-    if settings.probe is not None and settings.probe.kpoints not in ("all", "valleys", "none"):
-        changes["probe"] = settings.probe.model_copy(update={"kpoints": ((0.0, 0.0),)})
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            return pose_problem(settings.model_copy(update=changes), folder, exact_excitons=False)[0]
-        except InputError as error:
-            if isinstance(error, TooLargeError) or settings.valleys is None:
-                raise
-            # The user's valleys may miss the coarse grid.
-            changes |= {
-                "valleys": None,
-                "probe": settings.probe and settings.probe.model_copy(update={"kpoints": "all"}),
-            }
-            return pose_problem(settings.model_copy(update=changes), folder, exact_excitons=False)[0]
 
 
 class Forecast:
@@ -151,7 +124,9 @@ class Forecast:
         each = " for each rank" if resources.ranks > 1 else ""
         task = f'the {solver.method} solver on the {self.grid} grid at accuracy "{solver.accuracy}"'
         options = self._what_fits(resources, team)
-        advice = f"It would fit with {', or with '.join(options)}" if options else "Use fewer bands or outputs"
+        advice = (
+            f"It would fit with {', or with '.join(options)}" if options else "Use fewer bands, trajectories or outputs"
+        )
         return (
             f"{task} needs about {needed / 1e9:,.1f} GB of {kind}{each}, and there are {limit / 1e9:,.1f} GB. {advice}"
         )

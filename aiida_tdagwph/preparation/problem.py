@@ -144,7 +144,7 @@ def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, 
     require_memory(
         result_memory(problem, problem.trajectories, len(problem.system.grid)),
         "the photoemission's result",
-        "; ask [probe] for fewer kpoints, times or energies",
+        "; ask [probe] for fewer kpoints, times or energies, or for a shorter pulse",
     )
     return problem
 

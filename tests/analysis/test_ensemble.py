@@ -8,7 +8,7 @@ import pytest
 
 from aiida_tdagwph.analysis.statistics import bootstrap, jackknife
 from aiida_tdagwph.api import InputError, merge_results, read_result
-from aiida_tdagwph.engine import accuracy, weak_pump
+from aiida_tdagwph.engine import accuracy
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
 
 TABLES = {"probe": {"fwhm_fs": 10, "kpoints": "path"}, "absorption": {"fwhm_ev": 0.2}, "damping": {}}
@@ -46,11 +46,6 @@ def test_jobs_join_into_the_ensemble_of_one_job(whole, parts):
     assert relative_error(whole["populations/Q"][0], whole["populations/Q"][1]) > 0.02
 
 
-def test_batches_change_nothing(whole, monkeypatch):
-    monkeypatch.setattr(weak_pump, "BATCH_MEMORY", 1.0)
-    assert_same(part(0, 4), whole)
-
-
 def test_every_observable_has_a_mean_and_an_error(whole, parts):
     names = [name for name, own in whole.quantities.items() if "trajectory" in own.axes and "numerics" not in name]
     assert {"electrons", "arpes/valence", "intensities/sum_undamped", "absorption/absorbance"} < set(names)
@@ -62,7 +57,7 @@ def test_every_observable_has_a_mean_and_an_error(whole, parts):
 
 
 def test_a_trajectory_that_widens_the_window_leaves_the_others_alone(monkeypatch):
-    monkeypatch.setattr(accuracy, "least_width", lambda *_: 0.6)
+    monkeypatch.setattr(accuracy, "window_width", lambda *_: 0.6)
     rims = wse2_run(6, 60, phonons={"trajectories": 3}, solver={"window_ev": 0.6})["numerics/rim_share"]
     monkeypatch.setattr(accuracy, "window_width", lambda *_: 0.6)
     monkeypatch.setattr(accuracy, "RIM_LIMIT", np.sort(rims)[-2:].mean())

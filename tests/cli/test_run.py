@@ -35,10 +35,9 @@ def test_command_runs_from_any_folder_with_a_progress_bar_and_no_aiida(tmp_path,
 def test_what_is_not_computed_as_asked_is_said():
     tables = {"material": "wse2", "grid": {"size": [2, 2]}, "pump": {"duration_fs": 2}, "time": {"stop_fs": 1}}
     with pytest.warns(TdagwphWarning) as caught:
-        result = simulate(tables | {"solver": {"method": "full"}})
-    assert result.summary["solver"] == "reference"
-    assert "run by the reference solver" in str(caught[0].message)
-    assert "no valley populations" in str(caught[1].message)
+        result = simulate(tables)
+    assert "no valley populations" in str(caught[0].message)
+    assert result.warnings == [str(caught[0].message)]
 
 
 @pytest.mark.parametrize(

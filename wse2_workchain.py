@@ -37,6 +37,8 @@ OPTIONS: list[tuple[str, str, type, str]] = [
     ("--lifetime", "damping.lifetime_fs", float, "fs, or inf for no damping (2200)"),
     ("--stop", "time.stop_fs", float, "the last time, in fs (1000)"),
     ("--probe", "probe.fwhm_fs", float, "the probe's width in fs (30)"),
+    ("--method", "solver.method", str, "weak-pump, or full for a strong field (weak-pump)"),
+    ("--device", "solver.device", str, "auto, cpu or cuda (auto)"),
     ("--accuracy", "solver.accuracy", str, "default or tight (default)"),
 ]
 

@@ -14,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import baseline
-from measure import COMMAND, TOLERANCE, measure, share_error, wse2
+from measure import COMMAND, ONE_THREAD, TOLERANCE, measure, share_error, wse2
 from products import product_rates
 
 from aiida_tdagwph.engine.backend import Backend
@@ -87,13 +87,25 @@ def products(folder: Path, arguments: argparse.Namespace) -> None:
         print(f"  over the whole loop of steps: {overall / peak:.0%}")
 
 
+def _product_rates(processes: int) -> float:
+    """The summed rate of independent processes with one thread each, which shows how far the cores are independent."""
+    code = "from aiida_tdagwph.engine.speed import *; print(product_rate(Backend(double=False), 1000, 8.0))"
+    started = [
+        subprocess.Popen([sys.executable, "-c", code], env=os.environ | ONE_THREAD, stdout=subprocess.PIPE)
+        for _ in range(processes)
+    ]
+    return sum(float(process.communicate()[0]) for process in started)
+
+
 def ranks(folder: Path, arguments: argparse.Namespace) -> None:
     """Two ranks of one thread against one, from the launcher's start to its end."""
     if shutil.which("mpirun") is None:
         sys.exit("the part `ranks` needs mpirun on PATH")
+    count, grid = arguments.shared_trajectories, arguments.split_grid
+    print(f"two processes that only multiply matrices, against one: {_product_rates(2) / _product_rates(1):.2f}×")
     for name, tables in (
-        ("4 trajectories of 18×18, shared out", wse2(18) | {"phonons": {"trajectories": 4}}),
-        ("1 trajectory of 24×24, split", wse2(24)),
+        (f"{count} trajectories of 18×18, shared out", wse2(18) | {"phonons": {"trajectories": count}}),
+        (f"1 trajectory of {grid}×{grid}, split", wse2(grid)),
     ):
         one, two = (measure(tables, folder / f"ranks{count}", count) for count in (1, 2))
         gain, error = one.seconds / two.seconds, share_error(two.result, one.result)
@@ -115,6 +127,8 @@ def main() -> None:
     parser.add_argument("--baseline-step", type=float, help="fs, in place of that search")
     parser.add_argument("--grids", nargs="+", type=int, default=[12, 18, 24, 36, 48])
     parser.add_argument("--stop-48", type=float, default=100, help="fs; the end of runs on 48×48 and finer grids")
+    parser.add_argument("--shared-trajectories", type=int, default=8, help="that two ranks share out")
+    parser.add_argument("--split-grid", type=int, default=30, help="of the trajectory that two ranks split")
     parser.add_argument("--keep", type=Path, help="a folder for the run files and results")
     arguments = parser.parse_args()
     print(f"On {os.cpu_count()} cores")

@@ -17,6 +17,11 @@ from aiida_tdagwph.crystal.arrays import Floats
 
 COMMAND = Path(sysconfig.get_path("scripts")) / "tdagwph"
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+# A process inherits the peak memory of its parent, so a small one stands between.
+_PARENT = (
+    "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
+)
 TOLERANCE = 0.02  # of each valley's share of the electrons
 
 
@@ -34,15 +39,15 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     launcher = ["mpirun", "-np", str(ranks)] if ranks else []
     environment = os.environ | (ONE_THREAD if ranks else {})
     begun = time.perf_counter()
-    process = subprocess.Popen([*launcher, COMMAND, "run", "-q", "--fresh", run_file, "-o", output], env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
+    command = [sys.executable, "-c", _PARENT, *launcher, COMMAND, "run", "-q", "--fresh", run_file, "-o", output]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
     seconds = time.perf_counter() - begun
-    if status != 0:
+    if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")
     result = read_result(output)
     if result.warnings:
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
-    return Measurement(result, seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
 
 
 def wse2(grid: int, stop: float = 1000, **solver: Any) -> dict[str, Any]:

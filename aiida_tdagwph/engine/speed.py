@@ -36,10 +36,11 @@ def measure_speed(backend: Backend, size: int) -> Speed:
     size = int(np.clip(size, 16, 1000 if backend.own_memory is None else 4000))
     block = max(size // 3, 8)
     stack, vectors, small = backend.zeros(24, block, block) + 1, backend.zeros(24, block, 6) + 1, backend.zeros(2, 2)
+    large = backend.zeros(4_000_000) + 1  # a run's arrays do not stay in the cache either
     return Speed(
         dense=product_rate(backend, size),
         thin=8 * 6 * math.prod(stack.shape) / _duration(lambda: stack @ vectors, backend, 0.1),
-        elements=math.prod(stack.shape) / _duration(lambda: stack * stack, backend, 0.1),
+        elements=large.shape[0] / _duration(lambda: large * large, backend, 0.1),
         calls=0.3 / _duration(lambda: small + small, backend, 0.02),
     )
 

@@ -19,6 +19,7 @@ from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.preparation.problem import result_memory, trajectory_count
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
+START = 4.0  # seconds for Python, the Material and the result file
 MOST_RANKS = 256  # that are suggested for one trajectory
 
 
@@ -112,7 +113,7 @@ class Forecast:
         if self._companion is not None:
             run += host.seconds(self._companion.setup) + speed.seconds(self._companion.run)
         pairs = len(self.grid) * self._problem.system.conduction.shape[1] * self._problem.system.valence.shape[1]
-        return 1.0 + host.seconds(self.cost.setup) / min(teams) + 25 * pairs**2 / host.elements, run
+        return START + host.seconds(self.cost.setup) / min(teams) + 25 * pairs**2 / host.elements, run
 
     def _refusal(self, resources: Resources, team: int) -> str:
         needs, solver = self.needs(team), self.settings.solver

@@ -3,23 +3,31 @@
 verdi run wse2_workchain.py
 verdi run wse2_workchain.py --trajectories 16
 verdi run wse2_workchain.py --grid 12 --temperature 300
+verdi run wse2_workchain.py --from-scratch
 verdi run -- wse2_workchain.py --help
 """
 
 import argparse
+import math
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
-from aiida import orm, plugins
+from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 from aiida.engine import run_get_node
+from ase.build import mx2
 
 from aiida_tdagwph.api import InputError, check_figure_path, format_summary, save_figures, save_overview
+from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.atomic import check_folder
 from aiida_tdagwph.nodes import result_folder
+from aiida_tdagwph.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.workflows.base import load_result
-from aiida_tdagwph.workflows.local import local_code
+from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
+from aiida_tdagwph.workflows.main import TdagwphWorkChain
+from aiida_tdagwph.workflows.protocols import protocol_inputs
 
 # option, the run-file key that it sets, type, help. An option that is left out keeps the key's default.
 OPTIONS: list[tuple[str, str, type, str]] = [
@@ -30,6 +38,7 @@ OPTIONS: list[tuple[str, str, type, str]] = [
     ("--valence", "bands.valence", int, "number of valence bands (2)"),
     ("--gap", "bands.gap_ev", float, "direct quasiparticle gap in eV (the Material's)"),
     ("--q-minus-k", "bands.q_minus_k_correction_ev", float, "added to E(Q) − E(K), in eV (0)"),
+    ("--substrate", "kernel.substrate_dielectric_constant", float, "its dielectric constant (the Material's)"),
     ("--photon-energy", "pump.photon_energy_ev", float, "eV (the lowest bright exciton)"),
     ("--duration", "pump.duration_fs", float, "of the pump, in fs (50)"),
     ("--field", "pump.field_v_per_angstrom", float, "the pump's amplitude in V/Å (1e-4)"),
@@ -56,11 +65,26 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--no-probe", action="store_true", help="compute no photoemission")
     parser.add_argument("--absorption", action="store_true", help="add the absorption and the exciton bands")
     parser.add_argument("--extend", metavar="NODE", help="an earlier run with the same options and fewer trajectories")
-    parser.add_argument("--material", default="wse2", help="a bundled name or a Material file (wse2)")
+    parser.add_argument("--material", help="a bundled name, a Material file, or a node with one (wse2)")
     parser.add_argument("--code", help="an AiiDA code for `tdagwph` (the one in this environment)")
     parser.add_argument("--figure", type=Path, default=Path("wse2_dynamics.png"), help="overview (wse2_dynamics.png)")
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="for the others (wse2_figures beside it)")
-    return parser.parse_args()
+    dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO on this machine")
+    dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; it takes hours")
+    dft.add_argument("--protocol", choices=["fast", "balanced", "stringent"], help="(fast)")
+    dft.add_argument("--pseudos", help="a folder of UPF files or a family's label (PseudoDojo, which is downloaded)")
+    dft.add_argument(
+        "--cutoff", type=float, metavar="RY", help="of the wavefunctions (the family's, or the protocol's)"
+    )
+    dft.add_argument("--relax", action="store_true", help="relax the structure first")
+    dft.add_argument("--resume", metavar="NODE", help="go on from the stages that an earlier run has finished")
+    arguments = parser.parse_args()
+    settings = [f"--{name}" for name in ("protocol", "pseudos", "cutoff", "relax") if getattr(arguments, name)]
+    if settings and (arguments.resume or not arguments.from_scratch):
+        parser.error(f"{settings[0]} is for --from-scratch, and cannot change a run that is resumed")
+    if arguments.material and (arguments.from_scratch or arguments.resume):
+        parser.error("--material is in place of --from-scratch and --resume")
+    return arguments
 
 
 def run_tables(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -83,22 +107,62 @@ def run_tables(arguments: argparse.Namespace) -> dict[str, Any]:
     return tables | ({"absorption": {}, "excitons": {}} if arguments.absorption else {})
 
 
+def wse2_structure() -> orm.StructureData:
+    """That of the bundled Material."""
+    atoms = mx2("WSe2", a=3.30, thickness=3.3656)
+    atoms.cell[2] = [0, 0, 14.0]
+    return orm.StructureData(ase=atoms)
+
+
+def stored_material(name: str) -> MaterialData:
+    """A bundled name or a file, or else the PK or UUID of a Material or of a run that made one."""
+    if Path(name).exists() or not re.fullmatch(r"\d+|[0-9a-f-]{8,36}", name):
+        return MaterialData.get_or_create(name)
+    node = orm.load_node(name)
+    material = getattr(getattr(node, "outputs", None), "material", node)
+    if not isinstance(material, MaterialData):
+        raise InputError(f"node {name} is no Material, and has made none")
+    return material
+
+
+def make_builder(arguments: argparse.Namespace) -> Any:
+    """All but the inputs of the dynamics."""
+    if arguments.resume:
+        return TdagwphWorkChain.get_builder_from_run(orm.load_node(arguments.resume))  # type: ignore[arg-type]
+    if not arguments.from_scratch:
+        builder: Any = TdagwphWorkChain.get_builder()
+        builder.material = stored_material(arguments.material or "wse2")
+        return builder
+    codes, options, protocol = local_codes(), local_options(), arguments.protocol or "fast"
+    if arguments.pseudos is None:
+        install_dojo(dojo_label(protocol_inputs(protocol)["pseudo_table"], spin_orbit=True))
+    system = {} if arguments.cutoff is None else {"ecutwfc": arguments.cutoff}
+    crystal = {
+        "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": system}}}},
+        "phonons": {"max_concurrent": 1},  # each job takes every core
+        "coupling": {"properties": {"gap_ev": 2.127, "gap_source": "C2DB's G0W0"}},
+    }
+    choices = {"relax": arguments.relax, "pseudos": arguments.pseudos, "options": options}
+    pools = math.gcd(options["resources"]["num_mpiprocs_per_machine"], 4)
+    return TdagwphWorkChain.get_builder_from_protocol(
+        codes, wse2_structure(), protocol, {"crystal": crystal}, pools=pools, **choices
+    )
+
+
 def main() -> None:
     arguments = parse_arguments()
     check_figure_path(arguments.figure)
     folder = arguments.figures or arguments.figure.with_name("wse2_figures")
     check_folder(folder)
 
-    work_chain: Any = plugins.WorkflowFactory("tdagwph.dynamics.base")
-    material_node: Any = plugins.DataFactory("tdagwph.material")
-    builder = work_chain.get_builder()
-    builder.dynamics.material = material_node.get_or_create(arguments.material)
+    builder = make_builder(arguments)
     builder.dynamics.code = orm.load_code(arguments.code) if arguments.code else local_code()
     builder.dynamics.parameters = orm.Dict(run_tables(arguments))
     if arguments.extend:
         builder.dynamics.extend = result_folder(orm.load_node(arguments.extend))
-    builder.metadata.label = f"{builder.dynamics.material.label} {arguments.grid}×{arguments.grid}"
-    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}; expect minutes.", flush=True)
+    name, wait = (builder.material.label, "minutes") if "material" in builder else ("WSe2", "an hour or more")
+    builder.metadata.label = f"{name} {arguments.grid}×{arguments.grid}"
+    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}; expect {wait}.", flush=True)
     try:
         _, node = run_get_node(builder)
     except ValueError as error:  # how AiiDA refuses inputs
@@ -109,6 +173,7 @@ def main() -> None:
     result = load_result(node)
     print(f"\n{format_summary(result)}")
     print(f"{'Node':<13}{node.process_label}<{node.pk}>, UUID {node.uuid}")
+    print(f"{'Material':<13}{node.outputs.material.pk}; `--material {node.outputs.material.pk}` uses it again")
     save_overview(result, arguments.figure)
     print(f"{'Overview':<13}{arguments.figure}")
     names = dict.fromkeys(path.stem for path in save_figures(result, folder))

@@ -59,6 +59,18 @@ class CheckpointError(InputError):
     exit_status = 8
 
 
+class UnstableError(InputError):
+    """A phonon has an imaginary frequency."""
+
+    label = "Unstable phonons"
+
+
+class SumRuleError(InputError):
+    """A vertex lets a rigid shift of the crystal change its bands."""
+
+    label = "Broken sum rule"
+
+
 class TdagwphWarning(UserWarning):
     """Something that a reader of the result should know. A run stores these in its result."""
 

@@ -39,8 +39,10 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     launcher = ["mpirun", "-np", str(ranks)] if ranks else []
     environment = os.environ | (ONE_THREAD if ranks else {})
     begun = time.perf_counter()
-    command = [sys.executable, "-c", _PARENT, *launcher, COMMAND, "run", "-q", "--fresh", run_file, "-o", output]
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
+    command = [sys.executable, "-c", _PARENT, *launcher, str(COMMAND), "run", "-q", "--fresh", str(run_file)]
+    done = subprocess.run(
+        [*command, "-o", str(output)], env=environment, stdout=subprocess.PIPE, text=True, check=False
+    )
     seconds = time.perf_counter() - begun
     if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")

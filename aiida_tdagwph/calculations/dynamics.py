@@ -10,6 +10,7 @@ from aiida.common.folders import Folder
 from aiida.engine import CalcJob
 
 from aiida_tdagwph import __version__
+from aiida_tdagwph.calculations.remote import rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.run_file import lower_keys, parse_settings
@@ -130,7 +131,7 @@ class DynamicsCalculation(CalcJob):
         code.cmdline_params = ["run", RUN_FILE, "--output", RESULT_FILE, "--checkpoint", CHECKPOINT, *self._limits()]
         code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
         if "withmpi" not in self.options and self.inputs.code.with_mpi is None:
-            code.withmpi = self._ranks()[0] > 1
+            code.withmpi = rank_counts(self.node)[0] > 1
         job = CalcInfo()
         job.codes_info = [code]
         files = {port: self.inputs[port] for port in FILE_PORTS if port in self.inputs}
@@ -144,14 +145,6 @@ class DynamicsCalculation(CalcJob):
         job.retrieve_list = [RESULT_FILE, OUTPUT_FILE, LOG_FILE]
         return job
 
-    def _ranks(self) -> tuple[int, int]:
-        """In all, and on each machine."""
-        assert self.node.computer is not None
-        scheduler, resources = self.node.computer.get_scheduler(), dict(self.options.resources)
-        scheduler.preprocess_resources(resources, self.node.computer.get_default_mpiprocs_per_machine())
-        ranks = scheduler.create_job_resource(**resources).get_tot_num_mpiprocs()
-        return ranks, ranks // resources.get("num_machines", 1)
-
     def _limits(self) -> list[str]:
         """The flags that tell the engine what the scheduler allows."""
         flags = {"--require-version": __version__, "--checkpoint-every": self.options.checkpoint_every_seconds}
@@ -159,5 +152,5 @@ class DynamicsCalculation(CalcJob):
             flags["--max-seconds"] = seconds - min(0.15 * seconds, 300)  # the job's script needs some too
         if kilobytes := self.options.get("max_memory_kb"):
             serial = False in (self.options.get("withmpi"), self.inputs.code.with_mpi)
-            flags["--memory-gb"] = kilobytes * 1024 / 1e9 / (1 if serial else self._ranks()[1])
+            flags["--memory-gb"] = kilobytes * 1024 / 1e9 / (1 if serial else rank_counts(self.node)[1])
         return [str(word) for flag in flags.items() for word in flag]

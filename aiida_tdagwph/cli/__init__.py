@@ -1,4 +1,4 @@
-"""The `tdagwph` command. It imports AiiDA only to load a node, so it runs on a compute node with no profile."""
+"""The `tdagwph` command. It imports AiiDA only for a node or the set-up, so it runs where there is no profile."""
 
 import time
 import traceback
@@ -7,11 +7,13 @@ from typing import Any
 import click
 
 from aiida_tdagwph import __version__
+from aiida_tdagwph.cli.dvscf import dvscf
 from aiida_tdagwph.cli.estimate import estimate
 from aiida_tdagwph.cli.import_epw import import_epw
 from aiida_tdagwph.cli.results import export, fit, merge, plot
 from aiida_tdagwph.cli.run import run
 from aiida_tdagwph.cli.selftest import selftest
+from aiida_tdagwph.cli.setup import setup
 from aiida_tdagwph.engine.ranks import World
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
@@ -50,6 +52,6 @@ def import_group() -> None:
     """Make a Material from another program's files."""
 
 
-for command in (run, estimate, selftest, merge, plot, export, fit):
+for command in (run, estimate, selftest, merge, plot, export, fit, setup, dvscf):
     main.add_command(command)
 import_group.add_command(import_epw)

@@ -1,10 +1,13 @@
 """`tdagwph import epw`."""
 
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import click
 
+from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.crystal.phonons import stable_phonons
 from aiida_tdagwph.crystal.vertex import coupling_difference, translation_residual
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable
@@ -16,9 +19,17 @@ from aiida_tdagwph.formats.material_file import VERTEX_STEP, round_vertex, write
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="material.h5", show_default=True)
 @click.option("--input", "input_file", type=click.Path(path_type=Path), help="epw.x's input.  [default: FOLDER/epw.in]")
+@click.option(
+    "--vertex",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="The epmatwp file.  [default: FOLDER/PREFIX.epmatwp]",
+)
+@click.option("--gwpt", is_flag=True, help="Mark the vertex as one from GW perturbation theory.")
 @click.option("--name", help="The Material's name.  [default: EPW's prefix]")
 @click.option("--gap-ev", type=float, help="The direct quasiparticle gap that runs shift the bands to.")
 @click.option("--gap-source", help="Where that gap comes from.")
+@click.option("--substrate", type=float, default=1.0, help="The dielectric constant of a substrate.  [default: 1]")
+@click.option("--no-long-range", is_flag=True, help="Interpolate without the 2D Fröhlich term.")
 @click.option("--note", help="Anything that every result should repeat, such as the DFT settings.")
 @click.option(
     "--vertex-step",
@@ -27,30 +38,39 @@ from aiida_tdagwph.formats.material_file import VERTEX_STEP, round_vertex, write
     show_default=True,
     help="Round the vertex to multiples of this many eV/Å. A larger step gives a smaller file.",
 )
+@version_option
 def import_epw(
     folder: Path,
     output: Path,
     input_file: Path | None,
+    vertex: Path | None,
+    gwpt: bool,
     name: str | None,
     gap_ev: float | None,
     gap_source: str | None,
+    substrate: float,
+    no_long_range: bool,
     note: str | None,
     vertex_step: float,
 ) -> None:
     """Read the Wannier-basis files that epw.x left in FOLDER."""
     if gap_source is not None and gap_ev is None:
         raise InputError("--gap-source describes --gap-ev, which is missing")
-    files = find_epw_files(folder, input_file)
-    check_writable(output, inputs=files)
+    files = find_epw_files(folder, input_file, vertex)
+    check_writable(output, inputs=filter(None, files))
     exact = read_epw(files)
+    with warnings.catch_warnings(action="ignore"):  # a run warns of the soft modes on its own grid
+        stable_phonons(exact, exact.phonon_grid.points)
+    exact = replace(exact, substrate=substrate, long_range=exact.long_range and not no_long_range)
     material = replace(
         exact, name=name or exact.name, quasiparticle_gap=gap_ev, vertex=round_vertex(exact.vertex, vertex_step)
     )
     error, largest = coupling_difference(material, exact)
     origin = exact.origin | {
+        "coupling": "GWPT, as stated at import" if gwpt else "DFPT",
         "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
         f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
-        f"{translation_residual(material):.1g} eV/Å"
+        f"{translation_residual(material):.1g} eV/Å",
     }
     if gap_ev is not None:
         origin["gap"] = gap_source or "given at import"

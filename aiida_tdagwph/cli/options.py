@@ -5,6 +5,10 @@ from typing import Any
 
 import click
 
+from aiida_tdagwph import __version__
+from aiida_tdagwph.errors import VersionError
+from aiida_tdagwph.versions import same_series
+
 
 class FiniteRange(click.FloatRange):
     """A range that NaN and infinity are not in."""
@@ -14,6 +18,15 @@ class FiniteRange(click.FloatRange):
         return number if math.isfinite(number) else self.fail(f"{value} is not a finite number.", param, ctx)
 
 
+def require_version(required: str | None) -> None:
+    """Refuse to serve a plugin of another series."""
+    if required is not None and not same_series(required, __version__):
+        raise VersionError(f"this engine is version {__version__}, but {required} is required; install that")
+
+
+version_option = click.option(
+    "--require-version", hidden=True, expose_value=False, callback=lambda _, __, value: require_version(value)
+)
 memory_option = click.option(
     "--memory-gb",
     "memory",

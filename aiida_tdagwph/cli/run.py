@@ -10,20 +10,18 @@ from pathlib import Path
 import click
 import psutil
 
-from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.report import format_summary
-from aiida_tdagwph.cli.options import FiniteRange, memory_option
+from aiida_tdagwph.cli.options import FiniteRange, memory_option, require_version
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.ranks import World, join_world
-from aiida_tdagwph.errors import InputError, StoppedError, VersionError
+from aiida_tdagwph.errors import InputError, StoppedError
 from aiida_tdagwph.formats.atomic import check_folder, check_writable
 from aiida_tdagwph.formats.checkpoint_folder import discard
 from aiida_tdagwph.formats.result_file import read_result, write_result
 from aiida_tdagwph.formats.run_file import read_run_file
 from aiida_tdagwph.preparation.problem import input_files
 from aiida_tdagwph.simulation import Job, extend_run, run_settings
-from aiida_tdagwph.versions import same_series
 
 _PATH = click.Path(path_type=Path)
 
@@ -37,7 +35,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--max-seconds", type=FiniteRange(min=0), help="Save and stop before this much wall time has passed.")
 @click.option("--fresh", is_flag=True, help="Discard the checkpoint, and begin anew.")
 @memory_option
-@click.option("--require-version", metavar="X.Y", help="Fail unless the engine is of this series.")
+@click.option("--require-version", "required", metavar="X.Y", help="Fail unless the engine is of this series.")
 @click.option("-q", "--quiet", is_flag=True, help="Print warnings and errors only.")
 @click.pass_context
 def run(
@@ -50,7 +48,7 @@ def run(
     max_seconds: float | None,
     fresh: bool,
     memory: float | None,
-    require_version: str | None,
+    required: str | None,
     quiet: bool,
 ) -> None:
     """Run the dynamics that RUN_FILE describes, and write the result as HDF5.
@@ -58,8 +56,7 @@ def run(
     A run that was stopped or killed goes on from its checkpoint when the same command is given again.
     """
     world = context.meta["world"] = join_world()
-    if require_version is not None and not same_series(require_version, __version__):
-        raise VersionError(f"this engine is version {__version__}, but {require_version} is required; install that")
+    require_version(required)
     settings = read_run_file(run_file)
     check_writable(output, inputs=[run_file, *input_files(settings, run_file.parent)])
     checkpoint = checkpoint or output.with_name(f"{output.name}.checkpoint")

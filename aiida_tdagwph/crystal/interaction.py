@@ -1,6 +1,6 @@
 """The electron-hole interaction between the sites of a Material, and its Keldysh model.
 
-    screened   W(r) = (π e²/2r0) [H0(r/r0) − Y0(r/r0)],    W(0) = W(a)
+    screened   W(r) = (π e²/2r0) [H0(κr/r0) − Y0(κr/r0)],    W(0) = W(a)
     bare       v(p) = (2π e²/p) erfc(pσ)                    between Gaussian charges of width σ
 
 The layer is treated as flat. Any other source of the two tables in `SiteInteraction` gives a kernel too.
@@ -29,14 +29,15 @@ class SiteInteraction:
 
 @dataclass(frozen=True)
 class Keldysh:
-    """The screening of a thin sheet in vacuum."""
+    """The screening of a thin sheet."""
 
     screening_length: float  # r0, Å
     cutoff: float = np.inf  # Å; W is zero beyond it
+    environment: float = 1.0  # κ
 
     def potential(self, distance: Floats) -> Floats:
         """W(r) in eV."""
-        x = distance / self.screening_length
+        x = self.environment * distance / self.screening_length
         energy = np.pi * COULOMB / (2 * self.screening_length) * (special.struve(0, x) - special.y0(x))
         return np.where(distance > self.cutoff + 1e-5, 0.0, energy)
 

@@ -12,6 +12,16 @@ from aiida_tdagwph.errors import InputError
 SNAP = 0.5  # Å; a Wannier centre this close to an atom belongs to it
 
 
+def snap_to_atoms(centres: Floats, atom_positions: Floats, lattice: Floats) -> Floats:
+    """(orbital, 3), Å: each centre moved onto its atom, if it has one.
+
+    The centres of single orbitals lack the crystal's symmetry, and so would weights made from them.
+    """
+    atoms = (atom_positions[:, None] + (Grid((5, 5, 5)).steps - 2) @ lattice).reshape(-1, 3)
+    distances = np.linalg.norm(centres[:, None] - atoms, axis=-1)
+    return np.where(distances.min(axis=1)[:, None] < SNAP, atoms[distances.argmin(axis=1)], centres)
+
+
 @dataclass(frozen=True, eq=False)
 class Material:
     """Bands, phonons and their coupling in real space.
@@ -36,6 +46,8 @@ class Material:
     born_charges: Floats  # (atom, 3, 3), e
     quasiparticle_gap: float | None  # eV; the direct gap that the bands are shifted to
     origin: dict[str, str]  # where each part came from
+    long_range: bool = False  # whether interpolation treats the 2D Fröhlich term. The arrays hold it either way.
+    substrate: float = 1.0  # the dielectric constant of a half-space on one side
 
     def __post_init__(self) -> None:
         check_array("lattice", self.lattice, vector=3, xyz=3)
@@ -65,16 +77,15 @@ class Material:
             raise InputError('"masses" must be positive')
         if self.quasiparticle_gap is not None and not 0 < self.quasiparticle_gap < np.inf:
             raise InputError(f"the quasiparticle gap must be positive, not {self.quasiparticle_gap} eV")
+        if not 1 <= self.substrate < np.inf:
+            raise InputError(f"the substrate's dielectric constant must be 1 or more, not {self.substrate}")
+        if self.long_range and self.screening_length is None:
+            raise InputError(f"{self.name} has no dielectric tensor, which the long-range term needs")
 
     @cached_property
     def orbital_positions(self) -> Floats:
-        """(orbital, 3), Å: each centre moved onto its atom, if it has one.
-
-        The centres of single orbitals lack the crystal's symmetry, and so would weights made from them.
-        """
-        atoms = (self.atom_positions[:, None] + (Grid((5, 5, 5)).steps - 2) @ self.lattice).reshape(-1, 3)
-        distances = np.linalg.norm(self.centres[:, None] - atoms, axis=-1)
-        return np.where(distances.min(axis=1)[:, None] < SNAP, atoms[distances.argmin(axis=1)], self.centres)
+        """(orbital, 3), Å."""
+        return snap_to_atoms(self.centres, self.atom_positions, self.lattice)
 
     @cached_property
     def sites(self) -> tuple[Floats, Integers]:
@@ -83,6 +94,11 @@ class Material:
         first = (np.linalg.norm(flat[:, None] - flat, axis=-1) < 1e-3).argmax(axis=1)
         leaders, site = np.unique(first, return_inverse=True)
         return flat[leaders], site
+
+    @property
+    def environment(self) -> float:
+        """κ: the mean dielectric constant of the two sides."""
+        return (1 + self.substrate) / 2
 
     @property
     def screening_length(self) -> float | None:

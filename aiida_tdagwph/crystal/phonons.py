@@ -11,8 +11,9 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.gauge import fixed_eigenvectors
 from aiida_tdagwph.crystal.grid import format_point, reciprocal, zone_distance
 from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.polar import polar_springs, short_range_springs
 from aiida_tdagwph.crystal.wigner_seitz import fourier_sum, pair_images
-from aiida_tdagwph.errors import InputError, warn
+from aiida_tdagwph.errors import UnstableError, warn
 from aiida_tdagwph.units import DALTON, HBAR, WAVENUMBER
 
 SOFT = 5e-5  # eV; a mode below this has no meaningful thermal amplitude
@@ -32,9 +33,11 @@ def normal_modes(material: Material, points: Floats) -> tuple[Floats, Complexes]
     """Energies (q, mode) in eV, negative where imaginary, and eigenvectors (q, atom·3, mode)."""
     vectors, weights = pair_images(material.phonon_grid, material.lattice, material.atom_positions.repeat(3, axis=0))
     masses = material.masses.repeat(3) * DALTON
-    springs = material.force_constants[material.phonon_grid.number(vectors)] * weights
-    matrices = fourier_sum(points, vectors, springs + 0j) * HBAR**2 / np.sqrt(np.outer(masses, masses))
-    squares, modes = fixed_eigenvectors(matrices, degenerate=1e-10)
+    springs = short_range_springs(material) if material.long_range else material.force_constants
+    matrices = fourier_sum(points, vectors, springs[material.phonon_grid.number(vectors)] * weights + 0j)
+    if material.long_range:
+        matrices += polar_springs(material, points, material.environment)
+    squares, modes = fixed_eigenvectors(matrices * HBAR**2 / np.sqrt(np.outer(masses, masses)), degenerate=1e-10)
     return np.sign(squares) * np.sqrt(np.abs(squares)), modes
 
 
@@ -47,6 +50,17 @@ def stable_phonons(material: Material, points: Floats) -> Phonons:
     soft = (energies < SOFT) & ~translations
     _check_soft_modes(material, points, energies, modes, soft, distance)
     return zero_point_displacements(material, energies, modes, ~(translations | soft))
+
+
+def instability(frequencies: Floats, at_gamma: Floats, is_gamma: bool) -> float | None:
+    """The lowest of ph.x's own frequencies at one q, in 1/cm, if it is imaginary beyond doubt.
+
+    They lack the acoustic sum rule, so the error of the three translations at Γ is allowed for.
+    """
+    translations = np.argsort(np.abs(at_gamma))[:3]
+    lowest = float((np.delete(frequencies, translations) if is_gamma else frequencies).min(initial=0.0))
+    allowed = np.hypot(FLEXURAL_DEPTH / WAVENUMBER, min(at_gamma[translations].min(), 0.0))
+    return lowest if lowest < -allowed else None
 
 
 def zero_point_displacements(material: Material, energies: Floats, modes: Complexes, active: Mask) -> Phonons:
@@ -64,7 +78,7 @@ def _check_soft_modes(
     unstable = soft & ~(out_of_plane & (distance < reach) & (energies > -FLEXURAL_DEPTH))
     if unstable.any():
         q, mode = np.unravel_index(np.where(unstable, energies, np.inf).argmin(), energies.shape)
-        raise InputError(
+        raise UnstableError(
             f"phonon mode {mode + 1} at q = {format_point(points[q])} is unstable: "
             f"{energies[q, mode] / WAVENUMBER:.1f} /cm (negative means imaginary). "
             "Relax the structure or converge the phonons further"

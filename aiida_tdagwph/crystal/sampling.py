@@ -13,7 +13,7 @@ from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons import stable_phonons
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.crystal.valleys import q_valley_shape
-from aiida_tdagwph.crystal.vertex import unfold_vertex
+from aiida_tdagwph.crystal.vertex import check_sum_rule, unfold_vertex
 from aiida_tdagwph.crystal.vibrations import WannierVibrations
 from aiida_tdagwph.errors import InputError, warn
 
@@ -55,6 +55,7 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     interaction = keldysh_interaction(screening, material.lattice, sites, sampling.grid)
     spins = 1 if material.spinors else 2
     origin = material.origin | {"material": material.name, "gap": gap_origin, "kernel": screening_origin}
+    origin["long_range"] = "the 2D Fröhlich term of the Born charges" if material.long_range else "no Fröhlich term"
     if not material.spinors:
         origin["spin"] = "no spinors: the kernel is that of singlets, and populations count one spin"
     return System(
@@ -71,6 +72,7 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
 
 def with_vibrations(system: System, material: Material, sampling: Sampling, double: bool) -> System:
     """Add the phonons. The same Bloch states serve again, so the gauge is the kernel's."""
+    check_sum_rule(material, material.name)
     phonons = stable_phonons(material, sampling.grid.points)
     vertex = unfold_vertex(material, double)
     manifolds = _manifolds(material, sampling, bloch_states(material, sampling.grid.points))
@@ -140,4 +142,6 @@ def _screening(material: Material, sampling: Sampling) -> tuple[Keldysh, str]:
     else:
         raise InputError(f"{material.name} has no dielectric tensor; set [kernel] screening_length_angstrom")
     exchange = "bare exchange between the Wannier sites" if sampling.exchange else "no exchange"
-    return model, f"model: Keldysh screening in vacuum, r0 = {model.screening_length:.1f} Å from {source}; {exchange}"
+    place = "in vacuum" if material.substrate == 1 else f"on a substrate with ε = {material.substrate:g}"
+    origin = f"model: Keldysh screening {place}, r0 = {model.screening_length:.1f} Å from {source}; {exchange}"
+    return replace(model, environment=material.environment), origin

@@ -15,7 +15,11 @@ from aiida_tdagwph.crystal.bands import BAND_EDGE, BlochStates, bloch_states
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons import Phonons, normal_modes, zero_point_displacements
+from aiida_tdagwph.crystal.polar import polar_potential, short_range_vertex
 from aiida_tdagwph.crystal.wigner_seitz import bloch_phases, fourier_sum, nearest_images, pair_images
+from aiida_tdagwph.errors import SumRuleError
+
+SUM_RULE = 0.2  # eV/Å; WSe2 has 0.002 when right, and 3 when epw.x misses the 2D cut-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class UnfoldedVertex:
     atom_cells: Integers  # (P, 3)
     orbital_cells: Integers  # (R, 3)
     values: list[tuple[Integers, Complexes]]  # for each P: the R that it reaches, and (m, atom·3, those R, n) in eV/Å
+    polar: Material | None  # whose long-range term the values lack
 
 
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
@@ -34,7 +39,8 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
     offsets = material.atom_positions[:, None, None, None] - midpoints
     atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
-    coarse = np.moveaxis(material.vertex, 3, 1).astype(np.complex128 if double else np.complex64, order="C")
+    vertex = short_range_vertex(material) if material.long_range else material.vertex
+    coarse = np.moveaxis(vertex, 3, 1).astype(np.complex128 if double else np.complex64, order="C")
     cells, values = material.electron_grid.number(orbital_cells), []
     for cell, weights in zip(material.phonon_grid.number(atom_cells), atom_weights * orbital_weights, strict=True):
         reached = np.flatnonzero(weights.any(axis=(0, 2, 3)))
@@ -42,7 +48,7 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
         values.append(
             (reached, np.ascontiguousarray(coarse[cell].take(cells[reached], axis=2) * by_site[site][..., site]))
         )
-    return UnfoldedVertex(atom_cells, orbital_cells, values)
+    return UnfoldedVertex(atom_cells, orbital_cells, values, material if material.long_range else None)
 
 
 def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates) -> Complexes:
@@ -55,7 +61,21 @@ def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: B
     kets = np.array([np.tensordot(own, waves[reached]) for reached, own in vertex.values])  # (P, orbital, atom·3, k, n)
     kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
     bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
-    return np.tensordot(bras.astype(kets.dtype), kets, axes=2)
+    coupling = np.tensordot(bras.astype(kets.dtype), kets, axes=2)
+    if vertex.polar is not None:
+        coupling += _polar_coupling(vertex.polar, final, initial)
+    return coupling
+
+
+def _polar_coupling(material: Material, final: BlochStates, initial: BlochStates) -> Complexes:
+    momenta = (final.points[:, None] - initial.points).reshape(-1, 3)
+    labels = np.rint(momenta * 1e9) % 1e9  # on a grid, most pairs share their q with others
+    _, distinct, which = np.unique(labels[:, 0] + 1j * labels[:, 1], return_index=True, return_inverse=True)
+    potential = polar_potential(material, momenta[distinct], material.environment)[which]
+    potential = potential.reshape(len(final.points), len(initial.points), *potential.shape[1:])
+    on_site = np.equal.outer(np.arange(potential.shape[-1]), material.sites[1])
+    overlaps = np.einsum("sa,pam,kan->pksmn", on_site, final.vectors.conj(), initial.vectors, optimize=True)
+    return np.einsum("pkus,pksmn->pmukn", potential, overlaps)
 
 
 def state_coupling(
@@ -103,6 +123,19 @@ def translation_residual(material: Material) -> float:
     return float(np.abs(shifts[near]).max())
 
 
+def check_sum_rule(material: Material, source: str) -> float:
+    """The `translation_residual`, if it is small. `source` names the vertex in the error."""
+    residual = translation_residual(material)
+    if residual > SUM_RULE:
+        raise SumRuleError(
+            f"{source}: breaks the translational sum rule: moving the whole crystal shifts a band by "
+            f"{residual:.2f} eV/Å (limit {SUM_RULE}). It is from an epw.x before Quantum ESPRESSO 7.1, which gets "
+            "the 2D Coulomb cut-off wrong; or it belongs to another Wannierisation; or the frozen window does not "
+            f"reach {BAND_EDGE:g} eV into the bands on both sides of the gap"
+        )
+    return residual
+
+
 def coupling_difference(material: Material, exact: Material) -> tuple[float, float]:
     """The largest difference in g between two vertices of one crystal, and the largest g, in eV.
 
@@ -112,7 +145,8 @@ def coupling_difference(material: Material, exact: Material) -> tuple[float, flo
     states = bloch_states(exact, grid.points)
     energies, modes = normal_modes(exact, grid.points)
     phonons = zero_point_displacements(exact, energies, modes, energies > 1e-3)
-    vertices = unfold_vertex(replace(exact, vertex=material.vertex - exact.vertex)), unfold_vertex(exact)
+    difference = replace(exact, vertex=material.vertex - exact.vertex, long_range=False)
+    vertices = unfold_vertex(difference), unfold_vertex(exact)
     manifolds = [states.select(slice(max(filled - 4, 0), filled)), states.select(slice(filled, filled + 4))]
     error, largest = (max(np.abs(grid_coupling(v, grid, m, phonons)).max() for m in manifolds) for v in vertices)
     return float(error), float(largest)

@@ -6,6 +6,7 @@ from typing import IO, Any, Self
 
 from aiida import orm
 
+from aiida_tdagwph.crystal.vertex import check_sum_rule
 from aiida_tdagwph.formats.material_file import FORMAT, locate_material, read_material
 
 
@@ -31,6 +32,9 @@ class MaterialData(orm.SinglefileData):
                 "spinors": material.spinors,
                 "quasiparticle_gap_ev": material.quasiparticle_gap,
                 "screening_length_angstrom": material.screening_length,
+                "substrate_dielectric_constant": material.substrate,
+                "long_range": material.long_range,
+                "sum_rule_ev_per_angstrom": check_sum_rule(material, material.name),
                 "origin": material.origin,
             }
         )

@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.bands import BAND_EDGE
+from aiida_tdagwph.crystal.arrays import Complexes, Integers
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.vertex import hermitian_vertex, translation_residual
-from aiida_tdagwph.crystal.wigner_seitz import fourier_sum, nearest_images
+from aiida_tdagwph.crystal.vertex import check_sum_rule, hermitian_vertex
+from aiida_tdagwph.crystal.wigner_seitz import fourier_sum
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats import epw_records
 from aiida_tdagwph.formats.epw_input import read_epw_input
+from aiida_tdagwph.formats.epw_vectors import implied_vectors, read_vectors
 
 NOT_HERMITIAN = 0.02  # of the norm; converged DFPT leaves about 1e-4
-SUM_RULE = 0.2  # eV/Å; WSe2 has 0.002 when right, and 3 when epw.x misses the 2D cut-off
 
 
 class EpwFiles(NamedTuple):
@@ -26,19 +25,22 @@ class EpwFiles(NamedTuple):
     crystal: Path
     position: Path
     vertex: Path
+    vectors: Path | None
 
 
-def find_epw_files(folder: Path, input_file: Path | None = None) -> EpwFiles:
+def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | None = None) -> EpwFiles:
     """The files of a run, in any letter case. PREFIX.epmatwp may also be in the run's outdir."""
     input_file = input_file or _find(folder, "epw.in")
     settings = read_epw_input(input_file)
     data, crystal, position = (_find(folder, name) for name in ("epwdata.fmt", "crystal.fmt", "vmedata.fmt"))
-    vertex = _find(folder, f"{settings.prefix}.epmatwp", folder / settings.outdir)
-    return EpwFiles(input_file, data, crystal, position, vertex)
+    vertex = vertex or _find(folder, f"{settings.prefix}.epmatwp", folder / settings.outdir)
+    if quadrupoles := _look_for("quadrupole.fmt", folder):
+        raise InputError(f"{quadrupoles}: makes epw.x take its own long-range term out of the files; run it without")
+    return EpwFiles(input_file, data, crystal, position, vertex, _look_for("wigner.fmt", folder))
 
 
 def read_epw(files: EpwFiles) -> Material:
-    """The Material, with the DFT gap."""
+    """The Material, with the DFT gap, and with the long-range term if the run has Born charges."""
     settings = read_epw_input(files.input)
     data = epw_records.read_data(files.data)
     crystal = epw_records.read_crystal(files.crystal, data)
@@ -46,11 +48,13 @@ def read_epw(files: EpwFiles) -> Material:
     if k_grid.size[2] != 1:
         raise InputError(f"{files.input}: the k grid is {k_grid}; only monolayers, with nk3 = 1, can be imported")
 
-    hamiltonian = _fold(data.hamiltonian, 0, k_grid, lattice, files.data)
-    springs = _fold(data.force_constants, 0, q_grid, lattice, files.data)
-    position = _fold(epw_records.read_position(files.position, data), 0, k_grid, lattice, files.position)
-    vertex = _fold(epw_records.read_vertex(files.vertex, data), 0, q_grid, lattice, files.vertex)
-    vertex = _fold(vertex, 2, k_grid, lattice, files.vertex)
+    vectors = implied_vectors(settings, crystal) if files.vectors is None else read_vectors(files.vectors)
+    hamiltonian = _fold(data.hamiltonian, 0, k_grid, [vectors.electrons], files.data)
+    springs = _fold(data.force_constants, 0, q_grid, [vectors.phonons], files.data)
+    position = epw_records.read_position(files.position, data, crystal)
+    position = _fold(position, 0, k_grid, [vectors.electrons], files.position)
+    vertex = _fold(epw_records.read_vertex(files.vertex, data), 0, q_grid, vectors.vertex, files.vertex)
+    vertex = _fold(vertex, 2, k_grid, [vectors.electrons], files.vertex)
 
     # EPW's finite differences give a position operator that is not quite Hermitian and whose diagonal
     # falls short of the Wannier centres.
@@ -77,23 +81,30 @@ def read_epw(files: EpwFiles) -> Material:
         quasiparticle_gap=None,
         origin={
             "bands": f"DFT, {len(crystal.centres)} {'spinor' if crystal.spinors else 'spinless'} Wannier functions",
-            "phonons": f"DFPT through {source}, with no long-range term",
-            "files": ", ".join(f"{path.name} (SHA-256 {_digest(path)})" for path in files[1:]),
+            "phonons": f"DFPT through {source}",
+            "files": ", ".join(f"{path.name} (SHA-256 {_digest(path)})" for path in files[1:5]),
         },
+        long_range=bool(data.born_charges.any()),
     )
-    _check_sum_rule(material, files.vertex)
+    check_sum_rule(material, str(files.vertex))
     return material
 
 
-def _find(folder: Path, name: str, *other_folders: Path) -> Path:
-    for place in (folder, *other_folders):
+def _look_for(name: str, *folders: Path) -> Path | None:
+    for place in folders:
         candidates = [place / name, *sorted(p for p in place.glob("*") if p.name.lower() == name.lower())]
         for path in candidates:
             if path.is_file():
                 return path
+    return None
+
+
+def _find(folder: Path, name: str, *other_folders: Path) -> Path:
+    if path := _look_for(name, folder, *other_folders):
+        return path
     raise InputError(
         f"{folder}: holds no {name}. An import needs epw.x's input file, and the files that it writes with "
-        "epwwrite = .true. and vme = .true."
+        "epwwrite = .true. and vme at its default"
     )
 
 
@@ -102,25 +113,23 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def _fold(values: Complexes, axis: int, grid: Grid, lattice: Floats, path: Path) -> Complexes:
-    """From EPW's Wigner-Seitz vectors, first index slowest, to the cells of the grid's supercell."""
-    vectors, _ = nearest_images(grid, lattice, np.zeros((1, 3)))
-    squares = ((vectors @ lattice) ** 2).sum(axis=1) / (lattice[0] @ lattice[0])
-    equivalent = grid.number(vectors)[:, None] == grid.number(vectors)
-    vectors = vectors[squares < np.where(equivalent, squares, np.inf).min(axis=1) + 1e-6]  # EPW's test for a tie
-    if len(vectors) != values.shape[axis]:
+def _fold(values: Complexes, axis: int, grid: Grid, candidates: list[Integers], path: Path) -> Complexes:
+    """From EPW's vectors to the cells of the grid's supercell. Vectors of one cell must hold equal values."""
+    fitting = [grid.number(vectors) for vectors in candidates if len(vectors) == values.shape[axis]]
+    if not fitting:
         raise InputError(
             f"{path}: has {values.shape[axis]} lattice vectors, but the {grid} grid of the input file has "
-            f"{len(vectors)}; they belong to different runs"
+            f"{len(candidates[0])}; they belong to different runs, or use_ws was set otherwise"
         )
-    cells = grid.number(vectors[np.lexsort(vectors.T[::-1])])
-    folded = values.take(np.unique(cells, return_index=True)[1], axis=axis)
-    if np.abs(folded.take(cells, axis=axis) - values).max() > 1e-4 * np.abs(values).max():
-        raise InputError(
-            f"{path}: values at equivalent lattice vectors of the {grid} grid differ; "
-            "the file is damaged or belongs to another run"
-        )
-    return folded
+    for cells in fitting:
+        folded = values.take(np.unique(cells, return_index=True)[1], axis=axis)
+        whole = folded.shape[axis] == len(grid)
+        if whole and np.abs(folded.take(cells, axis=axis) - values).max() <= 1e-4 * np.abs(values).max():
+            return folded
+    raise InputError(
+        f"{path}: values at equivalent lattice vectors of the {grid} grid differ; "
+        "the file is damaged or belongs to another run"
+    )
 
 
 def _hermitian_part(values: Complexes, grid: Grid) -> Complexes:
@@ -150,14 +159,3 @@ def _filled_bands(hamiltonian: Complexes, grid: Grid, electrons: float, fermi_en
             "electrons. The method needs a semiconductor, and Wannier bands on both sides of its gap"
         )
     return filled
-
-
-def _check_sum_rule(material: Material, path: Path) -> None:
-    residual = translation_residual(material)
-    if residual > SUM_RULE:
-        raise InputError(
-            f"{path}: breaks the translational sum rule: moving the whole crystal shifts a band by "
-            f"{residual:.2f} eV/Å (limit {SUM_RULE}). It is from an epw.x before Quantum ESPRESSO 7.1, which gets "
-            "the 2D Coulomb cut-off wrong; or it belongs to another Wannierisation; or the frozen window does not "
-            f"reach {BAND_EDGE:g} eV into the bands on both sides of the gap"
-        )

@@ -1,10 +1,12 @@
-"""The few settings in epw.x's input without which its output files cannot be read."""
+"""epw.x's input file. Its output files cannot be read without a few of these settings."""
 
 import contextlib
 import io
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import f90nml
 
@@ -13,8 +15,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.text import read_text
 
 _UNSUPPORTED = {
-    "use_ws": "it changes the lattice vectors in the files",
-    "lpolar": "it subtracts a 3D long-range term, which is wrong for a monolayer",
+    "lpolar": "it takes EPW's own long-range term out of the files, and the 3D one is wrong for a monolayer",
     "lifc": "the force constants are then not in epwdata.fmt",
     "eig_read": "the Hamiltonian then holds other energies than those that the dipoles need",
 }
@@ -26,6 +27,22 @@ class EpwInput:
     outdir: str
     electron_grid: Grid
     phonon_grid: Grid
+    use_ws: bool
+
+
+def format_epw_input(values: Mapping[str, Any]) -> str:
+    """A title and the &inputepw namelist. A list becomes an array, and text is quoted."""
+    for key, value in values.items():
+        texts = [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
+        if not re.fullmatch(r"[a-z]\w*", key) or not all(text.isascii() and text.isprintable() for text in texts):
+            raise InputError(
+                f"{key} = {value!r} cannot go into a namelist; use a list for an array, and one line of ASCII"
+            )
+        if key in _UNSUPPORTED and value:
+            raise InputError(f"{key} is not supported, since {_UNSUPPORTED[key]}")
+    text = io.StringIO()
+    f90nml.write({"inputepw": dict(values)}, text)
+    return f"aiida-tdagwph\n{text.getvalue()}"
 
 
 def read_epw_input(path: Path) -> EpwInput:
@@ -42,6 +59,8 @@ def read_epw_input(path: Path) -> EpwInput:
     for key, reason in _UNSUPPORTED.items():
         if values.get(key, False):
             raise InputError(f"{path}: {key} = .true. is not supported, since {reason}; run epw.x without it")
+    if str(values.get("lsda", "none")).strip().lower() != "none":
+        raise InputError(f"{path}: lsda marks one spin of a magnet, and magnets are not supported")
 
     def grid(stem: str) -> Grid:
         size = tuple(values.get(f"{stem}{axis}") for axis in "123")
@@ -53,4 +72,4 @@ def read_epw_input(path: Path) -> EpwInput:
     if any(k % q for k, q in zip(electron_grid.size, phonon_grid.size, strict=True)):
         raise InputError(f"{path}: the k grid {electron_grid} is not a multiple of the q grid {phonon_grid}")
     prefix, outdir = str(values.get("prefix", "pwscf")).strip(), str(values.get("outdir", ".")).strip()
-    return EpwInput(prefix, outdir, electron_grid, phonon_grid)
+    return EpwInput(prefix, outdir, electron_grid, phonon_grid, bool(values.get("use_ws")))

@@ -1,6 +1,6 @@
-"""The records of EPW's Wannier-basis files, as Quantum ESPRESSO 6.7 writes them, in our units.
+"""The records of EPW's Wannier-basis files, as Quantum ESPRESSO 6.7 to 7.5 write them, in our units.
 
-Arrays come back with one entry per Wigner-Seitz vector. The files do not list those vectors.
+Arrays come back with one entry per Wigner-Seitz vector, which `epw_vectors` tells.
 """
 
 import math
@@ -17,9 +17,11 @@ from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.units import BOHR, RYDBERG, RYDBERG_MASS
 
 _SPECIES = 10  # the length of Quantum ESPRESSO's list of masses
+# What crystal.fmt has gained: 7.3 the cut-off's flag and a length, 7.4 the skipped bands, 7.5 two for the smearing.
+_ADDED_VALUES = {0: (6, 7), 2: (7, 3), 3: (7, 4), 5: (7, 5)}
 
 
-class _Numbers:
+class Numbers:
     """The values of a list-directed Fortran file, taken in order. Compilers break its lines differently."""
 
     def __init__(self, path: Path) -> None:
@@ -58,13 +60,23 @@ class _Numbers:
     def complexes(self, record: str, *shape: int) -> Complexes:
         return self.reals(record, *shape, 2).view(complex)[..., 0]
 
+    def flag(self, record: str) -> bool:
+        (word,) = self.words(1, record)
+        if word not in ("T", "F"):
+            raise self.unexpected(f"{record} is not where it belongs")
+        return word == "T"
+
+    @property
+    def left(self) -> int:
+        return len(self._words) - self._taken
+
     def finish(self) -> None:
-        if self._taken < len(self._words):
-            raise self.unexpected(f"it has {len(self._words) - self._taken} values too many")
+        if self.left:
+            raise self.unexpected(f"it has {self.left} values too many")
 
     def unexpected(self, what: str) -> InputError:
         return InputError(
-            f"{self.path}: {what}; it belongs to another run, or is not in the format of Quantum ESPRESSO 6.7"
+            f"{self.path}: {what}; it belongs to another run, or is not in a format of Quantum ESPRESSO 6.7 to 7.5"
         )
 
 
@@ -90,11 +102,13 @@ class EpwCrystal:
     masses: Floats  # (atom,), daltons
     spinors: bool
     centres: Floats  # (orbital, 3), Å
+    scale: float  # Å; Quantum ESPRESSO's unit of length
+    layout: tuple[int, int]  # the first version that writes these records
 
 
 def read_data(path: Path) -> EpwData:
     """Read epwdata.fmt."""
-    file = _Numbers(path)
+    file = Numbers(path)
     fermi_energy = float(file.reals("the Fermi energy")) * RYDBERG
     orbitals, electron_vectors, modes, phonon_vectors, vertex_vectors = file.counts("the array sizes", 5)
     charges, dielectric = file.reals("the Born charges", modes // 3, 3, 3), file.reals("the dielectric tensor", 3, 3)
@@ -113,38 +127,47 @@ def read_data(path: Path) -> EpwData:
 
 def read_crystal(path: Path, data: EpwData) -> EpwCrystal:
     """Read crystal.fmt."""
-    file = _Numbers(path)
+    file = Numbers(path)
     atoms, modes = file.counts("the numbers of atoms and modes", 2)
     if not modes == 3 * atoms == data.force_constants.shape[1]:
         raise file.unexpected(f"it has {atoms} atoms, and epwdata.fmt {data.force_constants.shape[1]} modes")
-    electrons = float(file.reals("the number of electrons"))
+    added = file.left - (22 + _SPECIES + 4 * atoms + 3 * data.hamiltonian.shape[1])
+    if added > 0 and added not in _ADDED_VALUES:
+        raise file.unexpected(f"it has {added} values more than Quantum ESPRESSO 6.7 writes")
+    layout = _ADDED_VALUES[max(added, 0)]
+    electrons = float(file.reals("the number of electrons", 1 + (layout >= (7, 4)))[0])
     lattice, inverse = file.reals("the lattice", 3, 3), file.reals("the reciprocal lattice", 3, 3)
     if not np.allclose(lattice @ inverse.T, np.eye(3), atol=1e-6):
         raise file.unexpected("its lattice and its reciprocal lattice disagree")
     scale = file.reals("the volume and the lattice constant", 2)[1] * BOHR
     positions, masses = file.reals("the atoms", atoms, 3), file.reals("the masses", _SPECIES)
-    species, (spinors,) = np.array(file.counts("the species", atoms)), file.words(1, "the spinor flag")
-    if spinors not in ("T", "F") or species.max() > _SPECIES:
-        raise file.unexpected("the species and the spinor flag are not where they belong")
+    species, spinors = np.array(file.counts("the species", atoms)), file.flag("the spinor flag")
+    if species.max() > _SPECIES:
+        raise file.unexpected("the species are not where they belong")
+    if layout >= (7, 3):
+        file.flag("the flag of the 2D cut-off")
     centres = file.reals("the Wannier centres", data.hamiltonian.shape[1], 3)
-    file.finish()
+    file.reals("the settings at its end", file.left)
     return EpwCrystal(
         electrons,
         lattice * scale,
         positions * scale,
         masses[species - 1] * RYDBERG_MASS,
-        spinors == "T",
+        spinors,
         centres * scale,
+        float(scale),
+        layout,
     )
 
 
-def read_position(path: Path, data: EpwData) -> Complexes:
+def read_position(path: Path, data: EpwData, crystal: EpwCrystal) -> Complexes:
     """Read vmedata.fmt, which despite its name holds the position operator: (R, m, n, 3), Å."""
     vectors, orbitals, _ = data.hamiltonian.shape
-    file = _Numbers(path)
-    position = file.complexes("the position matrix", orbitals, orbitals, vectors, 3)
+    file = Numbers(path)
+    # From 7.3 on each element is followed by that of a second position matrix, which serves the quadrupoles.
+    position = file.complexes("the position matrix", orbitals, orbitals, vectors, 3, 1 + (crystal.layout >= (7, 3)))
     file.finish()
-    return np.moveaxis(position, 2, 0) * BOHR
+    return np.moveaxis(position[..., 0], 2, 0) * BOHR
 
 
 def read_vertex(path: Path, data: EpwData) -> Complexes:

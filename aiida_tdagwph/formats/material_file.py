@@ -14,6 +14,7 @@ FORMAT = Format("tdagwph-material", 1)
 BUNDLED = Path(__file__).parent.parent / "materials"
 VERTEX_STEP = 1e-6  # eV/Å
 
+_OPTIONAL = "quasiparticle_gap", "long_range", "substrate"
 _ARRAYS: dict[str, tuple[type[float] | type[complex], str]] = {
     "lattice": (float, "angstrom"),
     "atom_positions": (float, "angstrom"),
@@ -48,6 +49,7 @@ def read_material(source: str | Path) -> Material:
         steps = read_array(file, "vertex")
         if steps.shape[-1:] != (2,):
             raise InputError('the last axis of "vertex" must hold the real and the imaginary part')
+        optional = {name: json_attribute(file, name) for name in _OPTIONAL if name in file.attrs}
         return Material(
             name=text_attribute(file, "name"),
             filled_bands=json_attribute(file, "filled_bands"),
@@ -55,7 +57,9 @@ def read_material(source: str | Path) -> Material:
             electron_grid=read_grid(file, "electron_grid"),
             phonon_grid=read_grid(file, "phonon_grid"),
             vertex=steps.view(complex)[..., 0] * json_attribute(file["vertex"], "step"),
-            quasiparticle_gap=json_attribute(file, "quasiparticle_gap") if "quasiparticle_gap" in file.attrs else None,
+            quasiparticle_gap=optional.get("quasiparticle_gap"),
+            long_range=bool(optional.get("long_range")),
+            substrate=optional.get("substrate", 1.0),
             origin=json_attribute(file, "origin"),
             **arrays,
         )
@@ -68,6 +72,8 @@ def write_material(material: Material, path: Path, vertex_step: float = VERTEX_S
             name=material.name,
             filled_bands=material.filled_bands,
             spinors=int(material.spinors),
+            long_range=int(material.long_range),
+            substrate=material.substrate,
             origin=json.dumps(material.origin),
         )
         if material.quasiparticle_gap is not None:

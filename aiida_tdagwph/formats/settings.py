@@ -38,6 +38,7 @@ class BandsTable(Table):
 
 class KernelTable(Table):
     screening_length_angstrom: Positive | None = None
+    substrate_dielectric_constant: Annotated[Number, Field(ge=1, le=1000)] | None = None
     exchange: bool = True
 
 
@@ -48,6 +49,7 @@ class PhononsTable(Table):
     trajectories: Count = 1
     first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
     amplitudes: str | None = None
+    long_range: bool | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -123,6 +125,8 @@ class Settings(Table):
         fixed = sorted(self.model_fields_set & {"grid", "bands", "kernel"})
         if self.system is not None and fixed:
             raise ValueError(f"a System file fixes its own grid, bands and kernel; remove [{fixed[0]}]")
+        if self.system is not None and self.phonons.long_range is not None:
+            raise ValueError("a System file fixes its own coupling; remove [phonons] long_range")
         if self.pump.table is None:
             self.check_onset(self.pump.onset)
         if self.damping is not None and self.damping.has_pure_dephasing and self.solver.method == "weak-pump":

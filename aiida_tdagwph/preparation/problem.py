@@ -4,6 +4,7 @@ import hashlib
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from aiida_tdagwph.crystal.sampling import (
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.problem import Problem, step_count
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.amplitude_file import count_amplitudes, read_amplitudes
 from aiida_tdagwph.formats.material_file import locate_material, read_material
 from aiida_tdagwph.formats.pump_settings import unit_polarization
@@ -90,7 +91,7 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         waveform = read_waveform(_path(folder, settings.pump.table))
         settings.check_onset(waveform.span[0])
     if settings.material is not None:
-        material = read_material(locate_material(settings.material, folder))
+        material = _material(settings, locate_material(settings.material, folder))
         system = clamped_system(material, sampling)
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
@@ -160,6 +161,15 @@ def _path_bands(
 
 def _path(folder: Path, name: str) -> Path:
     return folder / Path(name).expanduser()
+
+
+def _material(settings: Settings, path: Path) -> Material:
+    """With the run's own substrate and long-range term, if it names them."""
+    material, substrate = read_material(path), settings.kernel.substrate_dielectric_constant
+    if substrate not in (None, material.substrate) and settings.bands.gap_ev is None:
+        warn("a substrate also lowers the quasiparticle gap, which is left as it is; set [bands] gap_ev")
+    changes: dict[str, Any] = {"substrate": substrate, "long_range": settings.phonons.long_range}
+    return replace(material, **{name: value for name, value in changes.items() if value is not None})
 
 
 def _sampling(settings: Settings) -> Sampling:

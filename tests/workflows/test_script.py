@@ -31,7 +31,7 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
     assert done.returncode == 0, done.stderr
     for phrase in ("6×6 grid, 2+2 bands, 300 K, 2 trajectories", "-58 meV", "±", "Keldysh", "rigid shift"):
         assert phrase in done.stdout
-    shown = verdi("process", "show", re.search(r"DynamicsBaseWorkChain<(\d+)>", done.stdout)[1]).stdout
+    shown = verdi("process", "show", re.search(r"TdagwphWorkChain<(\d+)>", done.stdout)[1]).stdout
     assert "Finished [0]" in shown
     assert "coherence" in shown
     assert "valley_spectra" in shown

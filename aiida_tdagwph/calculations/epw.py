@@ -1,0 +1,87 @@
+"""The CalcJob that runs epw.x: for the Wannier functions alone, or for the vertex in their basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob
+
+from aiida_tdagwph.calculations.remote import links_to, rank_counts
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.dvscf import PREFIX
+from aiida_tdagwph.formats.epw_input import format_epw_input
+from aiida_tdagwph.formats.run_file import lower_keys
+
+INPUT_FILE, OUTPUT_FILE, DVSCF_FOLDER = "epw.in", "epw.out", "save"
+WANNIER_LOG, HAMILTONIAN_FILE = f"{PREFIX}.wout", f"{PREFIX}_hr.dat"
+# epw.x always goes on to interpolate, so it gets one point, and a Fermi energy that it need not look for.
+_DEFAULTS = {f"n{grid}f{axis}": 1 for grid in "kq" for axis in "123"} | {"efermi_read": True, "fermi_energy": 0.0}
+
+
+def _fixed(coupling: bool, wannierize: bool) -> dict[str, Any]:
+    names = {"prefix": PREFIX, "outdir": "./out/", "dvscf_dir": f"./{DVSCF_FOLDER}/"}
+    return names | {"elph": coupling, "wannierize": wannierize, "epwwrite": True, "epwread": False}
+
+
+def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
+    try:
+        values = lower_keys({} if node is None else node.get_dict(), "parameters")
+        format_epw_input(values)
+    except InputError as error:
+        return str(error)
+    return next((f"{key} is set by the plugin" for key in _fixed(True, True) if key in values), None)
+
+
+class EpwCalculation(CalcJob):
+    """Without `dvscf_folder` it makes the Wannier functions, and stops."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("parameters", valid_type=orm.Dict, validator=_validate_parameters, help="The keys of &inputepw.")
+        spec.input("kpoints", valid_type=orm.KpointsData, help="The mesh of `parent_folder`.")
+        spec.input("qpoints", valid_type=orm.KpointsData, required=False, help="The mesh of `dvscf_folder`.")
+        spec.input("parent_folder", valid_type=orm.RemoteData, help="Of pw.x on the full k grid.")
+        spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="Of a job whose functions serve.")
+        spec.input("dvscf_folder", valid_type=orm.RemoteData, required=False, help="Of a `DvscfCalculation`.")
+        options = spec.inputs["metadata"]["options"]
+        options["parser_name"].default = "tdagwph.epw"
+        spec.output("output_parameters", valid_type=orm.Dict, help="EPW's version.")
+        spec.output("wannier_functions", valid_type=orm.ArrayData, required=False, help="If this job made them.")
+        for status, label, message in (
+            (310, "ERROR_FATAL", "epw.x stopped with an error: {reason}"),
+            (320, "ERROR_INCOMPLETE", "epw.x did not get to its end: {reason}"),
+            (321, "ERROR_UNREADABLE_WANNIER_FUNCTIONS", "{reason}"),
+        ):
+            spec.exit_code(status, label, message=message, invalidates_cache=True)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        """The large files are linked, not copied."""
+        with folder.open(INPUT_FILE, "w") as file:
+            file.write(format_epw_input(_values(self.inputs)))
+        folder.get_subfolder("out", create=True)
+        code = CodeInfo()
+        code.code_uuid, code.stdout_name = self.inputs.code.uuid, OUTPUT_FILE
+        ranks = rank_counts(self.node)[0]
+        code.withmpi = self.options.get("withmpi", self.inputs.code.with_mpi is not False)
+        code.cmdline_params = ["-npool", str(ranks if code.withmpi else 1), "-in", INPUT_FILE]  # a pool for each rank
+        job = CalcInfo()
+        job.codes_info, job.retrieve_list = [code], [OUTPUT_FILE, WANNIER_LOG]
+        job.retrieve_temporary_list = [HAMILTONIAN_FILE]
+        job.remote_symlink_list = links_to(self.inputs.parent_folder, f"out/{PREFIX}.save")
+        if "wannier_folder" in self.inputs:
+            names = (f"{PREFIX}.{ending}" for ending in ("ukk", "mmn", "bvec"))
+            job.remote_symlink_list += links_to(self.inputs.wannier_folder, *names)
+        if "dvscf_folder" in self.inputs:
+            job.remote_symlink_list += links_to(self.inputs.dvscf_folder, DVSCF_FOLDER)
+        return job
+
+
+def _values(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    values = _DEFAULTS | lower_keys(inputs["parameters"].get_dict(), "parameters")
+    for stem, port in ("nk", "kpoints"), ("nq", "qpoints"):
+        mesh = inputs[port].get_kpoints_mesh()[0] if port in inputs else [1, 1, 1]
+        values |= {f"{stem}{axis}": int(count) for axis, count in enumerate(mesh, start=1)}
+    return values | _fixed("dvscf_folder" in inputs, "wannier_folder" not in inputs)

@@ -1,0 +1,145 @@
+"""The first stage: a standard cell, the checks that need no phonons, and the ground state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, calcfunction, if_
+from aiida_pseudo.data.pseudo import UpfData
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
+from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
+
+from aiida_tdagwph.crystal.layer import Layer, vacuum_problem
+from aiida_tdagwph.crystal.projections import gap_problem
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.upf import pseudo_problem
+from aiida_tdagwph.pseudos import pseudo_header
+from aiida_tdagwph.workflows.folders import layer_of
+from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+
+MAGNETIC = 0.05  # Bohr magnetons per cell, summed without their sign
+_TRIAL = {"nspin": 2, "noncolin": False, "lspinorb": False, "occupations": "smearing", "degauss": 0.01}
+_FILLED_IN = "pw.structure", "pw.pseudos", "pw.parent_folder", "clean_workdir"
+
+
+@calcfunction
+def standardize_structure(structure: orm.StructureData) -> orm.StructureData:
+    """The `standard_layer` of a structure, with its masses."""
+    layer, masses = layer_of(structure), {kind.symbol: kind.mass for kind in structure.kinds}
+    standard = orm.StructureData(cell=layer.lattice.tolist(), pbc=(True, True, False))
+    for symbol, position in zip(layer.symbols, layer.positions.tolist(), strict=True):
+        standard.append_atom(symbols=symbol, name=symbol, position=position, mass=masses[symbol])
+    return standard
+
+
+def count_electrons(layer: Layer, pseudos: Mapping[str, UpfData]) -> int:
+    """In the primitive cell."""
+    return round(sum(pseudos[symbol].z_valence or 0 for symbol in layer.symbols))
+
+
+def input_problem(
+    structure: orm.StructureData, pseudos: Mapping[str, UpfData], system: Mapping[str, Any]
+) -> tuple[str, object] | None:
+    """An exit code's label and its reason, if one can be told without a job. `system` is pw.x's namelist."""
+    try:
+        layer = layer_of(structure)
+    except InputError as error:
+        return "ERROR_INVALID_STRUCTURE", error
+    if problem := vacuum_problem(layer):
+        return "ERROR_TOO_LITTLE_VACUUM", problem
+    try:
+        headers = {element: pseudo_header(pseudo) for element, pseudo in pseudos.items()}
+    except InputError as error:
+        return "ERROR_UNSUITABLE_PSEUDOS", error
+    if problem := pseudo_problem(headers, set(layer.symbols), bool(system.get("lspinorb"))):
+        return "ERROR_UNSUITABLE_PSEUDOS", problem
+    if (electrons := count_electrons(layer, pseudos)) % 2:
+        return "ERROR_METAL", f"with an odd number of electrons in its cell, {electrons}, it is a metal or a magnet"
+    return None
+
+
+class GroundStateWorkChain(Stage):
+    """From a structure in any setting to the folder of its scf run."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData, help="The monolayer, in any cell and orientation.")
+        spec.input_namespace("pseudos", valid_type=UpfData, help="By element.")
+        spec.input(
+            "check_magnetism",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(True),
+            help="Whether a quick run with spin and smearing first looks for a magnet or a metal.",
+        )
+        spec.expose_inputs(PwBaseWorkChain, namespace="scf", exclude=_FILLED_IN)
+        exclude = "structure", "clean_workdir", "base_init_relax", "base_relax.pw.pseudos"
+        spec.expose_inputs(PwRelaxWorkChain, namespace="relax", exclude=exclude, namespace_options=OPTIONAL)
+        spec.output("structure", valid_type=orm.StructureData, help="In the standard setting, and relaxed if asked.")
+        spec.output("scf_folder", valid_type=orm.RemoteData)
+        spec.outline(
+            cls.check_inputs,
+            if_(cls.should_try_spin)(cls.run_trial, cls.inspect_trial),  # type: ignore[arg-type]
+            if_(cls.should_relax)(cls.run_relax, cls.inspect_relax),  # type: ignore[arg-type]
+            cls.run_scf,
+            cls.inspect_scf,
+        )
+
+    def check_inputs(self) -> ExitCode | None:
+        return self._adopt(self.inputs.structure)
+
+    def _adopt(self, structure: orm.StructureData) -> ExitCode | None:
+        system = self.inputs.scf.pw.parameters.get("SYSTEM", {})
+        if problem := input_problem(structure, self.inputs.pseudos, system):
+            return self.fail(*problem)
+        self.ctx.structure = standardize_structure(structure)
+        return None
+
+    def _pseudos(self) -> dict[str, UpfData]:
+        return {name: self.inputs.pseudos[name] for name in self.ctx.structure.get_kind_names()}
+
+    def _scf_inputs(self) -> Any:
+        inputs = self.exposed_inputs(PwBaseWorkChain, "scf")
+        inputs.pw.update(structure=self.ctx.structure, pseudos=self._pseudos())
+        return inputs
+
+    def should_try_spin(self) -> bool:
+        return bool(self.inputs.check_magnetism.value)
+
+    def run_trial(self) -> None:
+        inputs, moments = self._scf_inputs(), dict.fromkeys(self.ctx.structure.get_kind_names(), 0.3)
+        changes = {"SYSTEM": _TRIAL | {"starting_magnetization": moments}, "ELECTRONS": {"conv_thr": 1e-6}}
+        inputs.pw.parameters = orm.Dict(recursive_merge(inputs.pw.parameters.get_dict(), changes))
+        self.launch(PwBaseWorkChain, "trial", inputs)
+
+    def inspect_trial(self) -> ExitCode | None:
+        if failure := self.failure(self.ctx.trial, "ERROR_PW_FAILED"):
+            return failure
+        values, bands = self.ctx.trial.outputs.output_parameters, self.ctx.trial.outputs.output_band.get_bands()
+        if (moment := values["absolute_magnetization"]) > MAGNETIC:
+            reason = f"a trial with spin keeps {moment:.2f} Bohr magnetons per cell, and the method needs time reversal"
+            return self.fail("ERROR_MAGNET", reason)
+        problem = gap_problem(bands[0], round(values["number_of_electrons"] / 2))
+        return self.fail("ERROR_METAL", problem) if problem else None
+
+    def should_relax(self) -> bool:
+        return "relax" in self.inputs
+
+    def run_relax(self) -> None:
+        inputs = self.exposed_inputs(PwRelaxWorkChain, "relax", agglomerate=False)
+        inputs.base_relax.pw.pseudos = self._pseudos()
+        self.launch(PwRelaxWorkChain, "relax", {**inputs, "structure": self.ctx.structure})
+
+    def inspect_relax(self) -> ExitCode | None:
+        relax = self.ctx.relax
+        return self.failure(relax, "ERROR_RELAX_FAILED") or self._adopt(relax.outputs.output_structure)
+
+    def run_scf(self) -> None:
+        self.launch(PwBaseWorkChain, "scf", self._scf_inputs())
+
+    def inspect_scf(self) -> ExitCode | None:
+        if failure := self.failure(self.ctx.scf, "ERROR_PW_FAILED"):
+            return failure
+        self.out_many({"structure": self.ctx.structure, "scf_folder": self.ctx.scf.outputs.remote_folder})
+        return None

@@ -1,0 +1,188 @@
+"""From a structure to a Material, through the four stages."""
+
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.common import LinkType
+from aiida.engine import ExitCode, ProcessBuilder, while_
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
+
+from aiida_tdagwph.crystal.layer import grid_problem
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.projection_table import resolve_projections
+from aiida_tdagwph.workflows import folders, protocols
+from aiida_tdagwph.workflows.coupling import CouplingWorkChain, wannier_problem
+from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
+from aiida_tdagwph.workflows.phonons import PhononWorkChain, phonon_problem
+from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+from aiida_tdagwph.workflows.wannier import WannierWorkChain
+
+_CLASSES: dict[str, type[Stage]] = {
+    "ground_state": GroundStateWorkChain,
+    "wannier": WannierWorkChain,
+    "phonons": PhononWorkChain,
+    "coupling": CouplingWorkChain,
+}
+STAGES = tuple(_CLASSES)
+_FOLDERS = "scf_folder", "wannier_folder", "phonon_folders"
+_SHARED = "structure", "kpoints", "qpoints", *_FOLDERS
+
+
+def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
+    last = inputs["stop_after"].value if "stop_after" in inputs else STAGES[-1]
+    if last not in STAGES:
+        return f"`stop_after` must be one of {', '.join(STAGES)}"
+    if len({"structure" in inputs, bool(inputs.get("ground_state")), "scf_folder" not in inputs}) > 1:
+        return "give either `structure` and `ground_state`, or the `scf_folder` of an earlier run"
+    if inputs.get("wannier") and "wannier_folder" in inputs:
+        return "give either `wannier`, or the `wannier_folder` of an earlier run"
+    if "scf_folder" not in inputs and any(inputs.get(name) is not None and inputs[name] != {} for name in _FOLDERS):
+        return "the folders of an earlier run need its `scf_folder` too"
+    for stage, folder in zip(STAGES[: STAGES.index(last) + 1], (*_FOLDERS, ""), strict=False):
+        if not inputs.get(stage) and inputs.get(folder, {}) == {}:
+            return f"the inputs under `{stage}` are missing"
+    nodes = list(protocols.leaves(inputs))
+    codes = [node for node in nodes if isinstance(node, orm.AbstractCode)]
+    return folders.computer_problem(codes, [node for node in nodes if isinstance(node, orm.RemoteData)])
+
+
+class MaterialWorkChain(ProtocolMixin, Stage):
+    """A stage whose folder is given does not run. The folders of finished stages are outputs even after a failure."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("structure", valid_type=orm.StructureData, required=False, help="In any cell and orientation.")
+        spec.input("kpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse k grid.")
+        spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
+        spec.input("scf_folder", valid_type=orm.RemoteData, required=False, help="In place of the first stage.")
+        spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="In place of the second.")
+        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="The q that are done.", **OPTIONAL)
+        spec.input("stop_after", valid_type=orm.Str, required=False, help=f"One of {', '.join(STAGES)}.")
+        spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a Material.")
+        for name, stage in _CLASSES.items():
+            spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=OPTIONAL)
+        spec.inputs.validator = _validate_inputs
+        spec.output("material", valid_type=MaterialData, required=False)
+        spec.output("structure", valid_type=orm.StructureData, required=False, help="As it was computed.")
+        spec.output("band_check", valid_type=orm.Dict, required=False, help="The Wannier bands' largest error.")
+        spec.output("scf_folder", valid_type=orm.RemoteData, required=False)
+        spec.output("wannier_folder", valid_type=orm.RemoteData, required=False)
+        spec.output_namespace("phonon_folders", valid_type=orm.RemoteData, required=False)
+        stages = while_(cls.has_stages_left)(cls.run_stage, cls.inspect_stage)  # type: ignore[arg-type]
+        spec.outline(cls.check_inputs, stages, cls.clean)
+
+    @classmethod
+    def get_protocol_filepath(cls) -> Path:
+        return protocols.FILE
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        codes: Mapping[str, orm.AbstractCode | str],
+        structure: orm.StructureData,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | Path | None = None,
+        *,
+        spin_orbit: bool = True,
+        relax: bool = False,
+        pseudos: str | Path | None = None,
+        options: Mapping[str, Any] | None = None,
+        pools: int = 1,
+    ) -> ProcessBuilder:
+        """A builder with a protocol's inputs.
+
+        :param codes: as `pw`, `ph`, `epw` and `tdagwph`, all on one computer.
+        :param overrides: nested as the ports are, or a YAML file of that.
+        :param pseudos: a family's label or a folder of UPF files; PseudoDojo by default.
+        :param options: for every job. The conversions run on one rank whatever these say.
+        :param pools: of k points, in pw.x and ph.x.
+        """
+        choices = protocols.Choices(spin_orbit, relax, pseudos, dict(options or {}), pools)
+        inputs = protocols.material_inputs(protocols.protocol_inputs(protocol), codes, structure, overrides, choices)
+        return protocols.filled_builder(cls, inputs)
+
+    @classmethod
+    def get_builder_from_run(cls, node: orm.WorkChainNode, redo: Collection[str] = ()) -> ProcessBuilder:
+        """A builder that goes on from what a run has finished. `redo` may name "wannier" and "phonons"."""
+        runs = [own for own in (node, *node.called) if own.process_label == cls.__name__]
+        if not runs or set(redo) - {"wannier", "phonons"}:
+            raise InputError(f'node {node.pk} must have run a {cls.__name__}; `redo` takes "wannier" and "phonons"')
+        builder, outputs = runs[0].get_builder_restart(), runs[0].outputs
+        for name in ("stop_after", *_FOLDERS):
+            builder.pop(name, None)
+        for stage, name in zip(STAGES, _FOLDERS, strict=False):
+            if name in outputs and stage not in redo:
+                builder[name] = dict(outputs[name]) if stage == "phonons" else outputs[name]
+                for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
+                    builder.pop(port, None)
+        return builder
+
+    def check_inputs(self) -> ExitCode | None:
+        """All that can be told without a job."""
+        inputs = self.inputs
+        self.ctx.folders = {name: inputs[name] for name in _FOLDERS[:2] if name in inputs}
+        self.ctx.folders["phonon_folders"] = dict(inputs.get("phonon_folders", {}))
+        last = STAGES.index(inputs.stop_after.value if "stop_after" in inputs else STAGES[-1])
+        self.ctx.stages = [stage for stage in STAGES[: last + 1] if stage in inputs]
+        if problem := self._folder_problem() or self._crystal_problem():
+            return self.fail(*problem)
+        self.out_many({name: folder for name, folder in self.ctx.folders.items() if name != "phonon_folders"})
+        if "phonons" not in self.ctx.stages:
+            self.out_many({f"phonon_folders.{name}": own for name, own in self.ctx.folders["phonon_folders"].items()})
+        return None
+
+    def _folder_problem(self) -> tuple[str, object] | None:
+        scf, wannier = self.inputs.get("scf_folder"), self.inputs.get("wannier_folder")
+        if scf is None:
+            return None
+        if reason := folders.scf_problem(scf) or (wannier is not None and wannier_problem(scf, wannier)):
+            return "ERROR_UNSUITABLE_FOLDER", reason
+        wanted = folders.grid_of(self.inputs.kpoints)
+        if wannier is not None and (own := folders.grid_of(folders.job_of(wannier).inputs.kpoints)) != wanted:
+            return "ERROR_GRIDS_DO_NOT_MATCH", f"`wannier_folder` is of {own} k, not of {wanted}"
+        return phonon_problem(scf, self.inputs.qpoints, self.ctx.folders["phonon_folders"])
+
+    def _crystal_problem(self) -> tuple[str, object] | None:
+        if "scf_folder" in self.inputs:
+            job = folders.job_of(self.inputs.scf_folder)
+            structure, pseudos, system = job.inputs.structure, dict(job.inputs.pseudos), folders.system_of(job)
+        else:
+            structure, pseudos = self.inputs.structure, self.inputs.ground_state.pseudos
+            system = self.inputs.ground_state.scf.pw.parameters.get("SYSTEM", {})
+        if problem := input_problem(structure, pseudos, system):
+            return problem
+        layer, spinors = folders.layer_of(structure), bool(system.get("noncolin"))
+        if reason := grid_problem(layer, folders.grid_of(self.inputs.kpoints), folders.grid_of(self.inputs.qpoints)):
+            return "ERROR_GRIDS_DO_NOT_MATCH", reason
+        if "wannier" in self.ctx.stages:
+            filled = count_electrons(layer, pseudos) // (1 if spinors else 2)
+            try:
+                resolve_projections(dict(self.inputs.wannier.get("projections", {})), layer, filled, spinors)
+            except InputError as error:
+                return "ERROR_PROJECTIONS", error
+        return None
+
+    def has_stages_left(self) -> bool:
+        return bool(self.ctx.stages)
+
+    def run_stage(self) -> None:
+        name = self.ctx.stages[0]
+        stage, known = _CLASSES[name], {**self.inputs, **self.ctx.folders}
+        shared = {port: known[port] for port in _SHARED if port in known and port in stage.spec().inputs}
+        self.launch(stage, name, {**self.exposed_inputs(stage, name, agglomerate=False), **shared})
+
+    def inspect_stage(self) -> ExitCode | None:
+        child = self.ctx[self.ctx.stages.pop(0)]
+        outputs = child.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
+        self.ctx.folders.update({name: outputs[name] for name in _FOLDERS if name in outputs})
+        points = {f"phonon_folders.{name}": own for name, own in outputs.pop("phonon_folders", {}).items()}
+        self.out_many(outputs | points)
+        return self.passed_on(child)
+
+    def clean(self) -> None:
+        if self.inputs.get("clean_workdir") and "material" in self.outputs:
+            self.report(f"cleaned {folders.clean_folders(self.node)} remote folders")

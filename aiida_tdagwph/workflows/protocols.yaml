@@ -1,0 +1,70 @@
+default_protocol: balanced
+default_inputs:
+  # These six are no ports. They choose the grids, the pseudopotentials and the cut-off.
+  kpoints_distance: 0.25  # 1/Å
+  qpoints_distance: 0.5
+  pseudo_family: null  # PseudoDojo's
+  pseudo_table: standard
+  cutoff_stringency: normal
+  fallback_cutoff_ry: 80  # for pseudopotentials that recommend none
+  ground_state:
+    scf:
+      pw:
+        parameters:
+          CONTROL: {calculation: scf, tprnfor: true}
+          SYSTEM: {occupations: fixed, assume_isolated: 2D}
+          ELECTRONS: {conv_thr: 1.0e-12, mixing_beta: 0.5}
+    relax:  # on top of scf
+      base_relax:
+        pw:
+          parameters:
+            CONTROL: {calculation: vc-relax, tstress: true, forc_conv_thr: 1.0e-4, etot_conv_thr: 1.0e-5}
+            ELECTRONS: {conv_thr: 1.0e-10}
+            CELL: {cell_dofree: 2Dxy, press_conv_thr: 0.1}
+  wannier:
+    tolerance_ev: 0.02
+    nscf:
+      pw:
+        parameters:
+          ELECTRONS: {conv_thr: 1.0e-10, diago_full_acc: true}
+    functions:
+      epw:
+        parameters: {}
+  phonons:
+    max_iterations: 20
+    ph:
+      parameters:
+        INPUTPH: {tr2_ph: 1.0e-16, alpha_mix(1): 0.5, nmix_ph: 5}
+  coupling:
+    properties: {vertex_step: 1.0e-5}
+    vertex:
+      epw:
+        parameters: {}
+protocols:
+  fast:
+    description: A first look. The grids of a dichalcogenide are 6×6 k and 3×3 q.
+    kpoints_distance: 0.5
+    qpoints_distance: 1.0
+    cutoff_stringency: low
+    fallback_cutoff_ry: 60
+    wannier:
+      tolerance_ev: 0.1
+    phonons:
+      ph:
+        parameters:
+          INPUTPH: {tr2_ph: 1.0e-13}
+  balanced:
+    description: For production. The grids of a dichalcogenide are 12×12 k and 6×6 q.
+  stringent:
+    description: To show convergence. The grids of a dichalcogenide are 18×18 k and 9×9 q.
+    kpoints_distance: 0.135
+    qpoints_distance: 0.27
+    pseudo_table: stringent
+    cutoff_stringency: high
+    fallback_cutoff_ry: 100
+    wannier:
+      tolerance_ev: 0.01
+    phonons:
+      ph:
+        parameters:
+          INPUTPH: {tr2_ph: 1.0e-18}

@@ -1,0 +1,90 @@
+"""The work chains around one job of ph.x or epw.x, which run it again when that can help."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.common import AttributeDict
+from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
+from aiida_quantumespresso.calculations.ph import PhCalculation
+from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
+
+from aiida_tdagwph.calculations.epw import EpwCalculation
+from aiida_tdagwph.formats.espresso_logs import fatal_error
+from aiida_tdagwph.workflows.folders import job_log
+
+_PH, _EPW = PhCalculation.exit_codes, EpwCalculation.exit_codes
+WEAKEST_MIXING = 0.05
+MOST_ITERATIONS = 100  # that ph.x 6.7 allows
+
+
+class PhPointWorkChain(PhBaseWorkChain):
+    """aiida-quantumespresso's, for one q. A job only ever goes on from one that stopped in good order."""
+
+    def create_merged_output(self) -> None:
+        """The last job has the whole dynamical matrix. The parent's merging loses that of a single q."""
+
+    @process_handler(priority=610, exit_codes=_PH.ERROR_SCHEDULER_OUT_OF_WALLTIME)
+    def handle_scheduler_out_of_walltime(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """The job may have been killed while it wrote, so the next starts where this one did, and stops sooner."""
+        values = self.ctx.inputs.parameters["INPUTPH"]
+        if "max_seconds" in values:
+            values["max_seconds"] /= 2
+        self.report(f"job {node.pk} failed; repeating it with max_seconds = {values.get('max_seconds')}")
+        return ProcessHandlerReport(True)
+
+    @process_handler(priority=410, exit_codes=_PH.ERROR_CONVERGENCE_NOT_REACHED)
+    def handle_convergence_not_reached(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """Begin anew, and mix more gently. The parent's longer history is more than ph.x 6.7 accepts."""
+        values = self.ctx.inputs.parameters["INPUTPH"]
+        mixing = values.get("alpha_mix(1)", self.defaults.alpha_mix) / 2
+        if mixing < WEAKEST_MIXING:
+            return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE_FAILURE)
+        values.update({"alpha_mix(1)": mixing, "niter_ph": max(values.get("niter_ph", 0), MOST_ITERATIONS)})
+        self.ctx.restart_calc, self.ctx.inputs.parent_folder = None, self.inputs.ph.parent_folder
+        self.report(f"job {node.pk} failed; beginning anew with alpha_mix = {mixing}")
+        return ProcessHandlerReport(True)
+
+    @process_handler(priority=400, exit_codes=[_PH.ERROR_OUTPUT_STDOUT_INCOMPLETE, _PH.ERROR_SCHEDULER_NODE_FAILURE])
+    def handle_lost_job(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """One that was killed may be bad luck, so try once more."""
+        if self.ctx.get("lost") or fatal_error(job_log(node)):
+            return ProcessHandlerReport(True, self.exit_codes.ERROR_UNRECOVERABLE_FAILURE)
+        self.ctx.lost = True
+        self.report(f"job {node.pk} failed; repeating it")
+        return ProcessHandlerReport(True)
+
+
+class EpwBaseWorkChain(BaseRestartWorkChain):
+    """epw.x cannot go on from the middle of its coarse grid, so each job begins anew."""
+
+    _process_class = EpwCalculation
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_inputs(EpwCalculation, namespace="epw")
+        spec.expose_outputs(EpwCalculation)
+        spec.inputs["max_iterations"].default = lambda: orm.Int(3)
+        attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
+        spec.outline(cls.setup, attempts, cls.results)
+
+    def setup(self) -> None:
+        super().setup()
+        self.ctx.inputs = AttributeDict(self.exposed_inputs(EpwCalculation, "epw"))
+
+    @process_handler(priority=500, exit_codes=_EPW.ERROR_SCHEDULER_OUT_OF_WALLTIME)
+    def handle_wall_time(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """Ask for twice the time."""
+        if not (seconds := node.get_option("max_wallclock_seconds")):
+            return None
+        self.ctx.inputs.metadata.options.max_wallclock_seconds = 2 * seconds
+        self.report(f"job {node.pk} ran out of time; asking for {2 * seconds} s")
+        return ProcessHandlerReport(True)
+
+    @process_handler(priority=400, exit_codes=[_EPW.ERROR_INCOMPLETE, _EPW.ERROR_SCHEDULER_NODE_FAILURE])
+    def handle_lost_job(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """One that was killed may be bad luck, so try once more."""
+        if self.ctx.get("lost"):
+            return None
+        self.ctx.lost = True
+        return ProcessHandlerReport(True)

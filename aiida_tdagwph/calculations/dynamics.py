@@ -116,6 +116,7 @@ class DynamicsCalculation(CalcJob):
             (313, "ERROR_NO_GPU", "The job has no GPU that it can use: {reason}"),
             (314, "ERROR_ENGINE_VERSION", "The engine and the plugin are of different versions: {reason}"),
             (315, "ERROR_CHECKPOINT", "The checkpoint cannot be used: {reason}"),
+            (316, "ERROR_UNSTABLE_PHONONS", "The crystal is unstable on the run's grid: {reason}"),
             (320, "ERROR_NO_RESULT", "The engine stopped without a result: {reason}"),
             (321, "ERROR_UNREADABLE_RESULT", "The result file cannot be read: {reason}"),
             (330, "ERROR_STOPPED", "The engine stopped early: {reason}"),

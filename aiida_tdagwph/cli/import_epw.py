@@ -7,12 +7,25 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons import stable_phonons
 from aiida_tdagwph.crystal.vertex import coupling_difference, translation_residual
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, UnstableError
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw
 from aiida_tdagwph.formats.material_file import VERTEX_STEP, round_vertex, write_material
+
+
+def _stability(material: Material) -> dict[str, str]:
+    """An instability that DFPT itself finds is an error. One between its points is a note, since grids differ."""
+    with warnings.catch_warnings(action="ignore"):  # a run warns of the soft modes on its own grid
+        stable_phonons(material, material.phonon_grid.points)
+        try:
+            stable_phonons(material, Grid((24, 24, 1)).points)
+        except UnstableError as error:
+            return {"unstable": f"runs on 24×24 will be refused, since {error}"}
+    return {}
 
 
 @click.command("epw")
@@ -59,14 +72,13 @@ def import_epw(
     files = find_epw_files(folder, input_file, vertex)
     check_writable(output, inputs=filter(None, files))
     exact = read_epw(files)
-    with warnings.catch_warnings(action="ignore"):  # a run warns of the soft modes on its own grid
-        stable_phonons(exact, exact.phonon_grid.points)
     exact = replace(exact, substrate=substrate, long_range=exact.long_range and not no_long_range)
+    stability = _stability(exact)
     material = replace(
         exact, name=name or exact.name, quasiparticle_gap=gap_ev, vertex=round_vertex(exact.vertex, vertex_step)
     )
     error, largest = coupling_difference(material, exact)
-    origin = exact.origin | {
+    origin = exact.origin | stability | {
         "coupling": "GWPT, as stated at import" if gwpt else "DFPT",
         "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
         f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "

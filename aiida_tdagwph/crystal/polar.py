@@ -10,6 +10,7 @@ separation f is that of Royo and Stengel, Phys. Rev. X 11, 041027. Quadrupoles a
 """
 
 import numpy as np
+from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.grid import cell_area, plane_vectors, reciprocal
@@ -23,9 +24,11 @@ DECAY = 25.0  # pL beyond which f is dropped
 
 
 def polar_springs(material: Material, points: Floats, environment: float) -> Complexes:
-    """Φ: (q, atom·3, atom·3), eV/Å²."""
-    _, interaction, dipoles = _fields(material, points, environment)
-    return np.einsum("qg,qgu,qgv->quv", interaction, dipoles.conj(), dipoles)
+    """Φ: (q, atom·3, atom·3), eV/Å², with the term on each atom that keeps translations free."""
+    _, interaction, dipoles = _fields(material, np.concatenate([np.zeros((1, 3)), points]), environment)
+    springs = np.einsum("qg,qgu,qgv->quv", interaction, dipoles.conj(), dipoles)
+    pull = springs[0].real.reshape(len(material.masses), 3, -1, 3).sum(axis=2)
+    return springs[1:] - linalg.block_diag(*(pull + pull.swapaxes(1, 2)) / 2)
 
 
 def polar_potential(material: Material, points: Floats, environment: float) -> Complexes:

@@ -133,7 +133,7 @@ def read_crystal(path: Path, data: EpwData) -> EpwCrystal:
         raise file.unexpected(f"it has {atoms} atoms, and epwdata.fmt {data.force_constants.shape[1]} modes")
     added = file.left - (22 + _SPECIES + 4 * atoms + 3 * data.hamiltonian.shape[1])
     if added > 0 and added not in _ADDED_VALUES:
-        raise file.unexpected(f"it has {added} values more than Quantum ESPRESSO 6.7 writes")
+        raise file.unexpected("it has more values than its sizes call for")
     layout = _ADDED_VALUES[max(added, 0)]
     electrons = float(file.reals("the number of electrons", 1 + (layout >= (7, 4)))[0])
     lattice, inverse = file.reals("the lattice", 3, 3), file.reals("the reciprocal lattice", 3, 3)

@@ -25,7 +25,7 @@ from aiida_tdagwph.parsers.logs import LogParser
 
 _REPORTED = {
     InputError.label: "ERROR_INVALID_INPUT",
-    UnstableError.label: "ERROR_INVALID_INPUT",
+    UnstableError.label: "ERROR_UNSTABLE_PHONONS",
     SumRuleError.label: "ERROR_INVALID_INPUT",
     TooLargeError.label: "ERROR_TOO_LARGE",
     NumericalError.label: "ERROR_NUMERICAL",

@@ -21,6 +21,7 @@ _FINAL = {
     _JOB.ERROR_NUMERICAL.status: "ERROR_DIVERGED",
     _JOB.ERROR_NO_GPU.status: "ERROR_NO_GPU",
     _JOB.ERROR_ENGINE_VERSION.status: "ERROR_ENGINE_VERSION",
+    _JOB.ERROR_UNSTABLE_PHONONS.status: "ERROR_UNSTABLE_PHONONS",
 }
 STALLS = 2  # jobs in a row that may end without a sign of progress
 
@@ -47,6 +48,7 @@ class DynamicsBaseWorkChain(BaseRestartWorkChain):
             (420, "ERROR_JOB_LOST_TWICE", "The job was lost twice. {reason}"),
             (421, "ERROR_TRUNCATED_RESULT", "The job failed twice. {reason}"),
             (430, "ERROR_OUT_OF_WALLTIME", "The run does not get through in this wall time; raise it. {reason}"),
+            (513, "ERROR_UNSTABLE_PHONONS", "{reason}"),  # as for a Material's coarse grid
         ):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
 

@@ -114,6 +114,8 @@ class CouplingWorkChain(Stage):
         job = self.ctx.material
         if failure := self.failure(job, _REFUSALS.get(job.exit_status, "ERROR_CONVERSION_FAILED")):
             return failure
+        if note := job.outputs.material.base.attributes.get("origin").get("unstable"):
+            self.logger.warning(note)
         self.out("material", job.outputs.material)
         return None
 

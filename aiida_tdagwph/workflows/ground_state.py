@@ -16,10 +16,10 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.upf import pseudo_problem
 from aiida_tdagwph.pseudos import pseudo_header
 from aiida_tdagwph.workflows.folders import layer_of
-from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+from aiida_tdagwph.workflows.stage import Stage, optional
 
 MAGNETIC = 0.05  # Bohr magnetons per cell, summed without their sign
-_TRIAL = {"nspin": 2, "noncolin": False, "lspinorb": False, "occupations": "smearing", "degauss": 0.01}
+_TRIAL = {"nspin": 2, "noncolin": False, "lspinorb": False, "occupations": "smearing", "degauss": 0.02}
 _FILLED_IN = "pw.structure", "pw.pseudos", "pw.parent_folder", "clean_workdir"
 
 
@@ -75,7 +75,7 @@ class GroundStateWorkChain(Stage):
         )
         spec.expose_inputs(PwBaseWorkChain, namespace="scf", exclude=_FILLED_IN)
         exclude = "structure", "clean_workdir", "base_init_relax", "base_relax.pw.pseudos"
-        spec.expose_inputs(PwRelaxWorkChain, namespace="relax", exclude=exclude, namespace_options=OPTIONAL)
+        spec.expose_inputs(PwRelaxWorkChain, namespace="relax", exclude=exclude, namespace_options=optional())
         spec.output("structure", valid_type=orm.StructureData, help="In the standard setting, and relaxed if asked.")
         spec.output("scf_folder", valid_type=orm.RemoteData)
         spec.outline(

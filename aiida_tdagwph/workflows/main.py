@@ -18,7 +18,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows import folders, protocols
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
-from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+from aiida_tdagwph.workflows.stage import Stage, optional
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -39,7 +39,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         super().define(spec)
         spec.input("material", valid_type=MaterialData, required=False, help="With it, no DFT runs.")
         exclude = "clean_workdir", "stop_after"
-        spec.expose_inputs(MaterialWorkChain, namespace="crystal", exclude=exclude, namespace_options=OPTIONAL)
+        spec.expose_inputs(MaterialWorkChain, namespace="crystal", exclude=exclude, namespace_options=optional())
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics", exclude=("material", "system"))
         spec.expose_inputs(DynamicsBaseWorkChain, include=("max_iterations",))
         spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a success.")

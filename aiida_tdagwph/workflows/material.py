@@ -17,7 +17,7 @@ from aiida_tdagwph.workflows import folders, protocols
 from aiida_tdagwph.workflows.coupling import CouplingWorkChain, wannier_problem
 from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
 from aiida_tdagwph.workflows.phonons import PhononWorkChain, phonon_problem
-from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+from aiida_tdagwph.workflows.stage import Stage, optional
 from aiida_tdagwph.workflows.wannier import WannierWorkChain
 
 _CLASSES: dict[str, type[Stage]] = {
@@ -60,11 +60,11 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
         spec.input("scf_folder", valid_type=orm.RemoteData, required=False, help="In place of the first stage.")
         spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="In place of the second.")
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="The q that are done.", **OPTIONAL)
+        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="The q that are done.", **optional())
         spec.input("stop_after", valid_type=orm.Str, required=False, help=f"One of {', '.join(STAGES)}.")
         spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a Material.")
         for name, stage in _CLASSES.items():
-            spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=OPTIONAL)
+            spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=optional())
         spec.inputs.validator = _validate_inputs
         spec.output("material", valid_type=MaterialData, required=False)
         spec.output("structure", valid_type=orm.StructureData, required=False, help="As it was computed.")

@@ -11,7 +11,7 @@ from aiida_tdagwph.crystal.phonons import instability
 from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
 from aiida_tdagwph.workflows import folders
 from aiida_tdagwph.workflows.restarts import PhPointWorkChain
-from aiida_tdagwph.workflows.stage import OPTIONAL, Stage
+from aiida_tdagwph.workflows.stage import Stage, optional
 
 _FILLED_IN = "clean_workdir", "only_initialization", "qpoints", "qpoints_distance", "ph.parent_folder"
 
@@ -37,7 +37,7 @@ class PhononWorkChain(Stage):
         super().define(spec)
         spec.input("scf_folder", valid_type=orm.RemoteData)
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="Those that are done.", **OPTIONAL)
+        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="Those that are done.", **optional())
         spec.input(
             "max_concurrent",
             valid_type=orm.Int,

@@ -28,7 +28,11 @@ EXIT_CODES = {
     "ERROR_CONVERSION_FAILED": (524, "A conversion of files failed"),
     "ERROR_STAGE_LOST": (525, "A stage was killed or met an exception"),
 }
-OPTIONAL = {"required": False, "populate_defaults": False}  # a namespace that may be left out whole
+
+
+def optional() -> dict[str, bool]:
+    """The options of a namespace that may be left out whole. `expose_inputs` empties the dictionary that it gets."""
+    return {"required": False, "populate_defaults": False}
 
 
 class Stage(WorkChain):

@@ -7,7 +7,7 @@ import pytest
 
 from aiida_tdagwph.crystal.bands import bloch_states
 from aiida_tdagwph.crystal.grid import Grid, cell_area, reciprocal
-from aiida_tdagwph.crystal.phonons import normal_modes, stable_phonons
+from aiida_tdagwph.crystal.phonons import normal_modes, zero_point_displacements
 from aiida_tdagwph.crystal.vertex import displacement_coupling, unfold_vertex
 from aiida_tdagwph.errors import SumRuleError
 from aiida_tdagwph.formats.material_file import write_material
@@ -37,9 +37,11 @@ def test_the_coarse_grid_keeps_what_dfpt_gave(wse2, polar):
 @pytest.mark.parametrize("substrate", [1.0, 3.9])
 def test_long_waves_follow_the_macroscopic_field_of_a_sheet(polar, substrate):
     """Sohier, Calandra and Mauri, Phys. Rev. B 94, 085415: the sublattices as two charged, rigid sheets."""
-    material, length = replace(polar, substrate=substrate), 2e-3
+    material, length = replace(polar, substrate=substrate), 5e-4
     q = length * np.array([[0.6, 0.8, 0]]) @ np.linalg.inv(reciprocal(material.lattice))
-    phonons = stable_phonons(material, q)
+    energies, modes = normal_modes(material, q)
+    phonons = zero_point_displacements(material, energies, modes, energies > 0.01)
+    assert np.abs(normal_modes(material, 0 * q)[0][0, :3]).max() < 1e-5
     metal, chalcogen, _ = material.masses * DALTON
     mass, charge = 1 / (1 / metal + 1 / (2 * chalcogen)), material.born_charges[0, 0, 0]
     field = 2 * np.pi * COULOMB / cell_area(material.lattice) / ((1 + substrate) / 2 + 50.2 * length)
@@ -76,5 +78,5 @@ def test_no_run_uses_a_vertex_that_breaks_the_sum_rule(tmp_path, wse2):
     vertex = wse2.vertex.copy()
     vertex[0, 0, 0] += np.eye(22)
     write_material(replace(wse2, vertex=vertex), tmp_path / "broken.h5", 1e-2)
-    with pytest.raises(SumRuleError, match=r"shifts a band by 1\.0"):
+    with pytest.raises(SumRuleError, match=r"shifts a band by 1"):
         run(tmp_path, material="broken.h5", grid={"size": [6, 6]})

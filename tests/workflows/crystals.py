@@ -1,0 +1,52 @@
+"""Crystals and settings for which Quantum ESPRESSO takes seconds. Nothing about them is converged."""
+
+import shutil
+import subprocess
+
+import pytest
+from aiida import orm
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from ase import Atoms
+
+from aiida_tdagwph.workflows.local import local_codes, local_options
+from aiida_tdagwph.workflows.material import MaterialWorkChain
+from tests.models import DATA
+
+needs_espresso = pytest.mark.skipif(
+    not all(map(shutil.which, ("pw.x", "ph.x", "epw.x", "ld1.x"))), reason="Quantum ESPRESSO is not on PATH"
+)
+
+
+def make_pseudos(folder):
+    for source in (DATA / "pseudo").glob("*.in"):
+        subprocess.run(["ld1.x"], input=source.read_bytes(), cwd=folder, check=True, capture_output=True)
+    return folder
+
+
+def honeycomb(formula="NB", a=2.6, height=10.6):
+    """Upright, at 60°, and in the middle of its cell: nothing like the standard setting. Tension keeps it flat."""
+    cell = [[0, a, 0], [height, 0, 0], [0, a / 2, a * 3**0.5 / 2]]
+    places = [[0, 0.5, 0], [1 / 3, 0.5, 1 / 3]]
+    return orm.StructureData(ase=Atoms(formula, cell=cell, scaled_positions=places, pbc=True))
+
+
+def quick_codes():
+    codes = local_codes()
+    codes["pw"].computer.set_minimum_job_poll_interval(0.3)
+    return codes
+
+
+def tiny(**overrides):
+    system = {"ground_state": {"scf": {"pw": {"parameters": {"system": {"ECUTWFC": 25}}}}}}
+    return recursive_merge({"kpoints": [3, 3], "qpoints": [3, 3]} | system, overrides)
+
+
+def material_builder(pseudos, structure=None, choices=None, **overrides):
+    choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1)} | (choices or {})
+    structure = structure or honeycomb()
+    return MaterialWorkChain.get_builder_from_protocol(quick_codes(), structure, "fast", tiny(**overrides), **choices)
+
+
+def jobs(node, label=""):
+    found = [own for own in node.called_descendants if isinstance(own, orm.CalcJobNode)]
+    return sorted((job for job in found if job.process_label.startswith(label)), key=lambda job: job.pk)

@@ -1,0 +1,180 @@
+"""From a structure to spectra, through the daemon and the real Quantum ESPRESSO."""
+
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from aiida import orm
+from aiida.engine import submit
+from aiida.engine.daemon import get_daemon_client
+from aiida.tools.archive import create_archive
+from matplotlib.image import imread
+
+from aiida_tdagwph.crystal.phonons import normal_modes
+from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
+from aiida_tdagwph.formats.material_file import read_material
+from aiida_tdagwph.units import WAVENUMBER
+from aiida_tdagwph.workflows.base import load_result
+from aiida_tdagwph.workflows.folders import job_log
+from aiida_tdagwph.workflows.local import local_options
+from aiida_tdagwph.workflows.main import TdagwphWorkChain
+from aiida_tdagwph.workflows.material import MaterialWorkChain
+from tests.models import COMMAND, relative_error
+from tests.workflows.crystals import honeycomb, jobs, needs_espresso, quick_codes, tiny
+
+pytestmark = needs_espresso
+DYNAMICS = {
+    "grid": {"size": [6, 6]},
+    "bands": {"conduction": 1, "valence": 1},
+    "time": {"stop_fs": 60},
+    "probe": {"fwhm_fs": 15},
+}
+
+
+@pytest.fixture(scope="module")
+def daemon(aiida_config, aiida_profile_factory):
+    with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
+        client = get_daemon_client(profile.name)
+        client.start_daemon(timeout=60)
+        yield client
+        client.stop_daemon(timeout=60)
+
+
+def wait(condition):
+    deadline = time.monotonic() + 600
+    while not condition():
+        assert time.monotonic() < deadline, "the daemon does not get on"
+        time.sleep(0.3)
+
+
+def finished(node):
+    wait(lambda: node.is_terminated)
+    return node
+
+
+def material_of(node):
+    with node.outputs.material.as_path() as path:
+        return read_material(path)
+
+
+def assert_same_material(ours, theirs, tolerance):
+    for name in ("hamiltonian", "position", "force_constants", "vertex", "dielectric_tensor", "born_charges"):
+        assert relative_error(getattr(ours, name), getattr(theirs, name)) < tolerance, name
+
+
+def without_point(run, name, **values):
+    """A builder that has to repeat one q, with these settings of ph.x."""
+    builder = MaterialWorkChain.get_builder_from_run(run)
+    builder.phonon_folders = {key: folder for key, folder in builder.phonon_folders.items() if key != name}
+    builder.phonons.ph.parameters = orm.Dict({"INPUTPH": builder.phonons.ph.parameters["INPUTPH"] | values})
+    return builder
+
+
+@pytest.fixture(scope="module")
+def run(daemon, pseudos):
+    properties = {"gap_ev": 7.1, "substrate": 2.0, "note": "it's $HOME; `id`"}
+    overrides = {"crystal": tiny(coupling={"properties": properties})}
+    choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
+    node = finished(submit(TdagwphWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), "fast", overrides, **choices)))
+    assert node.is_finished_ok, node.exit_message
+    return node
+
+
+def test_one_graph_leads_from_the_structure_to_the_spectra(run):
+    query = orm.QueryBuilder().append(orm.Node, filters={"id": run.outputs.arpes.pk}, tag="spectra")
+    ancestors = set(query.append(orm.Node, with_descendants="spectra", project="id").all(flat=True))
+    assert {run.inputs.crystal.structure.pk, *(job.pk for job in jobs(run, "Epw"))} <= ancestors
+    points = [job.inputs.parameters["INPUTPH"].get("start_q") for job in jobs(run, "Ph") if job.pk in ancestors]
+    assert sorted(points) == [1, 2, 3]
+    result = load_result(run)
+    assert result["populations/total"][0, -1] > 0
+    assert result["arpes/conduction"].max() > 0
+    assert result.summary["direct_gap_ev"] == pytest.approx(7.1)
+    assert result.origin["note"].startswith("it's $HOME; `id`; Quantum ESPRESSO")
+    assert "substrate with ε = 2" in result.origin["kernel"]
+    assert "2D Fröhlich" in result.origin["long_range"]
+
+
+def test_the_material_is_that_of_ph_x_and_keeps_the_sum_rule(run):
+    material, (cure,) = material_of(run), jobs(run, "Dvscf")
+    assert jobs(run, "Pw")[1].inputs.parameters["SYSTEM"]["assume_isolated"] == "2D"
+    assert cure.inputs.add_cutoff_term.value == (jobs(run, "Pw")[1].outputs.output_parameters["creator_version"] < "7.1")
+    assert run.outputs.material.base.attributes.get("sum_rule_ev_per_angstrom") < 0.01
+    at_k = phonon_frequencies(job_log(run.outputs.crystal.phonon_folders.q_3.creator))
+    assert normal_modes(material, np.array([[1, 1, 0]]) / 3)[0][0] / WAVENUMBER == pytest.approx(at_k, rel=0.03)
+    tensor = run.outputs.crystal.phonon_folders.q_1.creator.outputs.output_parameters["dielectric_constant"]
+    assert material.screening_length == pytest.approx(10.6 * (tensor[0][0] - 1) / 2)
+    assert abs(run.outputs.crystal.band_check["error_ev"]) < 0.02
+
+
+def test_large_files_stay_on_the_computer(run):
+    names = [str(name) for job in jobs(run) for name in job.outputs.retrieved.base.repository.glob()]
+    assert "epw.out" in names
+    assert not [name for name in names if any(part in name for part in ("dvscf", "epmatwp", "wfc", "material"))]
+    assert not any(job.outputs.remote_folder.is_empty for job in jobs(run))
+
+
+def test_wall_time_and_a_restart_of_the_daemon_change_nothing(run, daemon):
+    seconds = run.outputs.crystal.phonon_folders.q_2.creator.outputs.output_parameters["wall_time_seconds"]
+    node = submit(without_point(run, "q_2", max_seconds=seconds / 5))
+    wait(lambda: len(jobs(node, "Ph")) > 2 or node.is_terminated)
+    daemon.stop_daemon(timeout=60)
+    assert not node.is_terminated
+    daemon.start_daemon(timeout=60)
+    assert finished(node).is_finished_ok, node.exit_message
+    assert jobs(node, "Ph")[1].exit_status == 400
+    assert not jobs(node, "Pw")
+    assert_same_material(material_of(node), material_of(run), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_phonon_that_does_not_converge_is_run_again(run):
+    node = finished(submit(without_point(run, "q_3", niter_ph=2)))
+    assert [job.exit_status for job in jobs(node, "Ph")] == [0, 410, 0]
+    assert_same_material(material_of(node), material_of(run), 3e-3)
+
+
+def test_a_new_temperature_repeats_no_dft_and_cleans_only_its_own_folder(run):
+    builder = TdagwphWorkChain.get_builder_from_run(run)
+    builder.dynamics.parameters = orm.Dict({"phonons": {"temperature_k": 300}} | DYNAMICS)
+    builder.clean_workdir = orm.Bool(True)
+    (job,) = jobs(node := finished(submit(builder)))
+    assert node.outputs.material.uuid == run.outputs.material.uuid
+    assert node.outputs.summary["settings"]["phonons"]["temperature_k"] == 300
+    assert job.outputs.remote_folder.is_empty
+    assert not job.base.caching.is_valid_cache
+    assert not any(job.outputs.remote_folder.is_empty for job in jobs(run))
+
+
+@pytest.mark.parametrize(
+    ("change", "status", "message"),
+    [
+        (lambda builder: builder.qpoints.set_kpoints_mesh([1, 1, 1]), 504, "are of 3×3 q, not of 1×1"),
+        (lambda builder: builder.update(wannier_folder=builder.scf_folder), 506, "not that of a finished epw.x job"),
+        (lambda builder: builder.phonon_folders.update(q_2=builder.phonon_folders["q_3"]), 506, "is of another q"),
+    ],
+)
+def test_folders_that_do_not_belong_together_are_refused(run, change, status, message):
+    builder = MaterialWorkChain.get_builder_from_run(run)
+    builder.qpoints = builder.qpoints.clone()
+    change(builder)
+    node = finished(submit(builder))
+    assert (node.exit_status, jobs(node)) == (status, [])
+    assert message in node.exit_message
+
+
+def test_an_archive_of_the_run_is_drawn_in_a_new_profile(run, tmp_path):
+    create_archive([run], filename=tmp_path / "run.aiida")
+    verdi, environment = Path(COMMAND).with_name("verdi"), os.environ | {"AIIDA_PATH": str(tmp_path)}
+    for command in (
+        [verdi, "presto", "--no-broker"],
+        [verdi, "archive", "import", "run.aiida"],
+        [COMMAND, "plot", run.uuid, "-o", "figures"],
+    ):
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, done.stderr
+    for number in (1, 2, 3):
+        assert imread(tmp_path / "figures" / f"fig{number}.png")[..., :3].std() > 0.05

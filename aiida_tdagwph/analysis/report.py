@@ -28,7 +28,10 @@ def format_summary(result: Result) -> str:
     if "q_minus_k_ev" in summary:
         rows.append(("E(Q) − E(K)", f"{1e3 * summary['q_minus_k_ev']:.0f} meV"))
     rows += _population_rows(result) + _probe_rows(result) + _error_rows(result)
-    rows += [(part.capitalize(), result.origin[part]) for part in ("gap", "kernel", "note") if part in result.origin]
+    origin = dict(result.origin)
+    if "long_range" in origin:
+        origin["coupling"] = f"{origin.get('coupling', 'DFPT')}, with {origin['long_range']}"
+    rows += [(part.capitalize(), origin[part]) for part in ("gap", "kernel", "coupling", "note") if part in origin]
     rows += [("Warning", warning) for warning in result.warnings]
     return "\n".join(
         textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13) for name, text in rows

@@ -15,7 +15,7 @@ from aiida_tdagwph.errors import InputError
 
 SYMMETRY = 5e-3  # Å; atoms this close to a symmetric place are moved there
 TAILS = 3.2  # Å; what the electrons add to the thickness, as between the layers of a bulk crystal
-LOWEST_CELL = 10.6  # Å; pw.x reads a pseudopotential out to 10 bohr, which the cut-off must not cut
+LOWEST_CELL = 11.0  # Å; pw.x reads a pseudopotential to a little beyond 10 bohr, and half the cell must hold that
 CHALCOGENS = {"S", "Se", "Te"}
 
 

@@ -10,7 +10,7 @@ from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.layer import Layer, standard_layer
 from aiida_tdagwph.errors import InputError
 
-PW, PH, EPW = (f"aiida.calculations:{name}" for name in ("quantumespresso.pw", "quantumespresso.ph", "tdagwph.epw"))
+PW, PH, EPW = "pw", "ph", "epw"  # how the entry points of these jobs end
 
 
 def layer_of(structure: orm.StructureData) -> Layer:
@@ -78,8 +78,8 @@ def scf_problem(folder: orm.RemoteData) -> str | None:
 def folder_problem(name: str, folder: orm.RemoteData, kind: str, scf: orm.RemoteData | None = None) -> str | None:
     """Why this is not the folder of a finished job of that `kind`, built on `scf`."""
     job = folder.creator
-    if not isinstance(job, orm.CalcJobNode) or job.process_type != kind or not job.is_finished_ok:
-        return f"`{name}` is not that of a finished {kind.rpartition('.')[2]}.x job"
+    if not isinstance(job, orm.CalcJobNode) or not str(job.process_type).endswith(f".{kind}") or not job.is_finished_ok:
+        return f"`{name}` is not that of a finished {kind}.x job"
     if folder.is_cleaned:
         return f"`{name}`, of job {job.pk}, has been cleaned"
     if scf is not None and scf.get_remote_path() not in (own.get_remote_path() for own in _ancestors(folder)):

@@ -48,7 +48,7 @@ protocols:
     cutoff_stringency: low
     fallback_cutoff_ry: 60
     wannier:
-      tolerance_ev: 0.1
+      tolerance_ev: 0.06
     phonons:
       ph:
         parameters:

@@ -5,20 +5,27 @@ from typing import Any
 from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
-from aiida_quantumespresso.calculations.ph import PhCalculation
 from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
 
 from aiida_tdagwph.calculations.epw import EpwCalculation
+from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.formats.espresso_logs import fatal_error
 from aiida_tdagwph.workflows.folders import job_log
 
-_PH, _EPW = PhCalculation.exit_codes, EpwCalculation.exit_codes
+_PH, _EPW = PhPointCalculation.exit_codes, EpwCalculation.exit_codes
 WEAKEST_MIXING = 0.05
 MOST_ITERATIONS = 100  # that ph.x 6.7 allows
 
 
 class PhPointWorkChain(PhBaseWorkChain):
     """aiida-quantumespresso's, for one q. A job only ever goes on from one that stopped in good order."""
+
+    _process_class = PhPointCalculation
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.expose_outputs(PhPointCalculation)
 
     def create_merged_output(self) -> None:
         """The last job has the whole dynamical matrix. The parent's merging loses that of a single q."""

@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.bands import bloch_states
+from aiida_tdagwph.crystal.cutoff_term import lacks_cutoff_term
 from aiida_tdagwph.crystal.phonons import stable_phonons
 from aiida_tdagwph.crystal.vertex import displacement_coupling, unfold_vertex
+from aiida_tdagwph.formats.epw_input import read_epw_input
+from aiida_tdagwph.formats.epw_records import read_crystal, read_data
+from aiida_tdagwph.formats.epw_vectors import implied_vectors
 from aiida_tdagwph.formats.material_file import read_material
 from tests.models import DATA, run
 
@@ -131,3 +135,53 @@ def test_the_vertex_of_another_run_is_refused_though_its_size_fits(refused, epw_
 
 def test_the_wrong_couplings_of_epw_with_a_2d_cutoff_are_refused(refused):
     assert "2D Coulomb cut-off" in refused(DATA / "hbn_epw_cutoff")
+
+
+def rewrite_as(folder, version):
+    """The same numbers in the records that the source of a later version writes. No such epw.x made them."""
+    settings = read_epw_input(folder / "epw.in")
+    vectors = implied_vectors(settings, read_crystal(folder / "crystal.fmt", read_data(folder / "epwdata.fmt")))
+    lines = (folder / "crystal.fmt").read_text().splitlines()
+    lines[2] += " 1" * (version >= 7.4)
+    lines = [*lines[:-1], " T", lines[-1], " 0.0", *[" 0.0", " 0"] * (version >= 7.5)]
+    (folder / "crystal.fmt").write_text("\n".join(lines) + "\n")
+    (folder / "vmedata.fmt").write_text((folder / "vmedata.fmt").read_text().replace("\n", "\n (7.0,0.0)\n"))
+    if version >= 7.4:
+        lists = vectors.electrons, vectors.phonons, vectors.vertex[0]
+        rows = [f"{a:6}{b:6}{c:6}   1.00000000000000000E+000\n1\n" for own in lists for a, b, c in own]
+        (folder / "wigner.fmt").write_text(" ".join(str(len(own)) for own in lists) + " 1 1\n" + "".join(rows))
+
+
+@pytest.mark.parametrize("version", [7.3, 7.4, 7.5])
+def test_the_records_of_later_versions_give_the_same_material(imported, epw_folder, version):
+    clean = imported(epw_folder)
+    rewrite_as(epw_folder, version)
+    other = imported(epw_folder)
+    for name in ("lattice", "centres", "hamiltonian", "position", "force_constants", "vertex"):
+        assert np.array_equal(getattr(other, name), getattr(clean, name))
+
+
+def test_the_vectors_that_a_file_lists_are_the_ones_used(refused, epw_folder):
+    rewrite_as(epw_folder, 7.5)
+    header, first, weight, second, *rest = (epw_folder / "wigner.fmt").read_text().splitlines(keepends=True)
+    (epw_folder / "wigner.fmt").write_text("".join([header, second, weight, first, *rest]))
+    assert "equivalent lattice vectors" in refused(epw_folder)
+
+
+def test_epws_own_quadrupole_term_is_refused(refused, epw_folder):
+    (epw_folder / "quadrupole.fmt").touch()
+    assert "quadrupole.fmt: makes epw.x take its own long-range term out" in refused(epw_folder)
+
+
+def test_a_vertex_from_elsewhere_is_marked_and_the_long_range_term_can_be_left_off(imported, epw_folder, tmp_path):
+    plain = imported(epw_folder)
+    moved = (epw_folder / "hbn.epmatwp").rename(tmp_path / "gwpt.epmatwp")
+    marked = imported(epw_folder, "--vertex", moved, "--gwpt", "--no-long-range", "--substrate", "3.9")
+    assert (plain.origin["coupling"], plain.long_range, plain.substrate) == ("DFPT", True, 1)
+    assert (marked.origin["coupling"][:4], marked.long_range, marked.substrate) == ("GWPT", False, 3.9)
+    assert "gwpt.epmatwp" in marked.origin["files"]
+
+
+def test_the_cure_is_for_the_versions_before_quantum_espresso_7_1():
+    versions = ["5.3.1", "5.4", "5.4.1", "5.5", "5.7", "5.8.1", "5.10", "6.0"]
+    assert [version for version in versions if lacks_cutoff_term(version)] == versions[:3]

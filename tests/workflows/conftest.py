@@ -5,5 +5,5 @@ from tests.workflows.crystals import make_pseudos
 
 @pytest.fixture(scope="session")
 def pseudos(tmp_path_factory):
-    """A folder with those of boron and nitrogen, fresh from ld1.x."""
+    """A folder with those of boron, carbon and nitrogen, fresh from ld1.x."""
     return make_pseudos(tmp_path_factory.mktemp("pseudos"))

@@ -23,7 +23,7 @@ def make_pseudos(folder):
     return folder
 
 
-def honeycomb(formula="NB", a=2.6, height=10.6):
+def honeycomb(formula="NB", a=2.6, height=11.0):
     """Upright, at 60°, and in the middle of its cell: nothing like the standard setting. Tension keeps it flat."""
     cell = [[0, a, 0], [height, 0, 0], [0, a / 2, a * 3**0.5 / 2]]
     places = [[0, 0.5, 0], [1 / 3, 0.5, 1 / 3]]

@@ -30,7 +30,7 @@ def ends_with(builder, label, message):
 @pytest.mark.parametrize(
     ("crystal", "overrides", "label", "message"),
     [
-        ({"height": 8}, {}, "ERROR_TOO_LITTLE_VACUUM", "is 8.0 Å high, and a layer 0.0 Å thick needs 10.6 Å"),
+        ({"height": 8}, {}, "ERROR_TOO_LITTLE_VACUUM", "is 8.0 Å high, and a layer 0.0 Å thick needs 11.0 Å"),
         ({}, {"kpoints": [4, 4]}, "ERROR_GRIDS_DO_NOT_MATCH", "4×4 is not a multiple of the q grid 3×3"),
         ({}, {"kpoints": [3, 3, 3]}, "ERROR_GRIDS_DO_NOT_MATCH", "one point along its third axis"),
         ({"formula": "B2"}, {}, "ERROR_PROJECTIONS", "automatic only for"),
@@ -66,8 +66,8 @@ def test_unsuitable_pseudopotentials_are_refused(pseudos, tmp_path, old, new, sp
 
 
 def test_a_metal_is_found_by_the_first_job(pseudos):
-    builder = material_builder(pseudos, honeycomb("B2", a=2.0), stop_after="ground_state")
-    assert len(jobs(ends_with(builder, "ERROR_METAL", "the bands overlap"))) == 1
+    builder = material_builder(pseudos, honeycomb("C2", a=2.46), kpoints=[6, 6], stop_after="ground_state")
+    assert len(jobs(ends_with(builder, "ERROR_METAL", "the gap is only 0.00 eV"))) == 1
 
 
 def test_a_magnet_is_found_by_the_first_job(pseudos):
@@ -109,7 +109,7 @@ def test_relaxing_finds_one_lattice_constant_from_both_sides(pseudos):
         assert "wannier_folder" not in node.outputs
         lengths.append(node.outputs.structure.cell_lengths)
     assert lengths[0] == pytest.approx(lengths[1], abs=0.03)
-    assert lengths[0][2] == pytest.approx(10.6)
+    assert lengths[0][2] == pytest.approx(11.0)
 
 
 @pytest.mark.parametrize(("folder", "status"), [("hbn_epw", 0), ("hbn_epw_cutoff", 312)])

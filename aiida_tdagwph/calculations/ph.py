@@ -1,0 +1,11 @@
+"""The CalcJob that runs ph.x for one q."""
+
+from aiida_quantumespresso.calculations.ph import PhCalculation
+
+
+class PhPointCalculation(PhCalculation):
+    """aiida-quantumespresso's job under another entry point, so that it can go on from one of its own kind.
+
+    Version 5.1 raises a KeyError when it copies the dynamical matrices of a parent that it knows for a ph.x job.
+    With one q there are none to copy, and all else is in `out`.
+    """

@@ -23,6 +23,7 @@ def _wse2(grid: int, trajectories: int, **tables: Any) -> dict[str, Any]:
         "valleys": {},
         "time": {"stop_fs": SHORT},
         "probe": {"kpoints": "none", "clamped_reference": False},
+        "solver": {"window_ev": 1.0 if grid == 18 else 0.8},
     } | tables
 
 
@@ -33,7 +34,7 @@ RUNS = {
     "grid36": _wse2(36, 2),
     "narrow": _wse2(24, 2, solver={"window_ev": 0.7}),
     "wide": _wse2(24, 2, solver={"window_ev": 1.0}),
-    "step": _wse2(24, 2, solver={"time_step_fs": 1.0}),
+    "step": _wse2(24, 2, solver={"window_ev": 0.8, "time_step_fs": 1.0}),
 } | {f"shift{mev:+d}": _wse2(18, 4, bands={"q_minus_k_correction_ev": mev / 1000}) for mev in (-100, -50, 50, 100)}
 
 

@@ -125,7 +125,7 @@ def main() -> None:
         for own in (runs[name] for name in ("narrow", "wide", "step"))
     }
     default = shortened(paper, runs["step"].summary["trajectories"])
-    print_table("window, step", {"default": default} | changed)
+    print_table("window, step", {"0.8 eV, 2 fs": default} | changed)
     print_differences(default, changed)
     shifted = [runs.get(f"shift{mev:+d}", runs["grid18"]) for mev in (-100, -50, 0, 50, 100)]
     shifts = {f"{1e3 * own.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−"): shortened(own) for own in shifted}

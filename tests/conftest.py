@@ -20,6 +20,11 @@ from tests.models import DATA, wse2_run  # noqa: E402
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: ["workflows", "cli", "engine", item.path.parent.name].index(item.path.parent.name))
+
+
 def pytest_unconfigure():
     _CONFIGURATION.cleanup()
 

@@ -7,9 +7,12 @@ from pathlib import Path
 import pytest
 
 from aiida_tdagwph import api
+from aiida_tdagwph.calculations.conversions import IMPORT_KEYS
 from aiida_tdagwph.formats.observable_settings import DiscTable
+from aiida_tdagwph.formats.projection_table import ProjectionTable
 from aiida_tdagwph.formats.pump_settings import PulseTable
 from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.workflows.stage import EXIT_CODES
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -31,6 +34,13 @@ def test_every_run_file_key_is_documented():
     keys = [key for name, value in settings.items() for key in (value if isinstance(value, dict) else [name])]
     keys += [*DiscTable.model_fields, *PulseTable.model_fields]
     assert [key for key in keys if f"`{key}`" not in (DOCS / "run-file.md").read_text()] == []
+
+
+def test_the_chain_from_a_structure_is_documented():
+    page = (DOCS / "from-structure.md").read_text()
+    assert [
+        name for name in (*EXIT_CODES, *ProjectionTable.model_fields, *IMPORT_KEYS) if f"`{name}`" not in page
+    ] == []
 
 
 def test_every_public_name_is_listed():

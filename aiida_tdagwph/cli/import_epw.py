@@ -78,12 +78,16 @@ def import_epw(
         exact, name=name or exact.name, quasiparticle_gap=gap_ev, vertex=round_vertex(exact.vertex, vertex_step)
     )
     error, largest = coupling_difference(material, exact)
-    origin = exact.origin | stability | {
-        "coupling": "GWPT, as stated at import" if gwpt else "DFPT",
-        "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
-        f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
-        f"{translation_residual(material):.1g} eV/Å",
-    }
+    origin = (
+        exact.origin
+        | stability
+        | {
+            "coupling": "GWPT, as stated at import" if gwpt else "DFPT",
+            "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
+            f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
+            f"{translation_residual(material):.1g} eV/Å",
+        }
+    )
     if gap_ev is not None:
         origin["gap"] = gap_source or "given at import"
     if note is not None:

@@ -22,6 +22,12 @@ _REFUSALS = {
 }
 
 
+def _validate_properties(node: orm.Dict | None, ports: Any) -> str | None:
+    if node is not None and node.get("gwpt"):
+        return "these stages compute a DFPT vertex; `gwpt` is for importing one from elsewhere"
+    return validate_import_parameters(node, ports)
+
+
 def wannier_problem(scf: orm.RemoteData, folder: orm.RemoteData) -> str | None:
     """Why these Wannier functions cannot serve."""
     if problem := folders.folder_problem("wannier_folder", folder, folders.EPW, scf):
@@ -44,7 +50,7 @@ class CouplingWorkChain(Stage):
             "properties",
             valid_type=orm.Dict,
             required=False,
-            validator=validate_import_parameters,
+            validator=_validate_properties,
             help="Of the Material, such as its name, gap_ev and substrate.",
         )
         spec.expose_inputs(EpwBaseWorkChain, namespace="vertex", exclude=EPW_FILLED_IN)

@@ -111,12 +111,13 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         runs = [own for own in (node, *node.called) if own.process_label == cls.__name__]
         if not runs or set(redo) - {"wannier", "phonons"}:
             raise InputError(f'node {node.pk} must have run a {cls.__name__}; `redo` takes "wannier" and "phonons"')
-        builder, outputs = runs[0].get_builder_restart(), runs[0].outputs
-        for name in ("stop_after", *_FOLDERS):
-            builder.pop(name, None)
+        builder, known = runs[0].get_builder_restart(), (runs[0].outputs, runs[0].inputs)
+        builder.pop("stop_after", None)
         for stage, name in zip(STAGES, _FOLDERS, strict=False):
-            if name in outputs and stage not in redo:
-                builder[name] = dict(outputs[name]) if stage == "phonons" else outputs[name]
+            builder.pop(name, None)
+            folder = next((own[name] for own in known if name in own), None)
+            if folder is not None and stage not in redo:
+                builder[name] = dict(folder) if stage == "phonons" else folder
                 for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
                     builder.pop(port, None)
         return builder

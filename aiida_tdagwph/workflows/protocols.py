@@ -113,7 +113,7 @@ def material_inputs(
     grid = {} if "kpoints_distance" in stage["scf"] else {"kpoints": inputs["kpoints"]}
     stage["scf"] = merged(grid | {"pw": {"parameters": {"SYSTEM": system}}}, stage["scf"])
     relax = stage.pop("relax")
-    if choices.relax:
+    if choices.relax or "relax" in overrides.get("ground_state", {}):
         stage["relax"] = merged({"base_relax": stage["scf"]}, relax)
     return inputs | {"structure": structure}
 

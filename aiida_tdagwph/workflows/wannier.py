@@ -26,6 +26,7 @@ EPW_FILLED_IN = (
     "clean_workdir",
     *(f"epw.{port}" for port in ("kpoints", "qpoints", "parent_folder", "wannier_folder", "dvscf_folder")),
 )
+_FROM_PROJECTIONS = {"nbndsub", "proj", "bands_skipped", "dis_froz_max", "dis_win_max", "num_iter"}
 _PW_FILLED_IN = "clean_workdir", "kpoints", "kpoints_distance", "pw.structure", "pw.pseudos", "pw.parent_folder"
 
 
@@ -103,6 +104,8 @@ class WannierWorkChain(Stage):
             table = resolve_projections(dict(self.inputs.get("projections", {})), layer, filled, spinors)
         except InputError as error:
             return self.fail("ERROR_PROJECTIONS", error)
+        if taken := _FROM_PROJECTIONS & {key.lower() for key in self.inputs.functions.epw.parameters.get_dict()}:
+            return self.fail("ERROR_PROJECTIONS", f"epw.x's {min(taken)} comes from the input `projections`")
         self.ctx.table, self.ctx.filled = table.model_dump(mode="json"), filled
         self._run_bands("nscf", self.inputs.kpoints, len(grid), table.bands.stop + table.extra_bands)
         return None

@@ -55,6 +55,7 @@ def test_several_ranks_agree_with_one(tmp_path, changes, ranks, teams):
     assert_same(result, run(**tables | {"solver": alone}), 5e-5)
 
 
+@pytest.mark.slow
 def test_a_split_trajectory_that_is_killed_goes_on(tmp_path):
     tables = TABLES | {"time": {"stop_fs": 48}}
     with mpirun(tmp_path, tables, "--checkpoint-every", "0") as process:

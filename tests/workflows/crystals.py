@@ -32,7 +32,7 @@ def honeycomb(formula="NB", a=2.6, height=11.0):
 
 def quick_codes():
     codes = local_codes()
-    codes["pw"].computer.set_minimum_job_poll_interval(0.3)
+    codes["pw"].computer.set_minimum_job_poll_interval(1.0)
     return codes
 
 

@@ -79,7 +79,9 @@ def run(daemon, pseudos):
     properties = {"gap_ev": 7.1, "substrate": 2.0, "note": "it's $HOME; `id`"}
     overrides = {"crystal": tiny(coupling={"properties": properties})}
     choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
-    node = finished(submit(TdagwphWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), "fast", overrides, **choices)))
+    node = finished(
+        submit(TdagwphWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), "fast", overrides, **choices))
+    )
     assert node.is_finished_ok, node.exit_message
     return node
 
@@ -102,7 +104,9 @@ def test_one_graph_leads_from_the_structure_to_the_spectra(run):
 def test_the_material_is_that_of_ph_x_and_keeps_the_sum_rule(run):
     material, (cure,) = material_of(run), jobs(run, "Dvscf")
     assert jobs(run, "Pw")[1].inputs.parameters["SYSTEM"]["assume_isolated"] == "2D"
-    assert cure.inputs.add_cutoff_term.value == (jobs(run, "Pw")[1].outputs.output_parameters["creator_version"] < "7.1")
+    assert cure.inputs.add_cutoff_term.value == (
+        jobs(run, "Pw")[1].outputs.output_parameters["creator_version"] < "7.1"
+    )
     assert run.outputs.material.base.attributes.get("sum_rule_ev_per_angstrom") < 0.01
     at_k = phonon_frequencies(job_log(run.outputs.crystal.phonon_folders.q_3.creator))
     assert normal_modes(material, np.array([[1, 1, 0]]) / 3)[0][0] / WAVENUMBER == pytest.approx(at_k, rel=0.03)
@@ -120,7 +124,7 @@ def test_large_files_stay_on_the_computer(run):
 
 def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon):
     seconds = run.outputs.crystal.phonon_folders.q_2.creator.outputs.output_parameters["wall_time_seconds"]
-    builder = without_point(run, "q_2", max_seconds=seconds / 5)
+    builder = without_point(run, "q_2", max_seconds=seconds / 4)
     builder.coupling.vertex.epw.parameters = orm.Dict({"use_ws": True})
     builder.clean_workdir = orm.Bool(True)
     node = submit(builder)

@@ -75,19 +75,26 @@ def test_a_magnet_is_found_by_the_first_job(pseudos):
     assert len(jobs(ends_with(builder, "ERROR_MAGNET", "Bohr magnetons"))) == 1
 
 
-def test_wannier_bands_are_checked_before_any_phonon_and_the_ground_state_serves_again(pseudos):
+@pytest.fixture(scope="module")
+def wrong_functions(pseudos):
     # With nitrogen's s in place of boron's pz, there is no function for the conduction band.
     wrong = {"orbitals": ["N:p", "N:s"], "functions": 4, "skipped_bands": 1, "frozen_window_ev": -1, "extra_bands": 4}
     builder = material_builder(pseudos, wannier={"projections": wrong}, ground_state={"check_magnetism": False})
-    node = ends_with(builder, "ERROR_WANNIER_BANDS", "band 5 is off by")
-    assert not jobs(node, "Ph")
-    assert "wannier_folder" not in node.outputs
+    return ends_with(builder, "ERROR_WANNIER_BANDS", "band 5 is off by")
 
-    again = MaterialWorkChain.get_builder_from_run(node)
+
+def test_wannier_bands_are_checked_before_any_phonon(wrong_functions):
+    assert not jobs(wrong_functions, "Ph")
+    assert "wannier_folder" not in wrong_functions.outputs
+
+
+@pytest.mark.slow
+def test_the_ground_state_of_a_failed_run_serves_until_it_is_cleaned(wrong_functions):
+    again = MaterialWorkChain.get_builder_from_run(wrong_functions)
     again.wannier.functions.epw.parameters = orm.Dict({"no_such_key": 1})
     failed = ends_with(again, "ERROR_EPW_FAILED", "Bad line in namelist")
     assert [job.inputs.parameters["CONTROL"]["calculation"] for job in jobs(failed, "Pw")] == ["bands"]
-    node.outputs.scf_folder._clean()
+    wrong_functions.outputs.scf_folder._clean()
     ends_with(again, "ERROR_UNSUITABLE_FOLDER", "has been cleaned")
 
 
@@ -141,8 +148,12 @@ def test_pseudodojo_is_the_default_and_a_family_gives_its_cutoff(pseudos, tmp_pa
     for name in ("B.upf", "N.upf"):
         shutil.copy(pseudos / name, tmp_path)
     family = CutoffsPseudoPotentialFamily.create_from_folder(tmp_path, "mine", pseudo_type=UpfData)
-    family.set_cutoffs({e: {"cutoff_wfc": own, "cutoff_rho": 4 * own} for e, own in (("B", 20), ("N", 23))}, "normal", "Eh")
-    builder = MaterialWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), overrides={"pseudo_family": "mine"})
+    family.set_cutoffs(
+        {e: {"cutoff_wfc": own, "cutoff_rho": 4 * own} for e, own in (("B", 20), ("N", 23))}, "normal", "Eh"
+    )
+    builder = MaterialWorkChain.get_builder_from_protocol(
+        quick_codes(), honeycomb(), overrides={"pseudo_family": "mine"}
+    )
     assert builder.ground_state.scf.pw.parameters["SYSTEM"]["ecutwfc"] == pytest.approx(46)
 
 
@@ -170,3 +181,11 @@ def test_a_slip_in_the_dynamics_costs_no_dft(pseudos):
         launch({"pump": {"duraton_fs": 50}})
     node = launch({"grid": {"size": [10, 10]}, "valleys": {}})
     assert (node.exit_status, node.called) == (504, [])
+
+
+def test_a_run_that_failed_can_be_mended_and_sent_again(pseudos):
+    arguments = quick_codes(), honeycomb(height=8), "fast", {"crystal": tiny()}
+    builder = TdagwphWorkChain.get_builder_from_protocol(*arguments, spin_orbit=False, pseudos=pseudos)
+    again = TdagwphWorkChain.get_builder_from_run(ends_with(builder, "ERROR_TOO_LITTLE_VACUUM", "add vacuum"))
+    again.crystal.structure = honeycomb("B2")
+    ends_with(again, "ERROR_PROJECTIONS", "automatic only for")

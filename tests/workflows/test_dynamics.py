@@ -164,6 +164,7 @@ def test_a_job_that_is_stopped_goes_on_from_its_checkpoint(tmp_path):
         assert np.allclose(node.outputs.polarization.get_array("polarization"), expected["polarization"], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wall_time_in_which_nothing_gets_done_ends_the_work_chain():
     options = {"max_wallclock_seconds": 1}
     node = launch({"grid": {"size": [18, 18]}}, options, material=MaterialData.get_or_create("wse2"))

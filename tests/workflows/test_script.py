@@ -42,11 +42,11 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        (["--grid", "10"], "misses the K valley"),
+        pytest.param(["--grid", "10"], "misses the K valley", marks=pytest.mark.slow),
         (["--temperature", "-1"], "temperature_k = -1.0"),
         (["--figure", "figure.txt"], "must end in .png"),
-        (["--figures", str(SCRIPT / "figures")], "cannot be used as a folder"),
-        (["--extend", "987654"], "987654"),
+        pytest.param(["--figures", str(SCRIPT / "figures")], "cannot be used as a folder", marks=pytest.mark.slow),
+        pytest.param(["--extend", "987654"], "987654", marks=pytest.mark.slow),
     ],
 )
 def test_script_fails_in_plain_words(verdi, options, message):

@@ -1,4 +1,4 @@
-"""This machine as an AiiDA computer, with the engine of this Python environment and Quantum ESPRESSO from PATH."""
+"""This machine as an AiiDA computer, with the engine of this Python environment and the other programs from PATH."""
 
 import os
 import shutil
@@ -17,6 +17,7 @@ from aiida_tdagwph.errors import InputError
 
 COMPUTER = "tdagwph-local"
 _PLUGINS = {"pw": "quantumespresso.pw", "ph": "quantumespresso.ph", "epw": "tdagwph.epw"}
+GW_PROGRAMS = {"pw2bgw": "pw2bgw.x"} | {name: f"{name}.cplx.x" for name in ("epsilon", "sigma", "kernel", "absorption")}
 _ONE_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"
 _AS_ROOT = " OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"  # as in a container
 
@@ -41,19 +42,29 @@ def local_code() -> orm.InstalledCode:
     return _code("tdagwph", _own_command("tdagwph"), default_calc_job_plugin="tdagwph.dynamics")
 
 
-def local_codes() -> dict[str, orm.InstalledCode]:
-    """Likewise all that a Material needs, as `pw`, `ph`, `epw` and `tdagwph`."""
+def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
+    """Likewise all that a Material needs, as `pw`, `ph`, `epw` and `tdagwph`, and on request those of GW."""
     found = {name: shutil.which(f"{name}.x") for name in _PLUGINS}
+    plugins = dict(_PLUGINS)
     if missing := [f"{name}.x" for name, path in found.items() if path is None]:
         raise InputError(
             f"{', '.join(missing)} cannot be found on PATH. Install Quantum ESPRESSO; on Debian that is "
             "`apt install quantum-espresso libopenblas0`"
         )
-    settings = {"prepend_text": _ONE_THREAD + _AS_ROOT * (os.geteuid() == 0)}
-    codes = {
-        name: _code(name, os.path.abspath(path or ""), default_calc_job_plugin=_PLUGINS[name], **settings)  # noqa: PTH100
-        for name, path in found.items()
-    }
+    if berkeleygw:
+        own = {name: shutil.which(program) for name, program in GW_PROGRAMS.items()}
+        if missing := [GW_PROGRAMS[name] for name, path in own.items() if path is None]:
+            raise InputError(
+                f"{', '.join(missing)} cannot be found on PATH. Build BerkeleyGW's complex flavour, with HDF5"
+            )
+        found, plugins = found | own, plugins | {name: f"tdagwph.{name}" for name in own}
+    settings: dict[str, Any] = {"prepend_text": _ONE_THREAD + _AS_ROOT * (os.geteuid() == 0)}
+    codes = {}
+    for name, path in found.items():
+        executable = os.path.abspath(path or "")  # noqa: PTH100
+        # Under mpirun, each copy of a serial build would write the same files.
+        serial = {"with_mpi": False} if name in GW_PROGRAMS and _is_serial(Path(executable)) else {}
+        codes[name] = _code(name, executable, default_calc_job_plugin=plugins[name], **settings, **serial)
     return codes | {"tdagwph": local_code()}
 
 
@@ -64,6 +75,11 @@ def local_options(ranks: int | None = None) -> dict[str, Any]:
         ranks = min(psutil.cpu_count(logical=False) or 1, allowed) if shutil.which("mpirun") else 1
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": ranks}
     return {"resources": resources, "withmpi": ranks > 1, "max_wallclock_seconds": 30 * 86400}
+
+
+def _is_serial(executable: Path) -> bool:
+    content = executable.read_bytes()
+    return not content.startswith(b"#!") and b"mpi_init" not in content.lower()
 
 
 def _own_command(name: str) -> str:

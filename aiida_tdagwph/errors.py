@@ -71,6 +71,12 @@ class SumRuleError(InputError):
     label = "Broken sum rule"
 
 
+class MismatchError(InputError):
+    """Files that must come from one crystal, or from one set of wavefunctions, do not."""
+
+    label = "Mismatch"
+
+
 class TdagwphWarning(UserWarning):
     """Something that a reader of the result should know. A run stores these in its result."""
 

@@ -1,4 +1,4 @@
-"""The CalcJobs that run `tdagwph` beside the large files of Quantum ESPRESSO."""
+"""The CalcJobs that run `tdagwph` beside the large files of Quantum ESPRESSO and BerkeleyGW."""
 
 from typing import Any
 
@@ -12,8 +12,9 @@ from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.formats.dvscf import PREFIX
 
-MATERIAL_FILE = "material.h5"
+MATERIAL_FILE, SYSTEM_FILE = "material.h5", "system.h5"
 # The keys of an import's `parameters` are the options of the command.
 IMPORT_KEYS = {
     "name": str,
@@ -54,6 +55,7 @@ class _Conversion(CalcJob):
             (310, "ERROR_INVALID_INPUT", "{reason}"),
             (311, "ERROR_UNSTABLE_PHONONS", "{reason}"),
             (312, "ERROR_SUM_RULE", "{reason}"),
+            (313, "ERROR_MISMATCH", "{reason}"),
             (320, "ERROR_NO_RESULT", "tdagwph stopped without a result: {reason}"),
         ):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
@@ -109,4 +111,42 @@ class ImportEpwCalculation(_Conversion):
         job = self._job("import", "epw", "epw", "-o", MATERIAL_FILE, *options)
         job.remote_symlink_list = [link_to(self.inputs.parent_folder, "epw")]
         job.retrieve_temporary_list = [MATERIAL_FILE]
+        return job
+
+
+class ImportBerkeleyGwCalculation(_Conversion):
+    """`tdagwph import berkeleygw` on remote folders. It makes a Material, or with `kernel_folders` a System."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("material", valid_type=MaterialData, help="From `epw_folder`.")
+        spec.input("epw_folder", valid_type=orm.RemoteData, help="Of epw.x, with its wavefunctions.")
+        spec.input("spinless_folder", valid_type=orm.RemoteData, required=False, help="Of pw.x, if GW lacks spinors.")
+        spec.input("epsilon_folder", valid_type=orm.RemoteData)
+        spec.input("sigma_folder", valid_type=orm.RemoteData)
+        spec.input_namespace("kernel_folders", valid_type=orm.RemoteData, required=False, help="One for each Q.")
+        spec.input_namespace("absorption_folders", valid_type=orm.RemoteData, required=False, help="To check against.")
+        for name in "conduction", "valence":
+            spec.input(name, valid_type=orm.Int, required=False, help="The System's bands.")
+        spec.output("material", valid_type=MaterialData, required=False)
+        spec.output("system", valid_type=orm.SinglefileData, required=False)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        inputs = self.inputs
+        kernels, checks = (
+            {f"{kind}_{name}": own for name, own in sorted(inputs.get(f"{kind}_folders", {}).items())}
+            for kind in ("kernel", "absorption")
+        )
+        named = {name: inputs[f"{name}_folder"] for name in ("epw", "epsilon", "sigma")}
+        links = [link_to(own, name) for name, own in (named | kernels | checks).items()]
+        options = [f"--{name}={name}" for name in named] + [f"--absorption={name}" for name in checks]
+        options += [f"--{name}={inputs[name].value}" for name in ("conduction", "valence") if name in inputs]
+        if "spinless_folder" in inputs:
+            links.append(link_to(inputs.spinless_folder, "spinless.save", f"out/{PREFIX}.save"))
+            options.append("--wavefunctions=spinless.save")
+        output = SYSTEM_FILE if kernels else MATERIAL_FILE
+        job = self._job("import", "berkeleygw", *kernels, "--material=given.h5", "-o", output, *options)
+        job.local_copy_list = [(inputs.material.uuid, inputs.material.filename, "given.h5")]
+        job.remote_symlink_list, job.retrieve_temporary_list = links, [output]
         return job

@@ -9,6 +9,7 @@ import click
 from aiida_tdagwph import __version__
 from aiida_tdagwph.cli.dvscf import dvscf
 from aiida_tdagwph.cli.estimate import estimate
+from aiida_tdagwph.cli.import_berkeleygw import import_berkeleygw
 from aiida_tdagwph.cli.import_epw import import_epw
 from aiida_tdagwph.cli.results import export, fit, merge, plot
 from aiida_tdagwph.cli.run import run
@@ -49,9 +50,10 @@ def main() -> None:
 
 @main.group("import")
 def import_group() -> None:
-    """Make a Material from another program's files."""
+    """Make a Material or a System from another program's files."""
 
 
 for command in (run, estimate, selftest, merge, plot, export, fit, setup, dvscf):
     main.add_command(command)
 import_group.add_command(import_epw)
+import_group.add_command(import_berkeleygw)

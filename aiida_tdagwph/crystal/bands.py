@@ -43,8 +43,12 @@ class BlochStates:
 
 def bloch_hamiltonian(material: Material, points: Floats) -> Complexes:
     """(k, orbital, orbital), eV."""
+    return _interpolated(material, material.hamiltonian, points)
+
+
+def _interpolated(material: Material, values: Complexes, points: Floats) -> Complexes:
     cells, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
-    return fourier_sum(points, cells, material.hamiltonian[material.electron_grid.number(cells)] * weights)
+    return fourier_sum(points, cells, values[material.electron_grid.number(cells)] * weights)
 
 
 def bloch_states(material: Material, points: Floats) -> BlochStates:
@@ -56,6 +60,21 @@ def bloch_states(material: Material, points: Floats) -> BlochStates:
     sectors = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
     order = np.argsort(energies + UNRESOLVED * sectors, axis=-1, kind="stable")
     return BlochStates(points, np.sort(energies), np.take_along_axis(vectors, order[:, None], -1), sectors[order])
+
+
+def quasiparticle_states(material: Material, points: Floats) -> tuple[BlochStates, Floats]:
+    """The states of DFT, and their energies (k, band) with the Material's self-energy, by which they are ordered."""
+    states, sigma = bloch_states(material, points), material.self_energy
+    if sigma is None:
+        return states, states.energies
+    filled = np.arange(len(material.centres)) < material.filled_bands
+    remainder = (states.vectors.conj() * (_interpolated(material, sigma.remainder, points) @ states.vectors)).sum(
+        axis=1
+    )
+    energies = states.energies + sigma.shifts[filled.astype(int)] + remainder.real
+    k, order = np.arange(len(points))[:, None], np.lexsort((energies, np.broadcast_to(~filled, energies.shape)))
+    vectors = np.take_along_axis(states.vectors, order[:, None], -1)
+    return BlochStates(points, states.energies[k, order], vectors, states.sectors[k, order]), energies[k, order]
 
 
 def dipoles(material: Material, conduction: BlochStates, valence: BlochStates) -> Complexes:

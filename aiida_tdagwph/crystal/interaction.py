@@ -3,7 +3,7 @@
     screened   W(r) = (π e²/2r0) [H0(κr/r0) − Y0(κr/r0)],    W(0) = W(a)
     bare       v(p) = (2π e²/p) erfc(pσ)                    between Gaussian charges of width σ
 
-The layer is treated as flat. Any other source of the two tables in `SiteInteraction` gives a kernel too.
+The layer is treated as flat.
 """
 
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class SiteInteraction:
 
     screened: Complexes  # (p, s, t), eV: the direct term
     bare: Complexes  # (p, s, t), eV: the exchange term, without G = 0 at p = 0
+    transitions: Complexes | None = None  # (s, orbital, orbital): what s stands for in `bare`, if not a site
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,16 @@ def keldysh_interaction(model: Keldysh, lattice: Floats, sites: Floats, grid: Gr
     lattice_constant = np.linalg.norm(lattice[:2], axis=1).min()
     potential = model.potential(np.where(distance < 1e-6, lattice_constant, distance))
     screened = fourier_sum(grid.points, cells, potential * weights + 0j)
-    return SiteInteraction(screened, _bare_coulomb(lattice, sites, grid))
+    return SiteInteraction(screened, bare_coulomb(lattice, grid.points, sites, np.ones(len(sites)), 0 * sites))
 
 
-def _bare_coulomb(lattice: Floats, sites: Floats, grid: Grid) -> Complexes:
+def bare_coulomb(lattice: Floats, points: Floats, places: Floats, charges: Floats, dipoles: Floats) -> Complexes:
+    """(point, s, t), eV: between Gaussians at `places` (s, 3), each with a charge and a dipole (s, 3) in Å."""
     # erfc(5) is 2e-12, and |p| = 5/σ lies within this many reciprocal lattice vectors.
     reach = 1 + int(np.ceil(5 / ORBITAL_WIDTH * np.linalg.norm(lattice[:2], axis=1).max() / (2 * np.pi)))
-    momenta = (grid.points[:, None] + plane_vectors(reach)) @ reciprocal(lattice)
+    momenta = (points[:, None] + plane_vectors(reach)) @ reciprocal(lattice)
     length = np.linalg.norm(momenta, axis=-1)
     length[length < 1e-10] = np.inf  # the macroscopic field belongs to the pump
     coulomb = 2 * np.pi * COULOMB / (cell_area(lattice) * length) * special.erfc(length * ORBITAL_WIDTH)
-    phases = np.exp(1j * momenta @ sites.T)
-    return np.einsum("pg,pgs,pgt->pst", coulomb, phases, phases.conj())
+    phases = np.exp(1j * momenta @ places.T) * (charges + 1j * momenta @ dipoles.T)
+    return (coulomb[..., None] * phases).swapaxes(1, 2) @ phases.conj()

@@ -88,7 +88,8 @@ class WannierKernel:
         direct   = −(1/Nk) Σ_st ⟨c k+q|s|c′ k′+q⟩ W_st(k − k′) ⟨v′ k′|t|v k⟩
         exchange = (weight/Nk) Σ_st ⟨c k+q|s|v k⟩ v_st(q) ⟨v′ k′|t|c′ k′+q⟩
 
-    s and t project on the orbitals of one site. The states are the ones that the vertex uses.
+    s and t project on the orbitals of one site; exchange may have further operators within a site. The states
+    are the ones that the vertex uses.
     """
 
     grid: Grid
@@ -133,7 +134,18 @@ class WannierKernel:
         values, vectors = np.linalg.eigh(self.interaction.bare * self.exchange_weight / len(self.grid))
         return vectors * np.sqrt(values.clip(0))[:, None]
 
+    @cached_property
+    def _transitions(self) -> tuple[Complexes, Complexes]:
+        """The electron states (state, orbital, 1), conjugated, and each operator on the holes (state, s, orbital)."""
+        electrons, holes = (
+            own.vectors.swapaxes(1, 2).reshape(-1, len(self.site)) for own in (self.conduction, self.valence)
+        )
+        return electrons.conj()[..., None], np.tensordot(holes, self.interaction.transitions, axes=(1, 2))  # type: ignore[arg-type]
+
     def exchange_factor(self, q: int, pairs: Pairs) -> Complexes:
+        if self.interaction.transitions is not None:
+            electrons, holes = self._transitions
+            return (holes[pairs[1]] @ electrons[pairs[0]])[..., 0] @ self._coulomb_root[q]
         on_sites = zip(self._electron_vectors, self._hole_vectors, strict=True)
         charges = np.stack([np.vecdot(electron[pairs[0]], hole[pairs[1]]) for electron, hole in on_sites], axis=1)
         return charges @ self._coulomb_root[q]

@@ -7,6 +7,8 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
 from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.projected import ProjectedInteraction
+from aiida_tdagwph.crystal.space_group import SpaceGroup
 from aiida_tdagwph.errors import InputError
 
 SNAP = 0.5  # Å; a Wannier centre this close to an atom belongs to it
@@ -20,6 +22,17 @@ def snap_to_atoms(centres: Floats, atom_positions: Floats, lattice: Floats) -> F
     atoms = (atom_positions[:, None] + (Grid((5, 5, 5)).steps - 2) @ lattice).reshape(-1, 3)
     distances = np.linalg.norm(centres[:, None] - atoms, axis=-1)
     return np.where(distances.min(axis=1)[:, None] < SNAP, atoms[distances.argmin(axis=1)], centres)
+
+
+@dataclass(frozen=True, eq=False)
+class SelfEnergy:
+    """E − ε of G0W0: a shift of each manifold, and the diagonal of a remainder in the states of DFT.
+
+    A projector on one manifold has a long range, so the shifts are kept out of the interpolation.
+    """
+
+    shifts: Floats  # (2,), eV: conduction and valence
+    remainder: Complexes  # (R, m, n), eV
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +61,8 @@ class Material:
     origin: dict[str, str]  # where each part came from
     long_range: bool = False  # whether interpolation treats the 2D Fröhlich term. The arrays hold it either way.
     substrate: float = 1.0  # the dielectric constant of a half-space on one side
+    self_energy: SelfEnergy | None = None
+    interaction: ProjectedInteraction | None = None  # in place of Keldysh's
 
     def __post_init__(self) -> None:
         check_array("lattice", self.lattice, vector=3, xyz=3)
@@ -62,6 +77,11 @@ class Material:
         check_array("vertex", self.vertex, P=phonon_cells, u=modes, R=cells, m=orbitals, n=orbitals)
         check_array("dielectric_tensor", self.dielectric_tensor, row=3, column=3)
         check_array("born_charges", self.born_charges, atom=atoms, row=3, column=3)
+        if self.self_energy is not None:
+            check_array("self_energy/shifts", self.self_energy.shifts, manifold=2)
+            check_array("self_energy/remainder", self.self_energy.remainder, R=cells, m=orbitals, n=orbitals)
+        if self.interaction is not None:
+            self.interaction.check(len(self.sites[0]), orbitals)
         flat = np.allclose(self.lattice[:2, 2], 0, atol=1e-6) and np.allclose(self.lattice[2, :2], 0, atol=1e-6)
         if not flat or self.electron_grid.size[2] != 1 or self.phonon_grid.size[2] != 1:
             raise InputError(
@@ -94,6 +114,10 @@ class Material:
         first = (np.linalg.norm(flat[:, None] - flat, axis=-1) < 1e-3).argmax(axis=1)
         leaders, site = np.unique(first, return_inverse=True)
         return flat[leaders], site
+
+    @cached_property
+    def space_group(self) -> SpaceGroup:
+        return SpaceGroup.of(self.lattice, self.atom_positions, self.masses)
 
     @property
     def environment(self) -> float:

@@ -1,13 +1,13 @@
-"""From a Material to a System: a grid, a choice of bands, and the models that stand in for GW."""
+"""From a Material to a System: a grid, a choice of bands, and its GW or the models that stand in for that."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, bloch_hamiltonian, bloch_states, dipoles
+from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, dipoles, quasiparticle_states
 from aiida_tdagwph.crystal.grid import Grid, format_point
-from aiida_tdagwph.crystal.interaction import Keldysh, keldysh_interaction
+from aiida_tdagwph.crystal.interaction import Keldysh, SiteInteraction, keldysh_interaction
 from aiida_tdagwph.crystal.kernel import WannierKernel
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons import stable_phonons
@@ -32,6 +32,7 @@ class Sampling:
     q_valley_shift: float = 0.0  # eV
     screening: Keldysh | None = None
     exchange: bool = True
+    model: bool = False  # Keldysh's screening even if the Material has GW's
 
 
 def system_memory(points: int, conduction: int, valence: int) -> tuple[float, float]:
@@ -45,14 +46,9 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     """Bands, dipoles and kernel, without phonons. Energies count from the top of the valence bands."""
     if sampling.grid.size[2] != 1:
         raise InputError(f"a monolayer's grid has one point along its third axis, not {sampling.grid.size[2]}")
-    states = bloch_states(material, sampling.grid.points)
-    _check_bands(material, sampling, states)
-    conduction, valence = _manifolds(material, sampling, states)
-    top = valence.energies.max()
+    (conduction, empty), (valence, filled) = edge_states(material, sampling)
     shifts, gap_origin = _conduction_shifts(material, sampling, sampling.grid.points)
-    screening, screening_origin = _screening(material, sampling)
-    sites, site = material.sites
-    interaction = keldysh_interaction(screening, material.lattice, sites, sampling.grid)
+    interaction, screening_origin = _interaction(material, sampling)
     spins = 1 if material.spinors else 2
     origin = material.origin | {"material": material.name, "gap": gap_origin, "kernel": screening_origin}
     origin["long_range"] = "the 2D Fröhlich term of the Born charges" if material.long_range else "no Fröhlich term"
@@ -61,10 +57,10 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     return System(
         material.lattice,
         sampling.grid,
-        conduction.energies + shifts[:, None] - top,
-        valence.energies - top,
+        empty + shifts[:, None] - filled.max(),
+        filled - filled.max(),
         dipoles(material, conduction, valence),
-        WannierKernel(sampling.grid, conduction, valence, site, interaction, sampling.exchange * spins),
+        WannierKernel(sampling.grid, conduction, valence, material.sites[1], interaction, sampling.exchange * spins),
         origin=origin,
         spin_degeneracy=spins,
     )
@@ -75,31 +71,40 @@ def with_vibrations(system: System, material: Material, sampling: Sampling, doub
     check_sum_rule(material, material.name)
     phonons = stable_phonons(material, sampling.grid.points)
     vertex = unfold_vertex(material, double)
-    manifolds = _manifolds(material, sampling, bloch_states(material, sampling.grid.points))
-    states = dict(zip(MANIFOLDS, manifolds, strict=True))
+    manifolds = _manifolds(material, sampling, *quasiparticle_states(material, sampling.grid.points))
+    states = {name: own for name, (own, _) in zip(MANIFOLDS, manifolds, strict=True)}
     return replace(system, vibrations=WannierVibrations(sampling.grid, phonons, vertex, states))
 
 
 def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, Floats]:
     """The System's conduction and valence bands at any points: (point, band), eV."""
-    top = bloch_states(material, sampling.grid.points).energies[:, material.filled_bands - 1].max()
-    conduction, valence = _manifolds(material, sampling, bloch_states(material, points))
+    top = quasiparticle_states(material, sampling.grid.points)[1][:, material.filled_bands - 1].max()
+    (_, empty), (_, filled) = _manifolds(material, sampling, *quasiparticle_states(material, points))
     shifts, _ = _conduction_shifts(material, sampling, points)
-    return conduction.energies + shifts[:, None] - top, valence.energies - top
+    return empty + shifts[:, None] - top, filled - top
 
 
-def _manifolds(material: Material, sampling: Sampling, states: BlochStates) -> tuple[BlochStates, BlochStates]:
+def edge_states(material: Material, sampling: Sampling) -> list[tuple[BlochStates, Floats]]:
+    """The System's conduction and its valence states, each with their energies before any rigid shift."""
+    states, energies = quasiparticle_states(material, sampling.grid.points)
+    _check_bands(material, sampling, energies)
+    return _manifolds(material, sampling, states, energies)
+
+
+def _manifolds(
+    material: Material, sampling: Sampling, states: BlochStates, energies: Floats
+) -> list[tuple[BlochStates, Floats]]:
     filled = material.filled_bands
     conduction, valence = slice(filled, filled + sampling.conduction), slice(filled - sampling.valence, filled)
-    return states.select(conduction), states.select(valence)
+    return [(states.select(bands), energies[:, bands]) for bands in (conduction, valence)]
 
 
-def _check_bands(material: Material, sampling: Sampling, states: BlochStates) -> None:
-    filled = material.filled_bands
+def _check_bands(material: Material, sampling: Sampling, energies: Floats) -> None:
+    filled, points = material.filled_bands, sampling.grid.points
     # Both manifolds as heights that ascend from the band edge.
     for name, count, heights in (
-        ("conduction", sampling.conduction, states.energies[:, filled:]),
-        ("valence", sampling.valence, -states.energies[:, filled - 1 :: -1]),
+        ("conduction", sampling.conduction, energies[:, filled:]),
+        ("valence", sampling.valence, -energies[:, filled - 1 :: -1]),
     ):
         if count > heights.shape[1]:
             raise InputError(f"[bands] {name} = {count}, but {material.name} has only {heights.shape[1]} such bands")
@@ -109,7 +114,7 @@ def _check_bands(material: Material, sampling: Sampling, states: BlochStates) ->
         split = np.where(excluded - last < DEGENERATE, last, np.inf)
         if np.isfinite(split.min()):
             message = (
-                f"[bands] {name} = {count} splits a degeneracy at k = {format_point(states.points[split.argmin()])}, "
+                f"[bands] {name} = {count} splits a degeneracy at k = {format_point(points[split.argmin()])}, "
                 f"{split.min():.2f} eV from the band edge"
             )
             if split.min() < BAND_EDGE:
@@ -119,19 +124,34 @@ def _check_bands(material: Material, sampling: Sampling, states: BlochStates) ->
 
 def _conduction_shifts(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, str]:
     """(point,), eV, and a description."""
-    energies = np.linalg.eigvalsh(bloch_hamiltonian(material, GAP_GRID.points))
+    energies, level = quasiparticle_states(material, GAP_GRID.points)[1], "GW" if material.self_energy else "DFT"
     direct = (energies[:, material.filled_bands] - energies[:, material.filled_bands - 1]).min()
     gap = sampling.gap or material.quasiparticle_gap
-    if gap is None:
+    if gap is not None:
+        source = material.origin.get("gap", "the Material's") if sampling.gap is None else "from the run file"
+        origin = f"model: a rigid shift of the direct gap from {level}'s {direct:.3f} eV to {gap:g} eV ({source})"
+    elif material.self_energy:
+        gap, origin = direct, f"{direct:.3f} eV from {material.origin.get('gap', 'GW')}"
+        if material.substrate != 1:
+            warn("a substrate also lowers the quasiparticle gap, which is left as it is; set [bands] gap_ev")
+    else:
         warn(f"{material.name} has no quasiparticle gap, so the DFT gap is used; set [bands] gap_ev")
         gap, origin = direct, f"DFT's {direct:.3f} eV, not corrected"
-    else:
-        source = material.origin.get("gap", "the Material's") if sampling.gap is None else "from the run file"
-        origin = f"model: a rigid shift of the direct gap from DFT's {direct:.3f} eV to {gap:g} eV ({source})"
     shifts = np.full(len(points), gap - direct)
     if sampling.q_valley_shift:
         shifts += sampling.q_valley_shift * q_valley_shape(material.lattice, points)
-    return shifts, f"{origin}; E(Q) − E(K) is DFT's, corrected by {1e3 * sampling.q_valley_shift:g} meV"
+    return shifts, f"{origin}; E(Q) − E(K) is {level}'s, corrected by {1e3 * sampling.q_valley_shift:g} meV"
+
+
+def _interaction(material: Material, sampling: Sampling) -> tuple[SiteInteraction, str]:
+    where = material.lattice, material.sites[0], sampling.grid
+    if material.interaction is None or sampling.model or sampling.screening is not None:
+        model, origin = _screening(material, sampling)
+        return keldysh_interaction(model, *where), origin
+    origin = material.origin.get("kernel", "the Material's") + "; no exchange" * (not sampling.exchange)
+    if material.substrate != 1:
+        origin += f"; model: a substrate with ε = {material.substrate:g}, in the long-range part"
+    return material.interaction.on_grid(*where, material.environment), origin
 
 
 def _screening(material: Material, sampling: Sampling) -> tuple[Keldysh, str]:

@@ -40,3 +40,8 @@ def bloch_phases(points: Floats, vectors: Integers) -> Complexes:
 def fourier_sum(points: Floats, vectors: Integers, values: Complexes) -> Complexes:
     """(point, ...): Σ_R exp(i k·R) values[R, ...]."""
     return np.tensordot(bloch_phases(points, vectors), values, axes=1)
+
+
+def in_cells(grid: Grid, values: Complexes) -> Complexes:
+    """(R, ...): the inverse of `fourier_sum`, from `values` (k, ...) at the points of `grid`."""
+    return np.tensordot(bloch_phases(-grid.points, grid.steps).T, values, axes=1) / len(grid)

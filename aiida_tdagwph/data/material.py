@@ -34,6 +34,7 @@ class MaterialData(orm.SinglefileData):
                 "screening_length_angstrom": material.screening_length,
                 "substrate_dielectric_constant": material.substrate,
                 "long_range": material.long_range,
+                "gw": material.self_energy is not None,
                 "sum_rule_ev_per_angstrom": check_sum_rule(material, material.name),
                 "origin": material.origin,
             }

@@ -3,14 +3,14 @@
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.cutoff_term import Ions, cutoff_term
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import make_folder, replacing
+from aiida_tdagwph.formats.espresso_xml import DATA_FILE, cell_of, numbers_in, read_xml
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.formats.upf import parse_upf_header
 
@@ -21,7 +21,7 @@ _MATRICES = "DYN_MAT/dynamical-matrix-"
 def gather_dvscf(jobs: Sequence[Path], folder: Path, add_cutoff_term: bool) -> None:
     """The jobs come in the order of ph.x's own list of q, and are left as they are."""
     ions, scale = _read_ions(jobs[0] / "out" / f"{PREFIX}.save")
-    points = _numbers(read_text(jobs[0] / f"{_MATRICES}0"))[4:].reshape(-1, 3) * 2 * np.pi / scale
+    points = numbers_in(read_text(jobs[0] / f"{_MATRICES}0"))[4:].reshape(-1, 3) * 2 * np.pi / scale
     if len(points) != len(jobs):
         raise InputError(f"the grid has {len(points)} irreducible q, but there are {len(jobs)} folders of ph.x")
     make_folder(folder / f"{PREFIX}.phsave")
@@ -55,32 +55,15 @@ def _find_dvscf(job: Path, number: int) -> Path:
 
 def _read_ions(save: Path) -> tuple[Ions, float]:
     """The ions, and pw.x's unit of length in bohr."""
-    root = _read_xml(save / "data-file-schema.xml")
-    (structure,), (mesh,) = root.findall("output/atomic_structure"), root.findall("output/basis_set/fft_grid")
+    root = read_xml(save / DATA_FILE)
+    (lattice, positions, unit), (mesh,) = cell_of(root), root.findall("output/basis_set/fft_grid")
     files = {s.get("name"): save / s.findtext("pseudo_file", "") for s in root.findall("output/atomic_species/species")}
     charges = {name: parse_upf_header(read_text(path), str(path)).valence for name, path in files.items()}
-    atoms = structure.findall("atomic_positions/atom")
-    ions = Ions(
-        np.array([_numbers(structure.findtext(f"cell/a{n}")) for n in "123"]),
-        np.array([_numbers(atom.text) for atom in atoms]),
-        np.array([charges[atom.get("name")] for atom in atoms]),
-        tuple(int(mesh.attrib[f"nr{n}"]) for n in "123"),
-    )
-    return ions, float(structure.attrib["alat"])
+    valences = np.array([charges[atom.get("name")] for atom in root.findall("output/atomic_structure/*/atom")])
+    return Ions(lattice, positions, valences, tuple(int(mesh.attrib[f"nr{n}"]) for n in "123")), unit
 
 
 def _read_patterns(path: Path) -> Complexes:
     """(pattern, atom, 3)."""
-    rows = [_numbers(element.text).view(complex) for element in _read_xml(path).iter("DISPLACEMENT_PATTERN")]
+    rows = [numbers_in(element.text).view(complex) for element in read_xml(path).iter("DISPLACEMENT_PATTERN")]
     return np.array(rows).reshape(len(rows), -1, 3)
-
-
-def _read_xml(path: Path) -> ElementTree.Element:
-    try:
-        return ElementTree.fromstring(read_text(path))
-    except ElementTree.ParseError as error:
-        raise InputError(f"{path}: is truncated or damaged: {error}") from error
-
-
-def _numbers(text: str | None) -> Floats:
-    return np.array((text or "").replace(",", " ").split(), dtype=float)

@@ -15,6 +15,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats import epw_records
 from aiida_tdagwph.formats.epw_input import read_epw_input
 from aiida_tdagwph.formats.epw_vectors import implied_vectors, read_vectors
+from aiida_tdagwph.formats.text import look_for
 
 NOT_HERMITIAN = 0.02  # of the norm; converged DFPT leaves about 1e-4
 
@@ -34,9 +35,9 @@ def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | 
     settings = read_epw_input(input_file)
     data, crystal, position = (_find(folder, name) for name in ("epwdata.fmt", "crystal.fmt", "vmedata.fmt"))
     vertex = vertex or _find(folder, f"{settings.prefix}.epmatwp", folder / settings.outdir)
-    if quadrupoles := _look_for("quadrupole.fmt", folder):
+    if quadrupoles := look_for("quadrupole.fmt", folder):
         raise InputError(f"{quadrupoles}: makes epw.x take its own long-range term out of the files; run it without")
-    return EpwFiles(input_file, data, crystal, position, vertex, _look_for("wigner.fmt", folder))
+    return EpwFiles(input_file, data, crystal, position, vertex, look_for("wigner.fmt", folder))
 
 
 def read_epw(files: EpwFiles) -> Material:
@@ -82,7 +83,7 @@ def read_epw(files: EpwFiles) -> Material:
         origin={
             "bands": f"DFT, {len(crystal.centres)} {'spinor' if crystal.spinors else 'spinless'} Wannier functions",
             "phonons": f"DFPT through {source}",
-            "files": ", ".join(f"{path.name} (SHA-256 {_digest(path)})" for path in files[1:5]),
+            "files": ", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in files[1:5]),
         },
         long_range=bool(data.born_charges.any()),
     )
@@ -90,17 +91,8 @@ def read_epw(files: EpwFiles) -> Material:
     return material
 
 
-def _look_for(name: str, *folders: Path) -> Path | None:
-    for place in folders:
-        candidates = [place / name, *sorted(p for p in place.glob("*") if p.name.lower() == name.lower())]
-        for path in candidates:
-            if path.is_file():
-                return path
-    return None
-
-
 def _find(folder: Path, name: str, *other_folders: Path) -> Path:
-    if path := _look_for(name, folder, *other_folders):
+    if path := look_for(name, folder, *other_folders):
         return path
     raise InputError(
         f"{folder}: holds no {name}. An import needs epw.x's input file, and the files that it writes with "
@@ -108,7 +100,8 @@ def _find(folder: Path, name: str, *other_folders: Path) -> Path:
     )
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
+    """As a Material's origin names a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 

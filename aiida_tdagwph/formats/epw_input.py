@@ -12,6 +12,7 @@ import f90nml
 
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.namelist import format_namelist
 from aiida_tdagwph.formats.text import read_text
 
 _UNSUPPORTED = {
@@ -31,18 +32,11 @@ class EpwInput:
 
 
 def format_epw_input(values: Mapping[str, Any]) -> str:
-    """A title and the &inputepw namelist. A list becomes an array, and text is quoted."""
-    for key, value in values.items():
-        texts = [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
-        if not re.fullmatch(r"[a-z]\w*", key) or not all(text.isascii() and text.isprintable() for text in texts):
-            raise InputError(
-                f"{key} = {value!r} cannot go into a namelist; use a list for an array, and one line of ASCII"
-            )
-        if key in _UNSUPPORTED and value:
-            raise InputError(f"{key} is not supported, since {_UNSUPPORTED[key]}")
-    text = io.StringIO()
-    f90nml.write({"inputepw": dict(values)}, text)
-    return f"aiida-tdagwph\n{text.getvalue()}"
+    """A title and the &inputepw namelist."""
+    for key, reason in _UNSUPPORTED.items():
+        if values.get(key):
+            raise InputError(f"{key} is not supported, since {reason}")
+    return f"aiida-tdagwph\n{format_namelist('inputepw', values)}"
 
 
 def read_epw_input(path: Path) -> EpwInput:

@@ -40,6 +40,7 @@ class KernelTable(Table):
     screening_length_angstrom: Positive | None = None
     substrate_dielectric_constant: Annotated[Number, Field(ge=1, le=1000)] | None = None
     exchange: bool = True
+    model: bool = False
 
 
 class PhononsTable(Table):

@@ -1,5 +1,6 @@
 """The System file, by which any other code hands over bands, kernel and couplings."""
 
+import json
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,7 @@ from aiida_tdagwph.crystal.kernel import StoredKernel
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.crystal.vibrations import StoredVibrations
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.hdf5 import Format, read_array, read_grid
+from aiida_tdagwph.formats.hdf5 import Format, json_attribute, read_array, read_grid
 from aiida_tdagwph.units import WAVENUMBER
 
 FORMAT = Format("tdagwph-system", 1)
@@ -34,8 +35,42 @@ def read_system(path: Path, phonons: bool = True) -> System:
             read_array(file, "dipole", complex),
             StoredKernel(grid, kernel),
             _read_vibrations(file, grid, conduction, valence) if phonons else None,
-            {"system": f"bands, dipoles, kernel and couplings as given in {path.name}"},
+            _read_origin(file) | {"system": f"bands, dipoles, kernel and couplings as given in {path.name}"},
+            _read_spins(file),
         )
+
+
+def write_system(system: System, path: Path) -> None:
+    """Write a System that has its phonons."""
+    assert system.vibrations is not None
+    count, pair = len(system.grid), (len(system.grid), system.conduction.shape[1], system.valence.shape[1])
+    with FORMAT.writing(path) as file:
+        file.attrs.update(origin=json.dumps(system.origin), spin_degeneracy=system.spin_degeneracy)
+        file["lattice"], file["grid"], file["dipole"] = system.lattice, system.grid.size, system.dipole
+        file["phonon_energies"] = system.vibrations.energies
+        for manifold in MANIFOLDS:
+            file[f"energies/{manifold}"] = levels = system.levels(manifold)
+            coupling = system.vibrations.coupling(manifold, np.arange(levels.size))
+            file[f"coupling/{manifold}"] = coupling.reshape(count, -1, *levels.shape, levels.shape[1]).transpose(
+                0, 2, 1, 4, 3
+            )
+        kernel = file.create_dataset("kernel", (count, *pair, *pair), complex)
+        for q in range(count):
+            kernel[q] = system.kernel.block(q, system.pairs(q), system.pairs(q)).reshape(*pair, *pair)
+
+
+def _read_origin(file: h5py.File) -> dict[str, str]:
+    origin = json_attribute(file, "origin") if "origin" in file.attrs else {}
+    if not isinstance(origin, dict) or not all(isinstance(text, str) for text in origin.values()):
+        raise InputError('the attribute "origin" must be a JSON object of texts')
+    return origin
+
+
+def _read_spins(file: h5py.File) -> int:
+    spins = json_attribute(file, "spin_degeneracy") if "spin_degeneracy" in file.attrs else 1
+    if spins not in (1, 2):
+        raise InputError(f'the attribute "spin_degeneracy" must be 1 or 2, not {spins}')
+    return int(spins)
 
 
 def _read_bands(file: h5py.File, manifold: str, grid: Grid) -> Floats:

@@ -29,6 +29,16 @@ def read_text(path: Path) -> str:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
+def look_for(name: str, *folders: Path) -> Path | None:
+    """The first file of that name, in any letter case."""
+    for place in folders:
+        candidates = [place / name, *sorted(p for p in place.glob("*") if p.name.lower() == name.lower())]
+        for path in candidates:
+            if path.is_file():
+                return path
+    return None
+
+
 def is_unicode(path: Path) -> bool:
     """Whether `read_text` is sure of the file's letters beyond ASCII."""
     raw = path.read_bytes()

@@ -4,12 +4,13 @@ import re
 from pathlib import Path
 from typing import Any
 
+from aiida import orm
 from aiida.engine import ExitCode
 
-from aiida_tdagwph.calculations.conversions import MATERIAL_FILE
+from aiida_tdagwph.calculations.conversions import MATERIAL_FILE, SYSTEM_FILE
 from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.errors import InputError, SumRuleError, TooLargeError, UnstableError, VersionError
+from aiida_tdagwph.errors import InputError, MismatchError, SumRuleError, TooLargeError, UnstableError, VersionError
 from aiida_tdagwph.parsers.logs import LogParser
 
 _REPORTED = {
@@ -18,6 +19,7 @@ _REPORTED = {
     VersionError.label: "ERROR_INVALID_INPUT",
     UnstableError.label: "ERROR_UNSTABLE_PHONONS",
     SumRuleError.label: "ERROR_SUM_RULE",
+    MismatchError.label: "ERROR_MISMATCH",
 }
 
 
@@ -30,7 +32,12 @@ class ConversionParser(LogParser):
             return self.fail(_REPORTED[reported[1]], reported[2])
         if not self.text(OUTPUT_FILE):
             return self.lost("ERROR_NO_RESULT", log)
-        if "material" in self.node.process_class.spec().outputs:
+        if "kernel_folders" in self.node.inputs:
+            path = Path(kwargs["retrieved_temporary_folder"], SYSTEM_FILE)
+            if not path.is_file():
+                return self.fail("ERROR_NO_RESULT", f"{SYSTEM_FILE} did not come back")
+            self.out("system", orm.SinglefileData(path))
+        elif "material" in self.node.process_class.spec().outputs:
             try:
                 material = MaterialData(Path(kwargs["retrieved_temporary_folder"], MATERIAL_FILE))
             except InputError as error:

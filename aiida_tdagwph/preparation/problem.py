@@ -95,6 +95,8 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         system = clamped_system(material, sampling)
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
+    if "gw_warning" in system.origin:
+        warn(system.origin["gw_warning"])
     (discs, valleys), path = choose_valleys(settings, system), choose_path(settings, system)
     if material is not None and moving:
         system = with_vibrations(system, material, sampling, settings.double)
@@ -166,7 +168,7 @@ def _path(folder: Path, name: str) -> Path:
 def _material(settings: Settings, path: Path) -> Material:
     """With the run's own substrate and long-range term, if it names them."""
     material, substrate = read_material(path), settings.kernel.substrate_dielectric_constant
-    if substrate not in (None, material.substrate) and settings.bands.gap_ev is None:
+    if substrate not in (None, material.substrate) and settings.bands.gap_ev is None and not material.self_energy:
         warn("a substrate also lowers the quasiparticle gap, which is left as it is; set [bands] gap_ev")
     changes: dict[str, Any] = {"substrate": substrate, "long_range": settings.phonons.long_range}
     return replace(material, **{name: value for name, value in changes.items() if value is not None})
@@ -182,6 +184,7 @@ def _sampling(settings: Settings) -> Sampling:
         q_valley_shift=bands.q_minus_k_correction_ev,
         screening=None if length is None else Keldysh(length),
         exchange=settings.kernel.exchange,
+        model=settings.kernel.model,
     )
 
 

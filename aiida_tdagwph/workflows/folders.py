@@ -92,7 +92,8 @@ def computer_problem(codes: Iterable[orm.AbstractCode], folders: Iterable[orm.Re
     computers = {node.computer.label for node in (*codes, *folders) if node.computer is not None}
     if len(computers) < 2:
         return None
-    return f"pw.x, ph.x, epw.x and the conversions must share one computer, not {' and '.join(sorted(computers))}"
+    names = " and ".join(sorted(computers))
+    return f"Quantum ESPRESSO, BerkeleyGW and conversions must share one computer, not {names}"
 
 
 def clean_folders(process: orm.ProcessNode) -> int:

@@ -7,28 +7,60 @@ from typing import Any
 import numpy as np
 from aiida import orm
 from aiida.common import LinkType
-from aiida.engine import ExitCode, ProcessBuilder, if_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
+from aiida_tdagwph.crystal.bands import MANIFOLDS
 from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.crystal.valleys import find_valleys
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.run_file import lower_keys
+from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.gw.choices import check_system_size
 from aiida_tdagwph.workflows import folders, protocols
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
+from aiida_tdagwph.workflows.gw import gw_problem
+from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.stage import Stage, optional
+
+KERNELS = "model", "projected", "explicit"
+
+
+def _kernel(inputs: Mapping[str, Any]) -> str | None:
+    return inputs["kernel"].value if "kernel" in inputs else None
+
+
+def _dynamics(inputs: Mapping[str, Any]) -> Settings:
+    """The engine's settings, before its crystal exists."""
+    return job_settings({**inputs["dynamics"], "system" if _kernel(inputs) == "explicit" else "material": None})
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if ("material" in inputs) == bool(inputs.get("crystal")):
         return "give either a stored `material`, or the inputs under `crystal` that make one"
+    kernel, has_gw = _kernel(inputs), "material" in inputs and inputs["material"].base.attributes.get("gw", False)
+    if kernel not in (None, *KERNELS):
+        return f"`kernel` must be one of {', '.join(KERNELS)}"
+    if kernel in KERNELS[1:] and not (has_gw or inputs.get("gw")):
+        return f"the {kernel} kernel needs the inputs under `gw`, or a Material that has GW"
+    if (kernel == "explicit") != bool(inputs.get("bse")):
+        return 'the inputs under `bse` and `kernel` = "explicit" go together'
     try:
-        job_settings({**inputs["dynamics"], "material": None})  # so that a slip of the pen costs no DFT
+        settings = _dynamics(inputs)  # so that a slip of the pen costs no DFT
     except InputError as error:
         return str(error)
+    if kernel == "projected" and (settings.kernel.model or settings.kernel.screening_length_angstrom):
+        return "the parameters' [kernel] asks for the model, and `kernel` for the projected one"
     return None
+
+
+@calcfunction
+def choose_model_kernel(parameters: orm.Dict) -> orm.Dict:
+    """The tables of a run file, with [kernel] model = true."""
+    return orm.Dict(recursive_merge(lower_keys(parameters.get_dict(), "parameters"), {"kernel": {"model": True}}))
 
 
 class TdagwphWorkChain(ProtocolMixin, Stage):
@@ -40,11 +72,16 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         spec.input("material", valid_type=MaterialData, required=False, help="With it, no DFT runs.")
         exclude = "clean_workdir", "stop_after"
         spec.expose_inputs(MaterialWorkChain, namespace="crystal", exclude=exclude, namespace_options=optional())
+        spec.input(
+            "kernel", valid_type=orm.Str, required=False, help=f"{', '.join(KERNELS)}; else the Material's best."
+        )
+        spec.expose_inputs(GwBseWorkChain, include=("gw", "bse"))
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics", exclude=("material", "system"))
         spec.expose_inputs(DynamicsBaseWorkChain, include=("max_iterations",))
         spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a success.")
         spec.inputs.validator = _validate_inputs
-        spec.output("material", valid_type=MaterialData)
+        spec.output("material", valid_type=MaterialData, help="The last one that was made, even after a failure.")
+        spec.expose_outputs(GwBseWorkChain, exclude=("material",))
         spec.expose_outputs(
             MaterialWorkChain, namespace="crystal", exclude=("material",), namespace_options={"required": False}
         )
@@ -53,7 +90,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
             if label not in spec.exit_codes:
                 spec.exit_code(code.status, label, code.message, code.invalidates_cache)
         crystal = if_(cls.needs_material)(cls.run_material, cls.inspect_material)  # type: ignore[arg-type]
-        spec.outline(crystal, cls.run_dynamics, cls.inspect_dynamics)
+        spec.outline(crystal, cls.run_gw, cls.run_dynamics, cls.inspect_dynamics)
 
     @classmethod
     def get_protocol_filepath(cls) -> Path:
@@ -67,20 +104,28 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         protocol: str | None = None,
         overrides: Mapping[str, Any] | Path | None = None,
         *,
+        kernel: str | None = None,
         parameters: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
         **choices: Any,
     ) -> ProcessBuilder:
         """A builder for a structure, or for a stored Material, which needs only the code `tdagwph`.
 
+        :param kernel: "projected" and "explicit" add the GW that is missing, with the codes of `GwBseWorkChain`.
         :param parameters: the tables of a run file. A protocol concerns the Material alone.
         :param choices: the other arguments of `MaterialWorkChain.get_builder_from_protocol`.
         """
         overrides = protocols.read_overrides(overrides)
         dynamics = protocols.job_inputs(codes, "tdagwph", dict(options or {})) | {"parameters": dict(parameters or {})}
         inputs: dict[str, Any] = {"dynamics": dynamics}
+        has_gw = isinstance(source, MaterialData) and source.base.attributes.get("gw", False)
+        parts = ["gw"] * ("gw" in overrides or (kernel in KERNELS[1:] and not has_gw)) + ["bse"] * (
+            kernel == "explicit"
+        )
+        inputs |= protocols.gw_inputs(protocol, codes, parts, dict(options or {}), choices.get("pools", 1))
+        inputs |= {} if kernel is None else {"kernel": kernel}
         if isinstance(source, MaterialData):
-            if protocol or choices or "crystal" in overrides:
+            if (protocol and not parts) or choices.keys() - ({"pools"} if parts else set()) or "crystal" in overrides:
                 raise InputError("a stored Material runs no DFT, so a protocol or settings for DFT would do nothing")
             inputs["material"] = source
         else:
@@ -100,6 +145,8 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         if "material" in node.outputs:
             builder.pop("crystal", None)
             builder.material = node.outputs.material
+            if "quasiparticles" in node.outputs:
+                builder.pop("gw", None)
         elif node.called:
             builder.pop("crystal")
             builder.crystal = MaterialWorkChain.get_builder_from_run(node)._inputs(prune=True)
@@ -110,26 +157,34 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
 
     def run_material(self) -> ExitCode | None:
         inputs = self.exposed_inputs(MaterialWorkChain, "crystal", agglomerate=False)
-        if problem := "structure" in inputs and self._valley_problem(inputs.structure):
-            return self.fail("ERROR_GRIDS_DO_NOT_MATCH", problem)
+        if problem := "structure" in inputs and self._later_problem(inputs):
+            return self.fail(*problem)
         self.launch(MaterialWorkChain, "crystal", inputs)
         return None
 
-    def _valley_problem(self, structure: orm.StructureData) -> str | None:
-        """The engine would refuse its grid only after the DFT."""
-        settings = job_settings({**self.inputs.dynamics, "material": None})
+    def _later_problem(self, crystal: Any) -> tuple[str, object] | None:
+        """What GW or the engine would refuse only after the DFT."""
         try:
-            lattice = folders.layer_of(structure).lattice
+            lattice = folders.layer_of(crystal.structure).lattice
         except InputError:
             return None  # the Material's own check says why
+        coarse, settings = folders.grid_of(crystal.kpoints), _dynamics(self.inputs)
+        cutoff = crystal.ground_state.scf.pw.parameters.get("SYSTEM", {}).get("ecutwfc")
+        if problem := "gw" in self.inputs and cutoff and gw_problem(self.inputs.gw, lattice, coarse, cutoff):
+            return problem
+        if "bse" in self.inputs:
+            bands = (self.inputs.bse[name].value if name in self.inputs.bse else 2 for name in MANIFOLDS)
+            try:
+                check_system_size(coarse, *bands)
+            except InputError as error:
+                return "ERROR_GW_SETTINGS", error
         if settings.valleys is None or settings.valleys.discs or not settings.valleys.enabled:
             return None
+        grid = coarse if "bse" in self.inputs else Grid(settings.grid.size)
         try:
-            find_valleys(
-                np.array([*lattice[:2], [0, 0, 1]]), Grid(settings.grid.size), settings.valleys.radius_per_angstrom
-            )
+            find_valleys(np.array([*lattice[:2], [0, 0, 1]]), grid, settings.valleys.radius_per_angstrom)
         except InputError as error:
-            return str(error)
+            return "ERROR_GRIDS_DO_NOT_MATCH", error
         return None
 
     def inspect_material(self) -> ExitCode | None:
@@ -138,11 +193,27 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
                 self.out(f"crystal.{link.link_label.replace('__', '.')}", link.node)
         return self.passed_on(self.ctx.crystal)
 
-    def run_dynamics(self) -> None:
-        material = self.ctx.crystal.outputs.material if self.needs_material() else self.inputs.material
-        self.out("material", material)
-        job = {**self.exposed_inputs(DynamicsCalculation, "dynamics", agglomerate=False), "material": material}
+    def run_gw(self) -> None:
+        self.ctx.material = self.ctx.crystal.outputs.material if self.needs_material() else self.inputs.material
+        if parts := {part: self.inputs[part] for part in ("gw", "bse") if part in self.inputs}:
+            self.launch(GwBseWorkChain, "gw_bse", {**parts, "material": self.ctx.material})
+
+    def run_dynamics(self) -> ExitCode | None:
+        child, made = self.ctx.get("gw_bse"), {"material": self.ctx.material}
+        if child is not None:
+            made |= child.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
+        self.out_many(made)
+        if child is not None and (failure := self.passed_on(child)):
+            return failure
+        job, source = (
+            self.exposed_inputs(DynamicsCalculation, "dynamics", agglomerate=False),
+            "system" if "system" in made else "material",
+        )
+        job[source] = made[source]
+        if _kernel(self.inputs) == "model" and made["material"].base.attributes.get("gw", False):
+            job["parameters"] = choose_model_kernel(job.get("parameters", orm.Dict()))
         self.launch(DynamicsBaseWorkChain, "dynamics", {"dynamics": job, "max_iterations": self.inputs.max_iterations})
+        return None
 
     def inspect_dynamics(self) -> ExitCode | None:
         if failure := self.passed_on(self.ctx.dynamics):

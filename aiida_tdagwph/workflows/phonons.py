@@ -11,7 +11,7 @@ from aiida_tdagwph.crystal.phonons import instability
 from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
 from aiida_tdagwph.workflows import folders
 from aiida_tdagwph.workflows.restarts import PhPointWorkChain
-from aiida_tdagwph.workflows.stage import Stage, optional
+from aiida_tdagwph.workflows.stage import Stage, define_concurrency, optional
 
 _FILLED_IN = "clean_workdir", "only_initialization", "qpoints", "qpoints_distance", "ph.parent_folder"
 
@@ -38,13 +38,7 @@ class PhononWorkChain(Stage):
         spec.input("scf_folder", valid_type=orm.RemoteData)
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
         spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="Those that are done.", **optional())
-        spec.input(
-            "max_concurrent",
-            valid_type=orm.Int,
-            required=False,
-            validator=lambda count, _: "it must be 1 or more" if count is not None and count.value < 1 else None,
-            help="The jobs that run side by side; all by default.",
-        )
+        define_concurrency(spec)
         spec.expose_inputs(PhPointWorkChain, exclude=_FILLED_IN)
         spec.output_namespace("phonon_folders", valid_type=orm.RemoteData, help="As q_1, q_2 and so on.")
         batches = while_(cls.has_points_left)(cls.run_points, cls.inspect_points)  # type: ignore[arg-type]

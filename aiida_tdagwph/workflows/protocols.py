@@ -1,8 +1,8 @@
-"""From a protocol of `protocols.yaml` and the user's overrides to a builder."""
+"""From a protocol and the user's overrides to a builder."""
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from aiida_tdagwph.pseudos import dojo_label, find_pseudos
 from aiida_tdagwph.workflows.folders import grid_of, layer_of
 
 FILE = Path(__file__).with_suffix(".yaml")
+GW_FILE = FILE.with_name("gw_protocols.yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
 _JOBS = {  # where each job's inputs are, and its code
@@ -30,6 +31,12 @@ _JOBS = {  # where each job's inputs are, and its code
     ("phonons", "ph"): "ph",
     ("coupling", "vertex", "epw"): "epw",
     ("coupling", "conversion"): "tdagwph",
+}
+_GW_JOBS: dict[Any, str] = {
+    ("gw", "nscf", "pw"): "pw",
+    **{("gw", name): name for name in ("pw2bgw", "epsilon", "sigma")},
+    **{("bse", name): name for name in ("pw2bgw", "kernel", "absorption")},
+    **{(part, "conversion"): "tdagwph" for part in ("gw", "bse")},
 }
 
 
@@ -75,9 +82,9 @@ def _usual_case(tables: Mapping[str, Any]) -> dict[str, Any]:
     return dict(entry(key, value) for key, value in tables.items())
 
 
-def protocol_inputs(name: str | None) -> dict[str, Any]:
-    """Those of `protocols.yaml`, for this protocol or the default one."""
-    tables = yaml.safe_load(FILE.read_text(encoding="utf-8"))
+def protocol_inputs(name: str | None, file: Path = FILE) -> dict[str, Any]:
+    """Those of a file of protocols, for this protocol or the default one."""
+    tables = yaml.safe_load(file.read_text(encoding="utf-8"))
     own = tables["protocols"].get(name or tables["default_protocol"])
     if own is None:
         raise InputError(f'there is no protocol "{name}"; the choices are {", ".join(tables["protocols"])}')
@@ -92,11 +99,7 @@ def material_inputs(
     choices: Choices,
 ) -> dict[str, Any]:
     """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
-    for path, name in _JOBS.items():
-        job = job_inputs(codes, name, choices.options, choices.pools)
-        for key in reversed(path):
-            job = {key: job}
-        protocol = merged(protocol, job)
+    protocol = _with_jobs(protocol, _JOBS, codes, choices.options, choices.pools)
     overrides = read_overrides(overrides)
     inputs, layer = merged(protocol, overrides), layer_of(structure)
     q_grid = grid_by_distance(layer, inputs.pop("qpoints_distance"))
@@ -118,21 +121,45 @@ def material_inputs(
     return inputs | {"structure": structure}
 
 
+def gw_inputs(
+    protocol: str | None, codes: Mapping[str, Any], parts: Collection[str], options: dict[str, Any], pools: int
+) -> dict[str, Any]:
+    """The namespaces of a `GwBseWorkChain` that `parts` names."""
+    inputs = {part: own for part, own in protocol_inputs(protocol, GW_FILE).items() if part in parts}
+    return _with_jobs(
+        inputs, {path: name for path, name in _GW_JOBS.items() if path[0] in parts}, codes, options, pools
+    )
+
+
+def _with_jobs(
+    inputs: dict[str, Any], jobs: Mapping[Any, str], codes: Mapping[str, Any], options: dict[str, Any], pools: int
+) -> dict[str, Any]:
+    for path, name in jobs.items():
+        job = job_inputs(codes, name, options, pools)
+        for key in reversed(path):
+            job = {key: job}
+        inputs = merged(inputs, job)
+    return inputs
+
+
 def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], pools: int = 1) -> dict[str, Any]:
     """The code and the options of one program's jobs."""
     if name not in codes:
         raise InputError(f'`codes` has no "{name}"')
     code: Any = codes[name] if isinstance(codes[name], orm.AbstractCode) else orm.load_code(codes[name])
     own = merged({"max_wallclock_seconds": WALL_TIME, "withmpi": code.with_mpi is not False}, options)
-    if name == "tdagwph":
+    serial = name == "tdagwph" or code.with_mpi is False
+    if serial:
         own = {key: value for key, value in own.items() if key not in ("resources", "withmpi")}
+    if code.with_mpi is False:
+        own["withmpi"] = False
     own = ProtocolMixin.set_default_resources(own, code.computer.scheduler_type)
-    if name == "tdagwph" and "num_machines" in own.get("resources", {}):
+    if serial and "num_machines" in own.get("resources", {}):
         own["resources"]["num_mpiprocs_per_machine"] = 1
     inputs: dict[str, Any] = {"code": code, "metadata": {"options": own}}
-    if pools > 1 and name == "pw":
+    if pools > 1 and name == "pw" and not serial:
         inputs["parallelization"] = {"npool": pools}
-    if pools > 1 and name == "ph":
+    if pools > 1 and name == "ph" and not serial:
         inputs["settings"] = {"CMDLINE": ["-npool", str(pools)]}
     return inputs
 

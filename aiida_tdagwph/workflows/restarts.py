@@ -1,4 +1,4 @@
-"""The work chains around one job of ph.x or epw.x, which run it again when that can help."""
+"""The work chains around one job of Quantum ESPRESSO or BerkeleyGW, which run it again when that can help."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ from aiida.common import AttributeDict
 from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
 from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
 
+from aiida_tdagwph.calculations import berkeleygw
 from aiida_tdagwph.calculations.epw import EpwCalculation
 from aiida_tdagwph.calculations.ph import PhPointCalculation
+from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
 from aiida_tdagwph.formats.espresso_logs import fatal_error
 from aiida_tdagwph.workflows.folders import job_log
 
@@ -61,23 +63,23 @@ class PhPointWorkChain(PhBaseWorkChain):
         return ProcessHandlerReport(True)
 
 
-class EpwBaseWorkChain(BaseRestartWorkChain):
-    """epw.x cannot go on from the middle of its coarse grid, so each job begins anew."""
+class _Repeating(BaseRestartWorkChain):
+    """For a program that cannot go on from the middle, so that each job begins anew. All have epw.x's exit codes."""
 
-    _process_class = EpwCalculation
+    _namespace = "job"
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.expose_inputs(EpwCalculation, namespace="epw")
-        spec.expose_outputs(EpwCalculation)
+        spec.expose_inputs(cls._process_class, namespace=cls._namespace)
+        spec.expose_outputs(cls._process_class)
         spec.inputs["max_iterations"].default = lambda: orm.Int(3)
         attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
         spec.outline(cls.setup, attempts, cls.results)
 
     def setup(self) -> None:
         super().setup()
-        self.ctx.inputs = AttributeDict(self.exposed_inputs(EpwCalculation, "epw"))
+        self.ctx.inputs = AttributeDict(self.exposed_inputs(self.process_class, self._namespace))
 
     @process_handler(priority=500, exit_codes=_EPW.ERROR_SCHEDULER_OUT_OF_WALLTIME)
     def handle_wall_time(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
@@ -95,3 +97,27 @@ class EpwBaseWorkChain(BaseRestartWorkChain):
             return None
         self.ctx.lost = True
         return ProcessHandlerReport(True)
+
+
+class EpwBaseWorkChain(_Repeating):
+    _process_class, _namespace = EpwCalculation, "epw"
+
+
+class Pw2bgwBaseWorkChain(_Repeating):
+    _process_class = Pw2bgwCalculation
+
+
+class EpsilonBaseWorkChain(_Repeating):
+    _process_class = berkeleygw.EpsilonCalculation
+
+
+class SigmaBaseWorkChain(_Repeating):
+    _process_class = berkeleygw.SigmaCalculation
+
+
+class KernelBaseWorkChain(_Repeating):
+    _process_class = berkeleygw.KernelCalculation
+
+
+class AbsorptionBaseWorkChain(_Repeating):
+    _process_class = berkeleygw.AbsorptionCalculation

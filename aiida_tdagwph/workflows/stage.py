@@ -1,5 +1,6 @@
 """What the work chains between a structure and its Material share: exit codes, and how failures travel up."""
 
+from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
@@ -27,12 +28,35 @@ EXIT_CODES = {
     "ERROR_EPW_FAILED": (523, "epw.x failed"),
     "ERROR_CONVERSION_FAILED": (524, "A conversion of files failed"),
     "ERROR_STAGE_LOST": (525, "A stage was killed or met an exception"),
+    "ERROR_GW_SETTINGS": (530, "GW or its kernel cannot be set up"),
+    "ERROR_PW2BGW_FAILED": (531, "pw2bgw.x failed"),
+    "ERROR_EPSILON_FAILED": (532, "BerkeleyGW's epsilon failed"),
+    "ERROR_SIGMA_FAILED": (533, "BerkeleyGW's sigma failed"),
+    "ERROR_KERNEL_FAILED": (534, "BerkeleyGW's kernel failed"),
+    "ERROR_ABSORPTION_FAILED": (535, "BerkeleyGW's absorption failed"),
 }
 
 
 def optional() -> dict[str, bool]:
     """The options of a namespace that may be left out whole. `expose_inputs` empties the dictionary that it gets."""
     return {"required": False, "populate_defaults": False}
+
+
+def within(lowest: float, highest: float) -> Callable[[Any, Any], str | None]:
+    """The validator of a port that takes a number."""
+    message = f"it must be from {lowest:g} to {highest:g}"
+    return lambda node, _: None if node is None or lowest <= node.value <= highest else message
+
+
+def define_concurrency(spec: Any) -> None:
+    """The port `max_concurrent`."""
+    spec.input(
+        "max_concurrent",
+        valid_type=orm.Int,
+        required=False,
+        validator=lambda count, _: "it must be 1 or more" if count is not None and count.value < 1 else None,
+        help="The jobs that run side by side; all by default.",
+    )
 
 
 class Stage(WorkChain):

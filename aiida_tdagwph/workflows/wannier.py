@@ -27,7 +27,28 @@ EPW_FILLED_IN = (
     *(f"epw.{port}" for port in ("kpoints", "qpoints", "parent_folder", "wannier_folder", "dvscf_folder")),
 )
 _FROM_PROJECTIONS = {"nbndsub", "proj", "bands_skipped", "dis_froz_max", "dis_win_max", "num_iter"}
-_PW_FILLED_IN = "clean_workdir", "kpoints", "kpoints_distance", "pw.structure", "pw.pseudos", "pw.parent_folder"
+PW_FILLED_IN = "clean_workdir", "kpoints", "kpoints_distance", "pw.structure", "pw.pseudos", "pw.parent_folder"
+
+
+def bands_inputs(
+    inputs: Any, scf_folder: orm.RemoteData, points: orm.KpointsData, system: dict[str, Any], kind: str = "bands"
+) -> dict[str, Any]:
+    """Those of a `PwBaseWorkChain`, completed from the scf job. Only the `kind` "nscf" reduces a mesh by symmetry."""
+    scf, is_mesh = job_of(scf_folder), validate_mesh(points, None) is None
+    fixed = {"CONTROL": {"calculation": kind}, "SYSTEM": system_of(scf) | system}
+    settings = inputs.pw.settings.get_dict() if "settings" in inputs.pw else {}
+    inputs.pw.update(
+        structure=scf.inputs.structure,
+        pseudos=dict(scf.inputs.pseudos),
+        parent_folder=scf_folder,
+        parameters=orm.Dict(recursive_merge(inputs.pw.parameters.get_dict(), fixed)),
+        settings=orm.Dict(settings | ({"FORCE_KPOINTS_LIST": True} if is_mesh and kind == "bands" else {})),
+    )
+    count = len(grid_of(points)) if is_mesh else len(points.get_kpoints())
+    count = math.ceil(count / 12) if kind == "nscf" else count  # no layer has more rotations and mirrors in its plane
+    if "parallelization" in inputs.pw and (pools := inputs.pw.parallelization.get("npool", 1)) > count:
+        inputs.pw.parallelization = orm.Dict({"npool": math.gcd(pools, count)})
+    return {**inputs, "kpoints": points}
 
 
 def _wannier_bands(functions: orm.ArrayData, choice: orm.Dict, structure: orm.StructureData) -> WannierBands:
@@ -86,7 +107,7 @@ class WannierWorkChain(Stage):
             default=lambda: orm.Float(0.03),
             help="How far the Wannier bands may be from those of DFT at the valleys.",
         )
-        spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=_PW_FILLED_IN)
+        spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
         spec.expose_inputs(EpwBaseWorkChain, namespace="functions", exclude=EPW_FILLED_IN)
         spec.output("wannier_folder", valid_type=orm.RemoteData, help="Only of functions that pass the check.")
         spec.output("band_check", valid_type=orm.Dict, help="The largest error at the valleys.")
@@ -107,23 +128,12 @@ class WannierWorkChain(Stage):
         if taken := _FROM_PROJECTIONS & {key.lower() for key in self.inputs.functions.epw.parameters.get_dict()}:
             return self.fail("ERROR_PROJECTIONS", f"epw.x's {min(taken)} comes from the input `projections`")
         self.ctx.table, self.ctx.filled = table.model_dump(mode="json"), filled
-        self._run_bands("nscf", self.inputs.kpoints, len(grid), table.bands.stop + table.extra_bands)
+        self._run_bands("nscf", self.inputs.kpoints, table.bands.stop + table.extra_bands)
         return None
 
-    def _run_bands(self, label: str, points: orm.KpointsData, count: int, bands: int) -> None:
-        scf, inputs = job_of(self.inputs.scf_folder), self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
-        fixed = {"CONTROL": {"calculation": "bands"}, "SYSTEM": system_of(scf) | {"nbnd": bands}}
-        settings = inputs.pw.settings.get_dict() if "settings" in inputs.pw else {}
-        inputs.pw.update(
-            structure=scf.inputs.structure,
-            pseudos=dict(scf.inputs.pseudos),
-            parent_folder=self.inputs.scf_folder,
-            parameters=orm.Dict(recursive_merge(inputs.pw.parameters.get_dict(), fixed)),
-            settings=orm.Dict(settings | ({"FORCE_KPOINTS_LIST": True} if label == "nscf" else {})),
-        )
-        if "parallelization" in inputs.pw and (pools := inputs.pw.parallelization.get("npool", 1)) > count:
-            inputs.pw.parallelization = orm.Dict({"npool": math.gcd(pools, count)})
-        self.launch(PwBaseWorkChain, label, {**inputs, "kpoints": points})
+    def _run_bands(self, label: str, points: orm.KpointsData, bands: int) -> None:
+        inputs = self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
+        self.launch(PwBaseWorkChain, label, bands_inputs(inputs, self.inputs.scf_folder, points, {"nbnd": bands}))
 
     def run_wannier90(self) -> ExitCode | None:
         if failure := self.failure(self.ctx.nscf, "ERROR_PW_FAILED"):
@@ -149,9 +159,7 @@ class WannierWorkChain(Stage):
         facts = {"grid": grid_of(self.inputs.kpoints).size, "filled_bands": self.ctx.filled}
         self.ctx.choice = orm.Dict(self.ctx.table | facts).store()
         points = find_valleys(*self._functions())
-        self._run_bands(
-            "valleys", points, len(points.get_kpoints()), self.ctx.nscf.outputs.output_band.get_bands().shape[1]
-        )
+        self._run_bands("valleys", points, self.ctx.nscf.outputs.output_band.get_bands().shape[1])
         return None
 
     def _functions(self) -> tuple[orm.ArrayData, orm.Dict, orm.StructureData]:

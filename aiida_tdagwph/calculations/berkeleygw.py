@@ -1,0 +1,164 @@
+"""The CalcJobs that run BerkeleyGW's epsilon, sigma, kernel and absorption. Large files are linked, and stay."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob
+
+from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, WAVES
+from aiida_tdagwph.calculations.remote import link_to
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.berkeleygw.energies import Quasiparticles, format_quasiparticles, format_weights
+from aiida_tdagwph.formats.berkeleygw.inputs import format_input
+
+QUASIPARTICLE_FILE, EXCITON_FILE = "eqp1.dat", "eigenvalues.dat"
+_SCREENING = {"epsmat.h5": "epsmat.h5", "eps0mat.h5": "eps0mat.h5"}
+
+
+def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
+    try:
+        format_input({} if node is None else node.get_dict())
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def quasiparticles_of(node: orm.ArrayData) -> Quasiparticles:
+    """The table that a `quasiparticles` node holds."""
+    first, last = node.get_array("bands")[[0, -1]]
+    arrays = (node.get_array(name) for name in ("mean_field", "energies"))
+    return Quasiparticles(node.get_array("kpoints"), range(first - 1, last), *arrays)
+
+
+class BerkeleyGwCalculation(CalcJob):
+    """What the four have in common."""
+
+    PROGRAM: ClassVar[str]
+    LINKS: ClassVar[dict[str, dict[str, str]]]  # for each port: a file's name here, and in that folder
+    RETRIEVED: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("parameters", valid_type=orm.Dict, required=False, validator=_validate_parameters, help="Keywords.")
+        spec.input("wavefunction_folder", valid_type=orm.RemoteData, help="Of pw2bgw.x.")
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.berkeleygw"
+        spec.output("output_parameters", valid_type=orm.Dict, help="The program's version and warnings.")
+        for status, label, message in (
+            (310, "ERROR_FATAL", "stopped with an error"),
+            (311, "ERROR_DEGENERATE_BANDS", "was given a number of bands that splits a degeneracy"),
+            (320, "ERROR_INCOMPLETE", "did not get to its end"),
+            (321, "ERROR_INVALID_RESULT", "ended without an error, but its result cannot be right"),
+        ):
+            spec.exit_code(status, label, message=f"{cls.PROGRAM} {message}: {{reason}}", invalidates_cache=True)
+
+    def further_files(self) -> dict[str, str]:
+        """Small input files by name."""
+        return {}
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        text = format_input(self.inputs.parameters.get_dict() if "parameters" in self.inputs else {})
+        for name, content in ({f"{self.PROGRAM}.inp": text} | self.further_files()).items():
+            with folder.open(name, "w") as file:
+                file.write(content)
+        code = CodeInfo()
+        code.code_uuid = self.inputs.code.uuid
+        code.stdout_name, code.stderr_name = f"{self.PROGRAM}.out", f"{self.PROGRAM}.err"
+        links = {
+            name: link_to(self.inputs[port], name, inner)
+            for port, files in self.LINKS.items()
+            if port in self.inputs
+            for name, inner in files.items()
+        }
+        job = CalcInfo()
+        job.codes_info, job.remote_symlink_list = [code], list(links.values())
+        job.retrieve_list = [code.stdout_name, code.stderr_name, *self.RETRIEVED]
+        return job
+
+
+class EpsilonCalculation(BerkeleyGwCalculation):
+    """The inverse dielectric matrices."""
+
+    PROGRAM = "epsilon"
+    LINKS: ClassVar = {"wavefunction_folder": {"WFN": WAVES}, "shifted_folder": {"WFNq": WAVES}}
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("shifted_folder", valid_type=orm.RemoteData, help="Of pw2bgw.x, on grids shifted by the small q.")
+
+
+class SigmaCalculation(BerkeleyGwCalculation):
+    """Quasiparticle energies."""
+
+    PROGRAM = "sigma"
+    LINKS: ClassVar = {
+        "wavefunction_folder": {"WFN_inner": WAVES, "RHO": DENSITY, "VXC": POTENTIAL},
+        "epsilon_folder": _SCREENING,
+        "subsampled_folder": {"eps0mat.h5": "eps0mat.h5"},
+    }
+    RETRIEVED = QUASIPARTICLE_FILE, "sigma_hp.log", "ch_converge.dat"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("epsilon_folder", valid_type=orm.RemoteData)
+        spec.input("subsampled_folder", valid_type=orm.RemoteData, required=False, help="Of epsilon at several q → 0.")
+        spec.input("subweights", valid_type=orm.List, required=False, help="The weights of those q.")
+        spec.output("quasiparticles", valid_type=orm.ArrayData, help="From eqp1.dat.")
+
+    def further_files(self) -> dict[str, str]:
+        if "subweights" not in self.inputs:
+            return {}
+        return {"subweights.dat": format_weights(np.array(self.inputs.subweights.get_list(), dtype=float))}
+
+
+class KernelCalculation(BerkeleyGwCalculation):
+    """The electron-hole kernel at one momentum."""
+
+    PROGRAM = "kernel"
+    LINKS: ClassVar = {
+        "wavefunction_folder": {"WFN_co": WAVES},
+        "shifted_folder": {"WFNq_co": WAVES},
+        "epsilon_folder": _SCREENING,
+    }
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("epsilon_folder", valid_type=orm.RemoteData)
+        spec.input(
+            "shifted_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="For a finite momentum: of a second pw2bgw.x job, since the program cannot open one file twice.",
+        )
+
+
+class AbsorptionCalculation(KernelCalculation):
+    """Excitons on the kernel's own grid."""
+
+    PROGRAM = "absorption"
+    LINKS: ClassVar = {
+        "wavefunction_folder": {"WFN_co": WAVES, "WFN_fi": WAVES},
+        "shifted_folder": {"WFNq_co": WAVES, "WFNq_fi": WAVES},
+        "epsilon_folder": _SCREENING,
+        "kernel_folder": {"bsemat.h5": "bsemat.h5"},
+    }
+    RETRIEVED = EXCITON_FILE, "absorption_eh.dat"
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("kernel_folder", valid_type=orm.RemoteData)
+        spec.input("quasiparticles", valid_type=orm.ArrayData, required=False, help="At every k of the grid.")
+        spec.output("excitons", valid_type=orm.ArrayData, help="From eigenvalues.dat.")
+
+    def further_files(self) -> dict[str, str]:
+        if "quasiparticles" not in self.inputs:
+            return {}
+        text = format_quasiparticles(quasiparticles_of(self.inputs.quasiparticles))
+        return dict.fromkeys(("eqp.dat", "eqp_co.dat", "eqp_co_q.dat"), text)

@@ -1,0 +1,68 @@
+"""The CalcJob that runs pw2bgw.x."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.common import CalcInfo, CodeInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob
+
+from aiida_tdagwph.calculations.remote import links_to
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.dvscf import PREFIX
+from aiida_tdagwph.formats.namelist import format_namelist
+from aiida_tdagwph.formats.run_file import lower_keys
+
+INPUT_FILE, OUTPUT_FILE = "pw2bgw.in", "pw2bgw.out"
+WAVES, DENSITY, POTENTIAL = "out/WFN", "out/RHO", "out/VXC"
+_FIXED = {"prefix": PREFIX, "outdir": "./out/", "real_or_complex": 2}
+_FIXED |= {"wfng_file": "WFN", "rhog_file": "RHO", "vxcg_file": "VXC"}
+
+
+def _input_text(node: orm.Dict | None) -> str:
+    values = lower_keys({} if node is None else node.get_dict(), "parameters")
+    if taken := _FIXED.keys() & values.keys():
+        raise InputError(f"{min(taken)} is set by the plugin")
+    return format_namelist("input_pw2bgw", {"wfng_flag": True} | values | _FIXED)
+
+
+def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
+    try:
+        _input_text(node)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+class Pw2bgwCalculation(CalcJob):
+    """The wavefunctions of pw.x in BerkeleyGW's format, with their phases kept."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("parent_folder", valid_type=orm.RemoteData, help="Of pw.x.")
+        spec.input(
+            "parameters",
+            valid_type=orm.Dict,
+            required=False,
+            validator=_validate_parameters,
+            help="The keys of &input_pw2bgw.",
+        )
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.pw2bgw"
+        for status, label, message in (
+            (310, "ERROR_FATAL", "pw2bgw.x stopped with an error: {reason}"),
+            (311, "ERROR_SPINORS", "This pw2bgw.x takes no spinors: {reason}"),
+            (320, "ERROR_INCOMPLETE", "pw2bgw.x did not get to its end: {reason}"),
+        ):
+            spec.exit_code(status, label, message=message, invalidates_cache=True)
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        with folder.open(INPUT_FILE, "w") as file:
+            file.write(_input_text(self.inputs.get("parameters")))
+        folder.get_subfolder("out", create=True)
+        code = CodeInfo()
+        code.code_uuid, code.stdout_name, code.cmdline_params = self.inputs.code.uuid, OUTPUT_FILE, ["-in", INPUT_FILE]
+        job = CalcInfo()
+        job.codes_info, job.retrieve_list = [code], [OUTPUT_FILE]
+        job.remote_symlink_list = links_to(self.inputs.parent_folder, f"out/{PREFIX}.save")
+        return job

@@ -1,0 +1,107 @@
+"""`tdagwph import berkeleygw`."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.crystal.grid import format_point
+from aiida_tdagwph.errors import InputError, TdagwphWarning
+from aiida_tdagwph.formats.atomic import check_writable
+from aiida_tdagwph.formats.berkeleygw.inputs import stated_shift
+from aiida_tdagwph.formats.berkeleygw.matrices import kernel_shift, read_kernel
+from aiida_tdagwph.formats.material_file import read_material, stored_step, write_material
+from aiida_tdagwph.formats.system_file import write_system
+from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.gw import choices, run
+from aiida_tdagwph.gw.system import assemble_system
+
+_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], every: bool) -> list[str]:
+    """A line for each kernel that absorption has solved too, or for `every` one."""
+    shifts, solved, lines = {path: kernel_shift(path) for path in kernels}, {}, []
+    for folder in folders:
+        stated = stated_shift(read_text(run.find(folder, "absorption.inp")))
+        matches = [path for path, (grid, shift) in shifts.items() if grid.find(stated, 1e-5) == shift]
+        if not matches:
+            raise InputError(f"{folder}: none of the kernels has its exciton_Q_shift, {format_point(stated)}")
+        solved[matches[0]] = folder
+    for path in kernels if every else solved:
+        (energies, error), (grid, shift) = gw.excitons(read_kernel(path), solved.get(path)), shifts[path]
+        line = f"shift {format_point(grid.points[shift])}: {', '.join(f'{own:.4f}' for own in energies[:4])} eV"
+        lines.append(line + ("" if error is None else f"; all within {1e3 * error:.2f} meV of absorption's"))
+    return lines
+
+
+@click.command("berkeleygw")
+@click.argument("kernels", nargs=-1, type=_FOLDER)
+@click.option("--sigma", type=_FOLDER, required=True, help="The folder with eqp1.dat, and subweights.dat if any.")
+@click.option("--epsilon", type=_FOLDER, help="The folder with epsmat.h5 and eps0mat.h5.  [default: sigma's]")
+@click.option("--material", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="From `import epw`.")
+@click.option("--epw", type=_FOLDER, help="The folder that it came from, with PREFIX.ukk and pw.x's wavefunctions.")
+@click.option("--wavefunctions", type=_FOLDER, help="A spinless .save folder, if only the Material has spinors.")
+@click.option("--absorption", type=_FOLDER, multiple=True, help="A run of absorption to check a kernel against.")
+@click.option("--conduction", type=click.IntRange(1), help="The System's bands.  [default: 2]")
+@click.option("--valence", type=click.IntRange(1), help="Likewise.  [default: 2]")
+@click.option("-o", "--output", type=click.Path(path_type=Path), help="[default: material_gw.h5, or system.h5]")
+@version_option
+def import_berkeleygw(
+    kernels: tuple[Path, ...],
+    sigma: Path,
+    epsilon: Path | None,
+    material: Path | None,
+    epw: Path | None,
+    wavefunctions: Path | None,
+    absorption: tuple[Path, ...],
+    conduction: int | None,
+    valence: int | None,
+    output: Path | None,
+) -> None:
+    """Add G0W0 energies and the screened interaction to a Material.
+
+    With KERNELS, the folders of a kernel run for each Q, write a System instead. With KERNELS and no Material,
+    only list their excitons.
+    """
+    if (material is None) != (epw is None) or not (material or kernels):
+        raise InputError("give --material with --epw, or folders of kernel runs, or both")
+    if material is None and (output or wavefunctions or conduction or valence):
+        raise InputError("without --material nothing is written, so -o, --wavefunctions and the bands would do nothing")
+    if not kernels and (absorption or conduction or valence):
+        raise InputError(
+            "--absorption, --conduction and --valence are for a System, which needs folders of kernel runs"
+        )
+    paths, gw = [run.find(folder, "bsemat.h5") for folder in kernels], run.read_run(sigma, epsilon or sigma)
+    if paths and len(gw.screening.centre.points) > 1:
+        raise InputError("kernel cannot read a subsampled eps0mat.h5; give the folder of the one it read as --epsilon")
+    checks = _excitons(gw, paths, absorption, every=material is None)
+    if material is None or epw is None:
+        click.echo("\n".join(checks))
+        return
+    output = output or Path("system.h5" if kernels else "material_gw.h5")
+    check_writable(output, inputs=[material, *paths, *sigma.glob("*"), *(epsilon or sigma).glob("*")])
+    crystal = read_material(material)
+    choices.check_isotropic(crystal)
+    orbitals = run.read_orbitals(crystal, epw)
+    basis = run.choose_basis(orbitals, gw, wavefunctions)
+    crystal = run.with_quasiparticles(crystal, basis, gw)
+    if kernels:
+        with warnings.catch_warnings(record=True, action="always", category=TdagwphWarning) as caught:
+            system = assemble_system(
+                crystal, choices.system_sampling(crystal, conduction, valence), basis, gw.screening, paths
+            )
+        notes = dict.fromkeys(filter(None, [system.origin.get("gw_warning"), *(str(own.message) for own in caught)]))
+        extra = {"check": "; ".join(checks), "gw_warning": "; and ".join(notes)}
+        origin = system.origin | {name: text for name, text in extra.items() if text}
+        write_system(replace(system, origin=origin), output)
+    else:
+        crystal = run.with_interaction(crystal, orbitals, gw)
+        origin = crystal.origin
+        write_material(crystal, output, stored_step(material))
+    for part, title in {"gap": "Gap", "kernel": "Kernel", "check": "Check", "gw_warning": "Warning"}.items():
+        if part in origin:
+            click.echo(f"{title:<10}{origin[part]}")
+    click.echo(f"{'System' if kernels else 'Material':<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")

@@ -1,0 +1,1 @@
+"""From BerkeleyGW's results to a Material or a System."""

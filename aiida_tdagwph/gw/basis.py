@@ -1,0 +1,107 @@
+"""How a Material's Wannier functions are made of the wavefunctions of DFT, after checking that they are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.bands import BAND_EDGE, BlochStates, bloch_hamiltonian, bloch_states
+from aiida_tdagwph.crystal.grid import format_point, reciprocal
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.plane_waves import Wavefunctions, Waves, neighbour_overlaps
+from aiida_tdagwph.errors import InputError, MismatchError
+
+SAME_LEVEL = 2e-3  # eV; two runs of pw.x on one ground state agree better
+SAME_PLACE = 1e-3  # Å
+TWIST = 0.5  # radians; matching files stay below 0.1
+CONTAINED = 0.9  # of a state near a band edge, within the bands that stand for it
+
+
+def check_crystal(material: Material, lattice: Floats, positions: Floats, name: str) -> None:
+    """Atoms may be in another order or cell, but the origin and the axes must be the same."""
+    if np.allclose(lattice, material.lattice, rtol=0, atol=SAME_PLACE) and len(positions) == len(material.masses):
+        offsets = (positions[:, None] - material.atom_positions) @ np.linalg.inv(lattice)
+        if np.linalg.norm((offsets - np.rint(offsets)) @ lattice, axis=-1).min(axis=0).max() < SAME_PLACE:
+            return
+    raise MismatchError(f"{name}: has another cell or other atomic positions than {material.name}")
+
+
+def near_edge(energies: Floats) -> Floats:
+    """(k, band): which states of one manifold carriers reach. The `energies` ascend away from the gap."""
+    return energies < energies.min() + BAND_EDGE
+
+
+@dataclass(frozen=True, eq=False)
+class WannierWaves:
+    """The Material's orbitals in plane waves."""
+
+    material: Material
+    source: Wavefunctions
+    rotation: Complexes  # (k, band, orbital)
+
+    def __post_init__(self) -> None:
+        material, name = self.material, self.source.name
+        check_crystal(material, self.source.lattice, self.source.atom_positions, name)
+        if min(material.electron_grid.size[:2]) < 3:
+            raise InputError(f"GW needs three k points along each axis at least, and not {material.electron_grid}")
+        rebuilt = adjoint(self.rotation) @ (self.source.energies[..., None] * self.rotation)
+        error = np.abs(rebuilt - bloch_hamiltonian(material, material.electron_grid.points)).max()
+        if error > SAME_LEVEL:
+            raise MismatchError(
+                f"the Hamiltonian of {material.name} is {error:.2g} eV from that of {name} with the .ukk file; "
+                "they are of different runs"
+            )
+        for axis in 0, 1:
+            self._check_phases(axis)
+
+    def load(self, k: int) -> Waves:
+        """The Bloch sums of the orbitals."""
+        waves = self.source.load(k)
+        return Waves(waves.millers, np.tensordot(self.rotation[k], waves.coefficients, axes=(0, 0)))
+
+    def _check_phases(self, axis: int) -> None:
+        """With the right phases the orbitals are localised, so neighbouring states overlap as in tight binding."""
+        material, grid = self.material, self.material.electron_grid
+        vectors = bloch_states(material, grid.points).vectors
+        bras = adjoint(vectors[grid.number(grid.steps + np.eye(3, dtype=np.int64)[axis])])
+        phases = np.exp(1j * material.centres @ reciprocal(material.lattice)[axis] / grid.size[axis])
+        exact = bras @ neighbour_overlaps(self.load, grid, axis) @ vectors
+        agreement = ((bras * phases @ vectors).conj() * exact).sum(axis=1)
+        twist = np.abs(np.angle(agreement)) * (np.abs(agreement) > 0.3)
+        if twist.max() > TWIST or agreement.real.mean() < 0.4:
+            raise MismatchError(
+                f"{self.source.name}: its phases, as at k = {format_point(grid.points[twist.max(axis=1).argmax()])}, "
+                "are not those that the Wannier functions were made from. Each run of pw.x has its own, so use the "
+                "very folder that epw.x read"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The wavefunctions of GW on the Material's grid, and the Material's orbitals in them."""
+
+    waves: Wavefunctions
+    overlaps: Complexes  # (k, spin, band, orbital). There are two spins only for spinors in spinless bands
+
+    def expand(self, states: BlochStates, bands: slice) -> Complexes:
+        """(k, spin, band, state), within some of the bands."""
+        return self.overlaps[:, :, bands] @ states.vectors[:, None]
+
+
+def own_basis(orbitals: WannierWaves) -> Basis:
+    """For a GW run on the wavefunctions of the Material itself."""
+    return Basis(orbitals.source, orbitals.rotation[:, None])
+
+
+def spinless_basis(orbitals: WannierWaves, spinless: Wavefunctions) -> Basis:
+    """For a GW run without spin-orbit coupling. The overlaps are computed, so any phases will do."""
+    check_crystal(orbitals.material, spinless.lattice, spinless.atom_positions, spinless.name)
+    if spinless.spinors or 2 * spinless.filled != orbitals.source.filled:
+        raise MismatchError(
+            f"{spinless.name}: must be without spinors, and have the electrons of {orbitals.source.name}"
+        )
+    overlaps = []
+    for k in range(len(spinless.grid)):
+        own = orbitals.load(k)
+        overlaps.append(spinless.load(k).at(own.millers)[:, 0].conj() @ own.coefficients.transpose(1, 2, 0))
+    return Basis(spinless, np.array(overlaps))

@@ -1,0 +1,90 @@
+"""The settings of a GW run that follow from the crystal: band counts, and the small q."""
+
+import math
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.bands import bloch_hamiltonian
+from aiida_tdagwph.crystal.grid import Grid, cell_area, reciprocal
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.sampling import Sampling
+from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.units import BOHR
+
+SMALL_Q = np.array([0.001, 0.0, 0.0])  # stands in for q = 0
+APART = 1e-3  # eV; levels that are closer count as one. BerkeleyGW's own limit is 1.4e-5 eV
+MARGIN = 0.3  # eV; how far spin-orbit coupling or disentanglement may move a level
+ANISOTROPY = 0.05
+LARGEST_KERNEL = 10e9  # bytes
+IN_VACUUM = "BerkeleyGW's kernel is that of a layer in vacuum; a substrate needs the projected kernel"
+
+
+def plane_waves_within(lattice: Floats, cutoff_ry: float) -> int:
+    """About how many there are, which is also the number of spinless bands up to that energy."""
+    return round(abs(np.linalg.det(lattice)) / BOHR**3 * cutoff_ry**1.5 / (6 * np.pi**2))
+
+
+def clean_cuts(energies: Floats) -> list[int]:
+    """The numbers of bands that split no degeneracy at any k. `energies` are (k, band), eV."""
+    return [0, *(int(n) + 1 for n in np.flatnonzero(np.diff(energies, axis=1).min(axis=0) > APART))]
+
+
+def summed_bands(energies: Floats, wanted: int, filled: int) -> int:
+    """The count nearest to `wanted` that splits no degeneracy."""
+    counts = [count for count in clean_cuts(energies) if count > filled]
+    if not counts:
+        raise InputError(f"every count of empty bands up to {energies.shape[1]} splits a degeneracy; ask for more")
+    return min(counts, key=lambda count: abs(count - wanted))
+
+
+def spanning_bands(material: Material, wannier: slice, points: Floats, energies: Floats, filled: int) -> range:
+    """The bands of a DFT run, from 0 and with whole degeneracies, that some Wannier bands are made of."""
+    levels = np.linalg.eigvalsh(bloch_hamiltonian(material, points))
+    levels = levels[:, wannier] + energies[:, filled - 1].max() - levels[:, material.filled_bands - 1].max()
+    first = min((energies < levels[:, :1] - MARGIN).sum(axis=1).min(), filled - 1)
+    stop = max((energies < levels[:, -1:] + MARGIN).sum(axis=1).max(), filled + 1)
+    cuts = clean_cuts(energies)
+    if cuts[-1] <= filled:
+        raise InputError(f"the {energies.shape[1]} bands of DFT end within a degeneracy; more are needed")
+    return range(max(n for n in cuts if n <= first), min((n for n in cuts if n >= stop), default=cuts[-1]))
+
+
+def subsampling(material: Material, grid: Grid, count: int) -> tuple[Floats, Floats]:
+    """Points (count, 3) along the first axis, and their weights in a mean over the grid's cell around q = 0.
+
+    The cell is taken as a disc. Gauss's rule in ln(1 + r0 q) is exact for Keldysh's W = 1/q(1 + r0 q).
+    """
+    radius = math.sqrt(4 * np.pi / (cell_area(material.lattice) * len(grid)))
+    length = material.screening_length or 20.0
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    stretch = (1 + length * radius) ** ((nodes + 1) / 2)
+    momenta = (stretch - 1) / length
+    weights = weights * stretch * momenta
+    return np.outer(momenta / np.linalg.norm(reciprocal(material.lattice)[0]), [1, 0, 0]), weights / weights.sum()
+
+
+def check_isotropic(material: Material) -> None:
+    """The limit q → 0 is sampled along one direction only."""
+    low, high = np.linalg.eigvalsh(material.dielectric_tensor[:2, :2]) - 1
+    if high > 0 and high - low > ANISOTROPY * high:
+        raise InputError(
+            f"the polarisability of {material.name} differs by {1 - low / high:.0%} between two directions in its "
+            f"plane. The limit q → 0 is taken as isotropic, which allows {ANISOTROPY:.0%}"
+        )
+
+
+def system_sampling(material: Material, conduction: int | None, valence: int | None) -> Sampling:
+    """The Material's own grid. A count that is not given is 2, or all the bands if there are fewer."""
+    empty = len(material.centres) - material.filled_bands
+    return Sampling(material.electron_grid, conduction or min(2, empty), valence or min(2, material.filled_bands))
+
+
+def check_system_size(grid: Grid, conduction: int, valence: int) -> None:
+    """A System file holds the kernel whole."""
+    size = 16.0 * len(grid) ** 3 * (conduction * valence) ** 2
+    if size > LARGEST_KERNEL:
+        raise TooLargeError(
+            f"the kernel of {conduction}+{valence} bands at every Q of {grid} takes "
+            f"{size / 1e9:,.0f} GB, and the limit is {LARGEST_KERNEL / 1e9:g} GB; use the projected kernel"
+        )

@@ -1,0 +1,132 @@
+"""BerkeleyGW's screened interaction and the bare exchange, projected on the Wannier functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.grid import Grid, cell_area, plane_vectors, reciprocal, zone_distance
+from aiida_tdagwph.crystal.interaction import ORBITAL_WIDTH, bare_coulomb
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.projected import ProjectedInteraction, interpolated
+from aiida_tdagwph.crystal.wigner_seitz import in_cells
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.gw.basis import WannierWaves
+from aiida_tdagwph.gw.densities import ELECTRON, HOLE, TRANSITIONS, SiteDensities, carrier_matrices, site_densities
+from aiida_tdagwph.gw.screening import Screened, Screening, screened_at, slab_coulomb, sphere
+from aiida_tdagwph.units import COULOMB
+
+NEAR_ZERO = np.array([3e-5, 0, 0])  # where the exchange term's limit is taken
+
+
+@dataclass(frozen=True, eq=False)
+class _Projector:
+    lattice: Floats
+    cutoff: float  # 1/Å, of the bare interaction
+    densities: list[SiteDensities]
+
+    def terms(self, point: Floats, screened: Screened | None = None) -> tuple[Complexes, Complexes]:
+        """The direct (s, t) and the exchange term (operator, operator) at one q, in eV."""
+        momenta, volume = point + sphere(self.lattice, point, self.cutoff), abs(np.linalg.det(self.lattice))
+        bare, count = slab_coulomb(self.lattice, momenta), len(momenta)
+        wanted = momenta if screened is None else np.concatenate([momenta, screened.momenta])
+        forms = [own.transform(wanted) for own in self.densities]
+        electrons, holes = (np.array([own[carrier] for own in forms]) for carrier in (ELECTRON, HOLE))
+        direct = electrons[:, :count] * bare @ adjoint(holes[:, :count])
+        if screened is not None:
+            induced = screened.matrix - np.diag(slab_coulomb(self.lattice, screened.momenta))
+            direct += electrons[:, count:] @ induced @ adjoint(holes[:, count:])
+        transitions = np.concatenate([own[TRANSITIONS, :count] for own in forms])
+        return direct / volume, transitions * bare @ adjoint(transitions) / volume
+
+
+@dataclass(frozen=True, eq=False)
+class _LongRange:
+    """The direct term's analytic part in reciprocal space. `lengths` is r0 for the shortest q + G, and for the rest."""
+
+    lattice: Floats
+    sites: Floats
+    shares: Floats  # (s, t): how likely the electron is on s and the hole on t
+
+    def value(self, point: Floats, lengths: tuple[float, float]) -> Complexes:
+        momenta = self._images(point)
+        size = np.linalg.norm(momenta, axis=1)
+        screening = 1 + np.where(np.arange(len(size)) == 0, *lengths) * size
+        spectrum = (
+            2 * np.pi * COULOMB * np.exp(-((size * ORBITAL_WIDTH) ** 2)) / (cell_area(self.lattice) * size * screening)
+        )
+        phases = np.exp(1j * momenta @ self.sites.T)
+        return phases.T * spectrum @ phases.conj()
+
+    def centred(self, point: Floats, matrix: Complexes) -> Floats:
+        """(s, t): without the phase that the distance between the sites gives."""
+        phases = np.exp(1j * self.sites @ self._images(point)[0])
+        return (phases.conj()[:, None] * matrix * phases).real
+
+    def fit(self, points: Floats, values: Complexes, beyond: float | None = None) -> float:
+        """The r0 with which this part is, for the carriers and on average, all of the `values` (point, s, t)."""
+
+        def excess(length: float) -> float:
+            lengths = length, length if beyond is None else beyond
+            pairs = zip(points, values, strict=True)
+            return sum(float((self.shares * self.centred(q, own - self.value(q, lengths))).sum()) for q, own in pairs)
+
+        if not excess(0.0) < 0 < excess(1e5):
+            size = np.linalg.norm(self._images(points[0])[0])
+            raise InputError(f"the dielectric matrix at |q| = {size:.3g} /Å does not screen as a semiconductor does")
+        return float(brentq(excess, 0.0, 1e5, xtol=1e-9))
+
+    def _images(self, point: Floats) -> Floats:
+        momenta = (point - np.rint(point) + plane_vectors(4)) @ reciprocal(self.lattice)
+        return momenta[np.argsort(np.linalg.norm(momenta, axis=1).round(9), kind="stable")]
+
+
+def project_interaction(orbitals: WannierWaves, screening: Screening) -> ProjectedInteraction:
+    """On the grid of the dielectric matrices, its tables are exact for the densities within a site."""
+    material, grid = orbitals.material, screening.finite.grid
+    lattice, sites = material.lattice, material.sites[0]
+    densities = [site_densities(orbitals, site) for site in range(len(sites))]
+    projector = _Projector(lattice, orbitals.source.cutoff, densities)
+    direct, exchange = zip(*(projector.terms(q, screening.at(q)) for q in grid.points[1:]), strict=True)
+    files = {own.path.resolve(): own for own in (screening.centre, screening.subsampled) if own is not None}
+    small = [
+        (q, projector.terms(q, screened_at(own, n))[0]) for own in files.values() for n, q in enumerate(own.points)
+    ]
+    momenta, lengths, remainder = _split_direct(material, grid, np.array(direct), small)
+
+    places = np.concatenate([np.tile(site, (len(own.dipoles), 1)) for site, own in zip(sites, densities, strict=True)])
+    charges = np.concatenate([np.arange(len(own.dipoles)) == 0 for own in densities]).astype(float)
+    dipoles = np.concatenate([own.dipoles for own in densities])
+    points = np.array([NEAR_ZERO, *grid.points[1:]])
+    rest = np.array([projector.terms(NEAR_ZERO)[1], *exchange]) - bare_coulomb(
+        lattice, points, places, charges, dipoles
+    )
+    transitions = np.concatenate([own.transitions for own in densities])
+    return ProjectedInteraction(
+        grid, momenta, lengths, remainder, transitions, places, charges, dipoles, in_cells(grid, rest).real
+    )
+
+
+def _split_direct(
+    material: Material, grid: Grid, direct: Complexes, small: list[tuple[Floats, Complexes]]
+) -> tuple[Floats, Floats, Floats]:
+    """r0(p) takes up all of W out to the grid's first ring of points, and a remainder the rest."""
+    lattice, (sites, site) = material.lattice, material.sites
+    electron, hole = (np.bincount(site, own.diagonal().real) for own in carrier_matrices(material))
+    model, points = _LongRange(lattice, sites, np.outer(electron, hole).astype(float)), grid.points[1:]
+    distances = zone_distance(points, np.zeros((1, 3)), lattice)[:, 0]
+    ring = distances < 1.001 * distances.min()
+    outer = model.fit(points[ring], direct[ring])
+    sizes = np.linalg.norm(np.array([q for q, _ in small]) @ reciprocal(lattice), axis=1)
+    if sizes.max() >= distances.min():
+        raise InputError(f"eps0mat.h5 has a q of {sizes.max():.2g} /Å, which is not small beside the {grid} grid")
+    q, value = small[sizes.argmin()]
+    at_zero = model.centred(q, value - model.value(q, (model.fit(q[None], value[None], outer), outer)))
+    rest = [own - model.value(q, (outer, outer)) for q, own in zip(points, direct, strict=True)]
+    remainder = in_cells(grid, np.array([at_zero, *rest])).real  # as the densities are
+    distinct = [small[n] for n in np.unique(sizes.round(6), return_index=True)[1]]
+    lengths = [
+        model.fit(q[None], own - interpolated(remainder, grid, lattice, sites, q[None]), outer) for q, own in distinct
+    ]
+    return np.append(np.unique(sizes.round(6)), distances.min()), np.append(lengths, outer), remainder

@@ -1,0 +1,259 @@
+"""G0W0 with BerkeleyGW: quasiparticle energies and the screened interaction, put into a Material."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
+
+from aiida_tdagwph.calculations.berkeleygw import EpsilonCalculation, SigmaCalculation
+from aiida_tdagwph.calculations.conversions import ImportBerkeleyGwCalculation
+from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.gw import choices
+from aiida_tdagwph.workflows import folders
+from aiida_tdagwph.workflows.lineage import Lineage, lineage_of, load_material
+from aiida_tdagwph.workflows.protocols import leaves
+from aiida_tdagwph.workflows.restarts import EpsilonBaseWorkChain, Pw2bgwBaseWorkChain, SigmaBaseWorkChain
+from aiida_tdagwph.workflows.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
+from aiida_tdagwph.workflows.stage import within
+from aiida_tdagwph.workflows.wannier import PW_FILLED_IN, bands_inputs
+
+_SPINLESS = {"noncolin": False, "lspinorb": False}
+_SLAB = {"cell_slab_truncation": True}
+
+
+def gw_problem(inputs: Any, lattice: Floats, grid: Grid, cutoff: float) -> tuple[str, object] | None:
+    """An exit code's label and its reason, if one can be told from the k grid and the cut-off of DFT."""
+    if "kpoints" in inputs:
+        own = folders.grid_of(inputs["kpoints"])
+        if own.size[2] != 1 or any(n % m for n, m in zip(own.size, grid.size, strict=True)):
+            return "ERROR_GRIDS_DO_NOT_MATCH", f"the grid of GW, {own}, must be a multiple of the Material's {grid}"
+    if (screening := inputs["screening_cutoff_ry"].value) > cutoff:
+        return "ERROR_GW_SETTINGS", f"the screening's cut-off, {screening:g} Ry, is above the {cutoff:g} Ry of DFT"
+    bands = inputs["bands"].value if "bands" in inputs else choices.plane_waves_within(lattice, screening)
+    if bands > (limit := choices.plane_waves_within(lattice, cutoff) // 3):
+        reason = f"pw.x can find about {limit} bands at {cutoff:g} Ry, and {bands} are asked for"
+        return "ERROR_GW_SETTINGS", f"{reason}; lower `bands` or `screening_cutoff_ry`"
+    return None
+
+
+class GwWorkChain(JobSequence):
+    """It builds on the folders that the Material was made from, which it finds by provenance."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("material", valid_type=MaterialData, help="From a `MaterialWorkChain` whose folders are kept.")
+        spec.input(
+            "kpoints",
+            valid_type=orm.KpointsData,
+            required=False,
+            validator=folders.validate_mesh,
+            help="The k and q grid: the Material's, or a multiple.",
+        )
+        spec.input("screening_cutoff_ry", valid_type=orm.Float, validator=within(1, 200), help="Of ε.")
+        spec.input(
+            "bands",
+            valid_type=orm.Int,
+            required=False,
+            validator=within(2, 100_000),
+            help="Spinless ones in the sums. By default those up to the screening's cut-off.",
+        )
+        spec.input(
+            "small_q_points",
+            valid_type=orm.Int,
+            default=lambda: orm.Int(4),
+            validator=within(2, 20),
+            help="How many sample the grid's cell around q = 0.",
+        )
+        spec.input("spinors", valid_type=orm.Bool, default=lambda: orm.Bool(True), help="If pw2bgw.x takes them.")
+        spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
+        spec.expose_inputs(Pw2bgwCalculation, namespace="pw2bgw", exclude=(*FOLDER_PORTS, "parameters"))
+        spec.expose_inputs(EpsilonCalculation, namespace="epsilon", exclude=FOLDER_PORTS)
+        spec.expose_inputs(SigmaCalculation, namespace="sigma", exclude=(*FOLDER_PORTS, "subweights"))
+        spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))
+        spec.output("material", valid_type=MaterialData)
+        spec.output("quasiparticles", valid_type=orm.ArrayData, help="As sigma gave them.")
+
+    @cached_property
+    def _lineage(self) -> Lineage:
+        return lineage_of(self.inputs.material)
+
+    @cached_property
+    def _material(self) -> Material:
+        return load_material(self._lineage.material)
+
+    @property
+    def _grid(self) -> Grid:
+        return folders.grid_of(self.inputs.kpoints) if "kpoints" in self.inputs else self._material.electron_grid
+
+    @property
+    def _filled(self) -> int:
+        return round(self._lineage.scf.outputs.output_parameters["number_of_electrons"]) // (2 - self.ctx.spinors)
+
+    @property
+    def _wanted(self) -> int:
+        matched = choices.plane_waves_within(self._material.lattice, self.inputs.screening_cutoff_ry.value)
+        return int(self.inputs.bands.value if "bands" in self.inputs else matched) * (1 + self.ctx.spinors)
+
+    def plan(self) -> ExitCode | None:
+        try:
+            material, cutoff = self._material, folders.system_of(self._lineage.scf)["ecutwfc"]
+        except InputError as error:
+            return self.fail("ERROR_UNSUITABLE_FOLDER", error)
+        codes = [node for node in leaves(self.inputs) if isinstance(node, orm.AbstractCode)]
+        if reason := folders.computer_problem(codes, [self._lineage.epw.outputs.remote_folder]):
+            return self.fail("ERROR_UNSUITABLE_FOLDER", reason)
+        if problem := gw_problem(self.inputs, material.lattice, material.electron_grid, cutoff):
+            return self.fail(*problem)
+        self.ctx.spinors = material.spinors and self.inputs.spinors.value
+        try:
+            choices.check_isotropic(material)
+            if self._wanted < 2 * self._filled:
+                raise InputError(f"{self._wanted} bands are too few beside {self._filled} filled ones; raise `bands`")
+            with_keywords(self.inputs.epsilon, {}, self._epsilon_keywords([], 0))
+            with_keywords(self.inputs.sigma, {}, self._sigma_keywords(np.empty((0, 3)), range(1), 0))
+        except InputError as error:
+            return self.fail("ERROR_GW_SETTINGS", error)
+        runs = ["bands", "shifted", "subsampled"]
+        self.ctx.groups = [["trial"], ["scf"], runs, ["spinless", *(f"pw2bgw_{run}" for run in runs)]]
+        self.ctx.groups += [["epsilon", "epsilon_subsampled"], ["sigma"], ["material"]]
+        return None
+
+    def job(self, label: str) -> Job | None:
+        if label in ("scf", "spinless") and self.ctx.spinors == self._material.spinors:
+            return None
+        if label == "trial":
+            return self._pw2bgw(self._lineage.scf.outputs.remote_folder, {}) if self.ctx.spinors else None
+        if label.startswith("pw2bgw_"):
+            return self._converted(label.removeprefix("pw2bgw_"))
+        if label.startswith("epsilon"):
+            return self._epsilon(subsampled=label != "epsilon")
+        if label in ("sigma", "material"):
+            return self._sigma() if label == "sigma" else self._import()
+        return Job(PwBaseWorkChain, self._spinless_scf() if label == "scf" else self._bands(label), "ERROR_PW_FAILED")
+
+    def verdict(self, label: str, failure: str) -> ExitCode | None:
+        child, refusal = self.ctx[label], Pw2bgwCalculation.exit_codes.ERROR_SPINORS.status
+        if label == "trial" and any(job.exit_status == refusal for job in child.called):
+            self.report("this pw2bgw.x takes no spinors, so GW runs without spin-orbit coupling")
+            self.ctx.spinors = False
+            return None
+        return super().verdict(label, failure)
+
+    def gather(self) -> None:
+        self.out("quasiparticles", self.ctx.sigma.outputs.quasiparticles)
+        self.out("material", self.ctx.material.outputs.material)
+        if warning := self.ctx.material.outputs.material.base.attributes.get("origin").get("gw_warning"):
+            self.logger.warning(warning)
+
+    def _spinless_scf(self) -> dict[str, Any]:
+        scf, inputs = self._lineage.scf.inputs, self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
+        parameters = recursive_merge(scf.parameters.get_dict(), {"SYSTEM": _SPINLESS})
+        parameters["SYSTEM"].pop("nbnd", None)
+        parameters["CONTROL"].pop("max_seconds", None)
+        inputs.pw.update(structure=scf.structure, pseudos=dict(scf.pseudos), parameters=orm.Dict(parameters))
+        return {**inputs, "kpoints": scf.kpoints}
+
+    def _small_q(self, run: str) -> Floats:
+        if run == "shifted":
+            return choices.SMALL_Q[None]
+        return choices.subsampling(self._material, self._grid, self.inputs.small_q_points.value)[0]
+
+    def _bands(self, run: str) -> dict[str, Any]:
+        points, inputs = orm.KpointsData(), self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
+        scf = self.folder("scf") if "scf" in self.ctx else self._lineage.scf.outputs.remote_folder
+        if run == "bands":
+            # BerkeleyGW unfolds the grid without time reversal. The bands above those wanted show the degeneracies.
+            points.set_kpoints_mesh(self._grid.size)
+            system = {"nbnd": self._wanted + 4 + math.ceil(0.02 * self._wanted), "noinv": True}
+            return bands_inputs(inputs, scf, points, system, "nscf")
+        if run == "spinless":
+            points.set_kpoints(self._material.electron_grid.points)
+            return bands_inputs(inputs, scf, points, {"nbnd": self._sigma_bands().stop + 2})
+        points.set_kpoints((self._small_q(run)[:, None] + self._grid.points).reshape(-1, 3))
+        return bands_inputs(inputs, scf, points, {"nbnd": self._filled})
+
+    def _converted(self, run: str) -> Job:
+        values: dict[str, Any] = grid_keys(self._grid)
+        if run == "bands":
+            values |= {"rhog_flag": True, "vxcg_flag": True}
+        else:
+            values["wfng_dk1"] = float(self._small_q(run)[0, 0] * self._grid.size[0])
+        return self._pw2bgw(self.folder(run), values)
+
+    def _pw2bgw(self, folder: orm.RemoteData, values: dict[str, Any]) -> Job:
+        inputs = self.exposed_inputs(Pw2bgwCalculation, "pw2bgw", agglomerate=False)
+        inputs.update(parent_folder=folder, parameters=orm.Dict(values))
+        return Job(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
+
+    def _levels(self) -> tuple[Floats, Floats]:
+        """The irreducible k, and the energies there."""
+        bands = self.ctx.bands.outputs.output_band
+        return np.rint(bands.get_kpoints() * self._grid.size) / self._grid.size, bands.get_bands()
+
+    def _summed(self) -> int:
+        return choices.summed_bands(self._levels()[1], self._wanted, self._filled)
+
+    def _sigma_bands(self) -> range:
+        points, energies = self._levels()
+        return choices.spanning_bands(self._material, slice(None), points, energies[:, : self._summed()], self._filled)
+
+    def _epsilon_keywords(self, rows: list[list[float]], bands: int, subsampled: bool = False) -> dict[str, Any]:
+        cutoff = self.inputs.screening_cutoff_ry.value
+        return _SLAB | {"epsilon_cutoff": cutoff, "number_bands": bands, "subsample": subsampled, "qpoints": rows}
+
+    def _epsilon(self, subsampled: bool) -> Job:
+        run = "subsampled" if subsampled else "shifted"
+        rows = [[*q, 1, 1] for q in self._small_q(run).tolist()]
+        rows += [[*q, 1, 0] for q in self._levels()[0].tolist() if any(q) and not subsampled]
+        inputs = self.exposed_inputs(EpsilonCalculation, "epsilon", agglomerate=False)
+        inputs.update(wavefunction_folder=self.folder("pw2bgw_bands"), shifted_folder=self.folder(f"pw2bgw_{run}"))
+        job = with_keywords(inputs, {}, self._epsilon_keywords(rows, self._summed(), subsampled))
+        return Job(EpsilonBaseWorkChain, {"job": job}, "ERROR_EPSILON_FAILED")
+
+    @staticmethod
+    def _sigma_keywords(points: Floats, bands: range, summed: int) -> dict[str, Any]:
+        fixed = {"number_bands": summed, "band_index_min": bands.start + 1, "band_index_max": bands.stop}
+        rows = [[*k, 1] for k in points.tolist()]
+        return _SLAB | fixed | {"screening_semiconductor": True, "subsample": True, "kpoints": rows}
+
+    def _sigma(self) -> Job:
+        weights = choices.subsampling(self._material, self._grid, self.inputs.small_q_points.value)[1]
+        inputs = self.exposed_inputs(SigmaCalculation, "sigma", agglomerate=False)
+        inputs.update(
+            wavefunction_folder=self.folder("pw2bgw_bands"),
+            epsilon_folder=self.folder("epsilon"),
+            subsampled_folder=self.folder("epsilon_subsampled"),
+            subweights=orm.List(weights.tolist()),
+        )
+        points = self._material.space_group.representatives(self._levels()[0], self._material.electron_grid)
+        defaults = {"frequency_dependence": 1, "exact_static_ch": 1, "dont_use_vxcdat": True}
+        job = with_keywords(inputs, defaults, self._sigma_keywords(points, self._sigma_bands(), self._summed()))
+        return Job(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")
+
+    def _import(self) -> Job:
+        inputs = self.exposed_inputs(ImportBerkeleyGwCalculation, "conversion", agglomerate=False)
+        inputs.update(
+            material=self._lineage.material,
+            epw_folder=self._lineage.epw.outputs.remote_folder,
+            epsilon_folder=self.folder("epsilon"),
+            sigma_folder=self.folder("sigma"),
+        )
+        if "spinless" in self.ctx:
+            inputs["spinless_folder"] = self.folder("spinless")
+        return Job(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
+
+
+def grid_keys(grid: Grid) -> dict[str, Any]:
+    """pw2bgw.x cannot tell the grid from a list of points."""
+    return {"wfng_kgrid": True} | {f"wfng_nk{axis}": count for axis, count in enumerate(grid.size, start=1)}

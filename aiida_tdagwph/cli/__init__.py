@@ -11,6 +11,7 @@ from aiida_tdagwph.cli.dvscf import dvscf
 from aiida_tdagwph.cli.estimate import estimate
 from aiida_tdagwph.cli.import_berkeleygw import import_berkeleygw
 from aiida_tdagwph.cli.import_epw import import_epw
+from aiida_tdagwph.cli.import_gwpt import import_gwpt
 from aiida_tdagwph.cli.results import export, fit, merge, plot
 from aiida_tdagwph.cli.run import run
 from aiida_tdagwph.cli.selftest import selftest
@@ -55,5 +56,5 @@ def import_group() -> None:
 
 for command in (run, estimate, selftest, merge, plot, export, fit, setup, dvscf):
     main.add_command(command)
-import_group.add_command(import_epw)
-import_group.add_command(import_berkeleygw)
+for command in (import_epw, import_berkeleygw, import_gwpt):
+    import_group.add_command(command)

@@ -25,6 +25,7 @@ class System:
     vibrations: Vibrations | None = None
     origin: dict[str, str] = field(default_factory=dict)  # where each part came from
     spin_degeneracy: int = 1  # 2 where each band stands for both spins
+    expansions: dict[Manifold, Complexes] | None = None  # (k, spin, band, state): its states in the bands of pw.x
 
     def __post_init__(self) -> None:
         count = len(self.grid)
@@ -36,6 +37,8 @@ class System:
             if energies.size == 0:
                 raise InputError(f'"energies/{name}" needs at least one band')
         check_array("dipole", self.dipole, k=count, c=self.conduction.shape[1], v=self.valence.shape[1], xyz=3)
+        for manifold, own in (self.expansions or {}).items():
+            check_array(f"states/{manifold}", own, k=count, spin=None, band=None, state=self.levels(manifold).shape[1])
         if self.gap <= 0:
             raise InputError(f"the bands overlap by {-self.gap:.3f} eV; the method needs a gap")
 

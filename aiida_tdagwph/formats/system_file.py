@@ -37,6 +37,7 @@ def read_system(path: Path, phonons: bool = True) -> System:
             _read_vibrations(file, grid, conduction, valence) if phonons else None,
             _read_origin(file) | {"system": f"bands, dipoles, kernel and couplings as given in {path.name}"},
             _read_spins(file),
+            {name: read_array(file, f"states/{name}", complex) for name in MANIFOLDS} if "states" in file else None,
         )
 
 
@@ -54,6 +55,8 @@ def write_system(system: System, path: Path) -> None:
             file[f"coupling/{manifold}"] = coupling.reshape(count, -1, *levels.shape, levels.shape[1]).transpose(
                 0, 2, 1, 4, 3
             )
+        for manifold, expansion in (system.expansions or {}).items():
+            file[f"states/{manifold}"] = expansion
         kernel = file.create_dataset("kernel", (count, *pair, *pair), complex)
         for q in range(count):
             kernel[q] = system.kernel.block(q, system.pairs(q), system.pairs(q)).reshape(*pair, *pair)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.grid import Grid, format_point
 from aiida_tdagwph.crystal.interaction import Keldysh
 from aiida_tdagwph.crystal.kernel import StoredKernel
@@ -34,6 +35,10 @@ class KernelAssembly:
         kernels.check_phases(first, self.waves, self.overlaps)
         bands = kernels.kernel_bands(first, self.waves.filled)
         (conduction, empty), (valence, filled) = edge_states(material, sampling)
+        self.expansions: dict[Manifold, Complexes] = {
+            "conduction": basis.expand(conduction, slice(None)),
+            "valence": basis.expand(valence, slice(None)),
+        }
         self.electrons, lowest = _contained(basis.expand(conduction, bands[0]), empty, "number_cond_bands")
         self.holes, other = _contained(basis.expand(valence, bands[1]), -filled, "number_val_bands")
         self.contained, self.spins = min(lowest, other), 2 - material.spinors
@@ -103,4 +108,5 @@ def assemble_system(
         f"BerkeleyGW's at each Q of {grid}, with q → 0 {centre}. Its {assembly.shape[1]}+{assembly.shape[2]} "
         f"{'' if basis.waves.spinors else 'spinless '}bands hold at least {assembly.contained:.0%} of each state"
     )
-    return replace(system, kernel=StoredKernel(grid, values), origin=system.origin | {"kernel": text})
+    origin = system.origin | {"kernel": text}
+    return replace(system, kernel=StoredKernel(grid, values), origin=origin, expansions=assembly.expansions)

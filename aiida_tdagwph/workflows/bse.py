@@ -1,5 +1,6 @@
 """The paper's route to the kernel: one run of BerkeleyGW for each exciton momentum, assembled into a System."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -101,7 +102,8 @@ class BseWorkChain(JobSequence):
         material, bands = self._material, self._waves.outputs.output_band
         given = (self.inputs[name].value if name in self.inputs else None for name in ("conduction", "valence"))
         sampling = choices.system_sampling(material, *given)
-        edge_states(material, sampling)
+        with warnings.catch_warnings(action="ignore"):  # the import records these in the System
+            edge_states(material, sampling)
         choices.check_system_size(sampling.grid, sampling.conduction, sampling.valence)
         if material.substrate != 1:
             raise InputError(choices.IN_VACUUM)

@@ -121,7 +121,7 @@ class GwWorkChain(JobSequence):
             if self._wanted < 2 * self._filled:
                 raise InputError(f"{self._wanted} bands are too few beside {self._filled} filled ones; raise `bands`")
             with_keywords(self.inputs.epsilon, {}, self._epsilon_keywords([], 0))
-            with_keywords(self.inputs.sigma, {}, self._sigma_keywords(np.empty((0, 3)), range(1), 0))
+            with_keywords(self.inputs.sigma, {}, self._sigma_keywords(np.empty((0, 3)), 0))
         except InputError as error:
             return self.fail("ERROR_GW_SETTINGS", error)
         runs = ["bands", "shifted", "subsampled"]
@@ -222,10 +222,9 @@ class GwWorkChain(JobSequence):
         return Job(EpsilonBaseWorkChain, {"job": job}, "ERROR_EPSILON_FAILED")
 
     @staticmethod
-    def _sigma_keywords(points: Floats, bands: range, summed: int) -> dict[str, Any]:
-        fixed = {"number_bands": summed, "band_index_min": bands.start + 1, "band_index_max": bands.stop}
+    def _sigma_keywords(points: Floats, summed: int) -> dict[str, Any]:
         rows = [[*k, 1] for k in points.tolist()]
-        return _SLAB | fixed | {"screening_semiconductor": True, "subsample": True, "kpoints": rows}
+        return _SLAB | {"number_bands": summed, "screening_semiconductor": True, "subsample": True, "kpoints": rows}
 
     def _sigma(self) -> Job:
         weights = choices.subsampling(self._material, self._grid, self.inputs.small_q_points.value)[1]
@@ -237,8 +236,10 @@ class GwWorkChain(JobSequence):
             subweights=orm.List(weights.tolist()),
         )
         points = self._material.space_group.representatives(self._levels()[0], self._material.electron_grid)
+        bands = self._sigma_bands()
         defaults = {"frequency_dependence": 1, "exact_static_ch": 1, "dont_use_vxcdat": True}
-        job = with_keywords(inputs, defaults, self._sigma_keywords(points, self._sigma_bands(), self._summed()))
+        defaults |= {"band_index_min": bands.start + 1, "band_index_max": bands.stop}
+        job = with_keywords(inputs, defaults, self._sigma_keywords(points, self._summed()))
         return Job(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")
 
     def _import(self) -> Job:

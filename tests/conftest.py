@@ -1,6 +1,8 @@
 import os
 import shutil
+import tarfile
 import tempfile
+from functools import partialmethod
 
 import pytest
 from click.testing import CliRunner
@@ -13,11 +15,22 @@ os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1"
 os.environ.update(OMPI_MCA_rmaps_base_oversubscribe="1", OMPI_MCA_hwloc_base_binding_policy="none")
 os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
 
+from aiida.manage.manager import Manager  # noqa: E402
+
 from aiida_tdagwph.cli import main  # noqa: E402
-from aiida_tdagwph.formats.material_file import read_material  # noqa: E402
+from aiida_tdagwph.formats.epw import find_epw_files, read_epw  # noqa: E402
+from aiida_tdagwph.formats.material_file import read_material, write_material  # noqa: E402
 from tests.models import DATA, wse2_run  # noqa: E402
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def patient_runners():
+    """In a test profile, a process that waits for another asks without a pause, and takes a whole core."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Manager, "create_runner", partialmethod(Manager.create_runner, poll_interval=0.1))
+        yield
 
 
 def pytest_collection_modifyitems(items):
@@ -56,3 +69,13 @@ def small_run(tmp_path):
 @pytest.fixture
 def epw_folder(tmp_path):
     return shutil.copytree(DATA / "hbn_epw", tmp_path / "epw")
+
+
+@pytest.fixture(scope="session")
+def gw_files(tmp_path_factory):
+    """A whole small run of BerkeleyGW for hBN, and `material.h5` from its folder `epw`. Not to be altered."""
+    folder = tmp_path_factory.mktemp("gw")
+    with tarfile.open(DATA / "hbn_gw.tar.xz") as archive:
+        archive.extractall(folder, filter="data")
+    write_material(read_epw(find_epw_files(folder / "epw")), folder / "material.h5")
+    return folder

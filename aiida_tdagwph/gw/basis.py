@@ -13,7 +13,7 @@ from aiida_tdagwph.errors import InputError, MismatchError
 
 SAME_LEVEL = 2e-3  # eV; two runs of pw.x on one ground state agree better
 SAME_PLACE = 1e-3  # Å
-TWIST = 0.5  # radians; matching files stay below 0.1
+TWIST = 0.5  # radians
 CONTAINED = 0.9  # of a state near a band edge, within the bands that stand for it
 
 

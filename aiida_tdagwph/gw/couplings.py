@@ -17,7 +17,7 @@ from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.coupling_file import BandCouplings
 from aiida_tdagwph.gw.basis import CONTAINED, near_edge
 
-LIKENESS = 0.5  # 1 for proportional couplings, and about 1/Nk for unrelated phases
+LIKENESS = 0.8  # 1 for proportional couplings, and about 1/Nk for unrelated phases
 LARGEST_CHANGE = 2.5  # of the couplings' size; a slip in the units makes more
 SAME_PHONONS = 0.2  # of the highest frequency
 

@@ -13,7 +13,7 @@ from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile
 from aiida_tdagwph.gw.screening import Screening, screened_at, slab_coulomb, sphere
 from aiida_tdagwph.units import BOHR
 
-SAME_OVERLAP = 1e-6  # one set of wavefunctions gives 1e-12, and two runs give about 1
+SAME_OVERLAP = 1e-6  # two runs of pw.x differ by about 1
 
 
 def kernel_bands(kernel: KernelFile, filled: int) -> tuple[slice, slice]:

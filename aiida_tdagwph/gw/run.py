@@ -11,6 +11,7 @@ from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats import epw
 from aiida_tdagwph.formats.berkeleygw import energies, logs
+from aiida_tdagwph.formats.berkeleygw.inputs import sigma_method
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile, read_dielectric
 from aiida_tdagwph.formats.epw_input import read_epw_input
 from aiida_tdagwph.formats.epw_rotation import read_rotation
@@ -41,6 +42,7 @@ class GwRun:
 
     screening: Screening
     table: energies.Quasiparticles
+    method: str | None  # None without sigma.inp
 
     def levels(self, grid: Grid) -> Floats:
         """(k, band), eV: the quasiparticle energies up to sigma's last band."""
@@ -94,7 +96,8 @@ def read_run(sigma: Path, epsilon: Path) -> GwRun:
             raise MismatchError(f"{other.path}: is of another ground state than {screening.finite.path}")
     source, _ = screening.group.sources(own.points, table.points, str(screening.finite.path))
     check_levels(table.mean_field, own.energies[source, table.bands.start :], str(screening.finite.path))
-    return GwRun(screening, table)
+    settings = look_for("sigma.inp", sigma)
+    return GwRun(screening, table, settings and sigma_method(read_text(settings), str(settings)))
 
 
 def read_orbitals(material: Material, folder: Path) -> bases.WannierWaves:
@@ -131,14 +134,17 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
     screening, bands, warnings = run.screening, run.table.bands, []
     small = 1 if screening.subsampled is None else len(screening.subsampled.points)
     text = (
-        f"G0W0 by BerkeleyGW on {screening.finite.grid} with {small} small q, {screening.finite.cutoff_ry:g} Ry and "
-        f"{screening.finite.bands} bands in the screening, for bands {bands.start + 1} to {bands.stop}"
+        f"{run.method or 'GW'} by BerkeleyGW on {screening.finite.grid} with {small} small q, "
+        f"{screening.finite.cutoff_ry:g} Ry and {screening.finite.bands} bands in the screening, for bands "
+        f"{bands.start + 1} to {bands.stop}"
     )
     if basis.waves.spinors != material.spinors:
         text += "; without spin-orbit coupling, and applied to the spinors through their overlaps"
     levels = screening.mean_field.energies[:, screening.finite.bands - 1 : screening.finite.bands + 1]
     if np.diff(levels).min(initial=np.inf) < DEGENERATE:
         warnings.append(f"the {screening.finite.bands} bands of epsilon split a degeneracy, which breaks the symmetry")
+    if run.method is None:
+        warnings.append("there was no sigma.inp to show that sigma had cell_slab_truncation, without which it is wrong")
     if screening.subsampled is None:
         warnings.append(
             "sigma had one small q and no subsampling, which on a coarse grid makes the gap too large by tenths of "

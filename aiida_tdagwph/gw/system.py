@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.bands import Manifold
+from aiida_tdagwph.crystal.bands import BAND_EDGE, Manifold
 from aiida_tdagwph.crystal.grid import Grid, format_point
 from aiida_tdagwph.crystal.interaction import Keldysh
 from aiida_tdagwph.crystal.kernel import StoredKernel
@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.plane_waves import neighbour_overlaps
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, edge_states, with_vibrations
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.errors import InputError, MismatchError
+from aiida_tdagwph.errors import InputError, MismatchError, warn
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile, kernel_shift, read_kernel
 from aiida_tdagwph.gw import kernel as kernels
 from aiida_tdagwph.gw.basis import CONTAINED, Basis, near_edge
@@ -103,6 +103,11 @@ def assemble_system(
     system = with_vibrations(
         clamped_system(material, replace(sampling, screening=Keldysh(1.0))), material, sampling, True
     )
+    if assembly.contained < CONTAINED:
+        warn(
+            f"the kernel's bands hold only {assembly.contained:.0%} of a state more than {BAND_EDGE:g} eV from its "
+            "band edge, which so lacks part of the kernel; this matters only if carriers get that far"
+        )
     centre = "as in absorption" if assembly.centre is None else "averaged over the small q, as in sigma"
     text = (
         f"BerkeleyGW's at each Q of {grid}, with q → 0 {centre}. Its {assembly.shape[1]}+{assembly.shape[2]} "

@@ -12,6 +12,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats import espresso_logs
 from aiida_tdagwph.formats.berkeleygw import energies, logs
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
+from aiida_tdagwph.formats.berkeleygw.matrices import NO_SCREENING, screens
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.parsers.logs import LogParser
 
@@ -78,6 +79,6 @@ def _heads(log: str, asked: int) -> list[float]:
     heads = logs.inverse_heads(log)
     if len(heads) < max(asked, 1):
         raise InputError(f"it has inverted the matrices of {len(heads)} of the {asked} q points")
-    if wrong := [(number, head) for number, head in enumerate(heads, start=1) if not 0 < head <= 1 + 1e-9]:
-        raise InputError(f"the head of ε⁻¹ at q number {wrong[0][0]} is {wrong[0][1]:g}, and must be between 0 and 1")
+    if wrong := [(number, head) for number, head in enumerate(heads, start=1) if not screens(head)]:
+        raise InputError(f"the head of ε⁻¹ at q number {wrong[0][0]} is {wrong[0][1]:g}; {NO_SCREENING}")
     return heads.tolist()

@@ -133,7 +133,9 @@ class BseWorkChain(JobSequence):
         if q == 0:
             return inputs, dict(_COMMON)
         inputs["shifted_folder"] = self.folder("pw2bgw_copy")
-        return inputs, _COMMON | {"exciton_Q_shift": [0, *self._material.electron_grid.points[q].tolist()]}
+        # The exchange term's plane waves are centred on G = 0, so only opposite shifts keep time reversal exactly.
+        shift = self._material.electron_grid.points[q]
+        return inputs, _COMMON | {"exciton_Q_shift": [0, *(shift - shift.round()).tolist()]}
 
     def _kernel(self, q: int) -> Job:
         inputs, fixed = self._at(q, KernelCalculation, "kernel")

@@ -43,7 +43,21 @@ def gw_problem(inputs: Any, lattice: Floats, grid: Grid, cutoff: float) -> tuple
     if bands > (limit := choices.plane_waves_within(lattice, cutoff) // 3):
         reason = f"pw.x can find about {limit} bands at {cutoff:g} Ry, and {bands} are asked for"
         return "ERROR_GW_SETTINGS", f"{reason}; lower `bands` or `screening_cutoff_ry`"
+    try:
+        with_keywords(inputs["epsilon"], {}, _epsilon_keywords(screening, [], 0, subsampled=False))
+        with_keywords(inputs["sigma"], {}, _sigma_keywords([], 0))
+    except InputError as error:
+        return "ERROR_GW_SETTINGS", error
     return None
+
+
+def _epsilon_keywords(cutoff: float, rows: list[list[float]], bands: int, subsampled: bool) -> dict[str, Any]:
+    return _SLAB | {"epsilon_cutoff": cutoff, "number_bands": bands, "subsample": subsampled, "qpoints": rows}
+
+
+def _sigma_keywords(points: list[list[float]], bands: int) -> dict[str, Any]:
+    rows = [[*k, 1] for k in points]
+    return _SLAB | {"number_bands": bands, "screening_semiconductor": True, "subsample": True, "kpoints": rows}
 
 
 class GwWorkChain(JobSequence):
@@ -120,8 +134,6 @@ class GwWorkChain(JobSequence):
             choices.check_isotropic(material)
             if self._wanted < 2 * self._filled:
                 raise InputError(f"{self._wanted} bands are too few beside {self._filled} filled ones; raise `bands`")
-            with_keywords(self.inputs.epsilon, {}, self._epsilon_keywords([], 0))
-            with_keywords(self.inputs.sigma, {}, self._sigma_keywords(np.empty((0, 3)), 0))
         except InputError as error:
             return self.fail("ERROR_GW_SETTINGS", error)
         runs = ["bands", "shifted", "subsampled"]
@@ -208,23 +220,14 @@ class GwWorkChain(JobSequence):
         points, energies = self._levels()
         return choices.spanning_bands(self._material, slice(None), points, energies[:, : self._summed()], self._filled)
 
-    def _epsilon_keywords(self, rows: list[list[float]], bands: int, subsampled: bool = False) -> dict[str, Any]:
-        cutoff = self.inputs.screening_cutoff_ry.value
-        return _SLAB | {"epsilon_cutoff": cutoff, "number_bands": bands, "subsample": subsampled, "qpoints": rows}
-
     def _epsilon(self, subsampled: bool) -> Job:
         run = "subsampled" if subsampled else "shifted"
         rows = [[*q, 1, 1] for q in self._small_q(run).tolist()]
         rows += [[*q, 1, 0] for q in self._levels()[0].tolist() if any(q) and not subsampled]
         inputs = self.exposed_inputs(EpsilonCalculation, "epsilon", agglomerate=False)
         inputs.update(wavefunction_folder=self.folder("pw2bgw_bands"), shifted_folder=self.folder(f"pw2bgw_{run}"))
-        job = with_keywords(inputs, {}, self._epsilon_keywords(rows, self._summed(), subsampled))
-        return Job(EpsilonBaseWorkChain, {"job": job}, "ERROR_EPSILON_FAILED")
-
-    @staticmethod
-    def _sigma_keywords(points: Floats, summed: int) -> dict[str, Any]:
-        rows = [[*k, 1] for k in points.tolist()]
-        return _SLAB | {"number_bands": summed, "screening_semiconductor": True, "subsample": True, "kpoints": rows}
+        fixed = _epsilon_keywords(self.inputs.screening_cutoff_ry.value, rows, self._summed(), subsampled)
+        return Job(EpsilonBaseWorkChain, {"job": with_keywords(inputs, {}, fixed)}, "ERROR_EPSILON_FAILED")
 
     def _sigma(self) -> Job:
         weights = choices.subsampling(self._material, self._grid, self.inputs.small_q_points.value)[1]
@@ -239,7 +242,7 @@ class GwWorkChain(JobSequence):
         bands = self._sigma_bands()
         defaults = {"frequency_dependence": 1, "exact_static_ch": 1, "dont_use_vxcdat": True}
         defaults |= {"band_index_min": bands.start + 1, "band_index_max": bands.stop}
-        job = with_keywords(inputs, defaults, self._sigma_keywords(points, self._summed()))
+        job = with_keywords(inputs, defaults, _sigma_keywords(points.tolist(), self._summed()))
         return Job(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")
 
     def _import(self) -> Job:

@@ -1,5 +1,7 @@
 import pytest
+from aiida.engine.daemon import get_daemon_client
 
+from tests.models import DATA
 from tests.workflows.crystals import make_pseudos
 
 
@@ -7,3 +9,20 @@ from tests.workflows.crystals import make_pseudos
 def pseudos(tmp_path_factory):
     """A folder with those of boron, carbon and nitrogen, fresh from ld1.x."""
     return make_pseudos(tmp_path_factory.mktemp("pseudos"))
+
+
+@pytest.fixture(scope="session")
+def relativistic_pseudos(tmp_path_factory):
+    return make_pseudos(tmp_path_factory.mktemp("pseudos"), DATA / "pseudo" / "relativistic")
+
+
+@pytest.fixture(scope="module")
+def daemon(aiida_config, aiida_profile_factory):
+    with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
+        profile.is_test_profile = False  # or the daemon would wait for a child by asking without a pause
+        profile.set_option("runner.poll.interval", 2)
+        aiida_config.store()
+        client = get_daemon_client(profile.name)
+        client.start_daemon(timeout=60)
+        yield client
+        client.stop_daemon(timeout=60)

@@ -2,12 +2,14 @@
 
 import shutil
 import subprocess
+import time
 
 import pytest
 from aiida import orm
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase import Atoms
 
+from aiida_tdagwph.formats.material_file import read_material
 from aiida_tdagwph.workflows.local import local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import DATA
@@ -17,8 +19,8 @@ needs_espresso = pytest.mark.skipif(
 )
 
 
-def make_pseudos(folder):
-    for source in (DATA / "pseudo").glob("*.in"):
+def make_pseudos(folder, inputs=DATA / "pseudo"):
+    for source in inputs.glob("*.in"):
         subprocess.run(["ld1.x"], input=source.read_bytes(), cwd=folder, check=True, capture_output=True)
     return folder
 
@@ -30,8 +32,8 @@ def honeycomb(formula="NB", a=2.6, height=11.0):
     return orm.StructureData(ase=Atoms(formula, cell=cell, scaled_positions=places, pbc=True))
 
 
-def quick_codes():
-    codes = local_codes()
+def quick_codes(berkeleygw=False):
+    codes = local_codes(berkeleygw)
     codes["pw"].computer.set_minimum_job_poll_interval(1.0)
     return codes
 
@@ -50,3 +52,20 @@ def material_builder(pseudos, structure=None, choices=None, **overrides):
 def jobs(node, label=""):
     found = [own for own in node.called_descendants if isinstance(own, orm.CalcJobNode)]
     return sorted((job for job in found if job.process_label.startswith(label)), key=lambda job: job.pk)
+
+
+def wait(condition, seconds=400):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the daemon does not get on"
+        time.sleep(0.3)
+
+
+def finished(node, seconds=400):
+    wait(lambda: node.is_terminated, seconds)
+    return node
+
+
+def material_of(node):
+    with node.outputs.material.as_path() as path:
+        return read_material(path)

@@ -2,21 +2,18 @@
 
 import os
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from aiida import orm
 from aiida.engine import submit
-from aiida.engine.daemon import get_daemon_client
 from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 from matplotlib.image import imread
 
 from aiida_tdagwph.crystal.phonons import normal_modes
 from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
-from aiida_tdagwph.formats.material_file import read_material
 from aiida_tdagwph.units import WAVENUMBER
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.folders import job_log
@@ -24,7 +21,7 @@ from aiida_tdagwph.workflows.local import local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import COMMAND, relative_error
-from tests.workflows.crystals import honeycomb, jobs, needs_espresso, quick_codes, tiny
+from tests.workflows.crystals import finished, honeycomb, jobs, material_of, needs_espresso, quick_codes, tiny, wait
 
 pytestmark = needs_espresso
 DYNAMICS = {
@@ -33,32 +30,6 @@ DYNAMICS = {
     "time": {"stop_fs": 60},
     "probe": {"fwhm_fs": 15},
 }
-
-
-@pytest.fixture(scope="module")
-def daemon(aiida_config, aiida_profile_factory):
-    with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
-        client = get_daemon_client(profile.name)
-        client.start_daemon(timeout=60)
-        yield client
-        client.stop_daemon(timeout=60)
-
-
-def wait(condition):
-    deadline = time.monotonic() + 400
-    while not condition():
-        assert time.monotonic() < deadline, "the daemon does not get on"
-        time.sleep(0.3)
-
-
-def finished(node):
-    wait(lambda: node.is_terminated)
-    return node
-
-
-def material_of(node):
-    with node.outputs.material.as_path() as path:
-        return read_material(path)
 
 
 def assert_same_material(ours, theirs, tolerance):

@@ -47,6 +47,16 @@ def stated_shift(text: str) -> Floats:
     return np.array(found[1].lower().replace("d", "e").replace(",", " ").split(), dtype=float) if found else np.zeros(3)
 
 
+def sigma_method(text: str, name: str) -> str:
+    """What the text of a sigma.inp asks for. Without the slab's truncation sigma ends well, and is wrong by an eV."""
+    if not re.search(r"^[ \t]*cell_slab_truncation\b", text, re.I | re.M):
+        raise InputError(f"{name}: lacks cell_slab_truncation, which the dielectric matrices have; run sigma with it")
+    found = re.search(r"^[ \t]*frequency_dependence\s+([-+]?\d+)", text, re.I | re.M)
+    if found and int(found[1]) < 0:
+        raise InputError(f"{name}: frequency_dependence {found[1]} is Hartree-Fock, whose gap has no screening")
+    return "static COHSEX" if found and int(found[1]) == 0 else "G0W0"
+
+
 def _row(key: str, value: Any) -> str:
     numbers = value if isinstance(value, list) else [value]
     if not numbers or not all(type(number) in (int, float) and math.isfinite(number) for number in numbers):

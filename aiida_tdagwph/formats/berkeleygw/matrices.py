@@ -15,6 +15,12 @@ from aiida_tdagwph.units import BOHR, RYDBERG
 _SLAB = 6, "the Coulomb interaction must be truncated by cell_slab_truncation"
 _COMPLEX = 2, "it must be from the complex flavour of BerkeleyGW"
 _ONE_SPIN = 1, "it has two spin channels, and magnets are not supported"
+NO_SCREENING = "it must be above 0 and below 1, which needs empty bands, and a WFNq that is shifted by the small q"
+
+
+def screens(head: float) -> bool:
+    """Whether this can be the head of a semiconductor's ε⁻¹."""
+    return 0 < head < 1 - 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,8 @@ class DielectricFile:
             matrix = np.ascontiguousarray(file["mats/matrix"][q, 0, 0, :count, :count]).view(complex)[..., 0].T
             if not (np.isfinite(matrix).all() and matrix.diagonal().all()):
                 raise InputError(f"its matrix at q = {format_point(self.points[q])} is empty or holds NaN")
+            if not screens(head := matrix[0, 0].real):
+                raise InputError(f"the head of ε⁻¹ at q = {format_point(self.points[q])} is {head:g}; {NO_SCREENING}")
         return millers.astype(np.int64), matrix
 
 

@@ -3,7 +3,8 @@
 verdi run wse2_workchain.py
 verdi run wse2_workchain.py --trajectories 16
 verdi run wse2_workchain.py --grid 12 --temperature 300
-verdi run wse2_workchain.py --from-scratch
+verdi run wse2_workchain.py --material wse2-gw
+verdi run wse2_workchain.py --from-scratch --kernel projected
 verdi run -- wse2_workchain.py --help
 """
 
@@ -20,13 +21,14 @@ from aiida.engine import run_get_node
 from ase.build import mx2
 
 from aiida_tdagwph.api import InputError, check_figure_path, format_summary, save_figures, save_overview
+from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.atomic import check_folder
 from aiida_tdagwph.nodes import result_folder
 from aiida_tdagwph.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
-from aiida_tdagwph.workflows.main import TdagwphWorkChain
+from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain
 from aiida_tdagwph.workflows.protocols import protocol_inputs
 
 # option, the run-file key that it sets, type, help. An option that is left out keeps the key's default.
@@ -58,7 +60,7 @@ def parse_arguments() -> argparse.Namespace:
         description="Excitons moving from K to Q in monolayer WSe2. Defaults are in brackets.",
         allow_abbrev=False,
     )
-    parser.add_argument("--grid", type=int, default=24, metavar="N", help="N×N k points, a multiple of 6 (24)")
+    parser.add_argument("--grid", type=int, metavar="N", help="N×N k points, a multiple of 6 (24)")
     for option, key, kind, text in OPTIONS:
         parser.add_argument(option, dest=key, type=kind, metavar={int: "N", float: "X", str: "WORD"}[kind], help=text)
     parser.add_argument("--no-phonons", action="store_true", help="clamp the nuclei")
@@ -66,6 +68,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--absorption", action="store_true", help="add the absorption and the exciton bands")
     parser.add_argument("--extend", metavar="NODE", help="an earlier run with the same options and fewer trajectories")
     parser.add_argument("--material", help="a bundled name, a Material file, or a node with one (wse2)")
+    parser.add_argument(
+        "--kernel", choices=KERNELS, help="BerkeleyGW runs if need be (projected if there is GW, or model)"
+    )
     parser.add_argument("--code", help="an AiiDA code for `tdagwph` (the one in this environment)")
     parser.add_argument("--figure", type=Path, default=Path("wse2_dynamics.png"), help="overview (wse2_dynamics.png)")
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="for the others (wse2_figures beside it)")
@@ -84,13 +89,16 @@ def parse_arguments() -> argparse.Namespace:
         parser.error(f"{settings[0]} is for --from-scratch, and cannot change a run that is resumed")
     if arguments.material and (arguments.from_scratch or arguments.resume):
         parser.error("--material is in place of --from-scratch and --resume")
+    if arguments.kernel and arguments.resume:
+        parser.error("--kernel cannot change a run that is resumed")
     return arguments
 
 
-def run_tables(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The options as the tables of a run file."""
+def run_tables(arguments: argparse.Namespace, explicit: bool) -> dict[str, Any]:
+    """The options as the tables of a run file. An `explicit` kernel brings its grid along."""
+    size = 24 if arguments.grid is None else arguments.grid
     tables: dict[str, Any] = {
-        "grid": {"size": [arguments.grid, arguments.grid, 1]},
+        "grid": {"size": [size, size, 1]},
         "phonons": {"enabled": not arguments.no_phonons},
         "damping": {},
         "valleys": {},
@@ -102,6 +110,8 @@ def run_tables(arguments: argparse.Namespace) -> dict[str, Any]:
             tables.setdefault(table, {})[name] = value
     if tables["damping"].get("lifetime_fs") == float("inf"):
         del tables["damping"]
+    if explicit and arguments.grid is None:
+        del tables["grid"]
     if arguments.no_probe:
         del tables["probe"]
     return tables | ({"absorption": {}, "excitons": {}} if arguments.absorption else {})
@@ -129,24 +139,29 @@ def make_builder(arguments: argparse.Namespace) -> Any:
     """All but the inputs of the dynamics."""
     if arguments.resume:
         return TdagwphWorkChain.get_builder_from_run(orm.load_node(arguments.resume))  # type: ignore[arg-type]
-    if not arguments.from_scratch:
+    kernel = arguments.kernel
+    name = arguments.material or ("wse2-gw" if kernel == "projected" else "wse2")
+    source = wse2_structure() if arguments.from_scratch else stored_material(name)
+    has_gw = source.base.attributes.get("gw", False)
+    parts = ["gw"] * (kernel in ("projected", "explicit") and not has_gw) + ["bse"] * (kernel == "explicit")
+    if not (arguments.from_scratch or parts):
         builder: Any = TdagwphWorkChain.get_builder()
-        builder.material = stored_material(arguments.material or "wse2")
+        builder.update({"material": source} | ({"kernel": orm.Str(kernel)} if kernel else {}))
         return builder
-    codes, options, protocol = local_codes(), local_options(), arguments.protocol or "fast"
-    if arguments.pseudos is None:
-        install_dojo(dojo_label(protocol_inputs(protocol)["pseudo_table"], spin_orbit=True))
-    system = {} if arguments.cutoff is None else {"ecutwfc": arguments.cutoff}
-    crystal = {
-        "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": system}}}},
-        "phonons": {"max_concurrent": 1},  # each job takes every core
-        "coupling": {"properties": {"gap_ev": 2.127, "gap_source": "C2DB's G0W0"}},
-    }
-    choices = {"relax": arguments.relax, "pseudos": arguments.pseudos, "options": options}
-    pools = math.gcd(options["resources"]["num_mpiprocs_per_machine"], 4)
-    return TdagwphWorkChain.get_builder_from_protocol(
-        codes, wse2_structure(), protocol, {"crystal": crystal}, pools=pools, **choices
-    )
+    codes, options, protocol = local_codes(bool(parts)), local_options(), arguments.protocol or "fast"
+    overrides: dict[str, Any] = {part: {"max_concurrent": 1} for part in parts}  # each job takes every core
+    choices = {"options": options, "pools": math.gcd(options["resources"]["num_mpiprocs_per_machine"], 4)}
+    if arguments.from_scratch:
+        if arguments.pseudos is None:
+            install_dojo(dojo_label(protocol_inputs(protocol)["pseudo_table"], spin_orbit=True))
+        system = {} if arguments.cutoff is None else {"ecutwfc": arguments.cutoff}
+        overrides["crystal"] = {
+            "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": system}}}},
+            "phonons": {"max_concurrent": 1},
+            "coupling": {"properties": {"gap_ev": 2.127, "gap_source": "C2DB's G0W0"}},
+        }
+        choices |= {"relax": arguments.relax, "pseudos": arguments.pseudos}
+    return TdagwphWorkChain.get_builder_from_protocol(codes, source, protocol, overrides, kernel=kernel, **choices)
 
 
 def main() -> None:
@@ -157,11 +172,13 @@ def main() -> None:
 
     builder = make_builder(arguments)
     builder.dynamics.code = orm.load_code(arguments.code) if arguments.code else local_code()
-    builder.dynamics.parameters = orm.Dict(run_tables(arguments))
+    tables = run_tables(arguments, explicit=builder.get("kernel") == "explicit")
+    builder.dynamics.parameters = orm.Dict(tables)
     if arguments.extend:
         builder.dynamics.extend = result_folder(orm.load_node(arguments.extend))
-    name, wait = (builder.material.label, "minutes") if "material" in builder else ("WSe2", "an hour or more")
-    builder.metadata.label = f"{name} {arguments.grid}×{arguments.grid}"
+    name, given = builder.material.label if "material" in builder else "WSe2", builder._inputs(prune=True)
+    wait = "an hour or more" if given.keys() & {"crystal", "gw", "bse"} else "minutes"
+    builder.metadata.label = f"{name} {Grid(tuple(tables['grid']['size']))}" if "grid" in tables else name
     print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}; expect {wait}.", flush=True)
     try:
         _, node = run_get_node(builder)

@@ -68,6 +68,11 @@ def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
     return codes | {"tdagwph": local_code()}
 
 
+def has_berkeleygw() -> bool:
+    """Whether all the programs of GW are on PATH."""
+    return all(map(shutil.which, GW_PROGRAMS.values()))
+
+
 def local_options(ranks: int | None = None) -> dict[str, Any]:
     """The options of Quantum ESPRESSO's jobs: a rank on each core if there is an mpirun, and no limit in time."""
     if ranks is None:

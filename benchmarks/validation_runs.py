@@ -1,4 +1,4 @@
-"""The runs behind `docs/validation.md`. Each leaves its run file and its result in a folder, and is not run twice.
+"""The runs behind `docs/wse2.md`. Each leaves its run file and its result in a folder, and is not run twice.
 
 Several copies of this script can share the folder if they are given different names to run.
 """
@@ -32,6 +32,7 @@ RUNS = {
     "grid18": _wse2(18, 8),
     "grid30": _wse2(30, 2),
     "grid36": _wse2(36, 2),
+    "gw": _wse2(24, 8, material="wse2-gw", solver={}),
     "narrow": _wse2(24, 2, solver={"window_ev": 0.7}),
     "wide": _wse2(24, 2, solver={"window_ev": 1.0}),
     "step": _wse2(24, 2, solver={"window_ev": 0.8, "time_step_fs": 1.0}),

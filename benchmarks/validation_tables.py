@@ -1,4 +1,4 @@
-"""The tables and the figures of `docs/validation.md`, from the folder of `validation_runs.py`."""
+"""The tables and the figures of `docs/wse2.md`, from the folder of `validation_runs.py`."""
 
 import argparse
 from dataclasses import replace
@@ -120,6 +120,7 @@ def main() -> None:
 
     grids = {f"{n}×{n}": shortened(runs.get(f"grid{n}", paper)) for n in (18, 24, 30, 36)}
     print_table("grid", grids)
+    print_table("bands and kernel", {"model": grids["24×24"], "G0W0": shortened(runs["gw"])})
     changed = {
         f"{own.summary['window_ev']:.1f} eV, {own.summary['time_step_fs']:.3g} fs": shortened(own)
         for own in (runs[name] for name in ("narrow", "wide", "step"))

@@ -12,6 +12,7 @@ from aiida_tdagwph.formats.observable_settings import DiscTable
 from aiida_tdagwph.formats.projection_table import ProjectionTable
 from aiida_tdagwph.formats.pump_settings import PulseTable
 from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.stage import EXIT_CODES
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -37,10 +38,16 @@ def test_every_run_file_key_is_documented():
 
 
 def test_the_chain_from_a_structure_is_documented():
-    page = (DOCS / "from-structure.md").read_text()
+    page = (DOCS / "from-structure.md").read_text() + (DOCS / "gw.md").read_text()
     assert [
         name for name in (*EXIT_CODES, *ProjectionTable.model_fields, *IMPORT_KEYS) if f"`{name}`" not in page
     ] == []
+
+
+def test_every_input_of_gw_is_documented():
+    inputs, page = GwBseWorkChain.spec().inputs, (DOCS / "gw.md").read_text()
+    ports = [f"{part}.{name}" for part in ("gw", "bse") for name in inputs[part] if name != "metadata"]
+    assert [name for name in ports if f"`{name}`" not in page] == []
 
 
 def test_every_public_name_is_listed():

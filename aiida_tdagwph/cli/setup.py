@@ -7,12 +7,12 @@ import click
 @click.option("-p", "--profile", help="An AiiDA profile.  [default: the default one, which is made if there is none]")
 @click.option("--pseudo-dojo", is_flag=True, help="Also download PseudoDojo's standard tables.")
 def setup(profile: str | None, pseudo_dojo: bool) -> None:
-    """Register this machine, the engine, and the pw.x, ph.x and epw.x on PATH with AiiDA."""
-    from aiida_tdagwph.computer import local_codes, local_options, open_profile
+    """Register this machine, the engine, Quantum ESPRESSO and any BerkeleyGW on PATH with AiiDA."""
+    from aiida_tdagwph.computer import has_berkeleygw, local_codes, local_options, open_profile
     from aiida_tdagwph.pseudos import dojo_label, install_dojo
 
     click.echo(f"{'Profile':<10}{open_profile(profile)}")
-    for code in local_codes().values():
+    for code in local_codes(has_berkeleygw()).values():
         click.echo(f"{'Code':<10}{code.full_label:<26}{code.filepath_executable}")
     click.echo(f"{'Ranks':<10}{local_options()['resources']['num_mpiprocs_per_machine']}")
     for label in (dojo_label("standard", spin_orbit) for spin_orbit in (True, False) if pseudo_dojo):

@@ -1,13 +1,11 @@
 """From a structure through GW and the kernel at every Q to the dynamics, with the real BerkeleyGW."""
 
-import shutil
-
 import numpy as np
 import pytest
 from aiida import orm
 from aiida.engine import submit
 
-from aiida_tdagwph.computer import GW_PROGRAMS
+from aiida_tdagwph.computer import has_berkeleygw
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.formats.system_file import read_system
 from aiida_tdagwph.workflows.base import load_result
@@ -21,7 +19,7 @@ from tests.workflows.crystals import finished, honeycomb, jobs, material_of, nee
 
 pytestmark = [
     needs_espresso,
-    pytest.mark.skipif(not all(map(shutil.which, GW_PROGRAMS.values())), reason="BerkeleyGW is not on PATH"),
+    pytest.mark.skipif(not has_berkeleygw(), reason="BerkeleyGW is not on PATH"),
 ]
 GW = {"screening_cutoff_ry": 4, "small_q_points": 3}
 DYNAMICS = {"time": {"stop_fs": 40}}

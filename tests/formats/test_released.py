@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import h5py
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 from aiida_tdagwph.api import export_csv, format_summary, read_result, save_overview
 from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw
-from aiida_tdagwph.formats.material_file import read_material
+from aiida_tdagwph.formats.material_file import read_material, write_material
+from aiida_tdagwph.formats.system_file import read_system, write_system
 from aiida_tdagwph.simulation import Job
 from tests.models import DATA, assert_same, run
 
@@ -22,6 +24,25 @@ def test_material_version_1():
     assert (stored.name, stored.quasiparticle_gap, stored.filled_bands, stored.spinors) == ("hbn", 7.1, 3, False)
     for name in ("lattice", "masses", "hamiltonian", "position", "force_constants", "vertex", "dielectric_tensor"):
         assert np.allclose(getattr(stored, name), getattr(fresh, name), rtol=0, atol=1e-4), name
+
+
+@pytest.mark.parametrize(
+    ("name", "read", "write", "count"),
+    [
+        ("material-1-gw.h5", read_material, partial(write_material, vertex_step=1e-3), 23),
+        ("system-1.h5", read_system, write_system, 11),
+    ],
+)
+def test_nothing_is_lost_of_what_gw_added_to_version_1(tmp_path, name, read, write, count):
+    stored = read(RELEASED / name)
+    write(stored, tmp_path / name)
+    assert "G0W0 by BerkeleyGW" in stored.origin["gap"]
+    with h5py.File(RELEASED / name) as old, h5py.File(tmp_path / name) as new:
+        keys = []
+        old.visititems(lambda key, own: keys.append(key) if isinstance(own, h5py.Dataset) else None)
+        assert len(keys) == count
+        assert [key for key in keys if not np.allclose(old[key], new[key], rtol=1e-12, atol=1e-12)] == []
+        assert [key for key in old.attrs if key != "origin" and old.attrs[key] != new.attrs[key]] == []
 
 
 def test_result_version_1(tmp_path):

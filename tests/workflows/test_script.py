@@ -9,7 +9,10 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
+from aiida_tdagwph.computer import has_berkeleygw
+
 SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"
+NO_EXPLICIT_KERNEL = "GW needs the wavefunctions" if has_berkeleygw() else "cannot be found on PATH"
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +42,14 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
         assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
 
 
+def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
+    options = ["--grid", "6", "--stop", "30", "--no-probe", "--no-phonons", "--kernel", "projected"]
+    done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
+    assert done.returncode == 0, done.stderr
+    assert "G0W0 by BerkeleyGW" in done.stdout
+    assert "projected on the Wannier functions" in done.stdout
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -46,6 +57,7 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
         (["--temperature", "-1"], "temperature_k = -1.0"),
         (["--figure", "figure.txt"], "must end in .png"),
         pytest.param(["--figures", str(SCRIPT / "figures")], "cannot be used as a folder", marks=pytest.mark.slow),
+        pytest.param(["--kernel", "explicit"], NO_EXPLICIT_KERNEL, marks=pytest.mark.slow),
         pytest.param(["--extend", "987654"], "987654", marks=pytest.mark.slow),
     ],
 )

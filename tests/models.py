@@ -44,8 +44,8 @@ def exact_probe(case):
     return tomllib.loads((DATA / "exact" / case / "run.toml").read_text()).get("probe")
 
 
-def wse2_run(size, stop, **tables):
-    return run(material="wse2", grid={"size": [size, size]}, **({"time": {"stop_fs": stop}} | tables))
+def wse2_run(size, stop, material="wse2", **tables):
+    return run(material=material, grid={"size": [size, size]}, **({"time": {"stop_fs": stop}} | tables))
 
 
 def relative_error(ours, theirs):

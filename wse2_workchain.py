@@ -150,7 +150,8 @@ def make_builder(arguments: argparse.Namespace) -> Any:
         return builder
     codes, options, protocol = local_codes(bool(parts)), local_options(), arguments.protocol or "fast"
     overrides: dict[str, Any] = {part: {"max_concurrent": 1} for part in parts}  # each job takes every core
-    choices = {"options": options, "pools": math.gcd(options["resources"]["num_mpiprocs_per_machine"], 4)}
+    pools = math.gcd(options["resources"]["num_mpiprocs_per_machine"], 4)
+    choices: dict[str, Any] = {"options": options, "pools": pools}
     if arguments.from_scratch:
         if arguments.pseudos is None:
             install_dojo(dojo_label(protocol_inputs(protocol)["pseudo_table"], spin_orbit=True))

@@ -97,7 +97,7 @@ def read_run(sigma: Path, epsilon: Path) -> GwRun:
     source, _ = screening.group.sources(own.points, table.points, str(screening.finite.path))
     check_levels(table.mean_field, own.energies[source, table.bands.start :], str(screening.finite.path))
     settings = look_for("sigma.inp", sigma)
-    return GwRun(screening, table, settings and sigma_method(read_text(settings), str(settings)))
+    return GwRun(screening, table, None if settings is None else sigma_method(read_text(settings), str(settings)))
 
 
 def read_orbitals(material: Material, folder: Path) -> bases.WannierWaves:

@@ -76,6 +76,7 @@ def gw_files(tmp_path_factory):
     """A whole small run of BerkeleyGW for hBN, and `material.h5` from its folder `epw`. Not to be altered."""
     folder = tmp_path_factory.mktemp("gw")
     with tarfile.open(DATA / "hbn_gw.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4
+        archive.extractall(folder)
     write_material(read_epw(find_epw_files(folder / "epw")), folder / "material.h5")
     return folder

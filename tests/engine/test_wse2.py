@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal import sampling
 from aiida_tdagwph.crystal.bands import bloch_states
 from aiida_tdagwph.engine import accuracy
 from aiida_tdagwph.errors import NumericalError
@@ -86,7 +85,7 @@ def test_bloch_phases_change_no_observable(monkeypatch, method):
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random(states.energies.shape))
         return replace(states, vectors=states.vectors * phases[:, None])
 
-    monkeypatch.setattr(sampling, "bloch_states", other_gauge)
+    monkeypatch.setattr("aiida_tdagwph.crystal.bands.bloch_states", other_gauge)
     other = wse2_run(6, 60, **tables)
     assert np.abs(other["coherence/KQ"] - coarse["coherence/KQ"]).max() > 0.1 * np.abs(coarse["coherence/KQ"]).max()
     spectra = "arpes/conduction", "arpes/valence", "clamped/arpes/conduction", "valley_spectra/Q"

@@ -42,6 +42,7 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
         assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
 
 
+@pytest.mark.slow
 def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "30", "--no-probe", "--no-phonons", "--kernel", "projected"]
     done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")

@@ -28,7 +28,7 @@ from aiida_tdagwph.nodes import result_folder
 from aiida_tdagwph.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
-from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain
+from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain, gw_parts
 from aiida_tdagwph.workflows.protocols import protocol_inputs
 
 # option, the run-file key that it sets, type, help. An option that is left out keeps the key's default.
@@ -142,8 +142,7 @@ def make_builder(arguments: argparse.Namespace) -> Any:
     kernel = arguments.kernel
     name = arguments.material or ("wse2-gw" if kernel == "projected" else "wse2")
     source = wse2_structure() if arguments.from_scratch else stored_material(name)
-    has_gw = source.base.attributes.get("gw", False)
-    parts = ["gw"] * (kernel in ("projected", "explicit") and not has_gw) + ["bse"] * (kernel == "explicit")
+    parts = gw_parts(source, kernel)
     if not (arguments.from_scratch or parts):
         builder: Any = TdagwphWorkChain.get_builder()
         builder.update({"material": source} | ({"kernel": orm.Str(kernel)} if kernel else {}))

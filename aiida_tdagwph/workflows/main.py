@@ -29,6 +29,12 @@ from aiida_tdagwph.workflows.stage import Stage, optional
 KERNELS = "model", "projected", "explicit"
 
 
+def gw_parts(source: orm.StructureData | MaterialData, kernel: str | None, redo: bool = False) -> list[str]:
+    """Which of the namespaces `gw` and `bse` a kernel needs. With `redo`, GW runs in any case."""
+    has_gw = isinstance(source, MaterialData) and source.base.attributes.get("gw", False)
+    return ["gw"] * (redo or (kernel in KERNELS[1:] and not has_gw)) + ["bse"] * (kernel == "explicit")
+
+
 def _kernel(inputs: Mapping[str, Any]) -> str | None:
     return inputs["kernel"].value if "kernel" in inputs else None
 
@@ -118,10 +124,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         overrides = protocols.read_overrides(overrides)
         dynamics = protocols.job_inputs(codes, "tdagwph", dict(options or {})) | {"parameters": dict(parameters or {})}
         inputs: dict[str, Any] = {"dynamics": dynamics}
-        has_gw = isinstance(source, MaterialData) and source.base.attributes.get("gw", False)
-        parts = ["gw"] * ("gw" in overrides or (kernel in KERNELS[1:] and not has_gw)) + ["bse"] * (
-            kernel == "explicit"
-        )
+        parts = gw_parts(source, kernel, redo="gw" in overrides)
         inputs |= protocols.gw_inputs(protocol, codes, parts, dict(options or {}), choices.get("pools", 1))
         inputs |= {} if kernel is None else {"kernel": kernel}
         if isinstance(source, MaterialData):

@@ -22,11 +22,11 @@ _ONE_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"
 _AS_ROOT = " OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"  # as in a container
 
 
-def open_profile(name: str | None) -> str:
-    """Load this profile or the default one, and return its name. If there is none at all, make one."""
+def open_profile(name: str | None, create: bool = True) -> str:
+    """Load this profile or the default one, and return its name. If there is none at all, `create` one."""
     config = get_config(create=True)
     try:
-        if not config.profiles:
+        if create and not config.profiles:
             command = [_own_command("verdi"), "presto", "--profile-name", name or "tdagwph", "--use-zeromq"]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode != 0:
@@ -76,10 +76,15 @@ def has_berkeleygw() -> bool:
 def local_options(ranks: int | None = None) -> dict[str, Any]:
     """The options of Quantum ESPRESSO's jobs: a rank on each core if there is an mpirun, and no limit in time."""
     if ranks is None:
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1024
-        ranks = min(psutil.cpu_count(logical=False) or 1, allowed) if shutil.which("mpirun") else 1
+        ranks = usable_cores() if shutil.which("mpirun") else 1
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": ranks}
     return {"resources": resources, "withmpi": ranks > 1, "max_wallclock_seconds": 30 * 86400}
+
+
+def usable_cores() -> int:
+    """The physical ones that this process may run on."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1024
+    return min(psutil.cpu_count(logical=False) or 1, allowed)
 
 
 def _is_serial(executable: Path) -> bool:

@@ -6,6 +6,8 @@ from scipy import optimize
 from aiida_tdagwph.crystal.arrays import Floats
 
 LEAST_TRANSFER = 0.02  # of the electrons; a smaller change of the valleys' shares counts as none
+EARLY_TRANSFER = 0.1  # a target that holds this share with no such change got it while the pump was on
+FEWEST_DELAYS = 6
 
 
 def peak_time(times: Floats, values: Floats) -> float:
@@ -50,12 +52,25 @@ def decay_rate(times: Floats, values: Floats) -> float:
     return float(-np.polyfit(times, np.log(values), 1, w=values / values.max())[0])
 
 
+def transfer_verdict(share: Floats) -> str:
+    """Why `fit_transfer` has found no time in the source's share, which begins at the pump's end."""
+    if len(share) < FEWEST_DELAYS:
+        return "too short"
+    if _fall(share) >= LEAST_TRANSFER:
+        return "too slow"
+    return "none" if share[len(share) // 2 :].mean() > 1 - EARLY_TRANSFER else "within the pump"
+
+
+def _fall(share: Floats) -> float:
+    return float(share[0] - share[len(share) // 2 :].mean())
+
+
 def fit_transfer(times: Floats, share: Floats) -> tuple[float, float]:
     """τ and f of the two-valley model, in which the source's share is f + (x − f) exp(−t/τ).
 
     Its rate out of the source is (1 − f)/τ, and its rate back f/τ.
     """
-    if len(times) < 6 or share[0] - share[len(share) // 2 :].mean() < LEAST_TRANSFER:
+    if len(times) < FEWEST_DELAYS or _fall(share) < LEAST_TRANSFER:
         return np.nan, np.nan
     elapsed = times - times[0]
     fit = optimize.least_squares(

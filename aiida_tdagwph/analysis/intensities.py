@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer, peak_time
+from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer, peak_time, transfer_verdict
 from aiida_tdagwph.analysis.populations import crossing_time
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
@@ -89,14 +89,21 @@ def intensity_summary(result: Result) -> dict[str, Any]:
         keys = ["late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
         summary |= headline("intensity_crossing_time_fs", bootstrap(partial(crossing_time, times), *pair))
         summary |= headline(keys, jackknife(partial(_transfer, times, *pulses), *pair))
+        source, target = (own.mean(axis=0) for own in pair)
+        moving = _alive(source + target) & (times >= pulses[0])
+        verdict = transfer_verdict(source[moving] / (source + target)[moving])
+        summary["transfer"] = "fitted" if summary["transfer_time_fs"] is not None else verdict
     return summary
+
+
+def _alive(intensity: Floats) -> Mask:
+    return intensity > 1e-12 * intensity.max()
 
 
 def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats, target: Floats) -> list[float]:
     """The share of the source's decay that is transfer is k/(k + γ), where γ is the decay rate of both together."""
     both = source + target
-    alive = both > 1e-12 * both.max()
-    late, moving, settled = (alive & (times >= start) for start in (LATE, pump_end, pump_end + probe_width))
+    late, moving, settled = (_alive(both) & (times >= start) for start in (LATE, pump_end, pump_end + probe_width))
     lit = late.any() and target[late].sum() > VISIBLE * both[late].sum()
     time, final = fit_transfer(times[moving], source[moving] / both[moving])
     rate, decay = (1 - final) / time, decay_rate(times[settled], both[settled])

@@ -9,6 +9,13 @@ from aiida_tdagwph.crystal.grid import Grid
 from aiida_tdagwph.formats.result_file import Result
 
 FEW = 8  # trajectories; with fewer, a standard error is itself uncertain by more than a quarter
+# For a summary's `transfer`, where it has no time.
+VERDICTS = {
+    "none": "no transfer",
+    "within the pump": "within the pump",
+    "too slow": "slower than the run",
+    "too short": "run too short",
+}
 
 
 def format_summary(result: Result) -> str:
@@ -42,6 +49,17 @@ def format_fit(fit: LifetimeFit) -> str:
     """One line for a terminal."""
     quality = "" if fit.reduced_chi_square is None else f"; χ² per degree of freedom {fit.reduced_chi_square:.2f}"
     return f'Lifetime {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs, from {fit.points} points of "{fit.curve}"{quality}'
+
+
+def format_duration(seconds: float) -> str:
+    """In the unit that suits it."""
+    return (
+        f"{seconds:.0f} s"
+        if seconds < 180
+        else f"{seconds / 60:.0f} min"
+        if seconds < 7200
+        else f"{seconds / 3600:.1f} h"
+    )
 
 
 def phonon_label(result: Result) -> str:
@@ -89,7 +107,8 @@ def _probe_rows(result: Result) -> list[tuple[str, str]]:
         },
         "Last widths": {f"final_{v.lower()}_width_ev": (f"{{}} meV in {v}", 0, 1000) for v in result.valleys},
     }.items():
-        if phrases := _phrases(summary, templates):
+        verdict = VERDICTS.get(summary.get("transfer", "")) if title == "Transfer" else None
+        if phrases := [*filter(None, [verdict]), *_phrases(summary, templates)]:
             rows.append((title, ", ".join(phrases)))
     return rows
 

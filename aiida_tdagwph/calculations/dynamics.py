@@ -26,6 +26,11 @@ FILE_PORTS = {
     "amplitudes": ("phonons", "amplitudes", "amplitudes.h5"),
     "field": ("pump", "table", "field.csv"),
 }
+# A daemon that dies before it has noted a job's number submits the job again, in the same folder.
+# And a scheduler kills the engine as soon as the script has ended, so the script outlasts SIGTERM.
+_PROLOGUE = f"""exec 9>.lock; flock 9 2>/dev/null || true
+if [ -e {RESULT_FILE} ]; then exit 0; fi
+trap : TERM"""
 
 
 def job_settings(inputs: Mapping[str, Any]) -> Settings:
@@ -60,37 +65,12 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
     return None
 
 
-class DynamicsCalculation(CalcJob):
-    """TD-aGW-ph dynamics of one Material or System under one pump."""
+class ResultCalculation(CalcJob):
+    """A job of `tdagwph` that leaves a Result file."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, required=False, help="The crystal.")
-        spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
-        spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
-        spec.input("field", valid_type=orm.SinglefileData, required=False, help="The pump as a table.")
-        spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
-        spec.input(
-            "extend",
-            valid_type=orm.FolderData,
-            required=False,
-            help="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
-        )
-        spec.input(
-            "parent_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
-        )
-        spec.input(
-            "metadata.options.checkpoint_every_seconds",
-            valid_type=(int, float),
-            default=600,
-            help="How much work a job that is killed without warning can lose.",
-        )
-        generic = spec.inputs.validator
-        spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
         options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = "tdagwph.dynamics"
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
@@ -123,18 +103,55 @@ class DynamicsCalculation(CalcJob):
         ):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
 
+    def _job(self, *arguments: str) -> CalcInfo:
+        code = CodeInfo()
+        code.code_uuid, code.cmdline_params = self.inputs.code.uuid, [*arguments, "--output", RESULT_FILE]
+        code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
+        job = CalcInfo()
+        job.codes_info, job.retrieve_list, job.prepend_text = [code], [RESULT_FILE, OUTPUT_FILE, LOG_FILE], _PROLOGUE
+        return job
+
+
+class DynamicsCalculation(ResultCalculation):
+    """TD-aGW-ph dynamics of one Material or System under one pump."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("material", valid_type=MaterialData, required=False, help="The crystal.")
+        spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
+        spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
+        spec.input("field", valid_type=orm.SinglefileData, required=False, help="The pump as a table.")
+        spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
+        spec.input(
+            "extend",
+            valid_type=orm.FolderData,
+            required=False,
+            help="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
+        )
+        spec.input(
+            "parent_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
+        )
+        spec.input(
+            "metadata.options.checkpoint_every_seconds",
+            valid_type=(int, float),
+            default=600,
+            help="How much work a job that is killed without warning can lose.",
+        )
+        generic = spec.inputs.validator
+        spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
+
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         """Write the run file, and copy the input files straight from their nodes."""
         with folder.open(RUN_FILE, "wb", encoding=None) as file:
             tomli_w.dump(job_settings(self.inputs).in_effect(), file)
-        code = CodeInfo()
-        code.code_uuid = self.inputs.code.uuid
-        code.cmdline_params = ["run", RUN_FILE, "--output", RESULT_FILE, "--checkpoint", CHECKPOINT, *self._limits()]
-        code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
+        job = self._job("run", RUN_FILE, "--checkpoint", CHECKPOINT, *self._limits())
+        (code,) = job.codes_info
         if "withmpi" not in self.options and self.inputs.code.with_mpi is None:
             code.withmpi = rank_counts(self.node)[0] > 1
-        job = CalcInfo()
-        job.codes_info = [code]
         files = {port: self.inputs[port] for port in FILE_PORTS if port in self.inputs}
         job.local_copy_list = [(node.uuid, node.filename, FILE_PORTS[port][2]) for port, node in files.items()]
         if "extend" in self.inputs:
@@ -143,7 +160,6 @@ class DynamicsCalculation(CalcJob):
         if "parent_folder" in self.inputs:
             parent = self.inputs.parent_folder
             job.remote_copy_list = [(parent.computer.uuid, f"{parent.get_remote_path()}/{CHECKPOINT}", CHECKPOINT)]
-        job.retrieve_list = [RESULT_FILE, OUTPUT_FILE, LOG_FILE]
         return job
 
     def _limits(self) -> list[str]:

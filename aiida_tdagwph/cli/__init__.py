@@ -1,5 +1,6 @@
 """The `tdagwph` command. It imports AiiDA only for a node or the set-up, so it runs where there is no profile."""
 
+import importlib
 import time
 import traceback
 from typing import Any
@@ -7,20 +8,31 @@ from typing import Any
 import click
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.cli.dvscf import dvscf
-from aiida_tdagwph.cli.estimate import estimate
-from aiida_tdagwph.cli.import_berkeleygw import import_berkeleygw
-from aiida_tdagwph.cli.import_epw import import_epw
-from aiida_tdagwph.cli.import_gwpt import import_gwpt
-from aiida_tdagwph.cli.results import export, fit, merge, plot
-from aiida_tdagwph.cli.run import run
-from aiida_tdagwph.cli.selftest import selftest
-from aiida_tdagwph.cli.setup import setup
-from aiida_tdagwph.engine.ranks import World
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
 
-class _Commands(click.Group):
+# For each command, its module. One is imported only when it is called, since the engine takes a second to load.
+_MAIN = {name: name for name in ("run", "estimate", "selftest", "setup", "campaign", "dvscf")}
+_MAIN |= dict.fromkeys(("merge", "plot", "export", "fit"), "results")
+_IMPORTS = {name: f"import_{name}" for name in ("epw", "berkeleygw", "gwpt")}
+
+
+class _Lazy(click.Group):
+    def __init__(self, *arguments: Any, modules: dict[str, str], **settings: Any) -> None:
+        super().__init__(*arguments, **settings)
+        self._modules = modules
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted([*self.commands, *self._modules])
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self._modules:
+            return super().get_command(ctx, cmd_name)
+        members = vars(importlib.import_module(f"{__name__}.{self._modules[cmd_name]}")).values()
+        return next(own for own in members if isinstance(own, click.Command) and own.name == cmd_name)
+
+
+class _Commands(_Lazy):
     """Prints the package's errors as one labelled line, which the AiiDA parser reads too."""
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -35,26 +47,21 @@ class _Commands(click.Group):
                 traceback.print_exc()
                 ctx.meta["world"].abort(1)
             raise
-        world = ctx.meta.get("world", World())
-        if world.rank > 0:
+        world = ctx.meta.get("world")
+        if world is not None and world.rank > 0:
             time.sleep(3)  # rank 0 has most likely failed alike, and then ends this one before it says it again
         click.echo(f"{failure.label}: {failure}", err=True)
-        world.abort(failure.exit_status)
+        if world is not None:
+            world.abort(failure.exit_status)
         ctx.exit(failure.exit_status)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Commands, modules=_MAIN, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="tdagwph")
 def main() -> None:
     """Exciton-phonon dynamics by the TD-aGW-ph method."""
 
 
-@main.group("import")
+@main.group("import", cls=_Lazy, modules=_IMPORTS)
 def import_group() -> None:
     """Make a Material or a System from another program's files."""
-
-
-for command in (run, estimate, selftest, merge, plot, export, fit, setup, dvscf):
-    main.add_command(command)
-for command in (import_epw, import_berkeleygw, import_gwpt):
-    import_group.add_command(command)

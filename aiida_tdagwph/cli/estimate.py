@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.cli.options import FiniteRange, memory_option
 from aiida_tdagwph.engine.devices import choose_backend
 from aiida_tdagwph.formats.run_file import read_run_file
@@ -46,18 +47,8 @@ def estimate(run_file: Path, ranks: int, memory: float | None, gpu_gb: float | N
         ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),
         (
             "Time",
-            f"{_duration(setup + rest)}, with {_duration(setup)} of set-up, at this {backend.name}'s present speed",
+            f"{format_duration(setup + rest)}, with {format_duration(setup)} of set-up, at this {backend.name}'s present speed",
         ),
         *(("Warning", message) for message in dict.fromkeys(str(warning.message) for warning in caught)),
     ]
     click.echo("\n".join(f"{name:<13}{text}" for name, text in rows))
-
-
-def _duration(seconds: float) -> str:
-    return (
-        f"{seconds:.0f} s"
-        if seconds < 180
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )

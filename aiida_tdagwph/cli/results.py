@@ -2,10 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,13 +12,13 @@ from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, format_summary
+from aiida_tdagwph.cli.options import profile_option, version_option
 from aiida_tdagwph.errors import TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.csv_export import export_csv
 from aiida_tdagwph.formats.result_file import Result, read_result, write_result
 
 _PATH = click.Path(path_type=Path)
-_profile: Callable[[Any], Any] = click.option("-p", "--profile", help="The AiiDA profile of a node (the default one).")
 
 
 @click.command()
@@ -30,7 +29,7 @@ _profile: Callable[[Any], Any] = click.option("-p", "--profile", help="The AiiDA
 @click.option("--measured", type=_PATH, help="A CSV file of intensities, to be fitted and drawn on Fig. 3.")
 @click.option("--delay", "delays", type=float, multiple=True, help="A snapshot to show, in fs; repeatable.")
 @click.option("--energy", "energies", type=float, multiple=True, help="Of a momentum map, in eV; repeatable.")
-@_profile
+@profile_option
 def plot(
     source: str,
     output: Path,
@@ -56,7 +55,7 @@ def plot(
 @click.command()
 @click.argument("source")
 @click.option("-o", "--output", type=_PATH, default="tables", show_default=True, help="A folder.")
-@_profile
+@profile_option
 def export(source: str, output: Path, profile: str | None) -> None:
     """Write the curves and spectra of SOURCE as CSV. It is a result file, or a node's PK or UUID."""
     click.echo("\n".join(map(str, export_csv(_load(source, profile), output))))
@@ -65,7 +64,7 @@ def export(source: str, output: Path, profile: str | None) -> None:
 @click.command()
 @click.argument("source")
 @click.argument("measured", type=_PATH)
-@_profile
+@profile_option
 def fit(source: str, measured: Path, profile: str | None) -> None:
     """Fit the lifetime of SOURCE, a result file or a node, to the intensities in the CSV file MEASURED."""
     result = _load(source, profile)
@@ -76,7 +75,8 @@ def fit(source: str, measured: Path, profile: str | None) -> None:
 @click.command()
 @click.argument("sources", nargs=-1, required=True)
 @click.option("-o", "--output", type=_PATH, required=True, help="The result file of the whole ensemble.")
-@_profile
+@profile_option
+@version_option
 def merge(sources: tuple[str, ...], output: Path, profile: str | None) -> None:
     """Join the trajectories of SOURCES, which are result files or nodes."""
     check_writable(output)

@@ -43,11 +43,16 @@ class MaterialData(orm.SinglefileData):
     @classmethod
     def get_or_create(cls, source: str | Path) -> Self:
         """The stored node for a bundled name or a path. Equal files share one node."""
+        node = cls.find_or_make(source)
+        return node if node.is_stored else node.store()
+
+    @classmethod
+    def find_or_make(cls, source: str | Path) -> Self:
+        """Likewise, but a new node is not stored."""
         path = locate_material(source).resolve()
         filters = {"attributes.sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
         stored: Self | None = orm.QueryBuilder().append(cls, filters=filters).first(flat=True)
         if stored is None:
             stored = cls(path)
             stored.label = stored.base.attributes.get("name")
-            stored.store()
         return stored

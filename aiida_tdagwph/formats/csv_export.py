@@ -35,7 +35,7 @@ def export_csv(result: Result, folder: str | Path) -> list[Path]:
     for name in sorted(result.quantities.keys() - labels):
         if not (name.startswith(("mean/", "error/")) or name.endswith("_error")):
             members[_row_axes(result, name)].append(name)
-    files = [_write(folder / "summary.csv", ["key", "value"], _summary_rows(result))]
+    files = [write_text_table(folder / "summary.csv", ["key", "value"], _summary_rows(result))]
     for axes, (table, names) in TABLES.items():
         if members[axes]:
             shape = tuple(len(result[name]) for name in names)
@@ -74,7 +74,7 @@ def _rows(columns: list[Floats]) -> Iterator[list[str]]:
 def _summary_rows(result: Result) -> Iterator[list[Any]]:
     entries = result.summary | {f"origin/{key}": value for key, value in result.origin.items()}
     for key, value in (entries | {"warnings": result.warnings, "settings": result.settings}).items():
-        yield [key, json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else _as_text(value)]
+        yield [key, json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value]
 
 
 def _as_text(value: Any) -> Any:
@@ -82,9 +82,12 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in ("=", "+", "-", "@") else value
 
 
-def _write(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> Path:
-    # Only the summary has letters beyond ASCII, which Excel reads right after a byte-order mark.
-    encoding = "utf-8-sig" if path.stem == "summary" else "utf-8"
+def write_text_table(path: Path, header: list[str], rows: Iterable[Sequence[Any]]) -> Path:
+    """One whose cells may hold any text. Excel reads letters beyond ASCII right after a byte-order mark."""
+    return _write(path, header, ([_as_text(cell) for cell in row] for row in rows), "utf-8-sig")
+
+
+def _write(path: Path, header: list[str], rows: Iterable[Sequence[Any]], encoding: str = "utf-8") -> Path:
     with replacing(path) as scratch, scratch.open("w", newline="", encoding=encoding) as file:
         writer = csv.writer(file)
         writer.writerow(map(_as_text, header))

@@ -3,7 +3,7 @@
 import difflib
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -35,16 +35,20 @@ _TABLES: dict[str, type[Table]] = {
 } | {"valleys.discs": DiscTable, "pump.pulses": PulseTable}
 
 
-def read_run_file(path: Path) -> Settings:
-    """Read and check a TOML run file."""
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a file in any encoding, whose true and false may be in any letter case."""
     text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path))
     try:
-        tables = tomllib.loads(text)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"line (\d+)", str(error))
         quoted = ": " + text.split("\n")[int(line[1]) - 1].strip() if line else ""
         raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from error
-    settings = parse_settings(tables, str(path))
+
+
+def read_run_file(path: Path) -> Settings:
+    """Read and check a TOML run file."""
+    settings = parse_settings(read_toml(path), str(path))
     if settings.path is not None and not "".join(settings.path.labels or ()).isascii() and not is_unicode(path):
         raise InputError(f"{path}: [path] labels has letters that its code page leaves in doubt; save it as UTF-8")
     return settings
@@ -59,8 +63,8 @@ def parse_settings(tables: Mapping[str, Any], source: str = "settings") -> Setti
         raise InputError(f"{source}: " + "; ".join(problems)) from None
 
 
-def lower_keys(table: Mapping[str, Any], source: str) -> dict[str, Any]:
-    """A copy with every key in lower case."""
+def lower_keys(table: Mapping[str, Any], source: str, keep: Collection[str] = ()) -> dict[str, Any]:
+    """A copy with every key in lower case, but for those within the tables named in `keep`."""
     lowered: dict[str, Any] = {}
     for key, value in table.items():
         name = str(key).strip().lower()
@@ -68,7 +72,7 @@ def lower_keys(table: Mapping[str, Any], source: str) -> dict[str, Any]:
             raise InputError(f'{source}: "{name}" is given twice, in different letter case')
         if isinstance(value, list | tuple):
             value = [lower_keys(item, source) if isinstance(item, Mapping) else item for item in value]
-        lowered[name] = lower_keys(value, source) if isinstance(value, Mapping) else value
+        lowered[name] = lower_keys(value, source, keep) if isinstance(value, Mapping) and name not in keep else value
     return lowered
 
 

@@ -9,6 +9,7 @@ from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_han
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.nodes import load_result
+from aiida_tdagwph.workflows.once import SubmitsOnce
 
 __all__ = ["DynamicsBaseWorkChain", "load_result"]
 
@@ -26,7 +27,7 @@ _FINAL = {
 STALLS = 2  # jobs in a row that may end without a sign of progress
 
 
-class DynamicsBaseWorkChain(BaseRestartWorkChain):
+class DynamicsBaseWorkChain(SubmitsOnce, BaseRestartWorkChain):
     """Runs `DynamicsCalculation`, and goes on from its checkpoint if it runs out of time or is lost."""
 
     _process_class = DynamicsCalculation

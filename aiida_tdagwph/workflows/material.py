@@ -49,6 +49,17 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     return folders.computer_problem(codes, [node for node in nodes if isinstance(node, orm.RemoteData)])
 
 
+def take_over_stages(builder: ProcessBuilder, run: orm.ProcessNode, redo: Collection[str] = ()) -> None:
+    """Put the folders that a run has made or was given in the place of their stages."""
+    for stage, name in zip(STAGES, _FOLDERS, strict=False):
+        builder.pop(name, None)
+        folder = next((own[name] for own in (run.outputs, run.inputs) if name in own), None)
+        if folder is not None and stage not in redo:
+            builder[name] = dict(folder) if stage == "phonons" else folder
+            for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
+                builder.pop(port, None)
+
+
 class MaterialWorkChain(ProtocolMixin, Stage):
     """A stage whose folder is given does not run. The folders of finished stages are outputs even after a failure."""
 
@@ -111,15 +122,9 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         runs = [own for own in (node, *node.called) if own.process_label == cls.__name__]
         if not runs or set(redo) - {"wannier", "phonons"}:
             raise InputError(f'node {node.pk} must have run a {cls.__name__}; `redo` takes "wannier" and "phonons"')
-        builder, known = runs[0].get_builder_restart(), (runs[0].outputs, runs[0].inputs)
+        builder = runs[0].get_builder_restart()
         builder.pop("stop_after", None)
-        for stage, name in zip(STAGES, _FOLDERS, strict=False):
-            builder.pop(name, None)
-            folder = next((own[name] for own in known if name in own), None)
-            if folder is not None and stage not in redo:
-                builder[name] = dict(folder) if stage == "phonons" else folder
-                for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
-                    builder.pop(port, None)
+        take_over_stages(builder, runs[0], redo)
         return builder
 
     def check_inputs(self) -> ExitCode | None:

@@ -24,7 +24,7 @@ FILE = Path(__file__).with_suffix(".yaml")
 GW_FILE = FILE.with_name("gw_protocols.yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
-_JOBS = {  # where each job's inputs are, and its code
+JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
     ("ground_state", "scf", "pw"): "pw",
     ("wannier", "nscf", "pw"): "pw",
     ("wannier", "functions", "epw"): "epw",
@@ -99,7 +99,7 @@ def material_inputs(
     choices: Choices,
 ) -> dict[str, Any]:
     """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
-    protocol = _with_jobs(protocol, _JOBS, codes, choices.options, choices.pools)
+    protocol = _with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
     overrides = read_overrides(overrides)
     inputs, layer = merged(protocol, overrides), layer_of(structure)
     q_grid = grid_by_distance(layer, inputs.pop("qpoints_distance"))
@@ -135,11 +135,13 @@ def _with_jobs(
     inputs: dict[str, Any], jobs: Mapping[Any, str], codes: Mapping[str, Any], options: dict[str, Any], pools: int
 ) -> dict[str, Any]:
     for path, name in jobs.items():
-        job = job_inputs(codes, name, options, pools)
-        for key in reversed(path):
-            job = {key: job}
-        inputs = merged(inputs, job)
+        inputs = merged(inputs, nested(path, job_inputs(codes, name, options, pools)))
     return inputs
+
+
+def nested(path: tuple[str, ...], inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs within these namespaces, the outermost first."""
+    return {path[0]: nested(path[1:], inputs)} if path else inputs
 
 
 def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], pools: int = 1) -> dict[str, Any]:

@@ -13,20 +13,21 @@ from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
 from aiida_tdagwph.formats.espresso_logs import fatal_error
 from aiida_tdagwph.workflows.folders import job_log
+from aiida_tdagwph.workflows.once import SubmitsOnce
 
 _PH, _EPW = PhPointCalculation.exit_codes, EpwCalculation.exit_codes
 WEAKEST_MIXING = 0.05
 MOST_ITERATIONS = 100  # that ph.x 6.7 allows
 
 
-class PhPointWorkChain(PhBaseWorkChain):
+class PhPointWorkChain(SubmitsOnce, PhBaseWorkChain):
     """aiida-quantumespresso's, for one q. A job only ever goes on from one that stopped in good order."""
 
     _process_class = PhPointCalculation
 
     @classmethod
     def define(cls, spec: Any) -> None:
-        super().define(spec)  # type: ignore[no-untyped-call]
+        super().define(spec)
         spec.expose_outputs(PhPointCalculation)
 
     def create_merged_output(self) -> None:
@@ -63,7 +64,7 @@ class PhPointWorkChain(PhBaseWorkChain):
         return ProcessHandlerReport(True)
 
 
-class _Repeating(BaseRestartWorkChain):
+class _Repeating(SubmitsOnce, BaseRestartWorkChain):
     """For a program that cannot go on from the middle, so that each job begins anew. All have epw.x's exit codes."""
 
     _namespace = "job"

@@ -5,10 +5,11 @@ from typing import Any
 
 from aiida import orm
 from aiida.common import AttributeDict
-from aiida.engine import ExitCode, WorkChain
+from aiida.engine import ExitCode
 
 from aiida_tdagwph.formats.espresso_logs import fatal_error
 from aiida_tdagwph.workflows.folders import job_log
+from aiida_tdagwph.workflows.once import SubmitsOnce
 
 EXIT_CODES = {
     "ERROR_INVALID_STRUCTURE": (501, "The structure is no monolayer that can be computed"),
@@ -59,7 +60,7 @@ def define_concurrency(spec: Any) -> None:
     )
 
 
-class Stage(WorkChain):
+class Stage(SubmitsOnce):
     """Each has all the exit codes, so that a parent ends with the same one as its child."""
 
     @classmethod

@@ -1,6 +1,7 @@
 import pytest
 from aiida.engine.daemon import get_daemon_client
 
+from aiida_tdagwph.campaign.daemon import start_daemon
 from tests.models import DATA
 from tests.workflows.crystals import make_pseudos
 
@@ -22,7 +23,7 @@ def daemon(aiida_config, aiida_profile_factory):
         profile.is_test_profile = False  # or the daemon would wait for a child by asking without a pause
         profile.set_option("runner.poll.interval", 2)
         aiida_config.store()
+        start_daemon()
         client = get_daemon_client(profile.name)
-        client.start_daemon(timeout=60)
         yield client
         client.stop_daemon(timeout=60)

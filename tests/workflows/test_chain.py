@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from aiida import orm
 from aiida.engine import submit
-from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 from matplotlib.image import imread
 
+from aiida_tdagwph.campaign.daemon import start_daemon
 from aiida_tdagwph.crystal.phonons import normal_modes
 from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
 from aiida_tdagwph.units import WAVENUMBER
@@ -102,9 +102,7 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon
     wait(lambda: len(jobs(node, "Ph")) > 2 or node.is_terminated)
     daemon.stop_daemon(timeout=60)
     assert not node.is_terminated
-    daemon.start_daemon(timeout=60)
-    get_manager().reset_broker()  # the new broker has new sockets
-    get_manager().reset_runner()
+    assert start_daemon()
     assert finished(node).is_finished_ok, node.exit_message
     assert jobs(node, "Ph")[1].exit_status == 400
     assert not jobs(node, "Pw")

@@ -44,7 +44,9 @@ def save_figures(
     with matplotlib.rc_context(STYLE):
         figures = {name: possible[name]() for name in names or possible}
         make_folder(Path(folder))
-        return [_save(figure, Path(folder) / f"{name}.{end}") for name, figure in figures.items() for end in formats]
+        return [
+            save_figure(figure, Path(folder) / f"{name}.{end}") for name, figure in figures.items() for end in formats
+        ]
 
 
 def check_figure_path(path: str | Path) -> None:
@@ -59,7 +61,7 @@ def save_overview(result: Result, path: str | Path) -> None:
     """Draw the pulse, the populations and the coherence factors into one file."""
     check_figure_path(path)
     with matplotlib.rc_context(STYLE):
-        _save(overview_figure(result), Path(path))
+        save_figure(overview_figure(result), Path(path))
 
 
 def _possible(
@@ -79,7 +81,8 @@ def _possible(
     return {name: partial(draw, result) for name, (allowed, draw) in figures.items() if allowed}
 
 
-def _save(figure: Figure, path: Path) -> Path:
+def save_figure(figure: Figure, path: Path) -> Path:
+    """Whole or not at all, in the format of its suffix."""
     with replacing(path) as scratch:
         figure.savefig(scratch, format=path.suffix[1:].lower())
     figure.set_layout_engine("none")  # further formats keep this layout, which is most of the work

@@ -1,0 +1,85 @@
+"""The work chain that makes a Material from one of a campaign's structures."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ProcessBuilder
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+
+from aiida_tdagwph.campaign.jobs import DFT_KINDS, Place
+from aiida_tdagwph.campaign.sources import Source
+from aiida_tdagwph.formats.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
+from aiida_tdagwph.workflows import folders, protocols
+from aiida_tdagwph.workflows.material import MaterialWorkChain, take_over_stages
+
+# These say how a job runs or what it is called, and leave its numbers alone.
+_INCIDENTAL = {"code", "metadata", "parallelization", "cmdline", "max_concurrent", "max_iterations", "clean_workdir"}
+
+
+def material_builder(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> ProcessBuilder:
+    """It runs one job at a time, so that it counts as one of `max_concurrent`."""
+    dft, entry = campaign.keys.dft or DftTable(), source.entry
+    codes = {JOB_KINDS[kind]: places[kind].code for kind in DFT_KINDS}
+    gap = entry.model_dump(include={"gap_ev", "gap_source"}, exclude_none=True)
+    overrides: dict[str, Any] = {
+        "clean_workdir": campaign.keys.clean_workdir,
+        "ground_state": {
+            "scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": dft.cutoff_ry} if dft.cutoff_ry else {}}}}
+        },
+        "phonons": {"max_concurrent": 1},
+        "coupling": {"properties": {"name": source.name} | gap},
+    }
+    for path, name in protocols.JOBS.items():
+        place = places["conversion" if name == "tdagwph" else name]
+        job = place.inputs if name == "tdagwph" else protocols.job_inputs(codes, name, place.options, place.pools)
+        overrides = recursive_merge(overrides, protocols.nested(path, job))
+    folder = campaign.path.parent / Path(dft.pseudos or "").expanduser()
+    assert isinstance(source.crystal, orm.StructureData)
+    return MaterialWorkChain.get_builder_from_protocol(
+        codes,
+        source.crystal,
+        dft.protocol,
+        recursive_merge(overrides, protocols.read_overrides(dft.overrides)),
+        spin_orbit=dft.spin_orbit,
+        relax=source.is_guess or dft.relax,
+        pseudos=folder if dft.pseudos and folder.is_dir() else dft.pseudos,
+    )
+
+
+def material_key(builder: ProcessBuilder) -> str:
+    """Two parts: that of the stages up to the phonons, and that of the last."""
+    inputs = _plain(builder._inputs(prune=True))
+    last = inputs.pop("coupling")
+    last["properties"].pop("name")
+    inputs["wannier"].pop("tolerance_ev", None)  # so that a looser one goes on from the ground state
+    return f"{fingerprint(inputs)}-{fingerprint(last)[:8]}"
+
+
+def resume(builder: ProcessBuilder, earlier: orm.ProcessNode) -> None:
+    """Take over what an earlier run with the same first part of its key has left on the same computer."""
+    given = [own["scf_folder"] for own in (earlier.outputs, earlier.inputs) if "scf_folder" in own]
+    if given and not folders.scf_problem(given[0]) and not folders.computer_problem([builder.phonons.ph.code], given):
+        refused = earlier.exit_status == MaterialWorkChain.exit_codes.ERROR_UNSUITABLE_FOLDER.status
+        if not refused and not given[0].is_empty:  # a cluster purges its scratch without telling AiiDA
+            take_over_stages(builder, earlier)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, orm.Dict):
+        value = value.get_dict()
+    if isinstance(value, Mapping):
+        kept = {key: _plain(own) for key, own in value.items() if key.lower() not in _INCIDENTAL}
+        return {key: own for key, own in kept.items() if own != {}}
+    if isinstance(value, orm.StructureData):
+        layer, masses = folders.layer_of(value), sorted({round(kind.mass, 4) for kind in value.kinds})
+        return [layer.symbols, masses, *((np.round(own, 4) + 0.0).tolist() for own in (layer.lattice, layer.positions))]
+    if isinstance(value, orm.KpointsData):
+        return value.get_kpoints_mesh()
+    if isinstance(value, orm.SinglefileData):
+        return value.base.attributes.get("md5")
+    if isinstance(value, orm.Node):
+        return _plain(value.base.attributes.all)
+    return float(value) if type(value) is int else value

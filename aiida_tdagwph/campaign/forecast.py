@@ -1,0 +1,150 @@
+"""What a campaign has left to do, and the disk and memory which that needs."""
+
+import math
+import warnings
+from collections import Counter
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from tabulate import tabulate
+
+from aiida_tdagwph.analysis.report import format_duration
+from aiida_tdagwph.campaign.crystals import material_builder
+from aiida_tdagwph.campaign.ledger import Ledger, find_group
+from aiida_tdagwph.campaign.plan import Task
+from aiida_tdagwph.campaign.sweep import Part, Sweep
+from aiida_tdagwph.crystal.footprint import espresso_footprint, irreducible_count
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.material_file import locate_material
+from aiida_tdagwph.formats.projection_table import resolve_projections
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.preparation.coarse import coarse_problem
+from aiida_tdagwph.preparation.plan import PROGRAM, Forecast
+from aiida_tdagwph.preparation.problem import pose_problem, result_memory
+from aiida_tdagwph.workflows import folders
+from aiida_tdagwph.workflows.ground_state import count_electrons, input_problem
+
+STAND_IN = "wse2"  # for a Material that is not yet computed
+_TITLES = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one task. Sizes are in bytes."""
+
+    jobs: int
+    memory: float  # of its largest job, on one rank
+    scratch: float  # on the computer
+    stored: float  # in AiiDA's repository
+    seconds: float = math.nan
+
+
+def format_forecast(sweep: Sweep, retry: bool) -> str:
+    """The text of a dry run."""
+    ledger = Ledger(find_group(sweep.campaign.name), sweep.plan)
+    due = ledger.tasks("waiting", *(("failed", "blocked") if retry else ()))
+    costs, problems = _Costs(sweep), {task.title: task.refusal for task in sweep.plan.tasks.values() if task.refusal}
+    lines, total = [], 0
+    for kind, title in _TITLES.items():
+        known = []
+        for task in (own for own in due if own.kind == kind and own.refusal is None):
+            try:
+                known.append(costs.of(task))
+            except InputError as error:
+                problems[task.title.partition(",")[0]] = str(error)
+        if count := sum(task.kind == kind for task in sweep.plan.tasks.values()):
+            sizes = [
+                max((c.memory for c in known), default=0),
+                sum(c.scratch for c in known),
+                sum(c.stored for c in known),
+            ]
+            total += (jobs := sum(cost.jobs for cost in known))
+            place = sweep.places["ph" if kind == "material" else kind]
+            lines.append([title, count, len(known), jobs, *map(_size, sizes), place])
+    header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
+    materials = [
+        [own.name, f"{'stored' if isinstance(own.crystal, MaterialData) else 'DFT'}, from {own.origin}"]
+        for own in sweep.sources
+    ]
+    states, keys = Counter(ledger.states.values()), sweep.campaign.keys
+    seconds = sum(cost.seconds for task in due if task.kind == "dynamics" and (cost := costs.known.get(task.key)))
+    text = [
+        tabulate(materials, tablefmt="plain", disable_numparse=True),
+        "",
+        tabulate(lines, header),
+        "",
+        f"{len(sweep.plan.rows)} rows; {total} jobs, at most {keys.max_concurrent} at a time, and more if any restarts.",
+        f"Tasks from before: {states['done']} done, {states['running']} running, {states['failed']} failed.",
+        *[f"The dynamics would take about {format_duration(seconds)} in all, on this machine."] * bool(seconds),
+        *["The bundled WSe2 stands in for each Material that is not yet computed."] * costs.guessed,
+        *(f"Will fail: {title}: {problem}" for title, problem in problems.items()),
+        "Nothing was submitted.",
+    ]
+    return "\n".join(text)
+
+
+class _Costs:
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.guessed = sweep, False
+        self.known: dict[str, Cost] = {}
+        self._runs: dict[Any, Cost | InputError] = {}
+
+    def of(self, task: Task) -> Cost:
+        if task.key not in self.known:
+            self.known[task.key] = getattr(self, f"_{task.kind}")(task)
+        return self.known[task.key]
+
+    def _material(self, task: Task) -> Cost:
+        builder: Any = material_builder(self.sweep.campaign, self.sweep.structures[task.key], self.sweep.places)
+        stage, layer = builder.ground_state, folders.layer_of(builder.structure)
+        system, grids = (
+            stage.scf.pw.parameters["SYSTEM"],
+            [folders.grid_of(builder[own]) for own in ("kpoints", "qpoints")],
+        )
+        if problem := input_problem(builder.structure, stage.pseudos, system):
+            raise InputError(str(problem[1]))
+        spinors = bool(system.get("noncolin"))
+        filled = count_electrons(layer, stage.pseudos) // (1 if spinors else 2)
+        table = resolve_projections(dict(builder.wannier.get("projections", {})), layer, filled, spinors)
+        bands = filled, table.bands.stop + table.extra_bands, table.functions
+        sizes = espresso_footprint(layer, system["ecutwfc"], spinors, *bands, *grids)
+        # pw.x for the trial, scf, nscf and valleys; ph.x for the list and each q; epw.x and tdagwph twice each
+        trial, relax = stage.get("check_magnetism", True), stage._inputs(prune=True).get("relax")
+        return Cost(3 + bool(trial) + 2 * bool(relax) + 1 + irreducible_count(layer, grids[1]) + 4, *sizes)
+
+    def _dynamics(self, task: Task) -> Cost:
+        """Temperature and substrate hardly change the cost, so a few seconds' survey serves them all."""
+        part = self.sweep.parts[task.key]
+        crystal = part.source.crystal if isinstance(part.source.crystal, MaterialData) else None
+        self.guessed |= crystal is None
+        key = crystal and crystal.uuid, part.pump, (count := part.tables["phonons"]["trajectories"])
+        if key not in self._runs:
+            try:
+                self._runs[key] = self._survey(part, crystal, count)
+            except InputError as error:
+                self._runs[key] = error
+        if isinstance(cost := self._runs[key], InputError):
+            raise cost
+        return cost
+
+    def _survey(self, part: Part, crystal: MaterialData | None, count: int) -> Cost:
+        folder, hottest = self.sweep.campaign.path.parent, max(self.sweep.campaign.keys.temperatures_k or [0])
+        tables = part.tables | {"phonons": part.tables["phonons"] | ({"temperature_k": hottest} if hottest else {})}
+        source = crystal.as_path() if crystal else nullcontext(locate_material(STAND_IN))
+        with source as path, warnings.catch_warnings(action="ignore"):
+            settings, size = parse_settings(tables | {"material": str(path)}), path.stat().st_size
+            problem = coarse_problem(settings, folder) or pose_problem(settings, folder, exact_excitons=False)[0]
+            forecast = Forecast(settings, problem, folder, timed=True)
+        needs, result = forecast.needs(1), result_memory(problem, forecast.trajectories, len(forecast.grid)) / 2
+        return Cost(1, needs.host + needs.device, size + result, 1.5 * result, sum(forecast.seconds([1], Backend())))
+
+    def _merge(self, task: Task) -> Cost:
+        result = sum(self.of(self.sweep.plan.tasks[key]).stored for key in task.needs) / 1.5
+        return Cost(1, PROGRAM + 3 * result, 2 * result, 1.5 * result)
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e9:.1f} GB" if size >= 3e8 else f"{math.ceil(size / 1e6)} MB"

@@ -1,0 +1,104 @@
+"""Where each kind of job runs, and with which options."""
+
+import difflib
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from aiida import orm
+from aiida.common.exceptions import AiidaException
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
+
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.computer import local_code, local_codes, local_options, usable_cores
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.campaign_file import JOB_KINDS, CampaignFile
+from aiida_tdagwph.workflows.folders import computer_problem
+from aiida_tdagwph.workflows.protocols import WALL_TIME
+
+DFT_KINDS = "pw", "ph", "epw", "conversion"
+_SHARE_OF_ALL = {"resources", "withmpi", "mpirun_extra_params"}  # which the serial jobs leave alone
+
+
+@dataclass(frozen=True)
+class Place:
+    code: orm.AbstractCode
+    options: dict[str, Any]
+    pools: int
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """Of a job of `tdagwph`."""
+        return {"code": self.code, "metadata": {"options": dict(self.options)}}
+
+    def __str__(self) -> str:
+        queue = self.options.get("queue_name")
+        return self.code.full_label + (f", queue {queue}" if queue else "")
+
+
+def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
+    """By kind of job; those of Quantum ESPRESSO only with `dft`. What the file leaves out runs on this machine."""
+    espresso = cache(local_codes)
+    places = {}
+    for kind in [own for own in JOB_KINDS if dft or own not in DFT_KINDS]:
+        own = _table(campaign, kind)
+        label, computer, pools = own.pop("code", None), own.pop("computer", None), own.pop("pools", 1)
+        label = label or (computer and f"{JOB_KINDS[kind]}@{computer}")
+        try:
+            _check_options(own, kind)
+            if label is None:
+                code = local_code() if JOB_KINDS[kind] == "tdagwph" else espresso()[kind]
+                options = recursive_merge(_local_options(kind, campaign.keys.max_concurrent), own)
+                if "resources" in own and "withmpi" not in own:
+                    options.pop("withmpi", None)
+            else:
+                code, options = orm.load_code(label), {"max_wallclock_seconds": WALL_TIME} | own
+            if code.computer is None or not code.computer.is_configured:
+                raise InputError(f"the computer of {code.full_label} is not configured; see `verdi computer configure`")
+        except (InputError, AiidaException) as error:
+            raise InputError(f"{campaign.path}: [jobs.{kind}]: {error}") from error
+        if JOB_KINDS[kind] == "tdagwph":
+            options = _with_resources(options, code.computer)
+        places[kind] = Place(code, options, pools)
+    if problem := dft and computer_problem(places[kind].code for kind in DFT_KINDS):
+        raise InputError(f"{campaign.path}: [jobs]: {problem}. Each can have its own queue")
+    return places
+
+
+def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
+    shared, own = (
+        table.model_dump(exclude_none=True) if (table := campaign.keys.jobs.get(name)) else {} for name in ("all", kind)
+    )
+    if "code" in shared:
+        raise InputError(f"{campaign.path}: [jobs.all] takes a `computer`; a `code` belongs to one kind of job")
+    if kind in ("conversion", "merge"):
+        shared = {key: value for key, value in shared.items() if key not in _SHARE_OF_ALL}
+    return shared | own
+
+
+def _check_options(options: dict[str, Any], kind: str) -> None:
+    ports = DynamicsCalculation.spec().inputs["metadata"]["options"]
+    known = ports.keys() - ({"checkpoint_every_seconds"} if kind != "dynamics" else set())
+    for key, value in options.items():
+        if key not in known:
+            close = difflib.get_close_matches(key, [*known, "code", "computer", "pools"], 1)
+            raise InputError(f'"{key}" is no option of this job' + "".join(f'; did you mean "{own}"?' for own in close))
+        if error := ports[key].validate(value):
+            raise InputError(f"{key} = {value!r}: {error.message}")
+
+
+def _local_options(kind: str, concurrent: int) -> dict[str, Any]:
+    """Each of the jobs that run side by side gets its share of the cores."""
+    if JOB_KINDS[kind] != "tdagwph":
+        return local_options(max(1, local_options()["resources"]["num_mpiprocs_per_machine"] // concurrent))
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(max(1, usable_cores() // concurrent)))
+    return {"environment_variables": threads}
+
+
+def _with_resources(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:
+    """One process, unless the file asks for more. A computer's default is often a whole node."""
+    options = ProtocolMixin.set_default_resources(options, computer.scheduler_type)
+    resources = options.get("resources", {})
+    if "num_machines" in resources and "tot_num_mpiprocs" not in resources:
+        options["resources"] = {"num_mpiprocs_per_machine": 1} | resources
+    return options

@@ -1,0 +1,127 @@
+"""How far a campaign has got. All of it is read from the campaign's AiiDA group, in one query."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from aiida import orm
+
+from aiida_tdagwph.campaign.plan import Plan, Task
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.campaign_file import read_campaign_file
+
+PREFIX = "tdagwph/"  # of the group's label
+PLAN = "tdagwph_plan"  # the group's extra
+TASK, ATTEMPT, RETRIED = "tdagwph_task", "tdagwph_attempt", "tdagwph_retried"  # those of its processes
+State = Literal["waiting", "running", "done", "failed", "blocked"]
+STATES: tuple[State, ...] = "waiting", "running", "done", "failed", "blocked"
+_ATTRIBUTES = "process_state", "exit_status", "exit_message", "exception", "process_status"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    pk: int
+    uuid: str
+    retried: bool | None
+    process_state: str | None
+    exit_status: int | None
+    exit_message: str | None
+    exception: str | None
+    process_status: str | None
+
+    @property
+    def state(self) -> State:
+        if self.process_state not in ("finished", "excepted", "killed"):
+            return "running"
+        return "done" if self.exit_status == 0 else "waiting" if self.retried else "failed"
+
+    @property
+    def cause(self) -> str:
+        """Of a failure."""
+        if self.process_state == "finished":
+            return f"[{self.exit_status}] {self.exit_message}"
+        said = self.exception if self.process_state == "excepted" else self.process_status
+        return ": ".join([self.process_state or "", *(said or "").strip().splitlines()[-1:]])
+
+
+class Ledger:
+    """The state of every task at one moment. A campaign that was never submitted has no `group`."""
+
+    def __init__(self, group: orm.Group | None, plan: Plan) -> None:
+        self.group, self.plan = group, plan
+        self.attempts: defaultdict[str, list[Attempt]] = defaultdict(list)  # of tasks that have left the plan too
+        if group is not None:
+            project = [f"extras.{TASK}", "id", "uuid", f"extras.{RETRIED}", *(f"attributes.{a}" for a in _ATTRIBUTES)]
+            for key, *values in self.processes(project=project).order_by({"process": "id"}).all():
+                self.attempts[key].append(Attempt(*values))
+        self.states: dict[str, State] = {}
+        for key, task in plan.tasks.items():
+            self.states[key] = self._state(task)
+
+    def processes(self, **selection: Any) -> orm.QueryBuilder:
+        """A query for those in the group, with the tag "process"."""
+        assert self.group is not None
+        query = orm.QueryBuilder().append(orm.Group, filters={"id": self.group.pk}, tag="group")
+        return query.append(orm.ProcessNode, with_group="group", tag="process", **selection)
+
+    def _state(self, task: Task) -> State:
+        if (attempts := self.attempts.get(task.key)) and attempts[-1].state != "waiting":
+            return attempts[-1].state
+        if task.refusal is not None:
+            return "failed"
+        return "blocked" if any(self.states[key] in ("failed", "blocked") for key in task.needs) else "waiting"
+
+    def tasks(self, *states: State) -> list[Task]:
+        return [task for key, task in self.plan.tasks.items() if self.states[key] in states]
+
+    def ready(self) -> list[Task]:
+        """Those that can be submitted. Merges end a row and Materials take longest, so both go first."""
+        ready = [task for task in self.tasks("waiting") if all(self.states[key] == "done" for key in task.needs)]
+        return sorted(ready, key=lambda task: ("merge", "material", "dynamics").index(task.kind))
+
+    def node(self, key: str) -> Any:
+        """The process of a task's last attempt."""
+        return orm.load_node(self.attempts[key][-1].pk)
+
+    def latest(self, start: str) -> Any:
+        """The last process that has ended with an exit status, of any task whose key begins so."""
+        own = (attempt for key, tried in self.attempts.items() if str(key).startswith(start) for attempt in tried)
+        pk = max((attempt.pk for attempt in own if attempt.process_state == "finished"), default=None)
+        return pk and orm.load_node(pk)
+
+    def culprit(self, key: str) -> Task:
+        """The task that has failed, where this one has failed or is blocked."""
+        task = self.plan.tasks[key]
+        if self.states[key] == "failed":
+            return task
+        return self.culprit(next(own for own in task.needs if self.states[own] in ("failed", "blocked")))
+
+    def cause(self, task: Task) -> str:
+        """Why a task has failed."""
+        if (attempts := self.attempts.get(task.key)) and attempts[-1].state == "failed":
+            return f"{attempts[-1].cause} (node {attempts[-1].pk})"
+        return f"not submitted: {task.refusal}"
+
+    def row_state(self, key: str) -> State:
+        """That of a row, which runs as soon as anything for it does."""
+        state, needs = self.states[key], self.plan.tasks[key].needs
+        if state == "waiting" and any(self.row_state(own) == "running" for own in needs):
+            return "running"
+        return "failed" if state == "blocked" else state
+
+
+def find_group(name: str) -> orm.Group | None:
+    return orm.QueryBuilder().append(orm.Group, filters={"label": PREFIX + name}, subclassing=False).first(flat=True)
+
+
+def open_ledger(source: str | Path) -> tuple[Ledger, bool]:
+    """That of a campaign file or name, and whether the file has changed since it was last submitted."""
+    path = Path(source)
+    campaign = read_campaign_file(path) if path.is_file() or path.suffix.lower() == ".toml" else None
+    name = campaign.name if campaign else str(source).removeprefix(PREFIX)
+    group = find_group(name)
+    if group is None or PLAN not in group.base.extras.all:
+        raise InputError(f'no campaign "{name}" has been submitted in this profile; see `tdagwph campaign submit`')
+    plan = Plan.from_json(group.base.extras.get(PLAN))
+    return Ledger(group, plan), campaign is not None and campaign.digest != plan.digest

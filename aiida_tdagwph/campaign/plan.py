@@ -1,0 +1,47 @@
+"""What a campaign consists of: its rows, and the tasks that lead to them. The plan is stored with its group."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, Self
+
+from aiida_tdagwph.errors import InputError
+
+VERSION = 1
+Kind = Literal["material", "dynamics", "merge"]
+
+
+@dataclass(frozen=True)
+class Task:
+    """One process. Its key stands for all that decides its result, and is the same whenever that is."""
+
+    key: str
+    kind: Kind
+    title: str
+    needs: tuple[str, ...] = ()  # the keys of tasks that come earlier in the plan
+    refusal: str | None = None  # why it cannot be submitted
+
+
+@dataclass(frozen=True)
+class Row:
+    material: str
+    temperature_k: float | None
+    pump: str
+    substrate: float | None  # None is the Material's own
+    task: str  # the key of the one whose result it shows
+
+
+@dataclass(frozen=True)
+class Plan:
+    digest: str  # of the campaign file
+    tasks: dict[str, Task]
+    rows: list[Row]
+
+    def to_json(self) -> dict[str, Any]:
+        tasks, rows = [asdict(task) for task in self.tasks.values()], [asdict(row) for row in self.rows]
+        return {"format_version": VERSION, "digest": self.digest, "tasks": tasks, "rows": rows}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        if stored["format_version"] > VERSION:
+            raise InputError("the campaign was submitted by a later release; upgrade aiida-tdagwph")
+        tasks = {own["key"]: Task(**own | {"needs": tuple(own["needs"])}) for own in stored["tasks"]}
+        return cls(stored["digest"], tasks, [Row(**own) for own in stored["rows"]])

@@ -1,0 +1,163 @@
+"""From a campaign file to its plan, and to the inputs of each task."""
+
+import io
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ProcessBuilder
+
+from aiida_tdagwph.calculations.merge import MergeCalculation
+from aiida_tdagwph.campaign.crystals import material_builder, material_key, resume
+from aiida_tdagwph.campaign.jobs import find_places
+from aiida_tdagwph.campaign.ledger import Ledger
+from aiida_tdagwph.campaign.plan import Plan, Row, Task
+from aiida_tdagwph.campaign.sources import Source, find_sources
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.formats.campaign_file import CampaignFile, fingerprint
+from aiida_tdagwph.formats.field_file import read_field
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
+
+MOST_JOBS = 20_000
+_INCIDENTAL: dict[str, Any] = {"material": True, "pump": {"table"}, "solver": {"device", "ranks_per_trajectory"}}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One job of dynamics."""
+
+    source: Source
+    pump: str
+    tables: dict[str, Any]
+
+
+class Sweep:
+    """Making one stores no node but this machine's codes."""
+
+    def __init__(self, campaign: CampaignFile) -> None:
+        self.campaign, self.sources = campaign, find_sources(campaign)
+        self._check_size()
+        dft = any(isinstance(source.crystal, orm.StructureData) for source in self.sources)
+        self.places = find_places(campaign, dft)
+        self.plan = Plan(campaign.digest, {}, [])
+        self.structures: dict[str, Source] = {}  # by the key of their task
+        self.parts: dict[str, Part] = {}
+        self._fields = {name: self._field(pump["table"]) for name, pump in campaign.pumps.items() if "table" in pump}
+        for source in self.sources:
+            self._add_rows(source, self._add_material(source))
+        refusals = [task.refusal for task in self.plan.tasks.values() if task.kind == "material"]
+        if len(refusals) == len(self.sources) and len(set(refusals)) == 1 and refusals[0]:
+            raise InputError(f"{campaign.path}: {refusals[0]}")
+
+    def _check_size(self) -> None:
+        keys = self.campaign.keys
+        rows = len(self.sources) * math.prod(
+            len(own or [0]) for own in (keys.temperatures_k, keys.pumps, keys.substrates)
+        )
+        parts = len(self._shares())
+        if (jobs := rows * (parts + (parts > 1))) > MOST_JOBS:
+            raise TooLargeError(
+                f"{self.campaign.path}: its {rows:,} rows need {jobs:,} jobs, and a campaign takes {MOST_JOBS:,}; "
+                "split it, or raise trajectories_per_job"
+            )
+
+    def _shares(self) -> list[range]:
+        """The trajectories of each job. Those that are full stay the same when the ensemble grows."""
+        phonons = parse_settings(self.campaign.run | {"material": "any"}).phonons
+        numbers = range(phonons.first_trajectory, phonons.first_trajectory + phonons.trajectories)
+        size = self.campaign.keys.trajectories_per_job
+        return (
+            [numbers[start : start + size] for start in range(0, len(numbers), size)] if phonons.enabled else [range(1)]
+        )
+
+    def _field(self, name: str) -> orm.SinglefileData:
+        read_field(path := self.campaign.path.parent / Path(name).expanduser())
+        return orm.SinglefileData(io.BytesIO(read_text(path).encode()), filename="field.csv")
+
+    def _add(self, task: Task) -> str:
+        return self.plan.tasks.setdefault(task.key, task).key
+
+    def _add_material(self, source: Source) -> str:
+        """The key of its task, or the digest of a stored Material."""
+        if isinstance(source.crystal, MaterialData):
+            return source.crystal.base.attributes.get("sha256")
+        try:
+            key, refusal = material_key(material_builder(self.campaign, source, self.places)), None
+        except ValueError as error:
+            key, refusal = fingerprint([source.name, source.origin]), str(error)
+        self.structures.setdefault(key, source)
+        return self._add(Task(key, "material", source.name, refusal=refusal))
+
+    def _add_rows(self, source: Source, material: str) -> None:
+        keys, shares = self.campaign.keys, self._shares()
+        lists = (dict.fromkeys(own or [None]) for own in (keys.temperatures_k, self.campaign.pumps, keys.substrates))
+        for temperature, pump, substrate in itertools.product(*lists):
+            tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate)
+            if source.entry.gap_ev is not None and isinstance(source.crystal, MaterialData):
+                tables["bands"] = tables.get("bands", {}) | {"gap_ev": source.entry.gap_ev}
+            settings = parse_settings(tables | {"material": "any"})
+            temperature = settings.phonons.temperature_k if settings.phonons.enabled else None
+            substrate = settings.kernel.substrate_dielectric_constant
+            title = ", ".join(_title(source.name, temperature, pump if len(keys.pumps) > 1 else None, substrate))
+            parts = [self._add_part(Part(source, pump, tables), material, title, own, len(shares)) for own in shares]
+            last = parts[0] if len(parts) == 1 else self._add(Task(fingerprint(parts), "merge", title, tuple(parts)))
+            self.plan.rows.append(Row(source.name, temperature, pump, substrate, last))
+
+    def _add_part(self, whole: Part, material: str, title: str, numbers: range, count: int) -> str:
+        share = {"first_trajectory": numbers.start, "trajectories": len(numbers)}
+        tables = whole.tables | {"phonons": whole.tables["phonons"] | share}
+        # Defaults are left out, so that a key which a later release adds repeats no run.
+        physics = parse_settings(tables | {"material": "any"}).model_dump(exclude_defaults=True, exclude=_INCIDENTAL)
+        field = self._fields[whole.pump].get_content() if whole.pump in self._fields else None
+        physics = {name: own for name, own in physics.items() if own or name not in _INCIDENTAL}
+        key = fingerprint([material, physics, field])
+        self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
+        title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)
+        return self._add(Task(key, "dynamics", title, (material,) if material in self.plan.tasks else ()))
+
+    def builder(self, task: Task, ledger: Ledger) -> ProcessBuilder:
+        """For a task whose needs are done. It goes on from what an earlier attempt has left."""
+        builder: Any
+        if task.kind == "material":
+            builder = material_builder(self.campaign, self.structures[task.key], self.places)
+            if (earlier := ledger.latest(task.key.partition("-")[0])) is not None:
+                resume(builder, earlier)
+        elif task.kind == "merge":
+            builder = MergeCalculation.get_builder()
+            parts = {f"part_{n}": ledger.node(key).outputs.retrieved for n, key in enumerate(task.needs, start=1)}
+            builder._update(self.places["merge"].inputs | {"parts": parts})
+        else:
+            builder = DynamicsBaseWorkChain.get_builder()
+            builder._update({"dynamics": self._dynamics(task, ledger)})
+            builder.clean_workdir = orm.Bool(self.campaign.keys.clean_workdir)
+        return builder
+
+    def _dynamics(self, task: Task, ledger: Ledger) -> dict[str, Any]:
+        part, place = self.parts[task.key], self.places["dynamics"]
+        pump = {key: value for key, value in part.tables["pump"].items() if key != "table"}
+        inputs = place.inputs | {"parameters": orm.Dict(part.tables | {"pump": pump})}
+        inputs["material"] = ledger.node(task.needs[0]).outputs.material if task.needs else part.source.crystal
+        if part.pump in self._fields:
+            inputs["field"] = self._fields[part.pump]
+        earlier = ledger.latest(task.key)
+        if earlier and earlier.exit_status == DynamicsBaseWorkChain.exit_codes.ERROR_OUT_OF_WALLTIME.status:
+            folder = max(earlier.called, key=lambda job: job.pk or 0).outputs.remote_folder
+            if not folder.is_cleaned and folder.computer == place.code.computer:
+                inputs["parent_folder"] = folder
+        return inputs
+
+
+def _title(name: str, temperature: float | None, pump: str | None, substrate: float | None) -> Iterator[str]:
+    yield name
+    yield "no phonons" if temperature is None else f"{temperature:g} K"
+    if pump is not None:
+        yield f"pump {pump}"
+    if substrate is not None:
+        yield f"substrate {substrate:g}"

@@ -1,0 +1,145 @@
+"""A campaign's results as one table."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from aiida import orm
+from tabulate import tabulate
+
+from aiida_tdagwph.analysis.report import VERDICTS, with_error
+from aiida_tdagwph.campaign.ledger import Ledger, open_ledger
+from aiida_tdagwph.campaign.plan import Row
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.csv_export import write_text_table
+
+NUMBERS = (
+    "direct_gap_ev",
+    "binding_energy_ev",
+    "q_minus_k_ev",
+    "transfer_time_fs",
+    "transfer_time_fs_error",
+    "late_ratio",
+    "late_ratio_error",
+    "photon_energy_ev",
+)
+COLUMNS = (
+    *("material", "temperature_k", "pump", "substrate", "state", "transfer", *NUMBERS),
+    *("trajectories", "grid", "theory", "origin", "warnings", "cause", "pk", "uuid"),
+)
+_TYPES = dict.fromkeys(("temperature_k", "substrate", *NUMBERS), "float64") | {"trajectories": "Int64", "pk": "Int64"}
+
+
+def load_table(campaign: str | Path) -> pd.DataFrame:
+    """A row for each run of a campaign in the loaded profile, by its file or its name. A missing number is NaN."""
+    ledger, changed = open_ledger(campaign)
+    if changed:
+        raise InputError(
+            f"{campaign} has changed since it was last submitted. Submit it again, which repeats no finished run, "
+            "or give the campaign's name for its table as it was"
+        )
+    assert ledger.group is not None
+    query = ledger.processes(project="id")
+    query.append(orm.Dict, with_incoming="process", edge_filters={"label": "summary"}, project="attributes")
+    summaries = dict(query.all())
+    return pd.DataFrame([_row(row, ledger, summaries) for row in ledger.plan.rows], columns=COLUMNS).astype(_TYPES)
+
+
+def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
+    state = ledger.row_state(row.task)
+    own = dict.fromkeys(COLUMNS) | dict.fromkeys(
+        ("transfer", "grid", "theory", "origin", "warnings", "cause", "uuid"), ""
+    )
+    own |= {"material": row.material, "temperature_k": row.temperature_k, "pump": row.pump, "substrate": row.substrate}
+    task = ledger.culprit(row.task) if state == "failed" else ledger.plan.tasks[row.task]
+    if ledger.states[task.key] != "waiting" and (attempts := ledger.attempts.get(task.key)):
+        own |= {"pk": attempts[-1].pk, "uuid": attempts[-1].uuid}
+    if state != "done":
+        return own | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
+    summary = summaries[own["pk"]]
+    origin = summary["origin"]
+    return (
+        own
+        | {name: summary.get(name) for name in (*NUMBERS, "trajectories")}
+        | {
+            "state": state,
+            "transfer": summary.get("transfer", "not measured"),
+            "grid": str(Grid(tuple(summary["grid"]))),
+            "theory": _theory(origin),
+            "origin": " | ".join(f"{part}: {text}" for part, text in sorted(origin.items()) if part != "files"),
+            "warnings": " | ".join(summary["warnings"]),
+        }
+    )
+
+
+def _theory(origin: dict[str, str]) -> str:
+    """The short form of where a result's gap, kernel and coupling came from."""
+    gap, level = origin["gap"], "GW" if "E(K) is GW" in origin["gap"] else "DFT"
+    parts = [
+        f"{level} bands"
+        + " with a model gap" * gap.startswith("model")
+        + " with an uncorrected gap" * gap.startswith("DFT"),
+        "model kernel" if origin["kernel"].startswith("model") else "projected kernel",
+        ("GWPT" if "GWPT" in origin.get("coupling", "") else "DFPT") + " coupling",
+    ]
+    parts += ["Q shifted by hand"] * (not gap.endswith("corrected by 0 meV"))
+    parts += ["no Fröhlich term"] * origin["long_range"].startswith("no") + ["no spin-orbit"] * ("spin" in origin)
+    return ", ".join(parts)
+
+
+def write_table(table: pd.DataFrame, path: str | Path) -> None:
+    """As CSV, with an empty cell for a missing number."""
+    rows = ([None if pd.isna(cell) else cell for cell in row] for row in table.itertuples(index=False))
+    write_text_table(Path(path), list(table.columns), rows)
+
+
+def format_table(table: pd.DataFrame) -> str:
+    """For a terminal. The levels of theory and the warnings are numbered, and spelled out below."""
+    rows = [{key: None if pd.isna(value) else value for key, value in row.items()} for row in table.to_dict("records")]
+    levels = [
+        f"{row['theory']}; {row['grid']} grid, trajectories: {row['trajectories']}" for row in rows if row["theory"]
+    ]
+    warned = [text for row in rows for text in _warnings(row)]
+    notes = {text: number for number, text in enumerate(dict.fromkeys([*levels, *warned]), start=1)}
+    theory, lines = iter(levels), []
+    for row in rows:
+        line = {"material": row["material"], "T (K)": _number(row["temperature_k"], "g")}
+        line |= {"pump": row["pump"]} if table["pump"].ne("default").any() else {}
+        line |= {"substrate": _number(row["substrate"], "g")} if table["substrate"].notna().any() else {}
+        line |= {
+            "gap (eV)": _number(row["direct_gap_ev"], ".3f"),
+            "binding (eV)": _number(row["binding_energy_ev"], ".3f"),
+            "Q − K (meV)": _number(row["q_minus_k_ev"], ".0f", 1e3),
+            "transfer (fs)": transfer_text(row),
+            "late I_K/I_Q": "" if row["late_ratio"] is None else with_error(row, "late_ratio", 2),
+            "theory": f"[{notes[next(theory)]}]" if row["theory"] else "",
+            "node": _number(row["pk"], "d"),
+        }
+        lines.append(line | ({"warnings": "".join(f"[{notes[text]}]" for text in _warnings(row))} if warned else {}))
+    foot = [(f"[{number}]", "Warning: " * (text in warned) + text) for text, number in notes.items()]
+    foot += [("±", "One standard error over trajectories. It holds no error of the grids or the models.")] * bool(
+        levels
+    )
+    foot += [("Failed", cause) for cause in dict.fromkeys(table["cause"]) if cause]
+    wrapped = (textwrap.fill(text, 110, initial_indent=f"{mark:<7}", subsequent_indent=" " * 7) for mark, text in foot)
+    return "\n".join([tabulate(lines, "keys", disable_numparse=True), "", *wrapped]).rstrip()
+
+
+def transfer_text(row: dict[str, Any]) -> str:
+    """The time with its error, or else why there is none."""
+    if row["state"] != "done":
+        return f"({row['state']})"
+    if row["transfer"] == "fitted":
+        return with_error(row, "transfer_time_fs")
+    return VERDICTS.get(row["transfer"], row["transfer"])
+
+
+def _warnings(row: dict[str, Any]) -> list[str]:
+    return row["warnings"].split(" | ") if row["warnings"] else []
+
+
+def _number(value: float | None, form: str, scale: float = 1) -> str:
+    return "" if value is None or math.isnan(value) else format(scale * value, form)

@@ -1,0 +1,108 @@
+"""`tdagwph campaign`. Each command imports only what it needs, so that `status` answers at once."""
+
+from pathlib import Path
+
+import click
+
+from aiida_tdagwph.cli.options import FiniteRange, profile_option
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.atomic import check_writable
+from aiida_tdagwph.formats.campaign_file import read_campaign_file
+
+_PATH = click.Path(path_type=Path)
+_CHANGED = "has changed since it was last submitted"
+
+
+@click.group()
+def campaign() -> None:
+    """Run materials over temperatures, pumps and substrates, through AiiDA's daemon."""
+
+
+@campaign.command()
+@click.argument("file", type=_PATH)
+@click.option("--dry-run", is_flag=True, help="Only show the jobs, and the disk and memory that they need.")
+@click.option("--retry", is_flag=True, help="Also submit again what has failed.")
+@click.option("--once", is_flag=True, help="Fill the free places and return, as from cron.")
+@click.option("--every", type=FiniteRange(0.1, 86400), default=5, show_default=True, help="Seconds between looks.")
+@profile_option
+@click.pass_context
+def submit(
+    context: click.Context, file: Path, dry_run: bool, retry: bool, once: bool, every: float, profile: str | None
+) -> None:
+    """Submit what is missing of the campaign in FILE, and keep doing so until all has ended.
+
+    Ctrl-C leaves the running jobs to the daemon, and the same command goes on from there.
+    """
+    described = read_campaign_file(file)
+    from aiida_tdagwph.computer import open_profile
+
+    open_profile(profile)
+    from aiida_tdagwph.campaign.sweep import Sweep
+
+    sweep = Sweep(described)
+    if dry_run:
+        from aiida_tdagwph.campaign.forecast import format_forecast
+
+        click.echo(format_forecast(sweep, retry))
+        return
+    from aiida_tdagwph.campaign.controller import Controller
+    from aiida_tdagwph.campaign.status import format_status
+
+    controller = Controller(sweep, click.echo)
+    if retry:
+        click.echo(f"Failed tasks that are tried again: {controller.retry()}")
+    ledger = controller.step() if once else controller.run(every)
+    click.echo(format_status(ledger))
+    if ledger.tasks("failed") and not once:
+        click.echo("\nMend the cause, and give the command again with --retry.")
+        context.exit(1)
+
+
+@campaign.command()
+@click.argument("source")
+@profile_option
+def status(source: str, profile: str | None) -> None:
+    """Count what waits, runs and is done, and list the failures. SOURCE is a campaign's file or its name."""
+    from aiida_tdagwph.campaign.daemon import started_at
+    from aiida_tdagwph.campaign.ledger import open_ledger
+    from aiida_tdagwph.campaign.status import format_status
+    from aiida_tdagwph.computer import open_profile
+
+    open_profile(profile, create=False)
+    ledger, changed = open_ledger(source)
+    click.echo(format_status(ledger))
+    if changed:
+        click.echo(f"\n{source} {_CHANGED}, and this is the campaign as it was.")
+    if ledger.tasks("running") and started_at() is None:
+        click.echo("\nThe daemon is down, so nothing moves. `tdagwph campaign submit` starts it.")
+    elif ledger.tasks("waiting"):
+        click.echo("\nWaiting tasks are started by `tdagwph campaign submit`.")
+
+
+@campaign.command()
+@click.argument("source")
+@click.option("--csv", "csv_file", type=_PATH, help="Also write the table to this file.")
+@click.option("--figure", type=_PATH, help="Also draw the comparison, as .png, .pdf or .svg.")
+@profile_option
+def results(source: str, csv_file: Path | None, figure: Path | None, profile: str | None) -> None:
+    """Print the table of a campaign, with its unfinished rows. SOURCE is the campaign's file or its name."""
+    from aiida_tdagwph.campaign.table import format_table, load_table, write_table
+    from aiida_tdagwph.computer import open_profile
+
+    if csv_file is not None:
+        check_writable(csv_file, [Path(source)])
+    if figure is not None:
+        from aiida_tdagwph.campaign.figure import check_figure_path, save_comparison
+
+        check_figure_path(figure)
+    if csv_file is not None and figure is not None and csv_file.resolve() == figure.resolve():
+        raise InputError(f"{figure}: cannot be both the table and the figure")
+    open_profile(profile, create=False)
+    table = load_table(source)
+    click.echo(format_table(table))
+    if csv_file is not None:
+        write_table(table, csv_file)
+        click.echo(f"\nTable: {csv_file}")
+    if figure is not None:
+        save_comparison(table, figure)
+        click.echo(f"Figure: {figure}")

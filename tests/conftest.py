@@ -15,12 +15,15 @@ os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1"
 os.environ.update(OMPI_MCA_rmaps_base_oversubscribe="1", OMPI_MCA_hwloc_base_binding_policy="none")
 os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
 
+from aiida.engine.daemon import get_daemon_client  # noqa: E402
 from aiida.manage.manager import Manager  # noqa: E402
 
+from aiida_tdagwph.campaign.daemon import start_daemon  # noqa: E402
 from aiida_tdagwph.cli import main  # noqa: E402
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw  # noqa: E402
 from aiida_tdagwph.formats.material_file import read_material, write_material  # noqa: E402
 from tests.models import DATA, wse2_run  # noqa: E402
+from tests.workflows.crystals import make_pseudos  # noqa: E402
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
@@ -35,7 +38,8 @@ def patient_runners():
 
 def pytest_collection_modifyitems(items):
     """The longest files first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: ["workflows", "cli", "engine", item.path.parent.name].index(item.path.parent.name))
+    first = ["workflows", "campaign", "cli", "engine"]
+    items.sort(key=lambda item: [*first, item.path.parent.name].index(item.path.parent.name))
 
 
 def pytest_unconfigure():
@@ -80,3 +84,26 @@ def gw_files(tmp_path_factory):
         archive.extractall(folder)
     write_material(read_epw(find_epw_files(folder / "epw")), folder / "material.h5")
     return folder
+
+
+@pytest.fixture(scope="session")
+def pseudos(tmp_path_factory):
+    """A folder with those of boron, carbon and nitrogen, fresh from ld1.x."""
+    return make_pseudos(tmp_path_factory.mktemp("pseudos"))
+
+
+@pytest.fixture(scope="session")
+def relativistic_pseudos(tmp_path_factory):
+    return make_pseudos(tmp_path_factory.mktemp("pseudos"), DATA / "pseudo" / "relativistic")
+
+
+@pytest.fixture(scope="module")
+def daemon(aiida_config, aiida_profile_factory):
+    with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
+        profile.is_test_profile = False  # or the daemon would wait for a child by asking without a pause
+        profile.set_option("runner.poll.interval", 2)
+        aiida_config.store()
+        start_daemon()
+        client = get_daemon_client(profile.name)
+        yield client
+        client.stop_daemon(timeout=60)

@@ -76,7 +76,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
         "",
         tabulate(lines, header),
         "",
-        f"{len(sweep.plan.rows)} rows; {total} jobs, at most {keys.max_concurrent} at a time, and more if any restarts.",
+        f"{len(sweep.plan.rows)} rows; {total} jobs, at most {keys.max_concurrent} at a time. Restarts add jobs.",
         f"Tasks from before: {states['done']} done, {states['running']} running, {states['failed']} failed.",
         *[f"The dynamics would take about {format_duration(seconds)} in all, on this machine."] * bool(seconds),
         *["The bundled WSe2 stands in for each Material that is not yet computed."] * costs.guessed,

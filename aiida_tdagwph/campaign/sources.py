@@ -8,6 +8,7 @@ from pathlib import Path
 from aiida import orm
 from aiida.common.exceptions import AiidaException
 from ase import Atoms
+from ase.formula import Formula
 
 from aiida_tdagwph.crystal.formulas import formula_atoms, formula_layer, formula_name
 from aiida_tdagwph.data.material import MaterialData
@@ -96,7 +97,7 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
         structure = orm.StructureData(ase=atoms)
     except (ValueError, AiidaException) as error:
         raise InputError(f"{path}: holds no crystal: {error}") from error
-    name = structure.get_formula("count_compact") if path.stem.upper() in ("POSCAR", "CONTCAR") else path.stem
+    name = _formula(structure) if path.stem.upper() in ("POSCAR", "CONTCAR") else path.stem
     return [Source(entry.name or name, structure, f"the file {text}", entry)]
 
 
@@ -116,8 +117,13 @@ def _of_node(node: orm.Node, entry: MaterialEntry) -> Source:
     if isinstance(crystal, MaterialData):
         name = crystal.base.attributes.get("name")
     elif isinstance(crystal, orm.StructureData):
-        name = crystal.get_formula("count_compact")
+        name = _formula(crystal)
     else:
         advice = "; convert it with its get_structure()" if isinstance(node, orm.CifData) else ""
         raise InputError(f"node {node.pk} is no StructureData or Material, and has made none{advice}")
     return Source(entry.name or " ".join(crystal.label.split()) or name, crystal, f"node {crystal.pk}", entry)
+
+
+def _formula(structure: orm.StructureData) -> str:
+    """With the metals first."""
+    return Formula.from_list([structure.get_kind(site.kind_name).symbols[0] for site in structure.sites]).format("metal")

@@ -10,7 +10,6 @@ import click
 from aiida_tdagwph import __version__
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
-
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
 _MAIN = {name: name for name in ("run", "estimate", "selftest", "setup", "campaign", "dvscf")}
 _MAIN |= dict.fromkeys(("merge", "plot", "export", "fit"), "results")

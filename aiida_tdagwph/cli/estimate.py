@@ -39,16 +39,14 @@ def estimate(run_file: Path, ranks: int, memory: float | None, gpu_gb: float | N
             f"{needs.device / 1e9:.1f} GB of {resources.device / 1e9:.1f} on the GPU, "
             f"and {needs.host / 1e9:.1f} GB of {resources.host / 1e9:.1f} on the host"
         )
+    whole, first = format_duration(setup + rest), format_duration(setup)
     rows = [
         ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
         ("Solver", f"step {forecast.cost.step:.3g} fs, {window}, {own.electrons} electron and {own.holes} hole states"),
         *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
         ("Memory", held + (", for each rank" if ranks > 1 else "")),
         ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),
-        (
-            "Time",
-            f"{format_duration(setup + rest)}, with {format_duration(setup)} of set-up, at this {backend.name}'s present speed",
-        ),
+        ("Time", f"{whole}, with {first} of set-up, at this {backend.name}'s present speed"),
         *(("Warning", message) for message in dict.fromkeys(str(warning.message) for warning in caught)),
     ]
     click.echo("\n".join(f"{name:<13}{text}" for name, text in rows))

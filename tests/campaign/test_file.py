@@ -1,0 +1,196 @@
+"""What a campaign file means, before anything is submitted."""
+
+import re
+
+import numpy as np
+import pytest
+from aiida import orm
+from ase.build import mx2
+from ase.io import write
+
+from aiida_tdagwph.campaign.crystals import material_builder
+from aiida_tdagwph.campaign.sweep import Sweep
+from aiida_tdagwph.crystal.formulas import formula_layer
+from aiida_tdagwph.crystal.layer import standard_layer, vacuum_problem
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.campaign_file import read_campaign_file
+from aiida_tdagwph.formats.structure_file import read_structure
+from tests.workflows.crystals import honeycomb, needs_espresso
+
+SWEEP = """
+materials = ["wse2", { stored = "wse2-gw", name = "G0W0" }]
+temperatures_k = [100, 300]
+substrates = [1, 4.5]
+pumps = [{ polarization = "sigma+" }, { name = "short", duration_fs = 20 }]
+trajectories_per_job = 2
+[phonons]
+trajectories = 5
+"""
+
+
+@pytest.fixture
+def sweep(tmp_path):
+    def make(text, encoding="utf-8"):
+        (tmp_path / "trial.toml").write_bytes(text.encode(encoding))
+        return Sweep(read_campaign_file(tmp_path / "trial.toml"))
+
+    return make
+
+
+def test_every_combination_is_a_row_and_its_ensemble_is_split(sweep):
+    own = sweep(SWEEP)
+    assert len({(row.material, row.temperature_k, row.pump, row.substrate) for row in own.plan.rows}) == 16
+    assert len(own.plan.tasks) == 16 * 4
+    last = own.plan.rows[-1]
+    tables = [own.parts[key].tables for key in own.plan.tasks[last.task].needs]
+    assert [(t["phonons"]["first_trajectory"], t["phonons"]["trajectories"]) for t in tables] == [
+        (0, 2),
+        (2, 2),
+        (4, 1),
+    ]
+    assert (last.material, last.pump, tables[0]["pump"]) == ("G0W0", "short", {"duration_fs": 20})
+    assert (tables[0]["phonons"]["temperature_k"], tables[0]["kernel"]["substrate_dielectric_constant"]) == (300, 4.5)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "kept"),
+    [
+        ("[100, 300]", "[300.0, 100, 100]", 64),
+        ("[100, 300]", "[100, 301]", 32),
+        ("G0W0", "another name", 64),
+        ("[phonons]", "max_concurrent = 9\nsolver.device = 'cpu'\ngrid.size = [24, 24]\n[phonons]", 64),
+        ("[phonons]", "[jobs.dynamics]\nqueue_name = 'gpu'\n[phonons]", 64),
+        ("trajectories = 5", "trajectories = 6", 32),
+        ("duration_fs = 20", "duration_fs = 21", 32),
+        ("[phonons]", "[damping]\n[phonons]", 0),
+        ("[phonons]", "[phonons]\nseed = 1", 0),
+        ('"wse2",', '{ stored = "wse2", gap_ev = 2 },', 32),
+    ],
+)
+def test_a_task_keeps_its_key_as_long_as_its_result_stays_the_same(sweep, old, new, kept):
+    assert len(sweep(SWEEP).plan.tasks.keys() & sweep(SWEEP.replace(old, new)).plan.tasks.keys()) == kept
+
+
+def test_encoding_line_ends_and_letter_case_change_nothing(sweep):
+    shouted = SWEEP.upper().replace("SHORT", "short").replace("\n", "\r\n")
+    ours, theirs = sweep(SWEEP).plan, sweep(shouted, "utf-16").plan
+    assert (ours.rows, ours.tasks) == (theirs.rows, theirs.tasks)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("temperatures = [1]", 'did you mean "temperatures_k"'),
+        ("temperatures_k = []", "must not be empty"),
+        ("temperatures_k = [-5]", "temperatures_k: [phonons] temperature_k = -5"),
+        ("temperatures_k = [5]\nphonons.temperature_k = 6", "takes the place of [phonons] temperature_k"),
+        ("temperatures_k = [5]\nphonons.enabled = false", "would do nothing"),
+        ("pumps = [{ duraton_fs = 5 }]", 'did you mean "duration_fs"'),
+        ("pumps = [{ name = 'a' }, { name = 'a', duration_fs = 5 }]", "a name of its own"),
+        ("pumps = [{ table = 'none.csv' }]", "none.csv: cannot be read"),
+        ("phonons.amplitudes = 'a.h5'", "cannot be swept"),
+        ("name = '../a'", "cannot be called"),
+        ("[dft]\nprotocol = 'fast'", 'write { stored = "wse2" } or { formula = "wse2" }'),
+        ("[dft]\nmax_concurrent = 3", "above the first table"),
+        ("[jobs.gpu]", "none of its tables"),
+        ("[jobs.dynamics]\nqueue = 'gpu'", 'did you mean "queue_name"'),
+        ('[jobs.dynamics]\nqueue_name = "gpu\\nrm -r x"', "one line of text"),
+        ("[jobs.dynamics]\nmax_wallclock_seconds = '1h'", "max_wallclock_seconds = '1h'"),
+        ("[jobs.all]\ncomputer = 'nowhere'", "tdagwph@nowhere"),
+        ("trajectories_per_job = 1\nphonons.trajectories = 1000000", "need 1,000,001 jobs"),
+    ],
+)
+def test_a_mistake_is_named(sweep, text, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        sweep(f'materials = ["wse2"]\n{text}')
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ('"NbSe2"', "is no file, node or known formula"),
+        ('{ formula = "NbSe2" }', "give a structure file"),
+        ('{ formula = "MoS2", a_angstrom = 3.2 }', "go together"),
+        ('{ formula = "MoS2", file = "a.cif" }', "exactly one"),
+        ('{ file = "trial.toml" }', "ASE reads no structure"),
+        ('{ group = "nobody" }', 'no group "nobody"'),
+        ("987654321", "no node can be loaded"),
+    ],
+)
+def test_a_material_that_cannot_be_found_is_named(sweep, entry, message):
+    with pytest.raises(InputError, match=message):
+        sweep(f"materials = [{entry}]")
+
+
+@pytest.mark.parametrize("formula", ["MoS2", "wse₂", "MOTE2", "WSSe", "hBN"])
+def test_a_formula_is_a_known_family_in_the_standard_setting(formula):
+    layer = formula_layer(formula)
+    standard = standard_layer(layer.lattice, layer.positions, layer.symbols, (True, True, False))
+    assert standard.family == ("hBN" if formula == "hBN" else "MX2")
+    assert vacuum_problem(standard) is None
+    assert np.allclose(np.sort(standard.positions, axis=0), np.sort(layer.positions, axis=0))
+
+
+@pytest.mark.parametrize(("name", "form"), [("A@1.CIF", "cif"), ("poscar", "vasp"), ("a.xyz", "extxyz")])
+def test_a_structure_file_is_read_however_it_was_saved(tmp_path, name, form):
+    atoms, path = mx2(vacuum=6), tmp_path / name
+    write(tmp_path / "clean", atoms, form)
+    path.write_bytes((tmp_path / "clean").read_text().replace("\n", "\r\n").encode("utf-16"))
+    assert np.allclose(read_structure(path).get_all_distances(mic=True), atoms.get_all_distances(mic=True), atol=1e-4)
+
+
+def test_an_alloy_is_not_taken_for_its_main_element(tmp_path):
+    write(path := tmp_path / "a.cif", mx2(vacuum=6))
+    path.write_text(re.sub(r"(Mo1 .*)1\.0000\n", r"\g<1>0.6000\n", path.read_text()))
+    with pytest.raises(InputError, match="partly empty"):
+        read_structure(path)
+
+
+@needs_espresso
+def test_one_crystal_from_several_places_is_computed_once(sweep, pseudos, tmp_path):
+    write(tmp_path / "sheet.cif", honeycomb(height=12).get_ase())
+    group = orm.Group("candidates").store()
+    group.add_nodes([honeycomb(height=12).store(), stored := MaterialData.get_or_create("wse2"), orm.Int(1).store()])
+    own = sweep(f"""
+        materials = ["sheet.cif", {{ group = "candidates" }}, {stored.pk}, "hBN", "MoTe2",
+                     {{ formula = "BN", a_angstrom = 2.6, thickness_angstrom = 0 }}]
+        dft = {{ pseudos = "{pseudos}", spin_orbit = false }}
+    """)
+    rows = {row.material: row.task for row in own.plan.rows}
+    assert rows["sheet"] == rows["BN"] == rows["BN (3)"] != rows["BN (2)"]
+    assert rows["WSe2"] == rows["WSe2 (2)"]
+    given, guessed, lacking = (task for task in own.plan.tasks.values() if task.kind == "material")
+    assert "UPF file for Mo" in lacking.refusal
+    builders = (material_builder(own.campaign, own.structures[task.key], own.places) for task in (given, guessed))
+    assert ["relax" in builder._inputs(prune=True)["ground_state"] for builder in builders] == [False, True]
+
+
+@needs_espresso
+def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
+    for label in ("cpus", "gpus"):
+        computer = aiida_computer(label, scheduler_type="core.slurm", configuration_kwargs={})
+        computer.set_default_mpiprocs_per_machine(32)
+        for name in ("pw", "ph", "epw", "tdagwph"):
+            orm.InstalledCode(computer=computer, filepath_executable=f"/bin/{name}", label=name).store()
+    text = f"""
+        materials = ["hBN"]
+        dft = {{ pseudos = "{pseudos}", spin_orbit = false }}
+        jobs.all = {{ computer = "cpus", queue_name = "short", resources.num_machines = 2 }}
+        jobs.ph = {{ queue_name = "long", pools = 4 }}
+        jobs.dynamics = {{ computer = "gpus", resources.num_machines = 1, environment_variables.OMP_NUM_THREADS = "8" }}
+    """
+    own = sweep(text)
+    builder = material_builder(own.campaign, own.sources[0], own.places)
+    jobs = builder.ground_state.relax.base_relax.pw, builder.phonons.ph, builder.coupling.conversion
+    assert [(job.metadata.options.queue_name, job.metadata.options.resources) for job in jobs] == [
+        ("short", {"num_machines": 2}),
+        ("long", {"num_machines": 2}),
+        ("short", {"num_machines": 1, "num_mpiprocs_per_machine": 1}),
+    ]
+    assert builder.phonons.ph.settings["CMDLINE"] == ["-npool", "4"]
+    assert own.places["dynamics"].code.full_label == "tdagwph@gpus"
+    assert own.places["dynamics"].options["environment_variables"] == {"OMP_NUM_THREADS": "8"}
+    assert own.plan.tasks.keys() == sweep(text.split("jobs.all")[0]).plan.tasks.keys()
+    with pytest.raises(InputError, match="must share one computer"):
+        sweep(text + "jobs.epw.computer = 'gpus'")

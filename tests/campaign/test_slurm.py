@@ -1,0 +1,124 @@
+"""Campaigns through a real SSH server and a real SLURM, with the manual's files and an engine that has no AiiDA."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from ase.io import write
+
+from aiida_tdagwph.api import read_result, simulate
+from benchmarks.campaign import call
+from tests.models import relative_error
+from tests.workflows.crystals import honeycomb, needs_espresso
+
+pytestmark = pytest.mark.cluster
+ROOT = Path(__file__).parents[2]
+POSTGRES = ["--use-postgres", "--postgres-hostname", "127.0.0.1", "--postgres-port", "22125"]
+POSTGRES += ["--postgres-password", "postgres"]
+JOBS = """
+[jobs.all]
+computer = "cluster"
+queue_name = "cpu"
+withmpi = false
+resources = { num_machines = 1, num_mpiprocs_per_machine = 1 }
+[jobs.dynamics]
+queue_name = "gpu"
+custom_scheduler_commands = "#SBATCH --gres=gpu:1"
+"""
+# An engine that keeps to its time is never cancelled. So it is frozen, once it has a checkpoint, until SLURM acts.
+STALLED = """
+max_wallclock_seconds = 60
+checkpoint_every_seconds = 0.5
+prepend_text = '''
+[ -e checkpoint ] || { (until ls checkpoint/*.h5 >/dev/null 2>&1; do sleep 0.05; done; pkill -STOP -P $$ tdagwph) & }
+'''
+"""
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    """The folder named by TDAGWPH_TEST_CLUSTER is kept, with its logs and its engine."""
+    folder = Path(os.environ.get("TDAGWPH_TEST_CLUSTER") or tempfile.mkdtemp(prefix="cluster"))
+    folder.mkdir(exist_ok=True)
+    folder.chmod(0o755)
+    subprocess.run([ROOT / "scripts" / "cluster", "start", folder, "--services"], check=True)
+    yield folder
+    subprocess.run([ROOT / "scripts" / "cluster", "stop", folder], check=True)
+    if "TDAGWPH_TEST_CLUSTER" not in os.environ:
+        shutil.rmtree(folder)
+
+
+@pytest.fixture
+def profile(request, cluster, tmp_path, monkeypatch):
+    """A folder with a profile of its own, in which the cluster is set up as the manual says."""
+    monkeypatch.setenv("HOME", str(cluster / "home"))
+    monkeypatch.setenv("AIIDA_BROKER_PORT", "22126")
+    call(tmp_path, "verdi", "presto", *(POSTGRES if request.param == "postgresql" else ["--use-zeromq"]))
+    files = ROOT / "examples" / "cluster"
+    setup = ["--non-interactive", "--config", str(files / "computer.yaml"), "--work-dir", str(cluster / "scratch")]
+    call(tmp_path, "verdi", "computer", "setup", *setup)
+    call(tmp_path, "verdi", "computer", "configure", "core.ssh_async", "cluster", "-n", "--safe-interval", "1")
+    programs = {name: shutil.which(f"{name}.x") for name in ("pw", "ph", "epw")}
+    for name, path in (programs | {"tdagwph": cluster / "engine" / "bin" / "tdagwph"}).items():
+        create = ["core.code.installed", "-n", "--config", str(files / f"{name}.yaml"), "-X", str(path or "/missing")]
+        call(tmp_path, "verdi", "code", "create", *create)
+    (cluster / "jobs.log").touch()
+    yield tmp_path, request.param, len((cluster / "jobs.log").read_text())
+    call(tmp_path, "verdi", "daemon", "stop", "--timeout", "60")
+
+
+def run_campaign(folder, text, cluster, start):
+    """Its table, and the queue and the end of each job as SLURM has logged them."""
+    (folder / "remote.toml").write_text(text)
+    call(folder, "tdagwph", "campaign", "submit", "remote.toml")
+    call(folder, "tdagwph", "campaign", "results", "remote", "--csv", "table.csv")
+    jobs = re.findall(r"JobState=(\w+) Partition=(\w+)", (cluster / "jobs.log").read_text()[start:])
+    return pd.read_csv(folder / "table.csv"), sorted(jobs)
+
+
+@pytest.mark.parametrize("profile", ["sqlite", "postgresql"], indirect=True)
+def test_jobs_that_slurm_cancels_for_their_time_end_with_the_right_result(profile, cluster):
+    folder, backend, start = profile
+    status = call(folder, "verdi", "profile", "show")
+    assert ("core.psql_dos" in status, "core.rabbitmq" in status) == (backend == "postgresql",) * 2
+    assert subprocess.run([cluster / "engine" / "bin" / "python", "-c", "import aiida"], check=False).returncode == 1
+    text = 'materials = ["wse2"]\ntrajectories_per_job = 1\ngrid.size = [6, 6]\nphonons.trajectories = 2\n'
+    text += "time.stop_fs = 150\n"
+    table, jobs = run_campaign(folder, text + JOBS + STALLED, cluster, start)
+    assert jobs == [("COMPLETED", "cpu"), *[("COMPLETED", "gpu")] * 2, *[("TIMEOUT", "gpu")] * 2]
+
+    call(folder, "tdagwph", "merge", table["uuid"][0], "-o", "remote.h5")
+    remote = read_result(folder / "remote.h5")
+    direct = simulate(remote.settings | {"material": "wse2"})
+    assert remote.summary["resumed"]
+    for name in ("electrons", "polarization", "valley_spectra/Q"):
+        assert relative_error(remote[name], direct[name]) < 1e-4
+    assert table["binding_energy_ev"][0] == pytest.approx(direct.summary["binding_energy_ev"])
+
+
+@needs_espresso
+@pytest.mark.parametrize("profile", ["sqlite"], indirect=True)
+def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_profile):
+    folder, _, start = profile
+    write(folder / "hbn.cif", honeycomb().get_ase())
+    text = f"""
+    materials = [{{ file = "hbn.cif", gap_ev = 7.1 }}]
+    grid.size = [6, 6]
+    bands = {{ conduction = 1, valence = 1 }}
+    time.stop_fs = 60
+    phonons.trajectories = 2
+    [dft]
+    protocol = "fast"
+    pseudos = "{pseudos}"
+    spin_orbit = false
+    cutoff_ry = 25
+    overrides = {{ kpoints = [3, 3], qpoints = [3, 3] }}
+    """
+    table, jobs = run_campaign(folder, text + JOBS, cluster, start)
+    assert jobs == [*[("COMPLETED", "cpu")] * 12, ("COMPLETED", "gpu")]
+    assert table["direct_gap_ev"][0] == pytest.approx(7.1)

@@ -8,6 +8,15 @@ import pytest
 
 from aiida_tdagwph import api
 from aiida_tdagwph.calculations.conversions import IMPORT_KEYS
+from aiida_tdagwph.campaign.table import COLUMNS
+from aiida_tdagwph.formats.campaign_file import (
+    JOB_KINDS,
+    CampaignTable,
+    DftTable,
+    JobTable,
+    MaterialEntry,
+    read_campaign_file,
+)
 from aiida_tdagwph.formats.observable_settings import DiscTable
 from aiida_tdagwph.formats.projection_table import ProjectionTable
 from aiida_tdagwph.formats.pump_settings import PulseTable
@@ -48,6 +57,15 @@ def test_every_input_of_gw_is_documented():
     inputs, page = GwBseWorkChain.spec().inputs, (DOCS / "gw.md").read_text()
     ports = [f"{part}.{name}" for part in ("gw", "bse") for name in inputs[part] if name != "metadata"]
     assert [name for name in ports if f"`{name}`" not in page] == []
+
+
+def test_every_key_and_column_of_a_campaign_is_documented_and_its_examples_are_valid(tmp_path):
+    tables = CampaignTable, MaterialEntry, DftTable, JobTable
+    names = {*COLUMNS, *JOB_KINDS, *(key for table in tables for key in table.model_fields)} - {"text"}
+    assert [name for name in names if f"`{name}`" not in (DOCS / "campaigns.md").read_text()] == []
+    (tmp_path / "first.toml").write_text(example("campaigns.md", "toml"))
+    files = tmp_path / "first.toml", *sorted((DOCS.parent / "examples").rglob("*.toml"))
+    assert [len(read_campaign_file(path).keys.materials) for path in files] == [4, 3, 4]
 
 
 def test_every_public_name_is_listed():

@@ -45,6 +45,7 @@ class Controller:
     def __init__(self, sweep: Sweep, say: Callable[[str], None]) -> None:
         self.sweep, self.say, self._limit = sweep, say, sweep.campaign.keys.max_concurrent
         self._misses: Counter[str] = Counter()
+        self._searched = 0  # the PK up to which there are no strays
         self._sent: dict[int, float] = {}  # when a process's task was sent again
         if daemon.start_daemon():
             say("Started the daemon; `verdi daemon stop` stops it.")
@@ -151,8 +152,10 @@ class Controller:
         """A command that was killed in a submission leaves a process that is not yet in the group."""
         ledger, pattern = self.ledger(), _MARK.format(key="%", group=self.group.uuid)
         known = {attempt.pk for tried in ledger.attempts.values() for attempt in tried}
-        filters = {"id": {">": max(known, default=0)}, "description": {"like": pattern}}
-        for node in orm.QueryBuilder().append(orm.ProcessNode, filters=filters).all(flat=True):
+        filters = {"id": {">": self._searched}, "description": {"like": pattern}}
+        marked = orm.QueryBuilder().append(orm.ProcessNode, filters=filters, project="id").all(flat=True)
+        self._searched = max(marked, default=self._searched)
+        for node in map(orm.load_node, sorted(set(marked) - known)):
             key = node.description.split()[1]
             node.base.extras.set_many({TASK: key, ATTEMPT: self._next_attempt(self.ledger(), key)})
             self.group.add_nodes(node)

@@ -12,7 +12,7 @@ from tabulate import tabulate
 from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
-from aiida_tdagwph.campaign.plan import Task
+from aiida_tdagwph.campaign.plan import TITLES, Task
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.crystal.footprint import espresso_footprint, irreducible_count
 from aiida_tdagwph.data.material import MaterialData
@@ -28,7 +28,6 @@ from aiida_tdagwph.workflows import folders
 from aiida_tdagwph.workflows.ground_state import count_electrons, input_problem
 
 STAND_IN = "wse2"  # for a Material that is not yet computed
-_TITLES = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +47,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
     due = ledger.tasks("waiting", *(("failed", "blocked") if retry else ()))
     costs, problems = _Costs(sweep), {task.title: task.refusal for task in sweep.plan.tasks.values() if task.refusal}
     lines, total = [], 0
-    for kind, title in _TITLES.items():
+    for kind, title in TITLES.items():
         known = []
         for task in (own for own in due if own.kind == kind and own.refusal is None):
             try:

@@ -7,6 +7,7 @@ from aiida_tdagwph.errors import InputError
 
 VERSION = 1
 Kind = Literal["material", "dynamics", "merge"]
+TITLES: dict[Kind, str] = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
 
 
 @dataclass(frozen=True)

@@ -126,4 +126,6 @@ def _of_node(node: orm.Node, entry: MaterialEntry) -> Source:
 
 def _formula(structure: orm.StructureData) -> str:
     """With the metals first."""
-    return Formula.from_list([structure.get_kind(site.kind_name).symbols[0] for site in structure.sites]).format("metal")
+    return Formula.from_list([structure.get_kind(site.kind_name).symbols[0] for site in structure.sites]).format(
+        "metal"
+    )

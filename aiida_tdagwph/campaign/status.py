@@ -7,20 +7,21 @@ from aiida import orm
 from tabulate import tabulate
 
 from aiida_tdagwph.campaign.ledger import STATES, Ledger
-
-_KINDS = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
+from aiida_tdagwph.campaign.plan import TITLES
 
 
 def progress_line(ledger: Ledger) -> str:
+    """For the command that keeps submitting."""
     counts = Counter(ledger.states.values())
-    return "tasks: " + ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
+    line = "tasks: " + ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
+    return line + "; some are paused, and `tdagwph campaign status` says why" * bool(_paused(ledger))
 
 
 def format_status(ledger: Ledger) -> str:
     """The counts, and every task that needs attention, with its cause."""
     counts = {
         title: Counter(ledger.states[key] for key, task in ledger.plan.tasks.items() if task.kind == kind)
-        for kind, title in _KINDS.items()
+        for kind, title in TITLES.items()
     } | {"Rows": Counter(ledger.row_state(row.task) for row in ledger.plan.rows)}
     table = [[title, *(own[state] for state in STATES)] for title, own in counts.items() if own]
     notes = [("Failed", f"{task.title}: {ledger.cause(task)}") for task in ledger.tasks("failed")]

@@ -41,7 +41,6 @@ def load_table(campaign: str | Path) -> pd.DataFrame:
             f"{campaign} has changed since it was last submitted. Submit it again, which repeats no finished run, "
             "or give the campaign's name for its table as it was"
         )
-    assert ledger.group is not None
     query = ledger.processes(project="id")
     query.append(orm.Dict, with_incoming="process", edge_filters={"label": "summary"}, project="attributes")
     summaries = dict(query.all())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.analysis.derived import measured, with_statistics
-from aiida_tdagwph.analysis.fits import fit_lorentzian, fit_transfer, lorentzian, peak_time
+from aiida_tdagwph.analysis.fits import fit_lorentzian, fit_transfer, lorentzian, peak_time, transfer_verdict
 from aiida_tdagwph.api import InputError, TdagwphWarning, fit_lifetime
 from tests.models import relative_error, wse2_run
 
@@ -25,9 +25,18 @@ def test_a_lorentzian_is_recovered_at_any_scale_and_nothing_is_no_line():
     assert np.isnan(fit_lorentzian(energies, lorentzian(energies, 1, 2.9, 0.1))).all()
 
 
-def test_a_transfer_that_has_barely_begun_has_no_time_constant():
-    times = np.arange(0, 100, 5.0)
-    assert np.isnan(fit_transfer(times, 0.2 + 0.8 * np.exp(-times / 500))).all()
+@pytest.mark.parametrize(
+    ("share", "verdict"),
+    [
+        (0.97 + 0.005 * np.sin(np.arange(20)), "none"),
+        (np.full(20, 0.3), "within the pump"),
+        (0.2 + 0.8 * np.exp(-np.arange(20) / 100), "too slow"),
+        (np.array([1, 0.5, 0.3]), "too short"),
+    ],
+)
+def test_a_missing_time_constant_has_its_reason(share, verdict):
+    assert np.isnan(fit_transfer(5.0 * np.arange(len(share)), share)).all()
+    assert transfer_verdict(share) == verdict
 
 
 def test_headline_numbers_of_a_two_valley_rate_model(ensemble):
@@ -40,7 +49,7 @@ def test_headline_numbers_of_a_two_valley_rate_model(ensemble):
         for name, curve in curves.items()
     }
     summary = with_statistics(replace(raw, quantities=quantities)).summary
-    assert summary["transfer_time_fs"] == pytest.approx(37.5, rel=1e-4)
+    assert (summary["transfer"], summary["transfer_time_fs"]) == ("fitted", pytest.approx(37.5, rel=1e-4))
     assert summary["sum_decay_time_fs"] == pytest.approx(400)
     assert summary["transfer_share"] == pytest.approx(400 / 450, rel=1e-4)
     assert summary["intensity_crossing_time_fs"] == pytest.approx(37.5 * np.log(3), abs=0.1)

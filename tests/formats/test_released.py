@@ -9,7 +9,10 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.api import export_csv, format_summary, read_result, save_overview
+from aiida_tdagwph.campaign.plan import Plan
+from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.formats.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.epw import find_epw_files, read_epw
 from aiida_tdagwph.formats.material_file import read_material, write_material
 from aiida_tdagwph.formats.system_file import read_system, write_system
@@ -74,3 +77,10 @@ def test_checkpoint_version_1(tmp_path, method):
     resumed = run(DATA / "exact" / "weak_damped", Job(checkpoint=folder, backend=Backend()), **tables)
     assert not any("began anew" in warning for warning in resumed.warnings)
     assert_same(resumed, run(DATA / "exact" / "weak_damped", **tables), 1e-4)
+
+
+def test_campaign_version_1():
+    """Its file still gives the same keys, or a later release would run everything again."""
+    stored = Plan.from_json(json.loads((RELEASED / "campaign-1.json").read_text()))
+    assert (len(stored.rows), len(stored.tasks)) == (2, 6)
+    assert Sweep(read_campaign_file(RELEASED / "campaign-1.toml")).plan == stored

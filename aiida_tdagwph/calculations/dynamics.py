@@ -149,7 +149,7 @@ class DynamicsCalculation(ResultCalculation):
         with folder.open(RUN_FILE, "wb", encoding=None) as file:
             tomli_w.dump(job_settings(self.inputs).in_effect(), file)
         job = self._job("run", RUN_FILE, "--checkpoint", CHECKPOINT, *self._limits())
-        (code,) = job.codes_info
+        code: Any = (job.codes_info or [])[0]
         if "withmpi" not in self.options and self.inputs.code.with_mpi is None:
             code.withmpi = rank_counts(self.node)[0] > 1
         files = {port: self.inputs[port] for port in FILE_PORTS if port in self.inputs}

@@ -108,7 +108,8 @@ class Controller:
 
     def _submit(self, ledger: Ledger) -> None:
         running = sum(attempt.state == "running" for tried in ledger.attempts.values() for attempt in tried)
-        builders, tasks = {}, iter(ledger.ready())
+        builders: dict[tuple[str, int], Any] = {}
+        tasks = iter(ledger.ready())
         while len(builders) < self._limit - running and (task := next(tasks, None)):
             if (builder := self._builder(task, ledger)) is not None:
                 builders[task.key, self._next_attempt(ledger, task.key)] = builder
@@ -120,7 +121,8 @@ class Controller:
             unique_extra_keys=(TASK, ATTEMPT),
             builders=builders,
         )
-        for key, _ in builders.keys() - batch.submit_new_batch().keys():
+        submitted = batch.submit_new_batch()  # type: ignore[no-untyped-call]
+        for key, _ in builders.keys() - submitted.keys():
             self._misses[key] += 1
             if self._misses[key] >= TRIES:
                 self._refuse(self.sweep.plan.tasks[key], f"AiiDA failed {TRIES} times to submit it, and printed why")

@@ -58,7 +58,7 @@ def material_key(builder: ProcessBuilder) -> str:
     return f"{fingerprint(inputs)}-{fingerprint(last)[:8]}"
 
 
-def resume(builder: ProcessBuilder, earlier: orm.ProcessNode) -> None:
+def resume(builder: Any, earlier: orm.ProcessNode) -> None:
     """Take over what an earlier run with the same first part of its key has left on the same computer."""
     given = [own["scf_folder"] for own in (earlier.outputs, earlier.inputs) if "scf_folder" in own]
     if given and not folders.scf_problem(given[0]) and not folders.computer_problem([builder.phonons.ph.code], given):

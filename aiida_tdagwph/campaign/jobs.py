@@ -40,6 +40,7 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
     """By kind of job; those of Quantum ESPRESSO only with `dft`. What the file leaves out runs on this machine."""
     espresso = cache(local_codes)
     places = {}
+    code: orm.AbstractCode
     for kind in [own for own in JOB_KINDS if dft or own not in DFT_KINDS]:
         own = _table(campaign, kind)
         label, computer, pools = own.pop("code", None), own.pop("computer", None), own.pop("pools", 1)
@@ -77,7 +78,7 @@ def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
 
 
 def _check_options(options: dict[str, Any], kind: str) -> None:
-    ports = DynamicsCalculation.spec().inputs["metadata"]["options"]
+    ports: Any = DynamicsCalculation.spec_options
     known = ports.keys() - ({"checkpoint_every_seconds"} if kind != "dynamics" else set())
     for key, value in options.items():
         if key not in known:

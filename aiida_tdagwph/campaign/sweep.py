@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder
 
 from aiida_tdagwph.calculations.merge import MergeCalculation
 from aiida_tdagwph.campaign.crystals import material_builder, material_key, resume
@@ -97,8 +96,8 @@ class Sweep:
 
     def _add_rows(self, source: Source, material: str) -> None:
         keys, shares = self.campaign.keys, self._shares()
-        lists = (dict.fromkeys(own or [None]) for own in (keys.temperatures_k, self.campaign.pumps, keys.substrates))
-        for temperature, pump, substrate in itertools.product(*lists):
+        temperatures, substrates = (dict.fromkeys(own or [None]) for own in (keys.temperatures_k, keys.substrates))
+        for temperature, pump, substrate in itertools.product(temperatures, self.campaign.pumps, substrates):
             tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate)
             if source.entry.gap_ev is not None and isinstance(source.crystal, MaterialData):
                 tables["bands"] = tables.get("bands", {}) | {"gap_ev": source.entry.gap_ev}
@@ -115,14 +114,14 @@ class Sweep:
         tables = whole.tables | {"phonons": whole.tables["phonons"] | share}
         # Defaults are left out, so that a key which a later release adds repeats no run.
         physics = parse_settings(tables | {"material": "any"}).model_dump(exclude_defaults=True, exclude=_INCIDENTAL)
-        field = self._fields[whole.pump].get_content() if whole.pump in self._fields else None
+        field = self._fields[whole.pump].get_content("r") if whole.pump in self._fields else None
         physics = {name: own for name, own in physics.items() if own or name not in _INCIDENTAL}
         key = fingerprint([material, physics, field])
         self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
         title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)
         return self._add(Task(key, "dynamics", title, (material,) if material in self.plan.tasks else ()))
 
-    def builder(self, task: Task, ledger: Ledger) -> ProcessBuilder:
+    def builder(self, task: Task, ledger: Ledger) -> Any:
         """For a task whose needs are done. It goes on from what an earlier attempt has left."""
         builder: Any
         if task.kind == "material":

@@ -58,7 +58,7 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
         own |= {"pk": attempts[-1].pk, "uuid": attempts[-1].uuid}
     if state != "done":
         return own | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
-    summary = summaries[own["pk"]]
+    summary = summaries[ledger.attempts[row.task][-1].pk]
     origin = summary["origin"]
     return (
         own

@@ -27,7 +27,7 @@ class PhPointWorkChain(SubmitsOnce, PhBaseWorkChain):
 
     @classmethod
     def define(cls, spec: Any) -> None:
-        super().define(spec)
+        super().define(spec)  # type: ignore[no-untyped-call]
         spec.expose_outputs(PhPointCalculation)
 
     def create_merged_output(self) -> None:

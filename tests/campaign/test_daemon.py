@@ -149,7 +149,7 @@ def test_a_step_that_is_repeated_launches_no_second_job(profile):
     builder.dynamics.code = local_code()
     builder.dynamics.system = orm.SinglefileData(DATA / "exact" / "weak" / "system.h5")
     builder.dynamics.parameters = orm.Dict({"time": {"stop_fs": 0}, "phonons": {"enabled": False}})
-    chain = get_manager().get_runner().instantiate_process(builder)
+    chain = get_manager().create_runner(broker_submit=True).instantiate_process(builder)
     with chain._process_scope():
         for _ in range(2):
             chain.setup()

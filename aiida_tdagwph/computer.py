@@ -16,8 +16,9 @@ from aiida.manage.configuration import reset_config
 from aiida_tdagwph.errors import InputError
 
 COMPUTER = "tdagwph-local"
-_PLUGINS = {"pw": "quantumespresso.pw", "ph": "quantumespresso.ph", "epw": "tdagwph.epw"}
 GW_PROGRAMS = {"pw2bgw": "pw2bgw.x"} | {name: f"{name}.cplx.x" for name in ("epsilon", "sigma", "kernel", "absorption")}
+PLUGINS = {"pw": "quantumespresso.pw", "ph": "quantumespresso.ph", "epw": "tdagwph.epw", "tdagwph": "tdagwph.dynamics"}
+PLUGINS |= {name: f"tdagwph.{name}" for name in GW_PROGRAMS}
 _ONE_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"
 _AS_ROOT = " OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"  # as in a container
 
@@ -39,13 +40,12 @@ def open_profile(name: str | None, create: bool = True) -> str:
 
 def local_code() -> orm.InstalledCode:
     """Find or register the engine. It gets a computer of its own, so that none of the user's is changed."""
-    return _code("tdagwph", _own_command("tdagwph"), default_calc_job_plugin="tdagwph.dynamics")
+    return _code("tdagwph", _own_command("tdagwph"), default_calc_job_plugin=PLUGINS["tdagwph"])
 
 
 def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
     """Likewise all that a Material needs, as `pw`, `ph`, `epw` and `tdagwph`, and on request those of GW."""
-    found = {name: shutil.which(f"{name}.x") for name in _PLUGINS}
-    plugins = dict(_PLUGINS)
+    found = {name: shutil.which(f"{name}.x") for name in ("pw", "ph", "epw")}
     if missing := [f"{name}.x" for name, path in found.items() if path is None]:
         raise InputError(
             f"{', '.join(missing)} cannot be found on PATH. Install Quantum ESPRESSO; on Debian that is "
@@ -57,14 +57,14 @@ def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
             raise InputError(
                 f"{', '.join(missing)} cannot be found on PATH. Build BerkeleyGW's complex flavour, with HDF5"
             )
-        found, plugins = found | own, plugins | {name: f"tdagwph.{name}" for name in own}
+        found |= own
     settings: dict[str, Any] = {"prepend_text": _ONE_THREAD + _AS_ROOT * (os.geteuid() == 0)}
     codes = {}
     for name, path in found.items():
         executable = os.path.abspath(path or "")  # noqa: PTH100
         # Under mpirun, each copy of a serial build would write the same files.
         serial = {"with_mpi": False} if name in GW_PROGRAMS and _is_serial(Path(executable)) else {}
-        codes[name] = _code(name, executable, default_calc_job_plugin=plugins[name], **settings, **serial)
+        codes[name] = _code(name, executable, default_calc_job_plugin=PLUGINS[name], **settings, **serial)
     return codes | {"tdagwph": local_code()}
 
 

@@ -12,6 +12,7 @@ from aiida_tdagwph.crystal.bands import Manifold
 from aiida_tdagwph.crystal.excitons import lowest_excitons
 from aiida_tdagwph.crystal.grid import cell_area
 from aiida_tdagwph.crystal.path import ZonePath
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.crystal.valleys import Valleys
 from aiida_tdagwph.engine.absorption import Absorption
 from aiida_tdagwph.engine.problem import Dynamics, Problem
@@ -165,10 +166,13 @@ def _along_path(problem: Problem, context: Context, settings: Settings) -> dict[
     return quantities
 
 
+def absorbance_scale(system: System) -> float:
+    """A(E) / E S(E) = 4π² α / area, where A is the share of the light that a free layer absorbs, to first order."""
+    return 4 * np.pi**2 * FINE_STRUCTURE * system.spin_degeneracy / (len(system.grid) * cell_area(system.lattice))
+
+
 def _absorption(problem: Problem, absorption: Absorption, dynamics: Dynamics) -> dict[str, Quantity]:
-    """A(E) = 4π² α E S(E) / area: the share of the light that a free layer absorbs, to first order."""
-    system, energies = problem.system, absorption.energies
-    scale = 4 * np.pi**2 * FINE_STRUCTURE * system.spin_degeneracy / (len(system.grid) * cell_area(system.lattice))
+    scale, energies = absorbance_scale(problem.system), absorption.energies
     diagonalised = absorption.lines(*absorption.excitons)
     return {
         "absorption/energy": Quantity(energies, ("photon_energy",), "eV"),

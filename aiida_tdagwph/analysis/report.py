@@ -1,5 +1,6 @@
 """A result's headline numbers as text."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -19,7 +20,15 @@ VERDICTS = {
 
 
 def format_summary(result: Result) -> str:
-    """A few lines for a terminal: the numbers, how far to trust them, the models behind them, and any warnings."""
+    """The `summary_rows` for a terminal."""
+    return "\n".join(
+        textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13)
+        for name, text in summary_rows(result)
+    )
+
+
+def summary_rows(result: Result) -> list[tuple[str, str]]:
+    """The numbers, how far to trust them, the models behind them, and any warnings."""
     summary = result.summary
     grid = Grid(tuple(summary["grid"]))
     window = f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
@@ -39,10 +48,7 @@ def format_summary(result: Result) -> str:
     if "long_range" in origin:
         origin["coupling"] = f"{origin.get('coupling', 'DFPT')}, with {origin['long_range']}"
     rows += [(part.capitalize(), origin[part]) for part in ("gap", "kernel", "coupling", "note") if part in origin]
-    rows += [("Warning", warning) for warning in result.warnings]
-    return "\n".join(
-        textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13) for name, text in rows
-    )
+    return rows + [("Warning", warning) for warning in result.warnings]
 
 
 def format_fit(fit: LifetimeFit) -> str:
@@ -60,6 +66,11 @@ def format_duration(seconds: float) -> str:
         if seconds < 7200
         else f"{seconds / 3600:.1f} h"
     )
+
+
+def format_size(size: float) -> str:
+    """From bytes."""
+    return f"{size / 1e9:.1f} GB" if size >= 3e8 else f"{math.ceil(size / 1e6)} MB"
 
 
 def phonon_label(result: Result) -> str:

@@ -1,9 +1,10 @@
-"""Cuts through the k-resolved photoemission."""
+"""Cuts through the k-resolved photoemission, and how they become images."""
 
 import numpy as np
+from scipy.spatial import Voronoi
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.grid import Grid, plane_vectors, reciprocal
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.result_file import Result
 
@@ -40,3 +41,48 @@ def telling_energies(result: Result) -> list[float]:
     replica = energies[result.mean("arpes/conduction").sum(axis=(0, 1)).argmax()]
     below = result["energies/valence"].max() - 0.2
     return [float(energy) for energy in (replica, below) if energies[0] <= energy <= energies[-1]]
+
+
+def brightening(conduction: Floats, valence: Floats) -> tuple[float, float, float]:
+    """Factors for these two stacks of images that let one colour scale show both, and the top of that scale."""
+    conduction_peak, valence_peak = saturation(conduction), valence.max()
+    weight = float(valence_peak > 1e-3)  # less is only rounding, in energies far from the valence bands
+    factor = max(1.0, float(f"{weight * valence_peak / conduction_peak:.1g}")) if conduction_peak else 1.0
+    return factor, weight, float(max(weight * valence_peak, factor * conduction_peak, 1e-300))
+
+
+def saturation(images: Floats) -> float:
+    """Where a shared colour scale ends, so that late and broad snapshots stay visible beside early, sharp ones."""
+    peaks = images.reshape(len(images), -1).max(axis=1)
+    return float(min(peaks.max(), 2 * peaks[peaks >= 0.02 * peaks.max()].min()))
+
+
+def pixel_edges(centres: Floats) -> Floats:
+    """Between the centres, and on the outermost two."""
+    if len(centres) == 1:
+        return centres + np.array([-0.005, 0.005])
+    return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
+
+
+def plane_cell(basis: Floats) -> Floats:
+    """(corner, 2): the Wigner-Seitz cell of a plane lattice."""
+    points = plane_vectors(12)[:, :2]
+    diagram = Voronoi(points @ basis)
+    return diagram.vertices[diagram.regions[diagram.point_region[len(points) // 2]]]
+
+
+def zone_basis(result: Result) -> Floats:
+    """(2, 2), 1/Å: the first two reciprocal lattice vectors, within their plane."""
+    basis = reciprocal(result["lattice"])[:2]
+    return basis[:, :2] if np.allclose(basis[:, 2], 0) else np.linalg.cholesky(basis @ basis.T)
+
+
+def zone_pixels(result: Result, count: int) -> tuple[Floats, Integers]:
+    """A square around the first zone: its pixels' k in 1/Å, and (ky, kx) the `probed_rows` of the nearest points."""
+    basis, size = zone_basis(result), np.array(result.summary["grid"][:2])
+    axis = 1.3 * np.linalg.norm(plane_cell(basis), axis=1).max() * np.linspace(-1, 1, count)
+    places = np.stack(np.meshgrid(axis, axis), axis=-1)[..., None, :]
+    near = (np.round(places @ np.linalg.inv(basis) * size) + plane_vectors(1)[:, :2]) / size
+    nearest = np.linalg.norm(near @ basis - places, axis=-1).argmin(axis=-1)
+    points = np.take_along_axis(near, nearest[..., None, None], axis=2)[:, :, 0]
+    return axis, probed_rows(result, np.pad(points, ((0, 0), (0, 0), (0, 1))))

@@ -14,13 +14,14 @@ from aiida.engine import ProcessState
 from aiida.manage import get_config, get_manager
 from aiida_submission_controller import BaseSubmissionController
 
-from aiida_tdagwph.campaign import daemon
+from aiida_tdagwph import daemon
 from aiida_tdagwph.campaign.ledger import ATTEMPT, PLAN, PREFIX, RETRIED, TASK, Ledger, find_group
 from aiida_tdagwph.campaign.plan import Task
 from aiida_tdagwph.campaign.status import progress_line
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows.once import abandon
+from aiida_tdagwph.workflows.request import check_builder
 
 LOST_AFTER = 60.0  # seconds that a daemon with free slots may leave a process untouched
 TRIES = 3  # submissions of one task that may fail in one command
@@ -136,10 +137,7 @@ class Controller:
     def _builder(self, task: Task, ledger: Ledger) -> Any:
         """None if the task's inputs are refused. The submission controller would keep the reason to itself."""
         try:
-            builder = self.sweep.builder(task, ledger)
-            ports = builder.process_class.spec().inputs
-            if error := ports.validate(ports.pre_process(builder._inputs(prune=True))):
-                raise InputError(error.message)
+            check_builder(builder := self.sweep.builder(task, ledger))
         except Exception as error:  # such as a cluster that does not answer; it stops no other task
             return self._refuse(task, str(error) or repr(error))
         builder.metadata.label = task.title[:255]

@@ -9,23 +9,20 @@ from typing import Any
 
 from tabulate import tabulate
 
-from aiida_tdagwph.analysis.report import format_duration
+from aiida_tdagwph.analysis.report import format_duration, format_size
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import TITLES, Task
 from aiida_tdagwph.campaign.sweep import Part, Sweep
-from aiida_tdagwph.crystal.footprint import espresso_footprint, irreducible_count
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.engine.backend import Backend
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.material_file import locate_material
-from aiida_tdagwph.formats.projection_table import resolve_projections
 from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.preparation.coarse import coarse_problem
-from aiida_tdagwph.preparation.plan import PROGRAM, Forecast
-from aiida_tdagwph.preparation.problem import pose_problem, result_memory
-from aiida_tdagwph.workflows import folders
-from aiida_tdagwph.workflows.ground_state import count_electrons, input_problem
+from aiida_tdagwph.preparation.estimate import timed_forecast
+from aiida_tdagwph.preparation.plan import PROGRAM
+from aiida_tdagwph.preparation.problem import result_memory
+from aiida_tdagwph.workflows.footprint import material_footprint
 
 STAND_IN = "wse2"  # for a Material that is not yet computed
 
@@ -62,7 +59,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
             ]
             total += (jobs := sum(cost.jobs for cost in known))
             place = sweep.places["ph" if kind == "material" else kind]
-            lines.append([title, count, len(known), jobs, *map(_size, sizes), place])
+            lines.append([title, count, len(known), jobs, *map(format_size, sizes), place])
     header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
     materials = [
         [own.name, f"{'stored' if isinstance(own.crystal, MaterialData) else 'DFT'}, from {own.origin}"]
@@ -97,22 +94,8 @@ class _Costs:
         return self.known[task.key]
 
     def _material(self, task: Task) -> Cost:
-        builder: Any = material_builder(self.sweep.campaign, self.sweep.structures[task.key], self.sweep.places)
-        stage, layer = builder.ground_state, folders.layer_of(builder.structure)
-        system, grids = (
-            stage.scf.pw.parameters["SYSTEM"],
-            [folders.grid_of(builder[own]) for own in ("kpoints", "qpoints")],
-        )
-        if problem := input_problem(builder.structure, stage.pseudos, system):
-            raise InputError(str(problem[1]))
-        spinors = bool(system.get("noncolin"))
-        filled = count_electrons(layer, stage.pseudos) // (1 if spinors else 2)
-        table = resolve_projections(dict(builder.wannier.get("projections", {})), layer, filled, spinors)
-        bands = filled, table.bands.stop + table.extra_bands, table.functions
-        sizes = espresso_footprint(layer, system["ecutwfc"], spinors, *bands, *grids)
-        # pw.x for the trial, scf, nscf and valleys; ph.x for the list and each q; epw.x and tdagwph twice each
-        trial, relax = stage.get("check_magnetism", True), stage._inputs(prune=True).get("relax")
-        return Cost(3 + bool(trial) + 2 * bool(relax) + 1 + irreducible_count(layer, grids[1]) + 4, *sizes)
+        source = self.sweep.structures[task.key]
+        return Cost(*material_footprint(material_builder(self.sweep.campaign, source, self.sweep.places)))
 
     def _dynamics(self, task: Task) -> Cost:
         """Temperature and substrate hardly change the cost, so a few seconds' survey serves them all."""
@@ -135,15 +118,11 @@ class _Costs:
         source = crystal.as_path() if crystal else nullcontext(locate_material(STAND_IN))
         with source as path, warnings.catch_warnings(action="ignore"):
             settings, size = parse_settings(tables | {"material": str(path)}), path.stat().st_size
-            problem = coarse_problem(settings, folder) or pose_problem(settings, folder, exact_excitons=False)[0]
-            forecast = Forecast(settings, problem, folder, timed=True)
-        needs, result = forecast.needs(1), result_memory(problem, forecast.trajectories, len(forecast.grid)) / 2
+            forecast = timed_forecast(settings, folder)
+        needs, result = forecast.needs(1), result_memory(forecast.problem, forecast.trajectories, len(forecast.grid))
+        result /= 2  # as stored
         return Cost(1, needs.host + needs.device, size + result, 1.5 * result, sum(forecast.seconds([1], Backend())))
 
     def _merge(self, task: Task) -> Cost:
         result = sum(self.of(self.sweep.plan.tasks[key]).stored for key in task.needs) / 1.5
         return Cost(1, PROGRAM + 3 * result, 2 * result, 1.5 * result)
-
-
-def _size(size: float) -> str:
-    return f"{size / 1e9:.1f} GB" if size >= 3e8 else f"{math.ceil(size / 1e6)} MB"

@@ -7,14 +7,14 @@ from typing import Any
 
 from aiida import orm
 from aiida.common.exceptions import AiidaException
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.computer import local_code, local_codes, local_options, usable_cores
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.campaign_file import JOB_KINDS, CampaignFile
 from aiida_tdagwph.workflows.folders import computer_problem
-from aiida_tdagwph.workflows.protocols import WALL_TIME
+from aiida_tdagwph.workflows.protocols import WALL_TIME, with_one_process
 
 DFT_KINDS = "pw", "ph", "epw", "conversion"
 _SHARE_OF_ALL = {"resources", "withmpi", "mpirun_extra_params"}  # which the serial jobs leave alone
@@ -59,7 +59,7 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
         except (InputError, AiidaException) as error:
             raise InputError(f"{campaign.path}: [jobs.{kind}]: {error}") from error
         if JOB_KINDS[kind] == "tdagwph":
-            options = _with_resources(options, code.computer)
+            options = with_one_process(options, code.computer)
         places[kind] = Place(code, options, pools)
     if problem := dft and computer_problem(places[kind].code for kind in DFT_KINDS):
         raise InputError(f"{campaign.path}: [jobs]: {problem}. Each can have its own queue")
@@ -94,12 +94,3 @@ def _local_options(kind: str, concurrent: int) -> dict[str, Any]:
         return local_options(max(1, local_options()["resources"]["num_mpiprocs_per_machine"] // concurrent))
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(max(1, usable_cores() // concurrent)))
     return {"environment_variables": threads}
-
-
-def _with_resources(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:
-    """One process, unless the file asks for more. A computer's default is often a whole node."""
-    options = ProtocolMixin.set_default_resources(options, computer.scheduler_type)
-    resources = options.get("resources", {})
-    if "num_machines" in resources and "tot_num_mpiprocs" not in resources:
-        options["resources"] = {"num_mpiprocs_per_machine": 1} | resources
-    return options

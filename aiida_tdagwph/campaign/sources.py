@@ -8,14 +8,13 @@ from pathlib import Path
 from aiida import orm
 from aiida.common.exceptions import AiidaException
 from ase import Atoms
-from ase.formula import Formula
 
 from aiida_tdagwph.crystal.formulas import formula_atoms, formula_layer, formula_name
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.campaign_file import SOURCE_KEYS, CampaignFile, MaterialEntry
 from aiida_tdagwph.formats.material_file import bundled_materials, locate_material
-from aiida_tdagwph.formats.structure_file import read_structure
+from aiida_tdagwph.workflows.folders import formula_of, structure_from_file
 
 
 @dataclass(frozen=True)
@@ -92,12 +91,8 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
         atoms = Atoms(layer.symbols, layer.positions, cell=layer.lattice, pbc=(True, True, False))
         return [Source(entry.name or formula_name(layer.symbols), orm.StructureData(ase=atoms), "its formula", entry)]
     path = folder / Path(text).expanduser()
-    atoms = read_structure(path)
-    try:
-        structure = orm.StructureData(ase=atoms)
-    except (ValueError, AiidaException) as error:
-        raise InputError(f"{path}: holds no crystal: {error}") from error
-    name = _formula(structure) if path.stem.upper() in ("POSCAR", "CONTCAR") else path.stem
+    structure = structure_from_file(path)
+    name = formula_of(structure) if path.stem.upper() in ("POSCAR", "CONTCAR") else path.stem
     return [Source(entry.name or name, structure, f"the file {text}", entry)]
 
 
@@ -117,15 +112,8 @@ def _of_node(node: orm.Node, entry: MaterialEntry) -> Source:
     if isinstance(crystal, MaterialData):
         name = crystal.base.attributes.get("name")
     elif isinstance(crystal, orm.StructureData):
-        name = _formula(crystal)
+        name = formula_of(crystal)
     else:
         advice = "; convert it with its get_structure()" if isinstance(node, orm.CifData) else ""
         raise InputError(f"node {node.pk} is no StructureData or Material, and has made none{advice}")
     return Source(entry.name or " ".join(crystal.label.split()) or name, crystal, f"node {crystal.pk}", entry)
-
-
-def _formula(structure: orm.StructureData) -> str:
-    """With the metals first."""
-    return Formula.from_list([structure.get_kind(site.kind_name).symbols[0] for site in structure.sites]).format(
-        "metal"
-    )

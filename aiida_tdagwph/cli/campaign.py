@@ -63,10 +63,10 @@ def submit(
 @profile_option
 def status(source: str, profile: str | None) -> None:
     """Count what waits, runs and is done, and list the failures. SOURCE is a campaign's file or its name."""
-    from aiida_tdagwph.campaign.daemon import started_at
     from aiida_tdagwph.campaign.ledger import open_ledger
     from aiida_tdagwph.campaign.status import format_status
     from aiida_tdagwph.computer import open_profile
+    from aiida_tdagwph.daemon import started_at
 
     open_profile(profile, create=False)
     ledger, changed = open_ledger(source)

@@ -78,6 +78,7 @@ class PathTable(Table):
 class ProbeTable(Table):
     fwhm_fs: Annotated[Number, Field(ge=0.1, le=1e5)] = 30.0
     times_fs: Annotated[tuple[Annotated[Number, Field(ge=-1e5)], ...], Field(min_length=1)] | None = None
+    frames: Annotated[Count, Field(ge=2, le=500)] | None = None
     energy_min_ev: Energy | None = None
     energy_max_ev: Energy | None = None
     energy_step_ev: EnergyStep | None = None
@@ -93,6 +94,12 @@ class ProbeTable(Table):
         if isinstance(value, str) and word(value) not in KPOINT_WORDS:
             raise ValueError(f"use one of {', '.join(KPOINT_WORDS)}, or a list of points")
         return word(value) if isinstance(value, str) else _points(value)
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.frames is not None and self.times_fs is not None:
+            raise ValueError('"frames" takes the place of "times_fs"; remove one')
+        return self
 
 
 class AbsorptionTable(Table):

@@ -58,7 +58,7 @@ class Forecast:
     def __init__(
         self, settings: Settings, problem: Problem, folder: Path, timed: bool = False, grid: Grid | None = None
     ) -> None:
-        self.settings, self._problem, self._numerics = settings, problem, numerics_of(settings)
+        self.settings, self.problem, self._numerics = settings, problem, numerics_of(settings)
         self._solver, self.double = SOLVERS[settings.solver.method], settings.double
         self.grid = grid or (problem.system.grid if settings.system is not None else Grid(settings.grid.size))
         self._folder, self.trajectories = folder, trajectory_count(settings, folder)
@@ -75,21 +75,21 @@ class Forecast:
     @property
     def largest_team(self) -> int:
         """More ranks than this cannot share one trajectory."""
-        if self._solver.dense or self._problem.amplitudes is None:
+        if self._solver.dense or self.problem.amplitudes is None:
             return 1
         return max(1, min(self.survey.outline.electrons, self.survey.outline.holes) // 4)
 
     def needs(self, team: int) -> Needs:
         """With `team` ranks for each trajectory."""
-        system, points, own = self._problem.system, len(self.grid), self.survey.outline
+        system, points, own = self.problem.system, len(self.grid), self.survey.outline
         bands = system.conduction.shape[1], system.valence.shape[1]
         held, briefly = system_memory(points, *bands)
         if isinstance(system.kernel, StoredKernel):
             held += system.kernel.values.nbytes
-        indices = 0 if self._problem.amplitudes is None else own.electrons * own.holes * (24 + 48 / team)
+        indices = 0 if self.problem.amplitudes is None else own.electrons * own.holes * (24 + 48 / team)
         device = (16 if self.double else 8) * self.cost.memory.per_rank(team)
         device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
-        results = result_memory(self._problem, self.trajectories, points)
+        results = result_memory(self.problem, self.trajectories, points)
         return Needs(PROGRAM + held + results + max(indices, briefly - device), device)
 
     def teams(self, resources: Resources) -> list[int]:
@@ -106,13 +106,13 @@ class Forecast:
 
     def seconds(self, teams: list[int], backend: Backend) -> tuple[float, float]:
         """The set-up and the rest, if each rank is as fast as `backend` is now and their messages cost nothing."""
-        size = self.survey.outline.holes if self._problem.amplitudes is not None else 1000
+        size = self.survey.outline.holes if self.problem.amplitudes is not None else 1000
         speed = measure_speed(replace(backend, double=self.double), size)
         host = speed if backend.own_memory is None else measure_speed(Backend(double=self.double), size)
         run = speed.seconds(self.cost.run) * math.ceil(self.trajectories / len(teams)) / min(teams)
         if self._companion is not None:
             run += host.seconds(self._companion.setup) + speed.seconds(self._companion.run)
-        pairs = len(self.grid) * self._problem.system.conduction.shape[1] * self._problem.system.valence.shape[1]
+        pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
         return START + host.seconds(self.cost.setup) / min(teams) + 25 * pairs**2 / host.elements, run
 
     def _refusal(self, resources: Resources, team: int) -> str:
@@ -133,7 +133,7 @@ class Forecast:
         )
 
     def _what_fits(self, resources: Resources, team: int) -> list[str]:
-        settings, problem, options = self.settings, self._problem, []
+        settings, problem, options = self.settings, self.problem, []
 
         def fits(settings: Settings, problem: Problem, grid: Grid = self.grid) -> bool:
             other = Forecast(settings, problem, self._folder, grid=grid)

@@ -31,7 +31,7 @@ def pose_probe(
     edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
     window = PAPER_WINDOW + round(2 * (edge + problem.lowest_exciton - REPLICA)) / 2
     if len(points := _points(table, system.grid, discs, path)):
-        delays = np.array(table.times_fs or [*(t for t in PAPER_DELAYS if t < stop), stop])
+        delays = _delays(table, problem.pump.start, stop)
         low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
         energies = _axis(low, high, table.energy_step_ev or fine)
         regions = points[:, None] == np.arange(len(system.grid))
@@ -59,6 +59,13 @@ def pose_absorption(
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
     energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
     return Absorption(energies, table.fwhm_ev, HBAR / problem.dephasing, polarization, excitons)
+
+
+def _delays(table: ProbeTable, onset: float, stop: float) -> Floats:
+    """A movie's are whole fs, and closest at first, when most happens."""
+    if table.frames is None:
+        return np.array(table.times_fs or [*(t for t in PAPER_DELAYS if t < stop), stop])
+    return np.unique(np.floor(onset + (stop - onset) * np.linspace(0, 1, table.frames) ** 1.5 + 1e-9))
 
 
 def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:

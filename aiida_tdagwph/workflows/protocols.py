@@ -166,6 +166,15 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
     return inputs
 
 
+def with_one_process(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:
+    """Unless the options ask for more. A computer's default is often a whole node."""
+    options = ProtocolMixin.set_default_resources(options, computer.scheduler_type)
+    resources = options.get("resources", {})
+    if "num_machines" in resources and "tot_num_mpiprocs" not in resources:
+        options["resources"] = {"num_mpiprocs_per_machine": 1} | resources
+    return options
+
+
 def filled_builder(process: Any, inputs: Mapping[str, Any]) -> ProcessBuilder:
     """A key that is no port is an error, since an override that does nothing would go unnoticed."""
     builder: ProcessBuilder = process.get_builder()

@@ -9,12 +9,19 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import Voronoi
 
 from aiida_tdagwph.analysis.figures import style
-from aiida_tdagwph.analysis.snapshots import constant_energy_cut, probed_rows, telling_energies
-from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import plane_vectors, reciprocal
+from aiida_tdagwph.analysis.snapshots import (
+    brightening,
+    constant_energy_cut,
+    pixel_edges,
+    plane_cell,
+    probed_rows,
+    saturation,
+    telling_energies,
+    zone_basis,
+)
+from aiida_tdagwph.crystal.grid import plane_vectors
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.result_file import Result
 
@@ -32,18 +39,16 @@ def path_figure(result: Result, delays: Sequence[float] = ()) -> Figure:
         [result.mean(f"{group}/{name}")[shown][:, rows] for name in ("conduction", "valence")]
         for group in runs.values()
     ]
-    conduction_peak, valence_peak = _saturation(maps[0][0]), maps[0][1].max()
-    valence_weight = float(valence_peak > 1e-3)  # less is only rounding, in energies far from the valence bands
-    factor = max(1.0, float(f"{valence_weight * valence_peak / conduction_peak:.1g}")) if conduction_peak else 1.0
-    norm = PowerNorm(GAMMA, 0, max(valence_weight * valence_peak, factor * conduction_peak, 1e-300))
+    factor, valence_weight, top = brightening(*maps[0])
+    norm = PowerNorm(GAMMA, 0, top)
 
     figure = style.new_figure(result, 0.8 + 2.3 * len(runs), min(style.WIDTH, 2.4 + 1.4 * len(shown)))
     panels = figure.subplots(len(runs), len(shown), sharex=True, sharey=True, squeeze=False)
-    energies = _edges(result["arpes/energy"])
+    energies = pixel_edges(result["arpes/energy"])
     for row, label, (conduction, valence) in zip(panels, runs, maps, strict=True):
         for axes, image in zip(row, factor * conduction + valence_weight * valence, strict=True):
             mesh = axes.pcolormesh(
-                _edges(result["path/distance"]), energies, image.T, norm=norm, cmap=style.HEAT, rasterized=True
+                pixel_edges(result["path/distance"]), energies, image.T, norm=norm, cmap=style.HEAT, rasterized=True
             )
             style.draw_bands(axes, result, color="0.75", linewidth=0.5)
             style.draw_path(axes, result, lines=False)
@@ -60,10 +65,8 @@ def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequ
     """What a momentum microscope shows. Each tile is one grid point of the plane k3 = 0."""
     shown, energies = _snapshots(result, delays), list(energies) or telling_energies(result)
     cuts = [constant_energy_cut(result, energy)[shown] for energy in energies]
-    lattice = result["lattice"]
-    basis = reciprocal(lattice)[:2]
-    basis = basis[:, :2] if np.allclose(basis[:, 2], 0) else np.linalg.cholesky(basis @ basis.T)
-    zone, tile = _cell(basis), _cell(basis / np.array(result.summary["grid"][:2])[:, None])
+    basis = zone_basis(result)
+    zone, tile = plane_cell(basis), plane_cell(basis / np.array(result.summary["grid"][:2])[:, None])
     reach = 1.3 * np.linalg.norm(zone, axis=1).max()
     rows = np.flatnonzero(result["arpes/kpoints"][:, 2] == 0)
     centres = (result["arpes/kpoints"][rows, None, :2] + plane_vectors(3)[:, :2]) @ basis
@@ -74,7 +77,7 @@ def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequ
     figure = style.new_figure(result, 1.2 + side * len(cuts), max(4.0, 1.5 + side * len(shown)))
     panels = figure.subplots(len(cuts), len(shown), sharex=True, sharey=True, squeeze=False)
     for row, energy, cut in zip(panels, energies, cuts, strict=True):
-        top = _saturation(cut)
+        top = saturation(cut)
         power = min(0, math.floor(math.log10(top))) if top > 1e-200 else 0
         norm = PowerNorm(GAMMA, 0, max(top / 10.0**power, 1e-3))
         for axes, values in zip(row, cut / 10.0**power, strict=True):
@@ -103,24 +106,5 @@ def _snapshots(result: Result, delays: Sequence[float]) -> list[int]:
     return [int(np.abs(times - delay).argmin()) for delay in delays] or spread.tolist()
 
 
-def _saturation(images: Floats) -> float:
-    """Where a shared colour scale ends, so that late and broad snapshots stay visible beside early, sharp ones."""
-    peaks = images.reshape(len(images), -1).max(axis=1)
-    return float(min(peaks.max(), 2 * peaks[peaks >= 0.02 * peaks.max()].min()))
-
-
 def _delay_label(delay: float) -> str:
     return f"{delay:g} fs".replace("-", "−")
-
-
-def _edges(centres: Floats) -> Floats:
-    if len(centres) == 1:
-        return centres + np.array([-0.005, 0.005])
-    return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
-
-
-def _cell(basis: Floats) -> Floats:
-    """(corner, 2): the Wigner-Seitz cell of a plane lattice."""
-    points = plane_vectors(12)[:, :2]
-    diagram = Voronoi(points @ basis)
-    return diagram.vertices[diagram.regions[diagram.point_region[len(points) // 2]]]

@@ -1,5 +1,6 @@
-"""AiiDA's daemon, as a campaign needs it: running, with room enough, and connected afresh after a restart."""
+"""AiiDA's daemon, as campaigns and the app need it: running, with room enough, and connected afresh after a restart."""
 
+import asyncio
 import time
 from pathlib import Path
 
@@ -35,9 +36,7 @@ def start_daemon() -> bool:
     """Start it unless it runs, wait until it takes tasks, and say whether it had to be started."""
     manager = get_manager()
     if manager.get_broker() is None:
-        raise InputError(
-            "a campaign needs the daemon, and this profile has no broker; see `verdi profile configure-broker`"
-        )
+        raise InputError("the daemon needs a broker, and this profile has none; see `verdi profile configure-broker`")
     client = manager.get_daemon_client()
     client._clean_potentially_stale_pid_file()
     if stopped := not client.is_daemon_running:
@@ -56,8 +55,13 @@ def start_daemon() -> bool:
 
 def reconnect() -> None:
     """A new ZeroMQ broker has new sockets, and what is sent to the old ones is lost without a word."""
-    get_manager().reset_runner()
-    get_manager().reset_broker()
+    manager = get_manager()
+    try:
+        asyncio.get_running_loop()
+        manager._runner = None  # closing it would stop the loop, which is a notebook's
+    except RuntimeError:
+        manager.reset_runner()
+    manager.reset_broker()
 
 
 def check_room(concurrent: int, depth: int) -> None:

@@ -1,0 +1,148 @@
+"""What the pages are made of. Text reaches the browser through these alone, and is escaped on the way."""
+
+import logging
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from html import escape
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import ipywidgets as ipw
+from aiida.common.exceptions import AiidaException
+
+from aiida_tdagwph.errors import InputError, TdagwphError, TdagwphWarning, TooLargeError
+from aiida_tdagwph.formats.typed import parse_number
+
+LARGEST_UPLOAD = 20e6  # bytes
+WIDE = {"description_width": "initial"}
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    """HTML. `kind` is a class of the style sheet."""
+    return f'<p class="td-{kind}">{escape(text)}</p>' if text else ""
+
+
+def table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:
+    """HTML, with the first cell of each row as its title."""
+    head = "<tr>" + "".join(f"<th>{escape(cell)}</th>" for cell in header) + "</tr>"
+    body = (
+        f"<tr><th>{escape(str(title))}</th>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in cells) + "</tr>"
+        for title, *cells in rows
+    )
+    return f'<table class="td-table">{head * bool(header)}{"".join(body)}</table>'
+
+
+def hint(text: str) -> ipw.HTML:
+    """A line of explanation."""
+    return ipw.HTML(paragraph(text, "hint"))
+
+
+def heading(text: str) -> ipw.HTML:
+    """Of a group of fields."""
+    return ipw.HTML(paragraph(text, "heading"))
+
+
+def row(*children: ipw.Widget) -> ipw.HBox:
+    """Side by side, as far as they fit."""
+    return ipw.HBox(children, layout={"flex_flow": "row wrap", "align_items": "flex-end"})
+
+
+def button(title: str, action: Callable[[], object], style: str = "") -> ipw.Button:
+    """As wide as its title."""
+    widget = ipw.Button(description=title, button_style=style, layout={"width": "max-content", "flex": "none"})
+    widget.on_click(lambda _: action())
+    return widget
+
+
+def checkbox(title: str, value: bool) -> ipw.Checkbox:
+    """Without the indent of a label."""
+    return ipw.Checkbox(
+        value, description=title, indent=False, layout={"width": "max-content", "margin": "4px 20px 4px 2px"}
+    )
+
+
+def show(widget: ipw.Widget, visible: object) -> None:
+    """Or hide it."""
+    widget.layout.display = None if visible else "none"
+
+
+class Notice(ipw.HTML):
+    """Where a part of the page says what went wrong. An exception in a widget's handler would otherwise vanish."""
+
+    failed = False
+
+    def say(self, text: str, kind: str = "note") -> None:
+        self.value = paragraph(text, kind)
+
+    @contextmanager
+    def catching(self, busy: str = "") -> Iterator[None]:
+        """Show `busy` during the block, and then its error or its warnings."""
+        self.failed = False
+        self.say(busy, "busy")
+        with warnings.catch_warnings(record=True, action="always", category=TdagwphWarning) as caught:
+            try:
+                yield
+            except Exception as error:
+                self.failed, foreseen = True, isinstance(error, TdagwphError | AiidaException | OSError)
+                if not foreseen:
+                    logging.getLogger(__name__).exception("The app met an error")
+                text = str(error) if foreseen else f"An error that was not foreseen: {error!r}"
+                self.say(text, "error")
+                return
+        own = dict.fromkeys(str(item.message) for item in caught or () if item.category is TdagwphWarning)
+        self.value = "".join(paragraph(f"Warning: {text}", "note") for text in own)
+
+
+class Field(ipw.VBox):
+    """A title above a box. A blank box, which shows the default in grey, stands for None."""
+
+    def __init__(self, title: str, kind: type, default: str, choices: Sequence[str] = (), width: int = 165) -> None:
+        self.title, self.kind, layout = title, kind, {"width": f"{width}px"}
+        if choices:
+            options = [(word, None if word == default else word) for word in choices]
+            self.box = ipw.Dropdown(options=options, index=choices.index(default), description=title, layout=layout)
+        else:
+            self.box = ipw.Text(placeholder=default, description=title, continuous_update=False, layout=layout)
+        super().__init__([self.box], _dom_classes=["td-field"])
+
+    def read(self) -> Any:
+        """Its value, or an error that names it."""
+        self.mark(False)
+        if not (text := (self.box.value or "").strip()):
+            return None
+        try:
+            if self.kind is str and not text.isprintable():
+                raise InputError("it must be one line of text")
+            return text if self.kind is str else parse_number(text, self.kind)
+        except InputError as error:
+            self.mark(True)
+            raise InputError(f"{self.title}: {error}") from None
+
+    def positive(self) -> Any:
+        """Likewise, for a number that no run file checks."""
+        if (value := self.read()) is not None and not 0 < value < 1e6:
+            self.mark(True)
+            raise InputError(f"{self.title}: it must be above 0 and below a million")
+        return value
+
+    def mark(self, wrong: bool) -> None:
+        (self.add_class if wrong else self.remove_class)("td-wrong")
+
+
+@contextmanager
+def uploaded(widget: ipw.FileUpload) -> Iterator[Path]:
+    """Its file on disk. Errors call it by the name that the user knows."""
+    (file,), widget.value = widget.value, ()  # so that the same name can be given again
+    if file.size > LARGEST_UPLOAD:
+        raise TooLargeError(f"{file.name} has {file.size / 1e6:.0f} MB, and the app takes {LARGEST_UPLOAD / 1e6:.0f}")
+    with tempfile.TemporaryDirectory() as folder:
+        name = re.sub(r"[^\w.+-]", "_", PureWindowsPath(file.name).name).lstrip(".")[-60:]
+        path = Path(folder) / (name or "file")
+        path.write_bytes(file.content)
+        try:
+            yield path
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), file.name)) from error

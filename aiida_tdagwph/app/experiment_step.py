@@ -1,0 +1,102 @@
+"""Step 3: pump, probe and sample."""
+
+import re
+from functools import lru_cache
+
+import ipywidgets as ipw
+from aiida import orm
+
+from aiida_tdagwph.app import charts
+from aiida_tdagwph.app.elements import Field, checkbox, heading, hint, paragraph, row, show
+from aiida_tdagwph.app.step import Step
+from aiida_tdagwph.app.theory_step import TheoryStep
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, preview_pump
+from aiida_tdagwph.workflows.request import MOVIE_FRAMES, OPTIONS, Experiment, Theory
+
+GROUPS = {
+    "Pump": ("--photon-energy", "--duration", "--field", "--polarization"),
+    "Probe": ("--probe", "--stop", "--frames"),
+    "Sample": ("--temperature", "--trajectories", "--grid"),
+}
+
+
+class ExperimentStep(Step):
+    busy = "Computing the absorption…"
+
+    def __init__(self, theory: TheoryStep) -> None:
+        self.theory = theory
+        self.fields = {own.key: Field(own.title, own.kind, own.default, own.choices, 190) for own in OPTIONS}
+        self.fields["probe.frames"].box.value = str(MOVIE_FRAMES)  # as the script's bare --frames
+        self.phonons = checkbox("Phonons", Experiment.phonons)
+        self.absorption = checkbox("Also compute the absorption with phonons", Experiment.absorption)
+        self.chart, self.caption = charts.pump_chart(), ipw.HTML()
+        rest = {own.flag: self.fields[own.key] for own in OPTIONS}
+        pump, probe, sample = ([heading(name), row(*map(rest.pop, flags))] for name, flags in GROUPS.items())
+        more = ipw.Accordion(
+            [ipw.VBox([row(*rest.values()), row(self.phonons, self.absorption)])], titles=["More settings"]
+        )
+        errors = hint(
+            "Each trajectory is one sample of the phonons, and two or more give error bars. "
+            "The k points should be a multiple of 6: 12 give a first look, and 24 take minutes."
+        )
+        children = [
+            hint("A blank field takes the value shown in grey."),
+            *pump,
+            self.chart,
+            self.caption,
+            *probe,
+            *sample,
+            errors,
+            more,
+        ]
+        super().__init__(children, [self.phonons, *(own.box for own in self.fields.values())])
+
+    def read(self) -> tuple[Experiment, Settings]:
+        """The settings name no file, and have a grid even where the kernel will bring its own."""
+        theory = self.theory.read()[1]
+        values = {key: own.read() for key, own in self.fields.items()}
+        experiment = Experiment(values, self.phonons.value, absorption=self.absorption.value)
+        tables = experiment.tables(theory.kernel == "explicit")
+        try:
+            if theory.kernel == "explicit":
+                parse_settings(tables | {"system": "any"})
+            kernel = tables.get("kernel", {}) | {"model": theory.kernel == "model"}
+            return experiment, parse_settings(tables | {"material": "any", "kernel": kernel})
+        except InputError as error:
+            raise InputError(re.sub(r"\[(\w+)\] (\w+)", self._blame, str(error).removeprefix("settings: "))) from None
+
+    def _blame(self, key: re.Match[str]) -> str:
+        """The title of the field for a key that an error names."""
+        if (field := self.fields.get(f"{key[1]}.{key[2]}")) is None:
+            return key[0]
+        field.mark(True)
+        return field.title
+
+    def draw(self) -> None:
+        source, theory = self.theory.read()
+        settings = self.read()[1]
+        show(self.chart, not isinstance(source, orm.StructureData))
+        if isinstance(source, orm.StructureData):
+            text = "The absorption is known only after DFT. A blank photon energy will be resonant all the same."
+        else:
+            preview = preview_pump(_absorber(source.uuid, absorbing_crystal(settings)), settings.pump)
+            charts.draw_pump(self.chart, preview)
+            text = f"The pump is at {preview.photon_energy:.3f} eV. "
+            text += f"The absorption is that of the bound excitons without phonons, on a {preview.grid} grid."
+            text += _before_gw(source, theory)
+        self.caption.value = paragraph(text, "hint")
+
+
+@lru_cache(maxsize=4)
+def _absorber(material: str, crystal: Settings) -> Problem:
+    with orm.load_node(material).as_path() as path:
+        return pose_absorber(crystal.model_copy(update={"material": str(path)}))
+
+
+def _before_gw(source: orm.Data, theory: Theory) -> str:
+    changes = theory.kernel == "explicit" or (theory.kernel == "projected" and not source.base.attributes.get("gw"))
+    return " The GW jobs will move it." * changes

@@ -1,0 +1,126 @@
+"""Step 1: a Material, or a structure to compute one from."""
+
+import io
+from functools import cache
+from typing import Any
+
+import ipywidgets as ipw
+import numpy as np
+from aiida import orm
+from aiidalab_widgets_base import StructureBrowserWidget
+from ase import Atoms
+from ase.visualize.plot import plot_atoms
+from matplotlib.figure import Figure
+
+from aiida_tdagwph.app.elements import hint, row, show, table, uploaded
+from aiida_tdagwph.app.step import Step
+from aiida_tdagwph.crystal.layer import Layer, vacuum_problem
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.material_file import bundled_materials, locate_material, read_material
+from aiida_tdagwph.workflows.folders import formula_of, layer_of, structure_from_file
+from aiida_tdagwph.workflows.request import MATERIAL, Source
+
+KINDS = "Bundled material", "Stored material", "Upload a structure", "Stored structure"
+
+
+class MaterialStep(Step):
+    def __init__(self) -> None:
+        self.kind = ipw.ToggleButtons(options=KINDS, style={"button_width": "160px"})
+        names = {
+            name: read_material(name).name + " with G0W0" * name.endswith("-gw") for name in sorted(bundled_materials())
+        }
+        self.bundled = ipw.Dropdown(
+            options=[(text, name) for name, text in names.items()], value=MATERIAL, description="Material"
+        )
+        self.stored = ipw.Dropdown(description="Stored", layout={"width": "480px"})
+        self.upload = ipw.FileUpload(description="Choose a file", layout={"width": "160px"})
+        self.browser = StructureBrowserWidget(query_types=(orm.StructureData,))
+        self.facts, self.picture = ipw.HTML(layout={"flex": "1 1 420px"}), ipw.Image(format="png", width=380)
+        self._uploaded: orm.StructureData | None = None
+        self._bundled = cache(lambda name: MaterialData.get_or_create(locate_material(name)))
+        files = hint(
+            "One layer as CIF, POSCAR, extended XYZ or any other format that ASE reads. DFT on it takes hours."
+        )
+        self.choosers = self.bundled, self.stored, ipw.VBox([files, self.upload]), self.browser
+        inputs = self.kind, self.bundled, self.stored, self.upload
+        super().__init__([self.kind, *self.choosers, row(self.facts, self.picture)], inputs)
+        self.browser.observe(self.refresh, "structure")
+
+    def read(self) -> Source:
+        if self.kind.value == KINDS[0]:
+            return self._bundled(self.bundled.value)
+        chosen: Any = (self.stored.value and orm.load_node(self.stored.value), self._uploaded, self.browser.structure)
+        if (source := chosen[self.kind.index - 1]) is None:
+            raise InputError(f"Choose a {('material', 'file', 'structure')[self.kind.index - 1]} in step 1.")
+        if isinstance(source, orm.StructureData):
+            try:
+                if problem := vacuum_problem(layer_of(source)):
+                    raise InputError(problem)
+            except InputError as error:
+                raise InputError(f"This structure cannot be computed: {error}") from error
+        return source
+
+    def draw(self) -> None:
+        for number, chooser in enumerate(self.choosers):
+            show(chooser, number == self.kind.index)
+        self.facts.value = ""
+        show(self.picture, False)
+        if self.kind.value == KINDS[1]:
+            self._list_stored()
+        if self.upload.value:
+            self._uploaded = None
+            with uploaded(self.upload) as path:
+                self._uploaded = structure_from_file(path)
+        if isinstance(source := self.read(), MaterialData):
+            self.facts.value = table(_material_facts(source))
+        else:
+            layer = layer_of(source)
+            self.facts.value, self.picture.value = table(_layer_facts(source, layer)), _picture(layer)
+            show(self.picture, True)
+
+    def _list_stored(self) -> None:
+        query = orm.QueryBuilder().append(MaterialData, project=["id", "label", "attributes.name"], tag="node")
+        found = tuple((f"{label or name} (node {pk})", pk) for pk, label, name in query.order_by({"node": "id"}).all())
+        if found != self.stored.options:
+            chosen = self.stored.value
+            with self.stored.hold_trait_notifications():
+                self.stored.options = found
+            self.stored.value = chosen if chosen in [pk for _, pk in found] else None
+
+
+def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
+    facts = node.base.attributes.all
+    gap = facts["quasiparticle_gap_ev"]
+    shifted = "DFT's, which is too small" if gap is None else f"DFT's bands, shifted to {gap:.3f} eV"
+    return [
+        ("Name", facts["name"]),
+        ("Lattice", f"a = {np.linalg.norm(facts['lattice'][0]):.3f} Å"),
+        ("Spin-orbit", "yes" if facts["spinors"] else "no"),
+        ("Gap", "from G0W0" if facts.get("gw") else shifted),
+        *[("Note", facts["origin"].get("note"))] * ("note" in facts["origin"]),
+    ]
+
+
+def _layer_facts(structure: orm.StructureData, layer: Layer) -> list[tuple[str, str]]:
+    a, b, height = np.linalg.norm(layer.lattice, axis=1)
+    return [
+        ("Formula", formula_of(structure)),
+        ("Primitive cell", f"{len(layer.symbols)} atoms; a = {a:.3f} Å, b = {b:.3f} Å"),
+        ("Height", f"{np.ptp(layer.positions[:, 2]):.2f} Å of atoms in a cell of {height:.1f} Å"),
+    ]
+
+
+def _picture(layer: Layer) -> bytes:
+    atoms, figure = (
+        Atoms(layer.symbols, layer.positions, cell=layer.lattice).repeat((4, 4, 1)),
+        Figure((5, 2), layout="tight"),
+    )
+    for axes, (title, rotation) in zip(
+        figure.subplots(1, 2), (("from above", ""), ("from the side", "-90x")), strict=True
+    ):
+        plot_atoms(atoms, axes, rotation=rotation, radii=0.5, show_unit_cell=0)
+        axes.set_title(title, fontsize=9)
+        axes.set_axis_off()
+    figure.savefig(file := io.BytesIO(), format="png", dpi=150)
+    return file.getvalue()

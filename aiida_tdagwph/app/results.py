@@ -1,0 +1,93 @@
+"""The results of a finished run, beside another's and a measurement."""
+
+from functools import lru_cache
+from typing import Any
+
+import ipywidgets as ipw
+from aiida import orm
+
+from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
+from aiida_tdagwph.analysis.report import format_fit, summary_rows
+from aiida_tdagwph.app import charts
+from aiida_tdagwph.app.downloads import Downloads
+from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, uploaded
+from aiida_tdagwph.app.movie import Movie
+from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.nodes import load_result
+
+
+@lru_cache(maxsize=2)
+def result_of(pk: int) -> Result:
+    """That of a finished run."""
+    return load_result(orm.load_node(pk))
+
+
+class Results(ipw.VBox):
+    def __init__(self, downloads: Downloads) -> None:
+        self.downloads, self.notice, self.fit_notice = downloads, Notice(), Notice()
+        self.runs: list[charts.Run] = []
+        self.other = ipw.Dropdown(description="Compare with", style=WIDE, layout={"width": "560px"})
+        self.upload = ipw.FileUpload(description="Overlay a CSV file", layout={"width": "190px"})
+        self.movie, self.chart = Movie(), charts.curve_chart()
+        self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
+        columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
+        curves = ipw.VBox([row(self.upload, columns), self.fit_notice, self.fitted, self.chart, self.caption])
+        tabs = ipw.Tab([self.movie, curves, self.summary], titles=["tr-ARPES", "Curves", "Numbers"])
+        super().__init__([self.other, self.notice, tabs, self.trust])
+        self.other.observe(self._compare, "value")
+        self.upload.observe(self._overlay, "value")
+
+    def load(self, pk: int, others: list[tuple[str, int]]) -> None:
+        """`others` are the titles and PKs of the runs to compare with."""
+        self.runs, self.fitted.value, self.fit_notice.value, self.notice.value = [], "", "", ""
+        self.other.options, self.other.index = [("no other run", None), *others], 0
+        self.runs = [(pk, result_of(pk))]
+        self._draw()
+
+    def _compare(self, _: Any) -> None:
+        if self.runs:
+            with self.notice.catching("Reading the other run…"):
+                del self.runs[1:]
+                self.runs += [(self.other.value, result_of(self.other.value))] if self.other.value else []
+                self._draw()
+
+    def _overlay(self, _: Any) -> None:
+        if not self.upload.value:
+            return
+        fit: LifetimeFit | None = None
+        with self.fit_notice.catching("Fitting…"), uploaded(self.upload) as path:
+            fit = fit_lifetime(self.runs[0][1], path)
+        scaled = "Only the lifetime and one common scale are fitted."
+        self.fitted.value = "" if fit is None else paragraph(f"{format_fit(fit)}. {scaled}", "good")
+        self.downloads.fit = fit
+        charts.draw_curves(self.chart, self.runs, fit)
+
+    def _draw(self) -> None:
+        self.movie.load(self.runs)
+        charts.draw_curves(self.chart, self.runs, self.downloads.fit)
+        columns = [_by_title(summary_rows(result)) for _, result in self.runs]
+        titles = dict.fromkeys(title for column in columns for title in column)
+        rows = [(title, *(column.get(title, "") for column in columns)) for title in titles]
+        self.summary.value = table(rows, ["", *(f"Run {pk}" for pk, _ in self.runs)] * (len(columns) > 1))
+        bands = "Bands are one standard error over the trajectories, and hold no error of the grid or the models."
+        single = [
+            f"Run {pk} has one trajectory, and so no bands."
+            for pk, own in self.runs
+            if own.summary["trajectories"] == 1
+        ]
+        unprobed = [f"Run {pk} has no intensities." for pk, own in self.runs if "intensities/sum" not in own.quantities]
+        self.caption.value = paragraph(" ".join([bands, *single, *unprobed]), "hint")
+        self.trust.value = "".join(_trust(pk, result) for pk, result in self.runs)
+
+
+def _by_title(rows: list[tuple[str, str]]) -> dict[str, str]:
+    return {title: "; ".join(text for own, text in rows if own == title) for title, _ in rows}
+
+
+def _trust(pk: int, result: Result) -> str:
+    """The models and warnings, which stay in sight on every tab."""
+    models = " ".join(
+        f"{part.capitalize()}, {result.origin[part]}." for part in ("gap", "kernel") if part in result.origin
+    )
+    notes = "".join(paragraph(f"Warning for run {pk}: {text}", "note") for text in result.warnings)
+    return notes + paragraph(f"Run {pk}: {models}" * bool(models), "hint")

@@ -1,0 +1,131 @@
+"""Any run of the profile: its progress, the cause of its failure, or its results."""
+
+from functools import cached_property
+from typing import Any
+
+import ipywidgets as ipw
+from aiida import orm
+from aiida.cmdline.utils.common import get_calcjob_report, get_workchain_report
+from aiida.engine.processes.control import kill_processes
+from aiidalab_widgets_base import ProcessNodesTreeWidget
+
+from aiida_tdagwph.app.browser import Browser
+from aiida_tdagwph.app.downloads import Downloads
+from aiida_tdagwph.app.elements import WIDE, Notice, button, paragraph, row, show, table
+from aiida_tdagwph.app.results import Results, result_of
+from aiida_tdagwph.daemon import start_daemon, started_at
+from aiida_tdagwph.workflows.progress import State, Status, find_runs, state_of, status_of
+
+LISTED = 200  # the newest runs that match the search
+
+
+class Runs(ipw.VBox):
+    def __init__(self, browser: Browser) -> None:
+        self.browser, self.notice, self.downloads = browser, Notice(), Downloads(browser)
+        self.search = ipw.Text(placeholder="Search by label or number", continuous_update=False)
+        self.picker = ipw.Dropdown(description="Run", style=WIDE, layout={"width": "560px"})
+        self.status, self.report, self.tree, self.holder = ipw.HTML(), ipw.HTML(), ProcessNodesTreeWidget(), ipw.VBox()
+        self.wake = button("Start the daemon", lambda: self._act("Starting…", start_daemon), "primary")
+        self.stop = button("Stop this run…", lambda: show(self.confirm, True))
+        self.confirm = button("Yes, stop it for good", lambda: self._act("Stopping…", self._kill), "danger")
+        self.details = ipw.Accordion([ipw.VBox([self.tree, self.report])], titles=["Provenance and report"])
+        self.body = ipw.VBox([row(self.wake, self.stop, self.confirm), self.holder, self.downloads, self.details])
+        super().__init__([row(self.picker, self.search), self.status, self.notice, self.body])
+        self._shown: tuple[int, State] | None = None
+        self._listing = False
+        browser.on_tick = self.refresh
+        self.search.observe(lambda _: self.open(None), "value")
+        self.picker.observe(lambda _: self._listing or self.refresh(), "value")
+        self.details.observe(lambda _: self.refresh(), "selected_index")
+
+    @cached_property
+    def results(self) -> Results:
+        """Made on first use, since its charts take the browser a moment."""
+        self.holder.children = [results := Results(self.downloads)]
+        return results
+
+    def open(self, pk: int | None) -> None:
+        """List the runs afresh, and show this one, or else the one that was shown, or else the newest."""
+        if pk is not None and self.search.value:
+            self.search.value = ""
+        self._list(pk or self.picker.value)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """It is called every few seconds while the run goes on."""
+        pk = self.picker.value
+        show(self.body, pk)
+        if pk is None:
+            self.browser.ticking, self._shown = False, None
+            self.status.value = paragraph("No run matches." if self.search.value else "There are no runs yet.", "hint")
+            return
+        with self.notice.catching():
+            node: Any = orm.load_node(pk)
+            status = status_of(node)
+            self.browser.ticking = status.state == "running"
+            self._draw_status(node, status)
+            if self._shown != (pk, status.state):
+                self._draw_outcome(node, status.state)
+            if self.details.selected_index is not None:
+                self._draw_details(node)
+
+    def _list(self, pk: int | None) -> None:
+        options = [(_title(node), node.pk) for node in find_runs(self.search.value, LISTED)]
+        self._listing = True
+        self.picker.options = options
+        self.picker.value = next((own for _, own in options if own == pk), options[0][1] if options else None)
+        self._listing = False
+
+    def _draw_status(self, node: orm.ProcessNode, status: Status) -> None:
+        name, asleep = (
+            f"Run {node.pk}" + f", “{node.label}”," * bool(node.label),
+            status.state == "running" and not started_at(),
+        )
+        text = {
+            "running": paragraph(f"{name} is under way. You can close this page and come back.", "busy"),
+            "done": paragraph(f"{name} has finished.", "good"),
+            "failed": paragraph(f"{name} has failed. {status.cause}", "error") + paragraph(status.advice, "note"),
+        }[status.state]
+        if status.state == "running":
+            text += paragraph(f"{status.cause} {status.advice}".strip(), "note")
+            text += paragraph("The daemon is not running, and a run that was given to it waits." * asleep, "note")
+        self.status.value = text + table(status.jobs) * (status.state != "done")
+        show(self.wake, asleep)
+        show(self.stop, status.state == "running")
+
+    def _draw_outcome(self, node: Any, state: State) -> None:
+        for widget in (self.holder, self.downloads, self.confirm):
+            show(widget, False)
+        self._list(node.pk)
+        if state == "done":
+            self.notice.say("Reading the results…", "busy")
+            self.downloads.load(node, result_of(node.pk))
+            others = [own for own in find_runs(limit=LISTED) if own.pk != node.pk and own.is_finished_ok]
+            self.results.load(node.pk, [(_title(own), own.pk or 0) for own in others])
+        elif state == "failed":
+            self.downloads.load(node, None)
+        show(self.holder, state == "done")
+        show(self.downloads, state != "running")
+        self._shown = node.pk, state
+
+    def _draw_details(self, node: Any) -> None:
+        self.tree.value = node.uuid
+        self.tree.update()
+        report = get_calcjob_report(node) if isinstance(node, orm.CalcJobNode) else get_workchain_report(node, "REPORT")
+        self.report.value = "".join(paragraph(line, "hint") for line in report.splitlines())
+
+    def _kill(self) -> None:
+        start_daemon()
+        kill_processes([orm.load_node(self.picker.value)], msg_text="Stopped in the app")  # type: ignore[list-item]
+
+    def _act(self, busy: str, action: Any) -> None:
+        with self.notice.catching(busy):
+            action()
+        if self.notice.failed:
+            self.browser.ticking = False  # or the next tick would wipe the error away
+        else:
+            self.refresh()
+
+
+def _title(node: orm.ProcessNode) -> str:
+    return f"{node.pk}: {node.label or 'no label'} ({state_of(node)}, {node.ctime.astimezone():%Y-%m-%d %H:%M})"

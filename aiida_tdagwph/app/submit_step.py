@@ -1,0 +1,163 @@
+"""Step 4: codes and resources, the estimate, and the submission."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import ipywidgets as ipw
+from aiida import engine, orm
+from aiidalab_widgets_base import ComputationalResourcesWidget
+
+from aiida_tdagwph.analysis.report import format_size
+from aiida_tdagwph.app.elements import Field, heading, hint, paragraph, row, show, table
+from aiida_tdagwph.app.experiment_step import ExperimentStep
+from aiida_tdagwph.app.step import Step
+from aiida_tdagwph.computer import COMPUTER, GW_PROGRAMS, PLUGINS, has_berkeleygw, local_code, local_codes
+from aiida_tdagwph.daemon import start_daemon
+from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.formats.material_file import locate_material
+from aiida_tdagwph.preparation.estimate import estimate_rows
+from aiida_tdagwph.workflows.footprint import material_footprint
+from aiida_tdagwph.workflows.main import gw_parts
+from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builder, material_part, needs_espresso
+
+_NEEDED = {"gw": ("pw2bgw", "epsilon", "sigma"), "bse": ("pw2bgw", "kernel", "absorption")}
+
+
+class Resources(ipw.VBox):
+    """The scheduler's options for a kind of job."""
+
+    def __init__(self) -> None:
+        self.numbers = [Field(title, int, "automatic", width=140) for title in ("Nodes", "Processes per node")]
+        self.hours = Field("Wall time (h)", float, "automatic", width=140)
+        self.names = {"queue_name": Field("Queue", str, "", width=140), "account": Field("Account", str, "", width=140)}
+        self.fields = [*self.numbers, self.hours, *self.names.values()]
+        super().__init__([row(*self.fields)])
+
+    def read(self) -> dict[str, Any]:
+        options = {key: name for key, field in self.names.items() if (name := field.read())}
+        nodes, ranks = (field.positive() for field in self.numbers)
+        if nodes or ranks:
+            options["resources"] = {"num_machines": nodes or 1} | ({"num_mpiprocs_per_machine": ranks} if ranks else {})
+        if hours := self.hours.positive():
+            options["max_wallclock_seconds"] = math.ceil(3600 * hours)
+        return options
+
+
+class SubmitStep(Step):
+    busy = "Estimating…"
+
+    def __init__(self, experiment: ExperimentStep, on_submit: Callable[[orm.ProcessNode], None]) -> None:
+        self.experiment, self.on_submit, local = experiment, on_submit, {"tdagwph": local_code()}
+        with suppress(InputError):  # a stored Material needs no Quantum ESPRESSO
+            local = local_codes(has_berkeleygw())
+        self.engine = _picker("Engine", "tdagwph", local)
+        titles = (
+            {name: f"{name}.x" for name in ("pw", "ph", "epw")} | GW_PROGRAMS | {"tdagwph": "tdagwph, for conversions"}
+        )
+        self.codes = {name: _picker(title, name, local) for name, title in titles.items()}
+        self.dynamics, self.espresso, self.estimate = Resources(), Resources(), ipw.HTML()
+        self.label = Field("Label of the run", str, "", width=480)
+        self.before = ipw.VBox([heading("DFT and GW, all on one computer"), row(*self.codes.values()), self.espresso])
+        codes = hint("The manual's page on clusters shows how to add codes on another computer.")
+        children = (
+            self.before,
+            heading("Dynamics"),
+            self.engine,
+            self.dynamics,
+            codes,
+            heading("Estimate"),
+            self.estimate,
+        )
+        boxes = [field.box for field in (*self.dynamics.fields, *self.espresso.fields)]
+        super().__init__([*children, self.label], [self.engine, *self.codes.values(), *boxes], "Submit")
+        self._estimated: tuple[Any, list[tuple[str, str]]] = None, []
+
+    def read(self) -> Any:
+        """The builder."""
+        (source, theory), experiment = self.experiment.theory.read(), self.experiment.read()[0]
+        names = ["pw", "ph", "epw"] if isinstance(source, orm.StructureData) else ["pw"]
+        names += ["tdagwph", *(name for part in gw_parts(source, theory.kernel) for name in _NEEDED[part])]
+        show(self.before, costly := needs_espresso(source, theory))
+        for name, picker in self.codes.items():
+            show(picker, name in names)
+        codes = {name: _code(self.codes[name]) for name in names if costly}
+        builder = material_part(source, theory, codes, self.espresso.read() if costly else None)
+        add_dynamics(builder, experiment, _code(self.engine), self.dynamics.read())
+        self.label.box.placeholder = builder.metadata.label
+        builder.metadata.label = (self.label.read() or builder.metadata.label)[:255]
+        check_builder(builder)
+        return builder
+
+    def draw(self) -> None:
+        self.estimate.value = ""
+        builder, rows = self.read(), []
+        if "material" not in builder:
+            jobs, memory, disk, _ = material_footprint(builder.crystal)
+            text = f"{jobs} jobs, with about {format_size(memory)} of memory and {format_size(disk)} of disk"
+            rows.append(("DFT", f"{text}. Its time is not estimated; a dichalcogenide takes hours on 2 cores"))
+        if builder._inputs(prune=True).keys() & {"gw", "bse"}:
+            rows.append(("GW", "Not estimated; a dichalcogenide takes an hour or more on 2 cores"))
+        notes = ["The bundled WSe2 stands in for your crystal."] * ("material" not in builder)
+        if builder.get("kernel") != "explicit":
+            rows += self._dynamics_rows(builder)
+        if builder.dynamics.code.computer.label != COMPUTER:
+            notes.append(
+                "The time is for processors like this machine's. The job checks its own memory when it starts."
+            )
+        self.estimate.value = table(rows) + paragraph(" ".join(notes), "hint")
+
+    def _dynamics_rows(self, builder: Any) -> list[tuple[str, str]]:
+        """What the run itself would refuse is an error, as far as this machine can tell."""
+        settings, material = self.experiment.read()[1], builder.get("material")
+        here, resources = builder.dynamics.code.computer.label == COMPUTER, self.dynamics.read().get("resources", {})
+        ranks = resources.get("num_machines", 1) * resources.get("num_mpiprocs_per_machine", 1)
+        if self._estimated[0] != (key := (settings, material and material.uuid, here, ranks)):
+            solver = settings.solver if here else settings.solver.model_copy(update={"device": "cpu"})
+            with material.as_path() if material else nullcontext(locate_material(MATERIAL)) as path:
+                own = settings.model_copy(update={"material": str(path), "solver": solver})
+                try:
+                    rows = estimate_rows(own, Path(), ranks, None if here else math.inf)
+                except InputError as error:
+                    if material and (here or not isinstance(error, TooLargeError)):
+                        raise
+                    rows = [("Dynamics", f"Not estimated: {error}")]
+            self._estimated = key, [line for line in rows if line[0] not in ("Solver", "Work")]
+        return self._estimated[1]
+
+    def finish(self) -> None:
+        """The button stays off until the step is opened or changed again, so a double click submits once."""
+        if self.button.disabled:
+            return
+        self.button.disabled = True
+        with self.notice.catching("Submitting…"):
+            self.draw()
+            start_daemon()
+            node = engine.submit(self.read())
+        self.state = self.State.FAIL if self.notice.failed else self.State.SUCCESS
+        self.button.disabled = not self.notice.failed
+        if not self.notice.failed:
+            self.notice.say(f"Submitted as run {node.pk}. Change any setting to submit another.", "good")
+            self.on_submit(node)
+
+    def refresh(self, _: Any = None) -> None:
+        super().refresh()
+        self.button.disabled = False
+
+
+def _picker(title: str, name: str, local: dict[str, orm.InstalledCode]) -> ComputationalResourcesWidget:
+    picker = ComputationalResourcesWidget(title, default_calc_job_plugin=PLUGINS[name], include_setup_widget=False)
+    picker.value = local[name].uuid if name in local and local[name].uuid in picker.codes.values() else None
+    picker.code_select_dropdown.layout.width = "290px"
+    show(picker.output, False)
+    picker.add_class("td-field")
+    return picker
+
+
+def _code(picker: ComputationalResourcesWidget) -> orm.AbstractCode:
+    if picker.value is None:
+        title = picker.code_select_dropdown.description
+        raise InputError(f"Choose a code for {title}. If none is listed, install it and open this page again.")
+    return orm.load_code(picker.value)

@@ -1,0 +1,75 @@
+"""Step 2: the level of theory."""
+
+from dataclasses import replace
+
+import ipywidgets as ipw
+from aiida import orm
+
+from aiida_tdagwph.app.elements import Field, checkbox, heading, hint, paragraph, row, show
+from aiida_tdagwph.app.material_step import MaterialStep
+from aiida_tdagwph.app.step import Step
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.workflows.lineage import lineage_of
+from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
+from aiida_tdagwph.workflows.request import Source, Theory, needs_espresso
+
+KERNELS = {
+    "model": "Model: Keldysh's screening. It needs no GW",
+    "projected": "GW: the screened interaction from BerkeleyGW, on any grid",
+    "explicit": "GW as in the paper: a kernel for each exciton momentum, on the coarse grid of DFT",
+}
+
+
+class TheoryStep(Step):
+    def __init__(self, material: MaterialStep) -> None:
+        self.material, wide = material, {"width": "auto"}
+        self.kernel, self.limit = ipw.RadioButtons(layout=wide), ipw.HTML()
+        protocols = TdagwphWorkChain.get_available_protocols()
+        options = [(f"{name}: {own['description']}", name) for name, own in protocols.items()]
+        self.protocol = ipw.RadioButtons(options=options, value=Theory.protocol, layout=wide)
+        self.relax = checkbox("Relax the structure first", Theory.relax)
+        self.spin_orbit = checkbox("Spin-orbit coupling", Theory.spin_orbit)
+        self.pseudos = Field(
+            "Pseudopotentials: a family, or a folder's full path", str, "download PseudoDojo", width=380
+        )
+        self.cutoff = Field("Cut-off (Ry)", float, "as recommended")
+        self.gap = Field("Known direct gap (eV)", float, "DFT's, or GW's")
+        self.costly = ipw.VBox([heading("Protocol"), self.protocol])
+        gap_hint = hint("DFT's gap is too small by about 1 eV. Without GW, give a measured or published one.")
+        fields = row(self.pseudos, self.cutoff, self.gap)
+        self.dft = ipw.VBox([heading("DFT"), row(self.spin_orbit, self.relax), fields, gap_hint])
+        self._source: str | None = None
+        children = heading("How electron and hole attract each other"), self.kernel, self.limit, self.costly, self.dft
+        super().__init__(children, [self.kernel, self.cutoff.box, self.gap.box])
+
+    def read(self) -> tuple[Source, Theory]:
+        if (source := self.material.read()).uuid != self._source:
+            self._offer_kernels(source)
+        theory = Theory(None if self.kernel.value == _best(source) else self.kernel.value, self.protocol.value)
+        if isinstance(source, orm.StructureData):
+            dft = {"pseudos": self.pseudos.read(), "cutoff_ry": self.cutoff.positive(), "gap_ev": self.gap.positive()}
+            theory = replace(theory, relax=self.relax.value, spin_orbit=self.spin_orbit.value, **dft)
+        return source, theory
+
+    def draw(self) -> None:
+        source, theory = self.read()
+        show(self.costly, needs_espresso(source, theory))
+        show(self.dft, isinstance(source, orm.StructureData))
+
+    def _offer_kernels(self, source: Source) -> None:
+        """Those that need new GW jobs also need the folders of DFT."""
+        self._source, possible, self.limit.value = source.uuid, list(KERNELS), ""
+        try:
+            if not isinstance(source, orm.StructureData):
+                lineage_of(source)
+        except InputError:
+            possible = [name for name in KERNELS if not gw_parts(source, name)]
+            reason = "New GW jobs need wavefunctions that this material lacks. For those, start from its structure."
+            self.limit.value = paragraph(reason, "hint")
+        self.kernel.options = [(KERNELS[name], name) for name in possible]
+        self.kernel.value = _best(source)
+
+
+def _best(source: Source) -> str:
+    """What the work chain takes if it is not told."""
+    return "model" if gw_parts(source, "projected") else "projected"

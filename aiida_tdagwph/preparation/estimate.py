@@ -1,0 +1,52 @@
+"""The memory and the time of a run, in words."""
+
+import math
+import warnings
+from pathlib import Path
+
+from aiida_tdagwph.analysis.report import format_duration
+from aiida_tdagwph.engine.devices import choose_backend
+from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.preparation.coarse import coarse_problem
+from aiida_tdagwph.preparation.plan import Forecast, Resources
+from aiida_tdagwph.preparation.problem import pose_problem
+
+
+def timed_forecast(settings: Settings, folder: Path) -> Forecast:
+    """It takes a few seconds on any grid."""
+    problem = coarse_problem(settings, folder) or pose_problem(settings, folder, exact_excitons=False)[0]
+    return Forecast(settings, problem, folder, timed=True)
+
+
+def estimate_rows(
+    settings: Settings, folder: Path, ranks: int = 1, memory: float | None = None, gpu: float | None = None
+) -> list[tuple[str, str]]:
+    """`memory` and `gpu` are the bytes of each rank, and by default this machine's. What cannot fit is an error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        backend = choose_backend("cpu" if gpu else settings.solver.device, Path())
+        forecast = timed_forecast(settings, folder)
+    resources = Resources(ranks, memory or memory_limit() / ranks, gpu or backend.own_memory)
+    teams = forecast.teams(resources)
+    needs, own, (setup, rest) = forecast.needs(min(teams)), forecast.survey.outline, forecast.seconds(teams, backend)
+    window = f"window {own.width:.2f} eV" if own.width < 50 else "no window"
+    sizes = " or ".join(map(str, sorted(set(teams))))
+    held = _share(needs.host + needs.device, resources.host)
+    if resources.device is not None:
+        held = f"{_share(needs.device, resources.device)} on the GPU, "
+        held += f"and {_share(needs.host, resources.host)} on the host"
+    whole, first = format_duration(setup + rest), format_duration(setup)
+    return [
+        ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
+        ("Solver", f"step {forecast.cost.step:.3g} fs, {window}, {own.electrons} electron and {own.holes} hole states"),
+        *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
+        ("Memory", held + (", for each rank" if ranks > 1 else "")),
+        ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),
+        ("Time", f"{whole}, with {first} of set-up, at this {backend.name}'s present speed"),
+        *(("Warning", message) for message in dict.fromkeys(str(warning.message) for warning in caught)),
+    ]
+
+
+def _share(needed: float, limit: float) -> str:
+    return f"{needed / 1e9:.1f} GB" + f" of {limit / 1e9:.1f}" * math.isfinite(limit)

@@ -1,0 +1,169 @@
+"""From a user's choices to a builder. The script and the app both go through this, so they cannot differ."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiida import orm
+
+from aiida_tdagwph.computer import COMPUTER, local_code, local_codes, local_options
+from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.pump_settings import NAMED_POLARIZATIONS
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.pseudos import dojo_label, install_dojo
+from aiida_tdagwph.workflows import protocols
+from aiida_tdagwph.workflows.folders import formula_of
+from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
+
+Source = orm.StructureData | MaterialData
+MATERIAL = "wse2"
+MOVIE_FRAMES = 24
+_TABLES = "phonons", "damping", "valleys", "probe"  # on, where a run file has them off
+
+
+@dataclass(frozen=True)
+class Option:
+    """One key of a run file."""
+
+    flag: str
+    key: str
+    kind: type
+    title: str
+    unset: str = ""  # what happens without it, where the key has no value by default
+    choices: tuple[str, ...] = ()
+
+    @property
+    def default(self) -> str:
+        """In words."""
+        table, name = self.key.split(".")
+        value = getattr(getattr(parse_settings({"material": MATERIAL} | {own: {} for own in _TABLES}), table), name)
+        value = value[0] if isinstance(value, tuple) else value
+        return self.unset or (value if isinstance(value, str) else f"{value:g}")
+
+
+OPTIONS = (
+    Option("--grid", "grid.size", int, "k points along each axis"),
+    Option("--temperature", "phonons.temperature_k", float, "Temperature (K)"),
+    Option("--trajectories", "phonons.trajectories", int, "Trajectories"),
+    Option("--seed", "phonons.seed", int, "Seed of the phonons"),
+    Option("--photon-energy", "pump.photon_energy_ev", float, "Photon energy (eV)", "the bright exciton"),
+    Option("--duration", "pump.duration_fs", float, "Full pump length (fs)"),
+    Option("--field", "pump.field_v_per_angstrom", float, "Peak field (V/Å)"),
+    Option("--polarization", "pump.polarization", str, "Polarisation", choices=tuple(NAMED_POLARIZATIONS)),
+    Option("--probe", "probe.fwhm_fs", float, "Probe FWHM (fs)"),
+    Option("--stop", "time.stop_fs", float, "Last delay (fs)"),
+    Option("--frames", "probe.frames", int, "Frames of the movie", "the paper's delays"),
+    Option("--lifetime", "damping.lifetime_fs", float, "Lifetime (fs), or inf"),
+    Option("--gap", "bands.gap_ev", float, "Direct gap (eV)", "the Material's"),
+    Option("--q-minus-k", "bands.q_minus_k_correction_ev", float, "Added to E(Q) − E(K) (eV)"),
+    Option("--substrate", "kernel.substrate_dielectric_constant", float, "Substrate's ε", "the Material's"),
+    Option("--conduction", "bands.conduction", int, "Conduction bands"),
+    Option("--valence", "bands.valence", int, "Valence bands"),
+    Option("--method", "solver.method", str, "Solver", choices=("weak-pump", "full", "reference")),
+    Option("--accuracy", "solver.accuracy", str, "Accuracy", choices=("default", "tight")),
+    Option("--device", "solver.device", str, "Device", choices=("auto", "cpu", "cuda")),
+)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The paper's, but for the `values`. These are by an option's key, and None keeps the default."""
+
+    values: Mapping[str, Any] = field(default_factory=dict)
+    phonons: bool = True
+    probe: bool = True
+    absorption: bool = False
+
+    def tables(self, explicit: bool = False) -> dict[str, Any]:
+        """Those of a run file. An `explicit` kernel brings its grid along."""
+        tables: dict[str, Any] = {name: {} for name in _TABLES} | {"phonons": {"enabled": self.phonons}}
+        if not explicit:
+            tables["grid"] = {"size": list(parse_settings({"material": MATERIAL}).grid.size)}
+        for key, value in self.values.items():
+            if value is not None:
+                table, name = key.split(".")
+                tables.setdefault(table, {})[name] = [value, value, 1] if key == "grid.size" else value
+        if tables["damping"].get("lifetime_fs") == math.inf:
+            del tables["damping"]
+        if not self.probe:
+            del tables["probe"]
+        return tables | ({"absorption": {}, "excitons": {}} if self.absorption else {})
+
+
+@dataclass(frozen=True)
+class Theory:
+    """All from `relax` on concern a structure."""
+
+    kernel: str | None = None
+    protocol: str = "fast"
+    relax: bool = False
+    spin_orbit: bool = True
+    pseudos: str | None = None
+    cutoff_ry: float | None = None
+    gap_ev: float | None = None
+    gap_source: str | None = None
+
+
+def needs_espresso(source: Source, theory: Theory) -> bool:
+    """Whether DFT or GW comes before the dynamics."""
+    return isinstance(source, orm.StructureData) or bool(gw_parts(source, theory.kernel))
+
+
+def material_part(
+    source: Source, theory: Theory, codes: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None
+) -> Any:
+    """A builder that lacks the inputs of the dynamics. Without `codes`, DFT and GW run on this machine."""
+    if not needs_espresso(source, theory):
+        builder: Any = TdagwphWorkChain.get_builder()
+        builder.update({"material": source} | ({"kernel": orm.Str(theory.kernel)} if theory.kernel else {}))
+        return builder
+    parts = gw_parts(source, theory.kernel)
+    codes = codes or local_codes(bool(parts))
+    here = codes["pw"].computer.label == COMPUTER
+    options = dict(options or {})
+    options = (local_options(options.get("resources", {}).get("num_mpiprocs_per_machine")) if here else {}) | options
+    one_by_one = {"max_concurrent": 1} if here else {}  # each job takes every core
+    overrides: dict[str, Any] = dict.fromkeys(parts, one_by_one)
+    ranks = options.get("resources", {}).get("num_mpiprocs_per_machine", 1)
+    choices: dict[str, Any] = {"options": options, "pools": math.gcd(ranks, 4), "kernel": theory.kernel}
+    if isinstance(source, orm.StructureData):
+        if theory.pseudos is None:
+            install_dojo(dojo_label(protocols.protocol_inputs(theory.protocol)["pseudo_table"], theory.spin_orbit))
+        system = {} if theory.cutoff_ry is None else {"ecutwfc": theory.cutoff_ry}
+        gap = {name: own for name in ("gap_ev", "gap_source") if (own := getattr(theory, name)) is not None}
+        overrides["crystal"] = {
+            "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": system}}}},
+            "phonons": one_by_one,
+            "coupling": {"properties": gap},
+        }
+        choices |= {"relax": theory.relax, "spin_orbit": theory.spin_orbit, "pseudos": theory.pseudos}
+    return TdagwphWorkChain.get_builder_from_protocol(codes, source, theory.protocol, overrides, **choices)
+
+
+def add_dynamics(
+    builder: Any, experiment: Experiment, code: orm.AbstractCode | None = None, options: Mapping[str, Any] | None = None
+) -> None:
+    """Complete the builder, and label it. Without a `code` the engine runs on this machine."""
+    builder.dynamics.code = code = code or local_code()
+    assert code.computer is not None
+    if options or code.computer.label != COMPUTER:
+        limit = {} if code.computer.label == COMPUTER else {"max_wallclock_seconds": protocols.WALL_TIME}
+        builder.dynamics.metadata.options = protocols.with_one_process(limit | dict(options or {}), code.computer)
+    tables = experiment.tables(explicit=builder.get("kernel") == "explicit")
+    builder.dynamics.parameters = orm.Dict(tables)
+    if "material" in builder:
+        name = builder.material.label or builder.material.base.attributes.get("name")
+    else:
+        structure = builder.crystal.get("structure")
+        name = "Resumed" if structure is None else formula_of(structure)
+    builder.metadata.label = f"{name} {Grid(tuple(tables['grid']['size']))}" if "grid" in tables else name
+
+
+def check_builder(builder: Any) -> None:
+    """Refuse what AiiDA would refuse at the launch, with the reason alone."""
+    ports = builder.process_class.spec().inputs
+    if error := ports.validate(ports.pre_process(builder._inputs(prune=True))):
+        raise InputError(error.message.removeprefix("parameters: "))

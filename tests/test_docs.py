@@ -1,6 +1,10 @@
 """The manual's examples run, and its reference is complete."""
 
+import os
 import re
+import shutil
+import subprocess
+import sysconfig
 import tomllib
 from pathlib import Path
 
@@ -8,6 +12,7 @@ import pytest
 
 from aiida_tdagwph import api
 from aiida_tdagwph.calculations.conversions import IMPORT_KEYS
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.campaign.table import COLUMNS
 from aiida_tdagwph.formats.campaign_file import (
     JOB_KINDS,
@@ -21,6 +26,7 @@ from aiida_tdagwph.formats.observable_settings import DiscTable
 from aiida_tdagwph.formats.projection_table import ProjectionTable
 from aiida_tdagwph.formats.pump_settings import PulseTable
 from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.stage import EXIT_CODES
 
@@ -36,6 +42,30 @@ def test_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(example(page, "python"), {})
     assert printed in capsys.readouterr().out
+
+
+def test_the_tutorial_works_as_written(tmp_path):
+    page = (DOCS / "tutorial.md").read_text()
+    (tmp_path / "run.toml").write_text(example("tutorial.md", "toml"))
+    shutil.copy(DOCS.parent / "wse2_workchain.py", tmp_path)
+    own = {"AIIDA_PATH": str(tmp_path), "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+    commands = "".join(re.findall("```bash\n(.*?)```", page, re.DOTALL))
+    done = subprocess.run(["bash", "-ec", commands], cwd=tmp_path, env=os.environ | own, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    named = re.findall(r"`([\w/]+\.(?:png|csv))`", page)
+    assert [(tmp_path / name).is_file() for name in named] == [True] * 4
+    for title in ("Pump", "E(Q) − E(K)", "Peaks", "Transfer", "Gap", "Kernel"):
+        alone, through_aiida = (line for line in done.stdout.splitlines() if line.startswith(f"{title} "))
+        assert (f"`{title}`" in page, alone) == (True, through_aiida)
+    assert "Finished [0]" in done.stdout
+
+
+def test_the_ports_and_exit_codes_of_the_dynamics_are_documented():
+    job, page = DynamicsCalculation.spec(), (DOCS / "aiida.md").read_text()
+    ports = {*job.inputs, *job.outputs} - {"metadata", "code", "monitors", "remote_folder", "remote_stash"}
+    codes = [own for spec in (job, DynamicsBaseWorkChain.spec()) for own in spec.exit_codes.items()]
+    ours = [label for label, code in codes if code.status >= 310 and code.status not in (401, 402)]
+    assert [name for name in (*ports, *ours) if f"`{name}`" not in page] == []
 
 
 def test_every_run_file_key_is_documented():

@@ -1,0 +1,229 @@
+"""The app in Chromium. The tests share one page, and each sets the fields that it relies on."""
+
+import runpy
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from aiida import engine, orm
+from aiida.tools.archive import get_format
+from ase.io import write
+from playwright.sync_api import expect
+
+from aiida_tdagwph.api import read_result
+from aiida_tdagwph.workflows.base import load_result
+from aiida_tdagwph.workflows.local import local_code
+from aiida_tdagwph.workflows.progress import find_runs
+from tests.workflows.crystals import finished, honeycomb, jobs, needs_espresso
+
+SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"
+LABEL = '<img src=x onerror="document.title=1"> $x$ & <b>'
+SMALL = {"k points along each axis": "6", "Last delay (fs)": "120", "Frames of the movie": "6", "Trajectories": "2"}
+FLAGS = ["--grid", "6", "--stop", "120", "--frames", "6", "--trajectories", "2"]
+
+
+def seen(window, selector):
+    return window.locator(selector).filter(visible=True)
+
+
+def says(window, text, kind="p"):
+    expect(seen(window, kind).filter(has_text=text).first).to_be_visible()
+
+
+def press(window, title):
+    window.get_by_role("button", name=title).filter(visible=True).click()
+
+
+def open_tab(window, title):
+    window.get_by_role("tab", name=title).click()
+
+
+def open_step(window, number):
+    open_tab(window, "New run")
+    header = window.locator(".jupyter-widget-Collapse-header").filter(has_text=f"Step {number}")
+    if "Collapse-open" not in header.locator("..").get_attribute("class"):
+        header.click()
+
+
+def fill(window, values):
+    for title, text in values.items():
+        box = window.get_by_label(title, exact=True).filter(visible=True)
+        box.fill(text)
+        box.press("Enter")
+
+
+def upload(window, title, path):
+    with window.expect_file_chooser() as chooser:
+        press(window, title)
+    chooser.value.set_files(path)
+
+
+def download(window, title, folder):
+    with window.expect_download() as arriving:
+        press(window, title)
+    arriving.value.save_as(path := folder / arriving.value.suggested_filename)
+    return path
+
+
+def plotted(window, name, field):
+    """What the visible chart holds for a trace, as the browser has it."""
+    script = "(chart, [name, field]) => chart._fullData.find(trace => trace.name === name)[field]"
+    rows = f"(chart, key) => Array.from(({script})(chart, key), row => row.length ? Array.from(row) : row)"
+    return np.array(seen(window, ".js-plotly-plot").evaluate(rows, [name, field]), dtype=float)
+
+
+def script_builder(monkeypatch, *flags):
+    monkeypatch.setattr(sys, "argv", ["wse2_workchain.py", *flags])
+    script = runpy.run_path(str(SCRIPT))
+    return script["build"](script["parse_arguments"]())
+
+
+def submit(window, label):
+    fill(window, {"Label of the run": label})
+    window.get_by_role("button", name="Submit").dblclick()
+    says(window, f"“{label}”")
+    (node,) = find_runs(label)
+    return node
+
+
+def test_wse2_goes_from_the_form_to_a_movie_and_its_data(window, shot, tmp_path, monkeypatch):
+    says(window, "DFT's bands, shifted to 2.127 eV", "td")
+    shot("material")
+    press(window, "Continue")
+    says(window, "New GW jobs need wavefunctions")
+    shot("theory")
+    press(window, "Continue")
+    says(window, "The pump is at 1.74")
+    pump, light = (plotted(window, name, "x")[plotted(window, name, "y").argmax()] for name in ("pump", "absorption"))
+    assert pump == pytest.approx(light, abs=0.003)
+    shot("experiment")
+    fill(window, SMALL)
+    says(window, "on a 6×6 grid")
+    press(window, "Continue")
+    says(window, "6×6 grid, weak-pump, trajectories: 2", "td")
+    shot("resources")
+    node = submit(window, LABEL)
+    says(window, "Dynamics and photoemission", "th")
+    shot("progress")
+    builder = script_builder(monkeypatch, *FLAGS)
+    assert node.process_class is builder.process_class
+    assert node.inputs.dynamics.parameters.get_dict() == builder.dynamics.parameters.get_dict()
+    assert (node.inputs.material.pk, node.inputs.dynamics.code.pk) == (builder.material.pk, builder.dynamics.code.pk)
+    assert "kernel" not in node.inputs
+
+    says(window, f"Run {node.pk} at", "text")
+    result = load_result(node)
+    assert (node.label, window.title(), window.locator("img[src=x]").count()) == (LABEL, "Simulated tr-ARPES", 0)
+    shot("movie")
+    window.locator(".td-delay .noUi-handle").press("End")
+    says(window, f"Run {node.pk} at 120 fs", "text")
+    rows = [np.abs(result["arpes/kpoints"] - point % 1).sum(axis=1).argmin() for point in result["path/kpoints"]]
+    above = result["arpes/energy"] > 1.2
+    stored, drawn = result.mean("arpes/conduction")[-1, rows].T[above], plotted(window, "path 0", "z")[above]
+    assert drawn / drawn.max() == pytest.approx(stored / stored.max(), abs=1e-3)
+    window.locator(".td-delay .noUi-handle").press("Home")
+    says(window, f"Run {node.pk} at −25 fs", "text")
+    window.locator(".widget-play button").first.click()
+    says(window, f"Run {node.pk} at 120 fs", "text")
+
+    assert np.array_equal(read_result(download(window, "All data", tmp_path))["electrons"], result["electrons"])
+    assert "intensities.csv" in zipfile.ZipFile(download(window, "Tables", tmp_path)).namelist()
+    assert "fig3.pdf" in zipfile.ZipFile(download(window, "Figures", tmp_path)).namelist()
+    with get_format().open(download(window, "AiiDA archive", tmp_path), "r") as archive:
+        assert archive.querybuilder().append(orm.Node, filters={"uuid": node.uuid}).count() == 1
+
+
+def test_an_invalid_field_is_named_and_cannot_be_submitted(window, shot):
+    before = len(find_runs())
+    open_step(window, 3)
+    fill(window, SMALL)
+    for text, message in (("warm", '"warm" is not a number'), ("-5", "Temperature (K) = -5.0: it must be greater")):
+        fill(window, {"Temperature (K)": text})
+        says(window, message)
+        expect(seen(window, ".td-wrong")).to_have_text("Temperature (K)")
+    shot("invalid")
+    open_step(window, 4)
+    press(window, "Submit")
+    says(window, "it must be greater")
+    open_step(window, 3)
+    fill(window, {"Temperature (K)": "", "k points along each axis": "10"})
+    open_step(window, 4)
+    says(window, "misses the K valley")
+    assert len(find_runs()) == before
+
+
+@needs_espresso
+def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_path, pseudos):
+    open_step(window, 1)
+    press(window, "Upload a structure")
+    (tmp_path / "<b>notes.cif").write_text("no crystal")
+    upload(window, "Choose a file", tmp_path / "<b>notes.cif")
+    says(window, "<b>notes.cif: ASE reads no structure")
+    write(tmp_path / "clean.cif", honeycomb().get_ase())
+    (path := tmp_path / "My layer.CIF").write_text((tmp_path / "clean.cif").read_text(), "utf-16", newline="\r\n")
+    upload(window, "Choose a file", path)
+    says(window, "2 atoms; a = 2.600 Å", "td")
+    shot("structure")
+    press(window, "Continue")
+    window.get_by_label("Spin-orbit coupling").uncheck()
+    title = "Pseudopotentials: a family, or a folder's full path"
+    fill(window, {title: str(pseudos), "Cut-off (Ry)": "25", "Known direct gap (eV)": "7,1"})
+    shot("dft")
+    press(window, "Continue")
+    fill(window, SMALL)
+    press(window, "Continue")
+    says(window, "12 jobs", "td")
+    shot("dft-resources")
+    node = submit(window, "layer")
+    says(window, "Electrons (pw.x)", "th")
+    crystal = node.inputs.crystal
+    assert (crystal.structure.get_formula(), crystal.coupling.properties["gap_ev"]) == ("BN", 7.1)
+    assert jobs(node)[0].inputs.parameters["SYSTEM"]["ecutwfc"] == 25
+    press(window, "Stop this run")
+    press(window, "Yes, stop it")
+    says(window, "It was stopped before its end")
+    assert node.is_killed
+
+
+def test_earlier_runs_open_in_a_new_page_with_their_failure_or_beside_each_other(window, shot, tmp_path, monkeypatch):
+    local_code()
+    flags = ["--grid", "6", "--stop", "120"], ["--grid", "6", "--stop", "120", "--no-phonons"], ["--grid", "10"]
+    warm, clamped, failed = (engine.submit(script_builder(monkeypatch, *own)) for own in flags)
+    window.reload()
+    for node in (warm, clamped, failed):
+        finished(node)
+    open_tab(window, "Runs and results")
+    says(window, "misses the K valley")
+    says(window, "Change the setting that is named")
+    window.get_by_text("Provenance and report").click()
+    says(window, "launched dynamics")
+    shot("failed")
+    window.get_by_text("Provenance and report").click()
+
+    fill_search = window.get_by_placeholder("Search by label")
+    fill_search.fill(str(warm.pk))
+    fill_search.press("Enter")
+    says(window, f"Run {warm.pk} at", "text")
+    other = window.get_by_label("Compare with")
+    other.select_option(other.locator("option").filter(has_text=f"{clamped.pk}: ").first.get_attribute("value"))
+    says(window, f"Run {clamped.pk} at", "text")
+    shot("two-movies")
+    open_tab(window, "Curves")
+    says(window, f"Q, run {clamped.pk}", "text")
+    assert plotted(window, f"Q, run {clamped.pk}", "y").max() < 0.01 * plotted(window, f"Q, run {warm.pk}", "y").max()
+
+    result = load_result(warm)
+    times, k = result["intensities/time"][12::3], result.mean("intensities/K_undamped")[12::3]
+    lines = [f"{t:g};{1e9 * y * np.exp(-t / 300):.5f}".replace(".", ",") for t, y in zip(times, k, strict=True)]
+    (tmp_path / "points.csv").write_text("\r\n".join(["Sample 3", "Delay (fs);K", *lines]), "utf-16")
+    upload(window, "Overlay a CSV file", tmp_path / "points.csv")
+    says(window, "Lifetime")
+    assert float(seen(window, "p").filter(has_text="Lifetime").inner_text().split()[1]) == pytest.approx(300, rel=0.1)
+    says(window, "measured K", "text")
+    assert plotted(window, "measured K", "x") == pytest.approx(times)
+    shot("curves")
+    open_tab(window, "Numbers")
+    says(window, "no phonons", "td")
+    shot("numbers")

@@ -1,0 +1,73 @@
+"""What the app rests on, without a browser."""
+
+import numpy as np
+import pytest
+
+from aiida_tdagwph.analysis.snapshots import zone_basis, zone_pixels
+from aiida_tdagwph.crystal.grid import plane_vectors
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.typed import parse_number
+from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, preview_pump
+from aiida_tdagwph.units import HBAR
+from aiida_tdagwph.workflows.main import TdagwphWorkChain
+from aiida_tdagwph.workflows.progress import ADVICE
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "value"),
+    [
+        (" 1,5 ", float, 1.5),
+        ("0,001", float, 0.001),
+        ("−1E-4", float, -1e-4),
+        ("12.0", int, 12),
+        ("Inf", float, np.inf),
+    ],
+)
+def test_numbers_are_read_as_people_type_them(text, kind, value):
+    assert (parse_number(text, kind), type(parse_number(text, kind))) == (value, kind)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind", "message"),
+    [
+        ("1,000", float, "1000 or 1.000"),
+        ("50 fs", float, "unit"),
+        ("nan", float, "not a number"),
+        ("inf", int, "whole"),
+    ],
+)
+def test_a_doubtful_number_is_refused(text, kind, message):
+    with pytest.raises(InputError, match=message):
+        parse_number(text, kind)
+
+
+def test_the_preview_has_the_absorption_of_a_run_and_the_spectrum_of_its_pulse(ensemble):
+    settings = parse_settings(ensemble.settings | {"material": "wse2"})
+    crystal = absorbing_crystal(settings).model_copy(
+        update={"absorption": settings.absorption, "damping": settings.damping}
+    )
+    preview = preview_pump(pose_absorber(crystal), settings.pump)
+    assert preview.absorbance == pytest.approx(ensemble["absorption/bethe_salpeter"], rel=1e-3)
+    assert preview.photon_energy == pytest.approx(ensemble.summary["photon_energy_ev"], abs=1e-5)
+    phases = np.exp(1j * np.outer(preview.pulse_energies, ensemble["pump/time"]) / HBAR)
+    power = np.sum(np.abs(phases @ ensemble["pump/field"]) ** 2, axis=1)
+    assert preview.pulse == pytest.approx(power / power.max(), abs=1e-3)
+
+
+def test_each_pixel_of_a_momentum_map_shows_the_nearest_k_point(ensemble):
+    axis, rows = zone_pixels(ensemble, 24)
+    images = (ensemble["arpes/kpoints"][:, None, :2] + plane_vectors(2)[:, :2]) @ zone_basis(ensemble)
+    for (y, x), row in np.ndenumerate(rows):
+        distances = np.linalg.norm(images - [axis[x], axis[y]], axis=-1).min(axis=1)
+        assert distances[row] == pytest.approx(distances.min())
+
+
+def test_every_failure_has_its_advice():
+    ours = {code.status for code in TdagwphWorkChain.exit_codes.values() if code.status >= 410}
+    assert ours - ADVICE.keys() == set()
+
+
+def test_frames_and_times_exclude_each_other():
+    with pytest.raises(InputError, match="takes the place of"):
+        parse_settings({"material": "wse2", "probe": {"frames": 3, "times_fs": [0]}})

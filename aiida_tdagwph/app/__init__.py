@@ -20,6 +20,9 @@ def open_app(profile: str | None = None) -> Any:
 
     require("aiidalab_widgets_base", "anywidget", "plotly")
     open_profile(profile)  # aiidalab-widgets-base needs it at its import
-    from aiida_tdagwph.app.page import App
+    from IPython.utils.capture import capture_output
+
+    with capture_output():  # importing nglview shows a widget, which fails where its script is not served
+        from aiida_tdagwph.app.page import App
 
     return App()

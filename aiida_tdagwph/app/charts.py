@@ -15,6 +15,7 @@ from aiida_tdagwph.formats.result_file import Result
 from aiida_tdagwph.preparation.preview import Preview
 
 Run = tuple[int, Result]  # with its PK
+_TOOLS = ["toImage", "zoom2d", "pan2d", "resetScale2d"]  # and not the one that uploads a chart
 
 
 def page_layout(height: int) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def new_chart(figure: go.Figure, height: int) -> go.FigureWidget:
     figure.update_layout(page_layout(height))
     figure.update_xaxes(exponentformat="power").update_yaxes(exponentformat="power")
     chart = go.FigureWidget(figure)
-    chart._config = chart._config | {"displaylogo": False}
+    chart._config = chart._config | {"displaylogo": False, "modeBarButtons": [_TOOLS]}
     return chart
 
 
@@ -54,7 +55,7 @@ def draw_pump(chart: go.FigureWidget, preview: Preview) -> None:
 def curve_chart() -> go.FigureWidget:
     """For `draw_curves`."""
     titles = "Valley intensities", "Ratio of the intensities", "Direct coherence, K to K", "Indirect coherence, K to Q"
-    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.1, vertical_spacing=0.17)
+    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.14, vertical_spacing=0.17)
     figure.update_xaxes(title="delay (fs)").update_yaxes(rangemode="tozero").update_annotations(font_size=13)
     labels = {
         "yaxis_title": "relative to the peak of their sum",

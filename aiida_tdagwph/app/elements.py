@@ -47,7 +47,7 @@ def heading(text: str) -> ipw.HTML:
 
 def row(*children: ipw.Widget) -> ipw.HBox:
     """Side by side, as far as they fit."""
-    return ipw.HBox(children, layout={"flex_flow": "row wrap", "align_items": "flex-end"})
+    return ipw.HBox(children, layout={"flex_flow": "row wrap", "align_items": "center"})
 
 
 def button(title: str, action: Callable[[], object], style: str = "") -> ipw.Button:
@@ -62,6 +62,11 @@ def checkbox(title: str, value: bool) -> ipw.Checkbox:
     return ipw.Checkbox(
         value, description=title, indent=False, layout={"width": "max-content", "margin": "4px 20px 4px 2px"}
     )
+
+
+def upload_button(title: str) -> ipw.FileUpload:
+    """The style sheet shows its tooltip in place of its text, which ends in a count of files."""
+    return ipw.FileUpload(description=title, tooltip=title, layout={"width": "170px"})
 
 
 def show(widget: ipw.Widget, visible: object) -> None:
@@ -89,7 +94,7 @@ class Notice(ipw.HTML):
                 self.failed, foreseen = True, isinstance(error, TdagwphError | AiidaException | OSError)
                 if not foreseen:
                     logging.getLogger(__name__).exception("The app met an error")
-                text = str(error) if foreseen else f"An error that was not foreseen: {error!r}"
+                text = str(error) if foreseen else f"An error that was not foreseen: {error!r:.400}"
                 self.say(text, "error")
                 return
         own = dict.fromkeys(str(item.message) for item in caught or () if item.category is TdagwphWarning)

@@ -34,6 +34,7 @@ class ExperimentStep(Step):
         self.phonons = checkbox("Phonons", Experiment.phonons)
         self.absorption = checkbox("Also compute the absorption with phonons", Experiment.absorption)
         self.chart, self.caption = charts.pump_chart(), ipw.HTML()
+        self.frame = ipw.Box([self.chart])
         rest = {own.flag: self.fields[own.key] for own in OPTIONS}
         pump, probe, sample = ([heading(name), row(*map(rest.pop, flags))] for name, flags in GROUPS.items())
         more = ipw.Accordion(
@@ -46,7 +47,7 @@ class ExperimentStep(Step):
         children = [
             hint("A blank field takes the value shown in grey."),
             *pump,
-            self.chart,
+            self.frame,
             self.caption,
             *probe,
             *sample,
@@ -79,14 +80,15 @@ class ExperimentStep(Step):
     def draw(self) -> None:
         source, theory = self.theory.read()
         settings = self.read()[1]
-        show(self.chart, not isinstance(source, orm.StructureData))
+        show(self.frame, not isinstance(source, orm.StructureData))
         if isinstance(source, orm.StructureData):
             text = "The absorption is known only after DFT. A blank photon energy will be resonant all the same."
         else:
             preview = preview_pump(_absorber(source.uuid, absorbing_crystal(settings)), settings.pump)
             charts.draw_pump(self.chart, preview)
             text = f"The pump is at {preview.photon_energy:.3f} eV. "
-            text += f"The absorption is that of the bound excitons without phonons, on a {preview.grid} grid."
+            text += "The absorption is that of the bound excitons, to first order and without phonons, "
+            text += f"on a {preview.grid} grid."
             text += _before_gw(source, theory)
         self.caption.value = paragraph(text, "hint")
 

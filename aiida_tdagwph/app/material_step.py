@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.visualize.plot import plot_atoms
 from matplotlib.figure import Figure
 
-from aiida_tdagwph.app.elements import hint, row, show, table, uploaded
+from aiida_tdagwph.app.elements import hint, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.crystal.layer import Layer, vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
@@ -34,7 +34,7 @@ class MaterialStep(Step):
             options=[(text, name) for name, text in names.items()], value=MATERIAL, description="Material"
         )
         self.stored = ipw.Dropdown(description="Stored", layout={"width": "480px"})
-        self.upload = ipw.FileUpload(description="Choose a file", layout={"width": "160px"})
+        self.upload = upload_button("Choose a file")
         self.browser = StructureBrowserWidget(query_types=(orm.StructureData,))
         self.facts, self.picture = ipw.HTML(layout={"flex": "1 1 420px"}), ipw.Image(format="png", width=380)
         self._uploaded: orm.StructureData | None = None

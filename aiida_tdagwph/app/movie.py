@@ -44,7 +44,9 @@ class Reel:
 class Movie(ipw.VBox):
     def __init__(self) -> None:
         self.reels: list[Reel] = []
-        self.play = ipw.Play(interval=400, show_repeat=True, layout={"flex": "none"})
+        self.play = ipw.Play(
+            interval=400, repeat=True, show_repeat=False, layout={"flex": "none", "margin": "2px 16px 2px 0"}
+        )
         self.delay = ipw.SelectionSlider(options=["0"], description="Delay", style=WIDE, layout={"width": "370px"})
         self.energy = ipw.FloatSlider(
             step=0.01,
@@ -87,7 +89,8 @@ class Movie(ipw.VBox):
         factors = " and ".join(f"{reel.factor:,.0f}" for reel in reels)
         self.caption.value += paragraph(
             f"On the left the conduction bands are multiplied by {factors}, and the lines are the quasiparticle bands. "
-            "Each tile is one k point. Colours follow the square root of the intensity, on one scale for all delays.",
+            "Each tile is one k point. Colours follow the square root of the intensity. "
+            "One scale serves all delays, and the brightest may saturate.",
             "hint",
         )
 

@@ -10,7 +10,7 @@ from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, summary_rows
 from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.downloads import Downloads
-from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, uploaded
+from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, upload_button, uploaded
 from aiida_tdagwph.app.movie import Movie
 from aiida_tdagwph.formats.result_file import Result
 from aiida_tdagwph.nodes import load_result
@@ -27,7 +27,7 @@ class Results(ipw.VBox):
         self.downloads, self.notice, self.fit_notice = downloads, Notice(), Notice()
         self.runs: list[charts.Run] = []
         self.other = ipw.Dropdown(description="Compare with", style=WIDE, layout={"width": "560px"})
-        self.upload = ipw.FileUpload(description="Overlay a CSV file", layout={"width": "190px"})
+        self.upload = upload_button("Overlay a CSV file")
         self.movie, self.chart = Movie(), charts.curve_chart()
         self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
         columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
@@ -73,7 +73,7 @@ class Results(ipw.VBox):
         single = [
             f"Run {pk} has one trajectory, and so no bands."
             for pk, own in self.runs
-            if own.summary["trajectories"] == 1
+            if own.summary["trajectories"] == 1 and own.settings["phonons"]["enabled"]
         ]
         unprobed = [f"Run {pk} has no intensities." for pk, own in self.runs if "intensities/sum" not in own.quantities]
         self.caption.value = paragraph(" ".join([bands, *single, *unprobed]), "hint")

@@ -34,7 +34,7 @@ class Runs(ipw.VBox):
         self._shown: tuple[int, State] | None = None
         self._listing = False
         browser.on_tick = self.refresh
-        self.search.observe(lambda _: self.open(None), "value")
+        self.search.observe(lambda _: self.present(None), "value")
         self.picker.observe(lambda _: self._listing or self.refresh(), "value")
         self.details.observe(lambda _: self.refresh(), "selected_index")
 
@@ -44,7 +44,7 @@ class Runs(ipw.VBox):
         self.holder.children = [results := Results(self.downloads)]
         return results
 
-    def open(self, pk: int | None) -> None:
+    def present(self, pk: int | None) -> None:
         """List the runs afresh, and show this one, or else the one that was shown, or else the newest."""
         if pk is not None and self.search.value:
             self.search.value = ""

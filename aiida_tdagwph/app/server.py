@@ -28,8 +28,10 @@ def serve(profile: str, port: int, browser: bool, say: Callable[[str], None]) ->
         settings: dict[str, Any] = {
             "Voila": {"ip": HOST, "port": port, "port_retries": 0, "token": token, "open_browser": False},
             "VoilaConfiguration": {"show_tracebacks": True},
+            "KernelManager": {"transport": "ipc"},
         }
-        settings["Voila"] |= {"log_level": "WARN", "tornado_settings": {"websocket_max_message_size": 1 << 30}}
+        sockets = {"websocket_max_message_size": 1 << 30, "ws_ping_timeout": 30_000}  # the app limits uploads itself
+        settings["Voila"] |= {"log_level": "ERROR", "tornado_settings": sockets}
         command = [sys.executable, "-m", "voila", _write_files(Path(folder), profile, settings)]
         paths = os.pathsep.join(filter(None, [folder, os.environ.get("JUPYTER_PATH")]))
         with subprocess.Popen(command, cwd=folder, env=os.environ | {"JUPYTER_PATH": paths}) as server:

@@ -19,7 +19,7 @@ from aiida_tdagwph.daemon import start_daemon
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
-from aiida_tdagwph.workflows.footprint import material_footprint
+from aiida_tdagwph.workflows.footprint import empty_bands, material_footprint
 from aiida_tdagwph.workflows.main import gw_parts
 from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builder, material_part, needs_espresso
 
@@ -71,7 +71,7 @@ class SubmitStep(Step):
             heading("Estimate"),
             self.estimate,
         )
-        boxes = [field.box for field in (*self.dynamics.fields, *self.espresso.fields)]
+        boxes = [field.box for field in (*self.dynamics.fields, *self.espresso.fields, self.label)]
         super().__init__([*children, self.label], [self.engine, *self.codes.values(), *boxes], "Submit")
         self._estimated: tuple[Any, list[tuple[str, str]]] = None, []
 
@@ -95,6 +95,9 @@ class SubmitStep(Step):
         self.estimate.value = ""
         builder, rows = self.read(), []
         if "material" not in builder:
+            wanted, empty = self.experiment.read()[1].bands.conduction, empty_bands(builder.crystal)
+            if wanted > empty and builder.get("kernel") != "explicit":
+                raise InputError(f'Set "Conduction bands" in step 3 to {empty}, which is all that this crystal gets.')
             jobs, memory, disk, _ = material_footprint(builder.crystal)
             text = f"{jobs} jobs, with about {format_size(memory)} of memory and {format_size(disk)} of disk"
             rows.append(("DFT", f"{text}. Its time is not estimated; a dichalcogenide takes hours on 2 cores"))

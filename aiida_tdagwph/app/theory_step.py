@@ -35,7 +35,7 @@ class TheoryStep(Step):
         self.cutoff = Field("Cut-off (Ry)", float, "as recommended")
         self.gap = Field("Known direct gap (eV)", float, "DFT's, or GW's")
         self.costly = ipw.VBox([heading("Protocol"), self.protocol])
-        gap_hint = hint("DFT's gap is too small by about 1 eV. Without GW, give a measured or published one.")
+        gap_hint = hint("DFT's gap is much too small. Without GW, give a measured or published one.")
         fields = row(self.pseudos, self.cutoff, self.gap)
         self.dft = ipw.VBox([heading("DFT"), row(self.spin_orbit, self.relax), fields, gap_hint])
         self._source: str | None = None

@@ -8,13 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from aiida import engine, orm
-from aiida.tools.archive import get_format
+from aiida.tools.archive.abstract import get_format
 from ase.io import write
 from playwright.sync_api import expect
 
 from aiida_tdagwph.api import read_result
 from aiida_tdagwph.workflows.base import load_result
-from aiida_tdagwph.workflows.local import local_code
 from aiida_tdagwph.workflows.progress import find_runs
 from tests.workflows.crystals import finished, honeycomb, jobs, needs_espresso
 
@@ -117,16 +116,17 @@ def test_wse2_goes_from_the_form_to_a_movie_and_its_data(window, shot, tmp_path,
     result = load_result(node)
     assert (node.label, window.title(), window.locator("img[src=x]").count()) == (LABEL, "Simulated tr-ARPES", 0)
     shot("movie")
-    window.locator(".td-delay .noUi-handle").press("End")
+    (handle := window.locator(".td-delay .noUi-handle")).drag_to(window.locator(".td-delay .widget-readout"))
     says(window, f"Run {node.pk} at 120 fs", "text")
     rows = [np.abs(result["arpes/kpoints"] - point % 1).sum(axis=1).argmin() for point in result["path/kpoints"]]
     above = result["arpes/energy"] > 1.2
     stored, drawn = result.mean("arpes/conduction")[-1, rows].T[above], plotted(window, "path 0", "z")[above]
     assert drawn / drawn.max() == pytest.approx(stored / stored.max(), abs=1e-3)
-    window.locator(".td-delay .noUi-handle").press("Home")
+    handle.drag_to(window.locator(".td-delay .widget-label"))
     says(window, f"Run {node.pk} at −25 fs", "text")
-    window.locator(".widget-play button").first.click()
-    says(window, f"Run {node.pk} at 120 fs", "text")
+    (play := window.locator(".widget-play button").first).click()
+    window.wait_for_function(f"document.body.textContent.includes('Run {node.pk} at 120 fs')")
+    play.click()
 
     assert np.array_equal(read_result(download(window, "All data", tmp_path))["electrons"], result["electrons"])
     assert "intensities.csv" in zipfile.ZipFile(download(window, "Tables", tmp_path)).namelist()
@@ -174,6 +174,12 @@ def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_p
     press(window, "Continue")
     fill(window, SMALL)
     press(window, "Continue")
+    says(window, 'Set "Conduction bands" in step 3 to 1')
+    open_step(window, 3)
+    window.get_by_text("More settings").click()
+    fill(window, {"Conduction bands": "1"})
+    shot("more")
+    press(window, "Continue")
     says(window, "12 jobs", "td")
     shot("dft-resources")
     node = submit(window, "layer")
@@ -188,7 +194,6 @@ def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_p
 
 
 def test_earlier_runs_open_in_a_new_page_with_their_failure_or_beside_each_other(window, shot, tmp_path, monkeypatch):
-    local_code()
     flags = ["--grid", "6", "--stop", "120"], ["--grid", "6", "--stop", "120", "--no-phonons"], ["--grid", "10"]
     warm, clamped, failed = (engine.submit(script_builder(monkeypatch, *own)) for own in flags)
     window.reload()
@@ -215,12 +220,12 @@ def test_earlier_runs_open_in_a_new_page_with_their_failure_or_beside_each_other
     assert plotted(window, f"Q, run {clamped.pk}", "y").max() < 0.01 * plotted(window, f"Q, run {warm.pk}", "y").max()
 
     result = load_result(warm)
-    times, k = result["intensities/time"][12::3], result.mean("intensities/K_undamped")[12::3]
-    lines = [f"{t:g};{1e9 * y * np.exp(-t / 300):.5f}".replace(".", ",") for t, y in zip(times, k, strict=True)]
+    times, k = result["intensities/time"][12::3], result.mean("intensities/K")[12::3]
+    lines = [f"{t:g};{1e9 * y:.5f}".replace(".", ",") for t, y in zip(times, k, strict=True)]
     (tmp_path / "points.csv").write_text("\r\n".join(["Sample 3", "Delay (fs);K", *lines]), "utf-16")
     upload(window, "Overlay a CSV file", tmp_path / "points.csv")
     says(window, "Lifetime")
-    assert float(seen(window, "p").filter(has_text="Lifetime").inner_text().split()[1]) == pytest.approx(300, rel=0.1)
+    assert float(seen(window, "p").filter(has_text="Lifetime").inner_text().split()[1]) == pytest.approx(2200, rel=0.03)
     says(window, "measured K", "text")
     assert plotted(window, "measured K", "x") == pytest.approx(times)
     shot("curves")

@@ -22,7 +22,8 @@ def open_app(profile: str | None = None) -> Any:
     open_profile(profile)  # aiidalab-widgets-base needs it at its import
     from IPython.utils.capture import capture_output
 
-    with capture_output():  # importing nglview shows a widget, which fails where its script is not served
+    # Importing nglview shows a widget, which fails where its script is not served.
+    with capture_output():  # type: ignore[no-untyped-call]
         from aiida_tdagwph.app.page import App
 
     return App()

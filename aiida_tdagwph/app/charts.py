@@ -86,7 +86,7 @@ def draw_curves(chart: go.FigureWidget, runs: Sequence[Run], fit: LifetimeFit | 
             traces += [] if error is None else [_band(times, mean, scale * error, colour).update(style)]
             traces.append(go.Scatter(x=times, y=mean, name=name + suffix, mode="lines", line=line, **style))
     ratios = [own["derived/ratio"] for _, own in runs if "derived/ratio" in own.quantities]
-    top = max([3.0, *(2 * np.nanmedian(own) for own in ratios if np.isfinite(own).any())])
+    top = max([3.0, *(2 * float(np.nanmedian(own)) for own in ratios if np.isfinite(own).any())])
     chart.data = []
     chart.add_traces(traces + ([] if fit is None else _measured(runs[0][1], fit)))
     chart.update_layout(yaxis2_range=[0, top], legend_tracegroupgap=0)

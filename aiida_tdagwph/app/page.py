@@ -39,7 +39,7 @@ class App(ipw.VBox):
         for number, step in enumerate(self.steps[:-1], start=1):
             step.on_finish = partial(setattr, self.wizard, "selected_index", number)
         self.wizard.observe(self._open_step, "selected_index")
-        self.tabs.observe(lambda change: change.new == 1 and self.runs.present(None), "selected_index")
+        self.tabs.observe(lambda change: self.runs.present(None) if change.new == 1 else None, "selected_index")
         self.wizard.selected_index = 0
 
     def _open_step(self, change: Any) -> None:

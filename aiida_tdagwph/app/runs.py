@@ -35,7 +35,7 @@ class Runs(ipw.VBox):
         self._listing = False
         browser.on_tick = self.refresh
         self.search.observe(lambda _: self.present(None), "value")
-        self.picker.observe(lambda _: self._listing or self.refresh(), "value")
+        self.picker.observe(lambda _: None if self._listing else self.refresh(), "value")
         self.details.observe(lambda _: self.refresh(), "selected_index")
 
     @cached_property

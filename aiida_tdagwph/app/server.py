@@ -54,7 +54,13 @@ def _write_files(folder: Path, profile: str, settings: dict[str, Any]) -> str:
     arguments = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     kernel = {"display_name": KERNEL, "language": "python"}
     source = f"from aiida_tdagwph.app import open_app\nopen_app({profile!r})"
-    cell = {"cell_type": "code", "execution_count": None, "metadata": {}, "outputs": [], "source": source}
+    cell: dict[str, Any] = {
+        "cell_type": "code",
+        "execution_count": None,
+        "metadata": {},
+        "outputs": [],
+        "source": source,
+    }
     about = {"kernelspec": kernel | {"name": KERNEL}, "title": "Simulated tr-ARPES"}
     files = {
         "voila.json": settings,

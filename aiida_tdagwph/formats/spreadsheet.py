@@ -16,6 +16,7 @@ ERROR_WORDS = {"error", "err", "errors", "sigma", "std", "sd", "se", "uncertaint
 BLANKS = {"", "-", "nan", "na", "n/a", "#n/a", "null"}
 
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/A)")  # and not a spreadsheet's #DIV/0! in place of a time
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -28,13 +29,13 @@ def split_table(text: str, example: str, unheaded: Sequence[str] = ()) -> tuple[
     for delimiter in ("\t", ";", "|", ",", " "):
         rows = [(number, _cells(line, delimiter)) for number, line in lines]
         numeric = [sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= 2 for _, cells in rows]
-        starts = [n for n, (_, cells) in enumerate(rows) if numeric[n] and not lines[n][1].lstrip().startswith("#")]
+        starts = [n for n, (_, cells) in enumerate(rows) if numeric[n] and not _COMMENT.match(lines[n][1])]
         if starts:
             break
     else:
         raise InputError("no row holds both a time and a value")
     above = [cells for _, cells in rows[: starts[0]] if any(cells)]
-    body = [row for row in rows[starts[0] :] if any(row[1]) and not row[1][0].startswith("#")]
+    body = [row for row in rows[starts[0] :] if any(row[1]) and not _COMMENT.match(row[1][0])]
     width = max(max(n for n, cell in enumerate(cells, start=1) if cell) for _, cells in body)
     header = next((cells for cells in reversed(above) if any(map(is_time, cells)) and sum(map(bool, cells)) > 1), None)
     if header is None:

@@ -54,6 +54,8 @@ def test_an_unknown_column_is_reported_and_takes_its_error_with_it(tmp_path):
         ("time,K\n0,1\n5,one\n", 'line 3: "one" is not a number'),
         ("time,K\n0,1\n5,inf\n", "line 3"),
         ("time,K\n0,1\n,2\n", "line 3 has an intensity but no delay"),
+        ("time,K,Q\n#DIV/0!,1,1\n5,2,2\n", 'line 2: "#DIV/0!" is not a number'),
+        ("time,K\n0,1\n#REF!,2\n", 'line 3: "#REF!" is not a number'),
         ("time,K\n0,1,5\n", "line 2 has more cells than the header"),
         ('time,K\n0,1\n"1,000",2\n', "may group thousands"),
         ("time;K\n0;1,5\n1.000;2\n", "a comma and other numbers a point"),

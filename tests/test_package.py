@@ -23,9 +23,8 @@ def test_the_citation_is_of_this_release():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_it_runs_wse2_when_installed_outside_the_checkout(source, tmp_path):
-    """It installs every dependency, and from git only what is committed."""
+def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
+    """From a wheel, and then from git, which has only what is committed."""
     environment = {name: own for name, own in os.environ.items() if not name.startswith("PYTHON")}
     environment |= {"AIIDA_PATH": str(tmp_path), "PATH": f"{tmp_path / 'env' / 'bin'}{os.pathsep}{os.defpath}"}
 
@@ -35,16 +34,17 @@ def test_it_runs_wse2_when_installed_outside_the_checkout(source, tmp_path):
         return done.stdout
 
     call(sys.executable, "-m", "venv", "env")
-    if source == "wheel":
-        call("pip", "wheel", "--no-deps", ROOT)
-    call("pip", "install", "--no-compile", *(tmp_path.glob("*.whl") if source == "wheel" else [f"git+{ROOT.as_uri()}"]))
-    folder = Path(call("python", "-c", "import aiida_tdagwph as own; print(own.__path__[0])").strip())
-    assert folder.is_relative_to(tmp_path)
-    data = [path for end in ("h5", "yaml", "js", "css") for path in (ROOT / "aiida_tdagwph").rglob(f"*.{end}")]
-    assert [path for path in data if not (folder / path.relative_to(ROOT / "aiida_tdagwph")).is_file()] == []
-    call("verdi", "presto", "--no-broker")
-    for group, points in PROJECT["entry-points"].items():
-        assert set(points) <= set(call("verdi", "plugin", "list", group).split())
+    call("pip", "wheel", "--no-deps", ROOT)
     (tmp_path / "job.py").write_bytes((ROOT / "wse2_workchain.py").read_bytes())
-    assert "Keldysh" in call("verdi", "run", "job.py", "--grid", "6", "--stop", "60")
-    assert (tmp_path / "wse2_figures" / "fig2.png").is_file()
+    data = [path for end in ("h5", "yaml", "js", "css") for path in (ROOT / "aiida_tdagwph").rglob(f"*.{end}")]
+    for name, source in ("wheel", *tmp_path.glob("*.whl")), ("git", f"git+{ROOT.as_uri()}"):
+        call("pip", "install", "--no-compile", source)
+        folder = Path(call("python", "-c", "import aiida_tdagwph as own; print(own.__path__[0])").strip())
+        assert folder.is_relative_to(tmp_path)
+        assert [path for path in data if not (folder / path.relative_to(ROOT / "aiida_tdagwph")).is_file()] == []
+        call("verdi", "presto", "--no-broker", "--profile-name", name)
+        for group, points in PROJECT["entry-points"].items():
+            assert set(points) <= set(call("verdi", "plugin", "list", group).split())
+        assert "Keldysh" in call("verdi", "-p", name, "run", "job.py", "--grid", "6", "--stop", "60", "--figures", name)
+        assert (tmp_path / name / "fig2.png").is_file()
+        call("pip", "uninstall", "--yes", PROJECT["name"])

@@ -28,7 +28,7 @@ materials = ["hbn.h5"]
 temperatures_k = {temperatures}
 max_concurrent = 4
 grid.size = [6, 6]
-bands = {{ conduction = 1, valence = 1 }}
+bands = {{ conduction = 1, valence = 3 }}
 phonons.trajectories = 1
 pump.duration_fs = 10
 probe.fwhm_fs = 10

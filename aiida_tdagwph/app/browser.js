@@ -1,7 +1,10 @@
-// The browser's half of browser.py.
+// The browser's half of Browser, in browser.py.
 const EVERY = 2000; // milliseconds
 
 function initialize({ model }) {
+  const module = { exports: {} };
+  new Function("module", "define", model.get("plotly"))(module, undefined);
+  globalThis.tdagwphPlotly = module.exports;
   let pieces = [];
   let waiting = false;
   model.on("msg:custom", (message, buffers) => {

@@ -1,11 +1,13 @@
-"""What only the browser can do: keep time, and save a file."""
+"""What only the browser can do: keep time, save a file, and draw a chart."""
 
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import anywidget
+import plotly.graph_objects as go
 import traitlets
+from plotly.offline import get_plotlyjs
 
 PIECE = 4 << 20  # bytes of one message
 
@@ -15,10 +17,11 @@ class Browser(anywidget.AnyWidget):
 
     _esm = Path(__file__).with_name("browser.js").read_text(encoding="utf-8")
     _css = Path(__file__).with_name("style.css").read_text(encoding="utf-8")
+    plotly = traitlets.Unicode().tag(sync=True)  # its script, for all charts and without a network
     ticking = traitlets.Bool(False).tag(sync=True)
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__(plotly=get_plotlyjs())
         self.on_tick: Callable[[], None] = lambda: None
         self.on_msg(self._tick)
 
@@ -34,3 +37,13 @@ class Browser(anywidget.AnyWidget):
             while piece := file.read(PIECE):
                 self.send({"kind": "piece"}, [piece])
         self.send({"kind": "save", "name": path.name})
+
+
+class Chart(anywidget.AnyWidget):
+    """It sends a figure whole. Plotly's own widget sends changes, and loses those that come while it loads."""
+
+    _esm = Path(__file__).with_name("chart.js").read_text(encoding="utf-8")
+    content = traitlets.Unicode('{"data": [], "layout": {}}').tag(sync=True)
+
+    def draw(self, figure: go.Figure) -> None:
+        self.content = figure.to_json()

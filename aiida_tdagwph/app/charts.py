@@ -15,7 +15,6 @@ from aiida_tdagwph.formats.result_file import Result
 from aiida_tdagwph.preparation.preview import Preview
 
 Run = tuple[int, Result]  # with its PK
-_TOOLS = ["toImage", "zoom2d", "pan2d", "resetScale2d"]  # and not the one that uploads a chart
 
 
 def page_layout(height: int) -> dict[str, Any]:
@@ -24,48 +23,22 @@ def page_layout(height: int) -> dict[str, Any]:
     return {"template": "simple_white", "width": 940, "height": height, "margin": margin, "font_size": 12}
 
 
-def new_chart(figure: go.Figure, height: int) -> go.FigureWidget:
-    """Each costs the browser a copy of Plotly's script, so they are made once and drawn again."""
-    figure.update_layout(page_layout(height))
-    figure.update_xaxes(exponentformat="power").update_yaxes(exponentformat="power")
-    chart = go.FigureWidget(figure)
-    chart._config = chart._config | {"displaylogo": False, "modeBarButtons": [_TOOLS]}
-    return chart
-
-
-def pump_chart() -> go.FigureWidget:
-    """For `draw_pump`."""
-    absorption = go.Scatter(name="absorption", mode="lines", line_color=BLUE)
-    pump = go.Scatter(name="pump", mode="lines", line_color=ORANGE, fill="tozeroy", fillcolor=_pale(ORANGE), yaxis="y2")
-    figure = go.Figure([absorption, pump]).update_layout(
+def pump_figure(preview: Preview) -> go.Figure:
+    """The pulse's spectrum over the absorption."""
+    absorption = go.Scatter(x=preview.energies, y=100 * preview.absorbance, name="absorption", line_color=BLUE)
+    pump = go.Scatter(x=preview.pulse_energies, y=preview.pulse, name="pump", line_color=ORANGE, yaxis="y2")
+    return go.Figure(
+        [absorption, pump.update(fill="tozeroy", fillcolor=_pale(ORANGE))], page_layout(240)
+    ).update_layout(
         xaxis_title="photon energy (eV)",
         yaxis={"title": "absorbance (%)", "rangemode": "tozero"},
         yaxis2={"overlaying": "y", "range": [0, 1.05], "visible": False},
+        margin_t=10,
+        width=820,
     )
-    return new_chart(figure, 240).update_layout(margin_t=10, width=820)
 
 
-def draw_pump(chart: go.FigureWidget, preview: Preview) -> None:
-    """The pulse's spectrum over the absorption."""
-    with chart.batch_update():
-        chart.data[0].update(x=preview.energies.tolist(), y=(100 * preview.absorbance).tolist())
-        chart.data[1].update(x=preview.pulse_energies.tolist(), y=preview.pulse.tolist())
-
-
-def curve_chart() -> go.FigureWidget:
-    """For `draw_curves`."""
-    titles = "Valley intensities", "Ratio of the intensities", "Direct coherence, K to K", "Indirect coherence, K to Q"
-    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.14, vertical_spacing=0.17)
-    figure.update_xaxes(title="delay (fs)").update_yaxes(rangemode="tozero").update_annotations(font_size=13)
-    labels = {
-        "yaxis_title": "relative to the peak of their sum",
-        "yaxis3_title": "envelope",
-        "yaxis4_title": "envelope",
-    }
-    return new_chart(figure.update_layout(**labels, hovermode="x"), 640)
-
-
-def draw_curves(chart: go.FigureWidget, runs: Sequence[Run], fit: LifetimeFit | None) -> None:
+def curve_figure(runs: Sequence[Run], fit: LifetimeFit | None) -> go.Figure:
     """A second run is dashed. The measured points are scaled to the first."""
     traces: list[go.Scatter] = []
     for (pk, result), dash in zip(runs, ("solid", "dash"), strict=False):
@@ -87,9 +60,17 @@ def draw_curves(chart: go.FigureWidget, runs: Sequence[Run], fit: LifetimeFit | 
             traces.append(go.Scatter(x=times, y=mean, name=name + suffix, mode="lines", line=line, **style))
     ratios = [own["derived/ratio"] for _, own in runs if "derived/ratio" in own.quantities]
     top = max([3.0, *(2 * float(np.nanmedian(own)) for own in ratios if np.isfinite(own).any())])
-    chart.data = []
-    chart.add_traces(traces + ([] if fit is None else _measured(runs[0][1], fit)))
-    chart.update_layout(yaxis2_range=[0, top], legend_tracegroupgap=0)
+    figure = _panels().add_traces(traces + ([] if fit is None else _measured(runs[0][1], fit)))
+    return figure.update_layout(yaxis2_range=[0, top])
+
+
+def _panels() -> go.Figure:
+    titles = "Valley intensities", "Ratio of the intensities", "Direct coherence, K to K", "Indirect coherence, K to Q"
+    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.14, vertical_spacing=0.17)
+    figure.update_xaxes(title="delay (fs)").update_yaxes(rangemode="tozero", exponentformat="power")
+    labels = {"yaxis_title": "relative to the sum's peak", "yaxis3_title": "envelope", "yaxis4_title": "envelope"}
+    figure.update_layout(page_layout(640), hovermode="x", legend_tracegroupgap=0, **labels)
+    return figure.update_annotations(font_size=13)
 
 
 def _measured(result: Result, fit: LifetimeFit) -> list[go.Scatter]:

@@ -7,6 +7,7 @@ import ipywidgets as ipw
 from aiida import orm
 
 from aiida_tdagwph.app import charts
+from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.elements import Field, checkbox, heading, hint, paragraph, row, show
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.app.theory_step import TheoryStep
@@ -33,8 +34,7 @@ class ExperimentStep(Step):
         self.fields["probe.frames"].box.value = str(MOVIE_FRAMES)  # as the script's bare --frames
         self.phonons = checkbox("Phonons", Experiment.phonons)
         self.absorption = checkbox("Also compute the absorption with phonons", Experiment.absorption)
-        self.chart, self.caption = charts.pump_chart(), ipw.HTML()
-        self.frame = ipw.Box([self.chart])
+        self.chart, self.caption = Chart(), ipw.HTML()
         rest = {own.flag: self.fields[own.key] for own in OPTIONS}
         pump, probe, sample = ([heading(name), row(*map(rest.pop, flags))] for name, flags in GROUPS.items())
         more = ipw.Accordion(
@@ -47,7 +47,7 @@ class ExperimentStep(Step):
         children = [
             hint("A blank field takes the value shown in grey."),
             *pump,
-            self.frame,
+            self.chart,
             self.caption,
             *probe,
             *sample,
@@ -80,12 +80,12 @@ class ExperimentStep(Step):
     def draw(self) -> None:
         source, theory = self.theory.read()
         settings = self.read()[1]
-        show(self.frame, not isinstance(source, orm.StructureData))
+        show(self.chart, not isinstance(source, orm.StructureData))
         if isinstance(source, orm.StructureData):
             text = "The absorption is known only after DFT. A blank photon energy will be resonant all the same."
         else:
             preview = preview_pump(_absorber(source.uuid, absorbing_crystal(settings)), settings.pump)
-            charts.draw_pump(self.chart, preview)
+            self.chart.draw(charts.pump_figure(preview))
             text = f"The pump is at {preview.photon_energy:.3f} eV. "
             text += "The absorption is that of the bound excitons, to first order and without phonons, "
             text += f"on a {preview.grid} grid."

@@ -13,7 +13,8 @@ from matplotlib.colors import to_hex
 from aiida_tdagwph.analysis import snapshots
 from aiida_tdagwph.analysis.figures.snapshots import GAMMA
 from aiida_tdagwph.analysis.figures.style import HEAT
-from aiida_tdagwph.app.charts import Run, new_chart, page_layout
+from aiida_tdagwph.app.browser import Chart
+from aiida_tdagwph.app.charts import Run, page_layout
 from aiida_tdagwph.app.elements import WIDE, paragraph, row, show
 
 PIXELS = 161  # along each side of the momentum map
@@ -56,7 +57,7 @@ class Movie(ipw.VBox):
             layout={"width": "420px"},
         )
         ipw.jslink((self.play, "value"), (self.delay, "index"))
-        self.chart, self.caption = new_chart(go.Figure(), ROW), ipw.HTML()
+        self.figure, self.chart, self.caption = go.Figure(), Chart(), ipw.HTML()
         self.player = ipw.VBox([row(self.play, self.delay.add_class("td-delay"), self.energy), self.chart])
         super().__init__([self.player, self.caption])
         self.delay.observe(self._draw_frame, "index")
@@ -80,11 +81,8 @@ class Movie(ipw.VBox):
         self.energy.min, self.energy.max = -1e4, 1e4
         self.energy.min, self.energy.max = np.round(first.energies[[0, -1]], 2).tolist()
         self.energy.value = round(snapshots.telling_energies(first.result)[0], 2)
-        self.reels, self.chart.data = reels, []
-        self.chart.layout = _layout(reels)
-        self.chart.add_traces(
-            [trace for number, reel in enumerate(reels) for trace in _traces(reel, number, len(reels))]
-        )
+        traces = [trace for number, reel in enumerate(reels) for trace in _traces(reel, number, len(reels))]
+        self.reels, self.figure = reels, go.Figure(traces, _layout(reels))
         self._draw_cut()
         factors = " and ".join(f"{reel.factor:,.0f}" for reel in reels)
         self.caption.value += paragraph(
@@ -95,27 +93,26 @@ class Movie(ipw.VBox):
         )
 
     def _draw_cut(self, _: Any = None) -> None:
-        with self.chart.batch_update():
-            for number, reel in enumerate(self.reels):
-                reel.cut_at(self.energy.value)
-                self._trace(f"cut {number}").zmax = max(snapshots.saturation(reel.cut), 1e-30)
-                self._trace(f"level {number}").y = [reel.energy] * 2
+        for number, reel in enumerate(self.reels):
+            reel.cut_at(self.energy.value)
+            self._trace(f"cut {number}").zmax = max(snapshots.saturation(reel.cut), 1e-30)
+            self._trace(f"level {number}").y = [reel.energy] * 2
         self._draw_frame()
 
     def _draw_frame(self, _: Any = None) -> None:
-        with self.chart.batch_update():
-            for number, reel in enumerate(self.reels):
-                frame = np.abs(reel.delays - self.delay.value).argmin()
-                if reel.path is not None:
-                    self._trace(f"path {number}").z = reel.path[frame].T.astype("f4")
-                image = np.where(reel.pixels < 0, np.nan, reel.cut[frame][reel.pixels])
-                self._trace(f"cut {number}").z = image.astype("f4")
-                titles = f"Run {reel.pk} at {reel.delays[frame]:g} fs", f"Momentum map at {reel.energy:.2f} eV"
-                for place, title in enumerate(titles, start=2 * number):
-                    self.chart.layout.annotations[place].text = title.replace("-", "−")
+        for number, reel in enumerate(self.reels):
+            frame = np.abs(reel.delays - self.delay.value).argmin()
+            if reel.path is not None:
+                self._trace(f"path {number}").z = reel.path[frame].T.astype("f4")
+            image = np.where(reel.pixels < 0, np.nan, reel.cut[frame][reel.pixels])
+            self._trace(f"cut {number}").z = image.astype("f4")
+            titles = f"Run {reel.pk} at {reel.delays[frame]:g} fs", f"Momentum map at {reel.energy:.2f} eV"
+            for place, title in enumerate(titles, start=2 * number):
+                self.figure.layout.annotations[place].text = title.replace("-", "−")
+        self.chart.draw(self.figure)
 
     def _trace(self, name: str) -> Any:
-        return next(trace for trace in self.chart.data if trace.name == name)
+        return next(trace for trace in self.figure.data if trace.name == name)
 
 
 def _heights(number: int, count: int) -> list[float]:
@@ -127,6 +124,7 @@ def _heights(number: int, count: int) -> list[float]:
 
 def _layout(reels: Sequence[Reel]) -> go.Layout:
     layout: dict[str, Any] = page_layout(ROW * len(reels)) | {"annotations": [], "showlegend": False}
+    layout["uirevision"] = str([reel.pk for reel in reels])  # a zoom outlasts the frames
     for number, reel in enumerate(reels):
         heights, left, right = _heights(number, len(reels)), _suffix(2 * number), _suffix(2 * number + 1)
         ticks: dict[str, Any] = {"visible": False}

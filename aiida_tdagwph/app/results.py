@@ -9,6 +9,7 @@ from aiida import orm
 from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, summary_rows
 from aiida_tdagwph.app import charts
+from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.downloads import Downloads
 from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, upload_button, uploaded
 from aiida_tdagwph.app.movie import Movie
@@ -28,13 +29,13 @@ class Results(ipw.VBox):
         self.runs: list[charts.Run] = []
         self.other = ipw.Dropdown(description="Compare with", style=WIDE, layout={"width": "560px"})
         self.upload = upload_button("Overlay a CSV file")
-        self.movie, self.chart = Movie(), charts.curve_chart()
+        self.movie, self.chart = Movie(), Chart()
         self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
         columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
         curves = ipw.VBox([row(self.upload, columns), self.fit_notice, self.fitted, self.chart, self.caption])
         tabs = ipw.Tab([self.movie, curves, self.summary], titles=["tr-ARPES", "Curves", "Numbers"])
         super().__init__([self.other, self.notice, tabs, self.trust])
-        self.other.observe(self._compare, "value")
+        self.other.observe(self._choose_other, "value")
         self.upload.observe(self._overlay, "value")
 
     def load(self, pk: int, others: list[tuple[str, int]]) -> None:
@@ -44,7 +45,7 @@ class Results(ipw.VBox):
         self.runs = [(pk, result_of(pk))]
         self._draw()
 
-    def _compare(self, _: Any) -> None:
+    def _choose_other(self, _: Any) -> None:
         if self.runs:
             with self.notice.catching("Reading the other run…"):
                 del self.runs[1:]
@@ -60,11 +61,11 @@ class Results(ipw.VBox):
         scaled = "Only the lifetime and one common scale are fitted."
         self.fitted.value = "" if fit is None else paragraph(f"{format_fit(fit)}. {scaled}", "good")
         self.downloads.fit = fit
-        charts.draw_curves(self.chart, self.runs, fit)
+        self.chart.draw(charts.curve_figure(self.runs, fit))
 
     def _draw(self) -> None:
         self.movie.load(self.runs)
-        charts.draw_curves(self.chart, self.runs, self.downloads.fit)
+        self.chart.draw(charts.curve_figure(self.runs, self.downloads.fit))
         columns = [_by_title(summary_rows(result)) for _, result in self.runs]
         titles = dict.fromkeys(title for column in columns for title in column)
         rows = [(title, *(column.get(title, "") for column in columns)) for title in titles]

@@ -1,6 +1,5 @@
 """Any run of the profile: its progress, the cause of its failure, or its results."""
 
-from functools import cached_property
 from typing import Any
 
 import ipywidgets as ipw
@@ -24,12 +23,13 @@ class Runs(ipw.VBox):
         self.browser, self.notice, self.downloads = browser, Notice(), Downloads(browser)
         self.search = ipw.Text(placeholder="Search by label or number", continuous_update=False)
         self.picker = ipw.Dropdown(description="Run", style=WIDE, layout={"width": "560px"})
-        self.status, self.report, self.tree, self.holder = ipw.HTML(), ipw.HTML(), ProcessNodesTreeWidget(), ipw.VBox()
+        self.status, self.report, self.tree = ipw.HTML(), ipw.HTML(), ProcessNodesTreeWidget()
+        self.results = Results(self.downloads)
         self.wake = button("Start the daemon", lambda: self._act("Starting…", start_daemon), "primary")
         self.stop = button("Stop this run…", lambda: show(self.confirm, True))
         self.confirm = button("Yes, stop it for good", lambda: self._act("Stopping…", self._kill), "danger")
         self.details = ipw.Accordion([ipw.VBox([self.tree, self.report])], titles=["Provenance and report"])
-        self.body = ipw.VBox([row(self.wake, self.stop, self.confirm), self.holder, self.downloads, self.details])
+        self.body = ipw.VBox([row(self.wake, self.stop, self.confirm), self.results, self.downloads, self.details])
         super().__init__([row(self.picker, self.search), self.status, self.notice, self.body])
         self._shown: tuple[int, State] | None = None
         self._listing = False
@@ -37,12 +37,6 @@ class Runs(ipw.VBox):
         self.search.observe(lambda _: self.present(None), "value")
         self.picker.observe(lambda _: None if self._listing else self.refresh(), "value")
         self.details.observe(lambda _: self.refresh(), "selected_index")
-
-    @cached_property
-    def results(self) -> Results:
-        """Made on first use, since its charts take the browser a moment."""
-        self.holder.children = [results := Results(self.downloads)]
-        return results
 
     def present(self, pk: int | None) -> None:
         """List the runs afresh, and show this one, or else the one that was shown, or else the newest."""
@@ -94,7 +88,7 @@ class Runs(ipw.VBox):
         show(self.stop, status.state == "running")
 
     def _draw_outcome(self, node: Any, state: State) -> None:
-        for widget in (self.holder, self.downloads, self.confirm):
+        for widget in (self.results, self.downloads, self.confirm):
             show(widget, False)
         self._list(node.pk)
         if state == "done":
@@ -104,7 +98,7 @@ class Runs(ipw.VBox):
             self.results.load(node.pk, [(_title(own), own.pk or 0) for own in others])
         elif state == "failed":
             self.downloads.load(node, None)
-        show(self.holder, state == "done")
+        show(self.results, state == "done")
         show(self.downloads, state != "running")
         self._shown = node.pk, state
 

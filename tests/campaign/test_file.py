@@ -169,7 +169,7 @@ def test_one_crystal_from_several_places_is_computed_once(sweep, pseudos, tmp_pa
 @needs_espresso
 def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
     for label in ("cpus", "gpus"):
-        computer = aiida_computer(label, scheduler_type="core.slurm", configuration_kwargs={})
+        computer = aiida_computer(label, scheduler_type="core.slurm", configuration_kwargs={"safe_interval": 0})
         computer.set_default_mpiprocs_per_machine(32)
         for name in ("pw", "ph", "epw", "tdagwph"):
             orm.InstalledCode(computer=computer, filepath_executable=f"/bin/{name}", label=name).store()

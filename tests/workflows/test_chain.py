@@ -9,10 +9,10 @@ import pytest
 from aiida import orm
 from aiida.engine import submit
 from aiida.tools.archive import create_archive
-from aiida_tdagwph.campaign.daemon import start_daemon
 from matplotlib.image import imread
 
 from aiida_tdagwph.crystal.phonons import normal_modes
+from aiida_tdagwph.daemon import start_daemon
 from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
 from aiida_tdagwph.units import WAVENUMBER
 from aiida_tdagwph.workflows.base import load_result

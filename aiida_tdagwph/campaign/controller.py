@@ -97,6 +97,8 @@ class Controller:
         with self._alone():
             self._check_plan()
             if since is not None:
+                if daemon.restart_deaf_workers():
+                    self.say("The daemon's workers had lost their broker, and are started again.")
                 self._adopt_strays()
                 self._revive(self.ledger(), since)
                 self._submit(self.ledger())

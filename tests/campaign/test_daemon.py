@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from aiida import orm
 from aiida.manage import get_manager
@@ -18,12 +19,13 @@ from aiida_tdagwph.campaign import controller
 from aiida_tdagwph.campaign.ledger import open_ledger
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.campaign.table import load_table
+from aiida_tdagwph.daemon import reconnect, restart_deaf_workers
 from aiida_tdagwph.formats.campaign_file import read_campaign_file
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain, load_result
 from aiida_tdagwph.workflows.local import local_code
 from benchmarks.campaign import run_with_kills
 from tests.models import DATA, relative_error
-from tests.workflows.crystals import finished, jobs
+from tests.workflows.crystals import finished, jobs, wait
 
 SMALL = """
 grid.size = [6, 6]
@@ -144,6 +146,17 @@ def test_submissions_that_were_cut_short_are_neither_lost_nor_doubled(profile, t
     assert open_ledger("cut")[0].states == own.ledger().states
 
 
+@pytest.mark.slow
+def test_a_worker_that_has_lost_its_broker_is_replaced(profile):
+    broker = get_manager().get_broker()
+    wait(lambda: broker.probe_service_status().get("task_subscribers") == 1)
+    assert not restart_deaf_workers(after=0)
+    psutil.Process(broker.probe_service_status()["pid"]).kill()  # the supervisor starts another, with new sockets
+    wait(lambda: restart_deaf_workers(after=0))
+    wait(lambda: broker.probe_service_status().get("task_subscribers") == 1)
+    reconnect()
+
+
 def test_a_step_that_is_repeated_launches_no_second_job(profile):
     builder = DynamicsBaseWorkChain.get_builder()
     builder.dynamics.code = local_code()
@@ -164,6 +177,7 @@ def test_a_step_that_is_repeated_launches_no_second_job(profile):
     assert (Path(folder) / "result.h5").stat().st_mtime_ns == stamp
 
 
+@pytest.mark.slow
 def test_no_run_is_lost_or_run_twice_when_the_daemon_is_killed(tmp_path):
     outcome = run_with_kills(tmp_path, runs=6, kills=1)
     assert outcome.table["state"].tolist() == ["done"] * 6

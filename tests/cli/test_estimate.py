@@ -36,6 +36,7 @@ def test_the_predicted_memory_covers_a_run_and_not_much_more():
     assert 0.4 < peak / (needs.host + needs.device - PROGRAM / 2) < 1
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_fit_is_told_what_would_and_that_does(tdagwph, tmp_path):
     refusal = tdagwph("run", write(tmp_path, 96), "-o", tmp_path / "result.h5", "--memory-gb", 8)
     assert refusal.exit_code == 3

@@ -51,6 +51,7 @@ def stopped_after(polls, folder):
     return Job(supervision, checkpoint=folder, backend=Backend())
 
 
+@pytest.mark.slow
 def test_killed_at_20_random_moments(small_run):
     """A checkpoint follows every step, so most kills hit one that is being written."""
     tables, random, seen = TABLES | {"absorption": {"fwhm_ev": 0.3}}, np.random.default_rng(4), set()

@@ -154,6 +154,7 @@ def test_cupys_kernel_cache_is_in_the_jobs_folder(tmp_path):
     assert str(tmp_path / "job" / ".cupy_cache") in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count(" ok\n")) == (0, 6)

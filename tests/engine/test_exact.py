@@ -6,8 +6,14 @@ import pytest
 from aiida_tdagwph.engine.solvers import SOLVERS
 from tests.models import DATA, exact_probe, exact_tables, relative_error, run
 
-CASES = [(m, case) for m in ("reference", "full") for case in ("weak", "weak_damped", "strong", "strong_damped")]
-CASES += [("weak-pump", "weak"), ("weak-pump", "weak_damped")]
+CASES = [("full", case) for case in ("weak", "weak_damped", "strong", "strong_damped")]
+CASES += [
+    ("weak-pump", "weak"),
+    ("weak-pump", "weak_damped"),
+    ("reference", "weak_damped"),
+    ("reference", "strong_damped"),
+]
+CASES += [pytest.param("reference", case, marks=pytest.mark.slow) for case in ("weak", "strong")]
 
 
 def errors(case, method, accuracy):

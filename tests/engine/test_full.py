@@ -76,6 +76,7 @@ def test_clamped_nuclei_cost_only_q_0(monkeypatch):
     assert shapes == [(144, 2, 2)]
 
 
+@pytest.mark.slow
 def test_a_strong_pump_on_wse2_is_blocked_and_its_default_accuracy_holds():
     tables = {"pump": {"field_v_per_angstrom": 0.03}, "damping": {}}
     default, fine = (wse2_run(6, 48, solver={"method": "full"} | own, **tables) for own in ({}, {"time_step_fs": 0.04}))

@@ -93,6 +93,7 @@ def test_large_files_stay_on_the_computer(run):
     assert not any(job.outputs.remote_folder.is_empty for job in jobs(run))
 
 
+@pytest.mark.slow
 def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon):
     seconds = run.outputs.crystal.phonon_folders.q_2.creator.outputs.output_parameters["wall_time_seconds"]
     builder = without_point(run, "q_2", max_seconds=seconds / 4)
@@ -147,6 +148,7 @@ def test_folders_that_do_not_belong_together_are_refused(run, change, status, me
     assert message in node.exit_message
 
 
+@pytest.mark.slow
 def test_an_archive_of_the_run_is_drawn_in_a_new_profile(run, tmp_path):
     create_archive([run], filename=tmp_path / "run.aiida")
     verdi, environment = Path(COMMAND).with_name("verdi"), os.environ | {"AIIDA_PATH": str(tmp_path)}

@@ -70,6 +70,7 @@ def test_a_metal_is_found_by_the_first_job(pseudos):
     assert len(jobs(ends_with(builder, "ERROR_METAL", "the gap is only 0.00 eV"))) == 1
 
 
+@pytest.mark.slow
 def test_a_magnet_is_found_by_the_first_job(pseudos):
     builder = material_builder(pseudos, honeycomb("B2", a=2.9), stop_after="ground_state")
     assert len(jobs(ends_with(builder, "ERROR_MAGNET", "Bohr magnetons"))) == 1
@@ -83,6 +84,7 @@ def wrong_functions(pseudos):
     return ends_with(builder, "ERROR_WANNIER_BANDS", "band 5 is off by")
 
 
+@pytest.mark.slow
 def test_wannier_bands_are_checked_before_any_phonon(wrong_functions):
     assert not jobs(wrong_functions, "Ph")
     assert "wannier_folder" not in wrong_functions.outputs

@@ -138,6 +138,7 @@ def test_a_truncated_result_is_run_again(tmp_path):
     assert sorted(job.exit_status for job in node.called) == [0, 321]
 
 
+@pytest.mark.slow
 def test_a_result_that_is_truncated_twice_has_its_own_exit_code():
     assert launch_exact(append_text="truncate -s 2000 result.h5").exit_status == 421
 
@@ -171,6 +172,7 @@ def test_a_wall_time_in_which_nothing_gets_done_ends_the_work_chain():
     assert (node.exit_status, [job.exit_status for job in node.called]) == (430, [330, 330])
 
 
+@pytest.mark.slow
 @needs_mpi
 def test_a_job_with_two_ranks_takes_a_field_from_a_table(aiida_computer_local, tmp_path):
     computer = aiida_computer_local(label="parallel")
@@ -189,6 +191,7 @@ def test_a_job_with_two_ranks_takes_a_field_from_a_table(aiida_computer_local, t
     assert node.outputs.summary["pump_fs"] == pytest.approx([-10, 9.8])
 
 
+@pytest.mark.slow
 def test_a_job_that_is_lost_twice_fails():
     node = launch_exact(prepend_text="echo 'the node went down' >&2; exit 1")
     assert (node.exit_status, [job.exit_status for job in node.called]) == (420, [320, 320])

@@ -11,6 +11,7 @@ from matplotlib.image import imread
 
 from aiida_tdagwph.computer import has_berkeleygw
 
+pytestmark = pytest.mark.slow  # the tutorial's test runs the script too
 SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"
 NO_EXPLICIT_KERNEL = "GW needs the wavefunctions" if has_berkeleygw() else "cannot be found on PATH"
 
@@ -42,7 +43,6 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
         assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
 
 
-@pytest.mark.slow
 def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "30", "--no-probe", "--no-phonons", "--kernel", "projected"]
     done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
@@ -54,12 +54,12 @@ def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        pytest.param(["--grid", "10"], "misses the K valley", marks=pytest.mark.slow),
+        (["--grid", "10"], "misses the K valley"),
         (["--temperature", "-1"], "temperature_k = -1.0"),
         (["--figure", "figure.txt"], "must end in .png"),
-        pytest.param(["--figures", str(SCRIPT / "figures")], "cannot be used as a folder", marks=pytest.mark.slow),
-        pytest.param(["--kernel", "explicit"], NO_EXPLICIT_KERNEL, marks=pytest.mark.slow),
-        pytest.param(["--extend", "987654"], "987654", marks=pytest.mark.slow),
+        (["--figures", str(SCRIPT / "figures")], "cannot be used as a folder"),
+        (["--kernel", "explicit"], NO_EXPLICIT_KERNEL),
+        (["--extend", "987654"], "987654"),
     ],
 )
 def test_script_fails_in_plain_words(verdi, options, message):

@@ -81,7 +81,7 @@ def _choose_scale(axes: Axes, values: pd.Series, may_span_decades: bool) -> None
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter(NullFormatter())
     else:
-        axes.locator_params(axis="x", nbins=3)
+        axes.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
 
 
 def _label(row: dict[str, Any], table: pd.DataFrame) -> str:

@@ -95,7 +95,8 @@ class Movie(ipw.VBox):
     def _draw_cut(self, _: Any = None) -> None:
         for number, reel in enumerate(self.reels):
             reel.cut_at(self.energy.value)
-            self._trace(f"cut {number}").zmax = max(snapshots.saturation(reel.cut), 1e-30)
+            late = reel.cut[reel.delays >= reel.delays[reel.cut.max(axis=1).argmax()]]  # the faint onset sets no scale
+            self._trace(f"cut {number}").zmax = max(snapshots.saturation(late), 1e-30)
             self._trace(f"level {number}").y = [reel.energy] * 2
         self._draw_frame()
 

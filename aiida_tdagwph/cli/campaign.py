@@ -1,5 +1,8 @@
 """`tdagwph campaign`. Each command imports only what it needs, so that `status` answers at once."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -7,10 +10,20 @@ import click
 from aiida_tdagwph.cli.options import FiniteRange, profile_option
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable
-from aiida_tdagwph.formats.campaign_file import read_campaign_file
 
 _PATH = click.Path(path_type=Path)
 _CHANGED = "has changed since it was last submitted"
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Searching AiiDA's modules for garbage, as they load and again at the exit, takes a third of a short command."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @click.group()
@@ -33,6 +46,8 @@ def submit(
 
     Ctrl-C leaves the running jobs to the daemon, and the same command goes on from there.
     """
+    from aiida_tdagwph.formats.campaign_file import read_campaign_file
+
     described = read_campaign_file(file)
     from aiida_tdagwph.computer import open_profile
 
@@ -61,6 +76,7 @@ def submit(
 @campaign.command()
 @click.argument("source")
 @profile_option
+@_without_collecting()
 def status(source: str, profile: str | None) -> None:
     """Count what waits, runs and is done, and list the failures. SOURCE is a campaign's file or its name."""
     from aiida_tdagwph.campaign.ledger import open_ledger

@@ -43,7 +43,7 @@ def finished(folder, tables, *flags, ranks=2):
         ({"absorption": {"fwhm_ev": 0.2}}, 2, [2]),
         ({"solver": {"window_ev": 0.9, "ranks_per_trajectory": 2}, "phonons": {"trajectories": 2}}, 2, [2]),
         ({"solver": {"method": "full"}, "pump": {"duration_fs": 16, "field_v_per_angstrom": 0.005}}, 2, [2]),
-        ({"phonons": {"trajectories": 2}}, 3, [1, 2]),
+        pytest.param({"phonons": {"trajectories": 2}}, 3, [1, 2], marks=pytest.mark.slow),
         ({"phonons": {"enabled": False}}, 2, [1]),
     ],
 )

@@ -74,7 +74,7 @@ def test_a_folded_window_follows_the_solution_without_one(picosecond):
     assert np.abs(shares(windowed) - shares(picosecond)[..., : shares(windowed).shape[-1]]).max() < 0.01
 
 
-@pytest.mark.parametrize("method", ["weak-pump", "full"])
+@pytest.mark.parametrize("method", ["weak-pump", pytest.param("full", marks=pytest.mark.slow)])
 def test_bloch_phases_change_no_observable(monkeypatch, method):
     tables = {"pump": {"field_v_per_angstrom": 5e-3 if method == "full" else 1e-4}, "solver": {"method": method}}
     tables["probe"] = {"fwhm_fs": 10, "times_fs": [30]}

@@ -119,7 +119,7 @@ def main() -> None:
         print(f"lost: {arguments.runs - done}; run twice: {twice}")
         status = _seconds(folder, "tdagwph", "campaign", "status", "many.toml")
         listing = _seconds(folder, "verdi", "process", "list", "--all", "--raw")  # without asking the killed daemon
-        print(f"status: {status:.2f} s, which is {status / listing:.2f} of `verdi process list --all`")
+        print(f"status: {status:.2f} s, which is {status / listing:.2f} of `verdi process list --all --raw`")
     sys.exit(done != arguments.runs or twice > 0)
 
 

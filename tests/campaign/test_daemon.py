@@ -94,7 +94,8 @@ def test_a_sweep_survives_a_failure_repeats_nothing_and_ends_in_a_table(submit, 
     for column in ("direct_gap_ev", "binding_energy_ev", "q_minus_k_ev", "transfer_time_fs", "transfer_time_fs_error"):
         expected = whole.summary[column] or np.nan
         assert [table[column][0], saved[column][0]] == pytest.approx([expected] * 2, rel=1e-2, nan_ok=True)
-    assert {part.creator.caller.pk for part in dict(merge.inputs.parts).values()} == {node.pk for node in nodes[5:7]}
+    callers = sorted(part.creator.caller.pk for part in dict(merge.inputs.parts).values())
+    assert callers == [node.pk for node in nodes[5:7]]
     assert (table["material"][0], saved["material"][0]) == (NAME, f"'{NAME}")
     assert "DFT bands with a model gap, model kernel" in printed
     assert str(merge.pk) in printed.splitlines()[2]

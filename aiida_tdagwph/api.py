@@ -5,8 +5,8 @@ from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_fig
 from aiida_tdagwph.analysis.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
-from aiida_tdagwph.formats.csv_export import export_csv
-from aiida_tdagwph.formats.result_file import Result, read_result, write_result
+from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
+from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
 from aiida_tdagwph.simulation import simulate
 
 __all__ = [

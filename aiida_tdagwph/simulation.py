@@ -11,22 +11,22 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.assembly import Context, assemble_quantities, assemble_summary, clamped_quantities
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.control import Supervision
-from aiida_tdagwph.engine.devices import choose_backend
-from aiida_tdagwph.engine.dispatch import Dispatch
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.ranks import World
-from aiida_tdagwph.engine.solvers import SOLVERS
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.dispatch import Dispatch
+from aiida_tdagwph.engine.runtime.ranks import World
+from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, warn
-from aiida_tdagwph.formats.checkpoint_folder import CheckpointFolder
-from aiida_tdagwph.formats.result_file import Quantity, Result
-from aiida_tdagwph.formats.run_file import parse_settings, read_run_file
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
+from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
+from aiida_tdagwph.formats.stored.result_file import Quantity, Result
 from aiida_tdagwph.memory import memory_limit
 from aiida_tdagwph.preparation.coarse import coarse_problem
 from aiida_tdagwph.preparation.plan import Forecast, Resources, clamped_numerics, numerics_of
 from aiida_tdagwph.preparation.problem import input_digest, pose_problem
+from aiida_tdagwph.settings.schema import Settings
 
 
 @dataclass(frozen=True)

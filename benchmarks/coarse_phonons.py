@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_tdagwph.crystal.bands import bloch_states
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.phonons import stable_phonons
-from aiida_tdagwph.crystal.vertex import grid_coupling, unfold_vertex
-from aiida_tdagwph.formats.material_file import read_material
+from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.phonons.modes import stable_phonons
+from aiida_tdagwph.crystal.phonons.vertex import grid_coupling, unfold_vertex
+from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.units import BOLTZMANN
 
 TABLE = Path(__file__).parents[1] / "tests" / "data" / "wse2_g_from_ph.csv"

@@ -17,8 +17,8 @@ import baseline
 from measure import COMMAND, ONE_THREAD, TOLERANCE, measure, share_error, wse2
 from products import product_rates
 
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.speed import product_rate
+from aiida_tdagwph.engine.cost.speed import product_rate
+from aiida_tdagwph.engine.runtime.backend import Backend
 
 _missed: list[str] = []
 
@@ -89,7 +89,7 @@ def products(folder: Path, arguments: argparse.Namespace) -> None:
 
 def _product_rates(processes: int) -> float:
     """The summed rate of independent processes with one thread each, which shows how far the cores are independent."""
-    code = "from aiida_tdagwph.engine.speed import *; print(product_rate(Backend(double=False), 1000, 8.0))"
+    code = "from aiida_tdagwph.engine.cost.speed import *; print(product_rate(Backend(double=False), 1000, 8.0))"
     started = [
         subprocess.Popen([sys.executable, "-c", code], env=os.environ | ONE_THREAD, stdout=subprocess.PIPE)
         for _ in range(processes)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from measure import wse2
 
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.control import Supervision
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Job, run_settings
 
 _totals: Counter[str] = Counter()

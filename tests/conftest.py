@@ -19,9 +19,9 @@ from aiida.engine.daemon import get_daemon_client  # noqa: E402
 from aiida.manage.manager import Manager  # noqa: E402
 
 from aiida_tdagwph.cli import main  # noqa: E402
-from aiida_tdagwph.daemon import start_daemon  # noqa: E402
-from aiida_tdagwph.formats.epw import find_epw_files, read_epw  # noqa: E402
-from aiida_tdagwph.formats.material_file import read_material, write_material  # noqa: E402
+from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw  # noqa: E402
+from aiida_tdagwph.formats.stored.material_file import read_material, write_material  # noqa: E402
+from aiida_tdagwph.profile.daemon import start_daemon  # noqa: E402
 from tests.models import DATA, wse2_run  # noqa: E402
 from tests.workflows.crystals import make_pseudos  # noqa: E402
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aiida_tdagwph.crystal.bands import MANIFOLDS
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 
 
 def solve(system, q):

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Job, run_settings
 
 DATA = Path(__file__).parent / "data"

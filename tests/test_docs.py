@@ -14,7 +14,7 @@ from aiida_tdagwph import api
 from aiida_tdagwph.calculations.conversions import IMPORT_KEYS
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.campaign.table import COLUMNS
-from aiida_tdagwph.formats.campaign_file import (
+from aiida_tdagwph.formats.inputs.campaign_file import (
     JOB_KINDS,
     CampaignTable,
     DftTable,
@@ -22,13 +22,13 @@ from aiida_tdagwph.formats.campaign_file import (
     MaterialEntry,
     read_campaign_file,
 )
-from aiida_tdagwph.formats.observable_settings import DiscTable
-from aiida_tdagwph.formats.projection_table import ProjectionTable
-from aiida_tdagwph.formats.pump_settings import PulseTable
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.settings.observables import DiscTable
+from aiida_tdagwph.settings.pump import PulseTable
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
-from aiida_tdagwph.workflows.stage import EXIT_CODES
+from aiida_tdagwph.workflows.outline.stage import EXIT_CODES
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -8,16 +8,16 @@ import numpy as np
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
 from aiida_tdagwph.analysis.populations import k_populations, populations
 from aiida_tdagwph.crystal.arrays import Floats, Mask
-from aiida_tdagwph.crystal.bands import Manifold
-from aiida_tdagwph.crystal.excitons import lowest_excitons
-from aiida_tdagwph.crystal.grid import cell_area
-from aiida_tdagwph.crystal.path import ZonePath
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.kernel.excitons import lowest_excitons
+from aiida_tdagwph.crystal.lattice.grid import cell_area
+from aiida_tdagwph.crystal.lattice.path import ZonePath
+from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.valleys import Valleys
-from aiida_tdagwph.engine.absorption import Absorption
+from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.formats.result_file import Quantity
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.stored.result_file import Quantity
+from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.

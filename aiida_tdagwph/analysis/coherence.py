@@ -13,9 +13,9 @@ envelope 2 Σ |ρ| does neither.
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.valleys import Valleys
-from aiida_tdagwph.formats.result_file import Quantity
+from aiida_tdagwph.formats.stored.result_file import Quantity
 
 
 def coherence_elements(system: System, valleys: Valleys) -> dict[str, Integers]:

@@ -9,8 +9,8 @@ from aiida_tdagwph.analysis.intensities import intensity_ratio, intensity_summar
 from aiida_tdagwph.analysis.populations import transfer_summary
 from aiida_tdagwph.analysis.statistics import derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import cell_area
-from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
+from aiida_tdagwph.crystal.lattice.grid import cell_area
+from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity, Result
 
 ALIASING_LIMIT = 0.02  # of the strongest intensity
 CAPTURED_LIMIT = 0.9

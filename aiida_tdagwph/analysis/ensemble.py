@@ -10,10 +10,10 @@ import numpy as np
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.derived import measured, with_statistics
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.result_file import Result
-from aiida_tdagwph.formats.run_file import first_difference, parse_settings
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings
+from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.settings.schema import Settings
 
 _MAY_DIFFER = ("[phonons] trajectories", "[phonons] first_trajectory")
 

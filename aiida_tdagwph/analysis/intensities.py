@@ -10,9 +10,9 @@ from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer
 from aiida_tdagwph.analysis.populations import crossing_time
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
-from aiida_tdagwph.engine.checks import LINEAR_LIMIT
-from aiida_tdagwph.engine.probe import ProbePulse
-from aiida_tdagwph.formats.result_file import DERIVED, Quantity, Result
+from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
+from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity, Result
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
 LATE = 500.0  # fs; where the paper's quasi-equilibrium begins

@@ -13,10 +13,10 @@ from scipy import optimize
 
 from aiida_tdagwph.analysis.statistics import jackknife
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.engine.probe import ProbePulse
+from aiida_tdagwph.engine.observables.probe import ProbePulse
 from aiida_tdagwph.errors import InputError, warn
-from aiida_tdagwph.formats.measurement_file import Curve, read_measurement
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.spreadsheets.measurement_file import Curve, read_measurement
+from aiida_tdagwph.formats.stored.result_file import Result
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ import numpy as np
 
 from aiida_tdagwph.analysis.statistics import bootstrap, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
-from aiida_tdagwph.crystal.valleys import Valleys
-from aiida_tdagwph.formats.result_file import Quantity
+from aiida_tdagwph.crystal.lattice.valleys import Valleys
+from aiida_tdagwph.formats.stored.result_file import Quantity
 
 
 def populations(electrons: Floats, discs: dict[str, Mask]) -> dict[str, Quantity]:

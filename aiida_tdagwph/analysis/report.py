@@ -6,8 +6,8 @@ from typing import Any
 
 from aiida_tdagwph.analysis.intensities import LATE
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.formats.stored.result_file import Result
 
 FEW = 8  # trajectories; with fewer, a standard error is itself uncertain by more than a quarter
 # For a summary's `transfer`, where it has no time.

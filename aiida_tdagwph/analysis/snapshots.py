@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import Voronoi
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
-from aiida_tdagwph.crystal.grid import Grid, plane_vectors, reciprocal
+from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 
 
 def probed_rows(result: Result, points: Floats) -> Integers:

@@ -16,7 +16,7 @@ def require(*modules: str) -> None:
 
 def open_app(profile: str | None = None) -> Any:
     """The app as a widget, for a notebook to show."""
-    from aiida_tdagwph.computer import open_profile
+    from aiida_tdagwph.profile.computer import open_profile
 
     require("aiidalab_widgets_base", "anywidget", "plotly")
     open_profile(profile)  # aiidalab-widgets-base needs it at its import

@@ -11,7 +11,7 @@ from plotly.subplots import make_subplots
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, VALLEY_COLOURS
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.preparation.preview import Preview
 
 Run = tuple[int, Result]  # with its PK

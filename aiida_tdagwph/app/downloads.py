@@ -16,8 +16,8 @@ from aiida_tdagwph.analysis.report import format_size
 from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.elements import Notice, button, row, show
 from aiida_tdagwph.errors import TooLargeError, warn
-from aiida_tdagwph.formats.csv_export import export_csv
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
+from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import RESULT_FILE, result_folder
 
 LARGEST = 1e9  # bytes, which the browser has to hold

@@ -13,9 +13,9 @@ from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.app.theory_step import TheoryStep
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, preview_pump
+from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.request import MOVIE_FRAMES, OPTIONS, Experiment, Theory
 
 GROUPS = {

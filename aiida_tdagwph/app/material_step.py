@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.app.elements import hint, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.step import Step
-from aiida_tdagwph.crystal.layer import Layer, vacuum_problem
+from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.material_file import bundled_materials, locate_material, read_material
-from aiida_tdagwph.workflows.folders import formula_of, layer_of, structure_from_file
+from aiida_tdagwph.formats.stored.material_file import bundled_materials, locate_material, read_material
+from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of, structure_from_file
 from aiida_tdagwph.workflows.request import MATERIAL, Source
 
 KINDS = "Bundled material", "Stored material", "Upload a structure", "Stored structure"

@@ -13,7 +13,7 @@ from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.downloads import Downloads
 from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, upload_button, uploaded
 from aiida_tdagwph.app.movie import Movie
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import load_result
 
 

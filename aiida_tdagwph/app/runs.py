@@ -12,8 +12,8 @@ from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.downloads import Downloads
 from aiida_tdagwph.app.elements import WIDE, Notice, button, paragraph, row, show, table
 from aiida_tdagwph.app.results import Results, result_of
-from aiida_tdagwph.daemon import start_daemon, started_at
-from aiida_tdagwph.workflows.progress import State, Status, find_runs, state_of, status_of
+from aiida_tdagwph.profile.daemon import start_daemon, started_at
+from aiida_tdagwph.workflows.provenance.progress import State, Status, find_runs, state_of, status_of
 
 LISTED = 200  # the newest runs that match the search
 

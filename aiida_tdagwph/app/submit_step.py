@@ -14,12 +14,12 @@ from aiida_tdagwph.analysis.report import format_size
 from aiida_tdagwph.app.elements import Field, heading, hint, paragraph, row, show, table
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.step import Step
-from aiida_tdagwph.computer import COMPUTER, GW_PROGRAMS, PLUGINS, has_berkeleygw, local_code, local_codes
-from aiida_tdagwph.daemon import start_daemon
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.material_file import locate_material
+from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
-from aiida_tdagwph.workflows.footprint import empty_bands, material_footprint
+from aiida_tdagwph.profile.computer import COMPUTER, GW_PROGRAMS, PLUGINS, has_berkeleygw, local_code, local_codes
+from aiida_tdagwph.profile.daemon import start_daemon
+from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_footprint
 from aiida_tdagwph.workflows.main import gw_parts
 from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builder, material_part, needs_espresso
 

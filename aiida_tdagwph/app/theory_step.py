@@ -9,8 +9,8 @@ from aiida_tdagwph.app.elements import Field, checkbox, heading, hint, paragraph
 from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.workflows.lineage import lineage_of
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
+from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 from aiida_tdagwph.workflows.request import Source, Theory, needs_espresso
 
 KERNELS = {

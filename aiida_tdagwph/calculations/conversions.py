@@ -12,7 +12,7 @@ from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.formats.dvscf import PREFIX
+from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 
 MATERIAL_FILE, SYSTEM_FILE = "material.h5", "system.h5"
 # The keys of an import's `parameters` are the options of the command.

@@ -13,9 +13,9 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.calculations.remote import rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.run_file import lower_keys, parse_settings
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings
 from aiida_tdagwph.nodes import RESULT_FILE
+from aiida_tdagwph.settings.schema import Settings
 
 RUN_FILE, EARLIER_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "earlier.h5", "tdagwph.out", "tdagwph.log"
 CHECKPOINT = "checkpoint"

@@ -10,9 +10,9 @@ from aiida.engine import CalcJob
 
 from aiida_tdagwph.calculations.remote import links_to, rank_counts
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.dvscf import PREFIX
-from aiida_tdagwph.formats.epw_input import format_epw_input
-from aiida_tdagwph.formats.run_file import lower_keys
+from aiida_tdagwph.formats.epw.input_file import format_epw_input
+from aiida_tdagwph.formats.espresso.dvscf import PREFIX
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
 
 INPUT_FILE, OUTPUT_FILE, DVSCF_FOLDER = "epw.in", "epw.out", "save"
 WANNIER_LOG, HAMILTONIAN_FILE = f"{PREFIX}.wout", f"{PREFIX}_hr.dat"

@@ -9,9 +9,9 @@ from aiida.engine import CalcJob
 
 from aiida_tdagwph.calculations.remote import links_to
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.dvscf import PREFIX
-from aiida_tdagwph.formats.namelist import format_namelist
-from aiida_tdagwph.formats.run_file import lower_keys
+from aiida_tdagwph.formats.espresso.dvscf import PREFIX
+from aiida_tdagwph.formats.espresso.namelist import format_namelist
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
 
 INPUT_FILE, OUTPUT_FILE = "pw2bgw.in", "pw2bgw.out"
 WAVES, DENSITY, POTENTIAL = "out/WFN", "out/RHO", "out/VXC"

@@ -14,13 +14,13 @@ from aiida.engine import ProcessState
 from aiida.manage import get_config, get_manager
 from aiida_submission_controller import BaseSubmissionController
 
-from aiida_tdagwph import daemon
 from aiida_tdagwph.campaign.ledger import ATTEMPT, PLAN, PREFIX, RETRIED, TASK, Ledger, find_group
 from aiida_tdagwph.campaign.plan import Task
 from aiida_tdagwph.campaign.status import progress_line
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.workflows.once import abandon
+from aiida_tdagwph.profile import daemon
+from aiida_tdagwph.workflows.outline.once import abandon
 from aiida_tdagwph.workflows.request import check_builder
 
 LOST_AFTER = 60.0  # seconds that a daemon with free slots may leave a process untouched

@@ -11,9 +11,10 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.campaign.jobs import DFT_KINDS, Place
 from aiida_tdagwph.campaign.sources import Source
-from aiida_tdagwph.formats.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
-from aiida_tdagwph.workflows import folders, protocols
+from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
+from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.material import MaterialWorkChain, take_over_stages
+from aiida_tdagwph.workflows.provenance import folders
 
 # These say how a job runs or what it is called, and leave its numbers alone.
 _INCIDENTAL = {"code", "metadata", "parallelization", "cmdline", "max_concurrent", "max_iterations", "clean_workdir"}

@@ -15,14 +15,14 @@ from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import TITLES, Task
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.engine.backend import Backend
+from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.material_file import locate_material
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import timed_forecast
 from aiida_tdagwph.preparation.plan import PROGRAM
 from aiida_tdagwph.preparation.problem import result_memory
-from aiida_tdagwph.workflows.footprint import material_footprint
+from aiida_tdagwph.workflows.builders.footprint import material_footprint
 
 STAND_IN = "wse2"  # for a Material that is not yet computed
 

@@ -10,11 +10,11 @@ from aiida.common.exceptions import AiidaException
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
-from aiida_tdagwph.computer import local_code, local_codes, local_options, usable_cores
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.campaign_file import JOB_KINDS, CampaignFile
-from aiida_tdagwph.workflows.folders import computer_problem
-from aiida_tdagwph.workflows.protocols import WALL_TIME, with_one_process
+from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile
+from aiida_tdagwph.profile.computer import local_code, local_codes, local_options, usable_cores
+from aiida_tdagwph.workflows.builders.protocols import WALL_TIME, with_one_process
+from aiida_tdagwph.workflows.provenance.folders import computer_problem
 
 DFT_KINDS = "pw", "ph", "epw", "conversion"
 _SHARE_OF_ALL = {"resources", "withmpi", "mpirun_extra_params"}  # which the serial jobs leave alone

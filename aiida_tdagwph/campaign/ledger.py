@@ -9,7 +9,7 @@ from aiida import orm
 
 from aiida_tdagwph.campaign.plan import Plan, Task
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.campaign_file import read_campaign_file
+from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 
 PREFIX = "tdagwph/"  # of the group's label
 PLAN = "tdagwph_plan"  # the group's extra

@@ -9,12 +9,12 @@ from aiida import orm
 from aiida.common.exceptions import AiidaException
 from ase import Atoms
 
-from aiida_tdagwph.crystal.formulas import formula_atoms, formula_layer, formula_name
+from aiida_tdagwph.crystal.lattice.formulas import formula_atoms, formula_layer, formula_name
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.campaign_file import SOURCE_KEYS, CampaignFile, MaterialEntry
-from aiida_tdagwph.formats.material_file import bundled_materials, locate_material
-from aiida_tdagwph.workflows.folders import formula_of, structure_from_file
+from aiida_tdagwph.formats.inputs.campaign_file import SOURCE_KEYS, CampaignFile, MaterialEntry
+from aiida_tdagwph.formats.stored.material_file import bundled_materials, locate_material
+from aiida_tdagwph.workflows.provenance.folders import formula_of, structure_from_file
 
 
 @dataclass(frozen=True)

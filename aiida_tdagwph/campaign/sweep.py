@@ -18,9 +18,9 @@ from aiida_tdagwph.campaign.plan import Plan, Row, Task
 from aiida_tdagwph.campaign.sources import Source, find_sources
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.campaign_file import CampaignFile, fingerprint
-from aiida_tdagwph.formats.field_file import read_field
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.campaign_file import CampaignFile, fingerprint
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.formats.spreadsheets.field_file import read_field
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 

@@ -12,9 +12,9 @@ from tabulate import tabulate
 from aiida_tdagwph.analysis.report import VERDICTS, with_error
 from aiida_tdagwph.campaign.ledger import Ledger, open_ledger
 from aiida_tdagwph.campaign.plan import Row
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.csv_export import write_text_table
+from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
 
 NUMBERS = (
     "direct_gap_ev",

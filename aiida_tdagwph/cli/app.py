@@ -14,7 +14,7 @@ def app(context: click.Context, port: int, no_browser: bool, profile: str | None
     """Open the app in a browser, without AiiDAlab. It listens on 127.0.0.1 alone."""
     from aiida_tdagwph.app import require
     from aiida_tdagwph.app.server import serve
-    from aiida_tdagwph.computer import open_profile
+    from aiida_tdagwph.profile.computer import open_profile
 
     require("aiidalab_widgets_base", "anywidget", "plotly", "voila")
     context.exit(serve(open_profile(profile), port, not no_browser, click.echo))

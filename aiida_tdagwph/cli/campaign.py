@@ -46,10 +46,10 @@ def submit(
 
     Ctrl-C leaves the running jobs to the daemon, and the same command goes on from there.
     """
-    from aiida_tdagwph.formats.campaign_file import read_campaign_file
+    from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 
     described = read_campaign_file(file)
-    from aiida_tdagwph.computer import open_profile
+    from aiida_tdagwph.profile.computer import open_profile
 
     open_profile(profile)
     from aiida_tdagwph.campaign.sweep import Sweep
@@ -81,8 +81,8 @@ def status(source: str, profile: str | None) -> None:
     """Count what waits, runs and is done, and list the failures. SOURCE is a campaign's file or its name."""
     from aiida_tdagwph.campaign.ledger import open_ledger
     from aiida_tdagwph.campaign.status import format_status
-    from aiida_tdagwph.computer import open_profile
-    from aiida_tdagwph.daemon import started_at
+    from aiida_tdagwph.profile.computer import open_profile
+    from aiida_tdagwph.profile.daemon import started_at
 
     open_profile(profile, create=False)
     ledger, changed = open_ledger(source)
@@ -103,7 +103,7 @@ def status(source: str, profile: str | None) -> None:
 def results(source: str, csv_file: Path | None, figure: Path | None, profile: str | None) -> None:
     """Print the table of a campaign, with its unfinished rows. SOURCE is the campaign's file or its name."""
     from aiida_tdagwph.campaign.table import format_table, load_table, write_table
-    from aiida_tdagwph.computer import open_profile
+    from aiida_tdagwph.profile.computer import open_profile
 
     if csv_file is not None:
         check_writable(csv_file, [Path(source)])

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.cli.options import version_option
-from aiida_tdagwph.formats.dvscf import gather_dvscf
+from aiida_tdagwph.formats.espresso.dvscf import gather_dvscf
 
 
 @click.command(hidden=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.cli.options import FiniteRange, memory_option
-from aiida_tdagwph.formats.run_file import read_run_file
+from aiida_tdagwph.formats.inputs.run_file import read_run_file
 from aiida_tdagwph.preparation.estimate import estimate_rows
 
 

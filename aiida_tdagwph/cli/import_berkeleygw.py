@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.cli.options import version_option
-from aiida_tdagwph.crystal.grid import format_point
+from aiida_tdagwph.crystal.lattice.grid import format_point
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.berkeleygw.inputs import stated_shift
 from aiida_tdagwph.formats.berkeleygw.matrices import kernel_shift, read_kernel
-from aiida_tdagwph.formats.material_file import read_material, stored_step, write_material
-from aiida_tdagwph.formats.system_file import write_system
+from aiida_tdagwph.formats.stored.material_file import read_material, stored_step, write_material
+from aiida_tdagwph.formats.stored.system_file import write_system
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.gw import choices, run
 from aiida_tdagwph.gw.system import assemble_system

@@ -7,14 +7,14 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.cli.options import version_option
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.phonons import stable_phonons
-from aiida_tdagwph.crystal.vertex import coupling_difference, translation_residual
+from aiida_tdagwph.crystal.phonons.modes import stable_phonons
+from aiida_tdagwph.crystal.phonons.vertex import coupling_difference, translation_residual
 from aiida_tdagwph.errors import InputError, UnstableError
 from aiida_tdagwph.formats.atomic import check_writable
-from aiida_tdagwph.formats.epw import find_epw_files, read_epw
-from aiida_tdagwph.formats.material_file import VERTEX_STEP, round_vertex, write_material
+from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw
+from aiida_tdagwph.formats.stored.material_file import VERTEX_STEP, round_vertex, write_material
 
 
 def _stability(material: Material) -> dict[str, str]:

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.formats.atomic import check_writable
-from aiida_tdagwph.formats.coupling_file import read_couplings
-from aiida_tdagwph.formats.system_file import read_system, write_system
+from aiida_tdagwph.formats.stored.coupling_file import read_couplings
+from aiida_tdagwph.formats.stored.system_file import read_system, write_system
 from aiida_tdagwph.gw.couplings import with_couplings
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

@@ -15,8 +15,8 @@ from aiida_tdagwph.analysis.report import format_fit, format_summary
 from aiida_tdagwph.cli.options import profile_option, version_option
 from aiida_tdagwph.errors import TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
-from aiida_tdagwph.formats.csv_export import export_csv
-from aiida_tdagwph.formats.result_file import Result, read_result, write_result
+from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
+from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
 
 _PATH = click.Path(path_type=Path)
 

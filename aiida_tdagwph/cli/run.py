@@ -13,13 +13,13 @@ import psutil
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.cli.options import FiniteRange, memory_option, require_version
 from aiida_tdagwph.cli.progress import progress_bars
-from aiida_tdagwph.engine.control import Supervision
-from aiida_tdagwph.engine.ranks import World, join_world
+from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.engine.runtime.ranks import World, join_world
 from aiida_tdagwph.errors import InputError, StoppedError
 from aiida_tdagwph.formats.atomic import check_folder, check_writable
-from aiida_tdagwph.formats.checkpoint_folder import discard
-from aiida_tdagwph.formats.result_file import read_result, write_result
-from aiida_tdagwph.formats.run_file import read_run_file
+from aiida_tdagwph.formats.inputs.run_file import read_run_file
+from aiida_tdagwph.formats.stored.checkpoint_folder import discard
+from aiida_tdagwph.formats.stored.result_file import read_result, write_result
 from aiida_tdagwph.preparation.problem import input_files
 from aiida_tdagwph.simulation import Job, extend_run, run_settings
 

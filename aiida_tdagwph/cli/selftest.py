@@ -7,13 +7,13 @@ from typing import Any
 import click
 import numpy as np
 
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.devices import choose_backend
-from aiida_tdagwph.engine.ranks import join_world
-from aiida_tdagwph.engine.speed import product_rate
+from aiida_tdagwph.engine.cost.speed import product_rate
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.errors import NumericalError
-from aiida_tdagwph.formats.result_file import Result
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.simulation import Job, run_settings
 
 TOLERANCE = {"default": 2e-2, "tight": 1e-3}  # of each dataset's peak

@@ -8,8 +8,8 @@ import click
 @click.option("--pseudo-dojo", is_flag=True, help="Also download PseudoDojo's standard tables.")
 def setup(profile: str | None, pseudo_dojo: bool) -> None:
     """Register this machine, the engine, Quantum ESPRESSO and any BerkeleyGW on PATH with AiiDA."""
-    from aiida_tdagwph.computer import has_berkeleygw, local_codes, local_options, open_profile
-    from aiida_tdagwph.pseudos import dojo_label, install_dojo
+    from aiida_tdagwph.profile.computer import has_berkeleygw, local_codes, local_options, open_profile
+    from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 
     click.echo(f"{'Profile':<10}{open_profile(profile)}")
     for code in local_codes(has_berkeleygw()).values():

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import spglib
 
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.layer import Layer
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.layer import Layer
 from aiida_tdagwph.units import BOHR
 
 PROGRAM = 0.15e9  # bytes of a program, its libraries and its pseudopotentials

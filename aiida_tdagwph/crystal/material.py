@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.projected import ProjectedInteraction
-from aiida_tdagwph.crystal.space_group import SpaceGroup
+from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.errors import InputError
 
 SNAP = 0.5  # Å; a Wannier centre this close to an atom belongs to it

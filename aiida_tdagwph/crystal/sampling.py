@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.bands import BAND_EDGE, MANIFOLDS, BlochStates, dipoles, quasiparticle_states
-from aiida_tdagwph.crystal.grid import Grid, format_point
-from aiida_tdagwph.crystal.interaction import Keldysh, SiteInteraction, keldysh_interaction
-from aiida_tdagwph.crystal.kernel import WannierKernel
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, MANIFOLDS, BlochStates, dipoles, quasiparticle_states
+from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
+from aiida_tdagwph.crystal.kernel.interaction import Keldysh, SiteInteraction, keldysh_interaction
+from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
+from aiida_tdagwph.crystal.lattice.valleys import q_valley_shape
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.phonons import stable_phonons
+from aiida_tdagwph.crystal.phonons.modes import stable_phonons
+from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule, unfold_vertex
+from aiida_tdagwph.crystal.phonons.vibrations import WannierVibrations
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.valleys import q_valley_shape
-from aiida_tdagwph.crystal.vertex import check_sum_rule, unfold_vertex
-from aiida_tdagwph.crystal.vibrations import WannierVibrations
 from aiida_tdagwph.errors import InputError, warn
 
 DEGENERATE = 1e-3  # eV

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
-from aiida_tdagwph.crystal.grid import reciprocal
+from aiida_tdagwph.crystal.lattice.grid import reciprocal
 from aiida_tdagwph.crystal.system import System
 
 ENERGY_TOLERANCE = 3e-3  # eV; a plane-wave code's real-space grid breaks the symmetry by about 1 meV

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
-from aiida_tdagwph.crystal.bands import Manifold
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.kernel import Kernel
-from aiida_tdagwph.crystal.vibrations import Vibrations
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.kernel.blocks import Kernel
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.phonons.vibrations import Vibrations
 from aiida_tdagwph.errors import InputError
 
 

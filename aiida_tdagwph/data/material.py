@@ -6,8 +6,8 @@ from typing import IO, Any, Self
 
 from aiida import orm
 
-from aiida_tdagwph.crystal.vertex import check_sum_rule
-from aiida_tdagwph.formats.material_file import FORMAT, locate_material, read_material
+from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule
+from aiida_tdagwph.formats.stored.material_file import FORMAT, locate_material, read_material
 
 
 class MaterialData(orm.SinglefileData):

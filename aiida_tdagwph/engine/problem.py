@@ -9,9 +9,9 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.absorption import Absorption
-from aiida_tdagwph.engine.probe import Probe
-from aiida_tdagwph.engine.pump import Pump
+from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.observables.probe import Probe
+from aiida_tdagwph.engine.terms.pump import Pump
 
 Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
-from aiida_tdagwph.crystal.bands import BAND_EDGE, BlochStates, bloch_hamiltonian, bloch_states
-from aiida_tdagwph.crystal.grid import format_point, reciprocal
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, BlochStates, bloch_hamiltonian, bloch_states
+from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, neighbour_overlaps
+from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.plane_waves import Wavefunctions, Waves, neighbour_overlaps
 from aiida_tdagwph.errors import InputError, MismatchError
 
 SAME_LEVEL = 2e-3  # eV; two runs of pw.x on one ground state agree better

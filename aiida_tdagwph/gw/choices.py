@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.bands import bloch_hamiltonian
-from aiida_tdagwph.crystal.grid import Grid, cell_area, reciprocal
+from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, reciprocal
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.sampling import Sampling
 from aiida_tdagwph.errors import InputError, TooLargeError

@@ -3,11 +3,11 @@
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, adjoint
-from aiida_tdagwph.crystal.bands import bloch_states
-from aiida_tdagwph.crystal.grid import format_point
+from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.lattice.grid import format_point
+from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
+from aiida_tdagwph.crystal.lattice.wigner_seitz import in_cells
 from aiida_tdagwph.crystal.material import Material, SelfEnergy
-from aiida_tdagwph.crystal.space_group import SpaceGroup
-from aiida_tdagwph.crystal.wigner_seitz import in_cells
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.berkeleygw.energies import Quasiparticles
 from aiida_tdagwph.gw.basis import CONTAINED, SAME_LEVEL, Basis, near_edge

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
-from aiida_tdagwph.crystal.bands import MANIFOLDS, Manifold
-from aiida_tdagwph.crystal.grid import format_point
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.crystal.lattice.grid import format_point
+from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations, Vibrations
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.vibrations import StoredVibrations, Vibrations
 from aiida_tdagwph.errors import InputError, MismatchError
-from aiida_tdagwph.formats.coupling_file import BandCouplings
+from aiida_tdagwph.formats.stored.coupling_file import BandCouplings
 from aiida_tdagwph.gw.basis import CONTAINED, near_edge
 
 LIKENESS = 0.8  # 1 for proportional couplings, and about 1/Nk for unrelated phases

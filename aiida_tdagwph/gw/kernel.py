@@ -6,8 +6,8 @@ import numpy as np
 from scipy import fft
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
-from aiida_tdagwph.crystal.grid import format_point, reciprocal
-from aiida_tdagwph.crystal.plane_waves import Wavefunctions, Waves, miller_index
+from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, miller_index
+from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal
 from aiida_tdagwph.errors import MismatchError
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile
 from aiida_tdagwph.gw.screening import Screening, screened_at, slab_coulomb, sphere

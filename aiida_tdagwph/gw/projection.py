@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
-from aiida_tdagwph.crystal.grid import Grid, cell_area, plane_vectors, reciprocal, zone_distance
-from aiida_tdagwph.crystal.interaction import ORBITAL_WIDTH, bare_coulomb
+from aiida_tdagwph.crystal.kernel.interaction import ORBITAL_WIDTH, bare_coulomb
+from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction, interpolated
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal, zone_distance
+from aiida_tdagwph.crystal.lattice.wigner_seitz import in_cells
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.projected import ProjectedInteraction, interpolated
-from aiida_tdagwph.crystal.wigner_seitz import in_cells
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw.basis import WannierWaves
 from aiida_tdagwph.gw.densities import ELECTRON, HOLE, TRANSITIONS, SiteDensities, carrier_matrices, site_densities

@@ -6,16 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError, MismatchError
-from aiida_tdagwph.formats import epw
 from aiida_tdagwph.formats.berkeleygw import energies, logs
 from aiida_tdagwph.formats.berkeleygw.inputs import sigma_method
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile, read_dielectric
-from aiida_tdagwph.formats.epw_input import read_epw_input
-from aiida_tdagwph.formats.epw_rotation import read_rotation
-from aiida_tdagwph.formats.espresso_waves import read_wavefunctions
+from aiida_tdagwph.formats.epw import folder as epw
+from aiida_tdagwph.formats.epw.input_file import read_epw_input
+from aiida_tdagwph.formats.epw.rotation import read_rotation
+from aiida_tdagwph.formats.espresso.waves import read_wavefunctions
 from aiida_tdagwph.formats.text import look_for, read_text
 from aiida_tdagwph.gw import basis as bases
 from aiida_tdagwph.gw.corrections import check_levels, self_energy, unfolded

@@ -4,7 +4,7 @@ import re
 
 from aiida import orm
 
-from aiida_tdagwph.formats.result_file import Quantity, Result
+from aiida_tdagwph.formats.stored.result_file import Quantity, Result
 
 NODE_VERSION = 1
 

@@ -9,10 +9,10 @@ from aiida.engine import ExitCode
 from aiida_tdagwph.calculations import pw2bgw
 from aiida_tdagwph.calculations.berkeleygw import EXCITON_FILE, QUASIPARTICLE_FILE
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats import espresso_logs
 from aiida_tdagwph.formats.berkeleygw import energies, logs
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.formats.berkeleygw.matrices import NO_SCREENING, screens
+from aiida_tdagwph.formats.espresso import logs as espresso_logs
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.parsers.logs import LogParser
 

@@ -18,7 +18,7 @@ from aiida_tdagwph.errors import (
     UnstableError,
     VersionError,
 )
-from aiida_tdagwph.formats.result_file import read_result
+from aiida_tdagwph.formats.stored.result_file import read_result
 from aiida_tdagwph.nodes import RESULT_FILE
 from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_nodes
 from aiida_tdagwph.parsers.logs import LogParser

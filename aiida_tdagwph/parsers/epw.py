@@ -7,9 +7,9 @@ from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_tdagwph.calculations.epw import HAMILTONIAN_FILE, OUTPUT_FILE, WANNIER_LOG
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats import espresso_logs
+from aiida_tdagwph.formats.espresso import logs as espresso_logs
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.parsers.logs import LogParser

@@ -7,8 +7,8 @@ from typing import Any
 
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.preparation.problem import pose_problem
+from aiida_tdagwph.settings.schema import Settings
 
 COARSE_PAIRS = 2304  # at q = 0, on the finest grid that is posed just to be surveyed
 

@@ -5,12 +5,12 @@ import warnings
 from pathlib import Path
 
 from aiida_tdagwph.analysis.report import format_duration
-from aiida_tdagwph.engine.devices import choose_backend
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.memory import memory_limit
 from aiida_tdagwph.preparation.coarse import coarse_problem
 from aiida_tdagwph.preparation.plan import Forecast, Resources
 from aiida_tdagwph.preparation.problem import pose_problem
+from aiida_tdagwph.settings.schema import Settings
 
 
 def timed_forecast(settings: Settings, folder: Path) -> Forecast:

@@ -5,13 +5,13 @@ from itertools import combinations
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, Mask
-from aiida_tdagwph.crystal.grid import zone_distance
-from aiida_tdagwph.crystal.path import HEXAGONAL_PATH, ZonePath, named_points, zone_path
+from aiida_tdagwph.crystal.lattice.grid import zone_distance
+from aiida_tdagwph.crystal.lattice.path import HEXAGONAL_PATH, ZonePath, named_points, zone_path
+from aiida_tdagwph.crystal.lattice.valleys import Valleys, find_valleys, is_hexagonal
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.crystal.valleys import Valleys, find_valleys, is_hexagonal
 from aiida_tdagwph.errors import InputError, warn
-from aiida_tdagwph.formats.observable_settings import PathTable, ValleysTable
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.settings.observables import PathTable, ValleysTable
+from aiida_tdagwph.settings.schema import Settings
 
 
 def choose_valleys(settings: Settings, system: System) -> tuple[dict[str, Mask], Valleys | None]:

@@ -5,18 +5,18 @@ import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.kernel import StoredKernel
+from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import system_memory
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.cost import Cost
+from aiida_tdagwph.engine.cost.counts import Cost
+from aiida_tdagwph.engine.cost.speed import measure_speed
+from aiida_tdagwph.engine.cost.survey import Survey, survey
 from aiida_tdagwph.engine.problem import Numerics, Problem
-from aiida_tdagwph.engine.solvers import SOLVERS
-from aiida_tdagwph.engine.speed import measure_speed
-from aiida_tdagwph.engine.survey import Survey, survey
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.settings import Settings
 from aiida_tdagwph.preparation.problem import result_memory, trajectory_count
+from aiida_tdagwph.settings.schema import Settings
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
 START = 4.0  # seconds for Python, the Material and the result file

@@ -9,14 +9,14 @@ import numpy as np
 
 from aiida_tdagwph.analysis.assembly import absorbance_scale
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.formats.pump_settings import PumpTable, unit_polarization
-from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.coarse import COARSE_PAIRS
 from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.preparation.pump import pose_pump
+from aiida_tdagwph.settings.pump import PumpTable, unit_polarization
+from aiida_tdagwph.settings.schema import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.excitons import optical_excitons
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.interaction import Keldysh
+from aiida_tdagwph.crystal.kernel.excitons import optical_excitons
+from aiida_tdagwph.crystal.kernel.interaction import Keldysh
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.path import ZonePath
 from aiida_tdagwph.crystal.sampling import (
     Sampling,
     clamped_system,
@@ -23,18 +23,18 @@ from aiida_tdagwph.crystal.sampling import (
     with_vibrations,
 )
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.problem import Problem, step_count
+from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.errors import InputError, warn
-from aiida_tdagwph.formats.amplitude_file import count_amplitudes, read_amplitudes
-from aiida_tdagwph.formats.material_file import locate_material, read_material
-from aiida_tdagwph.formats.pump_settings import unit_polarization
-from aiida_tdagwph.formats.settings import Settings
-from aiida_tdagwph.formats.system_file import read_system
+from aiida_tdagwph.formats.stored.amplitude_file import count_amplitudes, read_amplitudes
+from aiida_tdagwph.formats.stored.material_file import locate_material, read_material
+from aiida_tdagwph.formats.stored.system_file import read_system
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys
 from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
 from aiida_tdagwph.preparation.spectra import pose_absorption, pose_probe
+from aiida_tdagwph.settings.pump import unit_polarization
+from aiida_tdagwph.settings.schema import Settings
 
 BAND_POINTS = 200  # along the path, where a Material gives the bands between the grid's points
 COPIES = 4  # of the spectra beside those of the trajectories: mean, error, clamped nuclei and a temporary

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.excitons import lowest_bright
-from aiida_tdagwph.engine.pump import Pulse, Pump, Waveform
+from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
+from aiida_tdagwph.engine.terms.pump import Pulse, Pump, Waveform
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.field_file import read_field
-from aiida_tdagwph.formats.pump_settings import PulseTable, PumpTable, unit_polarization
+from aiida_tdagwph.formats.spreadsheets.field_file import read_field
+from aiida_tdagwph.settings.pump import PulseTable, PumpTable, unit_polarization
 from aiida_tdagwph.units import HBAR
 
 SAMPLES = 6  # in the shortest period of a tabulated field; the spline is then within 1e-4 of a sine

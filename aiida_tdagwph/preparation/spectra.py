@@ -6,15 +6,15 @@ import numpy as np
 
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
-from aiida_tdagwph.crystal.grid import TYPED, Grid, format_point
-from aiida_tdagwph.crystal.path import ZonePath
-from aiida_tdagwph.engine.absorption import Absorption
-from aiida_tdagwph.engine.probe import Detector, Probe, ProbePulse
+from aiida_tdagwph.crystal.lattice.grid import TYPED, Grid, format_point
+from aiida_tdagwph.crystal.lattice.path import ZonePath
+from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.observables.probe import Detector, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.observable_settings import AbsorptionTable, ProbeTable
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import in_three_axes
+from aiida_tdagwph.settings.observables import AbsorptionTable, ProbeTable
 from aiida_tdagwph.units import HBAR
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs

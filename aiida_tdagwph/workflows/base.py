@@ -9,7 +9,7 @@ from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_han
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.nodes import load_result
-from aiida_tdagwph.workflows.once import SubmitsOnce
+from aiida_tdagwph.workflows.outline.once import SubmitsOnce
 
 __all__ = ["DynamicsBaseWorkChain", "load_result"]
 

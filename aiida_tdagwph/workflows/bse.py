@@ -18,13 +18,13 @@ from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.gw.corrections import unfolded
 from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
-from aiida_tdagwph.workflows import folders
+from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.gw import grid_keys
-from aiida_tdagwph.workflows.lineage import Lineage, lineage_of, load_material
-from aiida_tdagwph.workflows.protocols import leaves
+from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
+from aiida_tdagwph.workflows.outline.stage import optional, within
+from aiida_tdagwph.workflows.provenance import folders
+from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
 from aiida_tdagwph.workflows.restarts import AbsorptionBaseWorkChain, KernelBaseWorkChain, Pw2bgwBaseWorkChain
-from aiida_tdagwph.workflows.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
-from aiida_tdagwph.workflows.stage import optional, within
 
 _COMMON = dict.fromkeys(("screening_semiconductor", "cell_slab_truncation", "no_symmetries_coarse_grid"), True)
 _SOLVING = dict.fromkeys(("no_symmetries_fine_grid", "no_symmetries_shifted_grid", "diagonalization"), True)

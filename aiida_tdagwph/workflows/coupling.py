@@ -6,15 +6,15 @@ from aiida import orm
 from aiida.engine import ExitCode
 
 from aiida_tdagwph.calculations.conversions import DvscfCalculation, ImportEpwCalculation, validate_import_parameters
-from aiida_tdagwph.crystal.cutoff_term import lacks_cutoff_term
-from aiida_tdagwph.crystal.layer import grid_problem
+from aiida_tdagwph.crystal.lattice.layer import grid_problem
+from aiida_tdagwph.crystal.phonons.cutoff_term import lacks_cutoff_term
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.formats.run_file import lower_keys
-from aiida_tdagwph.pseudos import pseudo_header
-from aiida_tdagwph.workflows import folders
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
+from aiida_tdagwph.profile.pseudos import pseudo_header
+from aiida_tdagwph.workflows.outline.stage import Stage
 from aiida_tdagwph.workflows.phonons import phonon_problem
+from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.restarts import EpwBaseWorkChain
-from aiida_tdagwph.workflows.stage import Stage
 from aiida_tdagwph.workflows.wannier import EPW_FILLED_IN
 
 _REFUSALS = {

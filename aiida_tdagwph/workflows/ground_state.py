@@ -10,13 +10,13 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
 
-from aiida_tdagwph.crystal.layer import Layer, vacuum_problem
-from aiida_tdagwph.crystal.projections import gap_problem
+from aiida_tdagwph.crystal.electrons.projections import gap_problem
+from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.upf import pseudo_problem
-from aiida_tdagwph.pseudos import pseudo_header
-from aiida_tdagwph.workflows.folders import layer_of
-from aiida_tdagwph.workflows.stage import Stage, optional
+from aiida_tdagwph.formats.espresso.upf import pseudo_problem
+from aiida_tdagwph.profile.pseudos import pseudo_header
+from aiida_tdagwph.workflows.outline.stage import Stage, optional
+from aiida_tdagwph.workflows.provenance.folders import layer_of
 
 MAGNETIC = 0.05  # Bohr magnetons per cell, summed without their sign
 _TRIAL = {"nspin": 2, "noncolin": False, "lspinorb": False, "occupations": "smearing", "degauss": 0.02}

@@ -14,17 +14,17 @@ from aiida_tdagwph.calculations.berkeleygw import EpsilonCalculation, SigmaCalcu
 from aiida_tdagwph.calculations.conversions import ImportBerkeleyGwCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw import choices
-from aiida_tdagwph.workflows import folders
-from aiida_tdagwph.workflows.lineage import Lineage, lineage_of, load_material
-from aiida_tdagwph.workflows.protocols import leaves
+from aiida_tdagwph.workflows.builders.protocols import leaves
+from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
+from aiida_tdagwph.workflows.outline.stage import within
+from aiida_tdagwph.workflows.provenance import folders
+from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
 from aiida_tdagwph.workflows.restarts import EpsilonBaseWorkChain, Pw2bgwBaseWorkChain, SigmaBaseWorkChain
-from aiida_tdagwph.workflows.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
-from aiida_tdagwph.workflows.stage import within
 from aiida_tdagwph.workflows.wannier import PW_FILLED_IN, bands_inputs
 
 _SPINLESS = {"noncolin": False, "lspinorb": False}

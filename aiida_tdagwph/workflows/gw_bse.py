@@ -9,10 +9,10 @@ from aiida.engine import ExitCode, ProcessBuilder
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.workflows import protocols
 from aiida_tdagwph.workflows.bse import BseWorkChain
+from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.gw import GwWorkChain
-from aiida_tdagwph.workflows.stage import Stage, optional
+from aiida_tdagwph.workflows.outline.stage import Stage, optional
 
 
 def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str | None:

@@ -11,20 +11,21 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
-from aiida_tdagwph.crystal.bands import MANIFOLDS
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.valleys import find_valleys
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.run_file import lower_keys
-from aiida_tdagwph.formats.settings import Settings
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.gw.choices import check_system_size
-from aiida_tdagwph.workflows import folders, protocols
+from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
+from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
-from aiida_tdagwph.workflows.stage import Stage, optional
+from aiida_tdagwph.workflows.outline.stage import Stage, optional
+from aiida_tdagwph.workflows.provenance import folders
 
 KERNELS = "model", "projected", "explicit"
 

@@ -9,15 +9,16 @@ from aiida.common import LinkType
 from aiida.engine import ExitCode, ProcessBuilder, while_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
-from aiida_tdagwph.crystal.layer import grid_problem
+from aiida_tdagwph.crystal.lattice.layer import grid_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.projection_table import resolve_projections
-from aiida_tdagwph.workflows import folders, protocols
+from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
+from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.coupling import CouplingWorkChain, wannier_problem
 from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
+from aiida_tdagwph.workflows.outline.stage import Stage, optional
 from aiida_tdagwph.workflows.phonons import PhononWorkChain, phonon_problem
-from aiida_tdagwph.workflows.stage import Stage, optional
+from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.wannier import WannierWorkChain
 
 _CLASSES: dict[str, type[Stage]] = {

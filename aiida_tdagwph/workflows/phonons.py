@@ -6,12 +6,12 @@ from aiida import orm
 from aiida.engine import ExitCode, while_
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
-from aiida_tdagwph.crystal.layer import grid_problem
-from aiida_tdagwph.crystal.phonons import instability
-from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
-from aiida_tdagwph.workflows import folders
+from aiida_tdagwph.crystal.lattice.layer import grid_problem
+from aiida_tdagwph.crystal.phonons.modes import instability
+from aiida_tdagwph.formats.espresso.logs import phonon_frequencies
+from aiida_tdagwph.workflows.outline.stage import Stage, define_concurrency, optional
+from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.restarts import PhPointWorkChain
-from aiida_tdagwph.workflows.stage import Stage, define_concurrency, optional
 
 _FILLED_IN = "clean_workdir", "only_initialization", "qpoints", "qpoints_distance", "ph.parent_folder"
 

@@ -7,16 +7,16 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_tdagwph.computer import COMPUTER, local_code, local_codes, local_options
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.pump_settings import NAMED_POLARIZATIONS
-from aiida_tdagwph.formats.run_file import parse_settings
-from aiida_tdagwph.pseudos import dojo_label, install_dojo
-from aiida_tdagwph.workflows import protocols
-from aiida_tdagwph.workflows.folders import formula_of
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
+from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
+from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
+from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
+from aiida_tdagwph.workflows.provenance.folders import formula_of
 
 Source = orm.StructureData | MaterialData
 MATERIAL = "wse2"

@@ -11,9 +11,9 @@ from aiida_tdagwph.calculations import berkeleygw
 from aiida_tdagwph.calculations.epw import EpwCalculation
 from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
-from aiida_tdagwph.formats.espresso_logs import fatal_error
-from aiida_tdagwph.workflows.folders import job_log
-from aiida_tdagwph.workflows.once import SubmitsOnce
+from aiida_tdagwph.formats.espresso.logs import fatal_error
+from aiida_tdagwph.workflows.outline.once import SubmitsOnce
+from aiida_tdagwph.workflows.provenance.folders import job_log
 
 _PH, _EPW = PhPointCalculation.exit_codes, EpwCalculation.exit_codes
 WEAKEST_MIXING = 0.05

@@ -9,18 +9,18 @@ from aiida.engine import ExitCode, calcfunction
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
-from aiida_tdagwph.crystal.band_check import WannierBands
-from aiida_tdagwph.crystal.grid import Grid, format_point
-from aiida_tdagwph.crystal.layer import grid_problem
+from aiida_tdagwph.crystal.electrons.band_check import WannierBands
+from aiida_tdagwph.crystal.electrons.projections import choose_windows, gap_problem
+from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
+from aiida_tdagwph.crystal.lattice.layer import grid_problem
 from aiida_tdagwph.crystal.material import snap_to_atoms
-from aiida_tdagwph.crystal.projections import choose_windows, gap_problem
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.projection_table import ProjectionTable, resolve_projections
-from aiida_tdagwph.formats.run_file import lower_keys
+from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable, resolve_projections
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
-from aiida_tdagwph.workflows.folders import grid_of, job_of, layer_of, scf_problem, system_of, validate_mesh
+from aiida_tdagwph.workflows.outline.stage import Stage
+from aiida_tdagwph.workflows.provenance.folders import grid_of, job_of, layer_of, scf_problem, system_of, validate_mesh
 from aiida_tdagwph.workflows.restarts import EpwBaseWorkChain
-from aiida_tdagwph.workflows.stage import Stage
 
 EPW_FILLED_IN = (
     "clean_workdir",

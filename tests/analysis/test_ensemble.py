@@ -8,7 +8,7 @@ import pytest
 
 from aiida_tdagwph.analysis.statistics import bootstrap, jackknife
 from aiida_tdagwph.api import InputError, merge_results, read_result
-from aiida_tdagwph.engine import accuracy
+from aiida_tdagwph.engine.solvers.splitting import accuracy
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
 
 TABLES = {"probe": {"fwhm_fs": 10, "kpoints": "path"}, "absorption": {"fwhm_ev": 0.2}, "damping": {}}

@@ -3,9 +3,9 @@ import pytest
 
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
 from aiida_tdagwph.analysis.populations import crossing_time, transfer_summary
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
-from aiida_tdagwph.crystal.valleys import find_valleys
 
 
 def test_coherence_factors_sum_the_elements_that_the_paper_names(wse2):

@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 
 from aiida_tdagwph.api import read_result
 from aiida_tdagwph.workflows.base import load_result
-from aiida_tdagwph.workflows.progress import find_runs
+from aiida_tdagwph.workflows.provenance.progress import find_runs
 from tests.workflows.crystals import finished, honeycomb, jobs, needs_espresso
 
 SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.analysis.snapshots import zone_basis, zone_pixels
-from aiida_tdagwph.crystal.grid import plane_vectors
+from aiida_tdagwph.crystal.lattice.grid import plane_vectors
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.typed import parse_number
 from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, preview_pump
 from aiida_tdagwph.units import HBAR
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
-from aiida_tdagwph.workflows.progress import ADVICE
+from aiida_tdagwph.workflows.provenance.progress import ADVICE
 
 
 @pytest.mark.parametrize(

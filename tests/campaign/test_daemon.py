@@ -19,8 +19,8 @@ from aiida_tdagwph.campaign import controller
 from aiida_tdagwph.campaign.ledger import open_ledger
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.campaign.table import load_table
-from aiida_tdagwph.daemon import reconnect, restart_deaf_workers
-from aiida_tdagwph.formats.campaign_file import read_campaign_file
+from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
+from aiida_tdagwph.profile.daemon import reconnect, restart_deaf_workers
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain, load_result
 from aiida_tdagwph.workflows.local import local_code
 from benchmarks.campaign import run_with_kills

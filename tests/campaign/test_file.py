@@ -10,12 +10,12 @@ from ase.io import write
 
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.sweep import Sweep
-from aiida_tdagwph.crystal.formulas import formula_layer
-from aiida_tdagwph.crystal.layer import standard_layer, vacuum_problem
+from aiida_tdagwph.crystal.lattice.formulas import formula_layer
+from aiida_tdagwph.crystal.lattice.layer import standard_layer, vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.campaign_file import read_campaign_file
-from aiida_tdagwph.formats.structure_file import read_structure
+from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
+from aiida_tdagwph.formats.inputs.structure_file import read_structure
 from tests.workflows.crystals import honeycomb, needs_espresso
 
 SWEEP = """

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.coarse import coarse_problem
 from aiida_tdagwph.preparation.plan import PROGRAM, Forecast, Resources
 from aiida_tdagwph.preparation.problem import pose_problem

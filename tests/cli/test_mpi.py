@@ -81,11 +81,11 @@ def test_each_rank_holds_its_share_and_arrays_may_pass_through_the_host(tmp_path
 import array_api_strict as xp
 from pathlib import Path
 from aiida_tdagwph.api import write_result
-from aiida_tdagwph.engine.backend import Backend
-from aiida_tdagwph.engine.exciton_step import ExcitonStep
-from aiida_tdagwph.engine.phonons import PhononPotential
-from aiida_tdagwph.engine.ranks import join_world
-from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.solvers.splitting.exciton_step import ExcitonStep
+from aiida_tdagwph.engine.terms.phonons import PhononPotential
+from aiida_tdagwph.engine.runtime.ranks import join_world
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Job, run_settings
 
 held, step, potential = [], ExcitonStep.__init__, PhononPotential.__init__

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.bands import bloch_states
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.crystal.phonons import normal_modes, stable_phonons
-from aiida_tdagwph.crystal.vertex import translation_residual
-from aiida_tdagwph.formats.material_file import locate_material, read_material
+from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.phonons.modes import normal_modes, stable_phonons
+from aiida_tdagwph.crystal.phonons.vertex import translation_residual
+from aiida_tdagwph.formats.stored.material_file import locate_material, read_material
 from aiida_tdagwph.units import WAVENUMBER
 
 # C2DB's PBE gap in eV, and ph.x's optical modes at Γ in 1/cm.

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.grid import Grid, reciprocal, zone_distance
+from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal, zone_distance
+from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
-from aiida_tdagwph.crystal.valleys import find_valleys
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from tests.models import honeycomb
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.grid import Grid, cell_area, reciprocal
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, reciprocal
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.berkeleygw.matrices import read_dielectric
 from aiida_tdagwph.gw import choices

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.formats.system_file import read_system
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.formats.stored.system_file import read_system
 from tests.excitons import exciton_bands, summed_couplings
 from tests.gw.commands import SYSTEM, refusal
 from tests.models import DATA, relative_error, run

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy.io import FortranFile
 
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasiparticle_bands
-from aiida_tdagwph.crystal.vibrations import StoredVibrations
 from aiida_tdagwph.formats.berkeleygw.energies import format_quasiparticles, parse_quasiparticles
-from aiida_tdagwph.formats.material_file import read_material
-from aiida_tdagwph.formats.system_file import read_system
+from aiida_tdagwph.formats.stored.material_file import read_material
+from aiida_tdagwph.formats.stored.system_file import read_system
 from tests.excitons import exciton_bands, summed_couplings
 from tests.gw.commands import MATERIAL, SYSTEM, refusal
 from tests.models import DATA, relative_error, run

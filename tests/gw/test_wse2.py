@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.grid import Grid
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasiparticle_bands
-from aiida_tdagwph.formats.material_file import read_material
+from aiida_tdagwph.formats.stored.material_file import read_material
 from tests.excitons import solve
 from tests.models import DATA, shares, wse2_run
 

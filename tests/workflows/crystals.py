@@ -9,7 +9,7 @@ from aiida import orm
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase import Atoms
 
-from aiida_tdagwph.formats.material_file import read_material
+from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.workflows.local import local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import DATA

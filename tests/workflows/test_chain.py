@@ -11,15 +11,15 @@ from aiida.engine import submit
 from aiida.tools.archive import create_archive
 from matplotlib.image import imread
 
-from aiida_tdagwph.crystal.phonons import normal_modes
-from aiida_tdagwph.daemon import start_daemon
-from aiida_tdagwph.formats.espresso_logs import phonon_frequencies
+from aiida_tdagwph.crystal.phonons.modes import normal_modes
+from aiida_tdagwph.formats.espresso.logs import phonon_frequencies
+from aiida_tdagwph.profile.daemon import start_daemon
 from aiida_tdagwph.units import WAVENUMBER
 from aiida_tdagwph.workflows.base import load_result
-from aiida_tdagwph.workflows.folders import job_log
 from aiida_tdagwph.workflows.local import local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
+from aiida_tdagwph.workflows.provenance.folders import job_log
 from tests.models import COMMAND, relative_error
 from tests.workflows.crystals import finished, honeycomb, jobs, material_of, needs_espresso, quick_codes, tiny, wait
 

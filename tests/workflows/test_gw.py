@@ -5,9 +5,9 @@ import pytest
 from aiida import orm
 from aiida.engine import submit
 
-from aiida_tdagwph.computer import has_berkeleygw
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
-from aiida_tdagwph.formats.system_file import read_system
+from aiida_tdagwph.formats.stored.system_file import read_system
+from aiida_tdagwph.profile.computer import has_berkeleygw
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.local import local_options

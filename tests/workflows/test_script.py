@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
-from aiida_tdagwph.computer import has_berkeleygw
+from aiida_tdagwph.profile.computer import has_berkeleygw
 
 pytestmark = pytest.mark.slow  # the tutorial's test runs the script too
 SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"

@@ -17,7 +17,7 @@ from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.analysis.snapshots import covers_path
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable, make_folder, replacing
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 
 
 def save_figures(

@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREEN, GREY, ORANGE, draw_curve
-from aiida_tdagwph.crystal.grid import cell_area
-from aiida_tdagwph.engine.pump import Pulse
-from aiida_tdagwph.formats.pump_settings import unit_polarization
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.crystal.lattice.grid import cell_area
+from aiida_tdagwph.engine.terms.pump import Pulse
+from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.settings.pump import unit_polarization
 
 
 def coherence_figure(result: Result) -> Figure:

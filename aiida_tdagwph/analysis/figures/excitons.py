@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, draw_curve
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 
 
 def absorption_figure(result: Result) -> Figure:

@@ -21,9 +21,9 @@ from aiida_tdagwph.analysis.snapshots import (
     telling_energies,
     zone_basis,
 )
-from aiida_tdagwph.crystal.grid import plane_vectors
+from aiida_tdagwph.crystal.lattice.grid import plane_vectors
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 
 COLUMNS = 6  # of delays, unless the user picks them
 GAMMA = 0.5  # colours follow the square root of the intensity

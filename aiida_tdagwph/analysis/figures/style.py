@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.report import phonon_label
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.grid import Grid
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.formats.stored.result_file import Result
 
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"  # safe for colour blindness
 VALLEY_COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")

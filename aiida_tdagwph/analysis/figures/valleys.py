@@ -12,7 +12,7 @@ from aiida_tdagwph.analysis.figures.style import GREEN, GREY, draw_curve
 from aiida_tdagwph.analysis.fits import lorentzian
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.analysis.report import with_error
-from aiida_tdagwph.formats.result_file import Result
+from aiida_tdagwph.formats.stored.result_file import Result
 
 CUTS = (0.05, 0.25, 1.0)  # of the last delay: the paper's 50, 250 and 1000 fs
 SINGLES = 16  # trajectories that are drawn behind their mean

@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
-from aiida_tdagwph.crystal.grid import Grid, format_point
+from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.hdf5 import open_hdf5, read_array, read_grid
+from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, read_array, read_grid
 from aiida_tdagwph.units import BOHR, RYDBERG
 
 _SLAB = 6, "the Coulomb interaction must be truncated by cell_slab_truncation"

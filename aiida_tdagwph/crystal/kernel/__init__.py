@@ -1,0 +1,1 @@
+"""The electron-hole interaction, and the excitons that it binds."""

@@ -1,0 +1,165 @@
+"""The electron-hole kernel K[q, k, c, v, k′, c′, v′], handed out one block at a time.
+
+The whole array is too large to hold (49 GB at 24×24 with 2+2 bands), so solvers ask a `Kernel` for the
+pairs that they keep. A state is numbered k × bands + band. A pair is an electron state at k + q and a
+valence state at k.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
+from aiida_tdagwph.crystal.electrons.bands import BlochStates
+from aiida_tdagwph.crystal.kernel.interaction import SiteInteraction
+from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
+from aiida_tdagwph.errors import InputError
+
+HERMITIAN = 1e-6  # eV
+
+Pairs: TypeAlias = tuple[Integers, Integers]  # the electron and the hole state of each pair
+
+
+class Kernel(Protocol):
+    """Direct plus exchange term, sign and 1/Nk included."""
+
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        """(k, c) and (k, v): a number from 0 for each state, which tells apart levels that symmetry lets cross."""
+
+    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+        """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
+
+    def channels(self, electrons: Integers, holes: Integers) -> Integers:
+        """A number from 0 for each pair, such that the kernel is zero between unequal numbers."""
+
+    def exchange_factor(self, q: int, pairs: Pairs) -> Complexes | None:
+        """F (pair, rank) such that the exchange term is F F†, or None if the two terms are not told apart."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredKernel:
+    """A kernel that another code computed in full."""
+
+    grid: Grid
+    values: Complexes  # (q, k, c, v, k′, c′, v′), eV
+
+    def __post_init__(self) -> None:
+        for q, matrix in enumerate(self._matrices):
+            error = np.abs(matrix - adjoint(matrix)).max()
+            if error > HERMITIAN:
+                raise InputError(
+                    f"the kernel is not Hermitian: at q = {format_point(self.grid.points[q])}, K − K† reaches "
+                    f"{error:.2g} eV (limit {HERMITIAN:g}). Its axes must be (q, k, c, v, k', c', v'); "
+                    "if the difference is only noise, store (K + K†)/2"
+                )
+
+    @cached_property
+    def _matrices(self) -> Complexes:
+        pairs = int(np.prod(self.values.shape[1:4]))
+        return self.values.reshape(-1, pairs, pairs)
+
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        points, conduction, valence = self.values.shape[1:4]
+        return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
+
+    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+        conduction, valence = self.values.shape[2:4]
+        left, right = (
+            (holes // valence * conduction + electrons % conduction) * valence + holes % valence
+            for electrons, holes in (rows, columns)
+        )
+        return (self._matrices[q][np.ix_(left, right)] + adjoint(self._matrices[q][np.ix_(right, left)])) / 2
+
+    def channels(self, electrons: Integers, holes: Integers) -> Integers:
+        return np.zeros(np.broadcast(electrons, holes).shape, dtype=np.int64)
+
+    def exchange_factor(self, q: int, pairs: Pairs) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class WannierKernel:
+    """The kernel of charges that sit on the sites of the Wannier functions.
+
+        direct   = −(1/Nk) Σ_st ⟨c k+q|s|c′ k′+q⟩ W_st(k − k′) ⟨v′ k′|t|v k⟩
+        exchange = (weight/Nk) Σ_st ⟨c k+q|s|v k⟩ v_st(q) ⟨v′ k′|t|c′ k′+q⟩
+
+    s and t project on the orbitals of one site; exchange may have further operators within a site. The states
+    are the ones that the vertex uses.
+    """
+
+    grid: Grid
+    conduction: BlochStates
+    valence: BlochStates
+    site: Integers  # (orbital,)
+    interaction: SiteInteraction
+    exchange_weight: float  # 1 for spinors, 2 for singlets of spinless bands, 0 for none
+
+    @property
+    def sectors(self) -> tuple[Integers, Integers]:
+        return self.conduction.sectors, self.valence.sectors
+
+    @cached_property
+    def _electron_vectors(self) -> list[Complexes]:
+        return self._by_site(self.conduction)
+
+    @cached_property
+    def _hole_vectors(self) -> list[Complexes]:
+        return self._by_site(self.valence)
+
+    def _by_site(self, states: BlochStates) -> list[Complexes]:
+        """For each site: (state, orbital of that site)."""
+        vectors = states.vectors.swapaxes(1, 2).reshape(-1, len(self.site))
+        return [vectors[:, self.site == s] for s in range(self.site.max() + 1)]
+
+    @cached_property
+    def _hole_potential(self) -> Complexes:
+        """(s, hole, hole′): the direct term without its electron factor, the same at every q."""
+        k = np.arange(len(self.grid)).repeat(self.valence.energies.shape[1])
+        transfer = self.grid.minus[np.ix_(k, k)]
+        potential = np.zeros((len(self._hole_vectors), len(k), len(k)), dtype=complex)
+        for t, vectors in enumerate(self._hole_vectors):
+            overlap = vectors @ adjoint(vectors) / len(self.grid)
+            for s, on_site in enumerate(potential):
+                on_site -= self.interaction.screened[:, s, t][transfer] * overlap
+        return potential
+
+    @cached_property
+    def _coulomb_root(self) -> Complexes:
+        """(q, s, rank): a square root of the exchange term's v(q)."""
+        values, vectors = np.linalg.eigh(self.interaction.bare * self.exchange_weight / len(self.grid))
+        return vectors * np.sqrt(values.clip(0))[:, None]
+
+    @cached_property
+    def _transitions(self) -> tuple[Complexes, Complexes]:
+        """The electron states (state, orbital, 1), conjugated, and each operator on the holes (state, s, orbital)."""
+        electrons, holes = (
+            own.vectors.swapaxes(1, 2).reshape(-1, len(self.site)) for own in (self.conduction, self.valence)
+        )
+        return electrons.conj()[..., None], np.tensordot(holes, self.interaction.transitions, axes=(1, 2))  # type: ignore[arg-type]
+
+    def exchange_factor(self, q: int, pairs: Pairs) -> Complexes:
+        if self.interaction.transitions is not None:
+            electrons, holes = self._transitions
+            return (holes[pairs[1]] @ electrons[pairs[0]])[..., 0] @ self._coulomb_root[q]
+        on_sites = zip(self._electron_vectors, self._hole_vectors, strict=True)
+        charges = np.stack([np.vecdot(electron[pairs[0]], hole[pairs[1]]) for electron, hole in on_sites], axis=1)
+        return charges @ self._coulomb_root[q]
+
+    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+        matrix = self.exchange_factor(q, rows) @ adjoint(self.exchange_factor(q, columns))
+        elements = rows[1][:, None] * self.valence.energies.size + columns[1]
+        for vectors, potential in zip(self._electron_vectors, self._hole_potential, strict=True):
+            direct = vectors[rows[0]].conj() @ vectors[columns[0]].T
+            direct *= potential.take(elements)
+            matrix += direct
+        return matrix
+
+    def channels(self, electrons: Integers, holes: Integers) -> Integers:
+        # The direct term keeps both sectors. Exchange joins the pairs whose two sectors are equal.
+        electron, hole = self.conduction.sectors.ravel()[electrons], self.valence.sectors.ravel()[holes]
+        return np.where(electron == hole, 0, electron * (self.valence.sectors.max() + 1) + hole + 1)

@@ -1,0 +1,79 @@
+"""The Bethe-Salpeter equation in the Tamm-Dancoff approximation.
+
+(ε_c(k+q) − ε_v(k)) A + Σ K A = E A
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.kernel.blocks import Pairs
+from aiida_tdagwph.crystal.system import System
+
+BRIGHT = 0.1  # of the strongest exciton's oscillator strength
+KRYLOV = 320  # vectors
+
+
+def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers) -> Complexes:
+    """(pair, pair), eV: the Hamiltonian of these pairs, which all have the momentum q."""
+    matrix = system.kernel.block(q, (electrons, holes), (electrons, holes))
+    matrix[np.diag_indices(len(matrix))] += system.pair_energies(electrons, holes)
+    return matrix
+
+
+def optical_excitons(system: System, exact: bool = True) -> tuple[Floats, Complexes]:
+    """The excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å.
+
+    Unless they are to be `exact`, only the low ones are, and the high ones of a fine grid are lumped together.
+    """
+    energies, dipoles = [], []
+    for pairs in _by_channel(system, 0):
+        hamiltonian, bare = bethe_salpeter(system, 0, *pairs), system.pair_dipoles(*pairs)
+        if not exact and len(bare) > 1.5 * KRYLOV:
+            basis, hamiltonian = _krylov_space(hamiltonian, bare)
+            bare = adjoint(basis) @ bare
+        values, vectors = np.linalg.eigh(hamiltonian)
+        energies.append(values)
+        dipoles.append(adjoint(vectors) @ bare)
+    order = np.argsort(np.concatenate(energies))
+    return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
+
+
+def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes, Complexes]:
+    """An orthonormal basis, and the Hamiltonian in it: block Lanczos from the dipoles and a vector without symmetry."""
+    generic = np.exp(1j * np.arange(len(dipoles))[:, None] ** 2 * np.sqrt([2, 3, 5, 7]))
+    block = generic * [1e-12, 1e-12, 1e-12, 1] + np.pad(dipoles, ((0, 0), (0, 1)))
+    basis, images = np.zeros((2, KRYLOV, len(dipoles)), dtype=complex)  # as rows
+    for start in range(0, KRYLOV, 4):
+        for _ in range(2):  # once leaves rounding that grows
+            block = np.linalg.qr(block - basis[:start].T @ (basis[:start] @ block.conj()).conj())[0]
+        basis[start : start + 4] = block.T
+        block = hamiltonian @ block
+        images[start : start + 4] = block.T
+    return basis.T, basis.conj() @ images.T
+
+
+def lowest_excitons(system: System, q: int, count: int) -> Floats:
+    """(exciton,), eV, ascending: the lowest `count` at one momentum, or all if there are fewer."""
+    energies = [
+        linalg.eigvalsh(bethe_salpeter(system, q, *pairs), subset_by_index=(0, min(count, len(pairs[0])) - 1))
+        for pairs in _by_channel(system, q)
+    ]
+    return np.sort(np.concatenate(energies))[:count]
+
+
+def _by_channel(system: System, q: int) -> Iterator[Pairs]:
+    electrons, holes = system.pairs(q)
+    channels = system.kernel.channels(electrons, holes)
+    return ((electrons[channels == channel], holes[channels == channel]) for channel in np.unique(channels))
+
+
+def lowest_bright(energies: Floats, dipoles: Complexes, polarization: Complexes) -> float | None:
+    """The energy of the lowest exciton that light of this polarisation reaches, or None if it reaches none."""
+    strengths = np.abs(dipoles @ polarization) ** 2
+    # How a degenerate level shares out its strength is arbitrary, so each exciton gets its level's sum.
+    level = np.concatenate([[0], np.cumsum(np.diff(energies) > 1e-5)])
+    summed = np.bincount(level, strengths)[level]
+    return float(energies[np.argmax(summed >= BRIGHT * summed.max())]) if summed.max() > 1e-12 else None

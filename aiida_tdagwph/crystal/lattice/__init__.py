@@ -1,0 +1,1 @@
+"""The atoms, their symmetry, and the Brillouin zone."""

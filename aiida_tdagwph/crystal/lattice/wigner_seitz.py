@@ -1,0 +1,47 @@
+"""Fourier interpolation from a coarse grid.
+
+A quantity known on a coarse grid is known in real space only up to the grid's supercell. Each value
+goes to the image of its cell that makes the bond shortest, and images that tie share it equally.
+"""
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
+
+TIE = 1e-3  # Å; bonds that differ by less are equally long
+
+
+def nearest_images(grid: Grid, lattice: Floats, offsets: Floats) -> tuple[Integers, Floats]:
+    """Lattice vectors R (vector, 3) and their weights (vector, ...) for the bonds R + `offsets` (..., 3).
+
+    For each bond, the weights of the images of one cell add up to one. Only the plane is periodic.
+    """
+    reach = 2 + int(np.abs(offsets @ np.linalg.inv(lattice) / grid.size)[..., :2].max())
+    images = grid.steps[:, None] + plane_vectors(reach) * grid.size  # (cell, image, 3)
+    bonds = (images @ lattice)[:, :, None, :2] + offsets.reshape(-1, 3)[:, :2]
+    lengths = np.linalg.norm(bonds, axis=-1)
+    nearest = lengths < lengths.min(axis=1, keepdims=True) + TIE
+    weights = nearest / nearest.sum(axis=1, keepdims=True)
+    used = nearest.any(axis=-1)
+    return images[used], weights[used].reshape(-1, *offsets.shape[:-1])
+
+
+def pair_images(grid: Grid, lattice: Floats, centres: Floats) -> tuple[Integers, Floats]:
+    """`nearest_images` for the bonds from centre m in cell 0 to centre n in cell R: weights (R, m, n)."""
+    return nearest_images(grid, lattice, centres[None, :] - centres[:, None])
+
+
+def bloch_phases(points: Floats, vectors: Integers) -> Complexes:
+    """(point, vector): exp(i k·R)."""
+    return np.exp(2j * np.pi * (points @ vectors.T))
+
+
+def fourier_sum(points: Floats, vectors: Integers, values: Complexes) -> Complexes:
+    """(point, ...): Σ_R exp(i k·R) values[R, ...]."""
+    return np.tensordot(bloch_phases(points, vectors), values, axes=1)
+
+
+def in_cells(grid: Grid, values: Complexes) -> Complexes:
+    """(R, ...): the inverse of `fourier_sum`, from `values` (k, ...) at the points of `grid`."""
+    return np.tensordot(bloch_phases(-grid.points, grid.steps).T, values, axes=1) / len(grid)

@@ -1,0 +1,1 @@
+"""Phonons and their coupling to the electrons."""

@@ -1,0 +1,152 @@
+"""The electron-phonon vertex, interpolated from the Wannier basis.
+
+    ⟨m k+q|∂_qu V|n k⟩ = Σ_PR exp(ik·R + iq·P) [U†(k+q) ⟨0|∂V/∂u(P)|R⟩ U(k)]_mn
+
+The displaced atom is taken at its image nearest the midpoint of the two orbitals. That treats bra and
+ket alike, so the vertex stays Hermitian off the coarse grid.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, BlochStates, bloch_states
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.wigner_seitz import bloch_phases, fourier_sum, nearest_images, pair_images
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.phonons.modes import Phonons, normal_modes, zero_point_displacements
+from aiida_tdagwph.crystal.phonons.polar import polar_potential, short_range_vertex
+from aiida_tdagwph.errors import SumRuleError
+
+SUM_RULE = 0.2  # eV/Å; WSe2 has 0.002 when right, and 3 when epw.x misses the 2D cut-off
+
+
+@dataclass(frozen=True, eq=False)
+class UnfoldedVertex:
+    """The Material's vertex, spread over the nearest images."""
+
+    atom_cells: Integers  # (P, 3)
+    orbital_cells: Integers  # (R, 3)
+    values: list[tuple[Integers, Complexes]]  # for each P: the R that it reaches, and (m, atom·3, those R, n) in eV/Å
+    polar: Material | None  # whose long-range term the values lack
+
+
+def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
+    """Weight the vertex for interpolation, which then runs in this precision."""
+    sites, site = material.sites
+    orbital_cells, orbital_weights = pair_images(material.electron_grid, material.lattice, sites)
+    midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
+    offsets = material.atom_positions[:, None, None, None] - midpoints
+    atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
+    vertex = short_range_vertex(material) if material.long_range else material.vertex
+    coarse = np.moveaxis(vertex, 3, 1).astype(np.complex128 if double else np.complex64, order="C")
+    cells, values = material.electron_grid.number(orbital_cells), []
+    for cell, weights in zip(material.phonon_grid.number(atom_cells), atom_weights * orbital_weights, strict=True):
+        reached = np.flatnonzero(weights.any(axis=(0, 2, 3)))
+        by_site = np.moveaxis(weights[:, reached].repeat(3, axis=0), 2, 0).astype(coarse.real.dtype)
+        values.append(
+            (reached, np.ascontiguousarray(coarse[cell].take(cells[reached], axis=2) * by_site[site][..., site]))
+        )
+    return UnfoldedVertex(atom_cells, orbital_cells, values, material if material.long_range else None)
+
+
+def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates) -> Complexes:
+    """⟨m k′|∂_qu V|n k⟩ with q = k′ − k: (k′, m, atom·3, k, n), eV/Å.
+
+    exp(iq·P) splits into a factor for k′ and one for k, so the sums over P and orbitals are one product.
+    """
+    waves = bloch_phases(initial.points, vertex.orbital_cells)[:, :, None, None] * initial.vectors[:, None]
+    waves = np.ascontiguousarray(waves.transpose(1, 2, 0, 3), dtype=vertex.values[0][1].dtype)
+    kets = np.array([np.tensordot(own, waves[reached]) for reached, own in vertex.values])  # (P, orbital, atom·3, k, n)
+    kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
+    bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
+    coupling = np.tensordot(bras.astype(kets.dtype), kets, axes=2)
+    if vertex.polar is not None:
+        coupling += _polar_coupling(vertex.polar, final, initial)
+    return coupling
+
+
+def _polar_coupling(material: Material, final: BlochStates, initial: BlochStates) -> Complexes:
+    momenta = (final.points[:, None] - initial.points).reshape(-1, 3)
+    labels = np.rint(momenta * 1e9) % 1e9  # on a grid, most pairs share their q with others
+    _, distinct, which = np.unique(labels[:, 0] + 1j * labels[:, 1], return_index=True, return_inverse=True)
+    potential = polar_potential(material, momenta[distinct], material.environment)[which]
+    potential = potential.reshape(len(final.points), len(initial.points), *potential.shape[1:])
+    on_site = np.equal.outer(np.arange(potential.shape[-1]), material.sites[1])
+    overlaps = np.einsum("sa,pam,kan->pksmn", on_site, final.vectors.conj(), initial.vectors, optimize=True)
+    return np.einsum("pkus,pksmn->pmukn", potential, overlaps)
+
+
+def state_coupling(
+    vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons, initial: Integers
+) -> Complexes:
+    """(q, mode, state, m), eV: ⟨m k+q|Δ_qν V|n k⟩ for the `initial` states, each numbered k × bands + n."""
+    k, band = np.divmod(initial, states.energies.shape[1])
+    singles = BlochStates(
+        states.points[k],
+        states.energies[k, band, None],
+        states.vectors[k, :, band, None],
+        states.sectors[k, band, None],
+    )
+    by_atom = displacement_coupling(vertex, states, singles)[..., 0]
+    by_q = by_atom[grid.plus[:, k], :, :, np.arange(len(k))]  # (q, state, m, atom·3)
+    modes = phonons.displacements.swapaxes(1, 2).astype(by_q.dtype)
+    return (modes @ by_q.reshape(len(grid), -1, by_q.shape[3]).swapaxes(1, 2)).reshape(*modes.shape[:2], len(k), -1)
+
+
+def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:
+    """g[q, k, mode, m, n] = ⟨m k+q|Δ_qν V|n k⟩ in eV, for states and phonons on `grid`."""
+    coupling = state_coupling(vertex, grid, states, phonons, np.arange(states.energies.size))
+    return coupling.reshape(*coupling.shape[:2], *states.energies.shape, -1).transpose(0, 2, 1, 4, 3)
+
+
+def hermitian_vertex(vertex: Complexes, electron_grid: Grid, phonon_grid: Grid) -> Complexes:
+    """The mean of ⟨m 0|∂V(P)|n R⟩ and ⟨n 0|∂V(P − R)|m −R⟩*, which a real potential makes equal."""
+    cells = phonon_grid.number(phonon_grid.steps[:, None] - electron_grid.steps)
+    partner = vertex[cells, :, electron_grid.minus[0]]  # (P, R, atom·3, n, m)
+    return (vertex + adjoint(partner).swapaxes(1, 2)) / 2
+
+
+def translation_residual(material: Material) -> float:
+    """The largest shift of a state when the whole crystal moves, in eV/Å. Ideally zero.
+
+    It holds for true eigenstates only, so only states near the band edges count.
+    """
+    grid, filled = material.electron_grid, material.filled_bands
+    states = bloch_states(material, grid.points)
+    top, bottom = states.energies[:, :filled].max(), states.energies[:, filled:].min()
+    near = (states.energies > top - BAND_EDGE) & (states.energies < bottom + BAND_EDGE)
+    rigid = material.vertex.sum(axis=0).reshape(-1, 3, *material.hamiltonian.shape).sum(axis=0)
+    matrices = fourier_sum(grid.points, grid.steps, rigid.swapaxes(0, 1))
+    shifts: Floats = np.einsum("kan,kxab,kbn->knx", states.vectors.conj(), matrices, states.vectors).real
+    return float(np.abs(shifts[near]).max())
+
+
+def check_sum_rule(material: Material, source: str) -> float:
+    """The `translation_residual`, if it is small. `source` names the vertex in the error."""
+    residual = translation_residual(material)
+    if residual > SUM_RULE:
+        raise SumRuleError(
+            f"{source}: breaks the translational sum rule: moving the whole crystal shifts a band by "
+            f"{residual:.2f} eV/Å (limit {SUM_RULE}). It is from an epw.x before Quantum ESPRESSO 7.1, which gets "
+            "the 2D Coulomb cut-off wrong; or it belongs to another Wannierisation; or the frozen window does not "
+            f"reach {BAND_EDGE:g} eV into the bands on both sides of the gap"
+        )
+    return residual
+
+
+def coupling_difference(material: Material, exact: Material) -> tuple[float, float]:
+    """The largest difference in g between two vertices of one crystal, and the largest g, in eV.
+
+    It covers up to four bands on each side of the gap, at all k and q of the coarse k grid.
+    """
+    grid, filled = exact.electron_grid, exact.filled_bands
+    states = bloch_states(exact, grid.points)
+    energies, modes = normal_modes(exact, grid.points)
+    phonons = zero_point_displacements(exact, energies, modes, energies > 1e-3)
+    difference = replace(exact, vertex=material.vertex - exact.vertex, long_range=False)
+    vertices = unfold_vertex(difference), unfold_vertex(exact)
+    manifolds = [states.select(slice(max(filled - 4, 0), filled)), states.select(slice(filled, filled + 4))]
+    error, largest = (max(np.abs(grid_coupling(v, grid, m, phonons)).max() for m in manifolds) for v in vertices)
+    return float(error), float(largest)

@@ -1,0 +1,207 @@
+"""Photoemission from the two-time Green's function, summed while the run goes on.
+
+    I_k(E, t) = (2πħ)⁻¹ Σn ∫∫ s(t1 − t) s(t2 − t) exp(iE(t1 − t2)/ħ) (−i) G<_nk,nk(t1, t2)
+    G<(t1, t2) = i ψ(t1) ψ†(t2)
+
+A solver hands over the rows of ψ at evenly spaced times. Only those that one probe pulse covers are held,
+so the memory does not grow with the length of the run. I is a sum of squares, and never negative.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
+from aiida_tdagwph.engine.observables.probe import Detector, Probe, ProbePulse
+from aiida_tdagwph.engine.problem import Dynamics
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.runtime.control import State, nested, part_of
+from aiida_tdagwph.units import HBAR
+
+BLOCK = 16  # samples that are correlated with the earlier ones in one product
+
+
+@dataclass(frozen=True, eq=False)
+class Orbitals:
+    """What a solver's ψ is like."""
+
+    k: dict[Manifold, Integers]  # (row,): the k point of each row
+    columns: int
+    bandwidth: Bandwidth
+    conduction_unit: float = 1.0  # of those rows
+
+
+def all_rows(system: System) -> dict[Manifold, Integers]:
+    """The k points of a ψ that has a row for every state."""
+    points = np.arange(len(system.grid))
+    return {"conduction": points.repeat(system.conduction.shape[1]), "valence": points.repeat(system.valence.shape[1])}
+
+
+def row_norms(rows: Array, backend: Backend) -> Array:
+    """(row,): the squared lengths."""
+    return backend.xp.real(backend.xp.vecdot(rows, rows))
+
+
+def with_norms(rows: Array, squared_norms: Array, backend: Backend) -> Array:
+    """Rows of ψ, each scaled so that G<(t, t) is its occupation."""
+    xp = backend.xp
+    wanted = xp.sqrt(xp.where(squared_norms > 0, squared_norms, 0.0))
+    return rows * (wanted / (xp.sqrt(row_norms(rows, backend)) + 1e-30))[:, None]
+
+
+def density_root(density: Array, backend: Backend) -> Array:
+    """ρ^½, whose eigenvalues the steps can push just below zero."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(density)
+    roots = xp.sqrt(xp.where(values > 100 * float(xp.finfo(values.dtype).eps), values, 0.0))
+    return (vectors * roots[..., None, :]) @ backend.adjoint(vectors)
+
+
+class Spectrometer:
+    """Fills the spectra of one trajectory. The solver's state number n is that at `origin` + n × `step` fs."""
+
+    def __init__(
+        self,
+        probe: Probe,
+        orbitals: Orbitals,
+        clock: tuple[float, float],
+        output: tuple[Dynamics, int],
+        backend: Backend,
+    ) -> None:
+        (origin, step), (dynamics, trajectory) = clock, output
+        self._stride = orbitals.bandwidth.stride(step)
+        self._output, self._team = output, backend.team
+        samples = origin, step * self._stride
+        self._correlators = [
+            _Correlator(probe.pulse, detector, orbitals, samples, dynamics.spectra[name][trajectory], backend)
+            for name, detector in probe.detectors.items()
+        ]
+        # The numbers of the first and the last state that are needed.
+        self.first = self._stride * min(int(own.first.min()) for own in self._correlators)
+        self.last = self._stride * max(int(own.last.max()) for own in self._correlators)
+
+    def wants(self, number: int) -> bool:
+        """Whether `record` would use the state of this number."""
+        sample, remainder = divmod(number, self._stride)
+        return remainder == 0 and any(own.wants(sample) for own in self._correlators)
+
+    def record(self, number: int, rows: Callable[[Manifold, Array], Array]) -> None:
+        """Take a state, in ascending order. `rows` gives those rows of ψ whose positions it is handed."""
+        sample, remainder = divmod(number, self._stride)
+        for own in self._correlators:
+            if remainder == 0 and own.wants(sample):
+                own.add(sample, rows(own.detector.manifold, own.rows))
+
+    def finish(self) -> None:
+        """Record the aliasing: the largest intensity at the edge of what the samples resolve, over the peak."""
+        edges, peaks = self._team.total(np.array([own.extremes for own in self._correlators])).T
+        dynamics, trajectory = self._output
+        dynamics.aliasing[trajectory] = (edges / (peaks + 1e-300)).max()
+
+    def state(self) -> State:
+        return {k: v for n, own in enumerate(self._correlators) for k, v in nested(str(n), own.state()).items()}
+
+    def restore(self, state: State) -> None:
+        for number, own in enumerate(self._correlators):
+            own.restore(part_of(str(number), state))
+
+
+class _Correlator:
+    """One detector's sum over t1 at each lag t1 − t2, for the delays whose pulse is under way.
+
+    The sums stay on the device until their delay is complete.
+    """
+
+    def __init__(
+        self,
+        pulse: ProbePulse,
+        detector: Detector,
+        orbitals: Orbitals,
+        clock: tuple[float, float],
+        spectra: Floats,
+        backend: Backend,
+    ) -> None:
+        origin, interval = clock
+        self.detector, self._spectra, self._backend = detector, spectra, backend
+        self._pulse, self._interval, self._order = pulse, interval, np.argsort(detector.delays, kind="stable")
+        centres = (detector.delays[self._order] - origin) / interval
+        self.first = np.ceil(centres - pulse.reach / interval).astype(np.int64)
+        self.last = np.floor(centres + pulse.reach / interval).astype(np.int64)
+        self._pulses = backend.put_as_is(np.array([self.first, centres, self.last]))
+        lags = np.arange((self.last - self.first).max() + 1)
+        self._lags, self._block = backend.put(lags[:, None]), backend.put(np.arange(BLOCK))
+
+        k = orbitals.k[detector.manifold]
+        rows = detector.rows(k)
+        self.rows, self._regions = backend.put(rows), sparse.csr_array(detector.regions[:, k[rows]] * 1.0)
+        self._history = backend.zeros(len(rows), len(lags) + BLOCK, orbitals.columns)  # a ring in time
+        self._pending = 0  # the newest samples, which are not yet in the sums
+        self._sums: dict[int, Array] = {}  # by delay, in ascending order: (lag, row)
+
+        centre, half_width = sum(orbitals.bandwidth.bands[detector.manifold]) / 2, math.pi * HBAR / interval
+        unit = orbitals.conduction_unit if detector.manifold == "conduction" else 1.0
+        # A negative lag gives the conjugate of the positive one.
+        weights = np.where(lags == 0, 1, 2) * (unit * interval) ** 2 / (2 * math.pi * HBAR)
+        phases = np.exp(-1j * np.outer(lags, detector.energies) * interval / HBAR)
+        self._transform = weights[:, None] * phases * (np.abs(detector.energies - centre) <= half_width)
+        self._from_edge = weights * np.exp(-1j * lags * (centre + half_width) * interval / HBAR)
+        self.extremes = np.zeros(2)  # the largest intensity so far: at the edge, and anywhere
+
+    def wants(self, sample: int) -> bool:
+        return bool(((self.first <= sample) & (sample <= self.last)).any())
+
+    def add(self, sample: int, rows: Array) -> None:
+        if self._history.shape[0] == 0:
+            return
+        self._history[:, sample % self._history.shape[1], :] = rows
+        self._pending += 1
+        if self._pending == BLOCK or not self.wants(sample + 1):
+            self._accumulate(range(sample + 1 - self._pending, sample + 1))
+            self._pending = 0
+
+    def _accumulate(self, newest: range) -> None:
+        backend, xp = self._backend, self._backend.xp
+        samples = self._block[: len(newest)] + newest.start
+        earlier = samples - self._lags  # (lag, sample)
+        start, stop = int(np.searchsorted(self.last, newest.start)), int(np.searchsorted(self.first, newest.stop))
+        first, centres, last = (self._pulses[n, start:stop] for n in range(3))
+        times = xp.astype(earlier, xp.float64)[..., None]
+        envelopes = xp.where(
+            (first <= times) & (times <= last), self._pulse.envelope((times - centres) * self._interval, xp), 0.0
+        )
+        gains = self._correlations(samples, earlier) @ xp.astype(envelopes[:1, ...] * envelopes, backend.dtype)
+        for delay in range(start, stop):
+            self._sums[delay] = self._sums.get(delay, 0) + gains[..., delay - start]
+            if self.last[delay] < newest.stop:
+                self._finish(delay, self._regions @ backend.get(self._sums.pop(delay)).T)
+
+    def _correlations(self, samples: Array, earlier: Array) -> Array:
+        """(lag, row, sample): ψ(t − lag) ψ†(t)."""
+        backend, xp, (rows, depth, _) = self._backend, self._backend.xp, self._history.shape
+        products = self._history @ backend.adjoint(xp.take(self._history, samples % depth, axis=1))
+        positions = (earlier % depth) * samples.shape[0] + self._block[: samples.shape[0]]
+        by_row = xp.reshape(backend.gather(products, xp.reshape(positions, (-1,))), (rows, *earlier.shape))
+        return xp.permute_dims(by_row, (1, 0, 2))
+
+    def _finish(self, delay: int, sums: Complexes) -> None:
+        self._spectra[self._order[delay]] = (sums @ self._transform).real.clip(0)  # only rounding can go below zero
+        whole_band = np.fft.fft(sums.sum(axis=0) * self._from_edge, 2 * sums.shape[1]).real
+        self.extremes = np.maximum(self.extremes, [whole_band[0], whole_band.max()])
+
+    def state(self) -> State:
+        state = {"pending": self._pending, "extremes": self.extremes}
+        if self._pending or self._sums:
+            state["history"] = self._backend.get(self._history)
+        return state | {f"sums/{delay}": self._backend.get(own) for delay, own in self._sums.items()}
+
+    def restore(self, state: State) -> None:
+        self._pending, self.extremes = int(state["pending"]), state["extremes"]
+        if "history" in state:
+            self._history = self._backend.put(state["history"])
+        self._sums = {int(delay): self._backend.put(own) for delay, own in part_of("sums", state).items()}

@@ -1,0 +1,78 @@
+"""The probe pulse, and where and when its photoemission is wanted.
+
+s(t) = (2πσ²)^(−1/4) exp(−t²/4σ²),    so that ∫ s² = 1 and s² has the standard deviation σ
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
+
+REACH = 5.5  # s is zero beyond this many σ, which changes an intensity by at most 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """I(E, t) of one manifold, summed over its bands and over the k points of each region."""
+
+    manifold: Manifold
+    delays: Floats  # (delay,), fs
+    energies: Floats  # (energy,), eV
+    regions: Mask  # (region, k)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.delays), len(self.regions), len(self.energies)
+
+    def rows(self, k: Integers) -> Integers:
+        """The positions of those states, given by their k points, that lie in a region."""
+        return np.flatnonzero(self.regions[:, k].any(axis=0))
+
+
+@dataclass(frozen=True)
+class ProbePulse:
+    """A Gaussian pulse."""
+
+    fwhm: float  # of s², fs
+
+    @property
+    def sigma(self) -> float:
+        """fs."""
+        return self.fwhm / FWHM_PER_SIGMA
+
+    @property
+    def reach(self) -> float:
+        """fs: how far the pulse extends on each side of its delay."""
+        return REACH * self.sigma
+
+    @property
+    def resolution(self) -> float:
+        """eV: the standard deviation of a sharp level's line."""
+        return HBAR / (2 * self.sigma)
+
+    def envelope(self, offsets: Any, xp: Any = np) -> Any:
+        """s, in fs^(−1/2), without the cut at `reach`, for arrays of the library `xp`."""
+        return xp.exp(-((offsets / (2 * self.sigma)) ** 2)) / (2 * math.pi * self.sigma**2) ** 0.25
+
+    def line(self, offsets: Floats) -> Floats:
+        """1/eV: the intensity of a full, sharp level at these distances from it."""
+        return np.exp(-0.5 * (offsets / self.resolution) ** 2) / (math.sqrt(2 * math.pi) * self.resolution)
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A pulse and one or more detectors, by name."""
+
+    pulse: ProbePulse
+    detectors: dict[str, Detector]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """fs: the first and the last time that the probe reaches."""
+        delays = np.concatenate([detector.delays for detector in self.detectors.values()])
+        return float(delays.min() - self.pulse.reach), float(delays.max() + self.pulse.reach)

@@ -1,0 +1,139 @@
+"""The seam between the host, which prepares arrays with NumPy, and the library that propagates them.
+
+Past this seam the solvers call only functions of the array API standard. Every copy between host and device,
+and between the ranks of a team, goes through a method of `Backend`.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from aiida_tdagwph.engine.runtime.team import Team
+
+Array: TypeAlias = Any  # an array of `Backend.xp`
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An array library, one of its devices, a precision, and the ranks that share the work."""
+
+    xp: Any = np
+    device: Any = "cpu"
+    double: bool = True
+    team: Team = field(default_factory=Team)
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one complex number."""
+        return 16 if self.double else 8
+
+    @property
+    def dtype(self) -> Any:
+        return self.xp.complex128 if self.double else self.xp.complex64
+
+    @property
+    def name(self) -> str:
+        """The device, for people."""
+        return "cpu"
+
+    @property
+    def own_memory(self) -> float | None:
+        """The bytes of a device that does not share the host's memory."""
+        return None
+
+    @property
+    def mpi_reads_device(self) -> bool:
+        """Whether MPI may be handed this library's arrays. If not, they pass through the host."""
+        return self.xp is np
+
+    def activate(self) -> None:
+        """Make the device that of the calling thread."""
+
+    def wait(self) -> None:
+        """Return once the device has done all that it was given."""
+
+    def put(self, host: ArrayLike) -> Array:
+        """Copy to the device. Whole numbers stay so, and all else becomes complex."""
+        array = np.asarray(host)
+        kind = np.int64 if array.dtype.kind in "iu" else np.complex128 if self.double else np.complex64
+        return self.put_as_is(np.asarray(array, dtype=kind, order="C"))
+
+    def put_as_is(self, host: NDArray[Any]) -> Array:
+        """Copy to the device in the array's own type."""
+        return self.xp.asarray(host, device=self.device)
+
+    def get(self, array: Array) -> NDArray[Any]:
+        """Copy to the host."""
+        return np.from_dlpack(array, device="cpu")
+
+    def zeros(self, *shape: int) -> Array:
+        """A complex array on the device."""
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def adjoint(self, matrices: Array) -> Array:
+        """The conjugate transpose over the last two axes."""
+        return self.xp.conj(matrices).mT
+
+    def squares(self, array: Array) -> Array:
+        """|array|², which is real."""
+        return self.xp.real(array) ** 2 + self.xp.imag(array) ** 2
+
+    @property
+    def _unchecked(self) -> dict[str, str]:
+        """NumPy gathers nearly twice as fast when it need not raise an error."""
+        return {"mode": "wrap"} if self.xp is np else {}
+
+    def pick(self, array: Array, positions: Array) -> Array:
+        """Elements of an array by their position in C order."""
+        return self.xp.take(self.xp.reshape(array, (-1,)), positions, **self._unchecked)
+
+    def gather(self, arrays: Array, positions: Array) -> Array:
+        """(batch, position): `pick` for each array of a batch."""
+        return self.xp.take(
+            self.xp.reshape(arrays, (arrays.shape[0], math.prod(arrays.shape[1:]))),
+            positions,
+            axis=1,
+            **self._unchecked,
+        )
+
+    def join(self, own: Array, counts: list[int]) -> Array:
+        """The rows of all members one after the other, given how many each has."""
+        if self.team.size == 1:
+            return own
+        sizes = [count * math.prod(own.shape[1:]) for count in counts]
+        whole = self._pass(own, sum(sizes), lambda sent, got: self.team.communicator.Allgatherv(sent, [got, sizes]))
+        return self.xp.reshape(whole, (sum(counts), *own.shape[1:]))
+
+    def total(self, own: Array) -> Array:
+        """The sum over the members."""
+        return own if self.team.size == 1 else self.xp.sum(self.join(own[None, ...], [1] * self.team.size), axis=0)
+
+    def product(self, left: Array, *others: Array) -> Array:
+        """The matrix product, of which each member works out its rows."""
+        own = left if self.team.size == 1 else left[self.team.part(left.shape[0]), :]
+        return self.join(reduce(operator.matmul, others, own), self.team.counts(left.shape[0]))
+
+    def exchange(self, own: Array, send: list[int], receive: list[int]) -> Array:
+        """Flat: `send[r]` elements of `own` go to member r in turn, and `receive[r]` come from it."""
+        if self.team.size == 1:
+            return self.xp.reshape(own, (-1,))
+        communicator = self.team.communicator
+        return self._pass(own, sum(receive), lambda sent, got: communicator.Alltoallv([sent, send], [got, receive]))
+
+    def _pass(self, own: Array, size: int, collective: Callable[[Any, Any], None]) -> Array:
+        sent = self.xp.reshape(own, (-1,))
+        if self.mpi_reads_device:
+            received = self.xp.empty(size, dtype=own.dtype, device=self.device)
+            self.wait()  # MPI knows nothing of the device's queue
+            collective(sent, received)
+            return received
+        sent = np.ascontiguousarray(self.get(sent))
+        received = np.empty(size, dtype=sent.dtype)
+        collective(sent, received)
+        return self.put_as_is(received)

@@ -1,0 +1,168 @@
+"""The loop over steps that every solver shares: progress, checkpoints, and stopping when asked."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress, silent
+from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.errors import StoppedError, warn
+from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
+
+TICKS = 1000  # of the progress bar in one trajectory
+
+State: TypeAlias = dict[str, Any]  # host arrays, by name
+
+
+def nested(prefix: str, state: State) -> State:
+    """A state as a part of a larger one."""
+    return {f"{prefix}/{name}": values for name, values in state.items()}
+
+
+def part_of(prefix: str, state: State) -> State:
+    """The way back."""
+    return {name[len(prefix) + 1 :]: values for name, values in state.items() if name.startswith(f"{prefix}/")}
+
+
+class Motion(Protocol):
+    """One propagation of one trajectory."""
+
+    @property
+    def numbers(self) -> range:
+        """Of the states after each step."""
+
+    def advance(self, number: int) -> None:
+        """Take the step that ends in this state, and record what is due."""
+
+    def finish(self) -> None:
+        """Record what is known only at the end."""
+
+    def state(self) -> State:
+        """All that the next step depends on."""
+
+    def restore(self, state: State) -> None:
+        """Take over what `state` gave."""
+
+
+def _never(pause: float) -> str | None:
+    return None
+
+
+@dataclass(frozen=True)
+class Supervision:
+    """What a run is told from outside."""
+
+    progress: Progress = silent
+    checkpoints: CheckpointFolder | None = None
+    interval: float = math.inf  # seconds between checkpoints
+    reason_to_stop: Callable[[float], str | None] = _never  # given the seconds that a step and a checkpoint take
+
+
+class Control:
+    """Holds the `dynamics` of a Problem, of which one team works out its `own` trajectories, or else all."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        supervision: Supervision | None = None,
+        team: Team | None = None,
+        own: list[int] | None = None,
+    ) -> None:
+        self.dynamics, self._team = Dynamics.zeros(problem), team or Team()
+        self._supervision = supervision or Supervision()
+        self._store, self._stored = self._supervision.checkpoints, set[int]()
+        self.waiting = list(range(problem.trajectories) if own is None else own)
+        self.finished: list[int] = []
+        self.resumed = False
+        self.fraction = 0.0  # of the trajectory under way
+        self._count, self._saved_at, self._longest = len(self.waiting), time.monotonic(), [0.0, 0.0]
+
+    def progress(self, stage: str, done: int, total: int) -> None:
+        """Report on the set-up. A rank that works alone can stop there too."""
+        self._supervision.progress(stage, done, total)
+        if self._team.size == 1 and (reason := self._supervision.reason_to_stop(0.0)):
+            raise StoppedError(reason)
+
+    def attempt(self, trajectory: int) -> tuple[int, ...]:
+        """Which attempt at a trajectory its checkpoint is from: how often it was widened, and refined."""
+        return tuple(self._read(trajectory, "attempt").get("attempt", np.zeros(2, dtype=int)).tolist())
+
+    def drive(
+        self, trajectory: int, motions: Sequence[Callable[[], Motion]], attempt: tuple[int, ...] = (0, 0)
+    ) -> None:
+        """Run a trajectory's motions one after the other, from its checkpoint if it has one."""
+        dynamics = self.dynamics
+        numerics = np.array([dynamics.time_step[trajectory], dynamics.window[trajectory]])
+        saved = self._read(trajectory) if self.attempt(trajectory) == attempt else {}
+        if saved and not np.allclose(saved["numerics"], numerics, rtol=1e-9, atol=0):
+            warn("a trajectory's checkpoint has another step or window than this engine chooses, so it began anew")
+            saved = {}
+        if saved:
+            self.resumed = True
+            dynamics.set(trajectory, part_of("dynamics", saved))
+        for phase in range(int(saved.get("phase", 0)), len(motions)):
+            motion = motions[phase]()
+            numbers = remaining = motion.numbers
+            if saved:
+                motion.restore(part_of("motion", saved))
+                remaining, saved = range(int(saved["number"]) + 1, numbers.stop), {}
+            for number in remaining:
+                begun = time.monotonic()
+                motion.advance(number)
+                self._longest[0] = max(self._longest[0], time.monotonic() - begun)
+                self.fraction = (phase + (number + 1 - numbers.start) / len(numbers)) / len(motions)
+                ticks = round(TICKS * (len(self.finished) + self.fraction))
+                self._supervision.progress("dynamics", ticks, TICKS * self._count)
+                reason, due = self._poll()
+                if self._store and (reason or due):
+                    place = {"attempt": attempt, "numerics": numerics, "phase": phase, "number": number}
+                    self._save(self._store, trajectory, place, motion)
+                if reason:
+                    raise StoppedError(reason)
+            motion.finish()
+            del motion
+        self.waiting.remove(trajectory)
+        self.finished.append(trajectory)
+        self.fraction = 0.0
+
+    def save_finished(self) -> None:
+        """Write the finished trajectories that are not yet in the checkpoint."""
+        if self._store and self._team.rank == 0:
+            for trajectory in set(self.finished) - self._stored:
+                self._store.write_finished(trajectory, self.dynamics.of(trajectory))
+                self._stored.add(trajectory)
+
+    def _poll(self) -> tuple[str | None, bool]:
+        """Why to stop, and whether a checkpoint is due, as agreed in the team."""
+        supervision = self._supervision
+        own = supervision.reason_to_stop(sum(self._longest)), time.monotonic() - self._saved_at >= supervision.interval
+        reasons, due = zip(*self._team.collect(own), strict=True)
+        return next(filter(None, reasons), None), any(due)
+
+    def _read(self, trajectory: int, prefix: str = "") -> State:
+        team, store = self._team, self._store
+        generation = team.collect(store.generation(trajectory, team.size) if store else None)[0]
+        if store is None or generation is None:
+            return {}
+        return store.read_state(trajectory, generation, (team.rank, team.size), prefix)
+
+    def _save(self, store: CheckpointFolder, trajectory: int, place: State, motion: Motion) -> None:
+        begun, team = time.monotonic(), self._team
+        self.save_finished()
+        last = None
+        if team.rank == 0:  # a generation that a killed run left incomplete must not be completed by this one
+            last = store.generation(trajectory, team.size)
+            if last is not None or team.size > 1:
+                store.remove_older(trajectory, (last or 0, team.size))
+        generation = (team.collect(last)[0] or 0) + 1
+        state = place | nested("motion", motion.state()) | nested("dynamics", self.dynamics.of(trajectory))
+        store.write_state(trajectory, generation, (team.rank, team.size), state)
+        team.collect(None)  # all have written
+        if team.rank == 0:
+            store.remove_older(trajectory, (generation, team.size))
+        self._saved_at = time.monotonic()
+        self._longest[1] = max(self._longest[1], self._saved_at - begun)

@@ -1,0 +1,57 @@
+"""All the MPI ranks of a job. mpi4py is imported only under a launcher."""
+
+import os
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.errors import InputError
+
+# What Open MPI, MPICH and Intel MPI, MVAPICH, and SLURM's srun tell their ranks.
+_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS"
+
+
+@dataclass(frozen=True)
+class World(Team):
+    """The team of all ranks."""
+
+    local_rank: int = 0
+    local_size: int = 1  # the ranks on this node
+
+    def teams(self, sizes: list[int]) -> tuple[int, Team]:
+        """Split into teams of neighbours. Return this rank's and its number, len(sizes) if it is left over."""
+        number = sum(sum(sizes[: n + 1]) <= self.rank for n in range(len(sizes)))
+        return number, Team(None if self.size == 1 else self.communicator.Split(number, self.rank))
+
+    def send_to_root(self, values: list[Any]) -> list[Any]:
+        """On rank 0, the values of all the others. They travel one by one, since MPI limits a message to 2 GB."""
+        counts = self.collect(len(values))
+        if self.rank == 0:
+            return [self.communicator.recv(source=rank) for rank in range(1, self.size) for _ in range(counts[rank])]
+        for value in values:
+            self.communicator.send(value, dest=0)
+        return []
+
+    def abort(self, status: int) -> None:
+        """End every rank, since the others would wait for this one for ever."""
+        if self.size > 1:
+            self.communicator.Abort(status)
+
+
+def join_world() -> World:
+    """The ranks that a launcher started together with this process."""
+    launched = next((int(os.environ[name]) for name in _SIZES if os.environ.get(name, "").isdecimal()), None)
+    if launched == 1 or (launched is None and "PMIX_RANK" not in os.environ):
+        return World()
+    try:
+        mpi = import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f'several ranks need mpi4py; install it with `pip install ".[mpi]"` ({error})') from error
+    if launched not in (None, mpi.COMM_WORLD.size):
+        raise InputError(
+            f"{launched} ranks were started, but mpi4py sees {mpi.COMM_WORLD.size}; "
+            "start them with the launcher of the MPI library that mpi4py uses"
+        )
+    node = mpi.COMM_WORLD.Split_type(mpi.COMM_TYPE_SHARED)
+    return World(mpi.COMM_WORLD, node.rank, node.size)

@@ -1,0 +1,1 @@
+"""The ways to solve the equation of motion. `registry` lists them."""

@@ -1,0 +1,1 @@
+"""The solver for a pump of any strength."""

@@ -1,0 +1,1 @@
+"""What `weak_pump` and `full` share: steps that alternate between the static part and the phonons."""

@@ -1,0 +1,116 @@
+"""The fast solvers' own choice of window and time step.
+
+A single trajectory is an interference pattern, so small errors in energy grow into errors in the valley
+shares. The more states share the electrons, the better these average out: coarse grids need wider windows
+and shorter steps than fine ones. The constants are set by the convergence runs in `docs/performance.md`.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
+from aiida_tdagwph.engine.solvers.splitting.window import Window
+from aiida_tdagwph.errors import warn
+from aiida_tdagwph.units import HBAR
+
+FINE_GRID = 576  # points
+COARSE_GRID = 144  # points; on fewer, time is cheap and errors hardly average out
+WIDTH = 0.68  # eV, on the fine grid
+LEAST_WIDTH = 0.63  # eV, on any
+ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
+RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
+WIDENING = 1.25
+ALIAS = 5.2  # radians that the largest transition may turn in one step
+ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
+NONLINEAR_ANGLE = {False: 0.1, True: 0.007}  # the same for the field and the kernel, at default and tight accuracy
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The few numbers that the choice of a step, and the cost, depend on."""
+
+    points: int  # of the grid
+    electrons: int  # states in the window
+    holes: int
+    width: float  # eV, of the window
+    span: float  # eV: the largest transition that a kick can make
+    top: float  # eV: the highest exciton or pair
+    coherence: float = 0.0  # `peak_coherence`
+    disorder: float = 0.0  # eV: the phonon potential's root mean square
+
+
+def outline(problem: Problem, window: Window, top: float) -> Outline:
+    """All but the coherence and the disorder. `top` is the highest exciton."""
+    system = problem.system
+    electrons, holes = system.conduction.ravel()[window.electrons], system.valence.ravel()[window.holes]
+    bottom = problem.lowest_exciton - (system.direct_gap - system.gap)
+    span = max(float(np.ptp(electrons)), float(np.ptp(holes)), top - system.gap) + system.gap - bottom
+    highest = max(top, electrons.max() - holes.min())
+    return Outline(len(system.grid), len(electrons), len(holes), window.width, float(span), float(highest))
+
+
+def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
+    """The largest |ρ_cv| that the pump would cause if nothing blocked it, up to 1."""
+    pump, levels = problem.pump, vertical.energies - 1j * HBAR / problem.dephasing
+    driven, peak = np.zeros_like(levels), 0.0
+    for start, stop in pairwise(np.unique([np.linspace(*part.span, 13) for part in pump.parts])):
+        driven *= np.exp(-1j * levels * (stop - start) / HBAR)
+        driven += (pump.response(levels, start, stop) * vertical.dipoles).sum(axis=-1)
+        peak = max(peak, np.abs(vertical.to_pairs(driven)).max(initial=0.0))
+    return float(min(peak, 1.0))
+
+
+def window_width(problem: Problem, numerics: Numerics, points: int | None = None) -> float:
+    """The window in eV: wider for a tightly bound exciton, an indirect gap, or a pump with energy to spare.
+
+    There is none where it would save little, or cannot be folded. `points` stands in for the grid's own number.
+    """
+    system, points = problem.system, points or len(problem.system.grid)
+    if numerics.window is not None:
+        return numerics.window
+    foldable = system.kernel.exchange_factor(0, system.pairs(0)) is not None
+    if numerics.tight or problem.amplitudes is None or not foldable or points < COARSE_GRID:
+        return np.inf
+    width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
+    width = max(width, ABSORBING_WIDTH) if problem.absorption else width
+    binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
+    excess = problem.pump.photons[1] + problem.pump.beat - problem.lowest_exciton
+    return float(width * max(1.0, binding / 0.52) + max(0.0, indirect + excess - 0.2))
+
+
+def linear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
+    """The longest step in fs that the phonons allow."""
+    # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
+    safe, vibrations = HBAR * ALIAS / max(own.span, 1e-3), problem.system.vibrations
+    if numerics.time_step is not None:
+        if own.disorder > 0 and min(numerics.time_step, problem.interval) > safe:
+            warn(f"steps longer than {safe:.2g} fs can excite states out of the phonons' reach; lower time_step_fs")
+        return numerics.time_step
+    if vibrations is None or own.disorder == 0:
+        return safe / 2
+    duration = problem.interval * (problem.outputs - 1)
+    fineness = min(own.points / FINE_GRID, 1.0)
+    averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(own.points / COARSE_GRID, 1.0) ** 0.35
+    averaging /= np.sqrt(max(1.0, duration / 1100))
+    accurate = HBAR * min(ANGLE / own.disorder * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
+    return float(min(safe, accurate) / (4 if numerics.tight else 1))
+
+
+def interband_coupling(problem: Problem, coherence: float) -> float:
+    """eV: about the largest D, of the field and of the kernel acting on this much ρ_cv."""
+    system = problem.system
+    binding = max(system.direct_gap - problem.lowest_exciton, 0.1)
+    return float(problem.pump.amplitude * np.linalg.norm(system.dipole, axis=-1).max() + 2 * binding * coherence)
+
+
+def nonlinear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
+    """The longest step in fs that the full equation allows."""
+    if numerics.time_step is not None:
+        return linear_step(problem, numerics, own)
+    angle = NONLINEAR_ANGLE[numerics.tight]
+    # Pure dephasing feeds the occupations, so it must be resolved too.
+    rate = interband_coupling(problem, own.coherence) / HBAR + 1 / problem.dephasing - 0.5 / problem.lifetime
+    return min(linear_step(problem, numerics, own), angle / rate)

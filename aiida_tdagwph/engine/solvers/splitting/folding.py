@@ -1,0 +1,52 @@
+"""What the states outside the window do to those inside, to second order.
+
+Simply dropping them moves the excitons by up to tens of meV, unequally in K and Q, mostly because they
+screen the exchange term. With i inside and o outside, Löwdin's partitioning gives
+
+    pairs     H = H_ii − K_io (ε_o − E + K^x_oo)⁻¹ K_oi
+    phonons   V = V_ii + V_io (ε − ε_o)⁻¹ V_oi,    at every instant
+
+E is a pair energy and not an exciton's, because the direct term lowers the pairs outside by about as much
+as it binds the exciton. The phonons also keep a share 1 − Z of each exciton outside, about 1%, which slows all of
+its motion by the factor Z.
+"""
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
+
+OFFSET = 0.2  # eV; how far above a block's lowest pair its occupied excitons are taken to be, binding aside
+HEAT = 0.2  # eV; how far from its band edge ε is: excitons are warm, and the flat bands outside bind more
+CLEARANCE = 0.25  # eV; the smallest denominator
+
+
+def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexes:
+    """(pair, pair), eV: the Bethe-Salpeter Hamiltonian of a block, with the other pairs folded in."""
+    kernel, inside = system.kernel, window.states(block.pairs)
+    hamiltonian = bethe_salpeter(system, block.q, *inside)
+    electrons, holes = system.pairs(block.q)
+    others = kernel.channels(electrons, holes) == kernel.channels(*inside)[0]
+    others &= ~np.isin(electrons * system.valence.size + holes, inside[0] * system.valence.size + inside[1])
+    outside = electrons[others], holes[others]
+    factor = kernel.exchange_factor(block.q, outside)
+    if factor is None or not others.any():
+        return hamiltonian
+    energies = system.pair_energies(*outside)
+    reference = min(system.pair_energies(*inside).min() + OFFSET, energies.min() - CLEARANCE)
+    # Single precision is ample for a correction, and halves its cost.
+    inverse = 1 / (energies - reference).astype(np.float32)
+    coupling, factor = kernel.block(block.q, inside, outside).astype(np.complex64), factor.astype(np.complex64)
+    weighted = coupling * inverse
+    # Exchange is too strong to expand in, but of low rank: Woodbury's identity sums it to all orders.
+    projected = weighted @ factor
+    screening = np.eye(factor.shape[1], dtype=np.float32) + (adjoint(factor) * inverse) @ factor
+    hamiltonian -= weighted @ adjoint(coupling) - projected @ np.linalg.solve(screening, adjoint(projected))
+    return hamiltonian
+
+
+def scattering_denominators(depths: Floats) -> Floats:
+    """eV: how far above an occupied exciton lie those whose electron or hole is this far from its band edge."""
+    return np.maximum(depths - HEAT, CLEARANCE)

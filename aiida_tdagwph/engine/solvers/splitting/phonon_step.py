@@ -1,0 +1,165 @@
+"""The phonon half of a step: P → Uc P Uv†, with U = exp(−i(V + V†) dt/ħ) in each manifold.
+
+U changes only at the speed of the phonons. So it is computed at nodes some steps apart, and interpolated.
+"""
+
+import math
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.solvers.splitting.accuracy import FINE_GRID
+from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
+from aiida_tdagwph.engine.solvers.splitting.folding import HEAT, scattering_denominators
+from aiida_tdagwph.engine.solvers.splitting.interpolation import interpolation_weights, taps
+from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential
+from aiida_tdagwph.units import HBAR
+
+CHUNK = 12  # steps interpolated by one product, at most
+LOSS = 2.5e-7  # of the norm in each fs, that an approximation may cost in single precision
+ERROR = 0.014  # of an interpolated kick in single precision, over θ²
+SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up
+
+
+def kick_weights(energies: Floats, squares: Floats, step: float, double: bool) -> Floats:
+    """`interpolation_weights` for phonons of these energies, each of which adds `squares` eV² to the potential."""
+    angles = squares * (step / HBAR) ** 2
+    loss = 1e-12 if double else LOSS * step
+    # The error is not unitary. In a state it averages out the better, the more phonons there are.
+    relative = ERROR * math.sqrt(min(len(energies) / FINE_GRID, 1.0))
+    tolerance = loss if double else min(math.sqrt(4 * loss), relative * angles.sum() + loss)
+    return interpolation_weights(energies * step / HBAR, angles, tolerance, loss, taps(double))
+
+
+def node_spacing(problem: Problem, squares: Floats, step: float, double: bool) -> int:
+    """The steps between nodes. It is a guess if the `squares` are not known."""
+    vibrations = problem.system.vibrations
+    return len(kick_weights(vibrations.energies, squares, step, double)) if vibrations and squares.any() else CHUNK
+
+
+class Disorder:
+    """The potential of one trajectory among the kept states of one manifold, and its statistics.
+
+    `offsets` (k, band), eV, are what the static step leaves out of the band energies.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        manifold: Manifold,
+        potential: PhononPotential,
+        amplitudes: Complexes,
+        offsets: Floats,
+        backend: Backend,
+    ) -> None:
+        assert system.vibrations is not None
+        self.potential, self.energies, self.backend = potential, system.vibrations.energies, backend
+        self.oscillators = Oscillators(amplitudes, self.energies, backend)
+        levels, kept = system.levels(manifold).ravel()[potential.states], potential.kept
+        by_element, by_mode = potential.mean_squares(amplitudes)
+        self.squares: Floats = 2 * backend.team.total(by_mode) / kept  # (q, mode), eV²
+        self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of V + V†
+
+        rows = np.arange(potential.size)[backend.team.part(potential.size)]
+        rows = rows[rows < kept]
+        weighted, moments = by_element[: len(rows), :kept] * (levels[rows, None] - levels[:kept]), np.zeros(kept)
+        moments[rows] = weighted.sum(axis=1)
+        self._moments = backend.team.total(moments - weighted.sum(axis=0))  # Σ_m |V + V†|²_nm (ε_n − ε_m)
+        self._offsets = offsets.ravel()[potential.states[:kept]]
+
+        sign = 1 if manifold == "conduction" else -1
+        depths = sign * levels - (sign * levels).min()
+        resolvent, low = -sign / scattering_denominators(depths[kept:]), depths[rows] <= HEAT
+        self._resolvent = backend.put(resolvent)
+        # The weight that the states near the band edge have outside the window.
+        outside = 2 * (by_element[: len(rows), kept:][low] @ resolvent**2).sum()
+        self.outside = float(backend.team.total(outside) / (depths[:kept] <= HEAT).sum())
+
+    def folded(self, half: Array) -> Array:
+        """(kept, kept), eV: the potential with the other states folded in, from V or V† between all states."""
+        kept, adjoint = self.potential.kept, self.backend.adjoint
+        rows = half[:kept, :] + adjoint(half[:, :kept])
+        if kept == self.potential.size:
+            return rows
+        return rows[:, :kept] + (rows[:, kept:] * self._resolvent) @ adjoint(rows[:, kept:])
+
+    def shifts(self, step: float) -> Floats:
+        """(kept,), eV: what a kick adds to the diagonal.
+
+        Kicks dt apart shift a level by Σ |V|² (dt/2ħ) cot(Δ dt/2ħ) where it should be Σ |V|²/Δ. The second term
+        makes up for the leading difference, as Takahashi and Imada's does.
+        """
+        return self._offsets + self._moments * (step / HBAR) ** 2 / 12
+
+
+class Kicks:
+    """U at the times `origin` + number × `step`, for ascending numbers. It depends on no earlier call.
+
+    Each member of a team holds its own rows of all nodes, and exponentiates one of every `team.size` nodes.
+    """
+
+    def __init__(self, disorder: Disorder, origin: float, step: float, weight: float = 1.0) -> None:
+        self._disorder, self._origin, self._step = disorder, origin, step
+        self._scale = weight * step / HBAR
+        self._backend = backend = disorder.backend
+        size, shifts = disorder.potential.kept, disorder.shifts(step)
+        self._shifts = backend.put(np.diag(shifts * self._scale))
+        self.own, self._counts = backend.team.part(size), backend.team.counts(size)
+
+        potentials = (disorder.folded(disorder.potential.adjoint(disorder.oscillators.at([t]))) for t in SAMPLE_TIMES)
+        largest = max(2.5 * disorder.size, *(spectral_radius(own, backend) for own in potentials))
+        self._exponential = Exponential((largest + np.abs(shifts).max()) * step / HBAR, backend, LOSS * step)
+
+        weights = kick_weights(disorder.energies, disorder.squares, step, backend.double)
+        self._spacing, self._taps = weights.shape
+        if self._spacing == 1:
+            weights, self._taps = np.ones((1, 1)), 1
+        self._weights = backend.put(np.pad(weights, ((0, 0), (0, backend.team.size - 1))))
+        self._nodes = backend.zeros(self._weights.shape[1], self._counts[backend.team.rank] * size)  # a ring
+        self._next_node, self._held, self._values = -math.inf, range(0), None
+        self._chunk = math.ceil(self._spacing / math.ceil(self._spacing / CHUNK))
+
+    def rows(self, number: int) -> Array:
+        """(own, state): this member's rows of U."""
+        if number not in self._held:
+            self._interpolate(number)
+        assert self._values is not None
+        return self._values[number - self._held.start, ...]
+
+    def whole(self, number: int) -> Array:
+        """(state, state)."""
+        return self._backend.join(self.rows(number), self._counts)
+
+    def _interpolate(self, number: int) -> None:
+        xp, (interval, offset) = self._backend.xp, divmod(number, self._spacing)
+        first, self._values = interval - (self._taps - 1) // 2, None
+        while (node := int(max(self._next_node, first))) < first + self._taps:
+            self._compute_nodes(range(node, node + self._backend.team.size))
+        start = offset - offset % self._chunk
+        stop = min(start + self._chunk, self._spacing)
+        weights = xp.roll(self._weights[start:stop, :], first % self._nodes.shape[0], axis=1)
+        self._values = xp.reshape(weights @ self._nodes, (stop - start, -1, sum(self._counts)))
+        self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
+
+    def _compute_nodes(self, nodes: range) -> None:
+        backend, xp, disorder = self._backend, self._backend.xp, self._disorder
+        size, times = disorder.potential.size, [self._origin + node * self._spacing * self._step for node in nodes]
+        own, theirs = self._shares(size)
+        half = backend.exchange(disorder.potential.adjoint_rows(disorder.oscillators.at(times)), own, theirs)
+        exponent = disorder.folded(xp.reshape(half, (size, size))) * self._scale
+        exponent += self._shifts
+        del half
+        own, theirs = self._shares(disorder.potential.kept)
+        values = xp.reshape(backend.exchange(self._exponential(exponent), theirs, own), (len(nodes), own[0]))
+        for place, node in enumerate(nodes):
+            self._nodes[node % self._nodes.shape[0], :] = values[place, :]
+        self._next_node = nodes.stop
+
+    def _shares(self, size: int) -> tuple[list[int], list[int]]:
+        """The elements in this member's rows of each member's matrix, and in each member's rows of one."""
+        team = self._backend.team
+        return [team.counts(size)[team.rank] * size] * team.size, [count * size for count in team.counts(size)]

@@ -1,0 +1,1 @@
+"""The solver for a weak pump, which is linear in the field."""

@@ -1,0 +1,116 @@
+"""A weak pump on clamped nuclei, the paper's TD-aGW. Only q = 0 is reached, and each exciton has a closed form.
+
+x(t) = (1/iħ) ∫ exp(−i(E − iħ/T2)(t − s)/ħ) E(s)·d ds,    ψ_c = P exp(−iε_v t/ħ)
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
+from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
+from aiida_tdagwph.engine.observables.probe import Probe
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
+from aiida_tdagwph.units import HBAR
+
+CHUNK = 128  # times that are evaluated in one product
+
+
+class _Solution:
+    """P at any time."""
+
+    def __init__(self, problem: Problem, width: float) -> None:
+        self._problem, window = problem, choose_window(problem.system, width, moving=False)
+        self.excitons = vertical_excitons(problem.system, window)
+        self.levels = self.excitons.energies - 1j * HBAR / problem.dephasing
+        self._known = problem.pump.start, np.zeros_like(self.levels)  # a time, and the amplitudes then
+
+    def _amplitudes(self, time: float) -> Complexes:
+        """They are carried on from the last call, so ascending times cost least."""
+        pump = self._problem.pump
+        if time <= pump.start:
+            return np.zeros_like(self.levels)
+        start, amplitudes = self._known if self._known[0] <= time else (pump.start, 0j)
+        amplitudes = amplitudes * np.exp(-1j * self.levels * (time - start) / HBAR)
+        if pump.is_on(start, time):
+            amplitudes += (pump.response(self.levels, start, time) * self.excitons.dipoles).sum(axis=-1)
+            self._known = time, amplitudes
+        return amplitudes
+
+    def __call__(self, times: Floats) -> Complexes:
+        """(time, k, c, v)."""
+        shape = self._problem.system.dipole.shape[:3]
+        pairs = np.zeros((len(times), np.prod(shape)), dtype=complex)
+        pairs[:, self.excitons.pairs] = self.excitons.to_pairs(np.array([self._amplitudes(time) for time in times]))
+        return pairs.reshape(len(times), *shape)
+
+
+def solve_clamped(
+    problem: Problem, numerics: Numerics, backend: Backend, dynamics: Dynamics, progress: Progress
+) -> None:
+    """The host evaluates P, and the backend sums the photoemission."""
+    system = problem.system
+    width, bands = numerics.window or np.inf, system.valence.shape[1]
+    solution = _Solution(problem, width)
+    electrons, holes = problem.tracked.T
+    vertical = system.momentum(electrons, holes) == 0
+    for start in range(0, problem.outputs, CHUNK):
+        at = 0, slice(start, start + CHUNK)
+        pairs = solution(problem.times[at[1]])
+        flat, weights = pairs.reshape(len(pairs), -1), np.abs(pairs) ** 2
+        dynamics.electrons[at], dynamics.holes[at] = weights.sum(axis=3), weights.sum(axis=2)
+        dynamics.polarization[at] = system.polarization(*system.pairs(0), flat)
+        dynamics.coherences[at] = flat[:, electrons * bands + holes % bands] * vertical
+    if problem.probe is not None:
+        _photoemit(problem, problem.probe, solution, dynamics, numerics.tight, backend, progress)
+    if problem.absorption is not None:
+        problem.absorption.check_window(solution.excitons.energies, solution.excitons.dipoles)
+        step = problem.absorption.longest_step(solution.excitons.energies.min(), solution.excitons.energies.max())
+        strengths = np.abs(solution.excitons.dipoles @ problem.absorption.polarization) ** 2
+        response = [strengths @ np.exp(-1j * solution.levels * t / HBAR) for t in problem.absorption.times(step)]
+        dynamics.strength[0] = problem.absorption.strength(np.array(response), step)
+    dynamics.time_step[0], dynamics.window[0] = problem.interval, width
+    if problem.times[-1] >= problem.pump.stop:
+        dynamics.rim_share[0] = rim_share(system, width, dynamics.electrons[0, -1], dynamics.holes[0, -1])
+
+
+def _photoemit(
+    problem: Problem,
+    probe: Probe,
+    solution: _Solution,
+    dynamics: Dynamics,
+    tight: bool,
+    backend: Backend,
+    progress: Progress,
+) -> None:
+    """Each row of ψ needs only the columns of its own k point."""
+    system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, np.inf, 0.0, tight)
+    # Any step will do here, so it would otherwise sit right at the ghost's limit.
+    bandwidth = replace(bandwidth, clearance=1.5 * bandwidth.clearance)
+    valence, step = system.valence.shape[1], bandwidth.step(probe.pulse.reach, np.inf)
+    orbitals = Orbitals(all_rows(system), valence, bandwidth)
+    spectrometer = Spectrometer(probe, orbitals, (0.0, step), (dynamics, 0), backend)
+    numbers = [n for n in range(spectrometer.first, spectrometer.last + 1) if spectrometer.wants(n)]
+
+    def rows(orbitals: dict[Manifold, Array], sample: int, manifold: Manifold, positions: Array) -> Array:
+        return backend.xp.take(orbitals[manifold][sample, ...], positions, axis=0)
+
+    for start in range(0, len(numbers), CHUNK):
+        chunk = numbers[start : start + CHUNK]
+        times = step * np.array(chunk)
+        pairs, phases = solution(times), np.exp(-1j * system.valence * times[:, None, None] / HBAR)
+        full = np.sqrt((1 - (np.abs(pairs) ** 2).sum(axis=2)).clip(0)) * phases
+        blocks: dict[Manifold, Array] = {
+            "conduction": backend.put((pairs * phases[:, :, None]).reshape(len(chunk), -1, valence)),
+            "valence": backend.put((full[..., None] * np.eye(valence)).reshape(len(chunk), -1, valence)),
+        }
+        for sample, number in enumerate(chunk):
+            spectrometer.record(number, partial(rows, blocks, sample))
+        progress("clamped", start + len(chunk), len(numbers))
+    spectrometer.finish()

@@ -1,0 +1,152 @@
+"""Strang's splitting for a weak pump: the static part (`exciton_step`) alternates with kicks (`phonon_step`).
+
+    electrons = diag(P P†),    holes = diag(P† P)
+
+The photoemission's orbitals are ψ_v = Uv(t, t0) and ψ_c = P Uv(t, t0), which gives
+G<_cc(t1, t2) = i P(t1) Uv(t1, t2) P†(t2).
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
+from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
+from aiida_tdagwph.engine.observables.probe import Probe
+from aiida_tdagwph.engine.runtime.backend import Array
+from aiida_tdagwph.engine.runtime.control import State, nested, part_of
+from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
+from aiida_tdagwph.engine.solvers.splitting.stage import Stage
+from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
+from aiida_tdagwph.units import HBAR
+
+
+class Pumped:
+    """P under the pump, in units of its amplitude."""
+
+    def __init__(self, stage: Stage) -> None:
+        self._stage, problem, backend = stage, stage.problem, stage.backend
+        self._kicks, self._pairs = stage.kicks(problem.start), backend.zeros(*stage.window.shape)
+        self._recorder = Recorder(problem, stage.window, stage.dynamics, stage.trajectory, backend)
+        self._probe = None if problem.probe is None else _Orbitals(stage, problem.probe)
+        self._per_output, self._counts = (
+            round(problem.interval / stage.step),
+            backend.team.counts(stage.window.shape[0]),
+        )
+        first, last = stage.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
+        if self._probe is not None:
+            first, last = min(first, self._probe.spectrometer.first), max(last, self._probe.spectrometer.last)
+        self.numbers = range(first, last + 1)
+
+    def advance(self, number: int) -> None:
+        stage, backend, conduction = self._stage, self._stage.backend, self._kicks["conduction"]
+        valence = self._kicks["valence"].whole(number)
+        if number <= stage.excitons.pumped.start:  # P is still zero
+            if self._probe is not None:
+                self._probe.advance(number, valence, (self._pairs[conduction.own, :],) * 3)
+            return
+        before = stage.excitons(self._pairs, number - 1)
+        half = conduction.rows(number) @ before
+        after = half @ backend.adjoint(valence)
+        self._pairs = backend.join(after, self._counts)
+        if self._probe is not None:
+            self._probe.advance(number, valence, (before[conduction.own, :], half, after))
+        output, remainder = divmod(number, self._per_output)
+        if remainder == 0 and output < stage.problem.outputs:
+            self._recorder.record(output, [self._observed(own) for own in (before, self._pairs)])
+            stage.check_rim()
+
+    def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:
+        backend, xp = self._stage.backend, self._stage.backend.xp
+        squares = backend.squares(pairs[self._kicks["conduction"].own, :])
+        return backend.join(xp.sum(squares, axis=1), self._counts), pairs, backend.total(xp.sum(squares, axis=0))
+
+    def finish(self) -> None:
+        if self._probe is not None:
+            self._probe.spectrometer.finish()
+
+    def state(self) -> State:
+        state = {"pairs": self._stage.backend.get(self._pairs)}
+        return state if self._probe is None else state | self._probe.state()
+
+    def restore(self, state: State) -> None:
+        self._pairs = self._stage.backend.put(state["pairs"])
+        if self._probe is not None:
+            self._probe.restore(state)
+
+
+class _Orbitals:
+    """Carries Uv along, and hands ψ to the spectrometer."""
+
+    def __init__(self, stage: Stage, probe: Probe) -> None:
+        problem, window, self._backend = stage.problem, stage.window, stage.backend
+        self._amplitude, disorder = problem.pump.amplitude, stage.outline.disorder
+        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, disorder, stage.numerics.tight)
+        self.spectrometer = WindowSpectrometer(stage, probe, len(window.holes), bandwidth, self._amplitude)
+        levels = problem.system.valence.ravel()[window.holes]
+        self._phases = self._backend.put(np.exp(-1j * levels * stage.step / HBAR)[:, None])
+        self._valence = self._backend.put(np.eye(len(levels)))
+
+    def advance(self, number: int, kick: Array, pairs: tuple[Array, Array, Array]) -> None:
+        """One step. `pairs` are this member's rows of P before the kick, after its electron half, and after it."""
+        if self.spectrometer.first <= number <= self.spectrometer.last:
+            before = self._phases * self._valence
+            self._valence = self._backend.product(kick, before)
+            self.spectrometer.record(number, partial(self._rows, before, pairs))
+
+    def _rows(self, valence: Array, pairs: tuple[Array, Array, Array], manifold: Manifold, rows: Array) -> Array:
+        """Halfway through the kick: the mean of both sides, with the occupations that the recorder stores."""
+        backend, xp, (before, half, after) = self._backend, self._backend.xp, pairs
+        if manifold == "conduction":
+            before, half = xp.take(before, rows, axis=0), xp.take(half, rows, axis=0)
+            electrons = (row_norms(before, backend) + row_norms(half, backend)) / 2
+            return with_norms((before + half) @ valence, electrons, backend)
+        own = self.spectrometer.own["valence"]
+        holes = backend.total(xp.sum(backend.squares(before) + backend.squares(after), axis=0))
+        full = 1 - xp.take(holes[own], rows) * (self._amplitude**2 / 2)
+        return with_norms(xp.take(valence[own, :] + self._valence[own, :], rows, axis=0), full, backend)
+
+    def state(self) -> State:
+        return {"valence": self._backend.get(self._valence)} | nested("probe", self.spectrometer.state())
+
+    def restore(self, state: State) -> None:
+        self._valence = self._backend.put(state["valence"])
+        self.spectrometer.restore(part_of("probe", state))
+
+
+class Impulse:
+    """The absorption's response. Impulse and readings fall halfway through static steps, which keeps the order."""
+
+    def __init__(self, stage: Stage, absorption: Absorption) -> None:
+        self._stage, self._absorption, backend, vertical = stage, absorption, stage.backend, stage.excitons.vertical
+        absorption.check_window(vertical.energies, vertical.dipoles)
+        dipoles, half_step = vertical.dipoles @ absorption.polarization, stage.excitons.phases(0.5)
+        start = np.zeros(math.prod(stage.window.shape), dtype=complex)
+        start[vertical.pairs] = vertical.to_pairs(dipoles * half_step)
+        self._pairs, self._kicks = backend.put(start.reshape(stage.window.shape)), stage.kicks(-stage.step / 2)
+        self._positions = backend.put(vertical.pairs)
+        self._reading = backend.put(vertical.to_pairs(dipoles * half_step.conj()).conj())
+        self.numbers = range(1, len(absorption.times(stage.step)))
+        self._response = backend.put(np.pad([np.vdot(dipoles, dipoles)], (0, len(self.numbers))))
+
+    def advance(self, number: int) -> None:
+        backend, kicks = self._stage.backend, self._kicks
+        own = kicks["conduction"].rows(number) @ self._pairs @ backend.adjoint(kicks["valence"].whole(number))
+        pairs = backend.join(own, backend.team.counts(self._pairs.shape[0]))
+        self._response[number] = backend.xp.sum(self._reading * backend.pick(pairs, self._positions))
+        self._pairs = self._stage.excitons(pairs, None)
+
+    def finish(self) -> None:
+        stage = self._stage
+        stage.dynamics.strength[stage.trajectory] = self._absorption.strength(
+            stage.backend.get(self._response), stage.step
+        )
+
+    def state(self) -> State:
+        return {"pairs": self._stage.backend.get(self._pairs), "response": self._stage.backend.get(self._response)}
+
+    def restore(self, state: State) -> None:
+        self._pairs, self._response = (self._stage.backend.put(state[name]) for name in ("pairs", "response"))

@@ -1,0 +1,154 @@
+"""A Material from the folder of an epw.x run, after checking that its files belong together."""
+
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule, hermitian_vertex
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.epw import records as epw_records
+from aiida_tdagwph.formats.epw.input_file import read_epw_input
+from aiida_tdagwph.formats.epw.vectors import implied_vectors, read_vectors
+from aiida_tdagwph.formats.text import look_for
+
+NOT_HERMITIAN = 0.02  # of the norm; converged DFPT leaves about 1e-4
+
+
+class EpwFiles(NamedTuple):
+    input: Path
+    data: Path
+    crystal: Path
+    position: Path
+    vertex: Path
+    vectors: Path | None
+
+
+def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | None = None) -> EpwFiles:
+    """The files of a run, in any letter case. PREFIX.epmatwp may also be in the run's outdir."""
+    input_file = input_file or _find(folder, "epw.in")
+    settings = read_epw_input(input_file)
+    data, crystal, position = (_find(folder, name) for name in ("epwdata.fmt", "crystal.fmt", "vmedata.fmt"))
+    vertex = vertex or _find(folder, f"{settings.prefix}.epmatwp", folder / settings.outdir)
+    if quadrupoles := look_for("quadrupole.fmt", folder):
+        raise InputError(f"{quadrupoles}: makes epw.x take its own long-range term out of the files; run it without")
+    return EpwFiles(input_file, data, crystal, position, vertex, look_for("wigner.fmt", folder))
+
+
+def read_epw(files: EpwFiles) -> Material:
+    """The Material, with the DFT gap, and with the long-range term if the run has Born charges."""
+    settings = read_epw_input(files.input)
+    data = epw_records.read_data(files.data)
+    crystal = epw_records.read_crystal(files.crystal, data)
+    lattice, k_grid, q_grid = crystal.lattice, settings.electron_grid, settings.phonon_grid
+    if k_grid.size[2] != 1:
+        raise InputError(f"{files.input}: the k grid is {k_grid}; only monolayers, with nk3 = 1, can be imported")
+
+    vectors = implied_vectors(settings, crystal) if files.vectors is None else read_vectors(files.vectors)
+    hamiltonian = _fold(data.hamiltonian, 0, k_grid, [vectors.electrons], files.data)
+    springs = _fold(data.force_constants, 0, q_grid, [vectors.phonons], files.data)
+    position = epw_records.read_position(files.position, data, crystal)
+    position = _fold(position, 0, k_grid, [vectors.electrons], files.position)
+    vertex = _fold(epw_records.read_vertex(files.vertex, data), 0, q_grid, vectors.vertex, files.vertex)
+    vertex = _fold(vertex, 2, k_grid, [vectors.electrons], files.vertex)
+
+    # EPW's finite differences give a position operator that is not quite Hermitian and whose diagonal
+    # falls short of the Wannier centres.
+    position = _hermitian_part(position, k_grid)
+    orbitals = np.arange(len(crystal.centres))
+    position[0, orbitals, orbitals] = crystal.centres
+    source = f"EPW, from {k_grid} k and {q_grid} q points"
+    material = Material(
+        name=settings.prefix,
+        lattice=lattice,
+        atom_positions=crystal.atom_positions,
+        masses=crystal.masses,
+        centres=crystal.centres,
+        filled_bands=_filled_bands(hamiltonian, k_grid, crystal.electrons, data.fermi_energy, files.data),
+        spinors=crystal.spinors,
+        electron_grid=k_grid,
+        phonon_grid=q_grid,
+        hamiltonian=_hermitian(hamiltonian, _hermitian_part(hamiltonian, k_grid), files.data),
+        position=position,
+        force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,
+        vertex=_hermitian(vertex, hermitian_vertex(vertex, k_grid, q_grid), files.vertex),
+        dielectric_tensor=data.dielectric_tensor,
+        born_charges=data.born_charges,
+        quasiparticle_gap=None,
+        origin={
+            "bands": f"DFT, {len(crystal.centres)} {'spinor' if crystal.spinors else 'spinless'} Wannier functions",
+            "phonons": f"DFPT through {source}",
+            "files": ", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in files[1:5]),
+        },
+        long_range=bool(data.born_charges.any()),
+    )
+    check_sum_rule(material, str(files.vertex))
+    return material
+
+
+def _find(folder: Path, name: str, *other_folders: Path) -> Path:
+    if path := look_for(name, folder, *other_folders):
+        return path
+    raise InputError(
+        f"{folder}: holds no {name}. An import needs epw.x's input file, and the files that it writes with "
+        "epwwrite = .true. and vme at its default"
+    )
+
+
+def digest(path: Path) -> str:
+    """As a Material's origin names a file."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def _fold(values: Complexes, axis: int, grid: Grid, candidates: list[Integers], path: Path) -> Complexes:
+    """From EPW's vectors to the cells of the grid's supercell. Vectors of one cell must hold equal values."""
+    fitting = [grid.number(vectors) for vectors in candidates if len(vectors) == values.shape[axis]]
+    if not fitting:
+        raise InputError(
+            f"{path}: has {values.shape[axis]} lattice vectors, but the {grid} grid of the input file has "
+            f"{len(candidates[0])}; they belong to different runs, or use_ws was set otherwise"
+        )
+    for cells in fitting:
+        folded = values.take(np.unique(cells, return_index=True)[1], axis=axis)
+        whole = folded.shape[axis] == len(grid)
+        if whole and np.abs(folded.take(cells, axis=axis) - values).max() <= 1e-4 * np.abs(values).max():
+            return folded
+    raise InputError(
+        f"{path}: values at equivalent lattice vectors of the {grid} grid differ; "
+        "the file is damaged or belongs to another run"
+    )
+
+
+def _hermitian_part(values: Complexes, grid: Grid) -> Complexes:
+    """The mean of ⟨m 0|A|n R⟩ and ⟨n 0|A|m −R⟩*, for `values` (R, m, n, ...)."""
+    return (values + values[grid.minus[0]].conj().swapaxes(1, 2)) / 2
+
+
+def _hermitian(values: Complexes, symmetrised: Complexes, path: Path) -> Complexes:
+    norm = np.linalg.norm(values)
+    if norm == 0:
+        raise InputError(f"{path}: an array in it is all zeros; epw.x did not finish writing it")
+    error = np.linalg.norm(values - symmetrised) / norm
+    if error > NOT_HERMITIAN:
+        raise InputError(f"{path}: is {error:.0%} away from Hermitian; the file is damaged or belongs to another run")
+    return symmetrised
+
+
+def _filled_bands(hamiltonian: Complexes, grid: Grid, electrons: float, fermi_energy: float, path: Path) -> int:
+    """The Wannier bands below the Fermi energy. The electrons cannot tell, since any band may be left out."""
+    energies = np.linalg.eigvalsh(fourier_sum(grid.points, grid.steps, hamiltonian))
+    filled = int((energies.min(axis=0) < fermi_energy + 1e-3).sum())
+    top, bottom = energies[:, :filled].max(initial=-np.inf), energies[:, filled:].min(initial=np.inf)
+    # pw.x puts the Fermi energy at the highest level of its own grid, which may miss the band's top.
+    if not 0.01 < bottom - top < np.inf or top > fermi_energy + 0.5 or abs(electrons / 2 - round(electrons / 2)) > 1e-6:
+        raise InputError(
+            f"{path}: the Wannier bands have no gap at the Fermi energy, {fermi_energy:.3f} eV, with {electrons:g} "
+            "electrons. The method needs a semiconductor, and Wannier bands on both sides of its gap"
+        )
+    return filled

@@ -1,0 +1,1 @@
+"""The files of pw.x and ph.x."""

@@ -1,0 +1,1 @@
+"""The files in which users describe a run, a campaign or a crystal."""

@@ -1,0 +1,218 @@
+"""The campaign file: a run file with lists to sweep over. `docs/campaigns.md` explains its keys."""
+
+import difflib
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic_core import ErrorDetails
+
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings, read_toml
+from aiida_tdagwph.formats.text import is_unicode
+from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, word
+
+# For each kind of job, the label that its code has by default.
+JOB_KINDS = {"pw": "pw", "ph": "ph", "epw": "epw"} | dict.fromkeys(("conversion", "dynamics", "merge"), "tdagwph")
+SOURCE_KEYS = "stored", "formula", "file", "group", "node"
+# The table needs the valleys' photoemission and error bars, and no more.
+RUN_DEFAULTS: dict[str, dict[str, Any]] = {
+    "phonons": {"trajectories": 8},
+    "valleys": {},
+    "probe": {"kpoints": "none", "clamped_reference": False},
+}
+_RUN_TABLES = Settings.model_fields.keys() - {"version", "material", "system"}
+_SWEPT = {"temperatures_k": ("phonons", "temperature_k"), "substrates": ("kernel", "substrate_dielectric_constant")}
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _one_line(value: Any) -> Any:
+    if isinstance(value, str) and not (value.isprintable() and value.strip()):
+        raise ValueError("it must be one line of text")
+    return value
+
+
+Line = Annotated[str, BeforeValidator(_one_line)]
+Name = Annotated[Line, Field(max_length=80)]
+Numbers = Annotated[tuple[Number, ...], Field(min_length=1), BeforeValidator(_listed)]
+
+
+class MaterialEntry(Table):
+    """One of `materials`. Bare text is kept as `text`, and its kind is found out later."""
+
+    text: Line | None = None
+    stored: Line | None = None
+    formula: Line | None = None
+    file: Line | None = None
+    group: Line | None = None
+    node: Line | None = None
+    name: Name | None = None
+    gap_ev: Annotated[Number, Field(ge=0.01, le=100)] | None = None
+    gap_source: Line | None = None
+    a_angstrom: Annotated[Number, Field(ge=1, le=10)] | None = None
+    thickness_angstrom: Annotated[Number, Field(ge=0, le=10)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare(cls, value: Any) -> Any:
+        value = {"text": value} if isinstance(value, str) else {"node": value} if type(value) is int else value
+        return value | {"node": str(value["node"])} if isinstance(value, dict) and "node" in value else value
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.model_fields_set & {"text", *SOURCE_KEYS}) != 1:
+            raise ValueError(f"give exactly one of the keys {', '.join(SOURCE_KEYS)}")
+        sizes = self.model_fields_set & {"a_angstrom", "thickness_angstrom"}
+        if sizes and (len(sizes) == 1 or self.formula is None):
+            raise ValueError("a_angstrom and thickness_angstrom go together, beside a formula")
+        if self.group is not None and (self.name or self.gap_ev):
+            raise ValueError("the members of a group cannot share a name or a gap; list each by its node")
+        if self.gap_source is not None and self.gap_ev is None:
+            raise ValueError("gap_source describes gap_ev, which is missing")
+        return self
+
+
+class DftTable(Table):
+    protocol: Annotated[Literal["fast", "balanced", "stringent"], BeforeValidator(word)] = "balanced"
+    pseudos: Line | None = None
+    cutoff_ry: Positive | None = None
+    spin_orbit: bool = True
+    relax: bool = False
+    overrides: dict[str, Any] = Field(default_factory=dict)
+
+
+class JobTable(Table):
+    """All further keys are AiiDA's options of a job."""
+
+    model_config = ConfigDict(extra="allow")
+    code: Line | None = None
+    computer: Line | None = None
+    pools: Count | None = None
+    queue_name: Line | None = None
+    account: Line | None = None
+    qos: Line | None = None
+
+
+class CampaignTable(Table):
+    version: Literal[1] = 1
+    name: Name | None = None
+    materials: Annotated[tuple[MaterialEntry, ...], Field(min_length=1), BeforeValidator(_listed)]
+    temperatures_k: Numbers | None = None
+    substrates: Numbers | None = None
+    pumps: Annotated[tuple[dict[str, Any], ...], Field(min_length=1), BeforeValidator(_listed)] = ({},)
+    max_concurrent: Count = 2
+    trajectories_per_job: Count = 8
+    clean_workdir: bool = False
+    dft: DftTable | None = None
+    jobs: dict[str, JobTable] = Field(default_factory=dict)
+
+    @field_validator("jobs", mode="before")
+    @classmethod
+    def _kinds(cls, jobs: Any) -> Any:
+        if isinstance(jobs, dict) and (unknown := jobs.keys() - {"all", *JOB_KINDS}):
+            raise ValueError(f'"{min(unknown)}" is none of its tables, which are all, {", ".join(JOB_KINDS)}')
+        return jobs
+
+
+@dataclass(frozen=True)
+class CampaignFile:
+    path: Path
+    name: str
+    keys: CampaignTable
+    run: dict[str, dict[str, Any]]  # the tables that all runs share
+    pumps: dict[str, dict[str, Any]]  # by name, each on top of [pump]
+
+    @property
+    def digest(self) -> str:
+        """Of all that decides which rows there are."""
+        own = self.keys.model_dump(exclude_defaults=True, exclude={"max_concurrent", "clean_workdir", "jobs"})
+        return fingerprint([own, self.run])
+
+    def tables(self, pump: str, **swept: float | None) -> dict[str, Any]:
+        """Those of one run, with a value from `temperatures_k` and one from `substrates`."""
+        tables = self.run | {"pump": self.pumps[pump]}
+        for key, value in swept.items():
+            table, name = _SWEPT[key]
+            tables |= {} if value is None else {table: tables.get(table, {}) | {name: value}}
+        return tables
+
+
+def fingerprint(value: Any) -> str:
+    """Of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+def read_campaign_file(path: Path) -> CampaignFile:
+    """Read and check it, as far as that needs no profile."""
+    given = read_toml(path)
+    if not is_unicode(path) and not json.dumps(given, ensure_ascii=False, default=str).isascii():
+        raise InputError(f"{path}: has letters that its code page leaves in doubt; save it as UTF-8")
+    tables = lower_keys(given, str(path), keep=("environment_variables",))
+    run = {name: tables.pop(name) for name in list(tables) if name in _RUN_TABLES}
+    try:
+        keys = CampaignTable.model_validate(tables)
+    except ValidationError as error:
+        problems = [own for own in error.errors() if own["type"] != "too_short"] or error.errors()
+        raise InputError(f"{path}: " + "; ".join(dict.fromkeys(map(_explain, problems)))) from None
+    name = keys.name or path.stem
+    if not re.fullmatch(r"\w[\w .+-]*", name):
+        raise InputError(f'{path}: a campaign cannot be called "{name}"; give it a `name` of letters and digits')
+    run = _with_defaults(run, keys, path)
+    campaign = CampaignFile(path, name, keys, run, _named_pumps(keys, run.get("pump", {}), path))
+    for pump in campaign.pumps:
+        parse_settings(campaign.tables(pump) | {"material": name}, f'{path}, pump "{pump}"')
+    for key in _SWEPT:
+        for value in getattr(keys, key) or ():
+            parse_settings(campaign.tables(pump, **{key: value}) | {"material": name}, f"{path}, {key}")
+    return campaign
+
+
+def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict[str, Any]:
+    phonons = parse_settings(run | {"material": "any"}, str(path)).phonons
+    if phonons.amplitudes is not None:
+        raise InputError(f"{path}: [phonons] amplitudes belong to one crystal and temperature, and cannot be swept")
+    if keys.temperatures_k and not phonons.enabled:
+        raise InputError(f"{path}: without phonons, temperatures_k would do nothing; remove it")
+    for key, (table, name) in _SWEPT.items():
+        if getattr(keys, key) and name in run.get(table, {}):
+            raise InputError(f"{path}: {key} takes the place of [{table}] {name}; remove one")
+    return run | {name: own | run.get(name, {}) for name, own in RUN_DEFAULTS.items()}
+
+
+def _named_pumps(keys: CampaignTable, shared: dict[str, Any], path: Path) -> dict[str, dict[str, Any]]:
+    pumps: dict[str, dict[str, Any]] = {}
+    for given in keys.pumps:
+        own = {key: value for key, value in given.items() if key != "name"}
+        spelled = (f"{key}={word(value) if key == 'polarization' else value}" for key, value in own.items())
+        name = str(given.get("name") or ", ".join(spelled) or "default")
+        if name in pumps or not name.isprintable():
+            raise InputError(f"{path}: each of the pumps needs a name of its own, on one line, and {name!r} is none")
+        pumps[name] = shared | own
+    return pumps
+
+
+def _explain(problem: ErrorDetails) -> str:
+    place = ".".join(str(part) for part in problem["loc"] if isinstance(part, str))
+    numbers = [part + 1 for part in problem["loc"] if isinstance(part, int)]
+    where = f" (entry {numbers[0]})" if numbers else ""
+    if problem["type"] == "missing":
+        return f'the key "{place}" is missing'
+    if problem["type"] == "extra_forbidden":
+        table, _, key = place.rpartition(".")
+        known = {"materials": MaterialEntry.model_fields.keys() - {"text"}, "dft": DftTable.model_fields.keys()}
+        choices = sorted(known.get(table, CampaignTable.model_fields.keys() | _RUN_TABLES))
+        close = [name for name in choices if name.startswith(key)] or difflib.get_close_matches(key, choices, 1)
+        advice = f'did you mean "{close[0]}"?' if close else f"the choices are {', '.join(choices)}"
+        if table and key in CampaignTable.model_fields:
+            advice = "it belongs above the first table"
+        return f'there is no key "{place}"{where}; {advice}'
+    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
+    return f"{place}{where}: " + ("it must not be empty" if problem["type"] == "too_short" else message)

@@ -1,0 +1,59 @@
+"""The keys of a work chain's `projections` input. `docs/from-structure.md` explains them."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import Field, ValidationError, field_validator
+
+from aiida_tdagwph.crystal.electrons.projections import automatic_projections
+from aiida_tdagwph.crystal.lattice.layer import Layer
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import lower_keys
+from aiida_tdagwph.settings.tables import Count, Number, Table, Whole
+
+
+class ProjectionTable(Table):
+    orbitals: Annotated[tuple[str, ...], Field(min_length=1)]
+    functions: Annotated[Count, Field(le=200)]  # EPW's limit
+    skipped_bands: Annotated[Whole, Field(ge=0)] = 0
+    extra_bands: Annotated[Count, Field(le=1000)] = 8
+    frozen_window_ev: Number | None = None
+    outer_window_ev: Number | None = None
+    iterations: Annotated[Whole, Field(ge=0)] = 0
+    vacuum_states_per_angstrom: Annotated[Number, Field(ge=0)] = 0.0
+
+    @field_validator("orbitals")
+    @classmethod
+    def _one_line_each(cls, orbitals: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(re.fullmatch(r"[\w=.,+\- ]+:[\w=.,;:+\-()\[\] ]+", text, re.ASCII) for text in orbitals):
+            raise ValueError('each must be one projection of Wannier90, such as "W:d"')
+        return orbitals
+
+    @property
+    def bands(self) -> range:
+        """Those that the functions stand for, counted from 0."""
+        return range(self.skipped_bands, self.skipped_bands + self.functions)
+
+
+def resolve_projections(given: Mapping[str, Any], layer: Layer, filled: int, spinors: bool) -> ProjectionTable:
+    """The user's keys over the automatic ones. Own `orbitals` replace all of those."""
+    given = lower_keys(given, "projections")
+    keys = given if "orbitals" in given else automatic_projections(layer, filled, spinors) | given
+    if "orbitals" not in keys:
+        raise InputError(
+            "projections are automatic only for hBN and for MX2 (M = Mo, W; X = S, Se, Te) with trigonal prisms; "
+            'give `projections` with "orbitals", "functions" and "skipped_bands"'
+        )
+    try:
+        table = ProjectionTable.model_validate(keys)
+    except ValidationError as error:
+        first = error.errors()[0]
+        choices = f"; the keys are {', '.join(ProjectionTable.model_fields)}" * (first["type"] == "extra_forbidden")
+        raise InputError(f'projections: "{first["loc"][0]}": {first["msg"]}{choices}') from None
+    if not table.bands.start < filled < table.bands.stop:
+        raise InputError(
+            f"projections: bands {table.bands.start + 1} to {table.bands.stop} must lie on both sides of the gap, "
+            f"which is above band {filled}"
+        )
+    return table

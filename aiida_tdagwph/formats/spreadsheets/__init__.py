@@ -1,0 +1,1 @@
+"""Tables of numbers, read from and written for spreadsheets."""

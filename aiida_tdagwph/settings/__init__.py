@@ -1,0 +1,1 @@
+"""The tables and keys of a run, with their defaults and limits."""

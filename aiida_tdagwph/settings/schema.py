@@ -1,0 +1,171 @@
+"""The tables and keys of a run file, with their defaults and limits. `docs/run-file.md` explains them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.settings.observables import (
+    AbsorptionTable,
+    ExcitonsTable,
+    PathTable,
+    ProbeTable,
+    ValleysTable,
+)
+from aiida_tdagwph.settings.pump import SHAPE_KEYS, PumpTable
+from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole, word
+
+THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
+
+
+class GridTable(Table):
+    size: tuple[Count, ...] = (24, 24, 1)
+
+    @field_validator("size")
+    @classmethod
+    def _three_axes(cls, size: tuple[int, ...]) -> tuple[int, ...]:
+        if len(size) not in (2, 3):
+            raise ValueError("give the points along each axis, such as [24, 24, 1]")
+        return (*size, 1)[:3]
+
+
+class BandsTable(Table):
+    conduction: Count = 2
+    valence: Count = 2
+    gap_ev: Positive | None = None
+    q_minus_k_correction_ev: Annotated[Number, Field(ge=-1, le=1)] = 0.0
+
+
+class KernelTable(Table):
+    screening_length_angstrom: Positive | None = None
+    substrate_dielectric_constant: Annotated[Number, Field(ge=1, le=1000)] | None = None
+    exchange: bool = True
+    model: bool = False
+
+
+class PhononsTable(Table):
+    enabled: bool = True
+    temperature_k: Annotated[Number, Field(ge=0, le=5000)] = 100.0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    trajectories: Count = 1
+    first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
+    amplitudes: str | None = None
+    long_range: bool | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        thermal = sorted(self.model_fields_set & THERMAL_KEYS)
+        if self.amplitudes is not None and thermal:
+            raise ValueError(f'"amplitudes" fixes every trajectory, so "{thermal[0]}" would do nothing; remove one')
+        return self
+
+
+class DampingTable(Table):
+    lifetime_fs: Annotated[Number, Field(ge=1)] = 2200.0
+    dephasing_fs: Annotated[Number, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _physical(self) -> Self:
+        if self.dephasing_fs is not None and self.dephasing_fs > 2 * self.lifetime_fs:
+            raise ValueError(
+                f"dephasing_fs = {self.dephasing_fs:g} is more than twice lifetime_fs = {self.lifetime_fs:g}, "
+                "but no coherence outlives its carriers"
+            )
+        return self
+
+    @property
+    def has_pure_dephasing(self) -> bool:
+        return self.dephasing_fs not in (None, 2 * self.lifetime_fs)
+
+
+class TimeTable(Table):
+    start_fs: Annotated[Number, Field(ge=-1e7)] | None = None
+    stop_fs: Annotated[Number, Field(le=1e7)] = 1000.0
+    output_every_fs: Annotated[Number, Field(ge=1e-3, le=1e7)] = 4.0
+
+
+class SolverTable(Table):
+    method: Annotated[Literal["weak-pump", "full", "reference"], BeforeValidator(word)] = "weak-pump"
+    accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
+    time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
+    window_ev: Annotated[Number, Field(ge=0.1)] | None = None
+    device: Annotated[Literal["auto", "cpu", "cuda"], BeforeValidator(word)] = "auto"
+    ranks_per_trajectory: Count | None = None
+
+    @model_validator(mode="after")
+    def _window_applies(self) -> Self:
+        if self.window_ev is not None and (self.method == "reference" or self.accuracy == "tight"):
+            raise ValueError('"window_ev" is for the fast solvers at default accuracy; the others keep all states')
+        return self
+
+
+class Settings(Table):
+    """A whole run file."""
+
+    version: Literal[1] = 1
+    material: str | None = None
+    system: str | None = None
+    grid: GridTable = GridTable()
+    bands: BandsTable = BandsTable()
+    kernel: KernelTable = KernelTable()
+    phonons: PhononsTable = PhononsTable()
+    pump: PumpTable = PumpTable()
+    damping: DampingTable | None = None
+    time: TimeTable = TimeTable()
+    solver: SolverTable = SolverTable()
+    valleys: ValleysTable | None = None
+    path: PathTable | None = None
+    probe: ProbeTable | None = None
+    absorption: AbsorptionTable | None = None
+    excitons: ExcitonsTable | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.material is None) == (self.system is None):
+            raise ValueError('give exactly one of material = "…" and system = "…", above the first table')
+        fixed = sorted(self.model_fields_set & {"grid", "bands", "kernel"})
+        if self.system is not None and fixed:
+            raise ValueError(f"a System file fixes its own grid, bands and kernel; remove [{fixed[0]}]")
+        if self.system is not None and self.phonons.long_range is not None:
+            raise ValueError("a System file fixes its own coupling; remove [phonons] long_range")
+        if self.pump.table is None:
+            self.check_onset(self.pump.onset)
+        if self.damping is not None and self.damping.has_pure_dephasing and self.solver.method == "weak-pump":
+            raise ValueError('[damping] dephasing_fs below twice the lifetime needs [solver] method = "full"')
+        if self.probe is not None and (last := max(self.probe.times_fs or [-1e9])) > self.time.stop_fs:
+            raise ValueError(
+                f"[probe] times_fs has a delay of {last:g} fs, after the run's end at {self.time.stop_fs:g} fs; "
+                "raise [time] stop_fs"
+            )
+        if self.absorption is not None and self.solver.method != "weak-pump":
+            raise ValueError('[absorption] is linear in the field, and needs [solver] method = "weak-pump"')
+        return self
+
+    def check_onset(self, onset: float) -> None:
+        """Refuse times that miss the pump, which begins at `onset` fs."""
+        if self.time.start_fs is not None and self.time.start_fs > onset:
+            raise InputError(
+                f"[time] start_fs = {self.time.start_fs:g} cuts off the pump, which begins at {onset:g} fs; "
+                "start earlier or leave start_fs out"
+            )
+        if self.time.stop_fs <= onset:
+            raise InputError(f"[time] stop_fs = {self.time.stop_fs:g} is before the pump begins, at {onset:g} fs")
+
+    @property
+    def double(self) -> bool:
+        """Whether the solver works in double precision. Clamped nuclei cost so little that they always do."""
+        return self.solver.accuracy == "tight" or self.solver.method == "reference" or not self.phonons.enabled
+
+    @property
+    def wants_clamped_reference(self) -> bool:
+        """Whether a second run, without phonons, is due."""
+        return self.probe is not None and self.probe.clamped_reference and self.phonons.enabled
+
+    def in_effect(self) -> dict[str, Any]:
+        """The run file with its defaults filled in, less the keys that do not apply to it."""
+        unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
+        if self.phonons.amplitudes is not None:
+            unused["phonons"] = THERMAL_KEYS
+        if self.pump.table is not None:
+            unused["pump"] = SHAPE_KEYS
+        return self.model_dump(mode="json", exclude_none=True, exclude=unused)

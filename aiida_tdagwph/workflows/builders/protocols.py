@@ -1,0 +1,221 @@
+"""From a protocol and the user's overrides to a builder."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from aiida import orm
+from aiida.engine import ProcessBuilder
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
+
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.layer import grid_by_distance
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.profile.pseudos import dojo_label, find_pseudos
+from aiida_tdagwph.workflows.provenance.folders import grid_of, layer_of
+
+FILE = Path(__file__).with_suffix(".yaml")
+GW_FILE = FILE.with_name("gw_protocols.yaml")
+WALL_TIME = 43200  # seconds
+_NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
+JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
+    ("ground_state", "scf", "pw"): "pw",
+    ("wannier", "nscf", "pw"): "pw",
+    ("wannier", "functions", "epw"): "epw",
+    ("phonons", "ph"): "ph",
+    ("coupling", "vertex", "epw"): "epw",
+    ("coupling", "conversion"): "tdagwph",
+}
+_GW_JOBS: dict[Any, str] = {
+    ("gw", "nscf", "pw"): "pw",
+    **{("gw", name): name for name in ("pw2bgw", "epsilon", "sigma")},
+    **{("bse", name): name for name in ("pw2bgw", "kernel", "absorption")},
+    **{(part, "conversion"): "tdagwph" for part in ("gw", "bse")},
+}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The keyword arguments of `get_builder_from_protocol`."""
+
+    spin_orbit: bool
+    relax: bool
+    pseudos: str | Path | None
+    options: dict[str, Any]
+    pools: int
+
+
+def read_overrides(overrides: Mapping[str, Any] | Path | None) -> dict[str, Any]:
+    """From a mapping or a YAML file. Namelists and their keys may be in any letter case."""
+    if isinstance(overrides, Path):
+        try:
+            tables = yaml.load(read_text(overrides), _Loader) or {}
+        except yaml.YAMLError as error:
+            raise InputError(f"{overrides}: is not valid YAML: {error}") from error
+        if not isinstance(tables, Mapping):
+            raise InputError(f"{overrides}: must hold keys with their values")
+        overrides = tables
+    return _usual_case(overrides or {})
+
+
+class _Loader(yaml.SafeLoader):  # type: ignore[misc]
+    """YAML 1.1 takes 1e-12 for text."""
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d.]+[eE][-+]?\d+$"), list("-+.0123456789"))
+
+
+def _usual_case(tables: Mapping[str, Any]) -> dict[str, Any]:
+    def entry(key: str, value: Any) -> tuple[str, Any]:
+        if not isinstance(value, Mapping) or isinstance(value, orm.Node):
+            return key, value
+        if str(key).lower() in _NAMELISTS:
+            return key.upper(), {name.lower(): own for name, own in value.items()}
+        return key, _usual_case(value)
+
+    return dict(entry(key, value) for key, value in tables.items())
+
+
+def protocol_inputs(name: str | None, file: Path = FILE) -> dict[str, Any]:
+    """Those of a file of protocols, for this protocol or the default one."""
+    tables = yaml.safe_load(file.read_text(encoding="utf-8"))
+    own = tables["protocols"].get(name or tables["default_protocol"])
+    if own is None:
+        raise InputError(f'there is no protocol "{name}"; the choices are {", ".join(tables["protocols"])}')
+    return merged(tables["default_inputs"], {key: value for key, value in own.items() if key != "description"})
+
+
+def material_inputs(
+    protocol: dict[str, Any],
+    codes: Mapping[str, orm.AbstractCode | str],
+    structure: orm.StructureData,
+    overrides: Mapping[str, Any] | Path | None,
+    choices: Choices,
+) -> dict[str, Any]:
+    """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
+    protocol = _with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
+    overrides = read_overrides(overrides)
+    inputs, layer = merged(protocol, overrides), layer_of(structure)
+    q_grid = grid_by_distance(layer, inputs.pop("qpoints_distance"))
+    q_grid = grid_of(_mesh(inputs.setdefault("qpoints", q_grid.size), "qpoints"))
+    inputs.setdefault("kpoints", grid_by_distance(layer, inputs.pop("kpoints_distance"), q_grid).size)
+
+    stage, dojo = inputs["ground_state"], dojo_label(inputs.pop("pseudo_table"), choices.spin_orbit)
+    family, stringency, cutoff = (inputs.pop(k) for k in ("pseudo_family", "cutoff_stringency", "fallback_cutoff_ry"))
+    if "pseudos" not in stage:
+        stage["pseudos"], recommended = find_pseudos(choices.pseudos or family or dojo, layer.symbols, stringency)
+        cutoff = recommended or cutoff
+    # No starting magnetisation goes with the spinors, since any would turn time reversal off.
+    system = {"ecutwfc": cutoff} | ({"noncolin": True, "lspinorb": True} if choices.spin_orbit else {})
+    grid = {} if "kpoints_distance" in stage["scf"] else {"kpoints": inputs["kpoints"]}
+    stage["scf"] = merged(grid | {"pw": {"parameters": {"SYSTEM": system}}}, stage["scf"])
+    relax = stage.pop("relax")
+    if choices.relax or "relax" in overrides.get("ground_state", {}):
+        stage["relax"] = merged({"base_relax": stage["scf"]}, relax)
+    return inputs | {"structure": structure}
+
+
+def gw_inputs(
+    protocol: str | None, codes: Mapping[str, Any], parts: Collection[str], options: dict[str, Any], pools: int
+) -> dict[str, Any]:
+    """The namespaces of a `GwBseWorkChain` that `parts` names."""
+    inputs = {part: own for part, own in protocol_inputs(protocol, GW_FILE).items() if part in parts}
+    return _with_jobs(
+        inputs, {path: name for path, name in _GW_JOBS.items() if path[0] in parts}, codes, options, pools
+    )
+
+
+def _with_jobs(
+    inputs: dict[str, Any], jobs: Mapping[Any, str], codes: Mapping[str, Any], options: dict[str, Any], pools: int
+) -> dict[str, Any]:
+    for path, name in jobs.items():
+        inputs = merged(inputs, nested(path, job_inputs(codes, name, options, pools)))
+    return inputs
+
+
+def nested(path: tuple[str, ...], inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs within these namespaces, the outermost first."""
+    return {path[0]: nested(path[1:], inputs)} if path else inputs
+
+
+def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], pools: int = 1) -> dict[str, Any]:
+    """The code and the options of one program's jobs."""
+    if name not in codes:
+        raise InputError(f'`codes` has no "{name}"')
+    code: Any = codes[name] if isinstance(codes[name], orm.AbstractCode) else orm.load_code(codes[name])
+    own = merged({"max_wallclock_seconds": WALL_TIME, "withmpi": code.with_mpi is not False}, options)
+    serial = name == "tdagwph" or code.with_mpi is False
+    if serial:
+        own = {key: value for key, value in own.items() if key not in ("resources", "withmpi")}
+    if code.with_mpi is False:
+        own["withmpi"] = False
+    own = ProtocolMixin.set_default_resources(own, code.computer.scheduler_type)
+    if serial and "num_machines" in own.get("resources", {}):
+        own["resources"]["num_mpiprocs_per_machine"] = 1
+    inputs: dict[str, Any] = {"code": code, "metadata": {"options": own}}
+    if pools > 1 and name == "pw" and not serial:
+        inputs["parallelization"] = {"npool": pools}
+    if pools > 1 and name == "ph" and not serial:
+        inputs["settings"] = {"CMDLINE": ["-npool", str(pools)]}
+    return inputs
+
+
+def with_one_process(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:
+    """Unless the options ask for more. A computer's default is often a whole node."""
+    options = ProtocolMixin.set_default_resources(options, computer.scheduler_type)
+    resources = options.get("resources", {})
+    if "num_machines" in resources and "tot_num_mpiprocs" not in resources:
+        options["resources"] = {"num_mpiprocs_per_machine": 1} | resources
+    return options
+
+
+def filled_builder(process: Any, inputs: Mapping[str, Any]) -> ProcessBuilder:
+    """A key that is no port is an error, since an override that does nothing would go unnoticed."""
+    builder: ProcessBuilder = process.get_builder()
+    _fill(builder, process.spec().inputs, inputs, "")
+    return builder
+
+
+def leaves(inputs: Mapping[str, Any]) -> Iterator[Any]:
+    """The values in all the nested namespaces."""
+    for value in inputs.values():
+        yield from leaves(value) if isinstance(value, Mapping) and not isinstance(value, orm.Node) else [value]
+
+
+def _fill(builder: Any, ports: Any, inputs: Mapping[str, Any], prefix: str) -> None:
+    for key, value in inputs.items():
+        if key not in ports:
+            close = "".join(f'; did you mean "{name}"?' for name in difflib.get_close_matches(str(key), list(ports), 1))
+            raise InputError(f"overrides: there is no input `{prefix}{key}`{close}")
+        port = ports[key]
+        if isinstance(port, Mapping) and len(port) and isinstance(value, Mapping):
+            _fill(builder[key], port, value, f"{prefix}{key}.")
+            continue
+        if not (isinstance(port, Mapping) or isinstance(value, orm.Node) or port.is_metadata or port.non_db):
+            kinds = port.valid_type if isinstance(port.valid_type, tuple) else (port.valid_type,)
+            if orm.KpointsData in kinds:
+                value = _mesh(value, prefix + key)
+            elif orm.AbstractCode in kinds:
+                value = orm.load_code(value)
+            else:
+                value = orm.to_aiida_type(float(value) if orm.Float in kinds and type(value) is int else value)
+        try:
+            builder[key] = value
+        except ValueError as error:
+            raise InputError(f"`{prefix}{key}`: {error}") from error
+
+
+def _mesh(size: Any, name: str) -> orm.KpointsData:
+    if isinstance(size, orm.KpointsData):
+        return size
+    if not isinstance(size, list | tuple) or len(size) not in (2, 3) or any(type(n) is not int for n in size):
+        raise InputError(f"`{name}` must be the points along each axis, such as [6, 6, 1], and not {size!r}")
+    points = orm.KpointsData()
+    points.set_kpoints_mesh(list(Grid((*size, 1)[:3]).size))
+    return points

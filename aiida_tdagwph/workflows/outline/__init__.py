@@ -1,0 +1,1 @@
+"""What the outlines of our work chains share."""

@@ -1,0 +1,131 @@
+"""What can be told of a remote folder from the job that made it, and cleaning up."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.common.exceptions import AiidaException
+from ase.formula import Formula
+
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.layer import Layer, standard_layer
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.structure_file import read_structure
+
+PW, PH, EPW = "pw", "ph", "epw"  # how the entry points of these jobs end
+
+
+def layer_of(structure: orm.StructureData) -> Layer:
+    """In the standard setting."""
+    if structure.is_alloy or structure.has_vacancies:
+        raise InputError("it has sites that are shared or partly empty")
+    if len({(kind.symbol, kind.mass) for kind in structure.kinds}) > len(structure.get_symbols_set()):
+        raise InputError("one of its elements has several masses")
+    symbols = tuple(structure.get_kind(site.kind_name).symbol for site in structure.sites)
+    positions = np.array([site.position for site in structure.sites])
+    return standard_layer(np.array(structure.cell), positions, symbols, tuple(structure.pbc))
+
+
+def structure_from_file(path: Path) -> orm.StructureData:
+    """The last one in a file that ASE reads. It is not stored."""
+    atoms = read_structure(path)
+    try:
+        return orm.StructureData(ase=atoms)
+    except (ValueError, AiidaException) as error:
+        raise InputError(f"{path}: holds no crystal: {error}") from error
+
+
+def formula_of(structure: orm.StructureData) -> str:
+    """With the metals first."""
+    symbols = [structure.get_kind(site.kind_name).symbols[0] for site in structure.sites]
+    return Formula.from_list(symbols).format("metal")
+
+
+def grid_of(points: orm.KpointsData) -> Grid:
+    """For a port that `validate_mesh` guards."""
+    return Grid(tuple(int(count) for count in points.get_kpoints_mesh()[0]))
+
+
+def validate_mesh(points: orm.KpointsData | None, _: Any) -> str | None:
+    """A port's validator."""
+    if points is not None and ("mesh" not in points.base.attributes.all or any(points.get_kpoints_mesh()[1])):
+        return "it must be a mesh without an offset"
+    return None
+
+
+def job_of(folder: orm.RemoteData) -> Any:
+    """The job that made a folder which has passed `folder_problem`."""
+    return folder.creator
+
+
+def job_log(job: orm.CalcJobNode) -> str:
+    """The standard output of a job of aiida-quantumespresso, if it came back."""
+    name = job.get_option("output_filename")
+    if "retrieved" not in job.outputs or name not in job.outputs.retrieved.base.repository.list_object_names():
+        return ""
+    return str(job.outputs.retrieved.base.repository.get_object_content(name, "rb").decode(errors="replace"))
+
+
+def system_of(job: orm.CalcJobNode) -> dict[str, Any]:
+    """The &SYSTEM namelist of a pw.x job."""
+    return dict(job.inputs.parameters.get_dict().get("SYSTEM", {}))
+
+
+def scf_problem(folder: orm.RemoteData) -> str | None:
+    """Why phonons and Wannier functions cannot be built on this ground state."""
+    if problem := folder_problem("scf_folder", folder, PW):
+        return problem
+    job = job_of(folder)
+    system, structure = system_of(job), job.inputs.structure
+    spin = system.get("nspin") == 2 or np.any(list((system.get("starting_magnetization") or {}).values()))
+    cell = np.array(structure.cell)
+    for holds, demand in (
+        (job.inputs.parameters["CONTROL"].get("calculation", "scf") == "scf", "be an scf run"),
+        (str(system.get("assume_isolated")).upper() == "2D", "have the 2D Coulomb cut-off"),
+        (system.get("occupations", "fixed") == "fixed" and not spin, "have fixed occupations and no magnetisation"),
+        (np.allclose([*cell[:2, 2], *cell[2, :2]], 0, atol=1e-6), "have its layer in the xy plane"),
+        (set(structure.get_kind_names()) == structure.get_symbols_set(), "name its kinds by their elements"),
+        (len(layer_of(structure).symbols) == len(structure.sites), "be of the primitive cell"),
+    ):
+        if not holds:
+            return f"job {job.pk} must {demand}"
+    return None
+
+
+def folder_problem(name: str, folder: orm.RemoteData, kind: str, scf: orm.RemoteData | None = None) -> str | None:
+    """Why this is not the folder of a finished job of that `kind`, built on `scf`."""
+    job = folder.creator
+    if not isinstance(job, orm.CalcJobNode) or not str(job.process_type).endswith(f".{kind}") or not job.is_finished_ok:
+        return f"`{name}` is not that of a finished {kind}.x job"
+    if folder.is_cleaned:
+        return f"`{name}`, of job {job.pk}, has been cleaned"
+    if scf is not None and scf.get_remote_path() not in (own.get_remote_path() for own in _ancestors(folder)):
+        return f"`{name}`, of job {job.pk}, was built on another ground state"
+    return None
+
+
+def computer_problem(codes: Iterable[orm.AbstractCode], folders: Iterable[orm.RemoteData] = ()) -> str | None:
+    """The stages link to each other's files."""
+    computers = {node.computer.label for node in (*codes, *folders) if node.computer is not None}
+    if len(computers) < 2:
+        return None
+    names = " and ".join(sorted(computers))
+    return f"Quantum ESPRESSO, BerkeleyGW and conversions must share one computer, not {names}"
+
+
+def clean_folders(process: orm.ProcessNode) -> int:
+    """Empty the folders of the jobs that this process ran itself, and count them."""
+    jobs = [own for own in process.called_descendants if isinstance(own, orm.CalcJobNode)]
+    # A job from the cache shares its folder with another run.
+    jobs = [job for job in jobs if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache]
+    for job in jobs:
+        job.base.caching.is_valid_cache = False  # or a later run would build on files that are gone
+        job.outputs.remote_folder._clean()
+    return len(jobs)
+
+
+def _ancestors(folder: orm.RemoteData) -> Iterable[orm.RemoteData]:
+    while (job := folder.creator) is not None and "parent_folder" in job.inputs:
+        yield (folder := job.inputs.parent_folder)

@@ -1,0 +1,46 @@
+"""Every solver against answers integrated independently to 1e-10."""
+
+import h5py
+import pytest
+
+from aiida_tdagwph.engine.solvers.registry import SOLVERS
+from tests.models import DATA, exact_probe, exact_tables, relative_error, run
+
+CASES = [("full", case) for case in ("weak", "weak_damped", "strong", "strong_damped")]
+CASES += [
+    ("weak-pump", "weak"),
+    ("weak-pump", "weak_damped"),
+    ("reference", "weak_damped"),
+    ("reference", "strong_damped"),
+]
+CASES += [pytest.param("reference", case, marks=pytest.mark.slow) for case in ("weak", "strong")]
+
+
+def errors(case, method, accuracy):
+    """Of every dataset of the exact answer, photoemission included where it has that."""
+    folder, probe = DATA / "exact" / case, exact_probe(case)
+    tables = exact_tables(case, solver={"method": method, "accuracy": accuracy})
+    result = run(folder, **tables, probe=probe and probe | {"clamped_reference": False})
+    names = ["time", "electrons", "holes", "polarization"]
+    names += [f"arpes/{name}" for name in ("time", "energy", "conduction", "valence") if probe]
+    with h5py.File(folder / "expected.h5") as file:
+        return {name: relative_error(result[name], file[name][()]) for name in names}
+
+
+@pytest.mark.parametrize(("method", "case"), CASES)
+def test_tight_accuracy(method, case):
+    for name, error in errors(case, method, "tight").items():
+        assert error < (3e-4 if name.startswith("arpes") else 1e-4), name
+
+
+@pytest.mark.parametrize("method", SOLVERS)
+def test_default_accuracy(method):
+    assert max(errors("weak_damped", method, "default").values()) < 0.02
+
+
+def test_default_accuracy_of_a_strong_pump():
+    assert max(errors("strong", "full", "default").values()) < 0.01
+
+
+def test_default_accuracy_of_the_weak_pump_suffices_for_its_photoemission():
+    assert max(errors("weak", "weak-pump", "default").values()) < 1e-3

@@ -1,0 +1,69 @@
+"""The numbers in these files are made up for the reader, and stand for no experiment."""
+
+import pytest
+
+from aiida_tdagwph.api import InputError, TdagwphWarning
+from aiida_tdagwph.formats.spreadsheets.measurement_file import read_measurement
+
+CLEAN = "delay (fs),K,K error,Q\n-20,0.5,0.1,0\n100,1.25,0.2,\n1500,2,0.2,3e-1\n"
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "points.csv").write_bytes(text.encode(encoding))
+    curves = read_measurement(tmp_path / "points.csv", ["K", "Q"])
+    return {
+        name: (own.times.tolist(), own.values.tolist(), None if own.errors is None else own.errors.tolist())
+        for name, own in curves.items()
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (CLEAN, "utf-8"),
+        ("K error,Q,K,delay,Q error\n0.1,0,0.5,-20,\n0.2,,1.25,100,\n0.2,0.3,2,1500,\n", "utf-8"),
+        (CLEAN.replace("\n", "\r\n"), "utf-8-sig"),
+        (CLEAN.replace(",", "\t").upper(), "utf-16"),
+        ("Échantillon 3, 100 K\n\n" + CLEAN.replace(",", ";").replace(".", ",") + ";;;\n", "cp1252"),
+        ("# Time [ps]  I_K  sigma  I_Q\n−0.02 .5 .1 0\n0.1 1.25 0.2 nan\n# a gap\n1.5 2 0.2 0.3\n", "utf-8"),
+        ('Q (a.u.),t,I(K),err_K\n,fs,,\n0,-20,"0,5","0,1"\n,100,"1,25","0,2"\n"0,3",1500,2,"0,2"\n', "utf-8"),
+    ],
+)
+def test_files_as_people_save_them_give_the_same_points(tmp_path, text, encoding):
+    assert read(tmp_path, text, encoding) == {
+        "K": ([-20, 100, 1500], [0.5, 1.25, 2], [0.1, 0.2, 0.2]),
+        "Q": ([-20, 1500], [0, 0.3], None),
+    }
+
+
+@pytest.mark.parametrize("header", ["", "time,intensity,error\n", "Delay (fs),I_K+I_Q,std\n"])
+def test_a_single_curve_is_the_sum(tmp_path, header):
+    assert read(tmp_path, f"{header}0,1,0.5\n10,2,0.5\n") == {"sum": ([0, 10], [1, 2], [0.5, 0.5])}
+
+
+def test_an_unknown_column_is_reported_and_takes_its_error_with_it(tmp_path):
+    with pytest.warns(TdagwphWarning, match="is not used"):
+        assert read(tmp_path, "time,K,I_M,error\n0,1,2,3\n") == {"K": ([0], [1], None)}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no row holds both"),
+        ("x,y\n0,1\n", 'no column is headed "time"'),
+        ("time,K\n0,1\n5,one\n", 'line 3: "one" is not a number'),
+        ("time,K\n0,1\n5,inf\n", "line 3"),
+        ("time,K\n0,1\n,2\n", "line 3 has an intensity but no delay"),
+        ("time,K,Q\n#DIV/0!,1,1\n5,2,2\n", 'line 2: "#DIV/0!" is not a number'),
+        ("time,K\n0,1\n#REF!,2\n", 'line 3: "#REF!" is not a number'),
+        ("time,K\n0,1,5\n", "line 2 has more cells than the header"),
+        ('time,K\n0,1\n"1,000",2\n', "may group thousands"),
+        ("time;K\n0;1,5\n1.000;2\n", "a comma and other numbers a point"),
+        ("time,K,error\n0,1,0\n", "line 2 needs an error above zero"),
+        ("time (min),K\n0,1\n", "the unit of"),
+        ("time,K,I_K\n0,1,1\n", 'both stand for "K"'),
+    ],
+)
+def test_an_unclear_file_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"points.csv: .*{message}"):
+        read(tmp_path, text)

@@ -28,3 +28,8 @@ class Solver(Protocol):
 
 
 SOLVERS: dict[str, Solver] = {"weak-pump": WeakPump(), "full": Full(), "reference": Reference()}
+
+
+def is_linear(name: str) -> bool:
+    """Whether the solver of this name works to leading order in the field."""
+    return isinstance(SOLVERS.get(name), WeakPump)

@@ -11,13 +11,25 @@ from aiida_tdagwph.errors import TooLargeError
 
 def memory_limit() -> float:
     """The bytes that this process may hope for."""
-    limits = [float(psutil.virtual_memory().total)]
-    with suppress(OSError, IndexError):
-        group = Path(re.findall(r"^0::/(.*)$", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])
-        for level in (group, *group.parents):
+    return min([float(psutil.virtual_memory().total), *control_group_limits()])
+
+
+def control_group_limits(root: Path = Path("/")) -> list[float]:
+    """Bytes: those of this process's control group and of each above it, in cgroup v2 or v1."""
+    try:
+        groups = re.findall(r"^\d+:([^:]*):/(.*)$", (root / "proc/self/cgroup").read_text(), re.MULTILINE)
+    except (OSError, ValueError):
+        return []
+    limits = []
+    for controllers, group in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        # A container sees its own group at the top, whatever path it is told.
+        for level in (Path(group), *Path(group).parents):
             with suppress(OSError, ValueError):
-                limits.append(float(("/sys/fs/cgroup" / level / "memory.max").read_text()))
-    return min(limits)
+                limits.append(float((root / "sys/fs/cgroup" / controllers / level / name).read_text()))
+    return limits
 
 
 def require_memory(needed: float, task: str, advice: str = "", device: float | None = None) -> None:

@@ -1,5 +1,6 @@
 """The app without AiiDAlab, served by Voilà to this machine alone."""
 
+import html
 import json
 import os
 import secrets
@@ -43,10 +44,22 @@ def serve(profile: str, port: int, browser: bool, say: Callable[[str], None]) ->
                     say(f"The app is at {(address := f'http://{HOST}:{port}/?token={token}')}")
                     say("Ctrl-C closes it. Runs go on in AiiDA's daemon until `verdi daemon stop`.")
                     if browser:
-                        webbrowser.open(address)
+                        open_browser(address, Path(folder))
                 return server.wait()
             server.terminate()
     return 0
+
+
+def open_browser(address: str, folder: Path) -> None:
+    """By way of a page that only this user can read, since every user can read a browser's command line."""
+    page, target = folder / "open.html", html.escape(address)
+    page.touch(mode=0o600)
+    page.write_text(
+        f'<!DOCTYPE html><meta charset="utf-8"><meta http-equiv="refresh" content="0;url={target}">'
+        f'<title>Opening the app</title><a href="{target}">Open the app</a>',
+        encoding="utf-8",
+    )
+    webbrowser.open(page.as_uri())
 
 
 def _write_files(folder: Path, profile: str, settings: dict[str, Any]) -> str:

@@ -17,24 +17,40 @@ DEPTH = 5  # processes that a task can have alive: a Material, its stage, a rela
 
 
 def started_at() -> float | None:
-    """Since when the daemon and its broker have been up, if they are. A killed one leaves its PID behind."""
-    manager = get_manager()
-    if (broker := manager.get_broker()) is None:
+    """Since when the daemon and its broker have been up, if they are."""
+    if (broker := get_manager().get_broker()) is None or (supervisor := _supervisor()) is None:
         return None
     try:
-        # The daemon's client would tell too, but takes a second to import.
-        pids = [_supervisor()]
-        if isinstance(broker, ZeromqBroker):
-            pids.append(broker._get_service_pid() or -1)  # its public probe logs a warning while the broker starts
-        processes = [psutil.Process(pid) for pid in pids]
-        alive = "circus" in " ".join(processes[0].cmdline()) and processes[-1].status() != psutil.STATUS_ZOMBIE
-        return max(process.create_time() for process in processes) if alive else None
+        if not isinstance(broker, ZeromqBroker):
+            return supervisor.create_time()
+        if not broker.check_service_reachable():
+            return None
+        file = _broker_file("pid_file")  # the probe would tell too, but logs a warning while the broker starts
+        pid = file.read_text().split()[-1] if file else str(broker.probe_service_status().get("pid"))
+        return max(supervisor.create_time(), psutil.Process(int(pid)).create_time())
+    except (OSError, ValueError, IndexError, psutil.Error):
+        return None
+
+
+def _supervisor() -> psutil.Process | None:
+    """A killed one leaves its PID behind. The daemon's client would not notice, and takes a second to import."""
+    try:
+        file = Path(get_config().filepaths(get_manager().load_profile())["circus"]["pid"])
+        process = psutil.Process(int(file.read_text()))
+        return process if "circus" in " ".join(process.cmdline()) else None
     except (OSError, ValueError, psutil.Error):
         return None
 
 
-def _supervisor() -> int:
-    return int(Path(get_config().filepaths(get_manager().load_profile())["circus"]["pid"]).read_text())
+def _broker_file(name: str) -> Path | None:
+    """One of the ZeroMQ broker's state files. AiiDA does not promise their layout, so callers can do without."""
+    try:
+        from aiida.brokers.zeromq.service import ZeromqBrokerService
+
+        folder = get_config().filepaths(get_manager().load_profile())["broker_service"]["dir"]
+        return Path(getattr(ZeromqBrokerService.FilepathLayout(folder), name))
+    except (ImportError, AttributeError, KeyError, TypeError):
+        return None
 
 
 def start_daemon() -> bool:
@@ -42,13 +58,12 @@ def start_daemon() -> bool:
     manager = get_manager()
     if (broker := manager.get_broker()) is None:
         raise InputError("the daemon needs a broker, and this profile has none; see `verdi profile configure-broker`")
-    client = manager.get_daemon_client()
-    client._clean_potentially_stale_pid_file()
-    if stopped := not client.is_daemon_running:
-        if isinstance(broker, ZeromqBroker) and not broker.check_service_reachable():
-            broker._service_sockets_file.unlink(missing_ok=True)  # a killed broker's, which the worker may read first
+    if stopped := _supervisor() is None:
+        is_down = isinstance(broker, ZeromqBroker) and not broker.check_service_reachable()
+        if is_down and (sockets := _broker_file("sockets_file")):
+            sockets.unlink(missing_ok=True)  # a killed broker's, which the worker may read first
         try:
-            client.start_daemon(timeout=PATIENCE)
+            manager.get_daemon_client().start_daemon(timeout=PATIENCE)  # it removes a stale PID file
         except AiidaException as error:
             raise InputError(f"the daemon cannot be started: {error}") from error
     deadline = time.monotonic() + PATIENCE
@@ -63,14 +78,14 @@ def start_daemon() -> bool:
 
 def restart_deaf_workers(after: float = DEAF_AFTER) -> bool:
     """A worker that has the sockets of an earlier ZeroMQ broker takes no task, and never says so."""
-    broker = get_manager().get_broker()
-    if not isinstance(broker, ZeromqBroker) or not broker._service_status_file.exists():
+    broker, supervisor, status = get_manager().get_broker(), _supervisor(), _broker_file("status_file")
+    if not isinstance(broker, ZeromqBroker) or supervisor is None or (status and not status.exists()):
         return False
     if broker.probe_service_status().get("task_subscribers") != 0:
         return False
     try:
-        workers = [own for own in psutil.Process(_supervisor()).children() if "worker" in own.cmdline()]
-        deaf = [own for own in workers if time.time() - own.create_time() > after]
+        workers = [child for child in supervisor.children() if "worker" in child.cmdline()]
+        deaf = [worker for worker in workers if time.time() - worker.create_time() > after]
         for worker in deaf:
             worker.kill()  # it would wait for its broker before it ends; the supervisor starts another
     except (OSError, ValueError, psutil.Error):
@@ -83,8 +98,11 @@ def reconnect() -> None:
     manager = get_manager()
     try:
         asyncio.get_running_loop()
-        manager._runner = None  # closing it would stop the loop, which is a notebook's
     except RuntimeError:
+        manager.reset_runner()
+    else:
+        # Closing the runner would stop the loop, which is a notebook's.
+        manager.get_runner().close = lambda: None  # type: ignore[method-assign]
         manager.reset_runner()
     manager.reset_broker()
 

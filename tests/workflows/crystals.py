@@ -10,7 +10,7 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase import Atoms
 
 from aiida_tdagwph.formats.stored.material_file import read_material
-from aiida_tdagwph.workflows.local import local_codes, local_options
+from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import DATA
 
@@ -69,3 +69,10 @@ def finished(node, seconds=400):
 def material_of(node):
     with node.outputs.material.as_path() as path:
         return read_material(path)
+
+
+def brief_dynamics():
+    """The inputs of a job of the engine that takes a moment."""
+    tables = {"time": {"stop_fs": 0}, "phonons": {"enabled": False}}
+    system = orm.SinglefileData(DATA / "exact" / "weak" / "system.h5")
+    return {"code": local_code(), "system": system, "parameters": orm.Dict(tables)}

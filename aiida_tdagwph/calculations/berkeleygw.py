@@ -6,8 +6,8 @@ import numpy as np
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
+from aiida_tdagwph.calculations.job import ProgramJob
 from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, WAVES
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.errors import InputError
@@ -33,7 +33,7 @@ def quasiparticles_of(node: orm.ArrayData) -> Quasiparticles:
     return Quasiparticles(node.get_array("kpoints"), range(first - 1, last), *arrays)
 
 
-class BerkeleyGwCalculation(CalcJob):
+class BerkeleyGwCalculation(ProgramJob):
     """What the four have in common."""
 
     PROGRAM: ClassVar[str]

@@ -5,11 +5,11 @@ from typing import Any
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
+from aiida_tdagwph.calculations.job import EngineJob
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
@@ -44,13 +44,11 @@ def validate_import_parameters(node: orm.Dict | None, _: Any) -> str | None:
     )
 
 
-class _Conversion(CalcJob):
+class _Conversion(EngineJob):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        options = spec.inputs["metadata"]["options"]
-        options["parser_name"].default = "tdagwph.conversion"
-        options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.conversion"
         for status, label, message in (
             (310, "ERROR_INVALID_INPUT", "{reason}"),
             (311, "ERROR_UNSTABLE_PHONONS", "{reason}"),

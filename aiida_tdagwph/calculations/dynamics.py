@@ -7,10 +7,10 @@ import tomli_w
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.calculations.remote import rank_counts
+from aiida_tdagwph.calculations.job import EngineJob
+from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings
@@ -65,15 +65,13 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
     return None
 
 
-class ResultCalculation(CalcJob):
+class ResultCalculation(EngineJob):
     """A job of `tdagwph` that leaves a Result file."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        options = spec.inputs["metadata"]["options"]
-        options["parser_name"].default = "tdagwph.dynamics"
-        options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.dynamics"
 
         spec.output("summary", valid_type=orm.Dict, help="Headline numbers, settings, origin and warnings.")
         spec.output("populations", valid_type=orm.ArrayData, help="Electrons per cell, in all and in each valley.")

@@ -6,9 +6,10 @@ from typing import Any
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
-from aiida_tdagwph.calculations.remote import links_to, rank_counts
+from aiida_tdagwph.calculations.job import ProgramJob
+from aiida_tdagwph.calculations.remote import links_to
+from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.epw.input_file import format_epw_input
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
@@ -34,7 +35,7 @@ def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
     return next((f"{key} is set by the plugin" for key in _fixed(True, True) if key in values), None)
 
 
-class EpwCalculation(CalcJob):
+class EpwCalculation(ProgramJob):
     """Without `dvscf_folder` it makes the Wannier functions, and stops."""
 
     @classmethod

@@ -5,8 +5,8 @@ from typing import Any
 from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
-from aiida.engine import CalcJob
 
+from aiida_tdagwph.calculations.job import ProgramJob
 from aiida_tdagwph.calculations.remote import links_to
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
@@ -34,7 +34,7 @@ def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
     return None
 
 
-class Pw2bgwCalculation(CalcJob):
+class Pw2bgwCalculation(ProgramJob):
     """The wavefunctions of pw.x in BerkeleyGW's format, with their phases kept."""
 
     @classmethod

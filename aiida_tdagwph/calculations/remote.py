@@ -1,15 +1,6 @@
-"""What a job needs to know of its place on the remote computer."""
+"""Links from a job's folder to the files of earlier jobs."""
 
 from aiida import orm
-
-
-def rank_counts(node: orm.CalcJobNode) -> tuple[int, int]:
-    """In all, and on each machine."""
-    assert node.computer is not None
-    scheduler, resources = node.computer.get_scheduler(), dict(node.get_option("resources") or {})
-    scheduler.preprocess_resources(resources, node.computer.get_default_mpiprocs_per_machine())
-    ranks = scheduler.create_job_resource(**resources).get_tot_num_mpiprocs()
-    return ranks, ranks // resources.get("num_machines", 1)
 
 
 def link_to(folder: orm.RemoteData, name: str, inner: str = "") -> tuple[str, str, str]:

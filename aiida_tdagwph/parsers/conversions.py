@@ -12,6 +12,7 @@ from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, MismatchError, SumRuleError, TooLargeError, UnstableError, VersionError
 from aiida_tdagwph.parsers.logs import LogParser
+from aiida_tdagwph.versions import engine_cache_version
 
 _REPORTED = {
     InputError.label: "ERROR_INVALID_INPUT",
@@ -25,6 +26,8 @@ _REPORTED = {
 
 class ConversionParser(LogParser):
     """The commands print nothing until their files are written."""
+
+    CACHE_VERSION = engine_cache_version()
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         log = self.text(LOG_FILE)

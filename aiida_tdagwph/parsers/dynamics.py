@@ -22,6 +22,7 @@ from aiida_tdagwph.formats.stored.result_file import read_result
 from aiida_tdagwph.nodes import RESULT_FILE
 from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_nodes
 from aiida_tdagwph.parsers.logs import LogParser
+from aiida_tdagwph.versions import engine_cache_version
 
 _REPORTED = {
     InputError.label: "ERROR_INVALID_INPUT",
@@ -38,6 +39,8 @@ _REPORTED = {
 
 class DynamicsParser(LogParser):
     """Attaches the arrays and the summary, or says why there are none."""
+
+    CACHE_VERSION = engine_cache_version()
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         if RESULT_FILE not in self.retrieved.base.repository.list_object_names():

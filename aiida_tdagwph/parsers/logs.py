@@ -3,9 +3,13 @@
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
+from aiida_tdagwph.versions import PROGRAM_CACHE_VERSION
+
 
 class LogParser(Parser):
     """A parser that can say why a job failed."""
+
+    CACHE_VERSION = PROGRAM_CACHE_VERSION
 
     def text(self, name: str) -> str:
         """A retrieved file, or nothing if it is missing."""

@@ -5,11 +5,11 @@ from typing import Any
 
 from aiida import orm
 from aiida.common import AttributeDict
-from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
+from aiida.engine import ProcessHandlerReport, process_handler, while_
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.nodes import load_result
-from aiida_tdagwph.workflows.outline.once import SubmitsOnce
+from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 
 __all__ = ["DynamicsBaseWorkChain", "load_result"]
 
@@ -27,7 +27,7 @@ _FINAL = {
 STALLS = 2  # jobs in a row that may end without a sign of progress
 
 
-class DynamicsBaseWorkChain(SubmitsOnce, BaseRestartWorkChain):
+class DynamicsBaseWorkChain(RestartChain):
     """Runs `DynamicsCalculation`, and goes on from its checkpoint if it runs out of time or is lost."""
 
     _process_class = DynamicsCalculation

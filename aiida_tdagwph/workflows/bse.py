@@ -21,7 +21,7 @@ from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.gw import grid_keys
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
-from aiida_tdagwph.workflows.outline.stage import optional, within
+from aiida_tdagwph.workflows.outline.stage import optional, uncached, within
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
 from aiida_tdagwph.workflows.restarts import AbsorptionBaseWorkChain, KernelBaseWorkChain, Pw2bgwBaseWorkChain
@@ -145,7 +145,8 @@ class BseWorkChain(JobSequence):
     def _absorption(self, q: int) -> Job:
         inputs, fixed = self._at(q, AbsorptionCalculation, "absorption")
         table = folders.job_of(self._lineage.gw.inputs.sigma_folder).outputs.quasiparticles
-        unfolded_table = unfold_quasiparticles(table, self._waves.outputs.output_band, self.inputs.material)
+        bands = self._waves.outputs.output_band
+        unfolded_table = unfold_quasiparticles(table, bands, self.inputs.material, metadata=uncached())
         inputs.update(kernel_folder=self.folder(f"kernel_{q}"), quasiparticles=unfolded_table)
         for grid in "coarse", "fine":
             fixed |= zip((f"number_cond_bands_{grid}", f"number_val_bands_{grid}"), self.ctx.counts, strict=True)

@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.upf import pseudo_problem
 from aiida_tdagwph.profile.pseudos import pseudo_header
-from aiida_tdagwph.workflows.outline.stage import Stage, optional
+from aiida_tdagwph.workflows.outline.stage import Stage, optional, uncached
 from aiida_tdagwph.workflows.provenance.folders import layer_of
 
 MAGNETIC = 0.05  # Bohr magnetons per cell, summed without their sign
@@ -93,7 +93,7 @@ class GroundStateWorkChain(Stage):
         system = self.inputs.scf.pw.parameters.get("SYSTEM", {})
         if problem := input_problem(structure, self.inputs.pseudos, system):
             return self.fail(*problem)
-        self.ctx.structure = standardize_structure(structure)
+        self.ctx.structure = standardize_structure(structure, metadata=uncached())
         return None
 
     def _pseudos(self) -> dict[str, UpfData]:

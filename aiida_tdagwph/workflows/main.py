@@ -24,6 +24,7 @@ from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
+from aiida_tdagwph.workflows.outline.cleaning import clean_folders
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
 from aiida_tdagwph.workflows.provenance import folders
 
@@ -224,5 +225,5 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
             return failure
         self.out_many(self.exposed_outputs(self.ctx.dynamics, DynamicsBaseWorkChain))
         if self.inputs.get("clean_workdir"):
-            self.report(f"cleaned {folders.clean_folders(self.node)} remote folders")
+            clean_folders(self)
         return None

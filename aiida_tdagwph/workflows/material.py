@@ -16,6 +16,7 @@ from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.coupling import CouplingWorkChain, wannier_problem
 from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
+from aiida_tdagwph.workflows.outline.cleaning import clean_folders
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
 from aiida_tdagwph.workflows.phonons import PhononWorkChain, phonon_problem
 from aiida_tdagwph.workflows.provenance import folders
@@ -192,4 +193,4 @@ class MaterialWorkChain(ProtocolMixin, Stage):
 
     def clean(self) -> None:
         if self.inputs.get("clean_workdir") and "material" in self.outputs:
-            self.report(f"cleaned {folders.clean_folders(self.node)} remote folders")
+            clean_folders(self)

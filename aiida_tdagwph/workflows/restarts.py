@@ -4,7 +4,7 @@ from typing import Any
 
 from aiida import orm
 from aiida.common import AttributeDict
-from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler, while_
+from aiida.engine import ProcessHandlerReport, process_handler, while_
 from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
 
 from aiida_tdagwph.calculations import berkeleygw
@@ -12,7 +12,7 @@ from aiida_tdagwph.calculations.epw import EpwCalculation
 from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
 from aiida_tdagwph.formats.espresso.logs import fatal_error
-from aiida_tdagwph.workflows.outline.once import SubmitsOnce
+from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 from aiida_tdagwph.workflows.provenance.folders import job_log
 
 _PH, _EPW = PhPointCalculation.exit_codes, EpwCalculation.exit_codes
@@ -20,7 +20,7 @@ WEAKEST_MIXING = 0.05
 MOST_ITERATIONS = 100  # that ph.x 6.7 allows
 
 
-class PhPointWorkChain(SubmitsOnce, PhBaseWorkChain):
+class PhPointWorkChain(RestartChain, PhBaseWorkChain):
     """aiida-quantumespresso's, for one q. A job only ever goes on from one that stopped in good order."""
 
     _process_class = PhPointCalculation
@@ -64,7 +64,7 @@ class PhPointWorkChain(SubmitsOnce, PhBaseWorkChain):
         return ProcessHandlerReport(True)
 
 
-class _Repeating(SubmitsOnce, BaseRestartWorkChain):
+class _Repeating(RestartChain):
     """For a program that cannot go on from the middle, so that each job begins anew. All have epw.x's exit codes."""
 
     _namespace = "job"

@@ -18,7 +18,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable, resolve_projections
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
-from aiida_tdagwph.workflows.outline.stage import Stage
+from aiida_tdagwph.workflows.outline.stage import Stage, uncached
 from aiida_tdagwph.workflows.provenance.folders import grid_of, job_of, layer_of, scf_problem, system_of, validate_mesh
 from aiida_tdagwph.workflows.restarts import EpwBaseWorkChain
 
@@ -158,7 +158,7 @@ class WannierWorkChain(Stage):
             return failure
         facts = {"grid": grid_of(self.inputs.kpoints).size, "filled_bands": self.ctx.filled}
         self.ctx.choice = orm.Dict(self.ctx.table | facts).store()
-        points = find_valleys(*self._functions())
+        points = find_valleys(*self._functions(), metadata=uncached())
         self._run_bands("valleys", points, self.ctx.nscf.outputs.output_band.get_bands().shape[1])
         return None
 
@@ -172,7 +172,7 @@ class WannierWorkChain(Stage):
         bands = [self.ctx[label].outputs.output_band for label in ("nscf", "valleys")]
         if problem := gap_problem(np.concatenate([own.get_bands() for own in bands]), self.ctx.filled):
             return self.fail("ERROR_METAL", problem)
-        self.out("band_check", check := compare_bands(*self._functions(), *bands))
+        self.out("band_check", check := compare_bands(*self._functions(), *bands, metadata=uncached()))
         if abs(check["error_ev"]) > self.inputs.tolerance_ev.value:
             return self.fail(
                 "ERROR_WANNIER_BANDS",

@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 from aiida import orm
 from aiida.engine import ProcessBuilder
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
 
+from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import grid_by_distance
 from aiida_tdagwph.errors import InputError
@@ -149,16 +149,15 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
     if name not in codes:
         raise InputError(f'`codes` has no "{name}"')
     code: Any = codes[name] if isinstance(codes[name], orm.AbstractCode) else orm.load_code(codes[name])
-    own = merged({"max_wallclock_seconds": WALL_TIME, "withmpi": code.with_mpi is not False}, options)
-    serial = name == "tdagwph" or code.with_mpi is False
-    if serial:
-        own = {key: value for key, value in own.items() if key not in ("resources", "withmpi")}
+    chosen = merged({"max_wallclock_seconds": WALL_TIME, "withmpi": code.with_mpi is not False}, options)
+    resources = chosen.get("resources", {})
+    if serial := name == "tdagwph" or code.with_mpi is False:
+        resources = ONE_RANK | {key: value for key, value in resources.items() if key == "parallel_env"}
+        chosen.pop("withmpi")
     if code.with_mpi is False:
-        own["withmpi"] = False
-    own = ProtocolMixin.set_default_resources(own, code.computer.scheduler_type)
-    if serial and "num_machines" in own.get("resources", {}):
-        own["resources"]["num_mpiprocs_per_machine"] = 1
-    inputs: dict[str, Any] = {"code": code, "metadata": {"options": own}}
+        chosen["withmpi"] = False
+    chosen["resources"] = fitted_resources(resources, code.computer)
+    inputs: dict[str, Any] = {"code": code, "metadata": {"options": chosen}}
     if pools > 1 and name == "pw" and not serial:
         inputs["parallelization"] = {"npool": pools}
     if pools > 1 and name == "ph" and not serial:
@@ -168,11 +167,7 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
 
 def with_one_process(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:
     """Unless the options ask for more. A computer's default is often a whole node."""
-    options = ProtocolMixin.set_default_resources(options, computer.scheduler_type)
-    resources = options.get("resources", {})
-    if "num_machines" in resources and "tot_num_mpiprocs" not in resources:
-        options["resources"] = {"num_mpiprocs_per_machine": 1} | resources
-    return options
+    return options | {"resources": fitted_resources(options.get("resources", {}), computer, per_node=1)}
 
 
 def filled_builder(process: Any, inputs: Mapping[str, Any]) -> ProcessBuilder:

@@ -43,6 +43,11 @@ def optional() -> dict[str, bool]:
     return {"required": False, "populate_defaults": False}
 
 
+def uncached() -> dict[str, bool]:
+    """The metadata of a calcfunction. Its hash has its own source, but not that of the code that it calls."""
+    return {"disable_cache": True}
+
+
 def within(lowest: float, highest: float) -> Callable[[Any, Any], str | None]:
     """The validator of a port that takes a number."""
     message = f"it must be from {lowest:g} to {highest:g}"

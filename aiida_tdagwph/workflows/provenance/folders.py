@@ -1,4 +1,4 @@
-"""What can be told of a remote folder from the job that made it, and cleaning up."""
+"""What can be told of a remote folder from the job that made it."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -113,17 +113,6 @@ def computer_problem(codes: Iterable[orm.AbstractCode], folders: Iterable[orm.Re
         return None
     names = " and ".join(sorted(computers))
     return f"Quantum ESPRESSO, BerkeleyGW and conversions must share one computer, not {names}"
-
-
-def clean_folders(process: orm.ProcessNode) -> int:
-    """Empty the folders of the jobs that this process ran itself, and count them."""
-    jobs = [own for own in process.called_descendants if isinstance(own, orm.CalcJobNode)]
-    # A job from the cache shares its folder with another run.
-    jobs = [job for job in jobs if "remote_folder" in job.outputs and not job.base.caching.is_created_from_cache]
-    for job in jobs:
-        job.base.caching.is_valid_cache = False  # or a later run would build on files that are gone
-        job.outputs.remote_folder._clean()
-    return len(jobs)
 
 
 def _ancestors(folder: orm.RemoteData) -> Iterable[orm.RemoteData]:

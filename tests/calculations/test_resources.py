@@ -1,0 +1,82 @@
+"""The scripts that AiiDA's own scheduler plugins write for our jobs. Nothing is submitted."""
+
+from pathlib import Path
+
+import pytest
+from aiida import orm
+from aiida.engine import run_get_node
+
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.calculations.resources import fitted_resources, rank_counts
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.workflows.builders.protocols import job_inputs, with_one_process
+from tests.workflows.crystals import brief_dynamics
+
+# What each writes for one rank, and for two nodes with four ranks each.
+HEADERS = {
+    "slurm": ("--ntasks-per-node=1\n", "--nodes=2\n#SBATCH --ntasks-per-node=4\n"),
+    "pbspro": ("select=1:mpiprocs=1", "select=2:mpiprocs=4"),
+    "torque": ("nodes=1:ppn=1", "nodes=2:ppn=4"),
+    "lsf": ("#BSUB -n 1\n", "#BSUB -n 8\n"),
+    "sge": ("#$ -pe mpi 1\n", "#$ -pe mpi 8\n"),
+}
+
+
+@pytest.fixture
+def code_on(aiida_computer, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def make(scheduler, cores=16):
+        computer = aiida_computer(scheduler_type=f"core.{scheduler}", default_mpiprocs_per_machine=cores)
+        computer.configure()
+        return orm.InstalledCode(computer=computer, filepath_executable="/opt/program").store()
+
+    return make
+
+
+def dry_run(code, **options):
+    inputs = brief_dynamics() | {"code": code, "metadata": {"dry_run": True, "options": options}}
+    node = run_get_node(DynamicsCalculation, **inputs).node
+    return node, Path(node.dry_run_info["folder"], node.dry_run_info["script_filename"]).read_text()
+
+
+@pytest.mark.parametrize("scheduler", HEADERS)
+def test_the_default_and_a_request_for_nodes_suit_every_scheduler(code_on, scheduler):
+    code = code_on(scheduler)
+    script = dry_run(code)[1]
+    assert HEADERS[scheduler][0] in script
+    assert "mpirun" not in script
+    script = dry_run(code, resources={"num_machines": 2, "num_mpiprocs_per_machine": 4})[1]
+    assert HEADERS[scheduler][1] in script
+    assert "'mpirun' '-np' '8'" in script
+
+
+@pytest.mark.parametrize("scheduler", ["direct", *HEADERS])
+def test_protocols_give_espresso_a_node_and_the_engine_one_rank(code_on, scheduler):
+    def ranks(options):
+        node = orm.CalcJobNode(computer=code.computer)
+        node.set_option("resources", options["resources"])
+        return rank_counts(node)[0]
+
+    code, many = code_on(scheduler), {"resources": {"tot_num_mpiprocs": 8}}
+    for name, options, expected in ("pw", {}, 16), ("pw", many, 8), ("tdagwph", {}, 1), ("tdagwph", many, 1):
+        assert ranks(job_inputs({name: code}, name, options)["metadata"]["options"]) == expected
+    assert [ranks(with_one_process(options, code.computer)) for options in ({}, many)] == [1, 8]
+
+
+def test_a_sites_parallel_environment_reaches_the_serial_jobs_too(code_on):
+    options = {"resources": {"parallel_env": "orte", "tot_num_mpiprocs": 32}}
+    given = job_inputs({"tdagwph": code_on("sge")}, "tdagwph", options)["metadata"]["options"]
+    assert given["resources"] == {"parallel_env": "orte", "tot_num_mpiprocs": 1}
+
+
+def test_nodes_of_unknown_size_are_refused_where_only_ranks_count(code_on):
+    with pytest.raises(InputError, match="counts ranks; give tot_num_mpiprocs"):
+        fitted_resources({"num_machines": 2}, code_on("lsf", cores=None).computer)
+
+
+def test_a_nodes_memory_is_shared_among_its_own_ranks(code_on):
+    resources = {"tot_num_mpiprocs": 8, "num_mpiprocs_per_machine": 2}
+    node, script = dry_run(code_on("slurm"), resources=resources, max_memory_kb=4_000_000)
+    assert rank_counts(node) == (8, 2)
+    assert "'--memory-gb' '2.048'" in script

@@ -8,29 +8,27 @@ from pathlib import Path
 from typing import Any
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.analysis.assembly import Context, assemble_quantities, assemble_summary, clamped_quantities
+from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
-from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.devices import choose_backend
-from aiida_tdagwph.engine.runtime.dispatch import Dispatch
 from aiida_tdagwph.engine.runtime.ranks import World
-from aiida_tdagwph.engine.solvers.registry import SOLVERS
+from aiida_tdagwph.engine.solvers.dispatch import Dispatch
 from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, warn
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.result_file import Quantity, Result
 from aiida_tdagwph.memory import memory_limit
-from aiida_tdagwph.preparation.coarse import coarse_problem
-from aiida_tdagwph.preparation.plan import Forecast, Resources, clamped_numerics, numerics_of
-from aiida_tdagwph.preparation.problem import input_digest, pose_problem
+from aiida_tdagwph.preparation.plan import Allocation, Forecast
+from aiida_tdagwph.preparation.posed import PosedRun, pose_run, pose_stand_in
+from aiida_tdagwph.preparation.problem import input_digest
 from aiida_tdagwph.settings.schema import Settings
 
 
 @dataclass(frozen=True)
-class Job:
+class Execution:
     """Where and how a run is carried out. None of it changes the result beyond rounding."""
 
     supervision: Supervision = field(default_factory=Supervision)
@@ -57,34 +55,34 @@ def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) 
     return result
 
 
-def run_settings(settings: Settings, folder: Path, job: Job | None = None) -> Result | None:
+def run_settings(settings: Settings, folder: Path, job: Execution | None = None) -> Result | None:
     """Run checked settings, whose paths start from `folder`. Warnings go into the Result, which only rank 0 gets."""
-    begun, job, solver = time.perf_counter(), job or Job(), SOLVERS[settings.solver.method]
+    begun, job = time.perf_counter(), job or Execution()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TdagwphWarning)
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
-        backend, digest = replace(backend, double=settings.double), input_digest(settings, folder)
+        digest = input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
-        problem, context, teams = _prepare(settings, folder, job, backend)
-        main = Dispatch(
-            problem, supervision, job.world, teams, (0.0, 0.95 if settings.wants_clamped_reference else 1.0)
-        )
-        dynamics = main.solve(solver, numerics_of(settings), backend)
+        run, teams = _prepare(settings, folder, job, backend)
+        problem, solver, clamped = run.problem, run.solver, run.clamped()
+        main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
+        dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
         elsewhere = job.world.send_to_root([str(warning.message) for warning in caught])
         if job.world.rank > 0:
             return None
         solver.check(problem, dynamics)
-        quantities = assemble_quantities(problem, dynamics, context, settings)
-        if settings.wants_clamped_reference:
-            quantities |= _clamped_reference(settings, main, context, supervision, backend)
-    summary = assemble_summary(problem, context)
-    summary.update(solver=settings.solver.method, device=backend.name, ranks=teams, engine_version=__version__)
+        quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
+        quantities |= solver.datasets(problem, dynamics)
+        if clamped is not None:
+            quantities |= _clamped_reference(clamped, main, supervision, backend)
+    summary = assemble_summary(problem, run.context)
+    summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
     notes = list(dict.fromkeys([*(str(warning.message) for warning in caught), *elsewhere]))
     return with_statistics(Result(quantities, summary, settings.in_effect(), problem.system.origin, notes))
 
 
-def extend_run(settings: Settings, folder: Path, earlier: Result, job: Job | None = None) -> Result | None:
+def extend_run(settings: Settings, folder: Path, earlier: Result, job: Execution | None = None) -> Result | None:
     """Run those trajectories of the settings that an `earlier` result lacks, and join the two."""
     missing = missing_trajectories(settings, input_digest(settings, folder), earlier)
     phonons = settings.phonons.model_copy(update={"first_trajectory": missing.start, "trajectories": len(missing)})
@@ -92,7 +90,7 @@ def extend_run(settings: Settings, folder: Path, earlier: Result, job: Job | Non
     return added and merge_results([earlier, added])
 
 
-def _checkpoints(settings: Settings, digest: str, job: Job) -> CheckpointFolder | None:
+def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointFolder | None:
     if len(set(job.world.collect((settings.model_dump_json(), digest)))) > 1:
         raise InputError("the ranks of one MPI job were given different runs; start each run as a job of its own")
     if job.checkpoint is None:
@@ -103,33 +101,32 @@ def _checkpoints(settings: Settings, digest: str, job: Job) -> CheckpointFolder 
     return checkpoints
 
 
-def _prepare(settings: Settings, folder: Path, job: Job, backend: Backend) -> tuple[Problem, Context, list[int]]:
-    """The problem, and the size of each team of ranks. A fine grid that cannot fit is refused before it is posed."""
+def _prepare(settings: Settings, folder: Path, job: Execution, backend: Backend) -> tuple[PosedRun, list[int]]:
+    """The run, and the size of each team of ranks. A fine grid that cannot fit is refused before it is posed."""
     world = job.world
     hosts, devices = zip(
-        *world.collect((job.memory or memory_limit() / world.local_size, backend.own_memory)), strict=True
+        *world.collect((job.memory or memory_limit() / world.local_size, backend.device_memory)), strict=True
     )
-    resources = Resources(world.size, min(hosts), min(filter(None, devices), default=None))
-    if (coarse := coarse_problem(settings, folder)) is not None:
-        teams = Forecast(settings, coarse, folder).teams(resources)
-        return *pose_problem(settings, folder), teams
-    problem, context = pose_problem(settings, folder)
-    return problem, context, Forecast(settings, problem, folder).teams(resources)
+    allocation = Allocation(world.size, min(hosts), min(filter(None, devices), default=None))
+    if (stand_in := pose_stand_in(settings, folder)) is not None:
+        teams = Forecast(stand_in).teams(allocation)
+        return pose_run(settings, folder), teams
+    run = pose_run(settings, folder)
+    return run, Forecast(run).teams(allocation)
 
 
 def _clamped_reference(
-    settings: Settings, main: Dispatch, context: Context, supervision: Supervision, backend: Backend
+    run: PosedRun, main: Dispatch, supervision: Supervision, backend: Backend
 ) -> dict[str, Quantity]:
     """The photoemission without phonons, which rank 0 works out alone."""
-    solver, progress = SOLVERS[settings.solver.method], supervision.progress
-    at_rest = replace(main.problem, amplitudes=None, absorption=None)
+    progress = supervision.progress
     checkpoints = supervision.checkpoints and replace(supervision.checkpoints, part="clamped")
     supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
     try:
-        dispatch = Dispatch(at_rest, supervision, World(), [1], (main.stretch[1], 1.0))
-        dynamics = dispatch.solve(solver, clamped_numerics(settings), replace(backend, double=True))
+        dispatch = Dispatch(run.problem, supervision, World(), [1], (main.stretch[1], 1.0))
+        dynamics = dispatch.solve(run.solver, run.numerics, replace(backend, double=run.double))
     except StoppedError:
         main.control.save_finished()
         raise
-    solver.check(at_rest, dynamics)
-    return clamped_quantities(at_rest, dynamics, context)
+    run.solver.check(run.problem, dynamics)
+    return clamped_quantities(run.problem, dynamics, run.context)

@@ -9,11 +9,9 @@ from measure import TOLERANCE, shares, wse2
 from aiida_tdagwph.api import NumericalError, Result
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Supervision
-from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.preparation.plan import numerics_of
-from aiida_tdagwph.preparation.problem import pose_problem
+from aiida_tdagwph.preparation.posed import pose_run
 
 STEPS = 4 / np.array([16, 20, 24, 28, 32, 36, 40, 48, 64])  # fs; each divides the interval between outputs
 
@@ -21,7 +19,8 @@ STEPS = 4 / np.array([16, 20, 24, 28, 32, 36, 40, 48, 64])  # fs; each divides t
 def first_miss(converged: Result, step: float, double: bool = True) -> float | None:
     """fs: when a valley's share first misses the converged one, if it ever does. The run ends there."""
     settings = parse_settings(wse2(converged.summary["grid"][0], method="reference", time_step_fs=step))
-    problem, context = pose_problem(settings, Path())
+    run = pose_run(settings, Path())
+    problem, context = run.problem, run.context
     wanted, first = shares(converged)[:, 0], int(np.searchsorted(problem.times, problem.pump.stop))
     checked = [first]
 
@@ -37,7 +36,7 @@ def first_miss(converged: Result, step: float, double: bool = True) -> float | N
 
     control = Control(problem, Supervision(reason_to_stop=missed))
     try:
-        SOLVERS["reference"].solve(problem, numerics_of(settings), Backend(double=double), control)
+        run.solver.solve(problem, run.numerics, Backend(double=double), control)
     except (StoppedError, NumericalError):
         return float(problem.times[checked[0]])
     return None
@@ -57,8 +56,9 @@ def seconds_for_a_picosecond(grid: int, step: float, double: bool = True) -> tup
     """The set-up plus the steps of 9 fs, scaled to those from the pump's start to 1 ps, and the seconds of a step."""
     settings, moments = parse_settings(wse2(grid, -16, method="reference", time_step_fs=step)), []
     begun = time.perf_counter()
-    problem, _ = pose_problem(settings, Path())
+    run = pose_run(settings, Path())
+    problem = run.problem
     control = Control(problem, Supervision(lambda *_: moments.append(time.perf_counter())))
-    SOLVERS["reference"].solve(problem, numerics_of(settings), Backend(double=double), control)
+    run.solver.solve(problem, run.numerics, Backend(double=double), control)
     each = (moments[-1] - moments[0]) / (len(moments) - 1)
     return moments[0] - begun + each * (1000 - problem.pump.start) / step, each

@@ -19,7 +19,7 @@ FIRST_BAND, CONDUCTION = 25, 27  # as pw.x numbers them
 def main() -> None:
     table, grid = np.loadtxt(TABLE, delimiter=",", skiprows=1), Grid((6, 6, 1))
     table = table[np.isclose(table[:, 2], 1 / 6, atol=1e-5) & (table[:, 4] >= CONDUCTION)]
-    k, q = (grid.find(np.array([*np.round(6 * table[0, own]) / 6, 0])) for own in (slice(0, 2), slice(2, 4)))
+    k, q = (grid.find(np.array([*np.round(6 * table[0, columns]) / 6, 0])) for columns in (slice(0, 2), slice(2, 4)))
     initial, final, mode = (table[:, 4:7].astype(int) - [FIRST_BAND, FIRST_BAND, 1]).T
     for long_range in (False, True):
         material = replace(read_material("wse2"), long_range=long_range)

@@ -44,13 +44,13 @@ def ratios(folder: Path, arguments: argparse.Namespace) -> None:
     print(f"  in single precision, which the solver does not offer: {single:.0f} s")
     for method, target in (("weak-pump", 300), ("full", 20)):
         result = measure(wse2(12, method=method), folder / method).result
-        own, error = result.summary["seconds"], share_error(result, converged[12])
-        figure = f"{own:.1f} s, {seconds / own:.0f}×"
+        taken, error = result.summary["seconds"], share_error(result, converged[12])
+        figure = f"{taken:.1f} s, {seconds / taken:.0f}×"
         verdict(
             f"{method}, 12×12, shares within {error:.3f}",
             figure,
             f"{target}×",
-            seconds / own >= target and error <= TOLERANCE,
+            seconds / taken >= target and error <= TOLERANCE,
         )
 
 

@@ -11,7 +11,7 @@ from measure import wse2
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.simulation import Job, run_settings
+from aiida_tdagwph.simulation import Execution, run_settings
 
 _totals: Counter[str] = Counter()
 
@@ -46,6 +46,6 @@ def product_rates(grid: int, stop: float, method: str) -> tuple[float, float]:
                 _totals.clear()
             moments.append(time.perf_counter())
 
-    job = Job(Supervision(progress), backend=Backend(_Library()))
+    job = Execution(Supervision(progress), backend=Backend(_Library()))
     run_settings(parse_settings(wse2(grid, stop, method=method)), Path(), job)
     return 1e6 * _totals["flops"] / _totals["microseconds"], _totals["flops"] / (moments[-1] - moments[0])

@@ -39,8 +39,8 @@ def shortened(result: Result, trajectories: int | None = None, stop: float = SHO
     ends = {"time": (result["time"] <= stop).sum(), "delay": (result["intensities/time"] <= stop).sum()}
     cuts = {axis: slice(end) for axis, end in ends.items()} | {"trajectory": slice(trajectories)}
     quantities = {
-        name: replace(own, values=own.values[tuple(cuts.get(axis, slice(None)) for axis in own.axes)])
-        for name, own in measured(result).quantities.items()
+        name: replace(quantity, values=quantity.values[tuple(cuts.get(axis, slice(None)) for axis in quantity.axes)])
+        for name, quantity in measured(result).quantities.items()
     }
     return with_statistics(replace(measured(result), quantities=quantities))
 
@@ -57,7 +57,7 @@ def print_differences(default: Result, others: dict[str, Result]) -> None:
     print("\n| largest change, over the peak | I_K(t), I_Q(t) | I(E, t) |\n|---|---|---|")
     for label, other in others.items():
         curves = [
-            np.array([[own[f"{group}/{name}"] for name in "KQ"] for own in (default, other)])
+            np.array([[result[f"{group}/{name}"] for name in "KQ"] for result in (default, other)])
             for group in ("intensities", "valley_spectra")
         ]
         changes = (np.abs(ours - theirs).max() / ours.max() for ours, theirs in curves)
@@ -122,14 +122,16 @@ def main() -> None:
     print_table("grid", grids)
     print_table("bands and kernel", {"model": grids["24×24"], "G0W0": shortened(runs["gw"])})
     changed = {
-        f"{own.summary['window_ev']:.1f} eV, {own.summary['time_step_fs']:.3g} fs": shortened(own)
-        for own in (runs[name] for name in ("narrow", "wide", "step"))
+        f"{result.summary['window_ev']:.1f} eV, {result.summary['time_step_fs']:.3g} fs": shortened(result)
+        for result in (runs[name] for name in ("narrow", "wide", "step"))
     }
     default = shortened(paper, runs["step"].summary["trajectories"])
     print_table("window, step", {"0.8 eV, 2 fs": default} | changed)
     print_differences(default, changed)
     shifted = [runs.get(f"shift{mev:+d}", runs["grid18"]) for mev in (-100, -50, 0, 50, 100)]
-    shifts = {f"{1e3 * own.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−"): shortened(own) for own in shifted}
+    shifts = {
+        f"{1e3 * result.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−"): shortened(result) for result in shifted
+    }
     print_table("E(Q) − E(K)", shifts)
     save_ratios({"Grid": grids, "E(Q) − E(K), on 18×18": shifts}, folder / "convergence.png")
 

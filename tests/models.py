@@ -13,7 +13,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.simulation import Job, run_settings
+from aiida_tdagwph.simulation import Execution, run_settings
 
 DATA = Path(__file__).parent / "data"
 COMMAND = str(Path(sysconfig.get_path("scripts")) / "tdagwph")
@@ -23,12 +23,16 @@ needs_mpi = pytest.mark.skipif(not (shutil.which("mpirun") and find_spec("mpi4py
 
 def run(folder=Path(), job=None, **tables):
     """On the CPU, unless the job has a backend of its own."""
-    return run_settings(parse_settings(tables), folder, job or Job(backend=Backend()))
+    return run_settings(parse_settings(tables), folder, job or Execution(backend=Backend()))
 
 
 def assert_same(ours, theirs, tolerance):
     """Every dataset that a trajectory fills, within this share of its peak."""
-    names = [name for name, own in theirs.quantities.items() if "trajectory" in own.axes or name.startswith("clamped")]
+    names = [
+        name
+        for name, quantity in theirs.quantities.items()
+        if "trajectory" in quantity.axes or name.startswith("clamped")
+    ]
     assert {"electrons", "holes", "polarization"} < set(names)
     for name in (name for name in names if not name.startswith("numerics/")):
         assert np.abs(ours[name] - theirs[name]).max() <= tolerance * np.abs(theirs[name]).max(), name

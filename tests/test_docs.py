@@ -48,9 +48,11 @@ def test_the_tutorial_works_as_written(tmp_path):
     page = (DOCS / "tutorial.md").read_text()
     (tmp_path / "run.toml").write_text(example("tutorial.md", "toml"))
     shutil.copy(DOCS.parent / "wse2_workchain.py", tmp_path)
-    own = {"AIIDA_PATH": str(tmp_path), "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
+    private = {"AIIDA_PATH": str(tmp_path), "PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
     commands = "".join(re.findall("```bash\n(.*?)```", page, re.DOTALL))
-    done = subprocess.run(["bash", "-ec", commands], cwd=tmp_path, env=os.environ | own, capture_output=True, text=True)
+    done = subprocess.run(
+        ["bash", "-ec", commands], cwd=tmp_path, env=os.environ | private, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     named = re.findall(r"`([\w/]+\.(?:png|csv))`", page)
     assert [(tmp_path / name).is_file() for name in named] == [True] * 4
@@ -63,7 +65,7 @@ def test_the_tutorial_works_as_written(tmp_path):
 def test_the_ports_and_exit_codes_of_the_dynamics_are_documented():
     job, page = DynamicsCalculation.spec(), (DOCS / "aiida.md").read_text()
     ports = {*job.inputs, *job.outputs} - {"metadata", "code", "monitors", "remote_folder", "remote_stash"}
-    codes = [own for spec in (job, DynamicsBaseWorkChain.spec()) for own in spec.exit_codes.items()]
+    codes = [item for spec in (job, DynamicsBaseWorkChain.spec()) for item in spec.exit_codes.items()]
     ours = [label for label, code in codes if code.status >= 310 and code.status not in (401, 402)]
     assert [name for name in (*ports, *ours) if f"`{name}`" not in page] == []
 

@@ -19,13 +19,13 @@ def test_the_citation_is_of_this_release():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     assert (citation["version"], citation["license"]) == (__version__, PROJECT["license"])
     theory = " ".join((ROOT / "docs" / "theory.md").read_text().split())
-    assert [own for own in citation["references"][0]["authors"] if own["family-names"] not in theory] == []
+    assert [author for author in citation["references"][0]["authors"] if author["family-names"] not in theory] == []
 
 
 @pytest.mark.slow
 def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
     """From a wheel, and then from git, which has only what is committed."""
-    environment = {name: own for name, own in os.environ.items() if not name.startswith("PYTHON")}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     environment |= {"AIIDA_PATH": str(tmp_path), "PATH": f"{tmp_path / 'env' / 'bin'}{os.pathsep}{os.defpath}"}
 
     def call(*words):
@@ -39,7 +39,7 @@ def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
     data = [path for end in ("h5", "yaml", "js", "css") for path in (ROOT / "aiida_tdagwph").rglob(f"*.{end}")]
     for name, source in ("wheel", *tmp_path.glob("*.whl")), ("git", f"git+{ROOT.as_uri()}"):
         call("pip", "install", "--no-compile", source)
-        folder = Path(call("python", "-c", "import aiida_tdagwph as own; print(own.__path__[0])").strip())
+        folder = Path(call("python", "-c", "import aiida_tdagwph as package; print(package.__path__[0])").strip())
         assert folder.is_relative_to(tmp_path)
         assert [path for path in data if not (folder / path.relative_to(ROOT / "aiida_tdagwph")).is_file()] == []
         call("verdi", "presto", "--no-broker", "--profile-name", name)

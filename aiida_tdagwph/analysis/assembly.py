@@ -17,7 +17,6 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.formats.stored.result_file import Quantity
-from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.
@@ -35,12 +34,13 @@ class Context:
     valleys: Valleys | None  # where the discs are K and Q
     path: ZonePath | None
     bands: tuple[Floats, Floats, Floats] | None  # along the path: distances, conduction and valence bands
+    excitons: int | None = None  # how many of their bands are wanted along the path
 
 
 def assemble_quantities(
-    problem: Problem, dynamics: Dynamics, context: Context, settings: Settings
+    problem: Problem, dynamics: Dynamics, context: Context, records: tuple[str, ...]
 ) -> dict[str, Quantity]:
-    """Every dataset that needs no statistics."""
+    """Every dataset that needs no statistics. `records` are the numerics that the solver measures."""
     system = problem.system
     quantities = {
         "time": Quantity(problem.times, ("time",), "fs"),
@@ -53,8 +53,8 @@ def assemble_quantities(
         "holes": Quantity(dynamics.holes, ("trajectory", "time", "k", "valence"), "1"),
         "polarization": Quantity(dynamics.polarization, ("trajectory", "time", "xyz"), "e angstrom/cell"),
     }
-    quantities |= populations(dynamics.electrons, context.discs) | _numerics(problem, dynamics, settings)
-    quantities |= _pump(problem) | _photoemission(problem, dynamics, context) | _along_path(problem, context, settings)
+    quantities |= populations(dynamics.electrons, context.discs) | _numerics(problem, dynamics, records)
+    quantities |= _pump(problem) | _photoemission(problem, dynamics, context) | _along_path(problem, context)
     if context.valleys is not None:
         quantities |= coherence_factors(coherence_elements(system, context.valleys), dynamics.coherences)
         quantities |= k_populations(dynamics.electrons, dynamics.holes, context.valleys)
@@ -106,14 +106,12 @@ def _pump(problem: Problem) -> dict[str, Quantity]:
     }
 
 
-def _numerics(problem: Problem, dynamics: Dynamics, settings: Settings) -> dict[str, Quantity]:
+def _numerics(problem: Problem, dynamics: Dynamics, records: tuple[str, ...]) -> dict[str, Quantity]:
     """What the solver chose and measured for each trajectory."""
     known = {"time_step": (dynamics.time_step, "fs")}
-    if settings.solver.method != "reference":
-        known |= {"rim_share": (dynamics.rim_share, "1"), "number_drift": (dynamics.number_drift, "1")}
-    if settings.solver.method == "full":
-        known["trace_error"] = dynamics.trace_error, "1"
-        known |= {"purity_error": (dynamics.purity_error, "1")} if settings.damping is None else {}
+    known |= {name: (getattr(dynamics, name), "1") for name in records}
+    if problem.damping.present:  # ρ is then no projector
+        known.pop("purity_error", None)
     if np.isfinite(dynamics.window).all():
         known["window"] = dynamics.window, "eV"
     if problem.probe is not None:
@@ -148,7 +146,7 @@ def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> di
     return quantities
 
 
-def _along_path(problem: Problem, context: Context, settings: Settings) -> dict[str, Quantity]:
+def _along_path(problem: Problem, context: Context) -> dict[str, Quantity]:
     system, path = problem.system, context.path
     if path is None or context.bands is None:
         return {}
@@ -160,8 +158,8 @@ def _along_path(problem: Problem, context: Context, settings: Settings) -> dict[
         "bands/conduction": Quantity(context.bands[1], ("band_point", "conduction"), "eV"),
         "bands/valence": Quantity(context.bands[2], ("band_point", "valence"), "eV"),
     }
-    if settings.excitons is not None:
-        energies = np.array([lowest_excitons(system, q, settings.excitons.count) for q in path.numbers.tolist()])
+    if context.excitons is not None:
+        energies = np.array([lowest_excitons(system, q, context.excitons) for q in path.numbers.tolist()])
         quantities["excitons/energies"] = Quantity(energies, ("path", "exciton"), "eV")
     return quantities
 

@@ -34,9 +34,9 @@ def coherence_elements(system: System, valleys: Valleys) -> dict[str, Integers]:
 def coherence_factors(elements: dict[str, Integers], values: Complexes) -> dict[str, Quantity]:
     """The factors and their envelopes, from the `values` (trajectory, time, element) of all elements in order."""
     axes, start, factors = ("trajectory", "time"), 0, {}
-    for name, own in elements.items():
-        terms = values[..., start : start + len(own)]
+    for name, indices in elements.items():
+        terms = values[..., start : start + len(indices)]
         factors[f"coherence/{name}"] = Quantity(2 * terms.real.sum(axis=-1), axes, "1")
         factors[f"coherence/{name}_envelope"] = Quantity(2 * np.abs(terms).sum(axis=-1), axes, "1")
-        start += len(own)
+        start += len(indices)
     return factors

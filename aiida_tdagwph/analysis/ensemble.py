@@ -32,10 +32,14 @@ def merge_results(results: Sequence[Result]) -> Result:
         if start > end:
             raise InputError(f"the trajectories from {end} to {start - 1} are missing between these results")
     first, count = parts[0], sum(part.summary["trajectories"] for part in parts)
-    require_memory(3.0 * sum(own.values.nbytes for part in parts for own in part.quantities.values()), "joining them")
+    require_memory(
+        3.0 * sum(quantity.values.nbytes for part in parts for quantity in part.quantities.values()), "joining them"
+    )
     quantities = {
-        name: replace(own, values=np.concatenate([part[name] for part in parts])) if "trajectory" in own.axes else own
-        for name, own in first.quantities.items()
+        name: replace(quantity, values=np.concatenate([part[name] for part in parts]))
+        if "trajectory" in quantity.axes
+        else quantity
+        for name, quantity in first.quantities.items()
     }
     settings = first.settings | {"phonons": first.settings["phonons"] | {"trajectories": count}}
     summary = first.summary | {"seconds": sum(part.summary["seconds"] for part in parts)}
@@ -58,7 +62,10 @@ def missing_trajectories(settings: Settings, digest: str, earlier: Result) -> ra
 
 
 def _numbers(tables: dict[str, Any]) -> range:
-    phonons = parse_settings(tables).phonons
+    settings = parse_settings(tables)
+    phonons = settings.phonons
+    if not settings.solver.capabilities.trajectories:
+        raise InputError(f"the {settings.solver.method} solver has no trajectories that could be joined")
     if not phonons.enabled or phonons.amplitudes is not None:
         raise InputError("only runs with thermal phonons have numbered trajectories that can be joined")
     return range(phonons.first_trajectory, phonons.first_trajectory + phonons.trajectories)

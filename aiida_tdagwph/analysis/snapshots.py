@@ -5,6 +5,7 @@ from scipy.spatial import Voronoi
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
+from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.result_file import Result
 
@@ -32,7 +33,7 @@ def constant_energy_cut(result: Result, energy: float) -> Floats:
     conduction, valence = (result.mean(f"arpes/{name}") @ weights for name in ("conduction", "valence"))
     # A weak pump leaves the valence bands nothing so far up but rounding, which could outshine a faint replica.
     far_above = energy > result["energies/valence"].max() + result.summary["lowest_exciton_ev"] / 2
-    return conduction if far_above and result.summary["solver"] == "weak-pump" else conduction + valence
+    return conduction if far_above and is_linear(result.summary["solver"]) else conduction + valence
 
 
 def telling_energies(result: Result) -> list[float]:

@@ -28,7 +28,7 @@ class _Lazy(click.Group):
         if cmd_name not in self._modules:
             return super().get_command(ctx, cmd_name)
         members = vars(importlib.import_module(f"{__name__}.{self._modules[cmd_name]}")).values()
-        return next(own for own in members if isinstance(own, click.Command) and own.name == cmd_name)
+        return next(member for member in members if isinstance(member, click.Command) and member.name == cmd_name)
 
 
 class _Commands(_Lazy):

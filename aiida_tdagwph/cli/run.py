@@ -21,7 +21,7 @@ from aiida_tdagwph.formats.inputs.run_file import read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import discard
 from aiida_tdagwph.formats.stored.result_file import read_result, write_result
 from aiida_tdagwph.preparation.problem import input_files
-from aiida_tdagwph.simulation import Job, extend_run, run_settings
+from aiida_tdagwph.simulation import Execution, extend_run, run_settings
 
 _PATH = click.Path(path_type=Path)
 
@@ -64,7 +64,7 @@ def run(
     with _reasons_to_stop(math.inf if max_seconds is None else max_seconds) as reason_to_stop:
         with progress_bars(hidden=quiet or world.rank > 0) as progress:
             supervision = Supervision(progress, interval=checkpoint_every, reason_to_stop=reason_to_stop)
-            job = Job(supervision, world, output.parent, checkpoint, memory)
+            job = Execution(supervision, world, output.parent, checkpoint, memory)
             try:
                 if extend is None:
                     result = run_settings(settings, run_file.parent, job)

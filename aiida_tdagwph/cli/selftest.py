@@ -1,5 +1,6 @@
 """`tdagwph selftest`."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,19 +12,23 @@ from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.engine.runtime.ranks import join_world
+from aiida_tdagwph.engine.solvers.registry import REFERENCE, SOLVERS, capabilities
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.stored.result_file import Result
-from aiida_tdagwph.simulation import Job, run_settings
+from aiida_tdagwph.simulation import Execution, run_settings
 
 TOLERANCE = {"default": 2e-2, "tight": 1e-3}  # of each dataset's peak
 DATASETS = "electrons", "holes", "polarization", "arpes/conduction", "arpes/valence"
-# V/Å, whether the nuclei move, and the methods and accuracies that are tried.
-CASES = (
-    (1e-5, True, (("weak-pump", "default"), ("weak-pump", "tight"))),
-    (0.02, True, (("full", "default"), ("full", "tight"), ("reference", "default"))),
-    (0.02, False, (("full", "tight"),)),
-)
+
+
+def _cases() -> dict[tuple[float, bool], list[tuple[str, str]]]:
+    """For each field in V/Å, with moving nuclei or not: the methods and accuracies that are tried."""
+    cases = defaultdict(list)
+    for method in SOLVERS:
+        for case in capabilities(method).selftest:
+            cases[case.field, case.moving].append((method, case.accuracy))
+    return cases
 
 
 def _small(field: float, moving: bool, **solver: Any) -> dict[str, Any]:
@@ -55,12 +60,12 @@ def selftest(context: click.Context, device: str) -> None:
     """
     world = context.meta["world"] = join_world()
     backend = choose_backend(device, Path(), world.local_rank)
-    job, failures = Job(world=world, backend=backend), 0
+    job, failures = Execution(world=world, backend=backend), 0
     say = click.echo if world.rank == 0 else str
     say(f"Device       {backend.name}, ranks: {world.size}")
-    for field, moving, solvers in CASES:
-        reference = parse_settings(_small(field, moving, method="reference", time_step_fs=0.04))
-        exact = run_settings(reference, Path(), Job(backend=Backend())) if world.rank == 0 else None
+    for (field, moving), solvers in _cases().items():
+        reference = parse_settings(_small(field, moving, method=REFERENCE, time_step_fs=0.04))
+        exact = run_settings(reference, Path(), Execution(backend=Backend())) if world.rank == 0 else None
         for method, accuracy in solvers:
             result = run_settings(parse_settings(_small(field, moving, method=method, accuracy=accuracy)), Path(), job)
             if result is not None and exact is not None:
@@ -70,8 +75,8 @@ def selftest(context: click.Context, device: str) -> None:
                 say(
                     f"{method:<13}{case:<28}error {error:.1e}, limit {limit:.0e}   {'ok' if error < limit else 'WRONG'}"
                 )
-    size = 1000 if backend.own_memory is None else 4000
-    single, double = (product_rate(replace(backend, double=own), size) / 1e9 for own in (False, True))
+    size = 1000 if backend.device_memory is None else 4000
+    single, double = (product_rate(replace(backend, double=precise), size) / 1e9 for precise in (False, True))
     say(f"Speed        matrix products at {single:,.0f} Gflop/s in single precision, and {double:,.0f} in double")
     tables = {"material": "wse2", "grid": {"size": [12, 12]}, "time": {"stop_fs": 100}}
     if (timed := run_settings(parse_settings(tables), Path(), job)) is not None:

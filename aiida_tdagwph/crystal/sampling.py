@@ -72,7 +72,7 @@ def with_vibrations(system: System, material: Material, sampling: Sampling, doub
     phonons = stable_phonons(material, sampling.grid.points)
     vertex = unfold_vertex(material, double)
     manifolds = _manifolds(material, sampling, *quasiparticle_states(material, sampling.grid.points))
-    states = {name: own for name, (own, _) in zip(MANIFOLDS, manifolds, strict=True)}
+    states = {name: bloch for name, (bloch, _) in zip(MANIFOLDS, manifolds, strict=True)}
     return replace(system, vibrations=WannierVibrations(sampling.grid, phonons, vertex, states))
 
 

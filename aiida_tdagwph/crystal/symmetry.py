@@ -45,7 +45,7 @@ def with_symmetric_bands(system: System, operations: list[Operation]) -> System:
     """Each energy becomes the mean over its state's images."""
     if not operations:
         return system
-    conduction = _orbit_means(system.conduction, [own.electrons for own in operations])
+    conduction = _orbit_means(system.conduction, [operation.electrons for operation in operations])
     return replace(system, conduction=conduction, valence=_orbit_means(system.valence, [o.holes for o in operations]))
 
 
@@ -77,7 +77,7 @@ def _point_maps(system: System) -> list[Integers]:
 
 
 def _sector_orders(system: System) -> list[tuple[int, ...]]:
-    count = 1 + max(int(own.max()) for own in system.kernel.sectors)
+    count = 1 + max(int(labels.max()) for labels in system.kernel.sectors)
     return list(islice(permutations(range(count)), 24))
 
 
@@ -85,7 +85,7 @@ def _with_sectors(system: System, points: Integers, order: Integers) -> Operatio
     """The operation that takes sector s to order[s]. Within a sector, bands keep their order."""
     states = []
     for sectors in system.kernel.sectors:
-        here, there = (np.argsort(own, axis=1, kind="stable") for own in (order[sectors], sectors[points]))
+        here, there = (np.argsort(labels, axis=1, kind="stable") for labels in (order[sectors], sectors[points]))
         bands = np.take_along_axis(there, np.argsort(here, axis=1), axis=1)
         states.append((points[:, None] * sectors.shape[1] + bands).ravel())
     return Operation(points, *states)

@@ -37,8 +37,10 @@ class System:
             if energies.size == 0:
                 raise InputError(f'"energies/{name}" needs at least one band')
         check_array("dipole", self.dipole, k=count, c=self.conduction.shape[1], v=self.valence.shape[1], xyz=3)
-        for manifold, own in (self.expansions or {}).items():
-            check_array(f"states/{manifold}", own, k=count, spin=None, band=None, state=self.levels(manifold).shape[1])
+        for manifold, expansion in (self.expansions or {}).items():
+            check_array(
+                f"states/{manifold}", expansion, k=count, spin=None, band=None, state=self.levels(manifold).shape[1]
+            )
         if self.gap <= 0:
             raise InputError(f"the bands overlap by {-self.gap:.3f} eV; the method needs a gap")
 

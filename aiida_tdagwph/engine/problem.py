@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.observables.probe import Probe
+from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
 
 Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
@@ -35,9 +36,9 @@ class Problem:
     start: float  # fs
     interval: float  # fs between outputs
     outputs: int
-    lifetime: float  # T1, fs; infinite without damping
-    dephasing: float  # T2, fs; at most 2 T1
-    amplitudes: Complexes | None  # a(0): (trajectory, q, mode); None for clamped nuclei
+    damping: Damping
+    temperature: float | None  # K, of thermal phonons; None for clamped nuclei and for amplitudes from a file
+    amplitudes: Complexes | None  # a(0): (trajectory, q, mode); None unless classical trajectories are run
     tracked: Integers  # (element, 2): the electron and hole state of the elements of ρ_cv to record
     probe: Probe | None = None
     absorption: Absorption | None = None
@@ -54,17 +55,33 @@ class Problem:
         return min(ends), max(ends)
 
     @property
+    def moving(self) -> bool:
+        """Whether the nuclei move, along trajectories or not."""
+        return self.temperature is not None or self.amplitudes is not None
+
+    @property
     def trajectories(self) -> int:
+        """The length of the first axis of all that is recorded. It is 1 without amplitudes."""
         return 1 if self.amplitudes is None else len(self.amplitudes)
+
+    def clamped(self) -> "Problem":
+        """The same pump and probe on nuclei at rest."""
+        return replace(self, temperature=None, amplitudes=None, absorption=None)
+
+    def interband_coupling(self, coherence: float) -> float:
+        """eV: about the largest element of U^ext + δV^{e-h}, where ρ_cv reaches `coherence`."""
+        binding = max(self.system.direct_gap - self.lowest_exciton, 0.1)
+        return float(self.pump.amplitude * np.linalg.norm(self.system.dipole, axis=-1).max() + 2 * binding * coherence)
 
 
 @dataclass(frozen=True)
 class Numerics:
-    """How a solver should work. It chooses what is None."""
+    """How a solver should work."""
 
     tight: bool = False
-    time_step: float | None = None  # fs; the largest allowed
-    window: float | None = None  # eV
+    time_step: float | None = None  # fs: the largest allowed, or None to let the solver choose
+    window: float = math.inf  # eV
+    fixed_window: bool = False  # if not, the window is the solver's choice, which it may widen
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +102,7 @@ class Dynamics:
     trace_error: Floats
     purity_error: Floats
     aliasing: Floats
+    extras: dict[str, Any] = field(default_factory=dict)  # what only this solver records: arrays (trajectory, ...)
 
     @classmethod
     def zeros(cls, problem: Problem) -> "Dynamics":
@@ -104,17 +122,22 @@ class Dynamics:
         )
 
     def _arrays(self) -> dict[str, Any]:
-        arrays = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "spectra"}
-        return arrays | {f"spectra/{name}": values for name, values in self.spectra.items()}
+        arrays = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        for group in ("spectra", "extras"):
+            arrays |= {f"{group}/{name}": values for name, values in arrays.pop(group).items()}
+        return arrays
 
     def of(self, trajectory: int) -> dict[str, Any]:
         """All that is known of one trajectory, by name."""
         return {name: values[trajectory] for name, values in self._arrays().items()}
 
-    def set(self, trajectory: int, own: dict[str, Any]) -> None:
+    def set(self, trajectory: int, arrays: dict[str, Any]) -> None:
         """Take over what `of` gave."""
+        for name, values in arrays.items():
+            if name.startswith("extras/") and (extra := name.removeprefix("extras/")) not in self.extras:
+                self.extras[extra] = np.zeros_like(values, shape=(len(self.electrons), *np.shape(values)))
         for name, values in self._arrays().items():
-            values[trajectory] = own[name]
+            values[trajectory] = arrays[name]
 
     def clear(self, trajectory: int) -> None:
         """Forget an attempt."""

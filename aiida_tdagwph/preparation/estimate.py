@@ -7,16 +7,14 @@ from pathlib import Path
 from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.memory import memory_limit
-from aiida_tdagwph.preparation.coarse import coarse_problem
-from aiida_tdagwph.preparation.plan import Forecast, Resources
-from aiida_tdagwph.preparation.problem import pose_problem
+from aiida_tdagwph.preparation.plan import Allocation, Forecast
+from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
 from aiida_tdagwph.settings.schema import Settings
 
 
 def timed_forecast(settings: Settings, folder: Path) -> Forecast:
     """It takes a few seconds on any grid."""
-    problem = coarse_problem(settings, folder) or pose_problem(settings, folder, exact_excitons=False)[0]
-    return Forecast(settings, problem, folder, timed=True)
+    return Forecast(pose_stand_in(settings, folder) or pose_run(settings, folder, exact_excitons=False), timed=True)
 
 
 def estimate_rows(
@@ -27,19 +25,23 @@ def estimate_rows(
         warnings.simplefilter("always")
         backend = choose_backend("cpu" if gpu else settings.solver.device, Path())
         forecast = timed_forecast(settings, folder)
-    resources = Resources(ranks, memory or memory_limit() / ranks, gpu or backend.own_memory)
-    teams = forecast.teams(resources)
-    needs, own, (setup, rest) = forecast.needs(min(teams)), forecast.survey.outline, forecast.seconds(teams, backend)
-    window = f"window {own.width:.2f} eV" if own.width < 50 else "no window"
+    allocation = Allocation(ranks, memory or memory_limit() / ranks, gpu or backend.device_memory)
+    teams = forecast.teams(allocation)
+    needs, states, (setup, rest) = forecast.needs(min(teams)), forecast.cost.states, forecast.seconds(teams, backend)
+    width = forecast.run.numerics.window
+    window = f"window {width:.2f} eV" if width < 50 else "no window"
     sizes = " or ".join(map(str, sorted(set(teams))))
-    held = _share(needs.host + needs.device, resources.host)
-    if resources.device is not None:
-        held = f"{_share(needs.device, resources.device)} on the GPU, "
-        held += f"and {_share(needs.host, resources.host)} on the host"
+    held = _share(needs.host + needs.device, allocation.host)
+    if allocation.device is not None:
+        held = f"{_share(needs.device, allocation.device)} on the GPU, "
+        held += f"and {_share(needs.host, allocation.host)} on the host"
     whole, first = format_duration(setup + rest), format_duration(setup)
     return [
         ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
-        ("Solver", f"step {forecast.cost.step:.3g} fs, {window}, {own.electrons} electron and {own.holes} hole states"),
+        (
+            "Solver",
+            f"step {forecast.cost.step:.3g} fs, {window}, {states.electrons} electron and {states.holes} hole states",
+        ),
         *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
         ("Memory", held + (", for each rank" if ranks > 1 else "")),
         ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),

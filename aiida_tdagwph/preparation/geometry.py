@@ -23,7 +23,7 @@ def choose_valleys(settings: Settings, system: System) -> tuple[dict[str, Mask],
     if not table.enabled or (settings.valleys is None and not is_hexagonal(system.lattice)):
         return {}, None
     if table.discs is not None:
-        return _own_discs(table, system), None
+        return _named_discs(table, system), None
     try:
         valleys = find_valleys(system.lattice, system.grid, table.radius_per_angstrom)
     except InputError as error:
@@ -34,7 +34,7 @@ def choose_valleys(settings: Settings, system: System) -> tuple[dict[str, Mask],
     return valleys.discs, valleys
 
 
-def _own_discs(table: ValleysTable, system: System) -> dict[str, Mask]:
+def _named_discs(table: ValleysTable, system: System) -> dict[str, Mask]:
     discs = {}
     for disc in table.discs or ():
         distances = zone_distance(system.grid.points, in_three_axes(disc.centres), system.lattice).min(axis=1)

@@ -3,20 +3,17 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import system_memory
-from aiida_tdagwph.engine.cost.counts import Cost
+from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.cost.speed import measure_speed
-from aiida_tdagwph.engine.cost.survey import Survey, survey
-from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.solvers.registry import SOLVERS
+from aiida_tdagwph.engine.solvers.registry import DEFAULT
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.preparation.problem import result_memory, trajectory_count
-from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.preparation.posed import PosedRun
+from aiida_tdagwph.preparation.problem import result_memory
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
 START = 4.0  # seconds for Python, the Material and the result file
@@ -24,7 +21,7 @@ MOST_RANKS = 256  # that are suggested for one trajectory
 
 
 @dataclass(frozen=True)
-class Resources:
+class Allocation:
     """What a job has."""
 
     ranks: int
@@ -39,92 +36,72 @@ class Needs:
     host: float
     device: float
 
-    def fit(self, resources: Resources) -> bool:
-        if resources.device is None:
-            return self.host + self.device <= resources.host
-        return self.host <= resources.host and self.device <= resources.device
-
-
-def numerics_of(settings: Settings) -> Numerics:
-    """How the solver is to work. A dense one keeps every state."""
-    solver = settings.solver
-    window = math.inf if SOLVERS[solver.method].dense else solver.window_ev
-    return Numerics(solver.accuracy == "tight", solver.time_step_fs, window)
+    def fit(self, allocation: Allocation) -> bool:
+        if allocation.device is None:
+            return self.host + self.device <= allocation.host
+        return self.host <= allocation.host and self.device <= allocation.device
 
 
 class Forecast:
-    """The cost of a run on any grid, from its `problem` on one."""
+    """The cost of a run, from itself or from its stand-in. Unless it is `timed`, only the memory is reliable."""
 
-    def __init__(
-        self, settings: Settings, problem: Problem, folder: Path, timed: bool = False, grid: Grid | None = None
-    ) -> None:
-        self.settings, self.problem, self._numerics = settings, problem, numerics_of(settings)
-        self._solver, self.double = SOLVERS[settings.solver.method], settings.double
-        self.grid = grid or (problem.system.grid if settings.system is not None else Grid(settings.grid.size))
-        self._folder, self.trajectories = folder, trajectory_count(settings, folder)
-        self.survey: Survey = survey(problem, self._numerics, len(self.grid), timed)
-        with warnings.catch_warnings(action="ignore"):  # the run itself gives them
-            self.cost: Cost = self._solver.cost(problem, self._numerics, self.survey, self.double)
-            self._companion = None
-            if settings.wants_clamped_reference:
-                at_rest, numerics = replace(problem, amplitudes=None, absorption=None), clamped_numerics(settings)
-                self._companion = self._solver.cost(
-                    at_rest, numerics, survey(at_rest, numerics, len(self.grid), False), True
-                )
+    def __init__(self, run: PosedRun, timed: bool = False) -> None:
+        self.run, self.problem, self.grid, self.trajectories = run, run.problem, run.grid, run.trajectories
+        self.cost, clamped = _workload(run, timed), run.clamped()
+        self._companion = None if clamped is None else _workload(clamped, False)
 
     @property
     def largest_team(self) -> int:
         """More ranks than this cannot share one trajectory."""
-        if self._solver.dense or self.problem.amplitudes is None:
+        if not (self.run.capabilities.ranks and self.problem.moving):
             return 1
-        return max(1, min(self.survey.outline.electrons, self.survey.outline.holes) // 4)
+        return max(1, min(self.cost.states.electrons, self.cost.states.holes) // 4)
 
     def needs(self, team: int) -> Needs:
         """With `team` ranks for each trajectory."""
-        system, points, own = self.problem.system, len(self.grid), self.survey.outline
+        system, points = self.problem.system, len(self.grid)
         bands = system.conduction.shape[1], system.valence.shape[1]
         held, briefly = system_memory(points, *bands)
         if isinstance(system.kernel, StoredKernel):
             held += system.kernel.values.nbytes
-        indices = 0 if self.problem.amplitudes is None else own.electrons * own.holes * (24 + 48 / team)
-        device = (16 if self.double else 8) * self.cost.memory.per_rank(team)
+        device = (16 if self.run.double else 8) * self.cost.memory.per_rank(team)
         device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
         results = result_memory(self.problem, self.trajectories, points)
-        return Needs(PROGRAM + held + results + max(indices, briefly - device), device)
+        return Needs(PROGRAM + held + results + max(self.cost.indices.per_rank(team), briefly - device), device)
 
-    def teams(self, resources: Resources) -> list[int]:
+    def teams(self, allocation: Allocation) -> list[int]:
         """The size of each team: as many as memory allows, with the ranks that remain spread over them."""
-        asked, largest = self.settings.solver.ranks_per_trajectory, min(self.largest_team, resources.ranks)
+        asked, largest = self.run.team, min(self.largest_team, allocation.ranks)
         if asked is not None and asked > largest:
-            reason = f"the job has {resources.ranks}" if asked > resources.ranks else f"this run can use {largest}"
+            reason = f"the job has {allocation.ranks}" if asked > allocation.ranks else f"this run can use {largest}"
             raise InputError(f"[solver] ranks_per_trajectory = {asked}, but {reason}")
-        size = next((n for n in ([asked] if asked else range(1, largest + 1)) if self.needs(n).fit(resources)), None)
+        size = next((n for n in ([asked] if asked else range(1, largest + 1)) if self.needs(n).fit(allocation)), None)
         if size is None:
-            raise TooLargeError(self._refusal(resources, asked or largest))
-        count = min(self.trajectories, resources.ranks // size)
-        return [asked or min(largest, (resources.ranks + n) // count) for n in range(count)]
+            raise TooLargeError(self._refusal(allocation, asked or largest))
+        count = min(self.trajectories, allocation.ranks // size)
+        return [asked or min(largest, (allocation.ranks + n) // count) for n in range(count)]
 
     def seconds(self, teams: list[int], backend: Backend) -> tuple[float, float]:
         """The set-up and the rest, if each rank is as fast as `backend` is now and their messages cost nothing."""
-        size = self.survey.outline.holes if self.problem.amplitudes is not None else 1000
-        speed = measure_speed(replace(backend, double=self.double), size)
-        host = speed if backend.own_memory is None else measure_speed(Backend(double=self.double), size)
+        size = self.cost.states.holes if self.problem.moving else 1000
+        speed = measure_speed(replace(backend, double=self.run.double), size)
+        host = speed if backend.device_memory is None else measure_speed(Backend(double=self.run.double), size)
         run = speed.seconds(self.cost.run) * math.ceil(self.trajectories / len(teams)) / min(teams)
         if self._companion is not None:
             run += host.seconds(self._companion.setup) + speed.seconds(self._companion.run)
         pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
         return START + host.seconds(self.cost.setup) / min(teams) + 25 * pairs**2 / host.elements, run
 
-    def _refusal(self, resources: Resources, team: int) -> str:
-        needs, solver = self.needs(team), self.settings.solver
-        needed, limit, kind = needs.host + needs.device, resources.host, "memory"
-        if resources.device is not None:
-            on_device = needs.device > resources.device
-            needed, limit = (needs.device, resources.device) if on_device else (needs.host, resources.host)
+    def _refusal(self, allocation: Allocation, team: int) -> str:
+        needs, accuracy = self.needs(team), "tight" if self.run.numerics.tight else "default"
+        needed, limit, kind = needs.host + needs.device, allocation.host, "memory"
+        if allocation.device is not None:
+            on_device = needs.device > allocation.device
+            needed, limit = (needs.device, allocation.device) if on_device else (needs.host, allocation.host)
             kind = "the GPU's memory" if on_device else "the host's memory"
-        each = " for each rank" if resources.ranks > 1 else ""
-        task = f'the {solver.method} solver on the {self.grid} grid at accuracy "{solver.accuracy}"'
-        options = self._what_fits(resources, team)
+        each = " for each rank" if allocation.ranks > 1 else ""
+        task = f'the {self.run.method} solver on the {self.grid} grid at accuracy "{accuracy}"'
+        options = self._what_fits(allocation, team)
         advice = (
             f"It would fit with {', or with '.join(options)}" if options else "Use fewer bands, trajectories or outputs"
         )
@@ -132,34 +109,33 @@ class Forecast:
             f"{task} needs about {needed / 1e9:,.1f} GB of {kind}{each}, and there are {limit / 1e9:,.1f} GB. {advice}"
         )
 
-    def _what_fits(self, resources: Resources, team: int) -> list[str]:
-        settings, problem, options = self.settings, self.problem, []
+    def _what_fits(self, allocation: Allocation, team: int) -> list[str]:
+        run, options = self.run, []
 
-        def fits(settings: Settings, problem: Problem, grid: Grid = self.grid) -> bool:
-            other = Forecast(settings, problem, self._folder, grid=grid)
-            return other.needs(min(team, other.largest_team)).fit(resources)
+        def fits(variant: PosedRun) -> bool:
+            other = Forecast(variant.with_window())
+            return other.needs(min(team, other.largest_team)).fit(allocation)
 
-        if settings.system is None:
+        if not run.fixed_grid:
             low, high = 0, math.ceil(math.isqrt(len(self.grid)) / 6)  # in sixes, which K and Q need
             while high - low > 1:
                 middle = min((low + high) // 2, 2 * low + 8)
                 low, high = (
-                    (middle, high) if fits(settings, problem, Grid((6 * middle, 6 * middle, 1))) else (low, middle)
+                    (middle, high) if fits(replace(run, grid=Grid((6 * middle, 6 * middle, 1)))) else (low, middle)
                 )
             options += [f"a {6 * low}×{6 * low} grid"] if low else []
-        if problem.probe is not None and fits(
-            settings.model_copy(update={"probe": None}), replace(problem, probe=None)
-        ):
+        if run.problem.probe is not None and fits(replace(run, problem=replace(run.problem, probe=None))):
             options.append("no [probe], or perhaps fewer kpoints or a shorter pulse in it")
-        quick = settings.solver.model_copy(update={"method": "weak-pump", "accuracy": "default"})
-        if quick != settings.solver and fits(settings.model_copy(update={"solver": quick}), problem):
-            options.append("the weak-pump solver at default accuracy")
+        quick = replace(run, method=DEFAULT, numerics=replace(run.numerics, tight=False))
+        # A solver without trajectories has other physics, and its problem lacks their amplitudes.
+        if run.capabilities.trajectories and (run.method != DEFAULT or run.numerics.tight) and fits(quick):
+            options.append(f"the {DEFAULT} solver at default accuracy")
         sizes = range(team + 1, min(self.largest_team, MOST_RANKS) + 1)
-        if more := next((n for n in sizes if self.needs(n).fit(resources)), None):
+        if more := next((n for n in sizes if self.needs(n).fit(allocation)), None):
             options.append(f"{more} MPI ranks for each trajectory that have as much each")
         return options
 
 
-def clamped_numerics(settings: Settings) -> Numerics:
-    """For the run without phonons that stands beside a probe's. It needs no window."""
-    return replace(numerics_of(settings), window=math.inf)
+def _workload(run: PosedRun, timed: bool) -> Workload:
+    with warnings.catch_warnings(action="ignore"):  # the run itself gives them
+        return run.solver.cost(run.problem, run.numerics, len(run.grid), run.double, timed)

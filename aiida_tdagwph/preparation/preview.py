@@ -31,7 +31,7 @@ class Preview:
 
 def absorbing_crystal(settings: Settings) -> Settings:
     """All that the absorption depends on, with a grid that takes a second or two."""
-    tables = {name: own for name, own in settings.in_effect().items() if name in ("material", "bands", "kernel")}
+    tables = {name: table for name, table in settings.in_effect().items() if name in ("material", "bands", "kernel")}
     pairs, size = settings.bands.conduction * settings.bands.valence, settings.grid.size
     if math.prod(size) * pairs > COARSE_PAIRS:
         size = (side := max(6, math.isqrt(COARSE_PAIRS // pairs) // 6 * 6), side, 1)

@@ -24,6 +24,8 @@ from aiida_tdagwph.crystal.sampling import (
 )
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Problem, step_count
+from aiida_tdagwph.engine.solvers.registry import first_solver
+from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.amplitude_file import count_amplitudes, read_amplitudes
@@ -113,7 +115,7 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
     if excitons[0][0] <= 0:
         raise InputError(f"the lowest exciton is at {excitons[0][0]:.3f} eV: the kernel binds it by more than the gap")
     elements = [np.empty((0, 2), dtype=np.int64), *(coherence_elements(system, valleys).values() if valleys else ())]
-    damping = settings.damping
+    table, thermal = settings.damping, system.vibrations is not None and settings.phonons.amplitudes is None
     problem = Problem(
         system=system,
         lowest_exciton=float(excitons[0][0]),
@@ -121,14 +123,14 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         start=start,
         interval=settings.time.output_every_fs,
         outputs=outputs,
-        lifetime=damping.lifetime_fs if damping else np.inf,
-        dephasing=(damping.dephasing_fs or 2 * damping.lifetime_fs) if damping else np.inf,
+        damping=Damping(table.lifetime_fs, table.dephasing_fs or 2 * table.lifetime_fs) if table else Damping(),
+        temperature=settings.phonons.temperature_k if thermal else None,
         amplitudes=amplitudes,
         tracked=np.concatenate(elements),
     )
     problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
     bands = None if path is None else _path_bands(path, system, material, sampling)
-    return problem, Context(discs, valleys, path, bands)
+    return problem, Context(discs, valleys, path, bands, settings.excitons.count if settings.excitons else None)
 
 
 def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, Complexes], where: Context) -> Problem:
@@ -137,10 +139,11 @@ def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, 
         problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, polarization, excitons))
     if settings.probe is None:
         return problem
-    if settings.solver.method != "weak-pump" and problem.pump.amplitude < FAINTEST:
+    if settings.solver.capabilities.strong_fields and problem.pump.amplitude < FAINTEST:
+        linear = first_solver(lambda solver: not solver.strong_fields)
         raise InputError(
             f"the photoemission of a field below {FAINTEST:g} V/Å is lost to rounding beside the valence bands'; "
-            'use [solver] method = "weak-pump", which is exact there'
+            f'use [solver] method = "{linear}", which is exact there'
         )
     probe = pose_probe(settings.probe, settings.time.stop_fs, problem, where.discs, where.path)
     problem = replace(problem, probe=probe)
@@ -197,7 +200,7 @@ def _output_times(settings: Settings, onset: float) -> tuple[float, int]:
 
 
 def _amplitudes(settings: Settings, folder: Path, system: System) -> Complexes | None:
-    if system.vibrations is None:
+    if system.vibrations is None or not settings.solver.capabilities.trajectories:
         return None
     phonons, energies = settings.phonons, system.vibrations.energies
     if phonons.amplitudes is not None:

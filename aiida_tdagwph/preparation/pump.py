@@ -39,7 +39,7 @@ def read_waveform(path: Path) -> Waveform:
 def pose_pump(table: PumpTable, waveform: Waveform | None, excitons: tuple[Floats, Complexes]) -> Pump:
     """A pulse without a photon energy is resonant with the lowest exciton that it can reach."""
     return Pump(
-        (waveform,) if waveform else tuple(_pulse(own, table, excitons) for own in table.pulses or [PulseTable()])
+        (waveform,) if waveform else tuple(_pulse(pulse, table, excitons) for pulse in table.pulses or [PulseTable()])
     )
 
 

@@ -15,7 +15,6 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import in_three_axes
 from aiida_tdagwph.settings.observables import AbsorptionTable, ProbeTable
-from aiida_tdagwph.units import HBAR
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
 PAPER_WINDOW = np.array([1.0, 2.5])  # eV
@@ -58,7 +57,7 @@ def pose_absorption(
     )
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
     energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
-    return Absorption(energies, table.fwhm_ev, HBAR / problem.dephasing, polarization, excitons)
+    return Absorption(energies, table.fwhm_ev, problem.damping.half_width, polarization, excitons)
 
 
 def _delays(table: ProbeTable, onset: float, stop: float) -> Floats:

@@ -59,4 +59,6 @@ class PumpTable(Table):
     @property
     def onset(self) -> float:
         """fs: when the first pulse begins."""
-        return min(own.centre_fs - (own.duration_fs or self.duration_fs) / 2 for own in self.pulses or [PulseTable()])
+        return min(
+            pulse.centre_fs - (pulse.duration_fs or self.duration_fs) / 2 for pulse in self.pulses or [PulseTable()]
+        )

@@ -4,6 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from aiida_tdagwph.engine.solvers.capabilities import Capabilities
+from aiida_tdagwph.engine.solvers.registry import DEFAULT, SOLVERS, capabilities, first_solver
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.settings.observables import (
     AbsorptionTable,
@@ -16,6 +18,7 @@ from aiida_tdagwph.settings.pump import SHAPE_KEYS, PumpTable
 from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole, word
 
 THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
+SAMPLING_KEYS = "amplitudes", "trajectories", "first_trajectory", "seed"
 
 
 class GridTable(Table):
@@ -84,8 +87,15 @@ class TimeTable(Table):
     output_every_fs: Annotated[Number, Field(ge=1e-3, le=1e7)] = 4.0
 
 
+def _solver_name(value: Any) -> Any:
+    if not isinstance(value, str) or word(value) not in SOLVERS:
+        *others, last = map(repr, SOLVERS)
+        raise ValueError(f"it must be {', '.join(others)} or {last}")
+    return word(value)
+
+
 class SolverTable(Table):
-    method: Annotated[Literal["weak-pump", "full", "reference"], BeforeValidator(word)] = "weak-pump"
+    method: Annotated[str, BeforeValidator(_solver_name)] = DEFAULT
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
@@ -94,9 +104,17 @@ class SolverTable(Table):
 
     @model_validator(mode="after")
     def _window_applies(self) -> Self:
-        if self.window_ev is not None and (self.method == "reference" or self.accuracy == "tight"):
+        if self.window_ev is not None and (self.tight or not self.capabilities.window):
             raise ValueError('"window_ev" is for the fast solvers at default accuracy; the others keep all states')
         return self
+
+    @property
+    def capabilities(self) -> Capabilities:
+        return capabilities(self.method)
+
+    @property
+    def tight(self) -> bool:
+        return self.accuracy == "tight"
 
 
 class Settings(Table):
@@ -130,15 +148,29 @@ class Settings(Table):
             raise ValueError("a System file fixes its own coupling; remove [phonons] long_range")
         if self.pump.table is None:
             self.check_onset(self.pump.onset)
-        if self.damping is not None and self.damping.has_pure_dephasing and self.solver.method == "weak-pump":
-            raise ValueError('[damping] dephasing_fs below twice the lifetime needs [solver] method = "full"')
         if self.probe is not None and (last := max(self.probe.times_fs or [-1e9])) > self.time.stop_fs:
             raise ValueError(
                 f"[probe] times_fs has a delay of {last:g} fs, after the run's end at {self.time.stop_fs:g} fs; "
                 "raise [time] stop_fs"
             )
-        if self.absorption is not None and self.solver.method != "weak-pump":
-            raise ValueError('[absorption] is linear in the field, and needs [solver] method = "weak-pump"')
+        return self
+
+    @model_validator(mode="after")
+    def _supported(self) -> Self:
+        supports, phonons = self.solver.capabilities, self.phonons
+        if self.damping is not None and self.damping.has_pure_dephasing and not supports.short_dephasing:
+            other = first_solver(lambda solver: solver.short_dephasing)
+            raise ValueError(f'[damping] dephasing_fs below twice the lifetime needs [solver] method = "{other}"')
+        if self.absorption is not None and not supports.absorption:
+            other = first_solver(lambda solver: solver.absorption)
+            raise ValueError(f'[absorption] is linear in the field, and needs [solver] method = "{other}"')
+        # A result stores these keys with their defaults, so only other values are refused.
+        sampled = [key for key in SAMPLING_KEYS if getattr(phonons, key) != PhononsTable.model_fields[key].default]
+        if sampled and not supports.trajectories:
+            raise ValueError(
+                f"the {self.solver.method} solver has no trajectories, so [phonons] {sampled[0]} would do nothing; "
+                "remove it"
+            )
         return self
 
     def check_onset(self, onset: float) -> None:
@@ -153,13 +185,8 @@ class Settings(Table):
 
     @property
     def double(self) -> bool:
-        """Whether the solver works in double precision. Clamped nuclei cost so little that they always do."""
-        return self.solver.accuracy == "tight" or self.solver.method == "reference" or not self.phonons.enabled
-
-    @property
-    def wants_clamped_reference(self) -> bool:
-        """Whether a second run, without phonons, is due."""
-        return self.probe is not None and self.probe.clamped_reference and self.phonons.enabled
+        """Whether the solver works in double precision."""
+        return self.solver.capabilities.double(self.solver.tight, self.phonons.enabled)
 
     def in_effect(self) -> dict[str, Any]:
         """The run file with its defaults filled in, less the keys that do not apply to it."""

@@ -9,6 +9,7 @@ from aiida import orm
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
@@ -39,7 +40,9 @@ class Option:
     def default(self) -> str:
         """In words."""
         table, name = self.key.split(".")
-        value = getattr(getattr(parse_settings({"material": MATERIAL} | {own: {} for own in _TABLES}), table), name)
+        value = getattr(
+            getattr(parse_settings({"material": MATERIAL} | {section: {} for section in _TABLES}), table), name
+        )
         value = value[0] if isinstance(value, tuple) else value
         return self.unset or (value if isinstance(value, str) else f"{value:g}")
 
@@ -62,7 +65,7 @@ OPTIONS = (
     Option("--substrate", "kernel.substrate_dielectric_constant", float, "Substrate's ε", "the Material's"),
     Option("--conduction", "bands.conduction", int, "Conduction bands"),
     Option("--valence", "bands.valence", int, "Valence bands"),
-    Option("--method", "solver.method", str, "Solver", choices=("weak-pump", "full", "reference")),
+    Option("--method", "solver.method", str, "Solver", choices=tuple(SOLVERS)),
     Option("--accuracy", "solver.accuracy", str, "Accuracy", choices=("default", "tight")),
     Option("--device", "solver.device", str, "Device", choices=("auto", "cpu", "cuda")),
 )
@@ -133,7 +136,7 @@ def material_part(
         if theory.pseudos is None:
             install_dojo(dojo_label(protocols.protocol_inputs(theory.protocol)["pseudo_table"], theory.spin_orbit))
         system = {} if theory.cutoff_ry is None else {"ecutwfc": theory.cutoff_ry}
-        gap = {name: own for name in ("gap_ev", "gap_source") if (own := getattr(theory, name)) is not None}
+        gap = {name: value for name in ("gap_ev", "gap_source") if (value := getattr(theory, name)) is not None}
         overrides["crystal"] = {
             "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": system}}}},
             "phonons": one_by_one,

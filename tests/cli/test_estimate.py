@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.preparation.coarse import coarse_problem
-from aiida_tdagwph.preparation.plan import PROGRAM, Forecast, Resources
-from aiida_tdagwph.preparation.problem import pose_problem
+from aiida_tdagwph.preparation.plan import PROGRAM, Allocation, Forecast
+from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
 from tests.models import run
 
 
@@ -28,7 +27,7 @@ def gigabytes(done):
 def test_the_predicted_memory_covers_a_run_and_not_much_more():
     tables = {"material": "wse2", "grid": {"size": [18, 18]}, "time": {"stop_fs": 0}, "pump": {"duration_fs": 40}}
     settings = parse_settings(tables)
-    needs = Forecast(settings, pose_problem(settings, Path())[0], Path()).needs(1)
+    needs = Forecast(pose_run(settings, Path())).needs(1)
     tracemalloc.start()
     run(**tables)
     peak = tracemalloc.get_traced_memory()[1]
@@ -54,8 +53,8 @@ def test_a_costly_solver_is_pointed_to_the_fast_one(tdagwph, tmp_path, solver):
 
 def test_a_trajectory_too_large_for_one_gpu_gets_as_few_as_it_needs():
     settings = parse_settings({"material": "wse2", "grid": {"size": [72, 72]}, "phonons": {"trajectories": 100}})
-    forecast = Forecast(settings, coarse_problem(settings, Path()), Path())
-    teams = forecast.teams(Resources(ranks=24, host=1e12, device=20e9))
+    forecast = Forecast(pose_stand_in(settings, Path()))
+    teams = forecast.teams(Allocation(ranks=24, host=1e12, device=20e9))
     assert sum(teams) == 24
     assert forecast.needs(min(teams)).device < 20e9 < forecast.needs(min(teams) - 1).device
-    assert forecast.teams(Resources(ranks=24, host=1e12, device=1e12)) == [1] * 24
+    assert forecast.teams(Allocation(ranks=24, host=1e12, device=1e12)) == [1] * 24

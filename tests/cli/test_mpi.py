@@ -86,21 +86,21 @@ from aiida_tdagwph.engine.solvers.splitting.exciton_step import ExcitonStep
 from aiida_tdagwph.engine.terms.phonons import PhononPotential
 from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.simulation import Job, run_settings
+from aiida_tdagwph.simulation import Execution, run_settings
 
 held, step, potential = [], ExcitonStep.__init__, PhononPotential.__init__
-def static(own, problem, window, slots, *others):
+def static(self, problem, window, slots, *others):
     held.append(sum(len(slot.orbit.block.pairs) ** 2 for slot in slots))
-    step(own, problem, window, slots, *others)
-def coupling(own, *arguments):
-    potential(own, *arguments)
-    held.append(len(own.own))
+    step(self, problem, window, slots, *others)
+def coupling(self, *arguments):
+    potential(self, *arguments)
+    held.append(len(self.rank_states))
 ExcitonStep.__init__, PhononPotential.__init__ = static, coupling
 
 settings, backend = parse_settings({TABLES!r}), Backend(xp, xp.Device("device1"))
-if result := run_settings(settings, Path(), Job(world=join_world(), backend=backend)):
+if result := run_settings(settings, Path(), Execution(world=join_world(), backend=backend)):
     write_result(result, Path("result.h5"))
-run_settings(settings, Path(), Job(backend=Backend()))
+run_settings(settings, Path(), Execution(backend=Backend()))
 assert len(held) == 6 and all(0.35 < part / whole < 0.65 for part, whole in zip(held, held[3:])), held
 """
     done = subprocess.run([*MPIRUN, sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)

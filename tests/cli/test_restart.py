@@ -16,7 +16,7 @@ from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import StoppedError
-from aiida_tdagwph.simulation import Job
+from aiida_tdagwph.simulation import Execution
 from tests.models import COMMAND, DATA, assert_same, exact_tables, run
 
 PROBE = {"fwhm_fs": 5, "times_fs": [30, 4, 10], "energy_step_ev": 0.05}
@@ -48,7 +48,7 @@ def wait_for_a_checkpoint(process, folder, before):
 def stopped_after(polls, folder):
     count = itertools.count()
     supervision = Supervision(reason_to_stop=lambda pause: "asked" if pause and next(count) >= polls else None)
-    return Job(supervision, checkpoint=folder, backend=Backend())
+    return Execution(supervision, checkpoint=folder, backend=Backend())
 
 
 @pytest.mark.slow

@@ -56,7 +56,7 @@ def bloch_states(material: Material, points: Floats) -> BlochStates:
     hamiltonian, bases = bloch_hamiltonian(material, points), sector_bases(material)
     solutions = [fixed_eigenvectors(adjoint(basis) @ hamiltonian @ basis, UNRESOLVED) for basis in bases]
     energies = np.concatenate([values for values, _ in solutions], axis=-1)
-    vectors = np.concatenate([basis @ own for basis, (_, own) in zip(bases, solutions, strict=True)], axis=-1)
+    vectors = np.concatenate([basis @ mixing for basis, (_, mixing) in zip(bases, solutions, strict=True)], axis=-1)
     sectors = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
     order = np.argsort(energies + UNRESOLVED * sectors, axis=-1, kind="stable")
     return BlochStates(points, np.sort(energies), np.take_along_axis(vectors, order[:, None], -1), sectors[order])

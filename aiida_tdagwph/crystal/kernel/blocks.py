@@ -138,7 +138,7 @@ class WannierKernel:
     def _transitions(self) -> tuple[Complexes, Complexes]:
         """The electron states (state, orbital, 1), conjugated, and each operator on the holes (state, s, orbital)."""
         electrons, holes = (
-            own.vectors.swapaxes(1, 2).reshape(-1, len(self.site)) for own in (self.conduction, self.valence)
+            states.vectors.swapaxes(1, 2).reshape(-1, len(self.site)) for states in (self.conduction, self.valence)
         )
         return electrons.conj()[..., None], np.tensordot(holes, self.interaction.transitions, axes=(1, 2))  # type: ignore[arg-type]
 

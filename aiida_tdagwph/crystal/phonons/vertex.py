@@ -58,7 +58,7 @@ def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: B
     """
     waves = bloch_phases(initial.points, vertex.orbital_cells)[:, :, None, None] * initial.vectors[:, None]
     waves = np.ascontiguousarray(waves.transpose(1, 2, 0, 3), dtype=vertex.values[0][1].dtype)
-    kets = np.array([np.tensordot(own, waves[reached]) for reached, own in vertex.values])  # (P, orbital, atom·3, k, n)
+    kets = np.array([np.tensordot(part, waves[cells]) for cells, part in vertex.values])  # (P, orbital, atom·3, k, n)
     kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
     bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
     coupling = np.tensordot(bras.astype(kets.dtype), kets, axes=2)

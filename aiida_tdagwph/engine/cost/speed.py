@@ -33,7 +33,7 @@ def product_rate(backend: Backend, size: int, seconds: float = 0.3) -> float:
 
 def measure_speed(backend: Backend, size: int) -> Speed:
     """For matrices of about this size."""
-    size = int(np.clip(size, 16, 1000 if backend.own_memory is None else 4000))
+    size = int(np.clip(size, 16, 1000 if backend.device_memory is None else 4000))
     block = max(size // 3, 8)
     stack, vectors, small = backend.zeros(24, block, block) + 1, backend.zeros(24, block, 6) + 1, backend.zeros(2, 2)
     large = backend.zeros(4_000_000) + 1  # a run's arrays do not stay in the cache either

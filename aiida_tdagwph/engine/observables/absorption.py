@@ -53,7 +53,9 @@ class Absorption:
     def lines(self, levels: Floats, dipoles: Complexes) -> Floats:
         """S of excitons that feel no phonons."""
         strengths = np.abs(dipoles @ self.polarization) ** 2
-        return np.array([strengths @ voigt_profile(own - levels, self.sigma, self.decay) for own in self.energies])
+        return np.array(
+            [strengths @ voigt_profile(energy - levels, self.sigma, self.decay) for energy in self.energies]
+        )
 
     def check_window(self, levels: Floats, dipoles: Complexes) -> None:
         """Warn from which energy on a window's excitons no longer absorb like the whole crystal's."""

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.observables.probe import ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
-from aiida_tdagwph.engine.solvers.splitting.accuracy import interband_coupling
 from aiida_tdagwph.units import HBAR
 
 FILLED = 0.75  # of a window: carriers beyond are so few that their aliases do no harm
@@ -53,12 +52,12 @@ class Bandwidth:
         return next((n for n in range(int(self.limit / step), 1, -1) if self.resolved_by(n * step)), 1)
 
 
-def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, disorder: float, tight: bool) -> Bandwidth:
-    """For a window of `width` eV and a phonon potential of `disorder` eV. The ghost is the counter-rotating replica."""
+def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, potential: float, tight: bool) -> Bandwidth:
+    """For a window's `width` and a phonon `potential`, in eV. The ghost is the counter-rotating replica."""
     system, pump = problem.system, problem.pump
     edge, beat, (red, blue) = float(system.valence.max()), pump.beat, pump.photons
-    deepest = max(float(system.valence.min()) - 3 * disorder, edge - FILLED * width)
-    highest = min(float(system.conduction.max()) + 3 * disorder, float(system.conduction.min()) + FILLED * width)
+    deepest = max(float(system.valence.min()) - 3 * potential, edge - FILLED * width)
+    highest = min(float(system.conduction.max()) + 3 * potential, float(system.conduction.min()) + FILLED * width)
     lowest = min(problem.lowest_exciton - (system.direct_gap - system.gap), red - beat)
     detuning = max(problem.lowest_exciton - red, blue - (highest - deepest), beat / 2)
     if tight or (detuning / (problem.lowest_exciton + red)) ** 2 > COUNTER_ROTATING:
@@ -66,7 +65,7 @@ def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, disorder: 
     margin = 5 * pulse.resolution + (0.5 + 3 * beat) * tight
     bands: dict[Manifold, tuple[float, float]] = {
         "conduction": (lowest + deepest - margin, max(highest, edge + blue + beat) + margin),
-        "valence": (deepest - 3 * disorder - margin, edge + 3 * disorder + margin),
+        "valence": (deepest - 3 * potential - margin, edge + 3 * potential + margin),
     }
     return Bandwidth(bands, red + blue, blue - red + 6 * math.hypot(pulse.resolution, beat / 2))
 
@@ -74,7 +73,7 @@ def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, disorder: 
 def dressed_bandwidth(problem: Problem, weak: Bandwidth, coupling: float) -> Bandwidth:
     """A `coupling` in eV shifts and splits the weak pump's lines, and dresses each manifold with the other."""
     (low, high), (deep, shallow), (red, blue) = weak.bands["conduction"], weak.bands["valence"], problem.pump.photons
-    margin = 2 * coupling + 20 * HBAR / problem.dephasing
+    margin = 2 * coupling + 20 * problem.damping.half_width
     bands: dict[Manifold, tuple[float, float]] = {
         "conduction": (low - margin, high + margin),
         "valence": (min(deep, low - blue) - margin, max(shallow, high - min(red, problem.lowest_exciton)) + margin),
@@ -85,6 +84,6 @@ def dressed_bandwidth(problem: Problem, weak: Bandwidth, coupling: float) -> Ban
 def strong_bandwidth(problem: Problem, pulse: ProbePulse) -> Bandwidth:
     """A strong pump makes replicas of all bands, so the samples resolve three photons beyond them."""
     system = problem.system
-    margin = 3 * (problem.pump.photons[1] + 2 * interband_coupling(problem, 0.0)) + 5 * pulse.resolution + 1.0
+    margin = 3 * (problem.pump.photons[1] + 2 * problem.interband_coupling(0.0)) + 5 * pulse.resolution + 1.0
     band = float(system.valence.min() - margin), float(system.conduction.max() + margin)
     return Bandwidth({"conduction": band, "valence": band})

@@ -83,33 +83,37 @@ class Spectrometer:
             for name, detector in probe.detectors.items()
         ]
         # The numbers of the first and the last state that are needed.
-        self.first = self._stride * min(int(own.first.min()) for own in self._correlators)
-        self.last = self._stride * max(int(own.last.max()) for own in self._correlators)
+        self.first = self._stride * min(int(correlator.first.min()) for correlator in self._correlators)
+        self.last = self._stride * max(int(correlator.last.max()) for correlator in self._correlators)
 
     def wants(self, number: int) -> bool:
         """Whether `record` would use the state of this number."""
         sample, remainder = divmod(number, self._stride)
-        return remainder == 0 and any(own.wants(sample) for own in self._correlators)
+        return remainder == 0 and any(correlator.wants(sample) for correlator in self._correlators)
 
     def record(self, number: int, rows: Callable[[Manifold, Array], Array]) -> None:
         """Take a state, in ascending order. `rows` gives those rows of ψ whose positions it is handed."""
         sample, remainder = divmod(number, self._stride)
-        for own in self._correlators:
-            if remainder == 0 and own.wants(sample):
-                own.add(sample, rows(own.detector.manifold, own.rows))
+        for correlator in self._correlators:
+            if remainder == 0 and correlator.wants(sample):
+                correlator.add(sample, rows(correlator.detector.manifold, correlator.rows))
 
     def finish(self) -> None:
         """Record the aliasing: the largest intensity at the edge of what the samples resolve, over the peak."""
-        edges, peaks = self._team.total(np.array([own.extremes for own in self._correlators])).T
+        edges, peaks = self._team.total(np.array([correlator.extremes for correlator in self._correlators])).T
         dynamics, trajectory = self._output
         dynamics.aliasing[trajectory] = (edges / (peaks + 1e-300)).max()
 
     def state(self) -> State:
-        return {k: v for n, own in enumerate(self._correlators) for k, v in nested(str(n), own.state()).items()}
+        return {
+            k: v
+            for n, correlator in enumerate(self._correlators)
+            for k, v in nested(str(n), correlator.state()).items()
+        }
 
     def restore(self, state: State) -> None:
-        for number, own in enumerate(self._correlators):
-            own.restore(part_of(str(number), state))
+        for number, correlator in enumerate(self._correlators):
+            correlator.restore(part_of(str(number), state))
 
 
 class _Correlator:
@@ -198,10 +202,10 @@ class _Correlator:
         state = {"pending": self._pending, "extremes": self.extremes}
         if self._pending or self._sums:
             state["history"] = self._backend.get(self._history)
-        return state | {f"sums/{delay}": self._backend.get(own) for delay, own in self._sums.items()}
+        return state | {f"sums/{delay}": self._backend.get(sums) for delay, sums in self._sums.items()}
 
     def restore(self, state: State) -> None:
         self._pending, self.extremes = int(state["pending"]), state["extremes"]
         if "history" in state:
             self._history = self._backend.put(state["history"])
-        self._sums = {int(delay): self._backend.put(own) for delay, own in part_of("sums", state).items()}
+        self._sums = {int(delay): self._backend.put(sums) for delay, sums in part_of("sums", state).items()}

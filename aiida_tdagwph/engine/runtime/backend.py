@@ -43,7 +43,7 @@ class Backend:
         return "cpu"
 
     @property
-    def own_memory(self) -> float | None:
+    def device_memory(self) -> float | None:
         """The bytes of a device that does not share the host's memory."""
         return None
 
@@ -102,34 +102,34 @@ class Backend:
             **self._unchecked,
         )
 
-    def join(self, own: Array, counts: list[int]) -> Array:
+    def join(self, rows: Array, counts: list[int]) -> Array:
         """The rows of all members one after the other, given how many each has."""
         if self.team.size == 1:
-            return own
-        sizes = [count * math.prod(own.shape[1:]) for count in counts]
-        whole = self._pass(own, sum(sizes), lambda sent, got: self.team.communicator.Allgatherv(sent, [got, sizes]))
-        return self.xp.reshape(whole, (sum(counts), *own.shape[1:]))
+            return rows
+        sizes = [count * math.prod(rows.shape[1:]) for count in counts]
+        whole = self._pass(rows, sum(sizes), lambda sent, got: self.team.communicator.Allgatherv(sent, [got, sizes]))
+        return self.xp.reshape(whole, (sum(counts), *rows.shape[1:]))
 
-    def total(self, own: Array) -> Array:
+    def total(self, part: Array) -> Array:
         """The sum over the members."""
-        return own if self.team.size == 1 else self.xp.sum(self.join(own[None, ...], [1] * self.team.size), axis=0)
+        return part if self.team.size == 1 else self.xp.sum(self.join(part[None, ...], [1] * self.team.size), axis=0)
 
     def product(self, left: Array, *others: Array) -> Array:
         """The matrix product, of which each member works out its rows."""
-        own = left if self.team.size == 1 else left[self.team.part(left.shape[0]), :]
-        return self.join(reduce(operator.matmul, others, own), self.team.counts(left.shape[0]))
+        rows = left if self.team.size == 1 else left[self.team.part(left.shape[0]), :]
+        return self.join(reduce(operator.matmul, others, rows), self.team.counts(left.shape[0]))
 
-    def exchange(self, own: Array, send: list[int], receive: list[int]) -> Array:
-        """Flat: `send[r]` elements of `own` go to member r in turn, and `receive[r]` come from it."""
+    def exchange(self, array: Array, send: list[int], receive: list[int]) -> Array:
+        """Flat: `send[r]` elements of `array` go to member r in turn, and `receive[r]` come from it."""
         if self.team.size == 1:
-            return self.xp.reshape(own, (-1,))
+            return self.xp.reshape(array, (-1,))
         communicator = self.team.communicator
-        return self._pass(own, sum(receive), lambda sent, got: communicator.Alltoallv([sent, send], [got, receive]))
+        return self._pass(array, sum(receive), lambda sent, got: communicator.Alltoallv([sent, send], [got, receive]))
 
-    def _pass(self, own: Array, size: int, collective: Callable[[Any, Any], None]) -> Array:
-        sent = self.xp.reshape(own, (-1,))
+    def _pass(self, array: Array, size: int, collective: Callable[[Any, Any], None]) -> Array:
+        sent = self.xp.reshape(array, (-1,))
         if self.mpi_reads_device:
-            received = self.xp.empty(size, dtype=own.dtype, device=self.device)
+            received = self.xp.empty(size, dtype=array.dtype, device=self.device)
             self.wait()  # MPI knows nothing of the device's queue
             collective(sent, received)
             return received

@@ -28,7 +28,7 @@ def part_of(prefix: str, state: State) -> State:
     return {name[len(prefix) + 1 :]: values for name, values in state.items() if name.startswith(f"{prefix}/")}
 
 
-class Motion(Protocol):
+class Integrator(Protocol):
     """One propagation of one trajectory."""
 
     @property
@@ -63,19 +63,19 @@ class Supervision:
 
 
 class Control:
-    """Holds the `dynamics` of a Problem, of which one team works out its `own` trajectories, or else all."""
+    """Holds the `dynamics` of a Problem, of which one team works out its `assigned` trajectories, or else all."""
 
     def __init__(
         self,
         problem: Problem,
         supervision: Supervision | None = None,
         team: Team | None = None,
-        own: list[int] | None = None,
+        assigned: list[int] | None = None,
     ) -> None:
         self.dynamics, self._team = Dynamics.zeros(problem), team or Team()
         self._supervision = supervision or Supervision()
         self._store, self._stored = self._supervision.checkpoints, set[int]()
-        self.waiting = list(range(problem.trajectories) if own is None else own)
+        self.waiting = list(range(problem.trajectories) if assigned is None else assigned)
         self.finished: list[int] = []
         self.resumed = False
         self.fraction = 0.0  # of the trajectory under way
@@ -92,39 +92,40 @@ class Control:
         return tuple(self._read(trajectory, "attempt").get("attempt", np.zeros(2, dtype=int)).tolist())
 
     def drive(
-        self, trajectory: int, motions: Sequence[Callable[[], Motion]], attempt: tuple[int, ...] = (0, 0)
+        self, trajectory: int, integrators: Sequence[Callable[[], Integrator]], attempt: tuple[int, ...] = (0, 0)
     ) -> None:
-        """Run a trajectory's motions one after the other, from its checkpoint if it has one."""
+        """Run a trajectory's integrators one after the other, from its checkpoint if it has one."""
         dynamics = self.dynamics
         numerics = np.array([dynamics.time_step[trajectory], dynamics.window[trajectory]])
         saved = self._read(trajectory) if self.attempt(trajectory) == attempt else {}
-        if saved and not np.allclose(saved["numerics"], numerics, rtol=1e-9, atol=0):
+        # The window follows the binding energy, which moves by 1e-9 with each revision of the physical constants.
+        if saved and not np.allclose(saved["numerics"], numerics, rtol=1e-7, atol=0):
             warn("a trajectory's checkpoint has another step or window than this engine chooses, so it began anew")
             saved = {}
         if saved:
             self.resumed = True
             dynamics.set(trajectory, part_of("dynamics", saved))
-        for phase in range(int(saved.get("phase", 0)), len(motions)):
-            motion = motions[phase]()
-            numbers = remaining = motion.numbers
+        for phase in range(int(saved.get("phase", 0)), len(integrators)):
+            integrator = integrators[phase]()
+            numbers = remaining = integrator.numbers
             if saved:
-                motion.restore(part_of("motion", saved))
+                integrator.restore(part_of("motion", saved))
                 remaining, saved = range(int(saved["number"]) + 1, numbers.stop), {}
             for number in remaining:
                 begun = time.monotonic()
-                motion.advance(number)
+                integrator.advance(number)
                 self._longest[0] = max(self._longest[0], time.monotonic() - begun)
-                self.fraction = (phase + (number + 1 - numbers.start) / len(numbers)) / len(motions)
+                self.fraction = (phase + (number + 1 - numbers.start) / len(numbers)) / len(integrators)
                 ticks = round(TICKS * (len(self.finished) + self.fraction))
                 self._supervision.progress("dynamics", ticks, TICKS * self._count)
                 reason, due = self._poll()
                 if self._store and (reason or due):
                     place = {"attempt": attempt, "numerics": numerics, "phase": phase, "number": number}
-                    self._save(self._store, trajectory, place, motion)
+                    self._save(self._store, trajectory, place, integrator)
                 if reason:
                     raise StoppedError(reason)
-            motion.finish()
-            del motion
+            integrator.finish()
+            del integrator
         self.waiting.remove(trajectory)
         self.finished.append(trajectory)
         self.fraction = 0.0
@@ -139,8 +140,11 @@ class Control:
     def _poll(self) -> tuple[str | None, bool]:
         """Why to stop, and whether a checkpoint is due, as agreed in the team."""
         supervision = self._supervision
-        own = supervision.reason_to_stop(sum(self._longest)), time.monotonic() - self._saved_at >= supervision.interval
-        reasons, due = zip(*self._team.collect(own), strict=True)
+        local = (
+            supervision.reason_to_stop(sum(self._longest)),
+            time.monotonic() - self._saved_at >= supervision.interval,
+        )
+        reasons, due = zip(*self._team.collect(local), strict=True)
         return next(filter(None, reasons), None), any(due)
 
     def _read(self, trajectory: int, prefix: str = "") -> State:
@@ -150,7 +154,7 @@ class Control:
             return {}
         return store.read_state(trajectory, generation, (team.rank, team.size), prefix)
 
-    def _save(self, store: CheckpointFolder, trajectory: int, place: State, motion: Motion) -> None:
+    def _save(self, store: CheckpointFolder, trajectory: int, place: State, integrator: Integrator) -> None:
         begun, team = time.monotonic(), self._team
         self.save_finished()
         last = None
@@ -159,7 +163,7 @@ class Control:
             if last is not None or team.size > 1:
                 store.remove_older(trajectory, (last or 0, team.size))
         generation = (team.collect(last)[0] or 0) + 1
-        state = place | nested("motion", motion.state()) | nested("dynamics", self.dynamics.of(trajectory))
+        state = place | nested("motion", integrator.state()) | nested("dynamics", self.dynamics.of(trajectory))
         store.write_state(trajectory, generation, (team.rank, team.size), state)
         team.collect(None)  # all have written
         if team.rank == 0:

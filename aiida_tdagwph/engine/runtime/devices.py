@@ -26,7 +26,7 @@ class CudaBackend(Backend):
         return f"cuda:{self.device.id} ({properties['name'].decode(errors='replace')})"
 
     @property
-    def own_memory(self) -> float:
+    def device_memory(self) -> float:
         return float(self.device.mem_info[1])
 
     @property

@@ -29,11 +29,11 @@ class Team:
         counts = self.counts(total)
         return slice(sum(counts[: self.rank]), sum(counts[: self.rank + 1]))
 
-    def collect(self, own: Value) -> list[Value]:
+    def collect(self, value: Value) -> list[Value]:
         """The value of every member, by rank."""
-        return [own] if self.size == 1 else self.communicator.allgather(own)
+        return [value] if self.size == 1 else self.communicator.allgather(value)
 
-    def total(self, own: Any) -> Any:
+    def total(self, value: Any) -> Any:
         """The sum over the members, rounded alike on each."""
-        first, *others = self.collect(own)
+        first, *others = self.collect(value)
         return sum(others, first)

@@ -4,7 +4,6 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import NumericalError, warn
 
 NUMBER_DRIFT = 5e-3  # relative; a run whose number of electrons drifts more is refused
@@ -24,15 +23,15 @@ def within_pauli(occupations: Floats) -> bool:
 def number_drift(problem: Problem, electrons: Floats, last_only: bool = False) -> float:
     """How far the number of electrons (time, k, band) strays from pure decay after the pump."""
     times, stop = problem.times[: len(electrons)], problem.pump.stop
-    after = np.flatnonzero((times >= stop) & (times < stop + 30 * problem.lifetime))
+    after = np.flatnonzero((times >= stop) & (times < stop + 30 * problem.damping.lifetime))
     after = after[[0, -1]] if last_only and len(after) else after
-    undamped = electrons[after].sum(axis=(1, 2)) * np.exp((times[after] - times[after[:1]]) / problem.lifetime)
+    undamped = electrons[after].sum(axis=(1, 2)) / problem.damping.population_decay(times[after] - times[after[:1]])
     return float(np.max(np.abs(undamped - undamped[:1]) / (undamped[:1] + 1e-300), initial=0.0))
 
 
 def check_conservation(problem: Problem, dynamics: Dynamics) -> None:
-    """Refuse a result that has lost electrons, and warn of one that strains its window."""
-    dynamics.number_drift[:] = [number_drift(problem, own) for own in dynamics.electrons]
+    """Refuse a result that has lost electrons."""
+    dynamics.number_drift[:] = [number_drift(problem, electrons) for electrons in dynamics.electrons]
     excess = dynamics.electrons.sum(axis=(2, 3)) - dynamics.holes.sum(axis=(2, 3))
     dynamics.trace_error[:] = np.abs(excess).max(axis=1)
     if not dynamics.number_drift.max() < NUMBER_DRIFT:
@@ -40,12 +39,6 @@ def check_conservation(problem: Problem, dynamics: Dynamics) -> None:
             f"the number of electrons drifts by {dynamics.number_drift.max():.1%} after the pulse; "
             'use [solver] accuracy = "tight", or a lower time_step_fs'
         )
-    if dynamics.rim_share.max() > accuracy.RIM_LIMIT:
-        warn(
-            f"{dynamics.rim_share.max():.1%} of the carriers reach the rim of the {dynamics.window.max():g} eV window, "
-            "so the result is not converged; raise [solver] window_ev or leave it out"
-        )
-    _check_valence_range(problem, float(dynamics.window.min()))
 
 
 def check_linearity(dynamics: Dynamics) -> None:
@@ -55,15 +48,4 @@ def check_linearity(dynamics: Dynamics) -> None:
         warn(
             f"an occupation reaches {occupation:.2g}, and the weak-pump solver's relative error is about as large; "
             'lower [pump] field_v_per_angstrom or use method = "full"'
-        )
-
-
-def _check_valence_range(problem: Problem, width: float) -> None:
-    system = problem.system
-    floor = system.valence.max() - width
-    detectors = problem.probe.detectors.values() if problem.probe and problem.amplitudes is not None else ()
-    if any(own.manifold == "valence" and max(own.energies[0], system.valence.min()) < floor for own in detectors):
-        warn(
-            f"[probe] valence states below {floor:.2f} eV are outside the window and show no phonons; "
-            "raise [solver] window_ev or [probe] energy_min_ev"
         )

@@ -1,35 +1,30 @@
-"""The ways to solve the equation of motion."""
+"""The solvers by name. Asking what they support loads none of them; `base.load_solver` does that."""
 
-from typing import Protocol
+from collections.abc import Callable
+from importlib import import_module
 
-from aiida_tdagwph.engine.cost.counts import Cost
-from aiida_tdagwph.engine.cost.survey import Survey
-from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
-from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control
-from aiida_tdagwph.engine.solvers.full.solver import Full
-from aiida_tdagwph.engine.solvers.reference import Reference
-from aiida_tdagwph.engine.solvers.weak_pump.solver import WeakPump
+from aiida_tdagwph.engine.solvers.capabilities import Capabilities
 
-
-class Solver(Protocol):
-    """One of them."""
-
-    dense: bool  # whether it keeps every state, in double precision and on one rank
-
-    def cost(self, problem: Problem, numerics: Numerics, survey: Survey, double: bool) -> Cost:
-        """Of a trajectory on the grid that was surveyed."""
-
-    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
-        """Propagate the trajectories that are waiting in `control`, and fill its dynamics."""
-
-    def check(self, problem: Problem, dynamics: Dynamics) -> None:
-        """Refuse the whole result, or warn of it."""
+# The package of each. Its `__init__` has CAPABILITIES, and its module `solver` has SOLVER.
+SOLVERS = {
+    "weak-pump": "aiida_tdagwph.engine.solvers.weak_pump",
+    "full": "aiida_tdagwph.engine.solvers.full",
+    "reference": "aiida_tdagwph.engine.solvers.reference",
+}
+DEFAULT = "weak-pump"  # the fastest
+REFERENCE = "reference"  # which the others are tested against
 
 
-SOLVERS: dict[str, Solver] = {"weak-pump": WeakPump(), "full": Full(), "reference": Reference()}
+def capabilities(name: str) -> Capabilities:
+    """What the solver of this name supports."""
+    return import_module(SOLVERS[name]).CAPABILITIES
+
+
+def first_solver(suits: Callable[[Capabilities], bool]) -> str:
+    """The name of the one to recommend for a need."""
+    return next(name for name in SOLVERS if suits(capabilities(name)))
 
 
 def is_linear(name: str) -> bool:
-    """Whether the solver of this name works to leading order in the field."""
-    return isinstance(SOLVERS.get(name), WeakPump)
+    """Whether the solver of this name works to leading order in the field. A stored result may name an unknown one."""
+    return name in SOLVERS and not capabilities(name).strong_fields

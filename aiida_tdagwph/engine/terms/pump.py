@@ -1,4 +1,6 @@
-"""The pump: a sum of pulses, or a field from a table.
+"""The pump: U^ext of Eq. (2), which is the second term of Eq. (8). It is a sum of pulses, or a field from a table.
+
+U^ext[c k, v k] = E(t)·⟨c k|r|v k⟩
 
 A pulse is E(t) = E0 cos²(πs/T) Re(ê exp(−iΩs/ħ + iφ))    for |s| < T/2, with s = t − t0
 """
@@ -13,10 +15,18 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.units import HBAR
 
 TAILS = 0.02  # of a tabulated field's energy lies beyond each end of what counts as its spectrum
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def dipole_matrices(system: System) -> Complexes:
+    """(3, electron, hole), Å: r between all states. Light carries no momentum, so it is diagonal in k."""
+    dipoles, vertical = np.zeros((3, system.conduction.size, system.valence.size), dtype=complex), system.pairs(0)
+    dipoles[:, *vertical] = system.pair_dipoles(*vertical).T
+    return dipoles
 
 
 @dataclass(frozen=True, eq=False)

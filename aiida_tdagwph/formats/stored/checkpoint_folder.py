@@ -66,8 +66,8 @@ class CheckpointFolder:
     def remove_older(self, trajectory: int, keep: tuple[int, int] | None) -> None:
         """Remove a trajectory's states, but for one generation of one size of team."""
         for name in self._names():
-            own = name["generation"] and int(name["trajectory"]) == trajectory
-            if own and (int(name["generation"]), int(name["size"])) != keep:
+            under_way = name["generation"] and int(name["trajectory"]) == trajectory
+            if under_way and (int(name["generation"]), int(name["size"])) != keep:
                 (self.path / name[0]).unlink(missing_ok=True)
 
     def verify(self) -> None:

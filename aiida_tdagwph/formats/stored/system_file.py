@@ -88,7 +88,7 @@ def _read_vibrations(file: h5py.File, grid: Grid, *levels: Floats) -> StoredVibr
     energies, count = read_array(file, "phonon_energies"), len(grid)
     check_array("phonon_energies", energies, q=count, mode=None)
     couplings = {manifold: read_array(file, f"coupling/{manifold}", complex) for manifold in MANIFOLDS}
-    for (manifold, coupling), bands in zip(couplings.items(), (own.shape[1] for own in levels), strict=True):
+    for (manifold, coupling), bands in zip(couplings.items(), (energies.shape[1] for energies in levels), strict=True):
         check_array(f"coupling/{manifold}", coupling, q=count, k=count, mode=energies.shape[1], m=bands, n=bands)
     if (energies < 0).any():
         q, mode = np.unravel_index(energies.argmin(), energies.shape)

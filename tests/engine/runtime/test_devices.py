@@ -16,7 +16,7 @@ from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.errors import DeviceError
-from aiida_tdagwph.simulation import Job
+from aiida_tdagwph.simulation import Execution
 from tests.models import COMMAND, DATA, assert_same, exact_probe, exact_tables, relative_error, run
 
 CASES = [(method, moving) for method in ("weak-pump", "full", "reference") for moving in (True, False)]
@@ -83,7 +83,7 @@ def small(method, moving, **changes):
 def strict_runs():
     """The result of each case on the second device of array-api-strict, and all the calls that they made."""
     seen = set()
-    job = Job(backend=strict_backend(Calls(array_api_strict, seen)))
+    job = Execution(backend=strict_backend(Calls(array_api_strict, seen)))
     return {case: run(job=job, **small(*case, damping={"lifetime_fs": 20})) for case in CASES}, seen
 
 
@@ -99,11 +99,11 @@ def test_between_outputs_nothing_moves_between_host_and_device_and_nothing_waits
     for name in ("__bool__", "__float__", "__int__", "__complex__", "__index__"):  # each makes a GPU wait
         original = getattr(array, name)
         monkeypatch.setattr(
-            array, name, lambda own, original=original: (backend.events.append("wait"), original(own))[1]
+            array, name, lambda self, original=original: (backend.events.append("wait"), original(self))[1]
         )
     supervision = Supervision(lambda stage, *_: backend.events.append("step" if stage == "dynamics" else "set-up"))
     tables = small(method, True, absorption=None, time={"start_fs": -3, "stop_fs": 15, "output_every_fs": 9})
-    run(job=Job(supervision, backend=backend), **tables)
+    run(job=Execution(supervision, backend=backend), **tables)
     events = backend.events[backend.events.index("step") : len(backend.events) - backend.events[::-1].index("step")]
     assert events.count("step") > 170
     # One copy for each of the two outputs, and one for each of the two detectors at the probe's one delay.
@@ -124,7 +124,7 @@ def test_cupy_takes_every_call_as_it_is_made(strict_runs):
 
 def test_nothing_imports_cupy_or_mpi_until_a_run_asks():
     modules = "cli", "api", "workflows.base", "parsers.dynamics"
-    code = f"import sys, {', '.join(f'aiida_tdagwph.{own}' for own in modules)}; print(*sys.modules)"
+    code = f"import sys, {', '.join(f'aiida_tdagwph.{module}' for module in modules)}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "aiida_tdagwph.engine.runtime.devices" in loaded
     assert not {"cupy", "mpi4py"} & set(loaded)
@@ -159,7 +159,9 @@ def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count(" ok\n")) == (0, 6)
     assert "Gflop/s" in done.stdout
-    monkeypatch.setattr(sys.modules["aiida_tdagwph.cli.selftest"], "CASES", [(1e-5, True, [("weak-pump", "default")])])
+    monkeypatch.setattr(
+        sys.modules["aiida_tdagwph.cli.selftest"], "_cases", lambda: {(1e-5, True): [("weak-pump", "default")]}
+    )
     monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.phonon_step.HBAR", 0.5)
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count("WRONG")) == (4, 1)
@@ -168,7 +170,7 @@ def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
 @pytest.fixture(scope="module")
 def gpu(tmp_path_factory):
     try:
-        return Job(backend=choose_backend("cuda", Path(tmp_path_factory.mktemp("kernels"))))
+        return Execution(backend=choose_backend("cuda", Path(tmp_path_factory.mktemp("kernels"))))
     except DeviceError as error:
         pytest.skip(f"no GPU: {error}")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.engine.solvers.full.nonlinear_motion import Nonlinear
+from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import NumericalError
 from tests.models import DATA, assert_same, exact_tables, relative_error, run, shares, wse2_run
@@ -20,16 +20,16 @@ def model_run(field, method, accuracy="default", **tables):
 
 
 def test_undamped_the_density_matrix_keeps_its_trace_and_stays_a_projector(monkeypatch):
-    errors, advance = [], Nonlinear.advance
+    errors, advance = [], NonlinearIntegrator.advance
 
-    def watched(motion, number):
-        advance(motion, number)
+    def watched(integrator, number):
+        advance(integrator, number)
         if number % 50 == 0:
-            c, pairs, h = motion.density
+            c, pairs, h = integrator.density
             rho = np.block([[0.3**2 * c, 0.3 * pairs], [0.3 * pairs.conj().T, np.eye(len(h)) - 0.3**2 * h]])
             errors.append([abs(np.trace(rho) - len(h)), np.abs(rho @ rho - rho).max()])
 
-    monkeypatch.setattr(Nonlinear, "advance", watched)
+    monkeypatch.setattr(NonlinearIntegrator, "advance", watched)
     result = model_run(0.3, "full", "tight")
     assert 0.5 < result["electrons"].max() <= 1
     assert np.max(errors) < 1e-8
@@ -62,15 +62,19 @@ def test_with_a_short_t2_and_two_pulses_it_agrees_with_the_reference_solver(phon
 
 def test_t2_is_the_decay_of_the_coherence_and_t1_that_of_the_carriers():
     tables = {"phonons": {"enabled": False}, "pump": {"duration_fs": 10}, "solver": {"method": "full"}}
-    free, damped = (wse2_run(6, 60, damping=own, **tables) for own in (None, {"lifetime_fs": 50, "dephasing_fs": 20}))
+    free, damped = (
+        wse2_run(6, 60, damping=damping, **tables) for damping in (None, {"lifetime_fs": 50, "dephasing_fs": 20})
+    )
     late, name = free["time"] > 5, "coherence/KK_bright_envelope"
     for curve, time in ((damped[name] / np.maximum(free[name], 1e-300), 20), (damped["populations/total"], 50)):
         assert -1 / np.polyfit(free["time"][late], np.log(curve[0, late]), 1)[0] == pytest.approx(time, rel=1e-3)
 
 
 def test_clamped_nuclei_cost_only_q_0(monkeypatch):
-    shapes, finish = [], Nonlinear.finish
-    monkeypatch.setattr(Nonlinear, "finish", lambda own: (shapes.append(own.density.pairs.shape), finish(own)))
+    shapes, finish = [], NonlinearIntegrator.finish
+    monkeypatch.setattr(
+        NonlinearIntegrator, "finish", lambda self: (shapes.append(self.density.pairs.shape), finish(self))
+    )
     tables = {"phonons": {"enabled": False}, "pump": {"field_v_per_angstrom": 1e-5}}
     assert_same(wse2_run(12, 40, solver={"method": "full"}, **tables), wse2_run(12, 40, **tables), 1e-4)
     assert shapes == [(144, 2, 2)]
@@ -79,7 +83,9 @@ def test_clamped_nuclei_cost_only_q_0(monkeypatch):
 @pytest.mark.slow
 def test_a_strong_pump_on_wse2_is_blocked_and_its_default_accuracy_holds():
     tables = {"pump": {"field_v_per_angstrom": 0.03}, "damping": {}}
-    default, fine = (wse2_run(6, 48, solver={"method": "full"} | own, **tables) for own in ({}, {"time_step_fs": 0.04}))
+    default, fine = (
+        wse2_run(6, 48, solver={"method": "full"} | step, **tables) for step in ({}, {"time_step_fs": 0.04})
+    )
     assert np.abs(shares(default) - shares(fine)).max() < 0.02
     assert 0.2 < default["electrons"].max() < 1 < wse2_run(6, 48, **tables)["electrons"].max()
 
@@ -103,7 +109,7 @@ def test_a_field_from_a_table_equals_the_pulses_that_it_samples(tmp_path, method
     settings = pulses.settings | {"pump": {"table": str(tmp_path / "e.csv")}}
     settings["time"] = settings["time"] | {"start_fs": -14}
     tabulated, expected = (
-        run(DATA / "exact" / "strong", **own) for own in (settings, settings | {"pump": pulses.settings["pump"]})
+        run(DATA / "exact" / "strong", **tables) for tables in (settings, settings | {"pump": pulses.settings["pump"]})
     )
     assert_same(tabulated, expected, 2e-3)
 

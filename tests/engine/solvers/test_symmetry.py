@@ -60,5 +60,5 @@ def test_a_random_system_has_no_operations():
 
 def test_sharing_leaves_the_dynamics_alone(monkeypatch):
     shared = wse2_run(6, 200)
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.stage.find_operations", lambda _: [])
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.trajectory.find_operations", lambda _: [])
     assert 0 < np.abs(shares(wse2_run(6, 200)) - shares(shared)).max() < 3e-3

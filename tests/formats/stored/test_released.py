@@ -16,7 +16,7 @@ from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material
 from aiida_tdagwph.formats.stored.system_file import read_system, write_system
-from aiida_tdagwph.simulation import Job
+from aiida_tdagwph.simulation import Execution
 from tests.models import DATA, assert_same, run
 
 RELEASED = DATA / "released"
@@ -42,7 +42,7 @@ def test_nothing_is_lost_of_what_gw_added_to_version_1(tmp_path, name, read, wri
     assert "G0W0 by BerkeleyGW" in stored.origin["gap"]
     with h5py.File(RELEASED / name) as old, h5py.File(tmp_path / name) as new:
         keys = []
-        old.visititems(lambda key, own: keys.append(key) if isinstance(own, h5py.Dataset) else None)
+        old.visititems(lambda key, node: keys.append(key) if isinstance(node, h5py.Dataset) else None)
         assert len(keys) == count
         assert [key for key in keys if not np.allclose(old[key], new[key], rtol=1e-12, atol=1e-12)] == []
         assert [key for key in old.attrs if key != "origin" and old.attrs[key] != new.attrs[key]] == []
@@ -74,7 +74,7 @@ def test_checkpoint_version_1(tmp_path, method):
     folder = shutil.copytree(RELEASED / f"checkpoint-1-{method}", tmp_path / "saved")
     with h5py.File(folder / "main-0.done.h5") as file:
         tables = json.loads(file.attrs["settings"])
-    resumed = run(DATA / "exact" / "weak_damped", Job(checkpoint=folder, backend=Backend()), **tables)
+    resumed = run(DATA / "exact" / "weak_damped", Execution(checkpoint=folder, backend=Backend()), **tables)
     assert not any("began anew" in warning for warning in resumed.warnings)
     assert_same(resumed, run(DATA / "exact" / "weak_damped", **tables), 1e-4)
 

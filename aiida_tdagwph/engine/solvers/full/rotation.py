@@ -48,7 +48,7 @@ class Rotation:
         """R ρ R†."""
         result = density
         for term in self._terms(density, order, whole=True):
-            result = Density(*(own + more for own, more in zip(result, term, strict=True)))
+            result = Density(*(block + more for block, more in zip(result, term, strict=True)))
         return result
 
     def mean_pairs(self, density: Density) -> Array:

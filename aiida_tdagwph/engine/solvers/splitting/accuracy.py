@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.cost.counts import StateCounts
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window
 from aiida_tdagwph.errors import warn
@@ -29,32 +30,29 @@ NONLINEAR_ANGLE = {False: 0.1, True: 0.007}  # the same for the field and the ke
 
 
 @dataclass(frozen=True)
-class Outline:
-    """The few numbers that the choice of a step, and the cost, depend on."""
+class EnergyScales(StateCounts):
+    """The few numbers that the choice of a step depends on."""
 
-    points: int  # of the grid
-    electrons: int  # states in the window
-    holes: int
     width: float  # eV, of the window
     span: float  # eV: the largest transition that a kick can make
     top: float  # eV: the highest exciton or pair
     coherence: float = 0.0  # `peak_coherence`
-    disorder: float = 0.0  # eV: the phonon potential's root mean square
+    potential: float = 0.0  # eV: the phonon potential's root mean square
 
 
-def outline(problem: Problem, window: Window, top: float) -> Outline:
-    """All but the coherence and the disorder. `top` is the highest exciton."""
+def energy_scales(problem: Problem, window: Window, top: float) -> EnergyScales:
+    """All but the coherence and the potential. `top` is the highest exciton."""
     system = problem.system
     electrons, holes = system.conduction.ravel()[window.electrons], system.valence.ravel()[window.holes]
     bottom = problem.lowest_exciton - (system.direct_gap - system.gap)
     span = max(float(np.ptp(electrons)), float(np.ptp(holes)), top - system.gap) + system.gap - bottom
     highest = max(top, electrons.max() - holes.min())
-    return Outline(len(system.grid), len(electrons), len(holes), window.width, float(span), float(highest))
+    return EnergyScales(len(system.grid), len(electrons), len(holes), window.width, float(span), float(highest))
 
 
 def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
     """The largest |ρ_cv| that the pump would cause if nothing blocked it, up to 1."""
-    pump, levels = problem.pump, vertical.energies - 1j * HBAR / problem.dephasing
+    pump, levels = problem.pump, problem.damping.complex_energies(vertical.energies)
     driven, peak = np.zeros_like(levels), 0.0
     for start, stop in pairwise(np.unique([np.linspace(*part.span, 13) for part in pump.parts])):
         driven *= np.exp(-1j * levels * (stop - start) / HBAR)
@@ -63,16 +61,14 @@ def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
     return float(min(peak, 1.0))
 
 
-def window_width(problem: Problem, numerics: Numerics, points: int | None = None) -> float:
+def window_width(problem: Problem, tight: bool, points: int) -> float:
     """The window in eV: wider for a tightly bound exciton, an indirect gap, or a pump with energy to spare.
 
-    There is none where it would save little, or cannot be folded. `points` stands in for the grid's own number.
+    There is none where it would save little, or cannot be folded. `points` stands in for the grid's scales number.
     """
-    system, points = problem.system, points or len(problem.system.grid)
-    if numerics.window is not None:
-        return numerics.window
+    system = problem.system
     foldable = system.kernel.exchange_factor(0, system.pairs(0)) is not None
-    if numerics.tight or problem.amplitudes is None or not foldable or points < COARSE_GRID:
+    if tight or not problem.moving or not foldable or points < COARSE_GRID:
         return np.inf
     width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
     width = max(width, ABSORBING_WIDTH) if problem.absorption else width
@@ -81,36 +77,49 @@ def window_width(problem: Problem, numerics: Numerics, points: int | None = None
     return float(width * max(1.0, binding / 0.52) + max(0.0, indirect + excess - 0.2))
 
 
-def linear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
+def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> float:
     """The longest step in fs that the phonons allow."""
     # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
-    safe, vibrations = HBAR * ALIAS / max(own.span, 1e-3), problem.system.vibrations
+    safe, vibrations = HBAR * ALIAS / max(scales.span, 1e-3), problem.system.vibrations
     if numerics.time_step is not None:
-        if own.disorder > 0 and min(numerics.time_step, problem.interval) > safe:
+        if scales.potential > 0 and min(numerics.time_step, problem.interval) > safe:
             warn(f"steps longer than {safe:.2g} fs can excite states out of the phonons' reach; lower time_step_fs")
         return numerics.time_step
-    if vibrations is None or own.disorder == 0:
+    if vibrations is None or scales.potential == 0:
         return safe / 2
     duration = problem.interval * (problem.outputs - 1)
-    fineness = min(own.points / FINE_GRID, 1.0)
-    averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(own.points / COARSE_GRID, 1.0) ** 0.35
+    fineness = min(scales.points / FINE_GRID, 1.0)
+    averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
     averaging /= np.sqrt(max(1.0, duration / 1100))
-    accurate = HBAR * min(ANGLE / own.disorder * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
+    accurate = HBAR * min(ANGLE / scales.potential * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
     return float(min(safe, accurate) / (4 if numerics.tight else 1))
 
 
-def interband_coupling(problem: Problem, coherence: float) -> float:
-    """eV: about the largest D, of the field and of the kernel acting on this much ρ_cv."""
-    system = problem.system
-    binding = max(system.direct_gap - problem.lowest_exciton, 0.1)
-    return float(problem.pump.amplitude * np.linalg.norm(system.dipole, axis=-1).max() + 2 * binding * coherence)
-
-
-def nonlinear_step(problem: Problem, numerics: Numerics, own: Outline) -> float:
+def nonlinear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> float:
     """The longest step in fs that the full equation allows."""
     if numerics.time_step is not None:
-        return linear_step(problem, numerics, own)
+        return linear_step(problem, numerics, scales)
     angle = NONLINEAR_ANGLE[numerics.tight]
     # Pure dephasing feeds the occupations, so it must be resolved too.
-    rate = interband_coupling(problem, own.coherence) / HBAR + 1 / problem.dephasing - 0.5 / problem.lifetime
-    return min(linear_step(problem, numerics, own), angle / rate)
+    rate = problem.interband_coupling(scales.coherence) / HBAR + problem.damping.pure_dephasing_rate
+    return min(linear_step(problem, numerics, scales), angle / rate)
+
+
+def check_window(problem: Problem, dynamics: Dynamics) -> None:
+    """Warn of a result that strains its window."""
+    if dynamics.rim_share.max() > RIM_LIMIT:
+        warn(
+            f"{dynamics.rim_share.max():.1%} of the carriers reach the rim of the {dynamics.window.max():g} eV window, "
+            "so the result is not converged; raise [solver] window_ev or leave it out"
+        )
+    system = problem.system
+    floor = system.valence.max() - dynamics.window.min()
+    detectors = problem.probe.detectors.values() if problem.probe and problem.moving else ()
+    if any(
+        detector.manifold == "valence" and max(detector.energies[0], system.valence.min()) < floor
+        for detector in detectors
+    ):
+        warn(
+            f"[probe] valence states below {floor:.2f} eV are outside the window and show no phonons; "
+            "raise [solver] window_ev or [probe] energy_min_ev"
+        )

@@ -41,11 +41,11 @@ def stack_key(orbit: Orbit) -> tuple[int, bool, bool]:
     return padded(orbit), len(orbit.direct) > 4, bool(orbit.reversed)
 
 
-def own_orbits(system: System, window: Window, operations: list[Operation], backend: Backend) -> list[Orbit]:
+def rank_orbits(system: System, window: Window, operations: list[Operation], backend: Backend) -> list[Orbit]:
     """The stars are dealt out to the team's members, back and forth so that each gets as much."""
     team, period = backend.team, 2 * backend.team.size
-    own = [s for n, s in enumerate(stars(window, operations)[::-1]) if team.rank in (n % period, (-1 - n) % period)]
-    return [orbit for star in own for orbit in find_orbits(system, window, operations, star)]
+    dealt = [s for n, s in enumerate(stars(window, operations)[::-1]) if team.rank in (n % period, (-1 - n) % period)]
+    return [orbit for star in dealt for orbit in find_orbits(system, window, operations, star)]
 
 
 def stack_blocks(

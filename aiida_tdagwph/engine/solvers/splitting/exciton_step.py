@@ -49,8 +49,8 @@ def _arrange(slots: list[Slot]) -> tuple[list[_Product], Integers, Complexes]:
                 # BLAS takes columns four at a time, and 8 run faster than 6.
                 shape = len(images), count + -count % 4 * (columns and count > 2), same[0].stack.shape[1]
                 where, turn = np.full(shape, -1), np.zeros(shape, dtype=complex)
-                for orbit, own in enumerate(images):
-                    for number, image in enumerate(own):
+                for orbit, members in enumerate(images):
+                    for number, image in enumerate(members):
                         where[orbit, number, : len(image.pairs)] = image.pairs
                         turn[orbit, number, : len(image.pairs)] = image.phases
                 where, turn = (where.swapaxes(1, 2), turn.swapaxes(1, 2)) if columns else (where, turn)
@@ -80,7 +80,7 @@ class ExcitonStep:
     ) -> None:
         self.step, self.weight, self.vertical, self._backend = step, weight, vertical, backend
         self._lowest = problem.lowest_exciton
-        self._damping = -1j * HBAR / problem.dephasing
+        self._damping = problem.damping
         map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
         self._products, positions, phases = _arrange(slots)
         free = np.ones(math.prod(window.shape), dtype=bool)
@@ -93,7 +93,7 @@ class ExcitonStep:
         self._into = backend.put(np.concatenate([phases.conj(), np.ones(len(loose))]))
         self._back = backend.put(np.concatenate([phases, free_phases]))
         everyone = backend.team.collect(positions)
-        self._counts, sources = [len(own) for own in everyone], np.empty(len(free) + 1, dtype=np.int64)
+        self._counts, sources = [len(held) for held in everyone], np.empty(len(free) + 1, dtype=np.int64)
         sources[np.concatenate(everyone)] = np.arange(sum(self._counts))
         self._sources = backend.put(sources[:-1])
         self._prepare_pump(problem, len(free))
@@ -105,7 +105,7 @@ class ExcitonStep:
         slot.stack[slot.place] = propagator * complex(self._phase(slot.centre))
 
     def _levels(self, energies: Floats | float) -> Complexes:
-        return np.asarray(self._lowest + self.weight * (energies - self._lowest) + self._damping)
+        return self._damping.complex_energies(self._lowest + self.weight * (energies - self._lowest))
 
     def _phase(self, energies: Floats | float, steps: float = 1.0) -> Complexes:
         return np.exp(-1j * self._levels(energies) * steps * self.step / HBAR)
@@ -138,9 +138,9 @@ class ExcitonStep:
         numbers = backend.pick(pairs, self._positions)
         numbers *= self._into
         parts = [product(numbers, xp) for product in self._products]
-        own = xp.concat(parts + [numbers[self._bound :]] * (self._bound < numbers.shape[0] or not parts))
-        own *= self._back
-        result = backend.pick(backend.join(own, self._counts), self._sources)
+        propagated = xp.concat(parts + [numbers[self._bound :]] * (self._bound < numbers.shape[0] or not parts))
+        propagated *= self._back
+        result = backend.pick(backend.join(propagated, self._counts), self._sources)
         if number in self._gain_rows:
             result += xp.take(self._gains[self._gain_rows[number], :], self._gain_columns)
         return xp.reshape(result, pairs.shape)

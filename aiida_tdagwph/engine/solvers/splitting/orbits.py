@@ -39,7 +39,7 @@ def stars(window: Window, operations: list[Operation]) -> list[list[Block]]:
     """The blocks, grouped by the momenta that the operations join, from the smallest blocks to the largest."""
     groups = defaultdict(list)
     for block in window.blocks:
-        groups[min([block.q, *(int(own.points[block.q]) for own in operations)])].append(block)
+        groups[min([block.q, *(int(operation.points[block.q]) for operation in operations)])].append(block)
     return sorted(groups.values(), key=lambda star: max(len(block.pairs) for block in star))
 
 
@@ -59,7 +59,9 @@ def find_orbits(system: System, window: Window, operations: list[Operation], sta
         if not candidates:
             continue
         columns = np.unique(np.linspace(0, len(block.pairs) - 1, SAMPLES, dtype=np.int64))
-        images = np.array([_columns(system, window, unclaimed[key].q, own, columns) for key, own in candidates.items()])
+        images = np.array(
+            [_columns(system, window, unclaimed[key].q, pairs, columns) for key, pairs in candidates.items()]
+        )
         found = kernel_phases(_columns(system, window, block.q, block.pairs, columns), images, columns)
         for (key, pairs), match in zip(candidates.items(), found, strict=True):
             if match is not None:

@@ -41,7 +41,7 @@ def node_spacing(problem: Problem, squares: Floats, step: float, double: bool) -
     return len(kick_weights(vibrations.energies, squares, step, double)) if vibrations and squares.any() else CHUNK
 
 
-class Disorder:
+class TrajectoryPotential:
     """The potential of one trajectory among the kept states of one manifold, and its statistics.
 
     `offsets` (k, band), eV, are what the static step leaves out of the band energies.
@@ -51,25 +51,25 @@ class Disorder:
         self,
         system: System,
         manifold: Manifold,
-        potential: PhononPotential,
+        coupling: PhononPotential,
         amplitudes: Complexes,
         offsets: Floats,
         backend: Backend,
     ) -> None:
         assert system.vibrations is not None
-        self.potential, self.energies, self.backend = potential, system.vibrations.energies, backend
+        self.coupling, self.energies, self.backend = coupling, system.vibrations.energies, backend
         self.oscillators = Oscillators(amplitudes, self.energies, backend)
-        levels, kept = system.levels(manifold).ravel()[potential.states], potential.kept
-        by_element, by_mode = potential.mean_squares(amplitudes)
+        levels, kept = system.levels(manifold).ravel()[coupling.states], coupling.kept
+        by_element, by_mode = coupling.mean_squares(amplitudes)
         self.squares: Floats = 2 * backend.team.total(by_mode) / kept  # (q, mode), eV²
         self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of V + V†
 
-        rows = np.arange(potential.size)[backend.team.part(potential.size)]
+        rows = np.arange(coupling.size)[backend.team.part(coupling.size)]
         rows = rows[rows < kept]
         weighted, moments = by_element[: len(rows), :kept] * (levels[rows, None] - levels[:kept]), np.zeros(kept)
         moments[rows] = weighted.sum(axis=1)
         self._moments = backend.team.total(moments - weighted.sum(axis=0))  # Σ_m |V + V†|²_nm (ε_n − ε_m)
-        self._offsets = offsets.ravel()[potential.states[:kept]]
+        self._offsets = offsets.ravel()[coupling.states[:kept]]
 
         sign = 1 if manifold == "conduction" else -1
         depths = sign * levels - (sign * levels).min()
@@ -81,9 +81,9 @@ class Disorder:
 
     def folded(self, half: Array) -> Array:
         """(kept, kept), eV: the potential with the other states folded in, from V or V† between all states."""
-        kept, adjoint = self.potential.kept, self.backend.adjoint
+        kept, adjoint = self.coupling.kept, self.backend.adjoint
         rows = half[:kept, :] + adjoint(half[:, :kept])
-        if kept == self.potential.size:
+        if kept == self.coupling.size:
             return rows
         return rows[:, :kept] + (rows[:, kept:] * self._resolvent) @ adjoint(rows[:, kept:])
 
@@ -96,25 +96,25 @@ class Disorder:
         return self._offsets + self._moments * (step / HBAR) ** 2 / 12
 
 
-class Kicks:
+class PhononPropagator:
     """U at the times `origin` + number × `step`, for ascending numbers. It depends on no earlier call.
 
     Each member of a team holds its own rows of all nodes, and exponentiates one of every `team.size` nodes.
     """
 
-    def __init__(self, disorder: Disorder, origin: float, step: float, weight: float = 1.0) -> None:
-        self._disorder, self._origin, self._step = disorder, origin, step
+    def __init__(self, potential: TrajectoryPotential, origin: float, step: float, weight: float = 1.0) -> None:
+        self._potential, self._origin, self._step = potential, origin, step
         self._scale = weight * step / HBAR
-        self._backend = backend = disorder.backend
-        size, shifts = disorder.potential.kept, disorder.shifts(step)
+        self._backend = backend = potential.backend
+        size, shifts = potential.coupling.kept, potential.shifts(step)
         self._shifts = backend.put(np.diag(shifts * self._scale))
-        self.own, self._counts = backend.team.part(size), backend.team.counts(size)
+        self.rank_rows, self._counts = backend.team.part(size), backend.team.counts(size)
 
-        potentials = (disorder.folded(disorder.potential.adjoint(disorder.oscillators.at([t]))) for t in SAMPLE_TIMES)
-        largest = max(2.5 * disorder.size, *(spectral_radius(own, backend) for own in potentials))
+        potentials = (potential.folded(potential.coupling.adjoint(potential.oscillators.at([t]))) for t in SAMPLE_TIMES)
+        largest = max(2.5 * potential.size, *(spectral_radius(matrix, backend) for matrix in potentials))
         self._exponential = Exponential((largest + np.abs(shifts).max()) * step / HBAR, backend, LOSS * step)
 
-        weights = kick_weights(disorder.energies, disorder.squares, step, backend.double)
+        weights = kick_weights(potential.energies, potential.squares, step, backend.double)
         self._spacing, self._taps = weights.shape
         if self._spacing == 1:
             weights, self._taps = np.ones((1, 1)), 1
@@ -124,7 +124,7 @@ class Kicks:
         self._chunk = math.ceil(self._spacing / math.ceil(self._spacing / CHUNK))
 
     def rows(self, number: int) -> Array:
-        """(own, state): this member's rows of U."""
+        """(row, state): this member's rows of U."""
         if number not in self._held:
             self._interpolate(number)
         assert self._values is not None
@@ -146,15 +146,15 @@ class Kicks:
         self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
 
     def _compute_nodes(self, nodes: range) -> None:
-        backend, xp, disorder = self._backend, self._backend.xp, self._disorder
-        size, times = disorder.potential.size, [self._origin + node * self._spacing * self._step for node in nodes]
-        own, theirs = self._shares(size)
-        half = backend.exchange(disorder.potential.adjoint_rows(disorder.oscillators.at(times)), own, theirs)
-        exponent = disorder.folded(xp.reshape(half, (size, size))) * self._scale
+        backend, xp, potential = self._backend, self._backend.xp, self._potential
+        size, times = potential.coupling.size, [self._origin + node * self._spacing * self._step for node in nodes]
+        ours, theirs = self._shares(size)
+        half = backend.exchange(potential.coupling.adjoint_rows(potential.oscillators.at(times)), ours, theirs)
+        exponent = potential.folded(xp.reshape(half, (size, size))) * self._scale
         exponent += self._shifts
         del half
-        own, theirs = self._shares(disorder.potential.kept)
-        values = xp.reshape(backend.exchange(self._exponential(exponent), theirs, own), (len(nodes), own[0]))
+        ours, theirs = self._shares(potential.coupling.kept)
+        values = xp.reshape(backend.exchange(self._exponential(exponent), theirs, ours), (len(nodes), ours[0]))
         for place, node in enumerate(nodes):
             self._nodes[node % self._nodes.shape[0], :] = values[place, :]
         self._next_node = nodes.stop

@@ -31,7 +31,7 @@ class Recorder:
         at, amplitude, time = (self._trajectory, output), self._problem.pump.amplitude, self._problem.times[output]
         rows = []
         for electrons, pairs, holes in sides:
-            occupations = (xp.astype(xp.reshape(own, (-1,)), pairs.dtype) for own in (electrons, holes))
+            occupations = (xp.astype(xp.reshape(carriers, (-1,)), pairs.dtype) for carriers in (electrons, holes))
             rows.append(xp.concat([*occupations, backend.pick(pairs, self._elements)]))
         values = backend.get(xp.stack(rows)).astype(complex).mean(axis=0) * amplitude
         if not np.isfinite(values).all():

@@ -30,11 +30,11 @@ def vertical_excitons(system: System, window: Window) -> VerticalExcitons:
     pairs, energies, vectors = [], [], []
     dipoles: list[Complexes] = []
     for block in (block for block in window.blocks if block.q == 0):
-        values, own = np.linalg.eigh(folded_hamiltonian(system, window, block))
+        values, amplitudes = np.linalg.eigh(folded_hamiltonian(system, window, block))
         pairs.append(block.pairs)
         energies.append(values)
-        dipoles.append(adjoint(own) @ system.pair_dipoles(*window.states(block.pairs)))
-        vectors.append(own)
+        dipoles.append(adjoint(amplitudes) @ system.pair_dipoles(*window.states(block.pairs)))
+        vectors.append(amplitudes)
     pairs.append(np.setdiff1d(window.vertical, np.concatenate([window.vertical[:0], *pairs])))
     energies.append(system.pair_energies(*window.states(pairs[-1])))
     dipoles.append(system.pair_dipoles(*window.states(pairs[-1])))

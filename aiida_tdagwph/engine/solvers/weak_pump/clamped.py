@@ -17,6 +17,7 @@ from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
+from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 128  # times that are evaluated in one product
@@ -28,7 +29,7 @@ class _Solution:
     def __init__(self, problem: Problem, width: float) -> None:
         self._problem, window = problem, choose_window(problem.system, width, moving=False)
         self.excitons = vertical_excitons(problem.system, window)
-        self.levels = self.excitons.energies - 1j * HBAR / problem.dephasing
+        self.levels = problem.damping.complex_energies(self.excitons.energies)
         self._known = problem.pump.start, np.zeros_like(self.levels)  # a time, and the amplitudes then
 
     def _amplitudes(self, time: float) -> Complexes:
@@ -56,7 +57,7 @@ def solve_clamped(
 ) -> None:
     """The host evaluates P, and the backend sums the photoemission."""
     system = problem.system
-    width, bands = numerics.window or np.inf, system.valence.shape[1]
+    width, bands = numerics.window, system.valence.shape[1]
     solution = _Solution(problem, width)
     electrons, holes = problem.tracked.T
     vertical = system.momentum(electrons, holes) == 0
@@ -104,7 +105,7 @@ def _photoemit(
     for start in range(0, len(numbers), CHUNK):
         chunk = numbers[start : start + CHUNK]
         times = step * np.array(chunk)
-        pairs, phases = solution(times), np.exp(-1j * system.valence * times[:, None, None] / HBAR)
+        pairs, phases = solution(times), band_phases(system.valence, times[:, None, None])
         full = np.sqrt((1 - (np.abs(pairs) ** 2).sum(axis=2)).clip(0)) * phases
         blocks: dict[Manifold, Array] = {
             "conduction": backend.put((pairs * phases[:, :, None]).reshape(len(chunk), -1, valence)),

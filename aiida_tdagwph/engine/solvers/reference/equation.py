@@ -1,4 +1,4 @@
-"""The paper's equation of motion as it stands: dense, nonlinear, and slow.
+"""The paper's equation of motion, Eq. (8), as it stands: dense, nonlinear, and slow.
 
     iħ dρ/dt = [H, ρ] − damping,    H = | Hc  D  |,    Hc = εc + V + V†,    D = E(t)·r + K ρ_cv
                                         | D†  Hv |
@@ -17,7 +17,10 @@ from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.engine.observables.photoemission import density_root, with_norms
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.terms.bands import state_energies
+from aiida_tdagwph.engine.terms.kernel import ElectronHolePotential
 from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential
+from aiida_tdagwph.engine.terms.pump import dipole_matrices
 from aiida_tdagwph.units import HBAR
 
 
@@ -25,33 +28,24 @@ class EquationOfMotion:
     """The right-hand side. Its state is a stack: ρ − ρ(start), and for a probe exp(iεt/ħ) U as well."""
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
-        system, count = problem.system, len(problem.system.grid)
+        system = problem.system
         self.problem, self.backend = problem, backend
         self.electrons, self.holes = system.conduction.size, system.valence.size
         self.levels = [backend.put(np.diag(bands.ravel())[None]) for bands in (system.conduction, system.valence)]
-        self.energies = np.concatenate([system.conduction.ravel(), system.valence.ravel()])
+        self.energies = state_energies(system)
         self.bands = backend.put(np.diag(self.energies))
-
-        pairs = [system.pairs(q) for q in range(count)]
-        self.kernel = backend.zeros(count, len(pairs[0][0]), len(pairs[0][0]))
-        for q in range(count):
-            self.kernel[q, ...] = backend.put(system.kernel.block(q, pairs[q], pairs[q]))
-        by_momentum = np.concatenate([electrons * self.holes + holes for electrons, holes in pairs])
-        self.by_momentum, self.by_state = backend.put(by_momentum), backend.put(np.argsort(by_momentum))
-
-        dipole = np.zeros((3, self.electrons, self.holes), dtype=complex)
-        dipole[:, *pairs[0]] = system.pair_dipoles(*pairs[0]).T
-        self.dipole = backend.put(dipole)
+        self.electron_hole_potential = ElectronHolePotential(system, backend)
+        self.dipole = backend.put(dipole_matrices(system))
 
         occupied = np.arange(self.electrons + self.holes) >= self.electrons
-        self.decay_rates = backend.put(1 / np.where(occupied[:, None] == occupied, problem.lifetime, problem.dephasing))
+        self.decay_rates = backend.put(problem.damping.rates(occupied))
         self.valence_projector, self.rates = (
             backend.put(np.diag(occupied)),
             backend.put(-1j * self.energies[:, None] / HBAR),
         )
 
         self.potentials = []
-        if problem.amplitudes is not None:
+        if problem.moving:
             states = zip(MANIFOLDS, (self.electrons, self.holes), strict=True)
             self.potentials = [PhononPotential(system, name, np.arange(size), backend) for name, size in states]
 
@@ -63,18 +57,12 @@ class EquationOfMotion:
         halves = [potential.adjoint(now) for potential in self.potentials]
         return [levels + half + self.backend.adjoint(half) for levels, half in zip(self.levels, halves, strict=True)]
 
-    def electron_hole_potential(self, coherence: Array) -> Array:
-        """The paper's δV^{e-h} = K ρ_cv, which is block diagonal in q."""
-        xp = self.backend.xp
-        vectors = xp.reshape(self.backend.gather(coherence, self.by_momentum), (-1, *self.kernel.shape[:2], 1))
-        return xp.reshape(self.backend.gather(self.kernel @ vectors, self.by_state), coherence.shape)
-
     def hamiltonian(self, time: float, change: Array, phonons: Oscillators | None) -> Array:
-        """The paper's H^{aGW}(t)."""
+        """H^{aGW}(t) of Eq. (2)."""
         backend, xp = self.backend, self.backend.xp
         conduction, valence = self.band_hamiltonians(time, phonons)
         light = sum(
-            self.dipole[axis, ...] * own for axis, own in enumerate(self.problem.pump.field(time).tolist()) if own
+            self.dipole[axis, ...] * field for axis, field in enumerate(self.problem.pump.field(time).tolist()) if field
         )
         interband = light + self.electron_hole_potential(change[:, : self.electrons, self.electrons :])
         rows = [conduction, interband], [backend.adjoint(interband), valence]

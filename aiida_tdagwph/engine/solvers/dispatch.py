@@ -8,7 +8,7 @@ from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Supervision
 from aiida_tdagwph.engine.runtime.ranks import World
-from aiida_tdagwph.engine.solvers.registry import Solver
+from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.errors import StoppedError
 
 
@@ -22,8 +22,8 @@ class Dispatch:
         self._stored = world.collect(self._store.finished() if self._store else set())[0]
         number, self._team = world.teams(teams)
         waiting = [n for n in range(problem.trajectories) if n not in self._stored]
-        own = waiting[number :: len(teams)] if number < len(teams) else []
-        self.control = Control(problem, supervision, self._team, own)
+        assigned = waiting[number :: len(teams)] if number < len(teams) else []
+        self.control = Control(problem, supervision, self._team, assigned)
 
     def solve(self, solver: Solver, numerics: Numerics, backend: Backend) -> Dynamics:
         """The whole dynamics on rank 0. If any team was stopped, all save what they have, and stop too."""
@@ -41,8 +41,8 @@ class Dispatch:
             share = np.interp(len(self._stored) + sum(done), [0, self.problem.trajectories], self.stretch)
             raise StoppedError(f"{next(filter(None, reasons))}, with {share:.3%} done")
         control.resumed = any(world.collect(control.resumed or bool(self._stored)))
-        own = [(n, control.dynamics.of(n)) for n in control.finished] if leads and world.rank > 0 else []
-        for trajectory, arrays in world.send_to_root(own):
+        finished = [(n, control.dynamics.of(n)) for n in control.finished] if leads and world.rank > 0 else []
+        for trajectory, arrays in world.send_to_root(finished):
             control.dynamics.set(trajectory, arrays)
             control.finished.append(trajectory)
         for trajectory in self._stored if self._store and world.rank == 0 else ():

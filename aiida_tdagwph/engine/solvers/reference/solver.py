@@ -1,4 +1,4 @@
-"""The reference solver: Runge-Kutta steps on `dense_equation`, at any field."""
+"""The reference solver: Runge-Kutta steps on `equation`, at any field."""
 
 import math
 from functools import partial
@@ -7,50 +7,58 @@ import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.cost import counts as cost
-from aiida_tdagwph.engine.cost.counts import Cost, Memory, Work
-from aiida_tdagwph.engine.cost.survey import Survey
+from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import strong_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import Control, State, nested, part_of
+from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import divergence
-from aiida_tdagwph.engine.solvers.splitting.accuracy import interband_coupling
+from aiida_tdagwph.engine.solvers.reference.equation import EquationOfMotion
+from aiida_tdagwph.engine.solvers.splitting.cost import index_memory, problem_size
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius
-from aiida_tdagwph.engine.terms.equation import EquationOfMotion
 from aiida_tdagwph.engine.terms.phonons import Oscillators
 from aiida_tdagwph.units import HBAR
 
 
-class Reference:
-    """A `Solver`."""
-
-    dense = True
+class Reference(Solver):
+    """It is slow, and simple enough to be checked by eye."""
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if not control.waiting:
             return
         equation = EquationOfMotion(problem, backend)
-        step = _time_step(problem, numerics, spectral_radius(equation.kernel, backend))
+        step = _time_step(problem, numerics, spectral_radius(equation.electron_hole_potential.kernel, backend))
         for trajectory in list(control.waiting):
             control.dynamics.time_step[trajectory] = step
-            control.drive(trajectory, [partial(_Integration, equation, control.dynamics, trajectory)])
+            control.drive(trajectory, [partial(_RungeKutta, equation, control.dynamics, trajectory)])
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         """Divergence shows as it goes."""
 
-    def cost(self, problem: Problem, numerics: Numerics, survey: Survey, double: bool) -> Cost:
-        own, system = survey.outline, problem.system
-        step = _time_step(problem, numerics, own.top - float(system.conduction.max() - system.valence.min()) + 0.5)
-        size, kernel = own.electrons + own.holes, (own.electrons * own.holes) ** 2 / own.points
-        held, stack = kernel + cost.coupling_memory(problem, own), 1 + bool(problem.probe)
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
+        scales, system = problem_size(problem, numerics, points, timed).scales, problem.system
+        step = _time_step(problem, numerics, scales.top - float(system.conduction.max() - system.valence.min()) + 0.5)
+        size, kernel = scales.electrons + scales.holes, (scales.electrons * scales.holes) ** 2 / scales.points
+        held, stack = kernel + cost.coupling_memory(problem, scales), 1 + bool(problem.probe)
         memory, run = Memory(each=held + 12 * stack * size**2), Work()
         each = Work(8 * stack * size**3, 0, held / 2 + 14 * stack * size**2, 60) * 4
         if problem.probe is not None:
             bandwidth = strong_bandwidth(problem, problem.probe.pulse)
-            history, run, _ = cost.probe_cost(problem, own, size, bandwidth, step)
+            history, run, _ = cost.probe_cost(problem, scales, size, bandwidth, step)
             memory, each = memory + history, each + Work(dense=120 * size**3 / bandwidth.stride(step))
-        return Cost(memory, Work(elements=40 * kernel), run + each * cost.steps(problem, step), step)
+        return Workload(
+            memory,
+            Work(elements=40 * kernel),
+            run + each * cost.steps(problem, step),
+            step,
+            scales,
+            index_memory(problem, scales),
+        )
+
+
+SOLVER = Reference()
 
 
 def _time_step(problem: Problem, numerics: Numerics, kernel: float) -> float:
@@ -58,20 +66,20 @@ def _time_step(problem: Problem, numerics: Numerics, kernel: float) -> float:
 
     `kernel` is its largest eigenvalue in eV.
     """
-    system, pump, rabi = problem.system, problem.pump, 2 * interband_coupling(problem, 0.0)
+    system, pump, rabi = problem.system, problem.pump, 2 * problem.interband_coupling(0.0)
     optical = (max(pump.photons[1], system.gap) + rabi) / HBAR
     width = system.conduction.max() - system.valence.min() + kernel
     duration = problem.interval * (problem.outputs - 1)
     accurate = (120 * (2e-5 if numerics.tight else 1e-2) / (optical * duration)) ** 0.25 / optical
-    damping = min(problem.lifetime, problem.dephasing) / 10
+    damping = problem.damping.shortest_time / 10
     longest = numerics.time_step or min(accurate, HBAR / (width + rabi), damping, HBAR / (8 * pump.beat))
     if problem.probe is not None:
         longest = min(longest, strong_bandwidth(problem, problem.probe.pulse).limit)
     return problem.interval / step_count(problem.interval, longest)
 
 
-class _Integration:
-    """The `Motion` of one trajectory."""
+class _RungeKutta:
+    """The `Integrator` of one trajectory."""
 
     def __init__(self, equation: EquationOfMotion, dynamics: Dynamics, trajectory: int) -> None:
         self._equation, self._dynamics, self._trajectory = equation, dynamics, trajectory

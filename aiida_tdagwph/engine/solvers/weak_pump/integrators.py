@@ -19,49 +19,49 @@ from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
-from aiida_tdagwph.engine.solvers.splitting.stage import Stage
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
-from aiida_tdagwph.units import HBAR
+from aiida_tdagwph.engine.terms.bands import band_phases
 
 
-class Pumped:
+class PumpIntegrator:
     """P under the pump, in units of its amplitude."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage, problem, backend = stage, stage.problem, stage.backend
-        self._kicks, self._pairs = stage.kicks(problem.start), backend.zeros(*stage.window.shape)
-        self._recorder = Recorder(problem, stage.window, stage.dynamics, stage.trajectory, backend)
-        self._probe = None if problem.probe is None else _Orbitals(stage, problem.probe)
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory, problem, backend = trajectory, trajectory.problem, trajectory.backend
+        self._kicks, self._pairs = trajectory.kicks(problem.start), backend.zeros(*trajectory.window.shape)
+        self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
+        self._probe = None if problem.probe is None else _LinearOrbitals(trajectory, problem.probe)
         self._per_output, self._counts = (
-            round(problem.interval / stage.step),
-            backend.team.counts(stage.window.shape[0]),
+            round(problem.interval / trajectory.step),
+            backend.team.counts(trajectory.window.shape[0]),
         )
-        first, last = stage.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
+        first, last = trajectory.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
         if self._probe is not None:
             first, last = min(first, self._probe.spectrometer.first), max(last, self._probe.spectrometer.last)
         self.numbers = range(first, last + 1)
 
     def advance(self, number: int) -> None:
-        stage, backend, conduction = self._stage, self._stage.backend, self._kicks["conduction"]
+        trajectory, backend, conduction = self._trajectory, self._trajectory.backend, self._kicks["conduction"]
         valence = self._kicks["valence"].whole(number)
-        if number <= stage.excitons.pumped.start:  # P is still zero
+        if number <= trajectory.excitons.pumped.start:  # P is still zero
             if self._probe is not None:
-                self._probe.advance(number, valence, (self._pairs[conduction.own, :],) * 3)
+                self._probe.advance(number, valence, (self._pairs[conduction.rank_rows, :],) * 3)
             return
-        before = stage.excitons(self._pairs, number - 1)
+        before = trajectory.excitons(self._pairs, number - 1)
         half = conduction.rows(number) @ before
         after = half @ backend.adjoint(valence)
         self._pairs = backend.join(after, self._counts)
         if self._probe is not None:
-            self._probe.advance(number, valence, (before[conduction.own, :], half, after))
+            self._probe.advance(number, valence, (before[conduction.rank_rows, :], half, after))
         output, remainder = divmod(number, self._per_output)
-        if remainder == 0 and output < stage.problem.outputs:
-            self._recorder.record(output, [self._observed(own) for own in (before, self._pairs)])
-            stage.check_rim()
+        if remainder == 0 and output < trajectory.problem.outputs:
+            self._recorder.record(output, [self._observed(pairs) for pairs in (before, self._pairs)])
+            trajectory.check_rim()
 
     def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:
-        backend, xp = self._stage.backend, self._stage.backend.xp
-        squares = backend.squares(pairs[self._kicks["conduction"].own, :])
+        backend, xp = self._trajectory.backend, self._trajectory.backend.xp
+        squares = backend.squares(pairs[self._kicks["conduction"].rank_rows, :])
         return backend.join(xp.sum(squares, axis=1), self._counts), pairs, backend.total(xp.sum(squares, axis=0))
 
     def finish(self) -> None:
@@ -69,25 +69,25 @@ class Pumped:
             self._probe.spectrometer.finish()
 
     def state(self) -> State:
-        state = {"pairs": self._stage.backend.get(self._pairs)}
+        state = {"pairs": self._trajectory.backend.get(self._pairs)}
         return state if self._probe is None else state | self._probe.state()
 
     def restore(self, state: State) -> None:
-        self._pairs = self._stage.backend.put(state["pairs"])
+        self._pairs = self._trajectory.backend.put(state["pairs"])
         if self._probe is not None:
             self._probe.restore(state)
 
 
-class _Orbitals:
+class _LinearOrbitals:
     """Carries Uv along, and hands ψ to the spectrometer."""
 
-    def __init__(self, stage: Stage, probe: Probe) -> None:
-        problem, window, self._backend = stage.problem, stage.window, stage.backend
-        self._amplitude, disorder = problem.pump.amplitude, stage.outline.disorder
-        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, disorder, stage.numerics.tight)
-        self.spectrometer = WindowSpectrometer(stage, probe, len(window.holes), bandwidth, self._amplitude)
+    def __init__(self, trajectory: Trajectory, probe: Probe) -> None:
+        problem, window, self._backend = trajectory.problem, trajectory.window, trajectory.backend
+        self._amplitude, potential = problem.pump.amplitude, trajectory.scales.potential
+        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, potential, trajectory.numerics.tight)
+        self.spectrometer = WindowSpectrometer(trajectory, probe, len(window.holes), bandwidth, self._amplitude)
         levels = problem.system.valence.ravel()[window.holes]
-        self._phases = self._backend.put(np.exp(-1j * levels * stage.step / HBAR)[:, None])
+        self._phases = self._backend.put(band_phases(levels, trajectory.step)[:, None])
         self._valence = self._backend.put(np.eye(len(levels)))
 
     def advance(self, number: int, kick: Array, pairs: tuple[Array, Array, Array]) -> None:
@@ -104,10 +104,10 @@ class _Orbitals:
             before, half = xp.take(before, rows, axis=0), xp.take(half, rows, axis=0)
             electrons = (row_norms(before, backend) + row_norms(half, backend)) / 2
             return with_norms((before + half) @ valence, electrons, backend)
-        own = self.spectrometer.own["valence"]
+        rank_rows = self.spectrometer.rank_rows["valence"]
         holes = backend.total(xp.sum(backend.squares(before) + backend.squares(after), axis=0))
-        full = 1 - xp.take(holes[own], rows) * (self._amplitude**2 / 2)
-        return with_norms(xp.take(valence[own, :] + self._valence[own, :], rows, axis=0), full, backend)
+        full = 1 - xp.take(holes[rank_rows], rows) * (self._amplitude**2 / 2)
+        return with_norms(xp.take(valence[rank_rows, :] + self._valence[rank_rows, :], rows, axis=0), full, backend)
 
     def state(self) -> State:
         return {"valence": self._backend.get(self._valence)} | nested("probe", self.spectrometer.state())
@@ -117,36 +117,47 @@ class _Orbitals:
         self.spectrometer.restore(part_of("probe", state))
 
 
-class Impulse:
+class ImpulseIntegrator:
     """The absorption's response. Impulse and readings fall halfway through static steps, which keeps the order."""
 
-    def __init__(self, stage: Stage, absorption: Absorption) -> None:
-        self._stage, self._absorption, backend, vertical = stage, absorption, stage.backend, stage.excitons.vertical
+    def __init__(self, trajectory: Trajectory, absorption: Absorption) -> None:
+        self._trajectory, self._absorption, backend, vertical = (
+            trajectory,
+            absorption,
+            trajectory.backend,
+            trajectory.excitons.vertical,
+        )
         absorption.check_window(vertical.energies, vertical.dipoles)
-        dipoles, half_step = vertical.dipoles @ absorption.polarization, stage.excitons.phases(0.5)
-        start = np.zeros(math.prod(stage.window.shape), dtype=complex)
+        dipoles, half_step = vertical.dipoles @ absorption.polarization, trajectory.excitons.phases(0.5)
+        start = np.zeros(math.prod(trajectory.window.shape), dtype=complex)
         start[vertical.pairs] = vertical.to_pairs(dipoles * half_step)
-        self._pairs, self._kicks = backend.put(start.reshape(stage.window.shape)), stage.kicks(-stage.step / 2)
+        self._pairs, self._kicks = (
+            backend.put(start.reshape(trajectory.window.shape)),
+            trajectory.kicks(-trajectory.step / 2),
+        )
         self._positions = backend.put(vertical.pairs)
         self._reading = backend.put(vertical.to_pairs(dipoles * half_step.conj()).conj())
-        self.numbers = range(1, len(absorption.times(stage.step)))
+        self.numbers = range(1, len(absorption.times(trajectory.step)))
         self._response = backend.put(np.pad([np.vdot(dipoles, dipoles)], (0, len(self.numbers))))
 
     def advance(self, number: int) -> None:
-        backend, kicks = self._stage.backend, self._kicks
-        own = kicks["conduction"].rows(number) @ self._pairs @ backend.adjoint(kicks["valence"].whole(number))
-        pairs = backend.join(own, backend.team.counts(self._pairs.shape[0]))
+        backend, kicks = self._trajectory.backend, self._kicks
+        rows = kicks["conduction"].rows(number) @ self._pairs @ backend.adjoint(kicks["valence"].whole(number))
+        pairs = backend.join(rows, backend.team.counts(self._pairs.shape[0]))
         self._response[number] = backend.xp.sum(self._reading * backend.pick(pairs, self._positions))
-        self._pairs = self._stage.excitons(pairs, None)
+        self._pairs = self._trajectory.excitons(pairs, None)
 
     def finish(self) -> None:
-        stage = self._stage
-        stage.dynamics.strength[stage.trajectory] = self._absorption.strength(
-            stage.backend.get(self._response), stage.step
+        trajectory = self._trajectory
+        trajectory.dynamics.strength[trajectory.index] = self._absorption.strength(
+            trajectory.backend.get(self._response), trajectory.step
         )
 
     def state(self) -> State:
-        return {"pairs": self._stage.backend.get(self._pairs), "response": self._stage.backend.get(self._response)}
+        return {
+            "pairs": self._trajectory.backend.get(self._pairs),
+            "response": self._trajectory.backend.get(self._response),
+        }
 
     def restore(self, state: State) -> None:
-        self._pairs, self._response = (self._stage.backend.put(state[name]) for name in ("pairs", "response"))
+        self._pairs, self._response = (self._trajectory.backend.put(state[name]) for name in ("pairs", "response"))

@@ -5,7 +5,7 @@ is what the exact linear step S would add to the P that the rotation passes thro
 
     X = F⁻¹ S F⁻¹ Q − Q,    Q = ⟨P⟩ − X/2
 
-For a weak pump Q = P, and the step is that of `linear_motion`. At any field it is symmetric in time, so of second
+For a weak pump Q = P, and the step is that of `integrators`. At any field it is symmetric in time, so of second
 order, and ⟨P⟩ makes it keep the number of electrons. The equation for X is solved by iteration.
 """
 
@@ -22,9 +22,9 @@ from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.full.rotation import Density, Rotation
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
-from aiida_tdagwph.engine.solvers.splitting.stage import Stage, TooCoarse
+from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
-from aiida_tdagwph.units import HBAR
+from aiida_tdagwph.engine.terms.bands import band_phases
 
 REFINEMENTS = 3  # how often a step of the solver's own choice may be halved
 
@@ -34,35 +34,41 @@ def series_order(double: bool) -> int:
     return 8 if double else 4
 
 
-def _half_phases(stage: Stage, manifold: Manifold) -> np.ndarray:
+def _half_phases(trajectory: Trajectory, manifold: Manifold) -> np.ndarray:
     """(..., state, 1): half a step of the free bands."""
-    levels = stage.problem.system.levels(manifold).ravel()[stage.window.kept(manifold)]
-    return np.exp(-0.5j * levels * stage.step / HBAR).reshape(*stage.window.shape[:-2], -1, 1)
+    levels = trajectory.problem.system.levels(manifold).ravel()[trajectory.window.kept(manifold)]
+    return band_phases(levels, trajectory.step / 2).reshape(*trajectory.window.shape[:-2], -1, 1)
 
 
-class Nonlinear:
+class NonlinearIntegrator:
     """ρ under the pump. X is corrected `iterations` times in each step."""
 
-    def __init__(self, stage: Stage, iterations: int, bandwidth: Bandwidth | None) -> None:
-        self._stage, self._iterations, problem, backend = stage, iterations, stage.problem, stage.backend
-        self._kicks, self._order = stage.kicks(problem.start), series_order(backend.double)
-        conduction, valence = (_half_phases(stage, manifold) for manifold in MANIFOLDS)
-        decay, dephasing = (np.exp(-stage.step / (2 * time)) for time in (problem.lifetime, problem.dephasing))
+    def __init__(self, trajectory: Trajectory, iterations: int, bandwidth: Bandwidth | None) -> None:
+        self._trajectory, self._iterations, problem, backend = (
+            trajectory,
+            iterations,
+            trajectory.problem,
+            trajectory.backend,
+        )
+        self._kicks, self._order = trajectory.kicks(problem.start), series_order(backend.double)
+        conduction, valence = (_half_phases(trajectory, manifold) for manifold in MANIFOLDS)
+        decay = problem.damping.population_decay(trajectory.step / 2)
+        dephasing = problem.damping.coherence_decay(trajectory.step / 2)
         blocks = (conduction, conduction, decay), (conduction, valence, dephasing), (valence, valence, decay)
         free = [left * right.conj().swapaxes(-1, -2) * damping for left, right, damping in blocks]
         self._free, self._back = Density(*map(backend.put, free)), backend.put(1 / free[1])
-        self.density = Density(*(backend.zeros(*own.shape) for own in free))
-        self._recorder = Recorder(problem, stage.window, stage.dynamics, stage.trajectory, backend)
-        self._probe = _Orbitals(stage, problem.probe, bandwidth) if problem.probe and bandwidth else None
-        self._per_output = round(problem.interval / stage.step)
-        first, last = stage.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
+        self.density = Density(*(backend.zeros(*factors.shape) for factors in free))
+        self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
+        self._probe = _NonlinearOrbitals(trajectory, problem.probe, bandwidth) if problem.probe and bandwidth else None
+        self._per_output = round(problem.interval / trajectory.step)
+        first, last = trajectory.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
         if self._probe is not None:
             first, last = min(first, self._probe.spectrometer.first), max(last, self._probe.spectrometer.last)
         self.numbers = range(first, last + 1)
 
     def advance(self, number: int) -> None:
-        stage, lit = self._stage, number > self._stage.excitons.pumped.start
-        kicks = {manifold: own.whole(number) for manifold, own in self._kicks.items()}
+        trajectory, lit = self._trajectory, number > self._trajectory.excitons.pumped.start
+        kicks = {manifold: kick.whole(number) for manifold, kick in self._kicks.items()}
         before, rotation = self.density, None
         if lit:
             middle = self._half_step(self.density)
@@ -72,78 +78,80 @@ class Nonlinear:
         if self._probe is not None:
             self._probe.advance(number, rotation, kicks, (before, self.density))
         output, remainder = divmod(number, self._per_output)
-        if lit and remainder == 0 and output < stage.problem.outputs:
-            diagonal = stage.backend.xp.linalg.diagonal
+        if lit and remainder == 0 and output < trajectory.problem.outputs:
+            diagonal = trajectory.backend.xp.linalg.diagonal
             self._recorder.record(output, [(diagonal(c), pairs, diagonal(h)) for c, pairs, h in (before, self.density)])
             self._check(output)
 
     def _half_step(self, density: Density) -> Density:
-        return Density(*(own * free for own, free in zip(density, self._free, strict=True)))
+        return Density(*(block * free for block, free in zip(density, self._free, strict=True)))
 
     def _rotation(self, density: Density, number: int) -> Rotation:
-        stage, pairs = self._stage, density.pairs
+        trajectory, pairs = self._trajectory, density.pairs
         for remaining in range(self._iterations, -1, -1):
-            increment = stage.excitons(pairs * self._back, number) * self._back - pairs
-            rotation = Rotation(increment, stage.problem.pump.amplitude, stage.backend)
+            increment = trajectory.excitons(pairs * self._back, number) * self._back - pairs
+            rotation = Rotation(increment, trajectory.problem.pump.amplitude, trajectory.backend)
             if remaining:
                 pairs = rotation.mean_pairs(density) - increment * 0.5
         return rotation
 
     def _kicked(self, density: Density, kicks: dict[Manifold, Array]) -> Density:
-        backend, (conduction, valence) = self._stage.backend, (kicks[manifold] for manifold in MANIFOLDS)
+        backend, (conduction, valence) = self._trajectory.backend, (kicks[manifold] for manifold in MANIFOLDS)
         sides = (conduction, conduction), (conduction, valence), (valence, valence)
         blocks = zip(density, sides, strict=True)
-        return Density(*(backend.product(left, own, backend.adjoint(right)) for own, (left, right) in blocks))
+        return Density(*(backend.product(left, block, backend.adjoint(right)) for block, (left, right) in blocks))
 
     def _check(self, output: int) -> None:
-        stage, at = self._stage, (self._stage.trajectory, slice(output + 1))
-        drift = checks.number_drift(stage.problem, stage.dynamics.electrons[at], last_only=True)
-        sound = checks.within_pauli(stage.dynamics.electrons[stage.trajectory, output])
-        if stage.numerics.time_step is None and stage.refinements < REFINEMENTS:
+        trajectory, at = self._trajectory, (self._trajectory.index, slice(output + 1))
+        drift = checks.number_drift(trajectory.problem, trajectory.dynamics.electrons[at], last_only=True)
+        sound = checks.within_pauli(trajectory.dynamics.electrons[trajectory.index, output])
+        if trajectory.numerics.time_step is None and trajectory.refinements < REFINEMENTS:
             if drift > checks.NUMBER_DRIFT / 2 or not sound:
                 raise TooCoarse
         elif not sound:
-            raise checks.divergence(stage.problem.times[output])
-        stage.check_rim()
+            raise checks.divergence(trajectory.problem.times[output])
+        trajectory.check_rim()
 
     def finish(self) -> None:
-        stage, backend = self._stage, self._stage.backend
+        trajectory, backend = self._trajectory, self._trajectory.backend
         if self._probe is not None:
             self._probe.spectrometer.finish()
-        if not np.isfinite(stage.problem.dephasing):
+        if not trajectory.problem.damping.present:
             # The three blocks of ρ² − ρ.
-            (c, pairs, h), scale, product = self.density, stage.problem.pump.amplitude, backend.product
+            (c, pairs, h), scale, product = self.density, trajectory.problem.pump.amplitude, backend.product
             errors = [
                 scale**2 * (scale**2 * product(c, c) + product(pairs, backend.adjoint(pairs)) - c),
                 scale**3 * (product(c, pairs) - product(pairs, h)),
                 scale**2 * (scale**2 * product(h, h) + product(backend.adjoint(pairs), pairs) - h),
             ]
-            stage.dynamics.purity_error[stage.trajectory] = max(np.abs(backend.get(own)).max() for own in errors)
+            trajectory.dynamics.purity_error[trajectory.index] = max(
+                np.abs(backend.get(error)).max() for error in errors
+            )
 
     def state(self) -> State:
-        state = {name: self._stage.backend.get(own) for name, own in self.density._asdict().items()}
+        state = {name: self._trajectory.backend.get(block) for name, block in self.density._asdict().items()}
         return state if self._probe is None else state | self._probe.state()
 
     def restore(self, state: State) -> None:
-        self.density = Density(*(self._stage.backend.put(state[name]) for name in Density._fields))
+        self.density = Density(*(self._trajectory.backend.put(state[name]) for name in Density._fields))
         if self._probe is not None:
             self._probe.restore(state)
 
 
-class _Orbitals:
+class _NonlinearOrbitals:
     """Carries the propagator U of H along, and hands ψ = ρ^½ U to the spectrometer.
 
     Without damping ρ projects on the columns of U that began in the valence bands, so ψ is just those.
     """
 
-    def __init__(self, stage: Stage, probe: Probe, bandwidth: Bandwidth) -> None:
-        self._backend, self._scale = stage.backend, stage.problem.pump.amplitude
-        *points, electrons, holes = stage.window.shape
-        self._damped, self._order = bool(np.isfinite(stage.problem.dephasing)), series_order(stage.backend.double)
+    def __init__(self, trajectory: Trajectory, probe: Probe, bandwidth: Bandwidth) -> None:
+        self._backend, self._scale = trajectory.backend, trajectory.problem.pump.amplitude
+        *points, electrons, holes = trajectory.window.shape
+        self._damped, self._order = trajectory.problem.damping.present, series_order(trajectory.backend.double)
         start = np.eye(electrons + holes)[:, 0 if self._damped else electrons :] * np.ones((*points, 1, 1))
-        self._blocks = [stage.backend.put(own) for own in np.split(start, [electrons], axis=-2)]
-        self._phases = [stage.backend.put(_half_phases(stage, manifold)) for manifold in MANIFOLDS]
-        self.spectrometer = WindowSpectrometer(stage, probe, start.shape[-1], bandwidth)
+        self._blocks = [trajectory.backend.put(block) for block in np.split(start, [electrons], axis=-2)]
+        self._phases = [trajectory.backend.put(_half_phases(trajectory, manifold)) for manifold in MANIFOLDS]
+        self.spectrometer = WindowSpectrometer(trajectory, probe, start.shape[-1], bandwidth)
 
     def advance(
         self, number: int, rotation: Rotation | None, kicks: dict[Manifold, Array], sides: tuple[Density, Density]
@@ -163,17 +171,19 @@ class _Orbitals:
                 self.spectrometer.record(number, partial(self._rows, before, after, sides))
 
     def _half_step(self, blocks: list[Array]) -> list[Array]:
-        return [own * phases for own, phases in zip(blocks, self._phases, strict=True)]
+        return [block * phases for block, phases in zip(blocks, self._phases, strict=True)]
 
     def _kicked(self, blocks: list[Array], kicks: dict[Manifold, Array]) -> list[Array]:
         if not kicks:
             return blocks
-        return [self._backend.product(kicks[manifold], own) for manifold, own in zip(MANIFOLDS, blocks, strict=True)]
+        return [
+            self._backend.product(kicks[manifold], block) for manifold, block in zip(MANIFOLDS, blocks, strict=True)
+        ]
 
     def _weighted(self, blocks: list[Array], density: Density) -> list[Array]:
         """ρ^½ U. The root is taken in double precision, since ρ has eigenvalues near 1 beside tiny ones."""
         backend, xp, scale, electrons = self._backend, self._backend.xp, self._scale, blocks[0].shape[-2]
-        c, pairs, h = (xp.astype(own, xp.complex128) for own in density)
+        c, pairs, h = (xp.astype(block, xp.complex128) for block in density)
         valence = xp.eye(h.shape[-1], dtype=h.dtype, device=backend.device) - h * scale**2
         rows = [c * scale**2, pairs * scale], [backend.adjoint(pairs) * scale, valence]
         root = density_root(xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2), backend)
@@ -184,19 +194,21 @@ class _Orbitals:
         self, before: list[Array], after: list[Array], sides: tuple[Density, Density], manifold: Manifold, rows: Array
     ) -> Array:
         """Halfway through the kick: the mean of both sides, with the occupations that the recorder stores."""
-        backend, xp, own, place = (
+        backend, xp, rank_rows, place = (
             self._backend,
             self._backend.xp,
-            self.spectrometer.own[manifold],
+            self.spectrometer.rank_rows[manifold],
             MANIFOLDS.index(manifold),
         )
         first, second = (xp.real(xp.linalg.diagonal(side[2 * place])) for side in sides)
-        carriers = xp.take(xp.reshape(first + second, (-1,))[own], rows) * (self._scale**2 / 2)
+        carriers = xp.take(xp.reshape(first + second, (-1,))[rank_rows], rows) * (self._scale**2 / 2)
         orbitals = xp.reshape(before[place] + after[place], (-1, before[place].shape[-1]))
-        return with_norms(xp.take(orbitals[own, :], rows, axis=0), 1 - carriers if place else carriers, backend)
+        return with_norms(xp.take(orbitals[rank_rows, :], rows, axis=0), 1 - carriers if place else carriers, backend)
 
     def state(self) -> State:
-        blocks = {f"orbitals/{name}": self._backend.get(own) for name, own in zip(MANIFOLDS, self._blocks, strict=True)}
+        blocks = {
+            f"orbitals/{name}": self._backend.get(block) for name, block in zip(MANIFOLDS, self._blocks, strict=True)
+        }
         return blocks | nested("probe", self.spectrometer.state())
 
     def restore(self, state: State) -> None:

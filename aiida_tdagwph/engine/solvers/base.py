@@ -1,0 +1,44 @@
+"""What every solver does."""
+
+import math
+from abc import ABC, abstractmethod
+from importlib import import_module
+
+from aiida_tdagwph.engine.cost.counts import Workload
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Control
+from aiida_tdagwph.engine.solvers.registry import SOLVERS
+from aiida_tdagwph.formats.stored.result_file import Quantity
+
+
+class Solver(ABC):
+    """A way to solve the equation of motion. It holds no state."""
+
+    def window(self, problem: Problem, tight: bool, points: int) -> float:
+        """eV: its choice for a grid of so many points. It is asked once, and gets the answer back in `Numerics`."""
+        return math.inf
+
+    @abstractmethod
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
+        """Of a trajectory on a grid of so many `points`, which may be finer than the problem's.
+
+        Unless it is to be `timed`, only the memory must be right.
+        """
+
+    @abstractmethod
+    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
+        """Propagate the trajectories that are waiting in `control`, and fill its dynamics."""
+
+    @abstractmethod
+    def check(self, problem: Problem, dynamics: Dynamics) -> None:
+        """Refuse the whole result, or warn of it."""
+
+    def datasets(self, problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
+        """What it adds to the Result, from `dynamics.extras`."""
+        return {}
+
+
+def load_solver(name: str) -> Solver:
+    """The solver that the registry lists under this name."""
+    return import_module(f"{SOLVERS[name]}.solver").SOLVER

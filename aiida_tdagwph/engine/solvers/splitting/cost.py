@@ -1,0 +1,130 @@
+"""What a trajectory in a window costs. Its sizes on a fine grid are scaled up from those on a coarse one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, coupling_memory
+from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.exponential import PANEL, spectral_radius, spectral_top
+from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
+from aiida_tdagwph.engine.solvers.splitting.interpolation import taps
+from aiida_tdagwph.engine.solvers.splitting.orbits import find_orbits, stars
+from aiida_tdagwph.engine.solvers.splitting.phonon_step import CHUNK
+from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
+
+SAMPLES = 24  # states of each manifold whose coupling stands for all
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The Bethe-Salpeter blocks of a window."""
+
+    count: float
+    elements: float  # of all of them
+    stored: float  # the share that symmetry leaves
+    size: float  # of a typical one, weighted by its elements
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemSize:
+    """All that a solver's `Workload` depends on."""
+
+    scales: accuracy.EnergyScales
+    blocks: Blocks
+    squares: Floats  # (q, mode), eV²: what each phonon adds to the mean square of the stronger potential
+
+
+def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool) -> ProblemSize:
+    """For a grid of so many `points`. Unless it is to be `timed`, what only the step depends on is guessed."""
+    moving, scale = problem.moving, points / len(problem.system.grid)
+    operations = find_operations(problem.system) if moving and not numerics.tight else []
+    system = with_symmetric_bands(problem.system, operations)
+    window = choose_window(system, numerics.window, moving)
+    sizes = np.array([len(block.pairs) for block in window.blocks], dtype=float)
+    star = max(stars(window, operations), key=len)
+    stored = sum(len(orbit.block.pairs) ** 2 for orbit in find_orbits(system, window, operations, star))
+    momenta = scale if moving else 1.0
+    blocks = Blocks(
+        count=len(sizes) * momenta,
+        elements=float(sizes @ sizes) * scale**2 * momenta,
+        stored=stored / sum(len(block.pairs) ** 2 for block in star),
+        size=float((sizes**3).sum() / (sizes @ sizes)) * scale,
+    )
+    top = min(system.gap + window.width + PAIR_REACH, system.conduction.max() - system.valence.min())
+    scales = accuracy.energy_scales(problem, window, _top(problem, window) if timed else top)
+    squares = _squares(problem, window) if moving and timed else np.zeros((1, 1))
+    if timed and len(window.vertical) < 1200:
+        scales = replace(scales, coherence=accuracy.peak_coherence(problem, vertical_excitons(system, window)))
+    electrons, holes = round(scales.electrons * scale), round(scales.holes * scale)
+    scales = replace(scales, points=points, electrons=electrons, holes=holes, potential=float(np.sqrt(squares.sum())))
+    return ProblemSize(scales, blocks, squares)
+
+
+def _top(problem: Problem, window: Window) -> float:
+    """eV: the highest exciton in the largest blocks of a few momenta."""
+    backend, top = Backend(double=False), 0.0
+    for q in {window.blocks[n].q for n in np.linspace(0, len(window.blocks) - 1, 5, dtype=int)}:
+        block = max((block for block in window.blocks if block.q == q), key=lambda block: len(block.pairs))
+        matrix = backend.put(folded_hamiltonian(problem.system, window, block))
+        centre = float(matrix.diagonal().real.mean())
+        matrix[np.diag_indices(len(matrix))] -= centre
+        top = max(top, centre + spectral_top(matrix, spectral_radius(matrix, backend), backend))
+    return top
+
+
+def _squares(problem: Problem, window: Window) -> Floats:
+    system, found = problem.system, []
+    assert system.vibrations is not None
+    assert problem.amplitudes is not None
+    for manifold in MANIFOLDS:
+        kept = window.kept(manifold)
+        coupling = system.vibrations.coupling(manifold, kept[:: -(-len(kept) // SAMPLES) | 1])
+        found.append((np.abs(coupling) ** 2).sum(axis=3).mean(axis=2))
+    return max((2 * squares * np.abs(problem.amplitudes[0]) ** 2 / len(system.grid) for squares in found), key=np.sum)
+
+
+def step_memory(problem: Problem, counts: StateCounts, step: float, double: bool) -> Memory:
+    """The kicks with their couplings, and the static step without its propagators."""
+    system, pump = problem.system, problem.pump
+    vertical = counts.points * system.conduction.shape[1] * system.valence.shape[1]
+    gains = 3 * vertical * min(sum(np.ptp(part.span) for part in pump.parts), np.ptp(problem.span)) / step
+    if not problem.moving:
+        return Memory(each=gains)
+    squares, pairs, largest = (
+        counts.electrons**2 + counts.holes**2,
+        counts.electrons * counts.holes,
+        max(counts.electrons, counts.holes),
+    )
+    split = coupling_memory(problem, counts) + (taps(double) + CHUNK - 1) * squares + 6 * pairs
+    return Memory(split, 2 * squares + 9 * largest**2 + 4 * pairs + gains)
+
+
+def static_cost(blocks: Blocks, pairs: float) -> tuple[Memory, Work, Work]:
+    """The propagators: their memory, their set-up, and one application."""
+    stored = blocks.elements * blocks.stored
+    setup = Work(dense=8 * 9 * stored * blocks.size, elements=130 * stored + 500 * pairs, calls=150 * blocks.count)
+    return Memory(1.12 * stored), setup, Work(thin=9 * blocks.elements, elements=9 * pairs, calls=120)
+
+
+def kick_work(problem: Problem, counts: StateCounts, spacing: int, double: bool) -> Work:
+    """Uc and Uv for one step, where the nodes are `spacing` steps apart."""
+    if not problem.moving:
+        return Work()
+    sizes = np.array([counts.electrons, counts.holes], dtype=float)
+    triangle = (1 + 1 / np.clip(sizes // PANEL, 1, 8)) / 2
+    node = Work(8 * (5 if double else 4) * float(triangle @ sizes**3), 0.0, 22 * float(sizes @ sizes), 150)
+    node += Work(elements=coupling_memory(problem, counts) / 2)
+    return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes))
+
+
+def index_memory(problem: Problem, counts: StateCounts) -> Memory:
+    """The bytes on the host that say where each pair is."""
+    pairs = problem.moving * counts.electrons * counts.holes
+    return Memory(48 * pairs, 24 * pairs)

@@ -1,0 +1,196 @@
+"""What the trajectories of the two fast solvers share, and the rules that give each its window and its step.
+
+No rule looks at another trajectory. One whose carriers reach the window's rim starts again with a wider window,
+and one that loses electrons with a shorter step.
+"""
+
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.cost.counts import Workload
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Control, Integrator
+from aiida_tdagwph.engine.solvers.base import Solver
+from aiida_tdagwph.engine.solvers.checks import check_conservation
+from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize, problem_size
+from aiida_tdagwph.engine.solvers.splitting.exciton_blocks import Slot, padded, rank_orbits, stack_blocks
+from aiida_tdagwph.engine.solvers.splitting.exciton_step import ExcitonStep
+from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator, TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
+from aiida_tdagwph.engine.terms.phonons import PhononPotential
+from aiida_tdagwph.memory import require_memory
+
+
+class TooNarrow(Exception):
+    """The carriers of a trajectory have reached the rim of its window."""
+
+
+class TooCoarse(Exception):
+    """A trajectory's step is too long for its nonlinear terms."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One trajectory, with its window, its step and its potentials."""
+
+    problem: Problem
+    numerics: Numerics
+    window: Window
+    scales: accuracy.EnergyScales
+    excitons: ExcitonStep
+    potentials: dict[Manifold, TrajectoryPotential]  # empty for clamped nuclei
+    dynamics: Dynamics
+    index: int  # along the first axis of `dynamics`
+    refinements: int  # how often the step has been halved
+    backend: Backend
+
+    @property
+    def step(self) -> float:
+        """fs."""
+        return self.excitons.step
+
+    def kicks(self, origin: float) -> dict[Manifold, PhononPropagator]:
+        """Those of each manifold, numbered from the time `origin`."""
+        return {
+            manifold: PhononPropagator(potential, origin, self.step, self.excitons.weight)
+            for manifold, potential in self.potentials.items()
+        }
+
+    def check_rim(self) -> None:
+        """Give up a window that was the solver's own choice, if it is too narrow."""
+        if not self.numerics.fixed_window and self.dynamics.rim_share[self.index] > accuracy.RIM_LIMIT:
+            raise TooNarrow
+
+
+class SplittingSolver(Solver):
+    """A solver that alternates between the static part and the phonons, in a window."""
+
+    @abstractmethod
+    def step(self, problem: Problem, numerics: Numerics, scales: accuracy.EnergyScales, refinements: int) -> float:
+        """fs."""
+
+    @abstractmethod
+    def integrators(self, trajectory: Trajectory) -> Sequence[Callable[[], Integrator]]:
+        """What a trajectory consists of."""
+
+    @abstractmethod
+    def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
+        """The `cost`, from the sizes."""
+
+    def window(self, problem: Problem, tight: bool, points: int) -> float:
+        return accuracy.window_width(problem, tight, points)
+
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
+        return self.workload(problem, numerics, problem_size(problem, numerics, points, timed), double)
+
+    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
+        """Run this team's trajectories, those with the narrowest window first."""
+        attempts = {n: control.attempt(n) for n in control.waiting}
+        while control.waiting:
+            widenings = min(attempts[n][0] for n in control.waiting)
+            shared = _Shared(self, problem, numerics, widenings, backend, control)
+            while due := [n for n in control.waiting if attempts[n][0] == widenings]:
+                index = min(due, key=attempts.__getitem__)
+                refinements = attempts[index][1]
+                try:
+                    control.drive(index, self.integrators(shared.trajectory(self, index, refinements)), attempts[index])
+                except TooNarrow:
+                    attempts[index] = widenings + 1, refinements
+                except TooCoarse:
+                    attempts[index] = widenings, refinements + 1
+            del shared  # before the next window's propagators are built
+
+    def check(self, problem: Problem, dynamics: Dynamics) -> None:
+        check_conservation(problem, dynamics)
+        accuracy.check_window(problem, dynamics)
+
+
+class _Shared:
+    """A window with its couplings, and the static propagators of the step that was used last."""
+
+    def __init__(
+        self,
+        solver: SplittingSolver,
+        problem: Problem,
+        numerics: Numerics,
+        widenings: int,
+        backend: Backend,
+        control: Control,
+    ) -> None:
+        self._numerics, self._backend, self._control = numerics, backend, control
+        given, moving = problem.system, problem.moving
+        self._operations = find_operations(given) if moving and not numerics.tight else []
+        system = with_symmetric_bands(given, self._operations)
+        self._problem = replace(problem, system=system)
+        self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
+        self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
+        self._orbits = rank_orbits(system, self._window, self._operations, backend)
+        self._check_memory(solver)
+        self._vertical = vertical_excitons(system, self._window)
+        self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
+        top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
+        coherence = accuracy.peak_coherence(problem, self._vertical)
+        self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
+        self._excitons: ExcitonStep | None = None
+        self._couplings: dict[Manifold, PhononPotential] = {}
+
+    def _check_memory(self, solver: SplittingSolver) -> None:
+        """The window may be wider than was foreseen, or have less symmetry."""
+        problem, backend, window = self._problem, self._backend, self._window
+        others = ProblemSize(
+            accuracy.energy_scales(problem, window, problem.system.gap), Blocks(0, 0, 0, 0), np.zeros((1, 1))
+        )
+        with warnings.catch_warnings(action="ignore"):
+            numbers = solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
+                backend.team.size
+            )
+        numbers += sum(padded(orbit) ** 2 for orbit in self._orbits)
+        task, advice = f"a window of {window.width:.2f} eV", "; use a coarser grid, fewer bands or more ranks"
+        require_memory(backend.itemsize * numbers, task, advice, backend.device_memory)
+
+    def trajectory(self, solver: SplittingSolver, index: int, refinements: int) -> Trajectory:
+        problem, numerics, window, backend = self._problem, self._numerics, self._window, self._backend
+        potentials = {}
+        for manifold in MANIFOLDS if problem.moving else ():
+            assert problem.amplitudes is not None
+            system, kept, amplitudes = problem.system, window.kept(manifold), problem.amplitudes[index]
+            if manifold not in self._couplings:
+                self._couplings[manifold] = PhononPotential(system, manifold, kept, backend)
+            coupling, offsets = self._couplings[manifold], self._offsets[manifold]
+            potentials[manifold] = TrajectoryPotential(system, manifold, coupling, amplitudes, offsets, backend)
+        scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))
+        step = solver.step(problem, numerics, scales, refinements)
+        weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
+        dynamics = self._control.dynamics
+        dynamics.clear(index)
+        dynamics.time_step[index], dynamics.window[index] = step, window.width
+        return Trajectory(
+            problem,
+            numerics,
+            window,
+            scales,
+            self._static(step, weight),
+            potentials,
+            dynamics,
+            index,
+            refinements,
+            backend,
+        )
+
+    def _static(self, step: float, weight: float) -> ExcitonStep:
+        if self._excitons is None or (self._excitons.step, self._excitons.weight) != (step, weight):
+            self._excitons, problem, backend, progress = None, self._problem, self._backend, self._control.progress
+            # The propagators overwrite the Hamiltonians, so a second step needs those built again.
+            slots, self._slots = self._slots, []
+            slots = slots or stack_blocks(problem.system, self._window, self._orbits, backend, progress)
+            self._excitons = ExcitonStep(problem, self._window, slots, self._vertical, step, weight, backend, progress)
+        return self._excitons

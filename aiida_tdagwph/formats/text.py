@@ -13,10 +13,10 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
-    """The file's text, without a byte-order mark and with plain line endings."""
+def read_text(path: Path, most_bytes: int | None = None) -> str:
+    """The file's text, without a byte-order mark and with plain line endings. A larger file is refused unread."""
     try:
-        raw = path.read_bytes()
+        raw = path.read_bytes() if most_bytes is None else _read_at_most(path, most_bytes)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
     try:
@@ -47,6 +47,14 @@ def is_unicode(path: Path) -> bool:
     except UnicodeDecodeError:
         return False
     return True
+
+
+def _read_at_most(path: Path, most_bytes: int) -> bytes:
+    if (size := path.stat().st_size) <= most_bytes:
+        with path.open("rb") as file:  # a pipe states no size
+            if (size := len(raw := file.read(most_bytes + 1))) <= most_bytes:
+                return raw
+    raise InputError(f"{path}: has {size / 1e6:,.1f} MB, and a file of its kind may have {most_bytes / 1e6:g} MB")
 
 
 def _encoding(raw: bytes) -> str:

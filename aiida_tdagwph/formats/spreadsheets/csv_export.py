@@ -40,7 +40,7 @@ def export_csv(result: Result, folder: str | Path) -> list[Path]:
         if members[axes]:
             shape = tuple(len(result[name]) for name in names)
             columns = {
-                title: np.broadcast_to(values.reshape([-1 if own == axis else 1 for own in axes]), shape)
+                title: np.broadcast_to(values.reshape([-1 if other == axis else 1 for other in axes]), shape)
                 for axis, name in zip(axes, names, strict=True)
                 for title, values in _columns(result, name)
             } | {title: values for name in members[axes] for title, values in _columns(result, name)}

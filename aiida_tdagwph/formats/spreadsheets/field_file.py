@@ -1,66 +1,75 @@
 """A pump's field against time, as a spreadsheet or a script saves it."""
 
-import csv
 import re
 from pathlib import Path
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.spreadsheets.columns import column_numbers, is_time, split_table, time_unit
-from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.errors import InputError, warn
+from aiida_tdagwph.formats.spreadsheets.columns import column_numbers
+from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, read_sheet
+from aiida_tdagwph.formats.spreadsheets.titles import field_unit, find_time, is_remark, title_words
 
-UNITS = {
-    "v/angstrom": 1.0,
-    "v/ang": 1.0,
-    "v/å": 1.0,
-    "v/a": 1.0,
-    "v/nm": 0.1,
-    "v/m": 1e-10,
-    "v/cm": 1e-8,
-    "kv/cm": 1e-5,
-    "mv/cm": 0.01,
-}
-_COMPONENT = re.compile(r"(?:e|field)?[ _]?([xyz])(?:\s*[(\[]\s*(.*?)\s*[)\]]|_(v_per_angstrom))?")
+_COMPONENT = re.compile(
+    r"(?:(?:electric[ _-]?|e[ _-]?)?field[ _]?e?|e)?[ _]?([xyz])(?![^\W_])(?:\(t\))?(.*)", re.IGNORECASE
+)
+_FIELD_WORDS = {"e", "ex", "ey", "ez", "x", "y", "z", "field", "efield", "v", "kv", "mv", "gv"}
 _HEADER = 'head the columns like "time (fs), Ex, Ey"'
 
 
 def read_field(path: Path) -> tuple[Floats, Floats]:
     """Ascending times in fs, and the field (time, 3) in V/Å."""
-    text = read_text(path).replace("−", "-")
+    sheet = read_sheet(path, lambda title: bool(_COMPONENT.fullmatch(title)), _HEADER)
     try:
-        header, rows = split_table(text, _HEADER)
-        time = next(place for place, name in enumerate(header) if is_time(name))
-        components = _components({place: name for place, name in enumerate(header) if name and place != time})
-        numbers = column_numbers(rows, [time, *(place for place, _ in components.values())])
-        times, field = numbers[time] * time_unit(header[time]), np.zeros((len(rows), 3))
-        for axis, (place, factor) in components.items():
-            field[:, axis] = numbers[place] * factor
-        for wrong, complaint in (
-            (np.isnan(times) | np.isnan(field).any(axis=1), "has an empty cell"),
-            (np.diff(times, prepend=-np.inf) <= 0, "is not later than the one before"),
-            (np.abs(times) > 1e7, "is more than 10 ns from zero"),
-            (np.abs(field).max(axis=1) > 100, "has more than 100 V/Å; name another unit in the header, as in Ex (V/m)"),
-        ):
-            if wrong.any():
-                raise InputError(f"line {rows[wrong.argmax()][0]} {complaint}")
-        if len(times) < 8 or np.abs(field).max() < 1e-30:
-            raise InputError("it needs at least 8 times, and a field that is not zero at all of them")
-    except (InputError, csv.Error) as error:
+        time, time_unit = find_time(sheet.titles, sheet.notes)
+        components = _components(sheet, time)
+        numbers = column_numbers(sheet, [time, *(place for place, _ in components.values())])
+        field = np.zeros((len(sheet.rows), 3))
+        with np.errstate(over="ignore"):
+            times = numbers[time] * time_unit
+            for axis, (place, unit) in components.items():
+                field[:, axis] = numbers[place] * field_unit(sheet.titles[place], unit, sheet.notes)
+        _check_samples(sheet.lines, times, field)
+        lit = [(sheet.titles[place], unit) for axis, (place, unit) in components.items() if field[:, axis].any()]
+        bare = [title for title, unit in lit if not unit]
+        if bare and (other := [title for title, unit in lit if field_unit(title, unit, ()) != 1]):
+            raise InputError(f'"{other[0]}" has a unit and "{bare[0]}" has none; give each component its unit')
+    except InputError as error:
         raise InputError(f"{path}: {error}") from error
     return times, field
 
 
-def _components(names: dict[int, str]) -> dict[int, tuple[int, float]]:
-    """For each axis that has a column: its place, and its unit in V/Å."""
-    components: dict[int, tuple[int, float]] = {}
-    for place, name in names.items():
-        match = _COMPONENT.fullmatch(name.lower())
-        if match is None or "xyz".index(match[1]) in components:
-            raise InputError(f'the column "{name}" is not one each of Ex, Ey and Ez; {_HEADER}')
-        unit = (match[2] or "v/angstrom").replace(" ", "")
-        if unit not in UNITS or "mV/" in name:  # milli, where the table knows only mega
-            raise InputError(f'the unit of "{name}" is none of V/angstrom, V/nm, V/m, V/cm, kV/cm and MV/cm')
-        components["xyz".index(match[1])] = place, UNITS[unit]
+def _components(sheet: Sheet, time: int) -> dict[int, tuple[int, str]]:
+    """For each axis that has a column: its place, and what its title says of the unit."""
+    components: dict[int, tuple[int, str]] = {}
+    others = []
+    for place, title in enumerate(sheet.titles):
+        if place == time or not title or is_remark(title):
+            continue
+        if match := _COMPONENT.fullmatch(title):
+            other, _ = components.setdefault("xyz".index(match[1].lower()), (place, match[2].strip()))
+            if other != place:
+                raise InputError(f'which is E{match[1].lower()}, "{sheet.titles[other]}" or "{title}"? Keep one column')
+        elif sheet.has_numbers(place):
+            others.append(title)
+    for title in others:
+        if not components or _FIELD_WORDS & {word.rstrip("0123456789'′") for word in title_words(title)}:
+            raise InputError(f'the column "{title}" is not one each of Ex, Ey and Ez; {_HEADER}')
+        warn(f'the column "{title}" of the field table is not used; the choices are time, Ex, Ey and Ez')
+    if not components:
+        raise InputError(f"no column is headed Ex, Ey or Ez; {_HEADER}")
     return components
+
+
+def _check_samples(lines: list[int], times: Floats, field: Floats) -> None:
+    for wrong, complaint in (
+        (np.isnan(times) | np.isnan(field).any(axis=1), "has an empty cell"),
+        (np.abs(times) > 1e7, "is more than 10 ns from zero"),
+        (np.append(False, times[1:] <= times[:-1]), "is not later than the one before"),
+        (np.abs(field).max(axis=1) > 100, "has more than 100 V/Å; name another unit in the header, as in Ex (V/m)"),
+    ):
+        if wrong.any():
+            raise InputError(f"line {lines[wrong.argmax()]} {complaint}")
+    if len(times) < 8 or np.abs(field).max() < 1e-30:
+        raise InputError("it needs at least 8 times, and a field that is not zero at all of them")

@@ -52,3 +52,84 @@ def test_a_table_that_would_give_a_wrong_field_is_refused(tmp_path, content, mes
     (tmp_path / "e.csv").write_text(content)
     with pytest.raises(InputError, match=message):
         read_waveform(tmp_path / "e.csv")
+
+
+def read(tmp_path, content):
+    (tmp_path / "e.csv").write_text(content, encoding="utf-8")
+    return read_field(tmp_path / "e.csv")
+
+
+@pytest.mark.parametrize(
+    ("header", "fs", "v_per_angstrom"),
+    [
+        ("time (fs),Ey\n,V/nm", 1, 0.1),
+        ("time,Ey\nps,", 1e3, 1),
+        ("time,Ey\n# [ps],[kV/cm]", 1e3, 1e-5),
+        ("time (fs),Ey (V/nm)\nfs,V/nm", 1, 0.1),
+        ("t/as,Ey / V nm⁻¹", 1e-3, 0.1),
+        ("TimePs,Ey in GV/m", 1e3, 0.1),
+        ("t,Ey(t) (V/A\u030a)", 1, 1),
+        ('"time\n(ps)","Ey\n(V/nm)"', 1e3, 0.1),
+        ("t (Hartree a.u.),Ey (Hartree a.u.)", 0.02418884, 51.42207),
+        ("Pulse of 0.05 ps at 0.1 V/nm\nTime step,0.125,Points,241\ntime,Ey", 1, 1),
+    ],
+)
+def test_a_unit_counts_wherever_it_stands(tmp_path, header, fs, v_per_angstrom):
+    times, field = read(tmp_path, text(header))
+    assert np.allclose(times, TIMES * fs, rtol=1e-6, atol=0)
+    assert np.allclose(field[:, 1], FIELD * v_per_angstrom, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        *((f"{title},Ex", "the unit of") for title in ("t/a.u.", "t_au", "time in jiffies", "t (10^-15 s)", "t/T0 x2")),
+        ("time,Ex\na.u.,", 'write "Hartree a.u."'),
+        ("time (fs),Ex\nps,", "the unit of"),
+        ("time,Ex\n,statV/cm", "the unit of"),
+        ("time,Ex (V/nm)\n,V/m", "the unit of"),
+        ("time,Ex_au", "the unit of"),
+        ("time,Ex (1e9 V/m)", "the unit of"),
+        ("# times in ps\ntime,Ex", '"time" has no unit, and line 1 speaks of one'),
+        ("# all in atomic units\ntime (fs),Ex", '"Ex" has no unit, and line 1 speaks of one'),
+        (",V/nm\ntime,Ex", '"Ex" has no unit'),
+        ("time,Ex,Ex (V/nm)", "which is Ex"),
+        ("time,Ex,t (fs)", 'which is the time, "time" or "t'),
+    ],
+)
+def test_a_unit_or_a_column_is_never_guessed(tmp_path, header, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text(header))
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "message"),
+    [
+        ("time,Ex (V/nm),Ey", "0.001", '"Ey" has none'),
+        ("time,Ex,E2", "0.001", '"E2" is not one each of'),
+        ("time,Ex,", "0.001", "column 3 has numbers but no title"),
+        ("time,Ex,unit", "V/nm", "column 3 gives units"),
+        ("time,Ex", "V/nm", "more cells than the header"),
+    ],
+)
+def test_a_third_column_that_bears_on_the_field_is_not_dropped(tmp_path, header, cell, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, header + text("").replace("\n", f",{cell}\n")[len(cell) + 1 :])
+
+
+@pytest.mark.parametrize("remark", ["", "ok", "7", "shutter open, 2 mW", '"two\nlines"', '"', '5" lens'])
+def test_remarks_change_nothing(tmp_path, remark):
+    rows = "".join(f"{row},{remark}\n" for row in text("").split())
+    times, field = read(tmp_path, f"time,Ex,Remarks\n{rows}")
+    assert (times.tolist(), field[:, 0].tolist()) == (TIMES.tolist(), FIELD.tolist())
+
+
+def test_tables_past_the_limits_are_refused(tmp_path):
+    with pytest.raises(InputError, match="may have 2,000,000 rows"):
+        read(tmp_path, "time,Ex\n" + "0,0\n" * 2_100_000)
+    with pytest.raises(InputError, match="give each time a row"):
+        read(tmp_path, "time" + ",0" * 20_000)
+    with (tmp_path / "e.csv").open("wb") as file:
+        file.truncate(300_000_000)
+    with pytest.raises(InputError, match=r"has 300.0 MB, and a file of its kind may have 250 MB"):
+        read_field(tmp_path / "e.csv")

@@ -12,8 +12,8 @@ def read(tmp_path, text, encoding="utf-8"):
     (tmp_path / "points.csv").write_bytes(text.encode(encoding))
     curves = read_measurement(tmp_path / "points.csv", ["K", "Q"])
     return {
-        name: (own.times.tolist(), own.values.tolist(), None if own.errors is None else own.errors.tolist())
-        for name, own in curves.items()
+        name: (curve.times.tolist(), curve.values.tolist(), None if curve.errors is None else curve.errors.tolist())
+        for name, curve in curves.items()
     }
 
 
@@ -65,5 +65,72 @@ def test_an_unknown_column_is_reported_and_takes_its_error_with_it(tmp_path):
     ],
 )
 def test_an_unclear_file_is_refused(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"points.csv: .*{message}"):
+        read(tmp_path, text)
+
+
+K_AND_Q = {"K": ([0, 50], [1, 2], None), "Q": ([0, 50], [3, 4], None)}
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *(f"delay,K,{name}" for name in ("Σ", "Λ", "Lambda", "I_Σ", "I_Sigma", "Sigma valley", "Q (Σ)", "IQ")),
+        "Pump (eV),1.7,Fluence (uJ/cm2),12\ndelay (fs),K,Q",
+        "T (K),E (eV)\n100,1.7\ndelay (fs),K,Q",
+        "Delay scan,K valley\nIntegration time,5,Steps,21\ndelay,K,Q",
+        "delay,intensity,intensity\nfs,K,Q",
+        "De\u0301lai: time (fs),K (counts/s),Q (cps)",
+        "pump-probe delay,K smoothed,Q smoothed\n# delay stage moved, K realigned",
+    ],
+)
+def test_titles_that_name_both_valleys(tmp_path, header):
+    assert read(tmp_path, f"{header}\n0,1,3\n50,2,4\n") == K_AND_Q
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["acquisition time", "Lab time (s)", "T (K)", "Temperature (K)", "K energy (eV)", "K'", "K/total", "M intensity"],
+)
+def test_another_quantity_is_taken_for_neither_the_delay_nor_a_curve(tmp_path, title):
+    with pytest.warns(TdagwphWarning, match="is not used"):
+        assert read(tmp_path, f"{title},delay (fs),K,Q\n7,0,1,3\n9,50,2,4\n") == K_AND_Q
+
+
+def test_the_error_of_the_delay_is_not_that_of_a_curve(tmp_path):
+    with pytest.warns(TdagwphWarning, match='"delay error" is not used'):
+        assert read(tmp_path, "delay,K,Q,delay error\n0,1,3,5\n50,2,4,5\n") == K_AND_Q
+
+
+@pytest.mark.parametrize("header", ["delay,K,error,Sigma,error", "delay,K,σ,Σ,σ", "t,K,sigma_K,Sigma,Sigma error"])
+def test_sigma_is_the_valley_where_it_can_be_no_error(tmp_path, header):
+    assert read(tmp_path, f"{header}\n0,1,2,3,4\n") == {"K": ([0], [1], [2]), "Q": ([0], [3], [4])}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *(
+            (f"delay,K,{name}\n0,1,2\n", f'is "{name}" the Σ valley, or the error of "K"')
+            for name in ("Sigma", "sigma", "SIGMA")
+        ),
+        ("delay,Q,Λ\n0,1,2\n", 'both stand for "Q"'),
+        ("time,delay,K\n0,1,2\n", 'which is the time, "time" or "delay"'),
+        ("acquisition time,K\n0,1\n", 'no column is headed "time"'),
+        ("delay/mm,K\n0,1\n", "the unit of"),
+        ("delay,K\nmm,\n0,1\n", "the unit of"),
+        ("Delay unit: ps\ndelay,K\n0,1\n", "line 1 speaks of one"),
+        ("# delays in ps\n0,1\n", "line 1 speaks of one"),
+        ("delay,K (counts),Q (kcounts)\n0,1,2\n", "in one unit"),
+        ("delay,K,Q x10\n0,1,2\n", "in one unit"),
+        ("delay,K,error (%)\n0,1,2\n", "in one unit"),
+        ("delay,log K\n0,1\n", "logarithmic"),
+        ("delay,K,Q,counts\n0,1,2,9\n", 'is "counts" the sum'),
+        ("delay,valley,intensity\n0,K,1\n0,Q,2\n", "names valleys row by row"),
+        ("delay K error Q\n0 1 2\n", "3 cells under 4 titles"),
+        ("delay,K\n0,1\ndelay,Q\n0,2\n", 'line 3: "delay" is not a number'),
+    ],
+)
+def test_a_unit_or_a_column_is_never_guessed(tmp_path, text, message):
     with pytest.raises(InputError, match=f"points.csv: .*{message}"):
         read(tmp_path, text)

@@ -1,23 +1,24 @@
 """Reading a run file, with errors that say what to change."""
 
-import difflib
 import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.key_hints import TABLES, unknown_key
+from aiida_tdagwph.formats.nesting import check_nesting, check_toml_nesting
 from aiida_tdagwph.formats.text import is_unicode, read_text
-from aiida_tdagwph.settings.observables import DiscTable
-from aiida_tdagwph.settings.pump import PulseTable
 from aiida_tdagwph.settings.schema import Settings
-from aiida_tdagwph.settings.tables import Table
 
-_BOOLEAN = re.compile(r"^(\s*[\w.]+\s*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+MOST_BYTES = 2_000_000  # of a run or campaign file
+MOST_PROBLEMS = 10  # that one message lists
+
+_BOOLEAN = re.compile(r"^([ \t]*[\w.]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 # Files are told apart by their content.
 _INCIDENTAL = (
     "material",
@@ -27,23 +28,20 @@ _INCIDENTAL = (
     "[solver] device",
     "[solver] ranks_per_trajectory",
 )
-_TABLES: dict[str, type[Table]] = {
-    name: kind
-    for name, field in Settings.model_fields.items()
-    for kind in (field.annotation, *get_args(field.annotation))
-    if isinstance(kind, type) and issubclass(kind, Table)
-} | {"valleys.discs": DiscTable, "pump.pulses": PulseTable}
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a file in any encoding, whose true and false may be in any letter case."""
-    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path))
+    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path, MOST_BYTES))
+    check_toml_nesting(text, str(path))
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        tables = tomllib.loads(text)
+    except ValueError as error:  # also Python's own, for a number with thousands of digits
         line = re.search(r"line (\d+)", str(error))
-        quoted = ": " + text.split("\n")[int(line[1]) - 1].strip() if line else ""
+        quoted = ": " + _shortened(text.split("\n")[int(line[1]) - 1].strip()) if line else ""
         raise InputError(f"{path}: is not valid TOML: {error}{quoted}") from error
+    check_nesting(tables, str(path))
+    return tables
 
 
 def read_run_file(path: Path) -> Settings:
@@ -59,20 +57,27 @@ def parse_settings(tables: Mapping[str, Any], source: str = "settings") -> Setti
     try:
         return Settings.model_validate(lower_keys(tables, source))
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(problem) for problem in _causes(error.errors()))
-        raise InputError(f"{source}: " + "; ".join(problems)) from None
+        causes = _causes(error.errors())
+        problems = dict.fromkeys(_explain(problem) for problem in causes[:MOST_PROBLEMS])
+        more = f"; and {len(causes) - MOST_PROBLEMS} more" * (len(causes) > MOST_PROBLEMS)
+        raise InputError(f"{source}: {'; '.join(problems)}{more}") from None
 
 
 def lower_keys(table: Mapping[str, Any], source: str, keep: Collection[str] = ()) -> dict[str, Any]:
     """A copy with every key in lower case, but for those within the tables named in `keep`."""
+    check_nesting(table, source)
+    return _lowered(table, source, keep)
+
+
+def _lowered(table: Mapping[str, Any], source: str, keep: Collection[str] = ()) -> dict[str, Any]:
     lowered: dict[str, Any] = {}
     for key, value in table.items():
         name = str(key).strip().lower()
         if name in lowered:
             raise InputError(f'{source}: "{name}" is given twice, in different letter case')
         if isinstance(value, list | tuple):
-            value = [lower_keys(item, source) if isinstance(item, Mapping) else item for item in value]
-        lowered[name] = lower_keys(value, source, keep) if isinstance(value, Mapping) and name not in keep else value
+            value = [_lowered(item, source) if isinstance(item, Mapping) else item for item in value]
+        lowered[name] = _lowered(value, source, keep) if isinstance(value, Mapping) and name not in keep else value
     return lowered
 
 
@@ -81,7 +86,7 @@ def first_difference(ours: Mapping[str, Any], theirs: Mapping[str, Any], also: I
     one, other = _flat(ours), _flat(theirs)
     for key in sorted((one.keys() | other.keys()) - {*_INCIDENTAL, *also}):
         if one.get(key) != other.get(key):
-            values = (repr(own[key]) if key in own else "not given" for own in (one, other))
+            values = (repr(run[key]) if key in run else "not given" for run in (one, other))
             return f"{key} is {' in one and '.join(values)} in the other"
     return None
 
@@ -91,7 +96,7 @@ def _flat(tables: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for name, value in parse_settings(tables).in_effect().items():
         if isinstance(value, dict):
-            flat |= {f"[{name}]": "given"} | {f"[{name}] {key}": own for key, own in value.items()}
+            flat |= {f"[{name}]": "given"} | {f"[{name}] {key}": entry for key, entry in value.items()}
         else:
             flat[name] = value
     return flat
@@ -104,10 +109,10 @@ def _causes(problems: list[ErrorDetails]) -> list[ErrorDetails]:
 
 def _explain(problem: ErrorDetails) -> str:
     location = [part for part in problem["loc"] if isinstance(part, str)]
-    location = [".".join(location[:2]), *location[2:3]] if ".".join(location[:2]) in _TABLES else location[:2]
+    location = [".".join(location[:2]), *location[2:3]] if ".".join(location[:2]) in TABLES else location[:2]
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] == "extra_forbidden":
-        return _unknown_key(location[0] if len(location) == 2 else None, location[-1])
+        return unknown_key(location[0] if len(location) == 2 else None, _shortened(location[-1]))
     if not location:
         return message
     if problem["type"] == "missing":
@@ -116,18 +121,12 @@ def _explain(problem: ErrorDetails) -> str:
         return "write each of up to 16 valleys as a [[valleys.discs]] table, with its name and centres"
     if location == ["pump.pulses"]:
         return "write each of up to 100 pulses as a [[pump.pulses]] table, with its centre_fs"
-    if len(location) == 1 and location[0] in _TABLES:
+    if len(location) == 1 and location[0] in TABLES:
         return f"[{location[0]}] " + ("must be a table of keys" if problem["type"] == "model_type" else message)
     name = location[0] if len(location) == 1 else f"[{location[0]}] {location[1]}"
-    return f"{name} = {problem['input']!r}: " + ("it must be a list" if problem["type"] == "tuple_type" else message)
+    given = _shortened(repr(problem["input"]))
+    return f"{name} = {given}: " + ("it must be a list" if problem["type"] == "tuple_type" else message)
 
 
-def _unknown_key(table: str | None, key: str) -> str:
-    known = list((Settings if table is None else _TABLES[table]).model_fields)
-    complaint = f'there is no key or table "{key}"' if table is None else f'[{table}] has no key "{key}"'
-    homes = [f"in [{name}]" for name, kind in _TABLES.items() if key in kind.model_fields]
-    homes += ["above the first table"] if key in Settings.model_fields else []
-    if homes:
-        return f"{complaint}; it belongs {' or '.join(homes)}"
-    close = [name for name in known if name.startswith(f"{key}_")] or difflib.get_close_matches(key, known, n=1)
-    return f'{complaint}; did you mean "{close[0]}"?' if close else f"{complaint}; the choices are {', '.join(known)}"
+def _shortened(text: str) -> str:
+    return text if len(text) <= 120 else f"{text[:120]}…"

@@ -89,3 +89,58 @@ def test_a_label_in_an_unknown_code_page_is_not_guessed(tmp_path):
     (tmp_path / "run.toml").write_bytes(text.encode("cp1253"))
     with pytest.raises(InputError, match="save it as UTF-8"):
         read_run_file(tmp_path / "run.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "hint"),
+    [
+        ("[pump]\nfwhm_fs = 40", 'the pump\'s length is "duration_fs"'),
+        ("[[pump.pulses]]\nfwhm_fs = 40", 'the pump\'s length is "duration_fs"'),
+        ("[probe]\nduration_fs = 40", 'the probe\'s length is "fwhm_fs"'),
+        ("[probe]\nphoton_energy_ev = 21", "the probe has no colour"),
+        ("[probe]\nenabled = false", "leave the table out"),
+        ("[time]\nduration_fs = 500", 'the run ends at "stop_fs"'),
+        ("[time]\nstep_fs = 1", '"output_every_fs"'),
+        ("[phonons]\nlifetime_fs = 500", "phonons are not damped"),
+        ("[bands]\ncount = 4", '"conduction" and "valence"'),
+        ("[pump]\nwavelength_nm = 800", '"photon_energy_ev"'),
+        ("[pump]\nduration_ps = 0.05", '"duration_fs" (convert the value to fs)'),
+        ("[pump]\nfield_v_per_nm = 1", '"field_v_per_angstrom" (convert the value to V/Å)'),
+        ("[phonons]\ntemperature_c = 20", '"temperature_k" (convert the value to K)'),
+        ("temperature = 20", 'it belongs in [phonons] as "temperature_k"'),
+        ("[kernel]\nmethod = 'bse'", "the choices are"),
+    ],
+)
+def test_a_hint_leads_to_the_key_that_was_meant(tmp_path, text, hint):
+    with pytest.raises(InputError, match=re.escape(hint)):
+        read(tmp_path, f'material = "wse2"\n{text}\n'.encode())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a = " + "[" * 600 + "]" * 600, "nested more than 32 deep"),
+        ("a = " + "{a = " * 600 + "1" + "}" * 600, "nested more than 32 deep"),
+        ("a." * 50_000 + "a = 1", "nested more than 32 deep"),
+        ("[" + '"a".' * 2000 + "a]", "nested more than 32 deep"),
+        ("a = " + "9" * 5000, "is not valid TOML"),
+        ("#" * 2_100_000, "may have 2 MB"),
+        ("".join(f"key{n} = 1\n" for n in range(500)), "and 490 more"),
+    ],
+    ids=range(7),
+)
+def test_a_file_past_the_limits_is_an_input_error(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        read(tmp_path, text.encode())
+
+
+def test_brackets_and_dots_in_text_are_no_nesting(tmp_path):
+    name = "[." * 50
+    assert read(tmp_path, f"# {name}\nmaterial = '{name}'\n".encode()).material == name
+
+
+def test_tables_from_python_that_hold_themselves_are_refused():
+    tables = {"material": "wse2"}
+    tables["grid"] = tables
+    with pytest.raises(InputError, match="nested more than 32 deep"):
+        parse_settings(tables)

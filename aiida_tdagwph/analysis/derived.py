@@ -73,14 +73,14 @@ def _contrast(plus: Floats, minus: Floats) -> list[Floats]:
 def _means(result: Result) -> dict[str, Quantity]:
     """For an ensemble, the mean and the standard error of every observable."""
     quantities = {}
-    for name, own in result.quantities.items():
+    for name, quantity in result.quantities.items():
         if (
-            own.axes[0] == "trajectory"
+            quantity.axes[0] == "trajectory"
             and not name.startswith("numerics/")
             and (error := result.error(name)) is not None
         ):
-            quantities[f"mean/{name}"] = Quantity(result.mean(name), own.axes[1:], own.units)
-            quantities[f"error/{name}"] = Quantity(error, own.axes[1:], own.units)
+            quantities[f"mean/{name}"] = Quantity(result.mean(name), quantity.axes[1:], quantity.units)
+            quantities[f"error/{name}"] = Quantity(error, quantity.axes[1:], quantity.units)
     return quantities
 
 

@@ -52,13 +52,28 @@ def decay_rate(times: Floats, values: Floats) -> float:
     return float(-np.polyfit(times, np.log(values), 1, w=values / values.max())[0])
 
 
-def transfer_verdict(share: Floats) -> str:
-    """Why `fit_transfer` has found no time in the source's share, which begins at the pump's end."""
+def transfer_verdict(share: Floats, onset: float = 1.0, overtaken: bool = False) -> str:
+    """Why there is no time constant for the source's share, which begins at the pump's end.
+
+    `onset` is the share while the pump began to fill the valleys. `overtaken` says that the target's population
+    has been ahead, which the probe may blur.
+    """
     if len(share) < FEWEST_DELAYS:
         return "too short"
-    if _fall(share) >= LEAST_TRANSFER:
-        return "too slow"
-    return "none" if share[len(share) // 2 :].mean() > 1 - EARLY_TRANSFER else "within the pump"
+    early, later = onset - share[0], _fall(share)
+    if later < LEAST_TRANSFER:
+        if early + later <= -EARLY_TRANSFER:
+            return "backwards"
+        moved = early + later >= LEAST_TRANSFER and share[0] - later <= 1 - EARLY_TRANSFER
+        return "within the pump" if moved else "none"
+    if mostly_within_pump(share, onset):
+        return "within the pump"
+    return "unsettled" if overtaken or share.min() < 0.5 or early >= max(later, EARLY_TRANSFER) else "too slow"
+
+
+def mostly_within_pump(share: Floats, onset: float) -> bool:
+    """Whether the target leads at the pump's end, and has gained more by then than it does afterwards."""
+    return bool(share[0] < 0.5 and onset - share[0] >= max(_fall(share), EARLY_TRANSFER))
 
 
 def _fall(share: Floats) -> float:

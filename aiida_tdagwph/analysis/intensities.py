@@ -6,12 +6,20 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from aiida_tdagwph.analysis.fits import decay_rate, fit_lorentzian, fit_transfer, peak_time, transfer_verdict
-from aiida_tdagwph.analysis.populations import crossing_time
+from aiida_tdagwph.analysis.fits import (
+    decay_rate,
+    fit_lorentzian,
+    fit_transfer,
+    mostly_within_pump,
+    peak_time,
+    transfer_verdict,
+)
+from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, filled
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.observables.probe import ProbePulse
 from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
+from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity, Result
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
@@ -27,16 +35,16 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     settings, times = result.settings, result["intensities/time"]
     lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
     too_short = lifetime < max(2 * pulse.fwhm, 2 * np.ptp(result.pump_span), times[-1] / 30)
-    weak = result.summary["solver"] == "weak-pump" or result["electrons"].max() < LINEAR_LIMIT
+    weak = is_linear(result.summary["solver"]) or result["electrons"].max() < LINEAR_LIMIT
     weak &= settings.get("damping", {}).get("dephasing_fs", 2 * lifetime) == 2 * lifetime
     if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
         return {}
     shift, quantities = pulse.sigma**2 / lifetime, {}
     for name in (*result.valleys, "sum"):
-        own = result.quantities[f"intensities/{name}"]
-        values = CubicSpline(times, own.values, axis=1)(times + shift).clip(0) if shift else own.values
+        damped = result.quantities[f"intensities/{name}"]
+        values = CubicSpline(times, damped.values, axis=1)(times + shift).clip(0) if shift else damped.values
         values = values * np.exp((times + shift / 2) / lifetime)
-        quantities[f"intensities/{name}_undamped"] = Quantity(values, own.axes, own.units)
+        quantities[f"intensities/{name}_undamped"] = Quantity(values, damped.axes, damped.units)
     return quantities
 
 
@@ -77,9 +85,9 @@ def intensity_summary(result: Result) -> dict[str, Any]:
     times, names, total = result["intensities/time"], result.valleys, result["intensities/sum"]
     summary: dict[str, Any] = {"captured_share": _captured_share(result)}
     for name in names:
-        own, key = result[f"intensities/{name}"], name.lower()
-        dark = own.mean(axis=0).max() <= VISIBLE * total.mean(axis=0).max()
-        peak = bootstrap((lambda _: np.nan) if dark else partial(peak_time, times), own)
+        samples, key = result[f"intensities/{name}"], name.lower()
+        dark = samples.mean(axis=0).max() <= VISIBLE * total.mean(axis=0).max()
+        peak = bootstrap((lambda _: np.nan) if dark else partial(peak_time, times), samples)
         widths, errors = result[f"{DERIVED}line/{name}_width"], result.error(f"{DERIVED}line/{name}_width")
         summary |= headline(f"{key}_peak_time_fs", peak)
         summary |= headline(f"final_{key}_width_ev", (widths[-1], np.array(np.nan) if errors is None else errors[-1]))
@@ -87,13 +95,39 @@ def intensity_summary(result: Result) -> dict[str, Any]:
         pair = [result[f"intensities/{name}"] for name in names[:2]]
         pulses = result.pump_span[1], result.settings["probe"]["fwhm_fs"]
         keys = ["late_ratio", "transfer_time_fs", "sum_decay_time_fs", "transfer_share"]
-        summary |= headline("intensity_crossing_time_fs", bootstrap(partial(crossing_time, times), *pair))
-        summary |= headline(keys, jackknife(partial(_transfer, times, *pulses), *pair))
-        source, target = (own.mean(axis=0) for own in pair)
-        moving = _alive(source + target) & (times >= pulses[0])
-        verdict = transfer_verdict(source[moving] / (source + target)[moving])
-        summary["transfer"] = "fitted" if summary["transfer_time_fs"] is not None else verdict
+        crossing, rates = partial(crossing_time, times), partial(_transfer, times, *pulses)
+        empty = population_order(result) == "empty"
+        summary |= headline("intensity_crossing_time_fs", bootstrap((lambda *_: np.nan) if empty else crossing, *pair))
+        summary |= headline(keys, jackknife((lambda *_: [np.nan] * len(keys)) if empty else rates, *pair))
+        summary["transfer"] = "fitted" if summary["transfer_time_fs"] is not None else unfitted_transfer(result)
     return summary
+
+
+def population_order(result: Result) -> str:
+    """The `crossing_verdict` of the first two valleys."""
+    curves = (result.mean(f"populations/{name}") for name in ("total", *result.valleys[:2]))
+    return crossing_verdict(result["time"], *curves)
+
+
+def unfitted_transfer(result: Result) -> str:
+    """Why a result with two valleys has no transfer time."""
+    if (order := population_order(result)) == "empty":
+        return "empty"
+    times, (source, target) = result["intensities/time"], (result.mean(f"intensities/{v}") for v in result.valleys[:2])
+    both = source + target
+    if not both.max() > 0:
+        return "empty"
+    moving, first = _alive(both) & (times >= result.pump_span[1]), filled(both).argmax()
+    overtaken = order in ("crosses", "crosses back", "from the start")
+    verdict = transfer_verdict(source[moving] / both[moving], source[first] / both[first], overtaken)
+    if verdict == "none" and order in ("crosses", "crosses back"):  # too fast for the probe to see
+        return "within the pump" if _crosses_within_pump(result) else "unsettled"
+    return verdict
+
+
+def _crosses_within_pump(result: Result) -> bool:
+    populations = (result.mean(f"populations/{name}") for name in result.valleys[:2])
+    return crossing_time(result["time"], *populations) <= result.pump_span[1]
 
 
 def _alive(intensity: Floats) -> Mask:
@@ -106,6 +140,12 @@ def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats
     late, moving, settled = (_alive(both) & (times >= start) for start in (LATE, pump_end, pump_end + probe_width))
     lit = late.any() and target[late].sum() > VISIBLE * both[late].sum()
     time, final = fit_transfer(times[moving], source[moving] / both[moving])
+    if np.isfinite(time):
+        # A slow drift that follows a transfer within the pump has a time constant too, but not the transfer's.
+        first = filled(both).argmax()
+        drift = time > 2 * (pump_end - times[first])
+        if drift and mostly_within_pump(source[moving] / both[moving], source[first] / both[first]):
+            time = np.nan
     rate, decay = (1 - final) / time, decay_rate(times[settled], both[settled])
     return [
         source[late].sum() / target[late].sum() if lit else np.nan,

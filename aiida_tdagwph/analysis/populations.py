@@ -1,6 +1,7 @@
 """Electrons in the valleys, and the headline numbers of their transfer."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,10 @@ from aiida_tdagwph.analysis.statistics import bootstrap, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.formats.stored.result_file import Quantity
+
+FILLED = 0.1  # of their peak; until two valleys hold this much, their order is that of the pump's leading edge
+EMPTY = 0.01  # of their peak, or of all electrons; two valleys that hold less have no order
+LEAST_LEAD = 0.01  # of their peak; a valley that is never further ahead has not led
 
 
 def populations(electrons: Floats, discs: dict[str, Mask]) -> dict[str, Quantity]:
@@ -29,21 +34,50 @@ def _per_cell(occupations: Floats, region: Mask) -> Quantity:
     return Quantity(occupations[:, :, region].sum(axis=(2, 3)) / len(region), ("trajectory", "time"), "1/cell")
 
 
+def filled(both: Floats) -> Mask:
+    """The times at which two valleys together hold enough to be compared."""
+    return np.maximum.accumulate(both >= FILLED * both.max()) & (both > EMPTY * both.max())
+
+
 def crossing_time(times: Floats, source: Floats, target: Floats) -> float:
-    """When the target first overtakes the source after the source's peak lead, or NaN if it never does."""
-    lead = source - target
-    behind = np.flatnonzero((lead < 0) & (np.arange(len(lead)) > lead.argmax()))
-    if lead.max() <= 0 or len(behind) == 0:
+    """When the target first overtakes the source after the source's peak lead, or NaN if it never does.
+
+    Only the times count at which the valleys are `filled`.
+    """
+    counted, lead = filled(source + target), source - target
+    top = int(np.where(counted, lead, -np.inf).argmax())
+    behind = top + np.flatnonzero(lead[top:] < 0)
+    if not counted[top] or lead[top] <= LEAST_LEAD * (source + target).max() or len(behind) == 0:
         return np.nan
     last = behind[0] - 1
+    if not counted[last]:
+        return np.nan
     return float(times[last] + (times[last + 1] - times[last]) * lead[last] / (lead[last] - lead[last + 1]))
 
 
-def transfer_summary(times: Floats, total: Floats, valleys: dict[str, Floats]) -> dict[str, float | None]:
+def crossing_verdict(times: Floats, total: Floats, source: Floats, target: Floats) -> str:
+    """How the order of two valleys' mean populations goes. Only "crosses" and "crosses back" have a crossing time."""
+    both = source + target
+    if both.max() <= EMPTY * total.max():
+        return "empty"
+    lead, margin = (source - target)[filled(both)], LEAST_LEAD * both.max()
+    if np.isfinite(crossing_time(times, source, target)):
+        return "crosses back" if lead[-1] > 0 else "crosses"
+    if lead.max() <= margin:
+        return "level" if lead.min() >= -margin else "from the start"
+    if lead[: lead.argmax()].min(initial=0) < -margin:
+        return "backwards"
+    return "after the decay" if target[-1] > source[-1] else "none"
+
+
+def transfer_summary(times: Floats, total: Floats, valleys: dict[str, Floats]) -> dict[str, Any]:
     """Headline numbers from populations (trajectory, time). The transfer is from the first valley to the second."""
-    summary: dict[str, float | None] = {}
+    summary: dict[str, Any] = {}
     if len(valleys) > 1:
-        summary |= headline("crossing_time_fs", bootstrap(partial(crossing_time, times), *list(valleys.values())[:2]))
+        pair = list(valleys.values())[:2]
+        verdict = crossing_verdict(times, *(samples.mean(axis=0) for samples in (total, *pair)))
+        crossing = (lambda *_: np.nan) if verdict == "empty" else partial(crossing_time, times)
+        summary |= headline("crossing_time_fs", bootstrap(crossing, *pair)) | {"crossing": verdict}
     alive = bool((total[:, -1] > 1e-20 * total.max()).all())
     for name, population in valleys.items():
         shares = population[:, -1] / total[:, -1] if alive else np.full(1, np.nan)

@@ -4,7 +4,7 @@ import math
 import textwrap
 from typing import Any
 
-from aiida_tdagwph.analysis.intensities import LATE
+from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.formats.stored.result_file import Result
@@ -16,6 +16,20 @@ VERDICTS = {
     "within the pump": "within the pump",
     "too slow": "slower than the run",
     "too short": "run too short",
+    "unsettled": "not settled in the run",
+    "backwards": "in the other direction",
+    "empty": "both valleys empty",
+}
+# For a summary's `crossing`.
+_ORDERS = {
+    "crosses": "{target} overtakes {source} at {time} fs",
+    "crosses back": "{target} overtakes {source} at {time} fs, but {source} leads again later",
+    "from the start": "{target} leads from the start",
+    "backwards": "{target} leads at first, and {source} takes over",
+    "after the decay": "{target} leads only once both have all but emptied",
+    "level": "{source} and {target} stay level",
+    "empty": "{source} and {target} both stay empty",
+    "none": "{target} does not overtake {source}",
 }
 
 
@@ -93,9 +107,9 @@ def _population_rows(result: Result) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
     if len(result.valleys) > 1:
         source, target = result.valleys[:2]
-        text = f"{target} does not overtake {source}"
-        if summary["crossing_time_fs"] is not None:
-            text = f"{target} overtakes {source} at {with_error(summary, 'crossing_time_fs')} fs"
+        # From the curves, so that it also holds for a result whose summary has no verdict.
+        time = with_error(summary, "crossing_time_fs") if summary["crossing_time_fs"] is not None else None
+        text = _ORDERS[population_order(result)].format(source=source, target=target, time=time)
         rows.append((f"{source} → {target}", text))
     if result.valleys:
         shares = _phrases(summary, {f"final_{v.lower()}_share": (f"{{}}% in {v}", 0, 100) for v in result.valleys})
@@ -108,6 +122,7 @@ def _probe_rows(result: Result) -> list[tuple[str, str]]:
         return []
     summary, (first, last) = result.summary, result.summary["simulated_fs"]
     rows = [("Probe", f"{result.settings['probe']['fwhm_fs']:g} fs long; simulated from {first:.0f} to {last:.0f} fs")]
+    unfitted = summary.get("transfer", "fitted") != "fitted"
     ratio = "/".join(f"I_{name}" for name in result.valleys[:2])
     for title, templates in {
         "Peaks": {f"{v.lower()}_peak_time_fs": (f"I_{v} at {{}} fs", 0, 1) for v in result.valleys},
@@ -118,7 +133,7 @@ def _probe_rows(result: Result) -> list[tuple[str, str]]:
         },
         "Last widths": {f"final_{v.lower()}_width_ev": (f"{{}} meV in {v}", 0, 1000) for v in result.valleys},
     }.items():
-        verdict = VERDICTS.get(summary.get("transfer", "")) if title == "Transfer" else None
+        verdict = VERDICTS[unfitted_transfer(result)] if title == "Transfer" and unfitted else None
         if phrases := [*filter(None, [verdict]), *_phrases(summary, templates)]:
             rows.append((title, ", ".join(phrases)))
     return rows

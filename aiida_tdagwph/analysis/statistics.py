@@ -18,12 +18,12 @@ def jackknife(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Flo
     The error is from the function's scatter as each trajectory is left out in turn. It is NaN for a single
     trajectory, and where leaving one out makes the function NaN.
     """
-    value = np.asarray(function(*(own.mean(axis=0) for own in samples)), dtype=float)
+    value = np.asarray(function(*(sample.mean(axis=0) for sample in samples)), dtype=float)
     count = len(samples[0])
     if count == 1:
         return value, np.full(value.shape, np.nan)
     group = np.arange(count) % GROUPS
-    rests = [function(*(own[group != left].mean(axis=0) for own in samples)) for left in np.unique(group)]
+    rests = [function(*(sample[group != left].mean(axis=0) for sample in samples)) for left in np.unique(group)]
     scatter = np.sqrt(len(rests) - 1) * np.std(np.array(rests, dtype=float), axis=0)
     return value, np.where(np.isnan(value), np.nan, scatter)
 
@@ -34,12 +34,12 @@ def bootstrap(function: Callable[..., ArrayLike], *samples: Floats) -> tuple[Flo
     The place of a maximum jumps between the humps of a noisy curve, which the jackknife misjudges and this does
     not. The error is NaN if the function is NaN in more than a tenth of the draws.
     """
-    value = np.asarray(function(*(own.mean(axis=0) for own in samples)), dtype=float)
+    value = np.asarray(function(*(sample.mean(axis=0) for sample in samples)), dtype=float)
     count = len(samples[0])
     if count == 1:
         return value, np.full(value.shape, np.nan)
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), RESAMPLES) / count
-    draws = np.ma.masked_invalid([function(*(np.tensordot(w, own, 1) for own in samples)) for w in weights])
+    draws = np.ma.masked_invalid([function(*(np.tensordot(w, sample, 1) for sample in samples)) for w in weights])
     scatter = np.ma.filled(draws.std(axis=0) * np.sqrt(count / (count - 1)), np.nan)
     return value, np.where(np.isnan(value) | (draws.count(axis=0) < 0.9 * RESAMPLES), np.nan, scatter)
 

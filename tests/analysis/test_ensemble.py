@@ -47,7 +47,9 @@ def test_jobs_join_into_the_ensemble_of_one_job(whole, parts):
 
 
 def test_every_observable_has_a_mean_and_an_error(whole, parts):
-    names = [name for name, own in whole.quantities.items() if "trajectory" in own.axes and "numerics" not in name]
+    names = [
+        name for name, quantity in whole.quantities.items() if "trajectory" in quantity.axes and "numerics" not in name
+    ]
     assert {"electrons", "arpes/valence", "intensities/sum_undamped", "absorption/absorbance"} < set(names)
     for name in names:
         assert np.allclose(whole[f"mean/{name}"], whole[name].sum(axis=0) / 4, rtol=1e-12, atol=0)

@@ -22,9 +22,9 @@ def test_coherence_factors_sum_the_elements_that_the_paper_names(wse2):
         "KK_bright": [rho[(*k, 1, *k, 1)] for k in neighbours],
         "KQ": [rho[(*q, 0, *k, 1)] for k, around in neighbours.items() for q in around],
     }
-    for name, own in terms.items():
-        assert factors[f"coherence/{name}"].values == pytest.approx(np.sum(own + np.conj(own)).real)
-        assert factors[f"coherence/{name}_envelope"].values == pytest.approx(2 * np.abs(own).sum())
+    for name, summands in terms.items():
+        assert factors[f"coherence/{name}"].values == pytest.approx(np.sum(summands + np.conj(summands)).real)
+        assert factors[f"coherence/{name}_envelope"].values == pytest.approx(2 * np.abs(summands).sum())
 
 
 def test_crossing_ignores_the_onset_and_is_interpolated():

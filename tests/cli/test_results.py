@@ -12,7 +12,7 @@ from aiida_tdagwph.analysis.figures.valleys import valley_figure
 from aiida_tdagwph.api import InputError, export_csv, fit_lifetime, read_result, save_figures, write_result
 from tests.models import DATA, run, wse2_run
 
-OWN = """
+CUSTOM_RUN = """
 system = "system.h5"
 [phonons]
 trajectories = 2
@@ -130,7 +130,7 @@ def test_exported_text_is_no_formula(ensemble, tmp_path):
 
 @pytest.mark.parametrize(("extra", "names"), [("", ["Centre"]), (SECOND, ["Centre", "X"])])
 def test_valleys_and_paths_of_ones_own_on_another_lattice(tdagwph, small_run, extra, names):
-    (small_run / "run.toml").write_text(OWN + extra, encoding="utf-8")
+    (small_run / "run.toml").write_text(CUSTOM_RUN + extra, encoding="utf-8")
     outcome = tdagwph("run", small_run / "run.toml", "-o", small_run / "result.h5")
     assert f"% in {names[-1]}" in outcome.stdout
     result = read_result(small_run / "result.h5")

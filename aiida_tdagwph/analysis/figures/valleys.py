@@ -52,7 +52,7 @@ def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
 def _draw_map(axes: Axes, result: Result, name: str, scale: float) -> None:
     """Each valley has its own colour scale, unless it is dark."""
     spectra, key = result.mean(f"valley_spectra/{name}") * scale, f"{name.lower()}_peak_time_fs"
-    brightest = scale * max(result.mean(f"valley_spectra/{own}").max() for own in result.valleys)
+    brightest = scale * max(result.mean(f"valley_spectra/{other}").max() for other in result.valleys)
     times, energies = result["valley_spectra/time"], result["valley_spectra/energy"]
     top = max(spectra.max(), 0.1 * brightest, 1e-300)
     mesh = axes.pcolormesh(times, energies, spectra.T, vmin=0, vmax=top, cmap=style.HEAT, rasterized=True)

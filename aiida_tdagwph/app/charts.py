@@ -52,14 +52,14 @@ def curve_figure(runs: Sequence[Run], fit: LifetimeFit | None) -> go.Figure:
         curves.append((3, "coherence/KK_bright_envelope", "KK, bright band", VALLEY_COLOURS[2], 1.0))
         curves.append((3, "coherence/KK_envelope", "KK, lowest band", VALLEY_COLOURS[5], 1.0))
         curves.append((4, "coherence/KQ_envelope", "KQ", VALLEY_COLOURS[3], 1.0))
-        for panel, dataset, name, colour, scale in (own for own in curves if own[1] in has):
+        for panel, dataset, name, colour, scale in (curve for curve in curves if curve[1] in has):
             times, error = result["intensities/time" if panel < 3 else "time"], result.error(dataset)
             style = _panel(panel) | {"legendgroup": name + suffix}
             mean, line = scale * result.mean(dataset), {"color": colour, "dash": dash}
             traces += [] if error is None else [_band(times, mean, scale * error, colour).update(style)]
             traces.append(go.Scatter(x=times, y=mean, name=name + suffix, mode="lines", line=line, **style))
-    ratios = [own["derived/ratio"] for _, own in runs if "derived/ratio" in own.quantities]
-    top = max([3.0, *(2 * float(np.nanmedian(own)) for own in ratios if np.isfinite(own).any())])
+    ratios = [result["derived/ratio"] for _, result in runs if "derived/ratio" in result.quantities]
+    top = max([3.0, *(2 * float(np.nanmedian(ratio)) for ratio in ratios if np.isfinite(ratio).any())])
     figure = _panels().add_traces(traces + ([] if fit is None else _measured(runs[0][1], fit)))
     return figure.update_layout(yaxis2_range=[0, top])
 

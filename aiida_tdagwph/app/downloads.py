@@ -66,7 +66,7 @@ class Downloads(ipw.VBox):
     def _tables(self, base: Path) -> Path:
         result, has = self.result, self.result.quantities
         if "arpes/valence" in has and (rows := result["arpes/valence"][0].size) > ROWS:
-            kept = {name: own for name, own in has.items() if "arpes/" not in name}
+            kept = {name: quantity for name, quantity in has.items() if "arpes/" not in name}
             result = replace(result, quantities=kept)
             warn(
                 f"the k-resolved spectra would fill {rows:,} rows, and are left out of the tables. "

@@ -97,8 +97,8 @@ class Notice(ipw.HTML):
                 text = str(error) if foreseen else f"An error that was not foreseen: {error!r:.400}"
                 self.say(text, "error")
                 return
-        own = dict.fromkeys(str(item.message) for item in caught or () if item.category is TdagwphWarning)
-        self.value = "".join(paragraph(f"Warning: {text}", "note") for text in own)
+        messages = dict.fromkeys(str(item.message) for item in caught or () if item.category is TdagwphWarning)
+        self.value = "".join(paragraph(f"Warning: {text}", "note") for text in messages)
 
 
 class Field(ipw.VBox):

@@ -30,12 +30,14 @@ class ExperimentStep(Step):
 
     def __init__(self, theory: TheoryStep) -> None:
         self.theory = theory
-        self.fields = {own.key: Field(own.title, own.kind, own.default, own.choices, 190) for own in OPTIONS}
+        self.fields = {
+            option.key: Field(option.title, option.kind, option.default, option.choices, 190) for option in OPTIONS
+        }
         self.fields["probe.frames"].box.value = str(MOVIE_FRAMES)  # as the script's bare --frames
         self.phonons = checkbox("Phonons", Experiment.phonons)
         self.absorption = checkbox("Also compute the absorption with phonons", Experiment.absorption)
         self.chart, self.caption = Chart(), ipw.HTML()
-        rest = {own.flag: self.fields[own.key] for own in OPTIONS}
+        rest = {option.flag: self.fields[option.key] for option in OPTIONS}
         pump, probe, sample = ([heading(name), row(*map(rest.pop, flags))] for name, flags in GROUPS.items())
         more = ipw.Accordion(
             [ipw.VBox([row(*rest.values()), row(self.phonons, self.absorption)])], titles=["More settings"]
@@ -54,12 +56,12 @@ class ExperimentStep(Step):
             errors,
             more,
         ]
-        super().__init__(children, [self.phonons, *(own.box for own in self.fields.values())])
+        super().__init__(children, [self.phonons, *(field.box for field in self.fields.values())])
 
     def read(self) -> tuple[Experiment, Settings]:
         """The settings name no file, and have a grid even where the kernel will bring its own."""
         theory = self.theory.read()[1]
-        values = {key: own.read() for key, own in self.fields.items()}
+        values = {key: field.read() for key, field in self.fields.items()}
         experiment = Experiment(values, self.phonons.value, absorption=self.absorption.value)
         tables = experiment.tables(theory.kernel == "explicit")
         try:

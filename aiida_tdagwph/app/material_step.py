@@ -14,11 +14,12 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.app.elements import hint, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.step import Step
-from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
+from aiida_tdagwph.crystal.lattice.layer import Layer, describe_lattice, vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.material_file import bundled_materials, locate_material, read_material
-from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of, structure_from_file
+from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of
 from aiida_tdagwph.workflows.request import MATERIAL, Source
 
 KINDS = "Bundled material", "Stored material", "Upload a structure", "Stored structure"
@@ -40,7 +41,7 @@ class MaterialStep(Step):
         self._uploaded: orm.StructureData | None = None
         self._bundled = cache(lambda name: MaterialData.get_or_create(locate_material(name)))
         files = hint(
-            "One layer as CIF, POSCAR, extended XYZ or any other format that ASE reads. DFT on it takes hours."
+            "One layer as CIF, POSCAR, input of pw.x, JSON of pymatgen or any format of ASE. DFT on it takes hours."
         )
         self.choosers = self.bundled, self.stored, ipw.VBox([files, self.upload]), self.browser
         inputs = self.kind, self.bundled, self.stored, self.upload
@@ -58,7 +59,7 @@ class MaterialStep(Step):
                 if problem := vacuum_problem(layer_of(source)):
                     raise InputError(problem)
             except InputError as error:
-                raise InputError(f"This structure cannot be computed: {error}") from error
+                raise InputError(f"This structure of {formula_of(source)} cannot be computed: {error}") from error
         return source
 
     def draw(self) -> None:
@@ -71,7 +72,7 @@ class MaterialStep(Step):
         if self.upload.value:
             self._uploaded = None
             with uploaded(self.upload) as path:
-                self._uploaded = structure_from_file(path)
+                self._uploaded = as_structure(path)
         if isinstance(source := self.read(), MaterialData):
             self.facts.value = table(_material_facts(source))
         else:
@@ -95,7 +96,7 @@ def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
     shifted = "DFT's, which is too small" if gap is None else f"DFT's bands, shifted to {gap:.3f} eV"
     return [
         ("Name", facts["name"]),
-        ("Lattice", f"a = {np.linalg.norm(facts['lattice'][0]):.3f} Å"),
+        ("Lattice", describe_lattice(np.array(facts["lattice"]))),
         ("Spin-orbit", "yes" if facts["spinors"] else "no"),
         ("Gap", "from G0W0" if facts.get("gw") else shifted),
         *[("Note", facts["origin"].get("note"))] * ("note" in facts["origin"]),
@@ -103,11 +104,12 @@ def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
 
 
 def _layer_facts(structure: orm.StructureData, layer: Layer) -> list[tuple[str, str]]:
-    a, b, height = np.linalg.norm(layer.lattice, axis=1)
+    stack = f"This is {layer.stack}. The app computes only monolayers; more layers need projections, from Python"
     return [
         ("Formula", formula_of(structure)),
-        ("Primitive cell", f"{len(layer.symbols)} atoms; a = {a:.3f} Å, b = {b:.3f} Å"),
-        ("Height", f"{np.ptp(layer.positions[:, 2]):.2f} Å of atoms in a cell of {height:.1f} Å"),
+        ("Primitive cell", f"{layer.formula}; {describe_lattice(layer.lattice)}"),
+        ("Height", f"{layer.thickness:.2f} Å of atoms in a cell of {layer.lattice[2, 2]:.1f} Å"),
+        *[("Note", stack)] * bool(layer.stack),
     ]
 
 

@@ -69,7 +69,9 @@ class Movie(ipw.VBox):
         reels = [Reel(run) for run in runs if "arpes/kpoints" in run[1].quantities]
         show(self.player, reels)
         missing = [
-            f"Run {pk} has no k-resolved photoemission." for pk, own in runs if "arpes/kpoints" not in own.quantities
+            f"Run {pk} has no k-resolved photoemission."
+            for pk, result in runs
+            if "arpes/kpoints" not in result.quantities
         ]
         self.caption.value = paragraph(" ".join(missing), "note")
         if not reels:
@@ -150,7 +152,9 @@ def _layout(reels: Sequence[Reel]) -> go.Layout:
 
 
 def _traces(reel: Reel, number: int, count: int) -> list[Any]:
-    left, right = ({"xaxis": f"x{own}", "yaxis": f"y{own}"} for own in map(_suffix, (2 * number, 2 * number + 1)))
+    left, right = (
+        {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"} for suffix in map(_suffix, (2 * number, 2 * number + 1))
+    )
     low, high = _heights(number, count)
     bar = {
         "y": (low + high) / 2,

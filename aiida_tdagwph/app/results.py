@@ -73,16 +73,18 @@ class Results(ipw.VBox):
         bands = "Bands are one standard error over the trajectories, and hold no error of the grid or the models."
         single = [
             f"Run {pk} has one trajectory, and so no bands."
-            for pk, own in self.runs
-            if own.summary["trajectories"] == 1 and own.settings["phonons"]["enabled"]
+            for pk, result in self.runs
+            if result.summary["trajectories"] == 1 and result.settings["phonons"]["enabled"]
         ]
-        unprobed = [f"Run {pk} has no intensities." for pk, own in self.runs if "intensities/sum" not in own.quantities]
+        unprobed = [
+            f"Run {pk} has no intensities." for pk, result in self.runs if "intensities/sum" not in result.quantities
+        ]
         self.caption.value = paragraph(" ".join([bands, *single, *unprobed]), "hint")
         self.trust.value = "".join(_trust(pk, result) for pk, result in self.runs)
 
 
 def _by_title(rows: list[tuple[str, str]]) -> dict[str, str]:
-    return {title: "; ".join(text for own, text in rows if own == title) for title, _ in rows}
+    return {title: "; ".join(text for heading, text in rows if heading == title) for title, _ in rows}
 
 
 def _trust(pk: int, result: Result) -> str:

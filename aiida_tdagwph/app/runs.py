@@ -67,7 +67,7 @@ class Runs(ipw.VBox):
         options = [(_title(node), node.pk) for node in find_runs(self.search.value, LISTED)]
         self._listing = True
         self.picker.options = options
-        self.picker.value = next((own for _, own in options if own == pk), options[0][1] if options else None)
+        self.picker.value = next((listed for _, listed in options if listed == pk), options[0][1] if options else None)
         self._listing = False
 
     def _draw_status(self, node: orm.ProcessNode, status: Status) -> None:
@@ -94,8 +94,8 @@ class Runs(ipw.VBox):
         if state == "done":
             self.notice.say("Reading the results…", "busy")
             self.downloads.load(node, result_of(node.pk))
-            others = [own for own in find_runs(limit=LISTED) if own.pk != node.pk and own.is_finished_ok]
-            self.results.load(node.pk, [(_title(own), own.pk or 0) for own in others])
+            others = [other for other in find_runs(limit=LISTED) if other.pk != node.pk and other.is_finished_ok]
+            self.results.load(node.pk, [(_title(other), other.pk or 0) for other in others])
         elif state == "failed":
             self.downloads.load(node, None)
         show(self.results, state == "done")

@@ -25,7 +25,7 @@ class TheoryStep(Step):
         self.material, wide = material, {"width": "auto"}
         self.kernel, self.limit = ipw.RadioButtons(layout=wide), ipw.HTML()
         protocols = TdagwphWorkChain.get_available_protocols()
-        options = [(f"{name}: {own['description']}", name) for name, own in protocols.items()]
+        options = [(f"{name}: {protocol['description']}", name) for name, protocol in protocols.items()]
         self.protocol = ipw.RadioButtons(options=options, value=Theory.protocol, layout=wide)
         self.relax = checkbox("Relax the structure first", Theory.relax)
         self.spin_orbit = checkbox("Spin-orbit coupling", Theory.spin_orbit)

@@ -61,7 +61,7 @@ def material_key(builder: ProcessBuilder) -> str:
 
 def resume(builder: Any, earlier: orm.ProcessNode) -> None:
     """Take over what an earlier run with the same first part of its key has left on the same computer."""
-    given = [own["scf_folder"] for own in (earlier.outputs, earlier.inputs) if "scf_folder" in own]
+    given = [links["scf_folder"] for links in (earlier.outputs, earlier.inputs) if "scf_folder" in links]
     if given and not folders.scf_problem(given[0]) and not folders.computer_problem([builder.phonons.ph.code], given):
         refused = earlier.exit_status == MaterialWorkChain.exit_codes.ERROR_UNSUITABLE_FOLDER.status
         if not refused and not given[0].is_empty:  # a cluster purges its scratch without telling AiiDA
@@ -72,11 +72,15 @@ def _plain(value: Any) -> Any:
     if isinstance(value, orm.Dict):
         value = value.get_dict()
     if isinstance(value, Mapping):
-        kept = {key: _plain(own) for key, own in value.items() if key.lower() not in _INCIDENTAL}
-        return {key: own for key, own in kept.items() if own != {}}
+        kept = {key: _plain(item) for key, item in value.items() if key.lower() not in _INCIDENTAL}
+        return {key: item for key, item in kept.items() if item != {}}
     if isinstance(value, orm.StructureData):
         layer, masses = folders.layer_of(value), sorted({round(kind.mass, 4) for kind in value.kinds})
-        return [layer.symbols, masses, *((np.round(own, 4) + 0.0).tolist() for own in (layer.lattice, layer.positions))]
+        return [
+            layer.symbols,
+            masses,
+            *((np.round(array, 4) + 0.0).tolist() for array in (layer.lattice, layer.positions)),
+        ]
     if isinstance(value, orm.KpointsData):
         return value.get_kpoints_mesh()
     if isinstance(value, orm.SinglefileData):

@@ -46,7 +46,7 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     """Each row is a line across the panels, and each material has a colour."""
     figure = Figure(figsize=(WIDTH, 1.3 + 0.17 * len(table)), layout="constrained")
     FigureCanvasAgg(figure)
-    panels = figure.subplots(1, len(_PANELS), sharey=True, width_ratios=[own[3] for own in _PANELS])
+    panels = figure.subplots(1, len(_PANELS), sharey=True, width_ratios=[panel[3] for panel in _PANELS])
     rows, colours = table.to_dict("records"), dict(zip(table["material"].unique(), itertools.cycle(VALLEY_COLOURS)))
     for axes, (column, title, factor, _) in zip(panels, _PANELS, strict=True):
         axes.set_xlabel(title)

@@ -13,6 +13,7 @@ from aiida_tdagwph.analysis.report import format_duration, format_size
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import TITLES, Task
+from aiida_tdagwph.campaign.sources import format_sources
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.engine.runtime.backend import Backend
@@ -46,7 +47,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
     lines, total = [], 0
     for kind, title in TITLES.items():
         known = []
-        for task in (own for own in due if own.kind == kind and own.refusal is None):
+        for task in (task for task in due if task.kind == kind and task.refusal is None):
             try:
                 known.append(costs.of(task))
             except InputError as error:
@@ -61,14 +62,10 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
             place = sweep.places["ph" if kind == "material" else kind]
             lines.append([title, count, len(known), jobs, *map(format_size, sizes), place])
     header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
-    materials = [
-        [own.name, f"{'stored' if isinstance(own.crystal, MaterialData) else 'DFT'}, from {own.origin}"]
-        for own in sweep.sources
-    ]
     states, keys = Counter(ledger.states.values()), sweep.campaign.keys
     seconds = sum(cost.seconds for task in due if task.kind == "dynamics" and (cost := costs.known.get(task.key)))
     text = [
-        tabulate(materials, tablefmt="plain", disable_numparse=True),
+        format_sources(sweep.sources),
         "",
         tabulate(lines, header),
         "",

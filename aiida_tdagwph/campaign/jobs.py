@@ -41,19 +41,19 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
     espresso = cache(local_codes)
     places = {}
     code: orm.AbstractCode
-    for kind in [own for own in JOB_KINDS if dft or own not in DFT_KINDS]:
-        own = _table(campaign, kind)
-        label, computer, pools = own.pop("code", None), own.pop("computer", None), own.pop("pools", 1)
+    for kind in [name for name in JOB_KINDS if dft or name not in DFT_KINDS]:
+        given = _table(campaign, kind)
+        label, computer, pools = given.pop("code", None), given.pop("computer", None), given.pop("pools", 1)
         label = label or (computer and f"{JOB_KINDS[kind]}@{computer}")
         try:
-            _check_options(own, kind)
+            _check_options(given, kind)
             if label is None:
                 code = local_code() if JOB_KINDS[kind] == "tdagwph" else espresso()[kind]
-                options = recursive_merge(_local_options(kind, campaign.keys.max_concurrent), own)
-                if "resources" in own and "withmpi" not in own:
+                options = recursive_merge(_local_options(kind, campaign.keys.max_concurrent), given)
+                if "resources" in given and "withmpi" not in given:
                     options.pop("withmpi", None)
             else:
-                code, options = orm.load_code(label), {"max_wallclock_seconds": WALL_TIME} | own
+                code, options = orm.load_code(label), {"max_wallclock_seconds": WALL_TIME} | given
             if code.computer is None or not code.computer.is_configured:
                 raise InputError(f"the computer of {code.full_label} is not configured; see `verdi computer configure`")
         except (InputError, AiidaException) as error:
@@ -67,14 +67,14 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
 
 
 def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
-    shared, own = (
+    shared, specific = (
         table.model_dump(exclude_none=True) if (table := campaign.keys.jobs.get(name)) else {} for name in ("all", kind)
     )
     if "code" in shared:
         raise InputError(f"{campaign.path}: [jobs.all] takes a `computer`; a `code` belongs to one kind of job")
     if kind in ("conversion", "merge"):
         shared = {key: value for key, value in shared.items() if key not in _SHARE_OF_ALL}
-    return shared | own
+    return shared | specific
 
 
 def _check_options(options: dict[str, Any], kind: str) -> None:
@@ -83,7 +83,9 @@ def _check_options(options: dict[str, Any], kind: str) -> None:
     for key, value in options.items():
         if key not in known:
             close = difflib.get_close_matches(key, [*known, "code", "computer", "pools"], 1)
-            raise InputError(f'"{key}" is no option of this job' + "".join(f'; did you mean "{own}"?' for own in close))
+            raise InputError(
+                f'"{key}" is no option of this job' + "".join(f'; did you mean "{name}"?' for name in close)
+            )
         if error := ports[key].validate(value):
             raise InputError(f"{key} = {value!r}: {error.message}")
 

@@ -86,8 +86,8 @@ class Ledger:
 
     def latest(self, start: str) -> Any:
         """The last process that has ended with an exit status, of any task whose key begins so."""
-        own = (attempt for key, tried in self.attempts.items() if str(key).startswith(start) for attempt in tried)
-        pk = max((attempt.pk for attempt in own if attempt.process_state == "finished"), default=None)
+        matching = (attempt for key, tried in self.attempts.items() if str(key).startswith(start) for attempt in tried)
+        pk = max((attempt.pk for attempt in matching if attempt.process_state == "finished"), default=None)
         return pk and orm.load_node(pk)
 
     def culprit(self, key: str) -> Task:
@@ -95,7 +95,7 @@ class Ledger:
         task = self.plan.tasks[key]
         if self.states[key] == "failed":
             return task
-        return self.culprit(next(own for own in task.needs if self.states[own] in ("failed", "blocked")))
+        return self.culprit(next(need for need in task.needs if self.states[need] in ("failed", "blocked")))
 
     def cause(self, task: Task) -> str:
         """Why a task has failed."""
@@ -106,7 +106,7 @@ class Ledger:
     def row_state(self, key: str) -> State:
         """That of a row, which runs as soon as anything for it does."""
         state, needs = self.states[key], self.plan.tasks[key].needs
-        if state == "waiting" and any(self.row_state(own) == "running" for own in needs):
+        if state == "waiting" and any(self.row_state(need) == "running" for need in needs):
             return "running"
         return "failed" if state == "blocked" else state
 

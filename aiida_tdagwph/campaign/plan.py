@@ -44,5 +44,5 @@ class Plan:
     def from_json(cls, stored: dict[str, Any]) -> Self:
         if stored["format_version"] > VERSION:
             raise InputError("the campaign was submitted by a later release; upgrade aiida-tdagwph")
-        tasks = {own["key"]: Task(**own | {"needs": tuple(own["needs"])}) for own in stored["tasks"]}
-        return cls(stored["digest"], tasks, [Row(**own) for own in stored["rows"]])
+        tasks = {task["key"]: Task(**task | {"needs": tuple(task["needs"])}) for task in stored["tasks"]}
+        return cls(stored["digest"], tasks, [Row(**row) for row in stored["rows"]])

@@ -5,24 +5,43 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from aiida import orm
 from aiida.common.exceptions import AiidaException
 from ase import Atoms
+from tabulate import tabulate
 
 from aiida_tdagwph.crystal.lattice.formulas import formula_atoms, formula_layer, formula_name
+from aiida_tdagwph.crystal.lattice.layer import describe_lattice, describe_layer
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import SOURCE_KEYS, CampaignFile, MaterialEntry
 from aiida_tdagwph.formats.stored.material_file import bundled_materials, locate_material
-from aiida_tdagwph.workflows.provenance.folders import formula_of, structure_from_file
+from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of
 
 
 @dataclass(frozen=True)
 class Source:
     name: str
-    crystal: MaterialData | orm.StructureData  # stored only when a job needs it
+    crystal: MaterialData | orm.StructureData | None  # stored only when a job needs it
     origin: str  # where it came from, in words
     entry: MaterialEntry
+    problem: str | None = None  # why there is no crystal
+
+    @property
+    def description(self) -> str:
+        """The formula and the lattice that were read."""
+        if self.crystal is None:
+            return "not read"
+        if isinstance(self.crystal, MaterialData):
+            facts = self.crystal.base.attributes
+            return f"{facts.get('name')}, {describe_lattice(np.array(facts.get('lattice')))}"
+        try:
+            return describe_layer(layer_of(self.crystal)) + ", before relaxing" * self.is_guess
+        except InputError:  # its task says why
+            sides = ", ".join(f"{length:.3f}" for length in self.crystal.cell_lengths)
+            return f"{formula_of(self.crystal)}, in a cell with sides of {sides} Å"
 
     @property
     def is_guess(self) -> bool:
@@ -31,13 +50,21 @@ class Source:
 
 
 def find_sources(campaign: CampaignFile) -> list[Source]:
-    """In the file's order, with names that differ. Nothing is stored."""
-    sources = []
+    """In the file's order, with names that differ. An entry that cannot be read has a `problem`. Nothing is stored."""
+    sources, folder = [], campaign.path.parent
     for entry in campaign.keys.materials:
+        text = next(value for key in ("text", *SOURCE_KEYS) if (value := getattr(entry, key)) is not None).strip()
+        if entry.text and campaign.keys.dft is not None and text.lower() in bundled_materials() and formula_atoms(text):
+            raise InputError(
+                f'{campaign.path}: materials: "{text}" is bundled, but [dft] could compute it; '
+                f'write {{ stored = "{text}" }} or {{ formula = "{text}" }}'
+            )
         try:
-            sources += _sources(entry if entry.text is None else _classified(entry, campaign), campaign.path.parent)
-        except InputError as error:
-            raise InputError(f"{campaign.path}: materials: {error}") from error
+            sources += _sources(entry if entry.text is None else _classified(entry, folder), folder)
+        except (InputError, OSError, RuntimeError) as error:  # the last two from a path that cannot be one
+            sources.append(Source(entry.name or Path(text).stem[:80] or text, None, f'"{text}"', entry, str(error)))
+    if all(source.problem for source in sources):
+        raise InputError(f"{campaign.path}: materials: " + "; ".join(str(source.problem) for source in sources))
     seen: Counter[str] = Counter()
     for number, source in enumerate(sources):
         seen[source.name] += 1
@@ -46,16 +73,21 @@ def find_sources(campaign: CampaignFile) -> list[Source]:
     return sources
 
 
-def _classified(entry: MaterialEntry, campaign: CampaignFile) -> MaterialEntry:
+def format_sources(sources: list[Source]) -> str:
+    """A line for each, with what was read."""
+    kinds: dict[type, str] = {MaterialData: "stored, ", orm.StructureData: "DFT, "}
+    lines = [
+        [source.name, f"{kinds.get(type(source.crystal), '')}from {source.origin}", source.description]
+        for source in sources
+    ]
+    return str(tabulate(lines, tablefmt="plain", disable_numparse=True))
+
+
+def _classified(entry: MaterialEntry, folder: Path) -> MaterialEntry:
     text = (entry.text or "").strip()
     if text.lower() in bundled_materials():
         kind = "stored"
-        if campaign.keys.dft is not None and formula_atoms(text):
-            raise InputError(
-                f'"{text}" is bundled, but [dft] could compute it; '
-                f'write {{ stored = "{text}" }} or {{ formula = "{text}" }}'
-            )
-    elif (campaign.path.parent / Path(text).expanduser()).is_file():
+    elif (folder / Path(text).expanduser()).is_file():
         kind = "stored" if text.lower().endswith((".h5", ".hdf5")) else "file"
     elif formula_atoms(text):
         kind = "formula"
@@ -73,7 +105,7 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
     kind = next(key for key in SOURCE_KEYS if getattr(entry, key) is not None)
     text = getattr(entry, kind).strip()
     if kind == "group":
-        return [_of_node(node, entry) for node in _members(text)]
+        return [_of_member(node, entry) for node in _members(text)]
     if kind == "node":
         try:
             return [_of_node(orm.load_node(text.lower()), entry)]
@@ -91,7 +123,7 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
         atoms = Atoms(layer.symbols, layer.positions, cell=layer.lattice, pbc=(True, True, False))
         return [Source(entry.name or formula_name(layer.symbols), orm.StructureData(ase=atoms), "its formula", entry)]
     path = folder / Path(text).expanduser()
-    structure = structure_from_file(path)
+    structure = as_structure(path)
     name = formula_of(structure) if path.stem.upper() in ("POSCAR", "CONTCAR") else path.stem
     return [Source(entry.name or name, structure, f"the file {text}", entry)]
 
@@ -106,14 +138,21 @@ def _members(label: str) -> list[orm.Node]:
     return nodes
 
 
+def _of_member(node: orm.Node, entry: MaterialEntry) -> Source:
+    try:
+        return _of_node(node, entry)
+    except InputError as error:
+        return Source(" ".join(node.label.split()) or f"node {node.pk}", None, f"node {node.pk}", entry, str(error))
+
+
 def _of_node(node: orm.Node, entry: MaterialEntry) -> Source:
     """A process stands for the Material that it made."""
     crystal = getattr(getattr(node, "outputs", None), "material", node)
+    label, origin = " ".join(crystal.label.split()), f"node {crystal.pk}"
     if isinstance(crystal, MaterialData):
         name = crystal.base.attributes.get("name")
-    elif isinstance(crystal, orm.StructureData):
-        name = formula_of(crystal)
+    elif isinstance(crystal, orm.StructureData | orm.CifData):
+        name = formula_of(crystal := as_structure(crystal))
     else:
-        advice = "; convert it with its get_structure()" if isinstance(node, orm.CifData) else ""
-        raise InputError(f"node {node.pk} is no StructureData or Material, and has made none{advice}")
-    return Source(entry.name or " ".join(crystal.label.split()) or name, crystal, f"node {crystal.pk}", entry)
+        raise InputError(f"node {node.pk} is no StructureData, CifData or Material, and has made none")
+    return Source(entry.name or label or name, crystal, origin, entry)

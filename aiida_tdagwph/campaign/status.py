@@ -23,7 +23,7 @@ def format_status(ledger: Ledger) -> str:
         title: Counter(ledger.states[key] for key, task in ledger.plan.tasks.items() if task.kind == kind)
         for kind, title in TITLES.items()
     } | {"Rows": Counter(ledger.row_state(row.task) for row in ledger.plan.rows)}
-    table = [[title, *(own[state] for state in STATES)] for title, own in counts.items() if own]
+    table = [[title, *(count[state] for state in STATES)] for title, count in counts.items() if count]
     notes = [("Failed", f"{task.title}: {ledger.cause(task)}") for task in ledger.tasks("failed")]
     notes += [
         ("Paused", f"{node.process_status}. `verdi process play {node.pk}` lets it go on") for node in _paused(ledger)
@@ -34,12 +34,12 @@ def format_status(ledger: Ledger) -> str:
 
 def _paused(ledger: Ledger) -> list[orm.ProcessNode]:
     """AiiDA pauses a job whose computer has not answered for a while."""
-    own = {attempt.pk for tried in ledger.attempts.values() for attempt in tried}
+    submitted = {attempt.pk for tried in ledger.attempts.values() for attempt in tried}
     filters = {"attributes.paused": True, "attributes.process_state": {"in": ["created", "waiting", "running"]}}
     paused = []
     for node in orm.QueryBuilder().append(orm.ProcessNode, filters=filters).all(flat=True):
         top = node
         while top.caller is not None:
             top = top.caller
-        paused += [node] * (top.pk in own)
+        paused += [node] * (top.pk in submitted)
     return paused

@@ -15,16 +15,17 @@ from aiida_tdagwph.campaign.crystals import material_builder, material_key, resu
 from aiida_tdagwph.campaign.jobs import find_places
 from aiida_tdagwph.campaign.ledger import Ledger
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
-from aiida_tdagwph.campaign.sources import Source, find_sources
+from aiida_tdagwph.campaign.sources import Source, find_sources, format_sources
+from aiida_tdagwph.crystal.lattice.layer import vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.inputs.campaign_file import CampaignFile, fingerprint
+from aiida_tdagwph.formats.inputs.campaign_file import MOST_JOBS, CampaignFile, fingerprint
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.spreadsheets.field_file import read_field
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
+from aiida_tdagwph.workflows.provenance.folders import layer_of
 
-MOST_JOBS = 20_000
 _INCIDENTAL: dict[str, Any] = {"material": True, "pump": {"table"}, "solver": {"device", "ranks_per_trajectory"}}
 
 
@@ -53,12 +54,12 @@ class Sweep:
             self._add_rows(source, self._add_material(source))
         refusals = [task.refusal for task in self.plan.tasks.values() if task.kind == "material"]
         if len(refusals) == len(self.sources) and len(set(refusals)) == 1 and refusals[0]:
-            raise InputError(f"{campaign.path}: {refusals[0]}")
+            raise InputError(f"{campaign.path}: {refusals[0]}. It has\n{format_sources(self.sources)}")
 
     def _check_size(self) -> None:
         keys = self.campaign.keys
         rows = len(self.sources) * math.prod(
-            len(own or [0]) for own in (keys.temperatures_k, keys.pumps, keys.substrates)
+            len(swept or [0]) for swept in (keys.temperatures_k, keys.pumps, keys.substrates)
         )
         parts = len(self._shares())
         if (jobs := rows * (parts + (parts > 1))) > MOST_JOBS:
@@ -87,16 +88,19 @@ class Sweep:
         """The key of its task, or the digest of a stored Material."""
         if isinstance(source.crystal, MaterialData):
             return source.crystal.base.attributes.get("sha256")
-        try:
-            key, refusal = material_key(material_builder(self.campaign, source, self.places)), None
-        except ValueError as error:
-            key, refusal = fingerprint([source.name, source.origin]), str(error)
-        self.structures.setdefault(key, source)
+        key, refusal = fingerprint([source.name, source.origin]), source.problem
+        if source.crystal is not None:
+            try:
+                refusal = vacuum_problem(layer_of(source.crystal))
+                key = material_key(material_builder(self.campaign, source, self.places))
+            except ValueError as error:
+                refusal = refusal or str(error)
+            self.structures.setdefault(key, source)
         return self._add(Task(key, "material", source.name, refusal=refusal))
 
     def _add_rows(self, source: Source, material: str) -> None:
         keys, shares = self.campaign.keys, self._shares()
-        temperatures, substrates = (dict.fromkeys(own or [None]) for own in (keys.temperatures_k, keys.substrates))
+        temperatures, substrates = (dict.fromkeys(swept or [None]) for swept in (keys.temperatures_k, keys.substrates))
         for temperature, pump, substrate in itertools.product(temperatures, self.campaign.pumps, substrates):
             tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate)
             if source.entry.gap_ev is not None and isinstance(source.crystal, MaterialData):
@@ -105,7 +109,9 @@ class Sweep:
             temperature = settings.phonons.temperature_k if settings.phonons.enabled else None
             substrate = settings.kernel.substrate_dielectric_constant
             title = ", ".join(_title(source.name, temperature, pump if len(keys.pumps) > 1 else None, substrate))
-            parts = [self._add_part(Part(source, pump, tables), material, title, own, len(shares)) for own in shares]
+            parts = [
+                self._add_part(Part(source, pump, tables), material, title, share, len(shares)) for share in shares
+            ]
             last = parts[0] if len(parts) == 1 else self._add(Task(fingerprint(parts), "merge", title, tuple(parts)))
             self.plan.rows.append(Row(source.name, temperature, pump, substrate, last))
 
@@ -115,7 +121,7 @@ class Sweep:
         # Defaults are left out, so that a key which a later release adds repeats no run.
         physics = parse_settings(tables | {"material": "any"}).model_dump(exclude_defaults=True, exclude=_INCIDENTAL)
         field = self._fields[whole.pump].get_content("r") if whole.pump in self._fields else None
-        physics = {name: own for name, own in physics.items() if own or name not in _INCIDENTAL}
+        physics = {name: table for name, table in physics.items() if table or name not in _INCIDENTAL}
         key = fingerprint([material, physics, field])
         self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
         title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)

@@ -49,19 +49,24 @@ def load_table(campaign: str | Path) -> pd.DataFrame:
 
 def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
     state = ledger.row_state(row.task)
-    own = dict.fromkeys(COLUMNS) | dict.fromkeys(
+    cells = dict.fromkeys(COLUMNS) | dict.fromkeys(
         ("transfer", "grid", "theory", "origin", "warnings", "cause", "uuid"), ""
     )
-    own |= {"material": row.material, "temperature_k": row.temperature_k, "pump": row.pump, "substrate": row.substrate}
+    cells |= {
+        "material": row.material,
+        "temperature_k": row.temperature_k,
+        "pump": row.pump,
+        "substrate": row.substrate,
+    }
     task = ledger.culprit(row.task) if state == "failed" else ledger.plan.tasks[row.task]
     if ledger.states[task.key] != "waiting" and (attempts := ledger.attempts.get(task.key)):
-        own |= {"pk": attempts[-1].pk, "uuid": attempts[-1].uuid}
+        cells |= {"pk": attempts[-1].pk, "uuid": attempts[-1].uuid}
     if state != "done":
-        return own | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
+        return cells | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
     summary = summaries[ledger.attempts[row.task][-1].pk]
     origin = summary["origin"]
     return (
-        own
+        cells
         | {name: summary.get(name) for name in (*NUMBERS, "trajectories")}
         | {
             "state": state,

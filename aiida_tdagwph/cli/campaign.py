@@ -61,8 +61,10 @@ def submit(
         click.echo(format_forecast(sweep, retry))
         return
     from aiida_tdagwph.campaign.controller import Controller
+    from aiida_tdagwph.campaign.sources import format_sources
     from aiida_tdagwph.campaign.status import format_status
 
+    click.echo(format_sources(sweep.sources) + "\n")
     controller = Controller(sweep, click.echo)
     if retry:
         click.echo(f"Failed tasks that are tried again: {controller.retry()}")

@@ -1,6 +1,7 @@
 """Pseudopotentials through aiida-pseudo: from a family, or from a folder of UPF files."""
 
 import io
+import re
 import subprocess
 import sys
 from collections.abc import Iterable
@@ -12,8 +13,7 @@ from aiida_pseudo.data.pseudo import UpfData
 from aiida_pseudo.groups.family import PseudoPotentialFamily
 
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.espresso.upf import UpfHeader, parse_upf_header
-from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.formats.espresso.upf import UpfHeader, check_upf_end, parse_upf_header, read_upf_text
 
 
 def dojo_label(table: str, spin_orbit: bool) -> str:
@@ -51,8 +51,8 @@ def find_pseudos(
         raise InputError(f"{source}: is not a family of UPF files")
     if not hasattr(family, "get_cutoff_stringencies") or not family.get_cutoff_stringencies():
         return pseudos, None
-    own = stringency if stringency in family.get_cutoff_stringencies() else None
-    return pseudos, float(family.get_recommended_cutoffs(elements=elements, stringency=own, unit="Ry")[0])
+    chosen = stringency if stringency in family.get_cutoff_stringencies() else None
+    return pseudos, float(family.get_recommended_cutoffs(elements=elements, stringency=chosen, unit="Ry")[0])
 
 
 def pseudo_header(pseudo: orm.SinglefileData) -> UpfHeader:
@@ -70,17 +70,38 @@ def _dojo_arguments(label: str) -> list[str]:
 
 
 def _from_folder(folder: Path, elements: tuple[str, ...]) -> dict[str, UpfData]:
-    """The files' own headers tell their elements. pw.x gets them in plain text, under a plain name."""
-    texts = {path: read_text(path) for path in sorted(folder.iterdir()) if path.suffix.lower() == ".upf"}
-    owners = {path: parse_upf_header(text, str(path)).element for path, text in texts.items()}
-    pseudos = {}
-    for element in elements:
-        own = [path for path in texts if owners[path] == element]
-        if len(own) != 1:
-            found = " and ".join(path.name for path in own) or "none"
-            raise InputError(f"{folder}: must hold one UPF file for {element}, and holds {found}")
+    """The files' own headers tell their elements. pw.x gets them in plain text, under a plain name.
+
+    A file that cannot be read matters only if an element is left without one.
+    """
+    found: dict[str, dict[str, Path]] = {element: {} for element in elements}  # copies of one text count once
+    broken: dict[Path, InputError] = {}
+    for path in sorted(path for path in folder.iterdir() if path.suffix.lower() == ".upf" and path.is_file()):
         try:
-            pseudos[element] = UpfData.get_or_create(io.BytesIO(texts[own[0]].encode()), f"{element}.upf")
-        except ValueError as error:
-            raise InputError(f"{own[0]}: aiida-pseudo cannot read it: {str(error)[:100]}") from error
+            text = read_upf_text(path)
+            if (element := parse_upf_header(text, str(path)).element) in found:
+                check_upf_end(text, str(path))
+                found[element].setdefault(text, path)
+        except InputError as error:
+            broken[path] = error
+    pseudos = {}
+    for element, files in found.items():
+        # A broken file that is called after the element may be the one that was meant.
+        suspects = [path for path in broken if re.match(rf"{element}(?![a-z])", path.name, re.IGNORECASE)]
+        if len(files) != 1:
+            names = " and ".join(path.name for path in files.values()) or "none"
+            reasons = "".join(f". {broken[path]}" for path in (suspects or list(broken))[:3] if not files)
+            raise InputError(f"{folder}: must hold one UPF file for {element}, and holds {names}{reasons}")
+        ((text, path),) = files.items()
+        pseudos[element] = _upf_node(text, element, path)
     return pseudos
+
+
+def _upf_node(text: str, element: str, path: Path) -> UpfData:
+    """aiida-pseudo knows an element only as chemists write it."""
+    spelled = rf"""(\belement\s*=\s*["']\s*)(?i:{element})\b|^([ \t]*)(?i:{element})(?=[ \t]+Element\b)"""
+    text = re.sub(spelled, lambda match: (match[1] or match[2] or "") + element, text, flags=re.MULTILINE)
+    try:
+        return UpfData.get_or_create(io.BytesIO(text.encode()), f"{element}.upf")
+    except ValueError as error:
+        raise InputError(f"{path}: aiida-pseudo cannot read it: {str(error)[:100]}") from error

@@ -195,7 +195,7 @@ def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_p
 
 def test_earlier_runs_open_in_a_new_page_with_their_failure_or_beside_each_other(window, shot, tmp_path, monkeypatch):
     flags = ["--grid", "6", "--stop", "120"], ["--grid", "6", "--stop", "120", "--no-phonons"], ["--grid", "10"]
-    warm, clamped, failed = (engine.submit(script_builder(monkeypatch, *own)) for own in flags)
+    warm, clamped, failed = (engine.submit(script_builder(monkeypatch, *options)) for options in flags)
     window.reload()
     for node in (warm, clamped, failed):
         finished(node)

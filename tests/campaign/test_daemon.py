@@ -81,7 +81,7 @@ def test_a_sweep_survives_a_failure_repeats_nothing_and_ends_in_a_table(submit, 
     assert submit("sweep", text, "--retry").exit_code == 0
     nodes = processes("sweep")
     assert len(nodes) == 8
-    ends = {node.pk: max(own.ctime for own in node.base.links.get_outgoing().all_nodes()) for node in nodes}
+    ends = {node.pk: max(output.ctime for output in node.base.links.get_outgoing().all_nodes()) for node in nodes}
     assert max(sum(other.ctime <= node.ctime < ends[other.pk] for other in nodes) for node in nodes) == 2
 
     files = "--csv", tmp_path / "table.csv", "--figure", tmp_path / "figure.png"
@@ -136,15 +136,15 @@ def half_launched(builder, checkpoint):
 def test_submissions_that_were_cut_short_are_neither_lost_nor_doubled(profile, tmp_path, monkeypatch):
     monkeypatch.setattr(controller, "LOST_AFTER", 3.0)
     (tmp_path / "cut.toml").write_text('materials = "wse2"\ntemperatures_k = [1, 2]\nphonons.trajectories = 1' + SMALL)
-    own = controller.Controller(Sweep(read_campaign_file(tmp_path / "cut.toml")), print)
+    submitter = controller.Controller(Sweep(read_campaign_file(tmp_path / "cut.toml")), print)
     whole, partial = (
-        half_launched(own._builder(task, own.ledger()), checkpoint)
-        for task, checkpoint in zip(own.ledger().ready(), (True, False), strict=True)
+        half_launched(submitter._builder(task, submitter.ledger()), checkpoint)
+        for task, checkpoint in zip(submitter.ledger().ready(), (True, False), strict=True)
     )
-    assert len(own.run(0.3).tasks("done")) == 2
+    assert len(submitter.run(0.3).tasks("done")) == 2
     assert (whole.is_finished_ok, partial.is_killed) == (True, True)
     assert [len(jobs(node)) for node in processes("cut")] == [1, 0, 1]
-    assert open_ledger("cut")[0].states == own.ledger().states
+    assert open_ledger("cut")[0].states == submitter.ledger().states
 
 
 @pytest.mark.slow

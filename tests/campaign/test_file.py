@@ -39,11 +39,11 @@ def sweep(tmp_path):
 
 
 def test_every_combination_is_a_row_and_its_ensemble_is_split(sweep):
-    own = sweep(SWEEP)
-    assert len({(row.material, row.temperature_k, row.pump, row.substrate) for row in own.plan.rows}) == 16
-    assert len(own.plan.tasks) == 16 * 4
-    last = own.plan.rows[-1]
-    tables = [own.parts[key].tables for key in own.plan.tasks[last.task].needs]
+    planned = sweep(SWEEP)
+    assert len({(row.material, row.temperature_k, row.pump, row.substrate) for row in planned.plan.rows}) == 16
+    assert len(planned.plan.tasks) == 16 * 4
+    last = planned.plan.rows[-1]
+    tables = [planned.parts[key].tables for key in planned.plan.tasks[last.task].needs]
     assert [(t["phonons"]["first_trajectory"], t["phonons"]["trajectories"]) for t in tables] == [
         (0, 2),
         (2, 2),
@@ -152,17 +152,19 @@ def test_one_crystal_from_several_places_is_computed_once(sweep, pseudos, tmp_pa
     write(tmp_path / "sheet.cif", honeycomb(height=12).get_ase())
     group = orm.Group("candidates").store()
     group.add_nodes([honeycomb(height=12).store(), stored := MaterialData.get_or_create("wse2"), orm.Int(1).store()])
-    own = sweep(f"""
+    planned = sweep(f"""
         materials = ["sheet.cif", {{ group = "candidates" }}, {stored.pk}, "hBN", "MoTe2",
                      {{ formula = "BN", a_angstrom = 2.6, thickness_angstrom = 0 }}]
         dft = {{ pseudos = "{pseudos}", spin_orbit = false }}
     """)
-    rows = {row.material: row.task for row in own.plan.rows}
+    rows = {row.material: row.task for row in planned.plan.rows}
     assert rows["sheet"] == rows["BN"] == rows["BN (3)"] != rows["BN (2)"]
     assert rows["WSe2"] == rows["WSe2 (2)"]
-    given, guessed, lacking = (task for task in own.plan.tasks.values() if task.kind == "material")
+    given, guessed, lacking = (task for task in planned.plan.tasks.values() if task.kind == "material")
     assert "UPF file for Mo" in lacking.refusal
-    builders = (material_builder(own.campaign, own.structures[task.key], own.places) for task in (given, guessed))
+    builders = (
+        material_builder(planned.campaign, planned.structures[task.key], planned.places) for task in (given, guessed)
+    )
     assert ["relax" in builder._inputs(prune=True)["ground_state"] for builder in builders] == [False, True]
 
 
@@ -180,8 +182,8 @@ def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
         jobs.ph = {{ queue_name = "long", pools = 4 }}
         jobs.dynamics = {{ computer = "gpus", resources.num_machines = 1, environment_variables.OMP_NUM_THREADS = "8" }}
     """
-    own = sweep(text)
-    builder = material_builder(own.campaign, own.sources[0], own.places)
+    planned = sweep(text)
+    builder = material_builder(planned.campaign, planned.sources[0], planned.places)
     jobs = builder.ground_state.relax.base_relax.pw, builder.phonons.ph, builder.coupling.conversion
     assert [(job.metadata.options.queue_name, job.metadata.options.resources) for job in jobs] == [
         ("short", {"num_machines": 2}),
@@ -189,8 +191,8 @@ def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
         ("short", {"num_machines": 1, "num_mpiprocs_per_machine": 1}),
     ]
     assert builder.phonons.ph.settings["CMDLINE"] == ["-npool", "4"]
-    assert own.places["dynamics"].code.full_label == "tdagwph@gpus"
-    assert own.places["dynamics"].options["environment_variables"] == {"OMP_NUM_THREADS": "8"}
-    assert own.plan.tasks.keys() == sweep(text.split("jobs.all")[0]).plan.tasks.keys()
+    assert planned.places["dynamics"].code.full_label == "tdagwph@gpus"
+    assert planned.places["dynamics"].options["environment_variables"] == {"OMP_NUM_THREADS": "8"}
+    assert planned.plan.tasks.keys() == sweep(text.split("jobs.all")[0]).plan.tasks.keys()
     with pytest.raises(InputError, match="must share one computer"):
         sweep(text + "jobs.epw.computer = 'gpus'")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.lattice.layer import Layer
+from aiida_tdagwph.crystal.lattice.layer import CHALCOGENS, Layer, describe_lattice
+from aiida_tdagwph.crystal.lattice.valleys import is_hexagonal
 from aiida_tdagwph.errors import InputError
 
 APART = 0.02  # eV; bands that are further apart at every k can be told from each other
@@ -48,6 +49,21 @@ def automatic_projections(layer: Layer, filled: int, spinors: bool) -> dict[str,
             "vacuum_states_per_angstrom": 0.8,
         }
     return {}
+
+
+def unknown_family(layer: Layer) -> str:
+    """What a layer without automatic projections is, and how it differs from those with them."""
+    if layer.stack:
+        return f"this is {layer.stack} of {layer.formula}, and not a monolayer"
+    metals = sum(symbol in ("Mo", "W") for symbol in layer.symbols)
+    anions = sum(symbol in CHALCOGENS for symbol in layer.symbols)
+    if not (3 * metals == 1.5 * anions == len(layer.symbols) or set(layer.symbols) == {"B", "N"}):
+        return f"this is {layer.formula}"
+    if len(layer.symbols) > 3:
+        return f"this is {layer.formula}, whose atoms repeat in no smaller cell"
+    if not is_hexagonal(layer.lattice):
+        return f"this {layer.formula} is strained, or its lattice has too few digits: {describe_lattice(layer.lattice)}"
+    return f"the atoms of this {layer.formula} are not on a honeycomb, as in the 1T phase or with too few digits"
 
 
 def gap_problem(energies: Floats, filled: int) -> str | None:

@@ -6,16 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import spglib
-from ase.geometry import minkowski_reduce
+from ase.formula import Formula
+from ase.geometry import cell_to_cellpar, minkowski_reduce
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.lattice.bonds import bond_problem, count_sheets
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal
+from aiida_tdagwph.crystal.lattice.rounding import exact_thirds, height_error
 from aiida_tdagwph.crystal.lattice.valleys import is_hexagonal
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, TooLargeError
 
 SYMMETRY = 5e-3  # Å; atoms this close to a symmetric place are moved there
 TAILS = 3.2  # Å; what the electrons add to the thickness, as between the layers of a bulk crystal
 LOWEST_CELL = 11.0  # Å; pw.x reads a pseudopotential to a little beyond 10 bohr, and half the cell must hold that
+BULK_GAP = 4.2  # Å; no layered crystal has a wider empty slab between its sheets
+MOST_ATOMS = 1000  # in the cell as it is given
+LONGEST_VECTOR = 1000.0  # Å
 CHALCOGENS = {"S", "Se", "Te"}
 
 
@@ -31,6 +37,17 @@ class Layer:
     def thickness(self) -> float:
         """Å, between the outermost nuclei."""
         return float(np.ptp(self.positions[:, 2]))
+
+    @property
+    def formula(self) -> str:
+        """Of the cell, with the metals first."""
+        return str(Formula.from_list(list(self.symbols)).format("metal"))
+
+    @property
+    def stack(self) -> str | None:
+        """What it is, if it is more than one sheet."""
+        sheets = count_sheets(self.lattice, self.positions, self.symbols)
+        return {1: None, 2: "a bilayer", 3: "a trilayer"}.get(sheets, f"a stack of {sheets} layers")
 
     @property
     def family(self) -> str | None:
@@ -52,7 +69,64 @@ def standard_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...],
     """The primitive cell with exact symmetry, its first vector along x, and the layer's middle at z = 0."""
     if sum(periodic) < 2 or not symbols:
         raise InputError("a monolayer has atoms and is periodic along two axes, but this structure is not")
-    given = _lay_flat(lattice, positions, symbols, None if all(periodic) else periodic.index(False))
+    axis = None if all(periodic) else periodic.index(False)
+    given = _checked_layer(lattice, positions, symbols, axis)
+    layer = _symmetrized(given)
+    across = int(np.argmax(_empty_slabs(lattice, positions))) if axis is None else axis
+    if layer.family is None and (mended := exact_thirds(lattice, positions, across)) is not None:
+        exact = _symmetrized(_lay_flat(lattice, mended, symbols, axis))
+        layer = exact if is_hexagonal(exact.lattice) else layer
+    if layer.family is None:
+        return layer
+    layer = _on_honeycomb(layer)
+    mirrored = len(layer.symbols) == 3 and layer.symbols[1] == layer.symbols[2]
+    if mirrored and abs(layer.positions[0, 2]) <= height_error(lattice, positions, across):
+        layer.positions[0, 2] = 0
+    return layer
+
+
+def check_atom_count(count: int) -> None:
+    """Refuse a structure before anything is spent on it."""
+    if count > MOST_ATOMS:
+        raise TooLargeError(f"it has {count:,} atoms or more, and may have {MOST_ATOMS:,}; give the primitive cell")
+
+
+def describe_lattice(lattice: Floats) -> str:
+    """The first two vectors, in words."""
+    a, b, *_, angle = cell_to_cellpar(lattice)
+    if is_hexagonal(lattice) and abs(a - b) < 5e-4:
+        return f"hexagonal, a = {a:.3f} Å"
+    return f"a = {a:.3f} Å, b = {b:.3f} Å, γ = {angle:.2f}°"
+
+
+def describe_layer(layer: Layer) -> str:
+    """Its formula and lattice, by which a user sees whether a file was read as it was meant."""
+    sizes = f"{layer.thickness:.2f} Å thick in a cell {layer.lattice[2, 2]:.1f} Å high"
+    return ", ".join(filter(None, [layer.formula, layer.stack, describe_lattice(layer.lattice), sizes]))
+
+
+def _checked_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...], axis: int | None) -> Layer:
+    """The atoms as they are given, laid flat, unless they are no layer."""
+    check_atom_count(len(symbols))
+    if not (np.abs(lattice).max() <= LONGEST_VECTOR and np.abs(positions).max() <= 100 * LONGEST_VECTOR):
+        raise InputError(f"its cell or its coordinates reach beyond {LONGEST_VECTOR:.0f} Å; look for a wrong unit")
+    if axis is None and abs(np.linalg.det(lattice)) < 1e-3:
+        raise InputError("its cell has no volume")
+    given = _lay_flat(lattice, positions, symbols, axis)
+    if problem := bond_problem(given.lattice, given.positions, symbols):
+        raise InputError(problem)
+    if axis is None and (gap := given.lattice[2, 2] - given.thickness) < BULK_GAP:
+        raise InputError(
+            f"this is a bulk crystal of {given.formula}, with {gap:.1f} Å between its planes of atoms and no vacuum. "
+            "The method is for a monolayer; keep one layer, and add vacuum"
+        )
+    if _empty_slabs(np.array([*given.lattice[:2], [0, 0, 1]]), given.positions)[:2].max() > 1.5 * BULK_GAP:
+        raise InputError(f"this is a molecule or a ribbon of {given.formula}, with vacuum beside it, and no layer")
+    return given
+
+
+def _symmetrized(given: Layer) -> Layer:
+    symbols = given.symbols
     # In a very tall cell no symmetry mixes the layer with its images.
     tall = np.array([*given.lattice[:2], [0, 0, 10 * (given.thickness + np.abs(given.lattice[:2]).max())]])
     elements = sorted(set(symbols))
@@ -66,8 +140,7 @@ def standard_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...],
         raise InputError("no symmetry can be found for this structure; two of its atoms may be in one place")
     vectors = np.array(found[0])
     layer = _lay_flat(vectors, found[1] @ vectors, tuple(elements[n] for n in found[2]), None)
-    layer = replace(layer, lattice=np.array([*layer.lattice[:2], given.lattice[2]]))
-    return layer if layer.family is None else _on_honeycomb(layer)
+    return replace(layer, lattice=np.array([*layer.lattice[:2], given.lattice[2]]))
 
 
 def vacuum_problem(layer: Layer) -> str | None:
@@ -78,7 +151,7 @@ def vacuum_problem(layer: Layer) -> str | None:
     return (
         f"the cell is {layer.lattice[2, 2]:.1f} Å high, and a layer {layer.thickness:.1f} Å thick needs {needed} Å "
         "for the 2D Coulomb cut-off; add vacuum"
-    )
+    ) + (f". Note that this is {layer.stack}" if layer.stack else "")
 
 
 def grid_by_distance(layer: Layer, distance: float, multiple_of: Grid | None = None) -> Grid:
@@ -107,8 +180,7 @@ def _lay_flat(lattice: Floats, positions: Floats, symbols: tuple[str, ...], axis
     """Turn the layer into the xy plane. Its `axis` is by default the one with the widest empty slab."""
     if axis is None:
         lattice = minkowski_reduce(lattice)[0]
-        slabs = [_widest_gap(own)[0] for own in (positions @ np.linalg.inv(lattice)).T]
-        axis = int(np.argmax(slabs / np.linalg.norm(np.linalg.inv(lattice), axis=0)))
+        axis = int(np.argmax(_empty_slabs(lattice, positions)))
     first, second = _reduced(*np.delete(lattice, axis, axis=0))
     if np.cross(first, second) @ lattice[axis] < 0:
         first, second = second, first
@@ -122,6 +194,14 @@ def _lay_flat(lattice: Floats, positions: Floats, symbols: tuple[str, ...], axis
     positions[:, 2] -= (positions[:, 2].max() + positions[:, 2].min()) / 2
     flat = np.array([first @ turn, second @ turn, [0, 0, height]])
     return Layer(np.where(np.abs(flat) < 1e-12, 0.0, flat), positions, symbols)
+
+
+def _empty_slabs(lattice: Floats, positions: Floats) -> Floats:
+    """(axis,), Å: the widest one without an atom that each vector crosses."""
+    inverse = np.linalg.inv(lattice)
+    return np.array([_widest_gap(fractions)[0] for fractions in (positions @ inverse).T]) / np.linalg.norm(
+        inverse, axis=0
+    )
 
 
 def _widest_gap(fractions: Floats) -> tuple[float, float]:

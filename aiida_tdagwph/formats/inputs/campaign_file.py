@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import json
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic_core import ErrorDetails
 
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings, read_toml
 from aiida_tdagwph.formats.text import is_unicode
 from aiida_tdagwph.settings.schema import Settings
@@ -19,6 +20,7 @@ from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, word
 
 # For each kind of job, the label that its code has by default.
 JOB_KINDS = {"pw": "pw", "ph": "ph", "epw": "epw"} | dict.fromkeys(("conversion", "dynamics", "merge"), "tdagwph")
+MOST_JOBS = 20_000
 SOURCE_KEYS = "stored", "formula", "file", "group", "node"
 # The table needs the valleys' photoemission and error bars, and no more.
 RUN_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -133,8 +135,8 @@ class CampaignFile:
     @property
     def digest(self) -> str:
         """Of all that decides which rows there are."""
-        own = self.keys.model_dump(exclude_defaults=True, exclude={"max_concurrent", "clean_workdir", "jobs"})
-        return fingerprint([own, self.run])
+        chosen = self.keys.model_dump(exclude_defaults=True, exclude={"max_concurrent", "clean_workdir", "jobs"})
+        return fingerprint([chosen, self.run])
 
     def tables(self, pump: str, **swept: float | None) -> dict[str, Any]:
         """Those of one run, with a value from `temperatures_k` and one from `substrates`."""
@@ -157,10 +159,13 @@ def read_campaign_file(path: Path) -> CampaignFile:
         raise InputError(f"{path}: has letters that its code page leaves in doubt; save it as UTF-8")
     tables = lower_keys(given, str(path), keep=("environment_variables",))
     run = {name: tables.pop(name) for name in list(tables) if name in _RUN_TABLES}
+    swept = [tables.get(key) for key in ("materials", "pumps", *_SWEPT)]
+    if (rows := math.prod(len(values) for values in swept if isinstance(values, list))) > MOST_JOBS:
+        raise TooLargeError(f"{path}: it has {rows:,} rows, and a campaign takes {MOST_JOBS:,} jobs; split it")
     try:
         keys = CampaignTable.model_validate(tables)
     except ValidationError as error:
-        problems = [own for own in error.errors() if own["type"] != "too_short"] or error.errors()
+        problems = [problem for problem in error.errors() if problem["type"] != "too_short"] or error.errors()
         raise InputError(f"{path}: " + "; ".join(dict.fromkeys(map(_explain, problems)))) from None
     name = keys.name or path.stem
     if not re.fullmatch(r"\w[\w .+-]*", name):
@@ -184,18 +189,18 @@ def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict
     for key, (table, name) in _SWEPT.items():
         if getattr(keys, key) and name in run.get(table, {}):
             raise InputError(f"{path}: {key} takes the place of [{table}] {name}; remove one")
-    return run | {name: own | run.get(name, {}) for name, own in RUN_DEFAULTS.items()}
+    return run | {name: defaults | run.get(name, {}) for name, defaults in RUN_DEFAULTS.items()}
 
 
 def _named_pumps(keys: CampaignTable, shared: dict[str, Any], path: Path) -> dict[str, dict[str, Any]]:
     pumps: dict[str, dict[str, Any]] = {}
     for given in keys.pumps:
-        own = {key: value for key, value in given.items() if key != "name"}
-        spelled = (f"{key}={word(value) if key == 'polarization' else value}" for key, value in own.items())
+        pump = {key: value for key, value in given.items() if key != "name"}
+        spelled = (f"{key}={word(value) if key == 'polarization' else value}" for key, value in pump.items())
         name = str(given.get("name") or ", ".join(spelled) or "default")
         if name in pumps or not name.isprintable():
             raise InputError(f"{path}: each of the pumps needs a name of its own, on one line, and {name!r} is none")
-        pumps[name] = shared | own
+        pumps[name] = shared | pump
     return pumps
 
 

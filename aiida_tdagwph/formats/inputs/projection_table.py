@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, ValidationError, field_validator
 
-from aiida_tdagwph.crystal.electrons.projections import automatic_projections
+from aiida_tdagwph.crystal.electrons.projections import automatic_projections, unknown_family
 from aiida_tdagwph.crystal.lattice.layer import Layer
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
@@ -37,13 +37,14 @@ class ProjectionTable(Table):
 
 
 def resolve_projections(given: Mapping[str, Any], layer: Layer, filled: int, spinors: bool) -> ProjectionTable:
-    """The user's keys over the automatic ones. Own `orbitals` replace all of those."""
+    """The user's keys over the automatic ones. Given `orbitals` replace all of those."""
     given = lower_keys(given, "projections")
     keys = given if "orbitals" in given else automatic_projections(layer, filled, spinors) | given
     if "orbitals" not in keys:
         raise InputError(
-            "projections are automatic only for hBN and for MX2 (M = Mo, W; X = S, Se, Te) with trigonal prisms; "
-            'give `projections` with "orbitals", "functions" and "skipped_bands"'
+            f"{unknown_family(layer)}. "
+            "Projections are automatic only for one layer of hBN or of MX2 (M = Mo, W; X = S, Se, Te) with trigonal "
+            'prisms; else give `projections` with "orbitals", "functions" and "skipped_bands"'
         )
     try:
         table = ProjectionTable.model_validate(keys)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import graphene, make_supercell, mx2
+from ase.build import bulk, graphene, make_supercell, mx2
 from scipy.spatial.transform import Rotation
 
 from aiida_tdagwph.crystal.electrons.projections import choose_windows
@@ -13,6 +13,7 @@ from aiida_tdagwph.crystal.phonons.modes import instability
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 
+WSE2 = mx2("WSe2", a=3.3, thickness=3.24, vacuum=7.38)
 PHOSPHORENE = Atoms(
     "P4",
     cell=[3.3, 4.6, 18],
@@ -115,3 +116,77 @@ def test_the_missing_acoustic_sum_rule_is_no_instability():
     assert instability(np.array([-50.0, 300]), at_gamma, False) is None
     assert instability(np.array([-90.0, 300]), at_gamma, False) == -90
     assert instability(np.array([-200.0, *at_gamma]), np.array([-200.0, *at_gamma]), True) == -200
+
+
+def rounded(atoms, digits, shift=0.0):
+    atoms = atoms.copy()
+    atoms.set_scaled_positions((atoms.get_scaled_positions() + shift).round(digits))
+    return atoms
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        *(rounded(WSE2, digits) for digits in (2, 3, 4)),
+        rounded(WSE2, 3, [0.1234, 0.4567, 0.0105]),
+        rounded(WSE2.repeat((2, 2, 1)), 3),
+        rounded(WSE2.repeat((3, 3, 1)), 3),
+        rounded(make_supercell(WSE2, [[1, 0, 0], [1, 2, 0], [0, 0, 1]]), 3),
+        Atoms("WSe2", (WSE2.positions + np.array([0.126, 0.334, 0])).round(2), cell=WSE2.cell.array.round(2), pbc=True),
+        Atoms(
+            "WSe2",
+            cell=WSE2.cell,
+            scaled_positions=[[0, 0, 0.5], [0.666, 0.333, 0.591], [0.666, 0.333, 0.41]],
+            pbc=True,
+        ),
+    ],
+)
+def test_rounded_coordinates_are_made_exact(atoms):
+    layer = layer_of(atoms)
+    assert (layer.family, layer.formula, layer.positions[0, 2]) == ("MX2", "WSe2", pytest.approx(0, abs=1e-9))
+    assert layer.positions == pytest.approx(layer_of(WSE2).positions, abs=0.015)
+
+
+def test_a_shift_or_a_strain_that_was_meant_is_kept_and_named():
+    shifted, strained = WSE2.copy(), WSE2.copy()
+    shifted.positions[0, 0] += 0.0123
+    strained.set_cell(WSE2.cell * [1.01, 1, 1], scale_atoms=True)
+    for atoms, message in (shifted, "not on a honeycomb"), (rounded(strained, 3), "is strained"):
+        with pytest.raises(InputError, match=message):
+            resolve_projections({}, layer_of(atoms), 13, False)
+
+
+def stacked(atoms, count, spacing, height):
+    stack = sum(
+        (Atoms(atoms.symbols, atoms.positions * [1, (-1) ** n, 1] + [0, 0, n * spacing]) for n in range(count)), Atoms()
+    )
+    stack.set_cell([*atoms.cell[:2], [0, 0, height]])
+    stack.pbc = True
+    return stack
+
+
+@pytest.mark.parametrize(
+    ("atoms", "message"),
+    [
+        (stacked(WSE2, 2, 6.5, 30), "this is a bilayer of W2Se4"),
+        (stacked(WSE2, 3, 6.5, 40), "this is a trilayer"),
+        (stacked(graphene("BN", a=2.5), 2, 3.3, 20), "this is a bilayer"),
+        (stacked(WSE2, 2, 6.5, 13), "bulk crystal of W2Se4, with 3.3 Å"),
+        (stacked(graphene("BN", a=2.5), 2, 3.3, 6.6), "bulk crystal"),
+        (bulk("GaAs", "zincblende", 5.65), "bulk crystal"),
+        (Atoms("BN", [[0, 0, 0], [1.4, 0, 0]], cell=[12, 12, 12], pbc=True), "molecule or a ribbon"),
+        (Atoms("WSe2", WSE2.positions * 1.89, cell=WSE2.cell * 1.89, pbc=True), "none of its atoms are bonded"),
+        (Atoms("WSe2", WSE2.positions * 0.529, cell=WSE2.cell * 0.529, pbc=True), "wrong unit"),
+        (WSE2 + WSE2[:1], "listed twice"),
+        (WSE2.repeat((19, 19, 1)), "1,083 atoms"),
+    ],
+)
+def test_what_is_no_monolayer_is_told_what_it_is(atoms, message):
+    with pytest.raises(InputError, match=message):
+        resolve_projections({}, layer_of(atoms), 13, False)
+
+
+def test_a_thick_monolayer_is_no_stack():
+    places = [[0, 0, 0.43], [0, 0, 0.57], [1 / 3, 2 / 3, 0.366], [1 / 3, 2 / 3, 0.634]]
+    inse = Atoms("In2Se2", scaled_positions=places, cell=[4.05, 4.05, 20, 90, 90, 120], pbc=True)
+    assert layer_of(inse).stack is layer_of(PHOSPHORENE).stack is None

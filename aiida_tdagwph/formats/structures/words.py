@@ -1,0 +1,50 @@
+"""Atoms' labels and numbers, as structure files spell them."""
+
+import re
+from collections.abc import Collection
+
+from ase.data import chemical_symbols
+
+from aiida_tdagwph.errors import InputError
+
+ELEMENTS = frozenset(chemical_symbols[1:])
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([ed][-+]?\d+)?", re.IGNORECASE)
+
+
+def element_of(label: str, expected: Collection[str] = ()) -> str:
+    """That of a label such as W1, SE, se_top, Mo4+ or W_sv. The `expected` elements, if any, settle a doubt."""
+    letters = re.split(r"[^A-Za-z]", label, maxsplit=1)[0]
+    choices = sorted({letters[:1].upper(), letters[:2].capitalize()} & ELEMENTS)
+    if not choices:
+        raise InputError(f'the label "{label[:20]}" names no element')
+    if len(choices) == 1:
+        return choices[0]
+    short, long = choices
+    supported = [choice for choice in choices if choice in expected]
+    if len(letters) == 2 or re.match("[A-Z][a-z][A-Z]", letters):
+        if supported != [short]:
+            return long
+    elif len(supported) == 1:
+        return supported[0]
+    raise InputError(f'the label "{label[:20]}" may mean {short} or {long}; write it as "{short}1" or "{long}1"')
+
+
+def as_number(word: str) -> float | None:
+    """Fortran's 1.5d0 is one too."""
+    return float(word.lower().replace("d", "e")) if len(word) < 100 and _NUMBER.fullmatch(word) else None
+
+
+def leading_numbers(line: str) -> list[float]:
+    """Those before the line's first other word."""
+    numbers = []
+    for word in fields(line):
+        if (number := as_number(word)) is None:
+            break
+        numbers.append(number)
+    return numbers
+
+
+def fields(line: str) -> list[str]:
+    """The words before a comment. A comma separates them as in Fortran, unless it may be a decimal comma."""
+    line = re.split(r"[!#]", line, maxsplit=1)[0]
+    return (line if "." not in line and re.search(r"\d,\d", line) else line.replace(",", " ")).split()

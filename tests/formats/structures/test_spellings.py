@@ -1,0 +1,158 @@
+"""A structure reads back the same however it is spelled, or is refused by its file's name."""
+
+import gzip
+import re
+from random import Random
+
+import numpy as np
+import pytest
+from aiida import orm
+from ase.build import mx2
+from ase.io import write
+
+from aiida_tdagwph.crystal.lattice.formulas import formula_layer
+from aiida_tdagwph.crystal.lattice.layer import standard_layer
+from aiida_tdagwph.data.structure import as_structure
+from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.formats.inputs.structure_file import read_structure
+from aiida_tdagwph.formats.structures.words import element_of
+from tests.formats.structures.spellings import HEIGHT, THICKNESS, A, spelled
+from tests.models import DATA
+
+FILES = DATA / "users_structures"
+CIF, POSCAR, PW, CARDS = "capital_symbols.cif", "POSCAR_WSe2", "ibrav4.in", "indented.in"
+
+
+def assert_wse2(atoms, thickness=THICKNESS, height=HEIGHT):
+    layer = standard_layer(atoms.cell.array, atoms.positions, tuple(atoms.symbols), tuple(atoms.pbc))
+    known = formula_layer("WSe2", A, thickness)
+    assert (layer.symbols, layer.family) == (known.symbols, "MX2")
+    assert layer.lattice == pytest.approx(np.array([*known.lattice[:2], [0, 0, height]]), abs=1e-4)
+    assert layer.positions == pytest.approx(known.positions, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_spelling_is_the_same_crystal(seed, tmp_path):
+    for number in range(100 * seed, 100 * seed + 100):
+        name, content = spelled(Random(number))
+        (path := tmp_path / name).write_bytes(content)
+        assert_wse2(read_structure(path))
+
+
+def test_a_file_that_has_lost_a_line_is_the_same_crystal_or_is_refused_by_name(tmp_path):
+    """The CIF keeps its sites, since nothing in it tells their number."""
+    refused = 0
+    for file, thickness in (POSCAR, 3.312), (PW, 3.312), (CARDS, 3.312), (CIF, 3.348):
+        lines = (FILES / file).read_text().splitlines(keepends=True)
+        for lost in range(len(lines) - 3 * (file == CIF)):
+            (path := tmp_path / file).write_text("".join(lines[:lost] + lines[lost + 1 :]))
+            try:
+                atoms = read_structure(path)
+            except InputError as error:
+                refused += str(error).startswith(f"{path}: ") or pytest.fail(str(error))
+            else:
+                assert_wse2(atoms, thickness, 18)
+    assert refused > 30
+
+
+@pytest.mark.parametrize("path", sorted(FILES.iterdir()), ids=lambda path: path.name)
+def test_users_files_are_wse2(path):
+    assert_wse2(read_structure(path), 3.348 if path.name == CIF else 3.312, 18)
+
+
+@pytest.mark.parametrize(
+    ("label", "expected", "element"),
+    [
+        *((label, (), "Se") for label in ("SE", "se1", "Se2-", "SE_top", "SeA", "Se(1)")),
+        *((label, (), "S") for label in ("S", "s2", "S_e", "Sup", "S2-")),
+        ("MO4+", (), "Mo"),
+        ("Wa", (), "W"),
+        ("Sbot", ("S", "Mo"), "S"),
+        ("SB", ("Sb", "S"), "Sb"),
+    ],
+)
+def test_a_label_names_its_element(label, expected, element):
+    assert element_of(label, expected) == element
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "message"),
+    [
+        (CIF, "SE2", "SETOP", 'label "SETOP" may mean S or Se'),
+        (CIF, "W1", "Q1", '"Q1" names no element'),
+        (CIF, "loop_", "_chemical_formula_sum 'S2 W'\nloop_", "may mean S or Se"),
+        (CIF, "loop_", "_chemical_formula_sum 'Se3 W'\nloop_", "sites add up to WSe2"),
+        (CIF, "0.407", "0.407 0.1", "not a valid CIF"),
+        (CIF, "0.407", "0,407", "not a number"),
+        (CIF, "SE2 0.666667 0.333333 0.407", "S2 0.666667 0.333333 0.593", "shared or partly empty"),
+        (CIF, "'P 1'", "'P 4'", "does not fit the cell"),
+        (CIF, "gamma 120\n_symmetry_space_group_name_H-M 'P 1'", "gamma 90\n_space_group_IT_number 59", "of origin"),
+        (CIF, "loop_", "loop_\n_symmetry_equiv_pos_as_xyz\n-y,x-y,z\nloop_", "form no group"),
+        (CIF, "gamma 120", "gamma 180", "make no cell"),
+        (POSCAR, "W Se\n", "", "names no elements"),
+        (POSCAR, "1 2", "1 1", "lists more"),
+        (POSCAR, "1 2", "1 3", "lists fewer"),
+        (POSCAR, "1 2", "1 2000000000", "may have 1,000"),
+        (POSCAR, "W Se", "W Se S", "names 3 elements"),
+        (POSCAR, "Direct", "Angstrom", 'must say "Direct" or "Cartesian"'),
+        (POSCAR, "0.408", "1e999", "not finite"),
+        (PW, "nat = 3", "nat = 2", "nat = 2, but 3 lines"),
+        (PW, "a = 3.3", "a = 3,3", "is not a number"),
+        (PW, "c = 18", "celldm(1) = 6", "both A and celldm(1)"),
+        (PW, "c = 18,", "", "needs celldm(3) or C"),
+        (PW, "ibrav = 4", "ibrav = 15", "no ibrav = 15"),
+        (PW, "crystal", "nm", 'the unit "nm"'),
+        (PW, "crystal", "crystal_sg", "go together"),
+        (PW, "x.upf", "S.pbe.upf", "may mean S or Se"),
+        (PW, "m.upf", "Mo.upf", "pseudopotential of another element"),
+        (PW, "0.408", "9^9^9^9", "is not a number"),
+        (PW, "0.408", "exit(1)", "is not a number"),
+        (CARDS, "ibrav = 0", "ibrav = 4, a = 3.2, c = 18", "give different cells"),
+        (CARDS, "angstrom", "alat", "needs one lattice parameter"),
+        (CARDS, "K_POINTS", "ATOMIC_POSITIONS", "twice"),
+    ],
+)
+def test_what_is_in_doubt_is_refused(file, old, new, message, tmp_path):
+    (path := tmp_path / file).write_text((FILES / file).read_text().replace(old, new))
+    with pytest.raises(InputError, match=f"{file}: .*{re.escape(message)}"):
+        read_structure(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "kind", "message"),
+    [
+        (lambda: b"", InputError, "is empty"),
+        (lambda: b"1\n\nW 0 0 0\n", InputError, "no lattice"),
+        (lambda: b'{"a":' * 100_000, InputError, "not valid JSON"),
+        (lambda: gzip.compress(b" " * 50_000_001, 1), TooLargeError, "50 MB"),
+        (lambda: b"_cell_length_a 1\n" * 200_000, TooLargeError, "200,000 lines"),
+    ],
+)
+def test_a_file_without_a_crystal_or_past_a_limit_is_refused(content, kind, message, tmp_path):
+    (path := tmp_path / "a.xyz").write_bytes(content())
+    with pytest.raises(kind, match=f"a.xyz: .*{message}"):
+        read_structure(path)
+
+
+@pytest.mark.parametrize("name", ["a.xsf", "a.traj", "a.json", "geometry.in", "XDATCAR", "a.res"])
+def test_the_other_formats_are_left_to_ase(name, tmp_path):
+    atoms = mx2("WSe2", a=A, thickness=THICKNESS, vacuum=(HEIGHT - THICKNESS) / 2)
+    atoms.pbc = True
+    write(tmp_path / name, atoms)
+    assert_wse2(read_structure(tmp_path / name))
+
+
+def test_python_may_give_any_object_that_holds_a_structure(tmp_path):
+    structure = pytest.importorskip("pymatgen.core").Structure.from_file(FILES / POSCAR)
+    structure.add_oxidation_state_by_element({"W": 4, "Se": -2})
+    for name in ("a.json", "a.cif", "a.vasp"):
+        structure.to(str(tmp_path / name))
+        assert_wse2(as_structure(tmp_path / name).get_ase(), 3.312, 18)
+    for source in (structure, read_structure(FILES / POSCAR), str(FILES / PW)):
+        assert_wse2((node := as_structure(source)).get_ase(), 3.312, 18)
+    assert as_structure(node) is node
+    assert_wse2(as_structure(orm.CifData(file=FILES / CIF)).get_ase(), 3.348, 18)
+    structure.replace(0, {"W": 0.5, "Mo": 0.5})
+    for source, message in (structure, "the Structure: has sites that are shared"), (3, "and not int"):
+        with pytest.raises(InputError, match=message):
+            as_structure(source)

@@ -26,8 +26,11 @@ def group_cell(system: dict[str, float], a: float, shape: dict[int, float]) -> t
     settings = [setting for setting in group_settings() if setting.number == number]
     if not settings:
         raise InputError(f"there is no space_group = {number}")
-    axes = "R" if system.get("rhombohedral", True) else "H"
-    choices = {"", axes, f"{system.get('origin_choice', 1):g}"} | ({"b", "b1"} if unique_b else {"c", "c1"})
+    known = {setting.choice for setting in settings}
+    if ("c1" in known and not unique_b) or ("H" in known and not system.get("rhombohedral", True)):
+        # For these, pw.x's cell is not the one that spglib has under the same name.
+        raise InputError(f"space_group = {number} is not read in this setting; list all atoms, or give pw.x's output")
+    choices = {"", "R", f"{system.get('origin_choice', 1):g}"} | ({"b", "b1"} if unique_b else {"c"})
     if not (chosen := [setting for setting in settings if setting.choice in choices]):
         raise InputError("origin_choice must be 1 or 2")
     ibrav = next(ibrav for last, ibrav in _SYSTEMS.items() if number <= last)

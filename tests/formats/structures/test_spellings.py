@@ -119,6 +119,21 @@ def test_what_is_in_doubt_is_refused(file, old, new, message, tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("keys", "site", "message"),
+    [
+        ("14", "0 0 0", "not read in this setting"),
+        ("166, rhombohedral = .false.", "0 0 0", "not read in this setting"),
+        ("187", "3j 0.1", "give its three coordinates"),
+    ],
+)
+def test_a_space_group_that_pw_x_may_mean_otherwise_is_refused(keys, site, message, tmp_path):
+    text = f"&system A = 3, B = 4, C = 20, space_group = {keys} /\nATOMIC_POSITIONS crystal_sg\nW {site}"
+    (tmp_path / "a.in").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_structure(tmp_path / "a.in")
+
+
+@pytest.mark.parametrize(
     ("content", "kind", "message"),
     [
         (lambda: b"", InputError, "is empty"),

@@ -19,7 +19,7 @@ from aiida_tdagwph.formats.stored.material_file import VERTEX_STEP, round_vertex
 
 def _stability(material: Material) -> dict[str, str]:
     """An instability that DFPT itself finds is an error. One between its points is a note, since grids differ."""
-    with warnings.catch_warnings(action="ignore"):  # a run warns of the soft modes on its own grid
+    with warnings.catch_warnings(action="ignore"):  # a run warns of the soft modes on the grid that it uses
         stable_phonons(material, material.phonon_grid.points)
         try:
             stable_phonons(material, Grid((24, 24, 1)).points)

@@ -1,23 +1,30 @@
 """A Material from the folder of an epw.x run, after checking that its files belong together."""
 
 import hashlib
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.electrons.basis_check import check_basis, rotations
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule, hermitian_vertex
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.crystal.phonons.vertex_symmetry import FATAL, check_vertex_symmetry
+from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw import records as epw_records
+from aiida_tdagwph.formats.epw.history import read_history
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
-from aiida_tdagwph.formats.epw.vectors import implied_vectors, read_vectors
+from aiida_tdagwph.formats.epw.polar_term import PolarTerm, Quadrupoles
+from aiida_tdagwph.formats.epw.removed_term import TOO_OLD, removed_term
+from aiida_tdagwph.formats.epw.vectors import EpwVectors, implied_vectors, read_vectors
 from aiida_tdagwph.formats.text import look_for
 
 NOT_HERMITIAN = 0.02  # of the norm; converged DFPT leaves about 1e-4
+RESTORED_ASYMMETRY = 0.01  # the limit for a vertex that got a term back, which may have been the wrong one
 
 
 class EpwFiles(NamedTuple):
@@ -27,6 +34,7 @@ class EpwFiles(NamedTuple):
     position: Path
     vertex: Path
     vectors: Path | None
+    quadrupoles: Path | None
 
 
 def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | None = None) -> EpwFiles:
@@ -35,24 +43,26 @@ def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | 
     settings = read_epw_input(input_file)
     data, crystal, position = (_find(folder, name) for name in ("epwdata.fmt", "crystal.fmt", "vmedata.fmt"))
     vertex = vertex or _find(folder, f"{settings.prefix}.epmatwp", folder / settings.outdir)
-    if quadrupoles := look_for("quadrupole.fmt", folder):
-        raise InputError(f"{quadrupoles}: makes epw.x take its own long-range term out of the files; run it without")
-    return EpwFiles(input_file, data, crystal, position, vertex, look_for("wigner.fmt", folder))
+    optional = (look_for(name, folder) for name in ("wigner.fmt", "quadrupole.fmt"))
+    return EpwFiles(input_file, data, crystal, position, vertex, *optional)
 
 
 def read_epw(files: EpwFiles) -> Material:
     """The Material, with the DFT gap, and with the long-range term if the run has Born charges."""
-    settings = read_epw_input(files.input)
+    history = read_history(files.data.parent, files.input)
+    settings = history.settings
     data = epw_records.read_data(files.data)
     crystal = epw_records.read_crystal(files.crystal, data)
     lattice, k_grid, q_grid = crystal.lattice, settings.electron_grid, settings.phonon_grid
     if k_grid.size[2] != 1:
         raise InputError(f"{files.input}: the k grid is {k_grid}; only monolayers, with nk3 = 1, can be imported")
+    if not data.force_constants.any():
+        raise InputError(f"{files.data}: its force constants are all zero, as after a run with lifc; run epw.x without")
 
     vectors = implied_vectors(settings, crystal) if files.vectors is None else read_vectors(files.vectors)
     hamiltonian = _fold(data.hamiltonian, 0, k_grid, [vectors.electrons], files.data)
     springs = _fold(data.force_constants, 0, q_grid, [vectors.phonons], files.data)
-    position = epw_records.read_position(files.position, data, crystal)
+    position, quadrupole_position = epw_records.read_position(files.position, data, crystal)
     position = _fold(position, 0, k_grid, [vectors.electrons], files.position)
     vertex = _fold(epw_records.read_vertex(files.vertex, data), 0, q_grid, vectors.vertex, files.vertex)
     vertex = _fold(vertex, 2, k_grid, [vectors.electrons], files.vertex)
@@ -62,7 +72,7 @@ def read_epw(files: EpwFiles) -> Material:
     position = _hermitian_part(position, k_grid)
     orbitals = np.arange(len(crystal.centres))
     position[0, orbitals, orbitals] = crystal.centres
-    source = f"EPW, from {k_grid} k and {q_grid} q points"
+    spreads = history.spreads(crystal)
     material = Material(
         name=settings.prefix,
         lattice=lattice,
@@ -75,20 +85,61 @@ def read_epw(files: EpwFiles) -> Material:
         phonon_grid=q_grid,
         hamiltonian=_hermitian(hamiltonian, _hermitian_part(hamiltonian, k_grid), files.data),
         position=position,
-        force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,
-        vertex=_hermitian(vertex, hermitian_vertex(vertex, k_grid, q_grid), files.vertex),
+        force_constants=springs.real,
+        vertex=vertex,
         dielectric_tensor=data.dielectric_tensor,
         born_charges=data.born_charges,
         quasiparticle_gap=None,
-        origin={
-            "bands": f"DFT, {len(crystal.centres)} {'spinor' if crystal.spinors else 'spinless'} Wannier functions",
-            "phonons": f"DFPT through {source}",
-            "files": ", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in files[1:5]),
-        },
+        origin={},
         long_range=bool(data.born_charges.any()),
     )
+    check_basis(material, spreads, str(files.data))
+
+    if files.quadrupoles is not None and crystal.layout < (7, 3):  # whose files do not tell whether it was used
+        raise InputError(f"{files.quadrupoles}: {TOO_OLD}")
+    quadrupoles = _quadrupoles(files, quadrupole_position, vectors, material)
+    term = removed_term(material, PolarTerm("no", crystal, data, q_grid, quadrupoles), history)
+    if term is not None:
+        springs, vertex = term.restored_springs(springs, rotations(material)), term.restored_vertex(vertex)
+    material = replace(
+        material,
+        force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,
+        vertex=_hermitian(vertex, hermitian_vertex(vertex, k_grid, q_grid), files.vertex),
+        origin=_origin(files, material, spreads, term),
+    )
     check_sum_rule(material, str(files.vertex))
+    check_vertex_symmetry(material, str(files.vertex), FATAL if term is None else RESTORED_ASYMMETRY)
+    if crystal.separation and material.screening_length and not material.long_range:
+        warn(
+            f"{files.data}: has no Born charges, since system_2d without lpolar erases them; the long-range term is off"
+        )
     return material
+
+
+def _quadrupoles(files: EpwFiles, position: Complexes, vectors: EpwVectors, material: Material) -> Quadrupoles | None:
+    """A quadrupole.fmt counts only if the run that wrote the files used it, and then `position` is not zero."""
+    if not position.any():
+        return None
+    if files.quadrupoles is None:
+        raise InputError(
+            f"{files.position}: is from a run with quadrupoles, whose term must be added back; "
+            "put that run's quadrupole.fmt beside it"
+        )
+    folded = np.zeros_like(material.position)
+    # This matrix differs between equivalent vectors, so it needs the weights of epw.x, which it takes transposed.
+    weighted = position * vectors.weights.swapaxes(1, 2)[..., None]
+    np.add.at(folded, material.electron_grid.number(vectors.electrons), weighted)
+    return Quadrupoles(epw_records.read_quadrupoles(files.quadrupoles, len(material.masses)), folded)
+
+
+def _origin(files: EpwFiles, material: Material, spreads: Floats | None, term: PolarTerm | None) -> dict[str, str]:
+    functions = f"{len(material.centres)} {'spinor' if material.spinors else 'spinless'} Wannier functions"
+    grids = f"{material.electron_grid} k and {material.phonon_grid} q points"
+    return {
+        "bands": f"DFT, {functions}" + ("" if spreads is None else f" with spreads of up to {spreads.max():.1f} Å²"),
+        "phonons": f"DFPT through EPW, from {grids}" + ("" if term is None else f", with {term} added back"),
+        "files": ", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in files[1:5]),
+    }
 
 
 def _find(folder: Path, name: str, *other_folders: Path) -> Path:

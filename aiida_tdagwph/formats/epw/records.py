@@ -1,6 +1,6 @@
 """The records of EPW's Wannier-basis files, as Quantum ESPRESSO 6.7 to 7.5 write them, in our units.
 
-Arrays come back with one entry per Wigner-Seitz vector, which `epw_vectors` tells.
+Arrays come back with one entry per Wigner-Seitz vector, which `vectors.py` tells.
 """
 
 import math
@@ -104,6 +104,8 @@ class EpwCrystal:
     centres: Floats  # (orbital, 3), Å
     scale: float  # Å; Quantum ESPRESSO's unit of length
     layout: tuple[int, int]  # the first version that writes these records
+    isolated_slab: bool  # whether system_2d = 'dipole_sh' took the slab to be alone
+    separation: float  # Å; L of system_2d = 'dipole_sp' or 'quadrupole', and otherwise zero
 
 
 def read_data(path: Path) -> EpwData:
@@ -144,10 +146,9 @@ def read_crystal(path: Path, data: EpwData) -> EpwCrystal:
     species, spinors = np.array(file.counts("the species", atoms)), file.flag("the spinor flag")
     if species.max() > _SPECIES:
         raise file.unexpected("the species are not where they belong")
-    if layout >= (7, 3):
-        file.flag("the flag of the 2D cut-off")
+    isolated_slab = layout >= (7, 3) and file.flag("the flag of the 2D cut-off")
     centres = file.reals("the Wannier centres", data.hamiltonian.shape[1], 3)
-    file.reals("the settings at its end", file.left)
+    ending = file.reals("the settings at its end", file.left)
     return EpwCrystal(
         electrons,
         lattice * scale,
@@ -157,17 +158,39 @@ def read_crystal(path: Path, data: EpwData) -> EpwCrystal:
         centres * scale,
         float(scale),
         layout,
+        isolated_slab,
+        float(ending[0]) * BOHR if len(ending) else 0.0,
     )
 
 
-def read_position(path: Path, data: EpwData, crystal: EpwCrystal) -> Complexes:
-    """Read vmedata.fmt, which despite its name holds the position operator: (R, m, n, 3), Å."""
+def read_position(path: Path, data: EpwData, crystal: EpwCrystal) -> tuple[Complexes, Complexes]:
+    """Read vmedata.fmt, which despite its name holds the position operator: (R, m, n, 3), Å.
+
+    From 7.3 on it has a second form of that operator, which is zero unless the run had quadrupoles.
+    """
     vectors, orbitals, _ = data.hamiltonian.shape
     file = Numbers(path)
-    # From 7.3 on each element is followed by that of a second position matrix, which serves the quadrupoles.
     position = file.complexes("the position matrix", orbitals, orbitals, vectors, 3, 1 + (crystal.layout >= (7, 3)))
     file.finish()
-    return np.moveaxis(position[..., 0], 2, 0) * BOHR
+    position = np.moveaxis(position, 2, 0) * BOHR
+    return position[..., 0], position[..., 1:].sum(axis=-1)
+
+
+def read_quadrupoles(path: Path, atoms: int) -> Floats:
+    """Read quadrupole.fmt: (atom, 3 displacements, 3, 3), e Å. Like epw.x, skip the title and what follows a row."""
+    rows = [line.replace(",", " ").split()[:8] for line in read_text(path).upper().splitlines() if line.strip()]
+    try:
+        table = np.array([[word.replace("D", "E") for word in row] for row in rows[1 : 3 * atoms + 1]], dtype=float)
+    except ValueError:
+        table = np.zeros(0)
+    labels = [(atom + 1, axis + 1) for atom in range(atoms) for axis in range(3)]
+    if table.shape != (3 * atoms, 8) or sorted(map(tuple, table[:, :2])) != labels or not np.isfinite(table).all():
+        raise InputError(
+            f"{path}: must have a title and then one row for each of {atoms} atoms and 3 directions, with "
+            "the atom, the direction, Qxx, Qyy, Qzz, Qyz, Qxz and Qxy"
+        )
+    values = table[np.lexsort((table[:, 1], table[:, 0])), 2:]
+    return values[:, [0, 5, 4, 5, 1, 3, 4, 3, 2]].reshape(atoms, 3, 3, 3) * BOHR
 
 
 def read_vertex(path: Path, data: EpwData) -> Complexes:

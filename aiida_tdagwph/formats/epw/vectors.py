@@ -18,23 +18,26 @@ TIE = 1e-6  # EPW's, for squared lengths in its own unit
 
 
 class EpwVectors(NamedTuple):
-    """Each is (vector, 3)."""
+    """The first three are (vector, 3)."""
 
     electrons: Integers
     phonons: Integers
     vertex: list[Integers]  # one for each rule that may have made them
+    weights: Floats  # (vector, m, n) of the electrons' bonds. Without `use_ws`, m and n have one value.
 
 
 def read_vectors(path: Path) -> EpwVectors:
-    """Read wigner.fmt. Its weights are not needed, since the arrays are stored without them."""
+    """Read wigner.fmt."""
     file = Numbers(path)
     *counts, orbitals, atoms = file.counts("the array sizes", 5)
-    electrons, phonons, vertex = (
-        file.reals("the vectors", count, 4 + weights)[:, :3].astype(np.int64)
-        for count, weights in zip(counts, (orbitals**2, atoms**2, orbitals * atoms), strict=True)
-    )
+    tables = [
+        file.reals("the vectors", count, 4 + bonds)
+        for count, bonds in zip(counts, (orbitals**2, atoms**2, orbitals * atoms), strict=True)
+    ]
     file.finish()
-    return EpwVectors(electrons, phonons, [vertex])
+    electrons, phonons, vertex = (table[:, :3].astype(np.int64) for table in tables)
+    ties = tables[0][:, 4:].reshape(-1, orbitals, orbitals)
+    return EpwVectors(electrons, phonons, [vertex], (ties > 0) / np.maximum(ties, 1))
 
 
 def implied_vectors(settings: EpwInput, crystal: EpwCrystal) -> EpwVectors:
@@ -43,18 +46,24 @@ def implied_vectors(settings: EpwInput, crystal: EpwCrystal) -> EpwVectors:
     midpoints = (centres[:, None] + centres) / 2
     # 6.7 measures the displaced atom from the midpoint of two orbitals, and later versions from the first.
     rules = [atoms - midpoints[:, :, None], atoms - centres[:, None]][crystal.layout > (6, 7) :]
+    electrons, weights = _shortest(settings.electron_grid, crystal, centres - centres[:, None])
     return EpwVectors(
-        _shortest(settings.electron_grid, crystal, centres - centres[:, None]),
-        _shortest(settings.phonon_grid, crystal, atoms - atoms[:, None]),
-        [_shortest(settings.phonon_grid, crystal, offsets) for offsets in rules],
+        electrons,
+        _shortest(settings.phonon_grid, crystal, atoms - atoms[:, None])[0],
+        [_shortest(settings.phonon_grid, crystal, offsets)[0] for offsets in rules],
+        weights,
     )
 
 
-def _shortest(grid: Grid, crystal: EpwCrystal, offsets: Floats) -> Integers:
+def _shortest(grid: Grid, crystal: EpwCrystal, offsets: Floats) -> tuple[Integers, Floats]:
+    """The vectors (vector, 3), and their weights (vector, ...) for the bonds `offsets` (..., 3)."""
     images = grid.steps[:, None] + (Grid((7, 7, 5)).steps - [3, 3, 2]) * grid.size  # (cell, image, 3)
-    positions, found = images @ crystal.lattice, {}
-    for offset in offsets.reshape(-1, 3):
-        squares = ((positions + offset) ** 2).sum(axis=-1) / crystal.scale**2
-        nearest = images[squares < squares.min(axis=1, keepdims=True) + TIE]
-        found.update(dict.fromkeys(sorted(map(tuple, nearest.tolist()))))
-    return np.array(list(found))
+    positions = images @ crystal.lattice
+    found: dict[tuple[int, ...], Floats] = {}
+    for bond in np.ndindex(offsets.shape[:-1]):
+        squares = ((positions + offsets[bond]) ** 2).sum(axis=-1) / crystal.scale**2
+        nearest = squares < squares.min(axis=1, keepdims=True) + TIE
+        ties = nearest.sum(axis=1)
+        for vector, count in sorted(zip(map(tuple, images[nearest].tolist()), ties.repeat(ties), strict=True)):
+            found.setdefault(vector, np.zeros(offsets.shape[:-1]))[bond] = 1 / count
+    return np.array(list(found)), np.array(list(found.values()))

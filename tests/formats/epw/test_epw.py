@@ -13,33 +13,11 @@ from aiida_tdagwph.crystal.phonons.modes import stable_phonons
 from aiida_tdagwph.crystal.phonons.vertex import displacement_coupling, unfold_vertex
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
 from aiida_tdagwph.formats.epw.records import read_crystal, read_data
-from aiida_tdagwph.formats.epw.vectors import implied_vectors
-from aiida_tdagwph.formats.stored.material_file import read_material
+from aiida_tdagwph.formats.epw.vectors import implied_vectors, read_vectors
+from tests.formats.epw.runs import assert_same_material, material_of
 from tests.models import DATA, run
 
 TEXT_FILES = ["epw.in", "crystal.fmt", "epwdata.fmt", "vmedata.fmt"]
-
-
-@pytest.fixture
-def imported(tdagwph, tmp_path):
-    def call(folder, *options):
-        outcome = tdagwph("import", "epw", folder, "-o", tmp_path / "material.h5", *options)
-        assert outcome.exit_code == 0, outcome.stderr
-        return read_material(tmp_path / "material.h5")
-
-    return call
-
-
-@pytest.fixture
-def refused(tdagwph, tmp_path):
-    def call(folder):
-        (tmp_path / "output").mkdir()
-        outcome = tdagwph("import", "epw", folder, "-o", tmp_path / "output" / "material.h5")
-        assert outcome.exit_code == 2
-        assert list((tmp_path / "output").iterdir()) == []
-        return outcome.stderr
-
-    return call
 
 
 def test_bands_phonons_and_couplings_are_those_that_epw_prints(imported, epw_folder):
@@ -101,7 +79,7 @@ def test_a_truncated_file_is_named(refused, epw_folder, name, lost):
     [
         ("epw.in", "nk1=4, nk2=4", "nk1=6, nk2=6", "has 19 lattice vectors, but the 6×6 grid of the input file has 43"),
         ("epw.in", "nq1=2", "nq1=3", "not a multiple"),
-        ("epw.in", "lpolar=.false.", "lpolar=.true.", "wrong for a monolayer"),
+        ("epw.in", "lpolar=.false.", "shortrange=.true.", "the vertex then loses its phases"),
         ("epw.in", "use_ws=.false.", "use_ws=T", "or use_ws was set otherwise"),
         ("epw.in", "etf_mem=1", "lifc=.true.", "force constants are then not in epwdata.fmt"),
         ("epw.in", "etf_mem=1", "lsda='up'", "magnets are not supported"),
@@ -137,40 +115,33 @@ def test_the_wrong_couplings_of_epw_with_a_2d_cutoff_are_refused(refused):
     assert "2D Coulomb cut-off" in refused(DATA / "hbn_epw_cutoff")
 
 
-def rewrite_as(folder, version):
-    """The same numbers in the records that the source of a later version writes. No such epw.x made them."""
-    settings = read_epw_input(folder / "epw.in")
-    vectors = implied_vectors(settings, read_crystal(folder / "crystal.fmt", read_data(folder / "epwdata.fmt")))
-    lines = (folder / "crystal.fmt").read_text().splitlines()
-    lines[2] += " 1" * (version >= 7.4)
-    lines = [*lines[:-1], " T", lines[-1], " 0.0", *[" 0.0", " 0"] * (version >= 7.5)]
+@pytest.mark.parametrize("name", ["good", "skew/quadrupole_no_ws", "flat/quadrupole_7.4"])
+def test_the_vectors_and_weights_that_the_settings_imply_are_those_that_epw_lists(epw_runs, name):
+    folder = epw_runs / name
+    crystal = read_crystal(folder / "crystal.fmt", read_data(folder / "epwdata.fmt"))
+    implied, listed = implied_vectors(read_epw_input(folder / "epw.in"), crystal), read_vectors(folder / "wigner.fmt")
+    assert crystal.layout == ((7, 4) if "7.4" in name else (7, 5))
+    for ours, theirs in zip(implied, listed, strict=True):
+        assert np.array_equal(ours, theirs)
+
+
+def test_the_records_of_7_3_are_read_but_its_long_range_term_is_refused(refused, copy_of, epw_runs):
+    """No epw.x 7.3 made these: they are those of 7.5 without the values that came later."""
+    folder = copy_of("good", "wigner.fmt")
+    lines = (folder / "crystal.fmt").read_text().splitlines()[:-2]
+    lines[2] = lines[2].split()[0]
     (folder / "crystal.fmt").write_text("\n".join(lines) + "\n")
-    (folder / "vmedata.fmt").write_text((folder / "vmedata.fmt").read_text().replace("\n", "\n (7.0,0.0)\n"))
-    if version >= 7.4:
-        lists = vectors.electrons, vectors.phonons, vectors.vertex[0]
-        rows = [f"{a:6}{b:6}{c:6}   1.00000000000000000E+000\n1\n" for own in lists for a, b, c in own]
-        (folder / "wigner.fmt").write_text(" ".join(str(len(own)) for own in lists) + " 1 1\n" + "".join(rows))
+    assert_same_material(material_of(folder), material_of(epw_runs / "good"))
+    (folder / "crystal.fmt").write_text("\n".join([*lines[:-1], "4.9"]) + "\n")
+    assert "only for Quantum ESPRESSO 7.4 and 7.5" in refused(folder)
 
 
-@pytest.mark.parametrize("version", [7.3, 7.4, 7.5])
-def test_the_records_of_later_versions_give_the_same_material(imported, epw_folder, version):
-    clean = imported(epw_folder)
-    rewrite_as(epw_folder, version)
-    other = imported(epw_folder)
-    for name in ("lattice", "centres", "hamiltonian", "position", "force_constants", "vertex"):
-        assert np.array_equal(getattr(other, name), getattr(clean, name))
-
-
-def test_the_vectors_that_a_file_lists_are_the_ones_used(refused, epw_folder):
-    rewrite_as(epw_folder, 7.5)
-    header, first, weight, second, *rest = (epw_folder / "wigner.fmt").read_text().splitlines(keepends=True)
-    (epw_folder / "wigner.fmt").write_text("".join([header, second, weight, first, *rest]))
-    assert "equivalent lattice vectors" in refused(epw_folder)
-
-
-def test_epws_own_quadrupole_term_is_refused(refused, epw_folder):
-    (epw_folder / "quadrupole.fmt").touch()
-    assert "quadrupole.fmt: makes epw.x take its own long-range term out" in refused(epw_folder)
+def test_the_vectors_that_a_file_lists_are_the_ones_used(refused, copy_of):
+    folder = copy_of("good")
+    lines = (folder / "wigner.fmt").read_text().splitlines(keepends=True)
+    lines[1], lines[6] = lines[6], lines[1]
+    (folder / "wigner.fmt").write_text("".join(lines))
+    assert "equivalent lattice vectors" in refused(folder)
 
 
 def test_a_vertex_from_elsewhere_is_marked_and_the_long_range_term_can_be_left_off(imported, epw_folder, tmp_path):

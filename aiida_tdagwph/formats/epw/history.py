@@ -1,0 +1,107 @@
+"""What the inputs and logs in a folder say about the run that wrote its Wannier-basis files.
+
+Users run epw.x several times in one folder, and edit its input in between. So the input that an import is given may
+only have read the files, or may have been changed since.
+"""
+
+import contextlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.epw.input_file import UNSUPPORTED, EpwInput, read_epw_input
+from aiida_tdagwph.formats.epw.records import EpwCrystal
+from aiida_tdagwph.formats.text import look_for
+
+HEAD = 2**15  # bytes that tell an input or a log from other files
+LOG_LIMIT = 2**25  # bytes; what matters in a log comes before its tables, which may take gigabytes
+_LOGGED_FORMS = {  # the first that is in the log of a run with lpolar
+    "quadrupole": r"(?s)quadrupole tensor is correctly read.*find optimal range separation",
+    "dipole_sp": "find optimal range separation",
+    "dipole_sh": "effective 2d thickness",
+    "gaussian": r"area is +\S+ \[bohr",
+    "no": "",
+}
+_LOGGED_KEYS = {"eig_read": "interpolating mb and ks eigenvalues", "lsda": r"spin case \( *(up|down)"}
+_NUMBER = r" *(-?\d+\.\d+)"
+_EPW_SPREAD = rf"\({_NUMBER * 3}\) :{_NUMBER}"
+_WANNIER90_SPREAD = rf"wf centre and spread +\d+ +\({_NUMBER},{_NUMBER},{_NUMBER} *\){_NUMBER}"
+
+
+class Writer(NamedTuple):
+    """The input or the log of a run that writes the files."""
+
+    path: Path
+    polar_form: str | None  # its system_2d, if it has lpolar
+    unsupported: str | None
+
+
+@dataclass(frozen=True)
+class History:
+    given: Path
+    given_form: str | None
+    settings: EpwInput  # of the given input if it writes the files, or else of another that does
+    writers: list[Writer]
+    logs: list[str]  # of epw.x and Wannier90, in lower case
+
+    def spreads(self, crystal: EpwCrystal) -> Floats | None:
+        """(orbital,), Å², if a log ends with functions that have the centres of crystal.fmt."""
+        for log in self.logs:
+            for pattern, unit in (_EPW_SPREAD, crystal.scale), (_WANNIER90_SPREAD, 1.0):
+                rows = np.array(re.findall(pattern, log)[-len(crystal.centres) :], dtype=float)
+                if len(rows) == len(crystal.centres) and np.allclose(rows[:, :3] * unit, crystal.centres, atol=1e-3):
+                    return rows[:, 3]
+        return None
+
+
+def read_history(folder: Path, given: Path) -> History:
+    """Files count by what they hold, whatever their names. A run that cannot be imported is refused here."""
+    settings = read_epw_input(given)
+    inputs, logs = {given: settings}, {}
+    for path in sorted(folder.iterdir()):
+        head = _beginning(path, HEAD)
+        if re.search(r"program epw v|welcome to the maximally-localized", head):
+            logs[path] = _beginning(path, LOG_LIMIT)
+        elif "&inputepw" in head and not path.samefile(given):
+            with contextlib.suppress(InputError):  # such as a template, or a job script
+                inputs[path] = read_epw_input(path)
+    writing = {path: other for path, other in inputs.items() if other.writes and _shape(other) == _shape(settings)}
+    stated = [Writer(path, other.polar_form, other.unsupported) for path, other in writing.items()]
+    logged = [_logged_writer(path, log) for path, log in logs.items() if "writing hamiltonian, dynamical matrix" in log]
+    for writers in stated or [Writer(given, None, settings.unsupported)], logged:
+        if writers and all(writer.unsupported for writer in writers):
+            path, _, key = writers[0]
+            raise InputError(f"{path}: {key} is not supported, since {UNSUPPORTED[str(key)]}; run epw.x without it")
+    if energies := look_for("ksdata.fmt", folder):
+        raise InputError(
+            f"{energies}: is from a run with eig_read, which is not supported, since {UNSUPPORTED['eig_read']}. "
+            "Remove it if a later run without eig_read wrote the other files"
+        )
+    return History(
+        given, settings.polar_form, next(iter(writing.values()), settings), stated + logged, [*logs.values()]
+    )
+
+
+def _shape(settings: EpwInput) -> tuple[object, ...]:
+    return settings.prefix.lower(), settings.electron_grid, settings.phonon_grid
+
+
+def _beginning(path: Path, size: int) -> str:
+    """In lower case. Without its zero bytes, ASCII reads alike in every encoding."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(size).replace(b"\0", b"").lower().decode("ascii", errors="replace")
+    return ""
+
+
+def _logged_writer(path: Path, log: str) -> Writer:
+    log = log[: log.rindex("writing hamiltonian, dynamical matrix")].rpartition("program epw v")[2]
+    form = next(form for form, pattern in _LOGGED_FORMS.items() if re.search(pattern, log))
+    key = next((key for key, pattern in _LOGGED_KEYS.items() if re.search(pattern, log)), None)
+    return Writer(path, form if "for polar materials [lpolar]" in log else None, key)

@@ -7,15 +7,16 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, check_unused, is_number
+from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, check_unused
 
 BLANKS = {"", "-", "--", "–", "—", "nan", "na", "n/a", "#n/a", "null"}
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MAY_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+([.,]\d*)?")
 
 
 def column_numbers(sheet: Sheet, places: Sequence[int]) -> dict[int, Floats]:
-    """Columns of numbers, with NaN in blank cells. One decimal mark must hold for all of them."""
+    """Columns of numbers, with NaN in blank cells."""
     check_unused(sheet, places)
     columns = {place: sheet.column(place) for place in places}
     if any("," in "".join(cells) for cells in columns.values()):
@@ -26,11 +27,14 @@ def column_numbers(sheet: Sheet, places: Sequence[int]) -> dict[int, Floats]:
 def _check_commas(lines: list[int], columns: list[list[str]]) -> None:
     """Refuse commas that are not surely decimal marks."""
     commas = [(line, cell) for cells in columns for line, cell in zip(lines, cells, strict=True) if "," in cell]
+    points = [(line, cell) for cells in columns for line, cell in zip(lines, cells, strict=True) if "." in cell]
+    for line, cell in [*commas, *points] if points else ():
+        if _MAY_GROUP.fullmatch(cell):
+            raise InputError(
+                f'line {line}: "{cell}" is unclear, since some numbers have a comma and other numbers a point; '
+                "use no thousands marks"
+            )
     line, cell = commas[0]
-    if not is_number(cell):
-        raise InputError(f'line {line}: "{cell[:40]}" is not a number')
-    if any("." in "".join(cells) for cells in columns):
-        raise InputError(f'line {line}: "{cell}" has a comma and other numbers a point; use no thousands marks')
     if all(_GROUPED.fullmatch(cell) for _, cell in commas):
         raise InputError(f'line {line}: the comma in "{cell}" may group thousands; save the numbers without that')
 

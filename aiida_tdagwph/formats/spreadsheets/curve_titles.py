@@ -74,7 +74,8 @@ def _heading(title: str, valleys: Sequence[str]) -> Heading:
     names = {name: "Q" for name in Q_NAMES if "Q" in valleys} | {valley.lower(): valley for valley in valleys}
     words = [part for word in title_words(title) for part in _unglued(word, names)]
     named, marks = {names[word] for word in words if word in names}, set(words) - names.keys()
-    if "sigma" in marks and "Q" in valleys and ("+" in title or (not named and marks & (ERROR_WORDS | _VALLEY_WORDS))):
+    as_valley = "+" in title or (not named and marks & (ERROR_WORDS | _VALLEY_WORDS))
+    if "sigma" in marks and "Q" in valleys and as_valley:
         named, marks = named | {"Q"}, marks - {"sigma"}
     is_error = bool(marks & {*ERROR_WORDS, "sigma"})
     unit = frozenset(marks - ERROR_WORDS - INTENSITY_WORDS - _PLAIN_WORDS - {"sigma"})
@@ -112,6 +113,8 @@ def _settle_sigma(headings: dict[int, Heading], titles: dict[int, str], valleys:
     if "Q" not in valleys or ("Q", False) in given:
         return headings
     for place, heading in headings.items():
+        if heading.curve == "Q" and re.match(r"q\s*[(/=]\s*sigma", titles[place], re.IGNORECASE):  # both of its names
+            return headings | {place: replace(heading, is_error=False)}
         before = headings[_before(place, titles)] if place > min(titles) else Heading(None)
         if not heading.sigma or (before.curve == "sum" and not any((name, False) in given for name in valleys)):
             continue

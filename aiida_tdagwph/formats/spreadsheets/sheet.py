@@ -125,9 +125,16 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
         titles, notes = _titles(head[top:start], separator, width)
         if separator != delimiter and len(titles) != width:
             raise InputError(f"line {head[top][0]} has {len(titles)} titles for {width} columns; {example}")
+    # In a first column of text, a mark such as # begins a label or a remark, and not a comment.
+    labelled = not is_time(titles[0]) and not is_number(_cells(head[start][1], delimiter)[0])
     body: list[Line] = []
-    for line in lines[start:]:
-        (notes if _COMMENT.match(line[1]) else body).append(line)
+    for place, line in enumerate(lines[top:], start=top):
+        if not _COMMENT.match(line[1]):
+            body += [line] if place >= start else []
+        elif labelled and sum(map(is_number, _cells(line[1], delimiter)[1:])) >= 2:
+            body.append(line)
+        elif place >= start:
+            notes.append(line)
     rows = _rows(body, delimiter, titles)
     return Sheet(titles, rows, [number for number, _ in body], [*head[:top], *notes])
 
@@ -136,7 +143,9 @@ def _delimiters(head: list[Line]) -> list[str]:
     """Those that make rows of numbers of the lines, the likeliest first."""
     counts = {mark: sum(_is_row(line, mark) for _, line in head[-100:]) for mark in DELIMITERS}
     if not any(counts.values()):
-        raise InputError("no row holds both a time and a value" + f" in its first {HEAD} lines" * (len(head) == HEAD))
+        where = f" in its first {HEAD} lines" * (len(head) == HEAD)
+        last = f'; line {head[-1][0]} reads "{head[-1][1][:60]}"' if head else ""
+        raise InputError(f"no row holds both a time and a value as plain numbers{where}{last}")
     return [mark for mark, count in counts.items() if 2 * count >= max(counts.values())]
 
 
@@ -186,7 +195,9 @@ def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], l
         else:
             units += [""] * len(titles)
             titles = [
-                f"{title} ({unit.strip('()[]')})" if title and unit.strip("()[]- ") else title
+                f"{title} ({unit.strip('()[]')})"
+                if title and unit.strip("()[]- ").lower() not in ("", "nan")
+                else title
                 for title, unit in zip(titles, units, strict=False)
             ]
     return titles, notes

@@ -29,7 +29,7 @@ FIELD_UNITS = (  # in V/Å
     | {"v/m": 1e-10, "kv/m": 1e-7, "mv/m": 1e-4, "gv/m": 0.1}
     | dict.fromkeys(_HARTREE, 2 * RYDBERG / BOHR)
 )
-INTENSITY_WORDS = {"i", "int", "intensity", "intensities", "signal", "counts", "yield", "population"}
+INTENSITY_WORDS = {"i", "int", "intensity", "signal", "counts", "yield", "population"}
 ERROR_WORDS = {"error", "err", "errors", "std", "stdev", "stddev", "stderr", "sd", "se", "sem", "uncertainty", "unc"}
 ERROR_WORDS |= {"σ", "deviation", "errorbar"}
 _TIME_WORDS = {"t", "time", "times", "delay", "delays", "timedelay", "delaytime", "Δt"}
@@ -48,7 +48,8 @@ _TIME_IN_PROSE = re.compile(
     r"|\b(times?|delays?)\W+(in\W+)?units?\b(?!\W+(of\W+)?(fs|femto))|atomic units|\b(all|units?)\W+(in\W+)?a\.? ?u\b"
 )
 _FIELD_IN_PROSE = re.compile(
-    r"(?<![\w.])(?<!\d )([kmg]?v ?(/|per) ?([ncμu]?m|bohr)\b|a\.? ?u\b|atomic units|arb|si units|statv)"
+    r"(?<![\w.])(?<!\d )([kmg]?v ?(/|per) ?([ncμu]?m|bohr)\b|a\. ?u\b|atomic units|arb\b|arbitrary|si units|statv)"
+    r"|(\bin |\bunits?\W+|[(\[/])au\b"
     r"|\bfield\W+(in\W+)?units?\b(?!\W+(of\W+)?v ?/ ?a)"
 )
 

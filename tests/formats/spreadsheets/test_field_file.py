@@ -66,6 +66,7 @@ def read(tmp_path, content):
         ("time,Ey\nps,", 1e3, 1),
         ("time,Ey\n# [ps],[kV/cm]", 1e3, 1e-5),
         ("time (fs),Ey (V/nm)\nfs,V/nm", 1, 0.1),
+        ("# mesuré au laboratoire, on Au\ntime,Ey", 1, 1),
         ("t/as,Ey / V nm⁻¹", 1e-3, 0.1),
         ("TimePs,Ey in GV/m", 1e3, 0.1),
         ("t,Ey(t) (V/A\u030a)", 1, 1),

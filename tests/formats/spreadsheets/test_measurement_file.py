@@ -75,7 +75,7 @@ K_AND_Q = {"K": ([0, 50], [1, 2], None), "Q": ([0, 50], [3, 4], None)}
 @pytest.mark.parametrize(
     "header",
     [
-        *(f"delay,K,{name}" for name in ("Σ", "Λ", "Lambda", "I_Σ", "I_Sigma", "Sigma valley", "Q (Σ)", "IQ")),
+        *(f"delay,K,{name}" for name in ("Σ", "Λ", "Lambda", "I_Σ", "I_Sigma", "Sigma valley", "Q/Sigma", "IQ")),
         "Pump (eV),1.7,Fluence (uJ/cm2),12\ndelay (fs),K,Q",
         "T (K),E (eV)\n100,1.7\ndelay (fs),K,Q",
         "Delay scan,K valley\nIntegration time,5,Steps,21\ndelay,K,Q",
@@ -134,3 +134,16 @@ def test_sigma_is_the_valley_where_it_can_be_no_error(tmp_path, header):
 def test_a_unit_or_a_column_is_never_guessed(tmp_path, text, message):
     with pytest.raises(InputError, match=f"points.csv: .*{message}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "note,delay,K,Q\n#1 again,0,1,3\n,50,2,4\n",
+        "note,delay,K,Q\nok,0,1,3\n! drift,50,2,4\n",
+        "delay,K,Q\n0,1,3\n#25,9,9\n50,2,4\n",
+        "delay;K;Q\n0,0;1.0e0;3\n50,0;2.0e0;4\n",
+    ],
+)
+def test_rows_are_told_from_comments_and_decimal_marks_from_thousands(tmp_path, text):
+    assert read(tmp_path, text) == K_AND_Q

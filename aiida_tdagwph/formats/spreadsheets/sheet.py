@@ -109,6 +109,7 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
     for delimiter, separator, test in searches:
         if found := _find_header(head, delimiter, separator, test):
             break
+    notes: list[Line] = []
     if found is None:
         delimiter = delimiters[0]
         top = start = next(n for n, (_, line) in enumerate(head) if _is_row(line, delimiter))
@@ -118,7 +119,7 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
         above = _title_cells(head[start - 1][1], delimiter) if start else []
         if sum(map(bool, above)) >= width or width > len(unheaded):
             raise InputError(f'no column is headed "time" or "delay"; {example}')
-        titles, notes = list(unheaded[:width]), []
+        titles = list(unheaded[:width])
     else:
         top, start = found
         width = len(_cells(head[start][1], delimiter))

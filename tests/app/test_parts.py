@@ -1,9 +1,13 @@
 """What the app rests on, without a browser."""
 
+from datetime import datetime
+
 import numpy as np
 import pytest
+from traitlets import Bunch
 
 from aiida_tdagwph.analysis.snapshots import zone_basis, zone_pixels
+from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.crystal.lattice.grid import plane_vectors
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
@@ -12,6 +16,7 @@ from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, 
 from aiida_tdagwph.units import HBAR
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.provenance.progress import ADVICE
+from tests.models import DATA
 
 
 @pytest.mark.parametrize(
@@ -71,3 +76,12 @@ def test_every_failure_has_its_advice():
 def test_frames_and_times_exclude_each_other():
     with pytest.raises(InputError, match="takes the place of"):
         parse_settings({"material": "wse2", "probe": {"frames": 3, "times_fs": [0]}})
+
+
+def test_the_first_step_shows_what_it_read_of_an_upload():
+    step, content = MaterialStep(), (DATA / "users_structures" / "capital_symbols.cif").read_bytes()
+    step.kind.value = "Upload a structure"
+    step.upload.value = (
+        Bunch(name="a.txt", type="", size=len(content), content=content, last_modified=datetime.now()),
+    )
+    assert "WSe2; hexagonal, a = 3.300 Å" in step.facts.value

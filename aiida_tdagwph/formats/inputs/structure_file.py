@@ -28,6 +28,7 @@ from aiida_tdagwph.formats.text import read_text
 
 LARGEST_FILE = 50_000_000  # bytes, unpacked; the output of a long relaxation has a few million
 MOST_LINES = 100_000  # of a format that holds just the structure
+_LEFTOVERS = re.compile(r"\x1b\[[\d;]*m|^```\w*$\n?|\x1a", re.MULTILINE)  # of a terminal, a web page and DOS
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -37,12 +38,14 @@ def read_structure(path: Path) -> Atoms:
         raise InputError(f"{path}: there is no such file")
     with named_errors(str(path)), tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / (re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name).lstrip(".") or "structure")
-        copy.write_bytes(_unpacked(path))
+        copy.write_bytes(content := _unpacked(path))
+        if content.count(0) == len(re.findall(rb"\0\r?\n", content)):  # a NUL may end a line, as a C string's does
+            copy.write_bytes(content.replace(b"\0", b""))
         try:
-            text = read_text(copy).replace("\u2212", "-").rstrip("\x1a")
-        except InputError:  # a binary format
-            return checked_atoms(_by_ase(copy))
-        return checked_atoms(_from_text(text, copy))
+            text = read_text(copy)
+        except InputError:
+            return checked_atoms(_by_ase(copy, binary=True))
+        return checked_atoms(_from_text(_LEFTOVERS.sub("", text).replace("\u2212", "-"), copy))
 
 
 @contextmanager
@@ -105,6 +108,8 @@ def _from_text(text: str, copy: Path) -> Atoms:
     if re.match(r"\s*\d+[ \t]*\n.*\blattice *=", text, re.IGNORECASE):
         copy.write_text(_plain_xyz(text), encoding="utf-8")
         return _by_ase(copy, "extxyz")
+    if "xyz" in copy.suffix.lower() and (count := re.match(r"\s*\d+", text)):
+        check_atom_count(int(count[0]))
     copy.write_text(text, encoding="utf-8")
     return _by_ase(copy)
 
@@ -129,11 +134,14 @@ def _plain_xyz(text: str) -> str:
     return "\n".join([str(count), header, *map(" ".join, rows), ""])
 
 
-def _by_ase(copy: Path, form: str | None = None) -> Atoms:
+def _by_ase(copy: Path, form: str | None = None, binary: bool = False) -> Atoms:
     try:
         for name in (copy.name, copy.name.lower(), copy.name.upper()):  # ASE knows OUTCAR, but not outcar
             form = form or next((key for key, known in ioformats.items() if known.match_name(name)), None)
-        atoms = ase.io.read(copy, -1, form or filetype(str(copy)), do_not_split_by_at_sign=True)
+        form = form or filetype(str(copy))
+        if binary and form in ioformats and ioformats[form].acceptsfd and not ioformats[form].isbinary:
+            raise ValueError(f"it is not a text file, as {form} is")
+        atoms = ase.io.read(copy, -1, form, do_not_split_by_at_sign=True)
     except Exception as error:
         reason = f"{error!r:.200}".replace(str(copy), copy.name)
         raise InputError(

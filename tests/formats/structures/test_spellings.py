@@ -60,14 +60,20 @@ def test_users_files_are_wse2(path):
     assert_wse2(read_structure(path), 3.348 if path.name == CIF else 3.312, 18)
 
 
+@pytest.mark.parametrize(("old", "new"), [("= 50", "= 50\0"), ("ibrav", "\x1b[1mibrav\x1b[0m"), ("&CON", "```\n&CON")])
+def test_what_copying_leaves_behind_is_ignored(old, new, tmp_path):
+    (tmp_path / PW).write_text((FILES / PW).read_text().replace(old, new))
+    assert_wse2(read_structure(tmp_path / PW), 3.312, 18)
+
+
 @pytest.mark.parametrize(
     ("label", "expected", "element"),
     [
-        *((label, (), "Se") for label in ("SE", "se1", "Se2-", "SE_top", "SeA", "Se(1)")),
-        *((label, (), "S") for label in ("S", "s2", "S_e", "Sup", "S2-")),
+        *((label, (), "Se") for label in ("SE", "se1", "Se2-", "SE_top", "SeA", "SETOP", "Se(1)")),
+        *((label, (), "S") for label in ("S", "s2", "S_e", "Sup", "Sbot", "S2-")),
         ("MO4+", (), "Mo"),
         ("Wa", (), "W"),
-        ("Sbot", ("S", "Mo"), "S"),
+        ("Cup", ("C", "N"), "C"),
         ("SB", ("Sb", "S"), "Sb"),
     ],
 )
@@ -78,7 +84,9 @@ def test_a_label_names_its_element(label, expected, element):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        (CIF, "SE2", "SETOP", 'label "SETOP" may mean S or Se'),
+        (CIF, "SE2", "CUP", 'label "CUP" may mean C or Cu'),
+        (CIF, "SE2", "Vacancy", "names no element"),
+        (POSCAR, "0.408", "0.4\0\08", "is not a text file"),
         (CIF, "W1", "Q1", '"Q1" names no element'),
         (CIF, "loop_", "_chemical_formula_sum 'S2 W'\nloop_", "may mean S or Se"),
         (CIF, "loop_", "_chemical_formula_sum 'Se3 W'\nloop_", "sites add up to WSe2"),

@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,19 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
+from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.engine.runtime.ranks import World
+from aiida_tdagwph.engine.solvers.checks import check_linearity
 from aiida_tdagwph.engine.solvers.dispatch import Dispatch
 from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, warn
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.result_file import Quantity, Result
 from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.preparation.checks import check_pump_strength, foresee_days
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, pose_run, pose_stand_in
 from aiida_tdagwph.preparation.problem import input_digest
@@ -37,6 +41,7 @@ class Execution:
     checkpoint: Path | None = None
     memory: float | None = None  # bytes for each rank, in place of what the machine has
     backend: Backend | None = None  # in place of the run file's device
+    announce: Callable[[str], None] | None = None  # on rank 0, gets the warnings that are known before the first step
 
 
 def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) -> Result:
@@ -48,29 +53,43 @@ def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) 
         settings, folder = parse_settings(run), Path()
     else:
         settings, folder = read_run_file(Path(run)), Path(run).parent
-    result = run_settings(settings, folder) if extend is None else extend_run(settings, folder, extend)
+    announced = set()
+
+    def announce(message: str) -> None:
+        announced.add(message)
+        warn(message)
+
+    job = Execution(announce=announce)
+    result = run_settings(settings, folder, job) if extend is None else extend_run(settings, folder, extend, job)
     assert result is not None
     for message in result.warnings:
-        warn(message)
+        if message not in announced:
+            warn(message)
     return result
 
 
 def run_settings(settings: Settings, folder: Path, job: Execution | None = None) -> Result | None:
     """Run checked settings, whose paths start from `folder`. Warnings go into the Result, which only rank 0 gets."""
     begun, job = time.perf_counter(), job or Execution()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TdagwphWarning)
+    notes: list[str] = []
+    with _collecting(notes):
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
         digest = input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
-        run, teams = _prepare(settings, folder, job, backend)
+        run, forecast, teams = _prepare(settings, folder, job, backend)
+    if job.announce is not None and job.world.rank == 0:
+        for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):
+            job.announce(message)
+    del forecast  # it may hold a stand-in's System
+    with _collecting(notes):
         problem, solver, clamped = run.problem, run.solver, run.clamped()
         main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
         dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
-        elsewhere = job.world.send_to_root([str(warning.message) for warning in caught])
-        if job.world.rank > 0:
-            return None
-        solver.check(problem, dynamics)
+    notes += job.world.send_to_root(notes)
+    if job.world.rank > 0:
+        return None
+    with _collecting(notes):
+        _check(run, dynamics)
         quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
         quantities |= solver.datasets(problem, dynamics)
         if clamped is not None:
@@ -78,7 +97,7 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
     summary = assemble_summary(problem, run.context)
     summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
-    notes = list(dict.fromkeys([*(str(warning.message) for warning in caught), *elsewhere]))
+    notes = list(dict.fromkeys(notes))
     return with_statistics(Result(quantities, summary, settings.in_effect(), problem.system.origin, notes))
 
 
@@ -88,6 +107,20 @@ def extend_run(settings: Settings, folder: Path, earlier: Result, job: Execution
     phonons = settings.phonons.model_copy(update={"first_trajectory": missing.start, "trajectories": len(missing)})
     added = run_settings(settings.model_copy(update={"phonons": phonons}), folder, job)
     return added and merge_results([earlier, added])
+
+
+@contextmanager
+def _collecting(notes: list[str]) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TdagwphWarning)
+        yield
+    notes += [str(warning.message) for warning in caught]
+
+
+def _check(run: PosedRun, dynamics: Dynamics) -> None:
+    if not run.capabilities.strong_fields:
+        check_linearity(dynamics)
+    run.solver.check(run.problem, dynamics)
 
 
 def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointFolder | None:
@@ -101,18 +134,21 @@ def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointF
     return checkpoints
 
 
-def _prepare(settings: Settings, folder: Path, job: Execution, backend: Backend) -> tuple[PosedRun, list[int]]:
-    """The run, and the size of each team of ranks. A fine grid that cannot fit is refused before it is posed."""
+def _prepare(
+    settings: Settings, folder: Path, job: Execution, backend: Backend
+) -> tuple[PosedRun, Forecast, list[int]]:
+    """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
     world = job.world
     hosts, devices = zip(
         *world.collect((job.memory or memory_limit() / world.local_size, backend.device_memory)), strict=True
     )
     allocation = Allocation(world.size, min(hosts), min(filter(None, devices), default=None))
-    if (stand_in := pose_stand_in(settings, folder)) is not None:
-        teams = Forecast(stand_in).teams(allocation)
-        return pose_run(settings, folder), teams
-    run = pose_run(settings, folder)
-    return run, Forecast(run).teams(allocation)
+    stand_in = pose_stand_in(settings, folder)
+    forecast = Forecast(stand_in or pose_run(settings, folder))
+    teams = forecast.teams(allocation)
+    run = pose_run(settings, folder) if stand_in else forecast.run
+    check_pump_strength(run)
+    return run, forecast, teams
 
 
 def _clamped_reference(
@@ -128,5 +164,5 @@ def _clamped_reference(
     except StoppedError:
         main.control.save_finished()
         raise
-    run.solver.check(run.problem, dynamics)
+    _check(run, dynamics)
     return clamped_quantities(run.problem, dynamics, run.context)

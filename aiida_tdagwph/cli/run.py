@@ -61,10 +61,17 @@ def run(
     check_writable(output, inputs=[run_file, *input_files(settings, run_file.parent)])
     checkpoint = checkpoint or output.with_name(f"{output.name}.checkpoint")
     _prepare_checkpoint(checkpoint, output, fresh, world)
+    announced = set()
+
+    def announce(warning: str) -> None:
+        if warning not in announced:
+            announced.add(warning)
+            click.echo(f"Warning: {warning}", err=True)
+
     with _reasons_to_stop(math.inf if max_seconds is None else max_seconds) as reason_to_stop:
         with progress_bars(hidden=quiet or world.rank > 0) as progress:
             supervision = Supervision(progress, interval=checkpoint_every, reason_to_stop=reason_to_stop)
-            job = Execution(supervision, world, output.parent, checkpoint, memory)
+            job = Execution(supervision, world, output.parent, checkpoint, memory, announce=announce)
             try:
                 if extend is None:
                     result = run_settings(settings, run_file.parent, job)
@@ -78,7 +85,7 @@ def run(
         discard(checkpoint)
     if quiet:
         for warning in result.warnings:
-            click.echo(f"Warning: {warning}", err=True)
+            announce(warning)
     else:
         click.echo(f"{format_summary(result)}\n{'Result':<13}{output}")
 

@@ -1,6 +1,7 @@
 """From a Material to a System: a grid, a choice of bands, and its GW or the models that stand in for that."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from aiida_tdagwph.errors import InputError, warn
 
 DEGENERATE = 1e-3  # eV
 GAP_GRID = Grid((24, 24, 1))  # where the direct gap is looked for, so that its shift is the same on every grid
+MISSED_GAP = 0.01  # eV, by which a grid's direct gap may exceed the crystal's
+MISSED_EDGE = 0.05  # eV, the same for the edge of either band, whose valleys need not lie on any grid
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,31 @@ def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) 
     return empty + shifts[:, None] - top, filled - top
 
 
+def warn_of_missed_edges(material: Material, sampling: Sampling) -> None:
+    """Compare the gaps on the grid with those on `GAP_GRID`, which holds every point of high symmetry."""
+    grid, filled = sampling.grid, material.filled_bands
+    if all(ours % theirs == 0 for ours, theirs in zip(grid.size, GAP_GRID.size, strict=True)):
+        return
+    points = np.concatenate([grid.points, GAP_GRID.points])
+    energies = np.concatenate([quasiparticle_states(material, grid.points)[1], _gap_grid_energies(material)])
+    valence, conduction = energies[:, filled - 1 : filled + 1].T
+    conduction = conduction + _conduction_shifts(material, sampling, points)[0]
+    direct, ours = conduction - valence, slice(len(grid))
+    if direct[ours].min() > direct.min() + MISSED_GAP:
+        warn(
+            f"the {grid} grid misses the band edge at k = {format_point(points[direct.argmin()])}: its direct gap is "
+            f"{direct[ours].min():.3f} eV where the crystal's is {direct.min():.3f} eV; "
+            "choose a grid that holds the point"
+        )
+        return
+    for name, heights in (("conduction", conduction), ("valence", -valence)):
+        if (missed := heights[ours].min() - heights.min()) > MISSED_EDGE:
+            warn(
+                f"the {grid} grid misses the {name} band's edge at k = {format_point(points[heights.argmin()])} by "
+                f"{missed:.3f} eV, so no carrier can reach that valley; choose a grid that holds the point"
+            )
+
+
 def edge_states(material: Material, sampling: Sampling) -> list[tuple[BlochStates, Floats]]:
     """The System's conduction and its valence states, each with their energies before any rigid shift."""
     states, energies = quasiparticle_states(material, sampling.grid.points)
@@ -122,9 +150,14 @@ def _check_bands(material: Material, sampling: Sampling, energies: Floats) -> No
             warn(f"{message}; this matters only if carriers get that far")
 
 
+@lru_cache(maxsize=1)
+def _gap_grid_energies(material: Material) -> Floats:
+    return quasiparticle_states(material, GAP_GRID.points)[1]
+
+
 def _conduction_shifts(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, str]:
     """(point,), eV, and a description."""
-    energies, level = quasiparticle_states(material, GAP_GRID.points)[1], "GW" if material.self_energy else "DFT"
+    energies, level = _gap_grid_energies(material), "GW" if material.self_energy else "DFT"
     direct = (energies[:, material.filled_bands] - energies[:, material.filled_bands - 1]).min()
     gap = sampling.gap or material.quasiparticle_gap
     if gap is not None:

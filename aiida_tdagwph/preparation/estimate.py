@@ -7,14 +7,21 @@ from pathlib import Path
 from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.preparation.checks import check_pump_strength, long_run_warning
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
+from aiida_tdagwph.preparation.problem import check_grid
 from aiida_tdagwph.settings.schema import Settings
 
 
 def timed_forecast(settings: Settings, folder: Path) -> Forecast:
     """It takes a few seconds on any grid."""
-    return Forecast(pose_stand_in(settings, folder) or pose_run(settings, folder, exact_excitons=False), timed=True)
+    if (run := pose_stand_in(settings, folder)) is None:
+        run = pose_run(settings, folder, exact_excitons=False)
+    else:
+        check_grid(settings, folder)
+    check_pump_strength(run)
+    return Forecast(run, timed=True)
 
 
 def estimate_rows(
@@ -35,6 +42,7 @@ def estimate_rows(
     if allocation.device is not None:
         held = f"{_share(needs.device, allocation.device)} on the GPU, "
         held += f"and {_share(needs.host, allocation.host)} on the host"
+    notes = [*(str(warning.message) for warning in caught), long_run_warning(setup + rest)]
     whole, first = format_duration(setup + rest), format_duration(setup)
     return [
         ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
@@ -46,7 +54,7 @@ def estimate_rows(
         ("Memory", held + (", for each rank" if ranks > 1 else "")),
         ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),
         ("Time", f"{whole}, with {first} of set-up, at this {backend.name}'s present speed"),
-        *(("Warning", message) for message in dict.fromkeys(str(warning.message) for warning in caught)),
+        *(("Warning", message) for message in dict.fromkeys(notes) if message),
     ]
 
 

@@ -12,6 +12,7 @@ from aiida_tdagwph.engine.solvers.capabilities import Capabilities
 from aiida_tdagwph.engine.solvers.registry import capabilities
 from aiida_tdagwph.preparation.coarse import coarse_problem
 from aiida_tdagwph.preparation.problem import pose_problem, trajectory_count
+from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 
 
@@ -58,11 +59,13 @@ class PosedRun:
 
 def pose_run(settings: Settings, folder: Path, exact_excitons: bool = True) -> PosedRun:
     """The run itself. Its paths start from `folder`."""
+    check_units(settings)
     return _with_solver(settings, folder, *pose_problem(settings, folder, exact_excitons))
 
 
 def pose_stand_in(settings: Settings, folder: Path) -> PosedRun | None:
     """What the cost of a run on a fine grid can be foreseen from, or None if the run itself is as quickly posed."""
+    check_units(settings)
     coarse = coarse_problem(settings, folder)
     return coarse and _with_solver(settings, folder, *coarse)
 

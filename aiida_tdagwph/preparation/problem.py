@@ -20,6 +20,7 @@ from aiida_tdagwph.crystal.sampling import (
     Sampling,
     clamped_system,
     quasiparticle_bands,
+    warn_of_missed_edges,
     with_vibrations,
 )
 from aiida_tdagwph.crystal.system import System
@@ -27,6 +28,7 @@ from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.engine.solvers.registry import first_solver
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
+from aiida_tdagwph.engine.terms.pump import Waveform
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.amplitude_file import count_amplitudes, read_amplitudes
 from aiida_tdagwph.formats.stored.material_file import locate_material, read_material
@@ -35,12 +37,14 @@ from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys
 from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
 from aiida_tdagwph.preparation.spectra import pose_absorption, pose_probe
+from aiida_tdagwph.settings.plausibility import RANGES, warn_of_early_stop
 from aiida_tdagwph.settings.pump import unit_polarization
 from aiida_tdagwph.settings.schema import Settings
 
 BAND_POINTS = 200  # along the path, where a Material gives the bands between the grid's points
 COPIES = 4  # of the spectra beside those of the trajectories: mean, error, clamped nuclei and a temporary
 FAINTEST = 1e-7  # V/Å
+EDGE_RESOLVED = 100**2  # points, from which on any grid comes close to the band edges
 
 
 def input_files(settings: Settings, folder: Path) -> list[Path]:
@@ -91,10 +95,12 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
     moving, sampling, material, waveform = settings.phonons.enabled, _sampling(settings), None, None
     if settings.pump.table is not None:
         waveform = read_waveform(_path(folder, settings.pump.table))
+        _check_waveform(settings.pump.table, waveform)
         settings.check_onset(waveform.span[0])
     if settings.material is not None:
         material = _material(settings, locate_material(settings.material, folder))
         system = clamped_system(material, sampling)
+        warn_of_missed_edges(material, sampling)
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
     if "gw_warning" in system.origin:
@@ -128,9 +134,26 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         amplitudes=amplitudes,
         tracked=np.concatenate(elements),
     )
+    warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
     problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
     bands = None if path is None else _path_bands(path, system, material, sampling)
     return problem, Context(discs, valleys, path, bands, settings.excitons.count if settings.excitons else None)
+
+
+def check_grid(settings: Settings, folder: Path) -> None:
+    """Warn of a missed band edge without posing the problem."""
+    if settings.material is not None and math.prod(settings.grid.size) < EDGE_RESOLVED:
+        warn_of_missed_edges(_material(settings, locate_material(settings.material, folder)), _sampling(settings))
+
+
+def _check_waveform(name: str, waveform: Waveform) -> None:
+    peak, length = waveform.amplitude, waveform.span[1] - waveform.span[0]
+    RANGES["field_v_per_angstrom"].check(f"{name}: its peak field of {peak:g}", peak)
+    RANGES["duration_fs"].check(f"{name}: its length of {length:g}", length)
+    if waveform.photon_energy > RANGES["photon_energy_ev"].high:
+        raise InputError(
+            f"{name}: its field oscillates at {waveform.photon_energy:.0f} eV. Are its times in ps, not fs?"
+        )
 
 
 def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, Complexes], where: Context) -> Problem:

@@ -14,6 +14,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
+from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
@@ -166,7 +167,10 @@ def add_dynamics(
 
 
 def check_builder(builder: Any) -> None:
-    """Refuse what AiiDA would refuse at the launch, with the reason alone."""
+    """Refuse what AiiDA would refuse at the launch, with the reason alone, and values that are absurd in their unit."""
     ports = builder.process_class.spec().inputs
     if error := ports.validate(ports.pre_process(builder._inputs(prune=True))):
         raise InputError(error.message.removeprefix("parameters: "))
+    dynamics = builder.dynamics if builder.process_class is TdagwphWorkChain else {}
+    if "parameters" in dynamics and "field" not in dynamics:
+        check_units(parse_settings(dynamics["parameters"].get_dict() | {"material": MATERIAL}))

@@ -36,8 +36,9 @@ def test_what_is_not_computed_as_asked_is_said():
     tables = {"material": "wse2", "grid": {"size": [2, 2]}, "pump": {"duration_fs": 2}, "time": {"stop_fs": 1}}
     with pytest.warns(TdagwphWarning) as caught:
         result = simulate(tables)
-    assert "no valley populations" in str(caught[0].message)
-    assert result.warnings == [str(caught[0].message)]
+    assert "misses the band edge" in str(caught[0].message)
+    assert "no valley populations" in str(caught[1].message)
+    assert result.warnings == [str(warning.message) for warning in caught]
 
 
 @pytest.mark.parametrize(

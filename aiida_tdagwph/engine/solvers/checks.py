@@ -4,7 +4,8 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.errors import NumericalError, warn
+from aiida_tdagwph.engine.solvers.registry import first_solver
+from aiida_tdagwph.errors import InputError, NumericalError, warn
 
 NUMBER_DRIFT = 5e-3  # relative; a run whose number of electrons drifts more is refused
 LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
@@ -41,11 +42,26 @@ def check_conservation(problem: Problem, dynamics: Dynamics) -> None:
         )
 
 
+def _linear_advice() -> str:
+    strong = first_solver(lambda solver: solver.strong_fields)
+    return f'lower [pump] field_v_per_angstrom or use [solver] method = "{strong}"'
+
+
+def refuse_overfilling(occupation: float, finding: str = "an occupation reaches") -> None:
+    """A solver that is linear in the field knows no Pauli blocking, so nothing keeps an occupation below 1."""
+    if occupation > 1:
+        raise InputError(
+            f"{finding} {occupation:.3g}, but a state holds one carrier: the pump is too strong for a solver that is "
+            f"linear in the field; {_linear_advice()}"
+        )
+
+
 def check_linearity(dynamics: Dynamics) -> None:
-    """Warn of a pump that is not weak."""
+    """Warn of a pump that is not weak, and refuse one that overfills a state."""
     occupation = max(dynamics.electrons.max(), dynamics.holes.max())
+    refuse_overfilling(occupation)
     if occupation > LINEAR_LIMIT:
         warn(
-            f"an occupation reaches {occupation:.2g}, and the weak-pump solver's relative error is about as large; "
-            'lower [pump] field_v_per_angstrom or use method = "full"'
+            f"an occupation reaches {occupation:.2g}, and the relative error of a solver for weak pumps is about as "
+            f"large; {_linear_advice()}"
         )

@@ -5,15 +5,19 @@ shares. The more states share the electrons, the better these average out: coars
 and shorter steps than fine ones. The constants are set by the convergence runs in `docs/performance.md`.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.engine.cost.counts import StateCounts
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
-from aiida_tdagwph.engine.solvers.splitting.window import Window
+from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons, vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
+from aiida_tdagwph.engine.terms.damping import Damping
+from aiida_tdagwph.engine.terms.pump import Pump
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import HBAR
 
@@ -24,6 +28,7 @@ LEAST_WIDTH = 0.63  # eV, on any
 ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
 RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
+PHONON_DEPHASING = 30.0  # fs; it brings `peak_occupation` within a factor of 2 of runs of WSe2 and MoS2
 ALIAS = 5.2  # radians that the largest transition may turn in one step
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
 NONLINEAR_ANGLE = {False: 0.1, True: 0.007}  # the same for the field and the kernel, at default and tight accuracy
@@ -50,15 +55,37 @@ def energy_scales(problem: Problem, window: Window, top: float) -> EnergyScales:
     return EnergyScales(len(system.grid), len(electrons), len(holes), window.width, float(span), float(highest))
 
 
-def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
-    """The largest |ρ_cv| that the pump would cause if nothing blocked it, up to 1."""
-    pump, levels = problem.pump, problem.damping.complex_energies(vertical.energies)
-    driven, peak = np.zeros_like(levels), 0.0
-    for start, stop in pairwise(np.unique([np.linspace(*part.span, 13) for part in pump.parts])):
+def _driven_pairs(
+    pump: Pump, damping: Damping, vertical: VerticalExcitons, last: float = np.inf
+) -> Iterator[Complexes]:
+    """(pair,): ρ_cv to leading order on clamped nuclei, at times throughout the pump and up to `last`."""
+    levels = damping.complex_energies(vertical.energies)
+    driven = np.zeros_like(levels)
+    for start, stop in pairwise(np.unique(np.minimum([np.linspace(*part.span, 13) for part in pump.parts], last))):
         driven *= np.exp(-1j * levels * (stop - start) / HBAR)
         driven += (pump.response(levels, start, stop) * vertical.dipoles).sum(axis=-1)
-        peak = max(peak, np.abs(vertical.to_pairs(driven)).max(initial=0.0))
+        yield vertical.to_pairs(driven)
+
+
+def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
+    """The largest |ρ_cv| that the pump would cause if nothing blocked it, up to 1."""
+    peak = max(np.abs(pairs).max(initial=0.0) for pairs in _driven_pairs(problem.pump, problem.damping, vertical))
     return float(min(peak, 1.0))
+
+
+def peak_occupation(problem: Problem) -> float:
+    """The largest occupation that the pump would cause if nothing blocked it, from the excitons at q = 0 alone.
+
+    With moving nuclei it is an estimate, which takes the phonons for a further dephasing.
+    """
+    system, damping = problem.system, problem.damping
+    if problem.moving:
+        damping = replace(damping, dephasing=1 / (1 / damping.dephasing + 1 / PHONON_DEPHASING))
+    window = choose_window(system, window_width(problem, False, len(system.grid)), moving=False)
+    vertical, peak = vertical_excitons(system, window), 0.0
+    for pairs in _driven_pairs(problem.pump, damping, vertical, problem.span[1]):
+        peak = max(peak, *(np.bincount(states, np.abs(pairs) ** 2).max() for states in window.states(vertical.pairs)))
+    return float(peak)
 
 
 def window_width(problem: Problem, tight: bool, points: int) -> float:

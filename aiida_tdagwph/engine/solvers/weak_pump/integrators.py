@@ -18,6 +18,7 @@ from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
 from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
+from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
@@ -57,6 +58,8 @@ class PumpIntegrator:
         output, remainder = divmod(number, self._per_output)
         if remainder == 0 and output < trajectory.problem.outputs:
             self._recorder.record(output, [self._observed(pairs) for pairs in (before, self._pairs)])
+            dynamics, at = trajectory.dynamics, (trajectory.index, output)
+            refuse_overfilling(max(dynamics.electrons[at].max(), dynamics.holes[at].max()))
             trajectory.check_rim()
 
     def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:

@@ -11,10 +11,9 @@ from functools import partial
 from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
-from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, step_count
+from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Integrator
-from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, index_memory, kick_work, static_cost, step_memory
@@ -33,10 +32,6 @@ class WeakPump(SplittingSolver):
         elif control.waiting:
             solve_clamped(problem, numerics, backend, control.dynamics, control.progress)
             control.drive(0, [])
-
-    def check(self, problem: Problem, dynamics: Dynamics) -> None:
-        super().check(problem, dynamics)
-        checks.check_linearity(dynamics)
 
     def step(self, problem: Problem, numerics: Numerics, scales: EnergyScales, refinements: int) -> float:
         """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""

@@ -8,11 +8,11 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
 from aiida_tdagwph.calculations.job import ProgramJob
-from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, WAVES
+from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, VXC_TABLE, WAVES, vxc_table
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw.energies import Quasiparticles, format_quasiparticles, format_weights
-from aiida_tdagwph.formats.berkeleygw.inputs import format_input
+from aiida_tdagwph.formats.berkeleygw.inputs import format_input, keywords
 
 QUASIPARTICLE_FILE, EXCITON_FILE = "eqp1.dat", "eigenvalues.dat"
 _SCREENING = {"epsmat.h5": "epsmat.h5", "eps0mat.h5": "eps0mat.h5"}
@@ -55,6 +55,10 @@ class BerkeleyGwCalculation(ProgramJob):
         ):
             spec.exit_code(status, label, message=f"{cls.PROGRAM} {message}: {{reason}}", invalidates_cache=True)
 
+    def linked_files(self) -> dict[str, dict[str, str]]:
+        """Those of `LINKS` that this job needs."""
+        return self.LINKS
+
     def further_files(self) -> dict[str, str]:
         """Small input files by name."""
         return {}
@@ -69,7 +73,7 @@ class BerkeleyGwCalculation(ProgramJob):
         code.stdout_name, code.stderr_name = f"{self.PROGRAM}.out", f"{self.PROGRAM}.err"
         links = {
             name: link_to(self.inputs[port], name, inner)
-            for port, files in self.LINKS.items()
+            for port, files in self.linked_files().items()
             if port in self.inputs
             for name, inner in files.items()
         }
@@ -96,7 +100,7 @@ class SigmaCalculation(BerkeleyGwCalculation):
 
     PROGRAM = "sigma"
     LINKS: ClassVar = {
-        "wavefunction_folder": {"WFN_inner": WAVES, "RHO": DENSITY, "VXC": POTENTIAL},
+        "wavefunction_folder": {"WFN_inner": WAVES, "RHO": DENSITY},
         "epsilon_folder": _SCREENING,
         "subsampled_folder": {"eps0mat.h5": "eps0mat.h5"},
     }
@@ -109,6 +113,13 @@ class SigmaCalculation(BerkeleyGwCalculation):
         spec.input("subsampled_folder", valid_type=orm.RemoteData, required=False, help="Of epsilon at several q → 0.")
         spec.input("subweights", valid_type=orm.List, required=False, help="The weights of those q.")
         spec.output("quasiparticles", valid_type=orm.ArrayData, help="From eqp1.dat.")
+
+    def linked_files(self) -> dict[str, dict[str, str]]:
+        """One source of Vxc only. With the potential, sigma writes a table, and would do so through the link."""
+        asked = keywords(self.inputs.parameters.get_dict()) if "parameters" in self.inputs else {}
+        table = None if asked.get("dont_use_vxcdat") else vxc_table(self.inputs.wavefunction_folder)
+        vxc = {"VXC": POTENTIAL} if table is None else {VXC_TABLE: table}
+        return self.LINKS | {"wavefunction_folder": self.LINKS["wavefunction_folder"] | vxc}
 
     def further_files(self) -> dict[str, str]:
         if "subweights" not in self.inputs:

@@ -15,6 +15,7 @@ from aiida_tdagwph.formats.inputs.run_file import lower_keys
 
 INPUT_FILE, OUTPUT_FILE = "pw2bgw.in", "pw2bgw.out"
 WAVES, DENSITY, POTENTIAL = "out/WFN", "out/RHO", "out/VXC"
+VXC_TABLE = "vxc.dat"
 _FIXED = {"prefix": PREFIX, "outdir": "./out/", "real_or_complex": 2}
 _FIXED |= {"wfng_file": "WFN", "rhog_file": "RHO", "vxcg_file": "VXC"}
 
@@ -24,6 +25,15 @@ def _input_text(node: orm.Dict | None) -> str:
     if taken := _FIXED.keys() & values.keys():
         raise InputError(f"{min(taken)} is set by the plugin")
     return format_namelist("input_pw2bgw", {"wfng_flag": True} | values | _FIXED)
+
+
+def vxc_table(folder: orm.RemoteData) -> str | None:
+    """Where the job that made this folder wrote the matrix elements of Vxc, if it did."""
+    job = folder.creator
+    if job is None or "parameters" not in job.inputs:
+        return None
+    values = lower_keys(job.inputs.parameters.get_dict(), "parameters")
+    return f"out/{values.get('vxc_file', VXC_TABLE)}" if values.get("vxc_flag") else None
 
 
 def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:

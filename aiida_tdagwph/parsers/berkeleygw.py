@@ -35,7 +35,7 @@ class Pw2bgwParser(LogParser):
     def parse(self, **kwargs: Any) -> ExitCode | None:
         log = self.text(pw2bgw.OUTPUT_FILE)
         if reason := espresso_logs.fatal_error(log):
-            return self.fail("ERROR_SPINORS" if "cannot use spinors" in reason else "ERROR_FATAL", reason)
+            return self.fail("ERROR_SPINORS" if "spinor" in reason.lower() else "ERROR_FATAL", reason)
         return None if "JOB DONE" in log else self.lost("ERROR_INCOMPLETE", log)
 
 

@@ -12,12 +12,13 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.berkeleygw import EpsilonCalculation, SigmaCalculation
 from aiida_tdagwph.calculations.conversions import ImportBerkeleyGwCalculation
-from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
+from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation, vxc_table
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
@@ -28,6 +29,8 @@ from aiida_tdagwph.workflows.restarts import EpsilonBaseWorkChain, Pw2bgwBaseWor
 from aiida_tdagwph.workflows.wannier import PW_FILLED_IN, bands_inputs
 
 _SPINLESS = {"noncolin": False, "lspinorb": False}
+# With these keywords sigma needs more than the diagonal elements of a range of bands.
+_NEED_POTENTIAL = "dont_use_vxcdat", "sigma_matrix", "offdiag", "diag"
 _SLAB = {"cell_slab_truncation": True}
 
 
@@ -145,7 +148,8 @@ class GwWorkChain(JobSequence):
         if label in ("scf", "spinless") and self.ctx.spinors == self._material.spinors:
             return None
         if label == "trial":
-            return self._pw2bgw(self._lineage.scf.outputs.remote_folder, {}) if self.ctx.spinors else None
+            values = grid_keys(self._grid) | self._mean_field_keys(self._filled)
+            return self._pw2bgw(self._lineage.scf.outputs.remote_folder, values) if self.ctx.spinors else None
         if label.startswith("pw2bgw_"):
             return self._converted(label.removeprefix("pw2bgw_"))
         if label.startswith("epsilon"):
@@ -156,8 +160,8 @@ class GwWorkChain(JobSequence):
 
     def verdict(self, label: str, failure: str) -> ExitCode | None:
         child, refusal = self.ctx[label], Pw2bgwCalculation.exit_codes.ERROR_SPINORS.status
-        if label == "trial" and any(job.exit_status == refusal for job in child.called):
-            self.report("this pw2bgw.x takes no spinors, so GW runs without spin-orbit coupling")
+        if label == "trial" and (refused := [job for job in child.called if job.exit_status == refusal]):
+            self.logger.warning(f"GW runs without spin-orbit coupling. {refused[0].exit_message}")
             self.ctx.spinors = False
             return None
         return super().verdict(label, failure)
@@ -198,10 +202,18 @@ class GwWorkChain(JobSequence):
     def _converted(self, run: str) -> Job:
         values: dict[str, Any] = grid_keys(self._grid)
         if run == "bands":
-            values |= {"rhog_flag": True, "vxcg_flag": True}
+            values |= self._mean_field_keys(self._sigma_bands().stop)
         else:
             values["wfng_dk1"] = float(self._small_q(run)[0, 0] * self._grid.size[0])
         return self._pw2bgw(self.folder(run), values)
+
+    def _mean_field_keys(self, bands: int) -> dict[str, Any]:
+        """The density, and Vxc in the lowest `bands`. With spinors, pw2bgw.x 7.3.1 and later refuse to write VXC."""
+        asked = keywords(dict(self.inputs.sigma.get("parameters", {})))
+        if any(asked.get(keyword) for keyword in _NEED_POTENTIAL):
+            return {"rhog_flag": True, "vxcg_flag": True}
+        last = max(bands, asked.get("band_index_max", 0))
+        return {"rhog_flag": True, "vxc_flag": True, "vxc_diag_nmin": 1, "vxc_diag_nmax": last}
 
     def _pw2bgw(self, folder: orm.RemoteData, values: dict[str, Any]) -> Job:
         inputs = self.exposed_inputs(Pw2bgwCalculation, "pw2bgw", agglomerate=False)
@@ -240,7 +252,8 @@ class GwWorkChain(JobSequence):
         )
         points = self._material.space_group.representatives(self._levels()[0], self._material.electron_grid)
         bands = self._sigma_bands()
-        defaults = {"frequency_dependence": 1, "exact_static_ch": 1, "dont_use_vxcdat": True}
+        defaults: dict[str, Any] = {"frequency_dependence": 1, "exact_static_ch": 1}
+        defaults["dont_use_vxcdat"] = vxc_table(inputs.wavefunction_folder) is None
         defaults |= {"band_index_min": bands.start + 1, "band_index_max": bands.stop}
         job = with_keywords(inputs, defaults, _sigma_keywords(points.tolist(), self._summed()))
         return Job(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")

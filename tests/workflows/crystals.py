@@ -1,5 +1,6 @@
 """Crystals and settings for which Quantum ESPRESSO takes seconds. Nothing about them is converged."""
 
+import os
 import shutil
 import subprocess
 import time
@@ -17,6 +18,8 @@ from tests.models import DATA
 needs_espresso = pytest.mark.skipif(
     not all(map(shutil.which, ("pw.x", "ph.x", "epw.x", "ld1.x"))), reason="Quantum ESPRESSO is not on PATH"
 )
+ESPRESSO_75 = os.environ.get("TDAGWPH_ESPRESSO_75")
+needs_espresso_75 = pytest.mark.skipif(not ESPRESSO_75, reason="TDAGWPH_ESPRESSO_75 names no folder of programs")
 
 
 def make_pseudos(folder, inputs=DATA / "pseudo"):
@@ -36,6 +39,19 @@ def quick_codes(berkeleygw=False):
     codes = local_codes(berkeleygw)
     codes["pw"].computer.set_minimum_job_poll_interval(1.0)
     return codes
+
+
+def codes_75():
+    """Those of Quantum ESPRESSO 7.5, whichever release is on PATH."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", ESPRESSO_75, prepend=os.pathsep)
+        return quick_codes()
+
+
+def code_beside(code, executable):
+    """Another program on the same computer, with the same environment."""
+    settings = {"filepath_executable": str(executable), "prepend_text": code.prepend_text, "with_mpi": False}
+    return orm.InstalledCode(computer=code.computer, **settings).store()
 
 
 def tiny(**overrides):

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,18 @@ from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.provenance.folders import job_log
 from tests.models import COMMAND, relative_error
-from tests.workflows.crystals import finished, honeycomb, jobs, material_of, needs_espresso, quick_codes, tiny, wait
+from tests.workflows.crystals import (
+    codes_75,
+    finished,
+    honeycomb,
+    jobs,
+    material_of,
+    needs_espresso,
+    needs_espresso_75,
+    quick_codes,
+    tiny,
+    wait,
+)
 
 pytestmark = needs_espresso
 DYNAMICS = {
@@ -46,15 +58,37 @@ def without_point(run, name, **values):
 
 
 @pytest.fixture(scope="module")
-def run(daemon, pseudos):
-    properties = {"gap_ev": 7.1, "substrate": 2.0, "note": "it's $HOME; `id`"}
-    overrides = {"crystal": tiny(coupling={"properties": properties})}
-    choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
-    node = finished(
-        submit(TdagwphWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), "fast", overrides, **choices))
-    )
-    assert node.is_finished_ok, node.exit_message
-    return node
+def run_with(daemon, pseudos):
+    """The whole chain, once for each release of Quantum ESPRESSO."""
+
+    @cache
+    def launch(release):
+        properties = {"gap_ev": 7.1, "substrate": 2.0, "note": "it's $HOME; `id`"}
+        overrides = {"crystal": tiny(coupling={"properties": properties})}
+        choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
+        codes = codes_75() if release == "7.5" else quick_codes()
+        builder = TdagwphWorkChain.get_builder_from_protocol(codes, honeycomb(), "fast", overrides, **choices)
+        node = finished(submit(builder), 900)
+        assert node.is_finished_ok, node.exit_message
+        return node
+
+    return launch
+
+
+@pytest.fixture(params=["on PATH", pytest.param("7.5", marks=[pytest.mark.slow, needs_espresso_75])])
+def run(run_with, request):
+    return run_with(request.param)
+
+
+@pytest.mark.slow
+@needs_espresso_75
+def test_7_5_needs_no_cure_and_gives_the_material_of_the_release_on_path(run_with):
+    """Before 7.1 we add the cut-off's ionic term ourselves, so this checks that term against EPW's."""
+    new, old = run_with("7.5"), run_with("on PATH")
+    assert {job.outputs.output_parameters["creator_version"] for job in jobs(new, "Pw")} == {"7.5"}
+    assert {job.outputs.output_parameters["epw_version"] for job in jobs(new, "Epw")} == {"6.0"}
+    assert not jobs(new, "Dvscf")[0].inputs.add_cutoff_term.value
+    assert_same_material(material_of(new), material_of(old), 0.01)
 
 
 def test_one_graph_leads_from_the_structure_to_the_spectra(run):

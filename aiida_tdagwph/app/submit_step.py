@@ -26,7 +26,7 @@ from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builde
 _NEEDED = {"gw": ("pw2bgw", "epsilon", "sigma"), "bse": ("pw2bgw", "kernel", "absorption")}
 
 
-class Resources(ipw.VBox):
+class SchedulerOptions(ipw.VBox):
     """The scheduler's options for a kind of job."""
 
     def __init__(self) -> None:
@@ -58,7 +58,7 @@ class SubmitStep(Step):
             {name: f"{name}.x" for name in ("pw", "ph", "epw")} | GW_PROGRAMS | {"tdagwph": "tdagwph, for conversions"}
         )
         self.codes = {name: _picker(title, name, local) for name, title in titles.items()}
-        self.dynamics, self.espresso, self.estimate = Resources(), Resources(), ipw.HTML()
+        self.dynamics, self.espresso, self.estimate = SchedulerOptions(), SchedulerOptions(), ipw.HTML()
         self.label = Field("Label of the run", str, "", width=480)
         self.before = ipw.VBox([heading("DFT and GW, all on one computer"), row(*self.codes.values()), self.espresso])
         codes = hint("The manual's page on clusters shows how to add codes on another computer.")
@@ -120,9 +120,9 @@ class SubmitStep(Step):
         if self._estimated[0] != (key := (settings, material and material.uuid, here, ranks)):
             solver = settings.solver if here else settings.solver.model_copy(update={"device": "cpu"})
             with material.as_path() if material else nullcontext(locate_material(MATERIAL)) as path:
-                own = settings.model_copy(update={"material": str(path), "solver": solver})
+                located = settings.model_copy(update={"material": str(path), "solver": solver})
                 try:
-                    rows = estimate_rows(own, Path(), ranks, None if here else math.inf)
+                    rows = estimate_rows(located, Path(), ranks, None if here else math.inf)
                 except InputError as error:
                     if material and (here or not isinstance(error, TooLargeError)):
                         raise

@@ -133,11 +133,11 @@ class ImportBerkeleyGwCalculation(_Conversion):
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs = self.inputs
         kernels, checks = (
-            {f"{kind}_{name}": own for name, own in sorted(inputs.get(f"{kind}_folders", {}).items())}
+            {f"{kind}_{name}": remote for name, remote in sorted(inputs.get(f"{kind}_folders", {}).items())}
             for kind in ("kernel", "absorption")
         )
         named = {name: inputs[f"{name}_folder"] for name in ("epw", "epsilon", "sigma")}
-        links = [link_to(own, name) for name, own in (named | kernels | checks).items()]
+        links = [link_to(remote, name) for name, remote in (named | kernels | checks).items()]
         options = [f"--{name}={name}" for name in named] + [f"--absorption={name}" for name in checks]
         options += [f"--{name}={inputs[name].value}" for name in ("conduction", "valence") if name in inputs]
         if "spinless_folder" in inputs:

@@ -32,7 +32,7 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
         solved[matches[0]] = folder
     for path in kernels if every else solved:
         (energies, error), (grid, shift) = gw.excitons(read_kernel(path), solved.get(path)), shifts[path]
-        line = f"shift {format_point(grid.points[shift])}: {', '.join(f'{own:.4f}' for own in energies[:4])} eV"
+        line = f"shift {format_point(grid.points[shift])}: {', '.join(f'{energy:.4f}' for energy in energies[:4])} eV"
         lines.append(line + ("" if error is None else f"; all within {1e3 * error:.2f} meV of absorption's"))
     return lines
 
@@ -93,7 +93,9 @@ def import_berkeleygw(
             system = assemble_system(
                 crystal, choices.system_sampling(crystal, conduction, valence), basis, gw.screening, paths
             )
-        notes = dict.fromkeys(filter(None, [system.origin.get("gw_warning"), *(str(own.message) for own in caught)]))
+        notes = dict.fromkeys(
+            filter(None, [system.origin.get("gw_warning"), *(str(warning.message) for warning in caught)])
+        )
         extra = {"check": "; ".join(checks), "gw_warning": "; and ".join(notes)}
         origin = system.origin | {name: text for name, text in extra.items() if text}
         write_system(replace(system, origin=origin), output)

@@ -88,7 +88,7 @@ class Basis:
         return self.overlaps[:, :, bands] @ states.vectors[:, None]
 
 
-def own_basis(orbitals: WannierWaves) -> Basis:
+def wannier_run_basis(orbitals: WannierWaves) -> Basis:
     """For a GW run on the wavefunctions of the Material itself."""
     return Basis(orbitals.source, orbitals.rotation[:, None])
 
@@ -102,6 +102,6 @@ def spinless_basis(orbitals: WannierWaves, spinless: Wavefunctions) -> Basis:
         )
     overlaps = []
     for k in range(len(spinless.grid)):
-        own = orbitals.load(k)
-        overlaps.append(spinless.load(k).at(own.millers)[:, 0].conj() @ own.coefficients.transpose(1, 2, 0))
+        spinors = orbitals.load(k)
+        overlaps.append(spinless.load(k).at(spinors.millers)[:, 0].conj() @ spinors.coefficients.transpose(1, 2, 0))
     return Basis(spinless, np.array(overlaps))

@@ -29,7 +29,7 @@ def with_couplings(system: System, given: BandCouplings) -> System:
         raise InputError("the System does not hold its `states`; make it with `tdagwph import berkeleygw`")
     couplings = {name: _rotated(system, name, system.expansions[name], given) for name in MANIFOLDS}
     vibrations = StoredVibrations(_phonon_energies(system, system.vibrations.energies, given), couplings)
-    new, old = (_potentials(system, own) for own in (vibrations, system.vibrations))
+    new, old = (_potentials(system, version) for version in (vibrations, system.vibrations))
     ratio = float(np.linalg.norm(new) / np.linalg.norm(old))
     if not 1 / LARGEST_CHANGE < ratio < LARGEST_CHANGE:
         raise MismatchError(
@@ -48,7 +48,7 @@ def with_couplings(system: System, given: BandCouplings) -> System:
         f"GWPT, as stated at import, from {Path(given.name).name}: {ratio:.2f} times the size of the elements that "
         f"it replaces, and at least {likeness.min():.0%} like them at each q"
     )
-    origin = {name: own for name, own in system.origin.items() if name not in ("vertex", "long_range", "system")}
+    origin = {name: text for name, text in system.origin.items() if name not in ("vertex", "long_range", "system")}
     return replace(system, vibrations=vibrations, origin=origin | {"coupling": text})
 
 
@@ -82,5 +82,5 @@ def _phonon_energies(system: System, earlier: Floats, given: BandCouplings) -> F
 def _potentials(system: System, vibrations: Vibrations) -> Complexes:
     """(q, mode, element): √ω g, whose sums over the modes depend on no choice of the modes."""
     parts = [vibrations.coupling(name, np.arange(system.levels(name).size)) for name in MANIFOLDS]
-    flat = np.concatenate([own.reshape(*own.shape[:2], -1) for own in parts], axis=-1)
+    flat = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
     return flat * np.sqrt(vibrations.energies)[..., None]

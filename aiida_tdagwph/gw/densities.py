@@ -45,9 +45,9 @@ def carrier_matrices(material: Material) -> Complexes:
     """(2, orbital, orbital): the mean of |state⟩⟨state| near the conduction and near the valence band's edge."""
     states, matrices = bloch_states(material, Grid((18, 18, 1)).points), []
     for bands, sign in (slice(material.filled_bands, None), 1), (slice(material.filled_bands), -1):
-        own = states.select(bands)
-        weights = np.exp(((sign * own.energies).min() - sign * own.energies) / WARMTH)
-        matrices.append((own.vectors * weights[:, None] @ adjoint(own.vectors)).sum(axis=0) / weights.sum())
+        manifold = states.select(bands)
+        weights = np.exp(((sign * manifold.energies).min() - sign * manifold.energies) / WARMTH)
+        matrices.append((manifold.vectors * weights[:, None] @ adjoint(manifold.vectors)).sum(axis=0) / weights.sum())
     return np.array(matrices)
 
 
@@ -59,7 +59,7 @@ def site_densities(orbitals: WannierWaves, site: int) -> SiteDensities:
     columns = _columns(material, centre, mesh)
     functions = _functions(orbitals, members, columns)
     overlaps = np.sum([(products @ products.T).astype(float) for products in _products(functions)], axis=0)
-    neutral = _leading_operators(overlaps, [(own @ adjoint(own))[block] for own in sector_bases(material)])
+    neutral = _leading_operators(overlaps, [(basis @ adjoint(basis))[block] for basis in sector_bases(material)])
     carriers = [matrix[block] + 1e-9 * identity for matrix in carrier_matrices(material)]
     charged = [_as_real(matrix) / np.trace(matrix).real for matrix in (*carriers, identity + 0j)]
     rows = np.array([*charged, *neutral], dtype=np.float32)
@@ -94,8 +94,8 @@ def _functions(orbitals: WannierWaves, members: Integers, columns: Integers) -> 
         waves = orbitals.load(k)
         periodic = Waves(waves.millers, waves.coefficients[members].astype(np.complex64)).on_mesh(mesh)
         phases = np.exp(2j * np.pi * (columns / mesh) @ point).astype(np.complex64)[:, None] / len(grid)
-        for total, own in zip(functions, periodic, strict=True):
-            total += own[:, first, second] * phases
+        for total, function in zip(functions, periodic, strict=True):
+            total += function[:, first, second] * phases
     flat = functions.reshape(len(members), -1)
     values, vectors = linalg.eigh(flat @ adjoint(flat))
     return (vectors / np.sqrt(values) @ adjoint(vectors) @ flat).reshape(*shape[:2], -1)
@@ -104,9 +104,9 @@ def _functions(orbitals: WannierWaves, members: Integers, columns: Integers) -> 
 def _products(functions: Complexes) -> Iterator[Floats]:
     """Σ_spin w_a* w_b as real vectors (a·b, point), for a few points at a time."""
     for start in range(0, functions.shape[-1], 4096):
-        own = functions[..., start : start + 4096]
-        products = sum(spin.conj()[:, None] * spin for spin in own.swapaxes(0, 1))
-        yield (products.real + products.imag).reshape(len(own) ** 2, -1)  # type: ignore[union-attr]
+        chunk = functions[..., start : start + 4096]
+        products = sum(spin.conj()[:, None] * spin for spin in chunk.swapaxes(0, 1))
+        yield (products.real + products.imag).reshape(len(chunk) ** 2, -1)  # type: ignore[union-attr]
 
 
 def _as_real(matrix: Complexes) -> Floats:
@@ -123,7 +123,7 @@ def _leading_operators(overlaps: Floats, sectors: list[Complexes]) -> Floats:
     """(operator, a·b): the principal components that have no charge and keep the sectors apart."""
     units, trace = np.eye(len(overlaps)), _as_real(np.eye(len(sectors[0])) + 0j)
     projector = np.array(
-        [_as_real(np.sum([own @ _as_hermitian(unit) @ own for own in sectors], axis=0)) for unit in units]
+        [_as_real(np.sum([sector @ _as_hermitian(unit) @ sector for sector in sectors], axis=0)) for unit in units]
     )
     projector -= np.outer(trace, trace) / len(sectors[0])
     values, vectors = np.linalg.eigh(projector @ overlaps @ projector)

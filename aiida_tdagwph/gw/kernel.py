@@ -43,9 +43,9 @@ def check_phases(kernel: KernelFile, waves: Wavefunctions, overlaps: list[Comple
     grid, (conduction, valence) = kernel.grid, kernel_bands(kernel, waves.filled)
     if valence.start < 0 or conduction.stop > waves.energies.shape[1]:
         raise MismatchError(f"{kernel.path}: has bands that {waves.name} lacks, so it was not made from that")
-    for step, own in zip(np.eye(3, dtype=np.int64), overlaps, strict=False):
-        holes = own[grid.plus[kernel.shift]][:, valence, valence].conj()
-        expected = np.einsum("kac,kbd->kabcd", own[:, conduction, conduction], holes)
+    for step, overlap in zip(np.eye(3, dtype=np.int64), overlaps, strict=False):
+        holes = overlap[grid.plus[kernel.shift]][:, valence, valence].conj()
+        expected = np.einsum("kac,kbd->kabcd", overlap[:, conduction, conduction], holes)
         errors = np.abs(kernel.head[grid.number(grid.steps + step), :, :, np.arange(len(grid))] - expected)
         if errors.max() > SAME_OVERLAP:
             point = grid.points[errors.max(axis=(1, 2, 3, 4)).argmax()]
@@ -74,15 +74,15 @@ def subsampled_centre(screening: Screening, waves: Wavefunctions, bands: tuple[s
     assert screening.subsampled is not None
     assert screening.weights is not None
     lattice, group, files = waves.lattice, screening.group, (screening.subsampled, screening.centre)
-    margin = max(np.linalg.norm(own.points @ reciprocal(lattice), axis=1).max() for own in files)
-    millers = sphere(lattice, np.zeros(3), min(own.cutoff_ry for own in files) ** 0.5 / BOHR - 1.001 * margin)
+    margin = max(np.linalg.norm(file.points @ reciprocal(lattice), axis=1).max() for file in files)
+    millers = sphere(lattice, np.zeros(3), min(file.cutoff_ry for file in files) ** 0.5 / BOHR - 1.001 * margin)
     known, inverse = screening.centre.inverse(0)
     index, in_body = miller_index(known, millers), np.count_nonzero(millers, axis=1) > 0
     change = -inverse[np.ix_(index, index)] * slab_coulomb(lattice, millers + 0.0) * in_body[:, None]
     for q, weight in enumerate(screening.weights):
-        own = screened_at(screening.subsampled, q)
+        screened = screened_at(screening.subsampled, q)
         for operation in range(len(group.matrices)):
-            image = own.image(group, operation)
+            image = screened.image(group, operation)
             index = miller_index(np.rint(image.momenta).astype(np.int64), millers)
             change += weight / len(group.matrices) * image.matrix[np.ix_(index, index)]
     change /= abs(np.linalg.det(lattice)) * len(waves.grid)
@@ -105,10 +105,10 @@ def in_other_states(direct: Complexes, exchange: Complexes, electrons: Complexes
     pairs = np.einsum("ksac,ktbv->stkabcv", electrons, holes.conj())
     count, shape = len(electrons), (len(electrons), electrons.shape[-1], holes.shape[-1])
     pairs = pairs.reshape(*pairs.shape[:3], -1, shape[1] * shape[2])
-    terms = [(direct, own) for own in pairs.reshape(-1, *pairs.shape[2:])] + [(exchange, np.trace(pairs))]
+    terms = [(direct, states) for states in pairs.reshape(-1, *pairs.shape[2:])] + [(exchange, np.trace(pairs))]
     total = sum(
-        np.einsum("kai,kalb,lbj->kilj", own.conj(), term.reshape(2 * own.shape[:2]), own, optimize=True)
-        for term, own in terms
+        np.einsum("kai,kalb,lbj->kilj", states.conj(), term.reshape(2 * states.shape[:2]), states, optimize=True)
+        for term, states in terms
     )
     matrix = np.reshape(total, (count * shape[1] * shape[2], -1))
     return ((matrix + adjoint(matrix)) / 2).reshape(*shape, *shape)

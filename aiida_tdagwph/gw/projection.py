@@ -31,13 +31,13 @@ class _Projector:
         momenta, volume = point + sphere(self.lattice, point, self.cutoff), abs(np.linalg.det(self.lattice))
         bare, count = slab_coulomb(self.lattice, momenta), len(momenta)
         wanted = momenta if screened is None else np.concatenate([momenta, screened.momenta])
-        forms = [own.transform(wanted) for own in self.densities]
-        electrons, holes = (np.array([own[carrier] for own in forms]) for carrier in (ELECTRON, HOLE))
+        forms = [density.transform(wanted) for density in self.densities]
+        electrons, holes = (np.array([form[carrier] for form in forms]) for carrier in (ELECTRON, HOLE))
         direct = electrons[:, :count] * bare @ adjoint(holes[:, :count])
         if screened is not None:
             induced = screened.matrix - np.diag(slab_coulomb(self.lattice, screened.momenta))
             direct += electrons[:, count:] @ induced @ adjoint(holes[:, count:])
-        transitions = np.concatenate([own[TRANSITIONS, :count] for own in forms])
+        transitions = np.concatenate([form[TRANSITIONS, :count] for form in forms])
         return direct / volume, transitions * bare @ adjoint(transitions) / volume
 
 
@@ -70,7 +70,9 @@ class _LongRange:
         def excess(length: float) -> float:
             lengths = length, length if beyond is None else beyond
             pairs = zip(points, values, strict=True)
-            return sum(float((self.shares * self.centred(q, own - self.value(q, lengths))).sum()) for q, own in pairs)
+            return sum(
+                float((self.shares * self.centred(q, value - self.value(q, lengths))).sum()) for q, value in pairs
+            )
 
         if not excess(0.0) < 0 < excess(1e5):
             size = np.linalg.norm(self._images(points[0])[0])
@@ -89,20 +91,22 @@ def project_interaction(orbitals: WannierWaves, screening: Screening) -> Project
     densities = [site_densities(orbitals, site) for site in range(len(sites))]
     projector = _Projector(lattice, orbitals.source.cutoff, densities)
     direct, exchange = zip(*(projector.terms(q, screening.at(q)) for q in grid.points[1:]), strict=True)
-    files = {own.path.resolve(): own for own in (screening.centre, screening.subsampled) if own is not None}
+    files = {file.path.resolve(): file for file in (screening.centre, screening.subsampled) if file is not None}
     small = [
-        (q, projector.terms(q, screened_at(own, n))[0]) for own in files.values() for n, q in enumerate(own.points)
+        (q, projector.terms(q, screened_at(file, n))[0]) for file in files.values() for n, q in enumerate(file.points)
     ]
     momenta, lengths, remainder = _split_direct(material, grid, np.array(direct), small)
 
-    places = np.concatenate([np.tile(site, (len(own.dipoles), 1)) for site, own in zip(sites, densities, strict=True)])
-    charges = np.concatenate([np.arange(len(own.dipoles)) == 0 for own in densities]).astype(float)
-    dipoles = np.concatenate([own.dipoles for own in densities])
+    places = np.concatenate(
+        [np.tile(site, (len(density.dipoles), 1)) for site, density in zip(sites, densities, strict=True)]
+    )
+    charges = np.concatenate([np.arange(len(density.dipoles)) == 0 for density in densities]).astype(float)
+    dipoles = np.concatenate([density.dipoles for density in densities])
     points = np.array([NEAR_ZERO, *grid.points[1:]])
     rest = np.array([projector.terms(NEAR_ZERO)[1], *exchange]) - bare_coulomb(
         lattice, points, places, charges, dipoles
     )
-    transitions = np.concatenate([own.transitions for own in densities])
+    transitions = np.concatenate([density.transitions for density in densities])
     return ProjectedInteraction(
         grid, momenta, lengths, remainder, transitions, places, charges, dipoles, in_cells(grid, rest).real
     )
@@ -113,7 +117,7 @@ def _split_direct(
 ) -> tuple[Floats, Floats, Floats]:
     """r0(p) takes up all of W out to the grid's first ring of points, and a remainder the rest."""
     lattice, (sites, site) = material.lattice, material.sites
-    electron, hole = (np.bincount(site, own.diagonal().real) for own in carrier_matrices(material))
+    electron, hole = (np.bincount(site, matrix.diagonal().real) for matrix in carrier_matrices(material))
     model, points = _LongRange(lattice, sites, np.outer(electron, hole).astype(float)), grid.points[1:]
     distances = zone_distance(points, np.zeros((1, 3)), lattice)[:, 0]
     ring = distances < 1.001 * distances.min()
@@ -123,10 +127,10 @@ def _split_direct(
         raise InputError(f"eps0mat.h5 has a q of {sizes.max():.2g} /Å, which is not small beside the {grid} grid")
     q, value = small[sizes.argmin()]
     at_zero = model.centred(q, value - model.value(q, (model.fit(q[None], value[None], outer), outer)))
-    rest = [own - model.value(q, (outer, outer)) for q, own in zip(points, direct, strict=True)]
+    rest = [term - model.value(q, (outer, outer)) for q, term in zip(points, direct, strict=True)]
     remainder = in_cells(grid, np.array([at_zero, *rest])).real  # as the densities are
     distinct = [small[n] for n in np.unique(sizes.round(6), return_index=True)[1]]
     lengths = [
-        model.fit(q[None], own - interpolated(remainder, grid, lattice, sites, q[None]), outer) for q, own in distinct
+        model.fit(q[None], term - interpolated(remainder, grid, lattice, sites, q[None]), outer) for q, term in distinct
     ]
     return np.append(np.unique(sizes.round(6)), distances.min()), np.append(lengths, outer), remainder

@@ -46,9 +46,9 @@ class GwRun:
 
     def levels(self, grid: Grid) -> Floats:
         """(k, band), eV: the quasiparticle energies up to sigma's last band."""
-        own, group = self.screening.mean_field, self.screening.group
-        source, _ = group.sources(own.points, grid.points, str(self.screening.finite.path))
-        return unfolded(self.table, group, grid.points, own.energies[source]).energies
+        mean_field, group = self.screening.mean_field, self.screening.group
+        source, _ = group.sources(mean_field.points, grid.points, str(self.screening.finite.path))
+        return unfolded(self.table, group, grid.points, mean_field.energies[source]).energies
 
     def excitons(self, kernel: KernelFile, absorption: Path | None = None) -> tuple[Floats, float | None]:
         """Those of one kernel in eV, and their largest difference from those in a folder of absorption."""
@@ -89,13 +89,16 @@ def read_run(sigma: Path, epsilon: Path) -> GwRun:
                 f"{listed}: has {len(weights)} weights for the {len(subsampled.points)} q of eps0mat.h5"
             )
         screening = replace(screening, subsampled=subsampled, weights=weights)
-    own = screening.mean_field
+    mean_field = screening.mean_field
     for other in filter(None, (screening.centre, screening.subsampled)):
         # The small q may be from a finer k grid, so only the lowest level is compared.
-        if other.mean_field.filled != own.filled or abs(other.mean_field.energies.min() - own.energies.min()) > 0.01:
+        if (
+            other.mean_field.filled != mean_field.filled
+            or abs(other.mean_field.energies.min() - mean_field.energies.min()) > 0.01
+        ):
             raise MismatchError(f"{other.path}: is of another ground state than {screening.finite.path}")
-    source, _ = screening.group.sources(own.points, table.points, str(screening.finite.path))
-    check_levels(table.mean_field, own.energies[source, table.bands.start :], str(screening.finite.path))
+    source, _ = screening.group.sources(mean_field.points, table.points, str(screening.finite.path))
+    check_levels(table.mean_field, mean_field.energies[source, table.bands.start :], str(screening.finite.path))
     settings = look_for("sigma.inp", sigma)
     return GwRun(screening, table, None if settings is None else sigma_method(read_text(settings), str(settings)))
 
@@ -113,13 +116,13 @@ def read_orbitals(material: Material, folder: Path) -> bases.WannierWaves:
 
 def choose_basis(orbitals: bases.WannierWaves, run: GwRun, spinless: Path | None) -> bases.Basis:
     """`spinless` is the .save folder of pw.x on the Material's grid, for a GW run that lacks the Material's spinors."""
-    material, own = orbitals.material, run.screening.mean_field
-    bases.check_crystal(material, own.lattice, own.atom_positions, str(run.screening.finite.path))
-    if own.spinors == material.spinors:
+    material, mean_field = orbitals.material, run.screening.mean_field
+    bases.check_crystal(material, mean_field.lattice, mean_field.atom_positions, str(run.screening.finite.path))
+    if mean_field.spinors == material.spinors:
         if spinless is not None:
             raise InputError("GW and the Material are alike in their spinors, so the wavefunctions are those of epw.x")
-        return bases.own_basis(orbitals)
-    if own.spinors:
+        return bases.wannier_run_basis(orbitals)
+    if mean_field.spinors:
         raise MismatchError(f"the GW run has spinors, and {material.name} has none")
     if spinless is None:
         raise InputError(
@@ -150,7 +153,7 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
             "sigma had one small q and no subsampling, which on a coarse grid makes the gap too large by tenths of "
             "an eV. BerkeleyGW's own kernel binds by about as much more; the projected one and the model do not"
         )
-    origin = {name: own for name, own in material.origin.items() if name not in ("gw_warning", "kernel")} | {
+    origin = {name: text for name, text in material.origin.items() if name not in ("gw_warning", "kernel")} | {
         "gap": text
     }
     origin |= {"gw_warning": "; and ".join(warnings)} if warnings else {}
@@ -160,15 +163,15 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
 
 def with_interaction(material: Material, orbitals: bases.WannierWaves, run: GwRun) -> Material:
     """The projected one."""
-    own = project_interaction(orbitals, run.screening)
-    length, expected = own.screening_lengths[0], material.screening_length
+    interaction = project_interaction(orbitals, run.screening)
+    length, expected = interaction.screening_lengths[0], material.screening_length
     if expected is not None and not 0.4 < length / expected < 2.5:
         raise MismatchError(
             f"{run.screening.centre.path}: gives a screening length of {length:.1f} Å, and DFPT {expected:.1f} Å. "
             "WFNq was not shifted by the small q, or its states are not converged"
         )
     text = (
-        f"BerkeleyGW's screened interaction on {own.grid}, projected on the Wannier functions, with r0 = "
-        f"{length:.1f} Å at q → 0; bare exchange between {len(own.charges)} densities within the sites"
+        f"BerkeleyGW's screened interaction on {interaction.grid}, projected on the Wannier functions, with r0 = "
+        f"{length:.1f} Å at q → 0; bare exchange between {len(interaction.charges)} densities within the sites"
     )
-    return replace(material, interaction=own, origin=material.origin | {"kernel": text})
+    return replace(material, interaction=interaction, origin=material.origin | {"kernel": text})

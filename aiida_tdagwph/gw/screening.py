@@ -77,18 +77,20 @@ class Screening:
         sources, _ = self.group.sources(self.finite.points, grid.points[1:], str(self.finite.path))
         values = {}
         for source in set(sources):
-            own = screened_at(self.finite, source)
-            shortest = np.linalg.norm(own.momenta @ reciprocal(self.mean_field.lattice), axis=1).argmin()
-            values[source] = own.matrix[shortest, shortest].real
+            screened = screened_at(self.finite, source)
+            shortest = np.linalg.norm(screened.momenta @ reciprocal(self.mean_field.lattice), axis=1).argmin()
+            values[source] = screened.matrix[shortest, shortest].real
         return np.array([0.0, *(values[source] for source in sources)])
 
     def centre_head(self, grid: Grid) -> float:
         """eV Å³: the head's mean over the cell around Γ, by BerkeleyGW's 1/W = 1/v + g q², g from the small q."""
-        lattice, own = self.mean_field.lattice, screened_at(self.centre, 0)
+        lattice, screened = self.mean_field.lattice, screened_at(self.centre, 0)
         vectors = reciprocal(lattice)
-        head = np.linalg.norm(own.momenta @ vectors, axis=1).argmin()
-        small = own.momenta[[head]]
-        slope = (1 / own.matrix[head, head].real - 1 / slab_coulomb(lattice, small)) / ((small @ vectors) ** 2).sum()
+        head = np.linalg.norm(screened.momenta @ vectors, axis=1).argmin()
+        small = screened.momenta[[head]]
+        slope = (1 / screened.matrix[head, head].real - 1 / slab_coulomb(lattice, small)) / (
+            (small @ vectors) ** 2
+        ).sum()
         angles = (np.arange(720) + 0.5) * np.pi / 360
         directions = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
         others = np.delete(plane_vectors(2), 12, axis=0) / grid.size @ vectors

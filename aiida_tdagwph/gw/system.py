@@ -73,9 +73,9 @@ def _contained(expansion: Complexes, depths: Floats, keyword: str) -> tuple[Comp
 def _check_complete(paths: Sequence[Path], grid: Grid) -> None:
     found: dict[int, Path] = {}
     for path in paths:
-        own, shift = kernel_shift(path)
-        if own != grid:
-            raise MismatchError(f"{path}: is on the {own} grid, and the Material's wavefunctions on {grid}")
+        kernel_grid, shift = kernel_shift(path)
+        if kernel_grid != grid:
+            raise MismatchError(f"{path}: is on the {kernel_grid} grid, and the Material's wavefunctions on {grid}")
         if found.setdefault(shift, path) != path:
             raise InputError(f"{path} and {found[shift]} have the same exciton_Q_shift")
     if missing := sorted(set(range(len(grid))) - set(found)):

@@ -28,7 +28,7 @@ def open_profile(name: str | None, create: bool = True) -> str:
     config = get_config(create=True)
     try:
         if create and not config.profiles:
-            command = [_own_command("verdi"), "presto", "--profile-name", name or "tdagwph", "--use-zeromq"]
+            command = [_installed_command("verdi"), "presto", "--profile-name", name or "tdagwph", "--use-zeromq"]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
             if done.returncode != 0:
                 raise InputError(f"`verdi presto` could not make a profile: {done.stderr or done.stdout}")
@@ -40,7 +40,7 @@ def open_profile(name: str | None, create: bool = True) -> str:
 
 def local_code() -> orm.InstalledCode:
     """Find or register the engine. It gets a computer of its own, so that none of the user's is changed."""
-    return _code("tdagwph", _own_command("tdagwph"), default_calc_job_plugin=PLUGINS["tdagwph"])
+    return _code("tdagwph", _installed_command("tdagwph"), default_calc_job_plugin=PLUGINS["tdagwph"])
 
 
 def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
@@ -52,12 +52,12 @@ def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
             "`apt install quantum-espresso libopenblas0`"
         )
     if berkeleygw:
-        own = {name: shutil.which(program) for name, program in GW_PROGRAMS.items()}
-        if missing := [GW_PROGRAMS[name] for name, path in own.items() if path is None]:
+        gw_paths = {name: shutil.which(program) for name, program in GW_PROGRAMS.items()}
+        if missing := [GW_PROGRAMS[name] for name, path in gw_paths.items() if path is None]:
             raise InputError(
                 f"{', '.join(missing)} cannot be found on PATH. Build BerkeleyGW's complex flavour, with HDF5"
             )
-        found |= own
+        found |= gw_paths
     settings: dict[str, Any] = {"prepend_text": _ONE_THREAD + _AS_ROOT * (os.geteuid() == 0)}
     codes = {}
     for name, path in found.items():
@@ -92,7 +92,7 @@ def _is_serial(executable: Path) -> bool:
     return not content.startswith(b"#!") and b"mpi_init" not in content.lower()
 
 
-def _own_command(name: str) -> str:
+def _installed_command(name: str) -> str:
     executable = shutil.which(name, path=sysconfig.get_path("scripts")) or shutil.which(name)
     if executable is None:
         raise InputError(f"the `{name}` command is not installed in this environment; run `pip install .`")

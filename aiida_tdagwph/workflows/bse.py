@@ -20,7 +20,7 @@ from aiida_tdagwph.gw.corrections import unfolded
 from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.gw import grid_keys
-from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
+from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
 from aiida_tdagwph.workflows.outline.stage import optional, uncached, within
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
@@ -111,17 +111,17 @@ class BseWorkChain(JobSequence):
         filled = round(self._waves.outputs.output_parameters["number_of_electrons"]) // spins
         wannier = slice(material.filled_bands - sampling.valence, material.filled_bands + sampling.conduction)
         span = choices.spanning_bands(material, wannier, bands.get_kpoints(), bands.get_bands(), filled)
-        own = keywords(dict(self.inputs.kernel.get("parameters", {})))
-        return own.get("number_cond_bands", span.stop - filled), own.get("number_val_bands", filled - span.start)
+        asked = keywords(dict(self.inputs.kernel.get("parameters", {})))
+        return asked.get("number_cond_bands", span.stop - filled), asked.get("number_val_bands", filled - span.start)
 
-    def job(self, label: str) -> Job:
+    def job(self, label: str) -> PlannedJob:
         kind, _, number = label.partition("_")
         if kind == "pw2bgw":
             inputs = self.exposed_inputs(Pw2bgwCalculation, "pw2bgw", agglomerate=False)
             # A key at its default keeps the copy from being taken from the cache, and so from being the same file.
             values = grid_keys(self._material.electron_grid) | ({"wfng_dk1": 0.0} if number else {})
             inputs.update(parent_folder=self._waves.outputs.remote_folder, parameters=orm.Dict(values))
-            return Job(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
+            return PlannedJob(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
         if kind == "system":
             return self._import()
         return self._kernel(int(number)) if kind == "kernel" else self._absorption(int(number))
@@ -137,12 +137,12 @@ class BseWorkChain(JobSequence):
         shift = self._material.electron_grid.points[q]
         return inputs, _COMMON | {"exciton_Q_shift": [0, *(shift - shift.round()).tolist()]}
 
-    def _kernel(self, q: int) -> Job:
+    def _kernel(self, q: int) -> PlannedJob:
         inputs, fixed = self._at(q, KernelCalculation, "kernel")
         counts = dict(zip(("number_cond_bands", "number_val_bands"), self.ctx.counts, strict=True))
-        return Job(KernelBaseWorkChain, {"job": with_keywords(inputs, counts, fixed)}, "ERROR_KERNEL_FAILED")
+        return PlannedJob(KernelBaseWorkChain, {"job": with_keywords(inputs, counts, fixed)}, "ERROR_KERNEL_FAILED")
 
-    def _absorption(self, q: int) -> Job:
+    def _absorption(self, q: int) -> PlannedJob:
         inputs, fixed = self._at(q, AbsorptionCalculation, "absorption")
         table = folders.job_of(self._lineage.gw.inputs.sigma_folder).outputs.quasiparticles
         bands = self._waves.outputs.output_band
@@ -152,9 +152,9 @@ class BseWorkChain(JobSequence):
             fixed |= zip((f"number_cond_bands_{grid}", f"number_val_bands_{grid}"), self.ctx.counts, strict=True)
         defaults = {"gaussian_broadening": True, "energy_resolution": 0.05} | ({} if q else {"polarization": [1, 0, 0]})
         job = with_keywords(inputs, defaults, fixed | _SOLVING | (_SHIFTED if q else _VERTICAL))
-        return Job(AbsorptionBaseWorkChain, {"job": job}, "ERROR_ABSORPTION_FAILED")
+        return PlannedJob(AbsorptionBaseWorkChain, {"job": job}, "ERROR_ABSORPTION_FAILED")
 
-    def _import(self) -> Job:
+    def _import(self) -> PlannedJob:
         earlier = self._lineage.gw.inputs
         inputs = self.exposed_inputs(ImportBerkeleyGwCalculation, "conversion", agglomerate=False)
         inputs.update({name: earlier[name] for name in earlier if name.endswith("_folder") or name == "material"})
@@ -163,7 +163,7 @@ class BseWorkChain(JobSequence):
             f"q_{q}": self.folder(f"kernel_{q}") for q in range(len(self._material.electron_grid))
         }
         inputs["absorption_folders"] = {f"q_{q}": self.folder(f"absorption_{q}") for q in self.ctx.checked}
-        return Job(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
+        return PlannedJob(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
 
     def gather(self) -> None:
         self.out("system", self.ctx.system.outputs.system)

@@ -89,9 +89,9 @@ class CouplingWorkChain(Stage):
             return failure
         wannier = folders.job_of(self.inputs.wannier_folder)
         inputs = self.exposed_inputs(EpwBaseWorkChain, "vertex", agglomerate=False)
-        own = lower_keys(inputs.epw.parameters.get_dict(), "parameters")
+        given = lower_keys(inputs.epw.parameters.get_dict(), "parameters")
         inputs.epw.update(
-            parameters=orm.Dict(wannier.inputs.parameters.get_dict() | own),
+            parameters=orm.Dict(wannier.inputs.parameters.get_dict() | given),
             kpoints=wannier.inputs.kpoints,
             qpoints=self._qpoints(),
             parent_folder=wannier.inputs.parent_folder,
@@ -108,10 +108,10 @@ class CouplingWorkChain(Stage):
         if lacks_cutoff_term(version) != self.ctx.cured:
             reason = f"EPW {version} treats the 2D cut-off otherwise than the one that made it; use one for both"
             return self.fail("ERROR_UNSUITABLE_FOLDER", f"`wannier_folder`: {reason}")
-        scf, own = folders.job_of(self.inputs.scf_folder), dict(self.inputs.get("properties", {}))
+        scf, properties = folders.job_of(self.inputs.scf_folder), dict(self.inputs.get("properties", {}))
         cure = ", with the cut-off's ionic term added to the dvscf files" * self.ctx.cured
-        note = "; ".join(filter(None, [own.get("note"), f"{_describe(scf)}; EPW {version}{cure}"]))
-        values = {"name": scf.inputs.structure.get_formula("count")} | own | {"note": note}
+        note = "; ".join(filter(None, [properties.get("note"), f"{_describe(scf)}; EPW {version}{cure}"]))
+        values = {"name": scf.inputs.structure.get_formula("count")} | properties | {"note": note}
         inputs = {"parent_folder": self.ctx.epw.outputs.remote_folder, "parameters": orm.Dict(values)}
         self.launch(ImportEpwCalculation, "material", {**self._conversion(), **inputs})
         return None

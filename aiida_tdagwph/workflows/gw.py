@@ -21,7 +21,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.workflows.builders.protocols import leaves
-from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, Job, JobSequence, with_keywords
+from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
 from aiida_tdagwph.workflows.outline.stage import within
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
@@ -37,9 +37,9 @@ _SLAB = {"cell_slab_truncation": True}
 def gw_problem(inputs: Any, lattice: Floats, grid: Grid, cutoff: float) -> tuple[str, object] | None:
     """An exit code's label and its reason, if one can be told from the k grid and the cut-off of DFT."""
     if "kpoints" in inputs:
-        own = folders.grid_of(inputs["kpoints"])
-        if own.size[2] != 1 or any(n % m for n, m in zip(own.size, grid.size, strict=True)):
-            return "ERROR_GRIDS_DO_NOT_MATCH", f"the grid of GW, {own}, must be a multiple of the Material's {grid}"
+        gw_grid = folders.grid_of(inputs["kpoints"])
+        if gw_grid.size[2] != 1 or any(n % m for n, m in zip(gw_grid.size, grid.size, strict=True)):
+            return "ERROR_GRIDS_DO_NOT_MATCH", f"the grid of GW, {gw_grid}, must be a multiple of the Material's {grid}"
     if (screening := inputs["screening_cutoff_ry"].value) > cutoff:
         return "ERROR_GW_SETTINGS", f"the screening's cut-off, {screening:g} Ry, is above the {cutoff:g} Ry of DFT"
     bands = inputs["bands"].value if "bands" in inputs else choices.plane_waves_within(lattice, screening)
@@ -144,7 +144,7 @@ class GwWorkChain(JobSequence):
         self.ctx.groups += [["epsilon", "epsilon_subsampled"], ["sigma"], ["material"]]
         return None
 
-    def job(self, label: str) -> Job | None:
+    def job(self, label: str) -> PlannedJob | None:
         if label in ("scf", "spinless") and self.ctx.spinors == self._material.spinors:
             return None
         if label == "trial":
@@ -156,7 +156,9 @@ class GwWorkChain(JobSequence):
             return self._epsilon(subsampled=label != "epsilon")
         if label in ("sigma", "material"):
             return self._sigma() if label == "sigma" else self._import()
-        return Job(PwBaseWorkChain, self._spinless_scf() if label == "scf" else self._bands(label), "ERROR_PW_FAILED")
+        return PlannedJob(
+            PwBaseWorkChain, self._spinless_scf() if label == "scf" else self._bands(label), "ERROR_PW_FAILED"
+        )
 
     def verdict(self, label: str, failure: str) -> ExitCode | None:
         child, refusal = self.ctx[label], Pw2bgwCalculation.exit_codes.ERROR_SPINORS.status
@@ -199,7 +201,7 @@ class GwWorkChain(JobSequence):
         points.set_kpoints((self._small_q(run)[:, None] + self._grid.points).reshape(-1, 3))
         return bands_inputs(inputs, scf, points, {"nbnd": self._filled})
 
-    def _converted(self, run: str) -> Job:
+    def _converted(self, run: str) -> PlannedJob:
         values: dict[str, Any] = grid_keys(self._grid)
         if run == "bands":
             values |= self._mean_field_keys(self._sigma_bands().stop)
@@ -215,10 +217,10 @@ class GwWorkChain(JobSequence):
         last = max(bands, asked.get("band_index_max", 0))
         return {"rhog_flag": True, "vxc_flag": True, "vxc_diag_nmin": 1, "vxc_diag_nmax": last}
 
-    def _pw2bgw(self, folder: orm.RemoteData, values: dict[str, Any]) -> Job:
+    def _pw2bgw(self, folder: orm.RemoteData, values: dict[str, Any]) -> PlannedJob:
         inputs = self.exposed_inputs(Pw2bgwCalculation, "pw2bgw", agglomerate=False)
         inputs.update(parent_folder=folder, parameters=orm.Dict(values))
-        return Job(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
+        return PlannedJob(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
 
     def _levels(self) -> tuple[Floats, Floats]:
         """The irreducible k, and the energies there."""
@@ -232,16 +234,16 @@ class GwWorkChain(JobSequence):
         points, energies = self._levels()
         return choices.spanning_bands(self._material, slice(None), points, energies[:, : self._summed()], self._filled)
 
-    def _epsilon(self, subsampled: bool) -> Job:
+    def _epsilon(self, subsampled: bool) -> PlannedJob:
         run = "subsampled" if subsampled else "shifted"
         rows = [[*q, 1, 1] for q in self._small_q(run).tolist()]
         rows += [[*q, 1, 0] for q in self._levels()[0].tolist() if any(q) and not subsampled]
         inputs = self.exposed_inputs(EpsilonCalculation, "epsilon", agglomerate=False)
         inputs.update(wavefunction_folder=self.folder("pw2bgw_bands"), shifted_folder=self.folder(f"pw2bgw_{run}"))
         fixed = _epsilon_keywords(self.inputs.screening_cutoff_ry.value, rows, self._summed(), subsampled)
-        return Job(EpsilonBaseWorkChain, {"job": with_keywords(inputs, {}, fixed)}, "ERROR_EPSILON_FAILED")
+        return PlannedJob(EpsilonBaseWorkChain, {"job": with_keywords(inputs, {}, fixed)}, "ERROR_EPSILON_FAILED")
 
-    def _sigma(self) -> Job:
+    def _sigma(self) -> PlannedJob:
         weights = choices.subsampling(self._material, self._grid, self.inputs.small_q_points.value)[1]
         inputs = self.exposed_inputs(SigmaCalculation, "sigma", agglomerate=False)
         inputs.update(
@@ -256,9 +258,9 @@ class GwWorkChain(JobSequence):
         defaults["dont_use_vxcdat"] = vxc_table(inputs.wavefunction_folder) is None
         defaults |= {"band_index_min": bands.start + 1, "band_index_max": bands.stop}
         job = with_keywords(inputs, defaults, _sigma_keywords(points.tolist(), self._summed()))
-        return Job(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")
+        return PlannedJob(SigmaBaseWorkChain, {"job": job}, "ERROR_SIGMA_FAILED")
 
-    def _import(self) -> Job:
+    def _import(self) -> PlannedJob:
         inputs = self.exposed_inputs(ImportBerkeleyGwCalculation, "conversion", agglomerate=False)
         inputs.update(
             material=self._lineage.material,
@@ -268,7 +270,7 @@ class GwWorkChain(JobSequence):
         )
         if "spinless" in self.ctx:
             inputs["spinless_folder"] = self.folder("spinless")
-        return Job(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
+        return PlannedJob(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
 
 
 def grid_keys(grid: Grid) -> dict[str, Any]:

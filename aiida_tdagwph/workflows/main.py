@@ -86,7 +86,9 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         spec.expose_inputs(GwBseWorkChain, include=("gw", "bse"))
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics", exclude=("material", "system"))
         spec.expose_inputs(DynamicsBaseWorkChain, include=("max_iterations",))
-        spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a success.")
+        spec.input(
+            "clean_workdir", valid_type=orm.Bool, required=False, help="Remove its jobs' folders after a success."
+        )
         spec.inputs.validator = _validate_inputs
         spec.output("material", valid_type=MaterialData, help="The last one that was made, even after a failure.")
         spec.expose_outputs(GwBseWorkChain, exclude=("material",))
@@ -134,9 +136,9 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
                 raise InputError("a stored Material runs no DFT, so a protocol or settings for DFT would do nothing")
             inputs["material"] = source
         else:
-            own = overrides.pop("crystal", None)
+            crystal_overrides = overrides.pop("crystal", None)
             crystal = MaterialWorkChain.get_builder_from_protocol(
-                codes, source, protocol, own, options=options, **choices
+                codes, source, protocol, crystal_overrides, options=options, **choices
             )
             inputs["crystal"] = crystal._inputs(prune=True)
         return protocols.filled_builder(cls, recursive_merge(inputs, overrides))

@@ -55,7 +55,7 @@ def take_over_stages(builder: ProcessBuilder, run: orm.ProcessNode, redo: Collec
     """Put the folders that a run has made or was given in the place of their stages."""
     for stage, name in zip(STAGES, _FOLDERS, strict=False):
         builder.pop(name, None)
-        folder = next((own[name] for own in (run.outputs, run.inputs) if name in own), None)
+        folder = next((links[name] for links in (run.outputs, run.inputs) if name in links), None)
         if folder is not None and stage not in redo:
             builder[name] = dict(folder) if stage == "phonons" else folder
             for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
@@ -75,7 +75,9 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="In place of the second.")
         spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="The q that are done.", **optional())
         spec.input("stop_after", valid_type=orm.Str, required=False, help=f"One of {', '.join(STAGES)}.")
-        spec.input("clean_workdir", valid_type=orm.Bool, required=False, help="Empty own folders after a Material.")
+        spec.input(
+            "clean_workdir", valid_type=orm.Bool, required=False, help="Remove its jobs' folders after a Material."
+        )
         for name, stage in _CLASSES.items():
             spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=optional())
         spec.inputs.validator = _validate_inputs
@@ -121,7 +123,7 @@ class MaterialWorkChain(ProtocolMixin, Stage):
     @classmethod
     def get_builder_from_run(cls, node: orm.WorkChainNode, redo: Collection[str] = ()) -> ProcessBuilder:
         """A builder that goes on from what a run has finished. `redo` may name "wannier" and "phonons"."""
-        runs = [own for own in (node, *node.called) if own.process_label == cls.__name__]
+        runs = [run for run in (node, *node.called) if run.process_label == cls.__name__]
         if not runs or set(redo) - {"wannier", "phonons"}:
             raise InputError(f'node {node.pk} must have run a {cls.__name__}; `redo` takes "wannier" and "phonons"')
         builder = runs[0].get_builder_restart()
@@ -140,7 +142,9 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             return self.fail(*problem)
         self.out_many({name: folder for name, folder in self.ctx.folders.items() if name != "phonon_folders"})
         if "phonons" not in self.ctx.stages:
-            self.out_many({f"phonon_folders.{name}": own for name, own in self.ctx.folders["phonon_folders"].items()})
+            self.out_many(
+                {f"phonon_folders.{name}": folder for name, folder in self.ctx.folders["phonon_folders"].items()}
+            )
         return None
 
     def _folder_problem(self) -> tuple[str, object] | None:
@@ -150,8 +154,8 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         if reason := folders.scf_problem(scf) or (wannier is not None and wannier_problem(scf, wannier)):
             return "ERROR_UNSUITABLE_FOLDER", reason
         wanted = folders.grid_of(self.inputs.kpoints)
-        if wannier is not None and (own := folders.grid_of(folders.job_of(wannier).inputs.kpoints)) != wanted:
-            return "ERROR_GRIDS_DO_NOT_MATCH", f"`wannier_folder` is of {own} k, not of {wanted}"
+        if wannier is not None and (found := folders.grid_of(folders.job_of(wannier).inputs.kpoints)) != wanted:
+            return "ERROR_GRIDS_DO_NOT_MATCH", f"`wannier_folder` is of {found} k, not of {wanted}"
         return phonon_problem(scf, self.inputs.qpoints, self.ctx.folders["phonon_folders"])
 
     def _crystal_problem(self) -> tuple[str, object] | None:
@@ -187,7 +191,7 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         child = self.ctx[self.ctx.stages.pop(0)]
         outputs = child.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
         self.ctx.folders.update({name: outputs[name] for name in _FOLDERS if name in outputs})
-        points = {f"phonon_folders.{name}": own for name, own in outputs.pop("phonon_folders", {}).items()}
+        points = {f"phonon_folders.{name}": folder for name, folder in outputs.pop("phonon_folders", {}).items()}
         self.out_many(outputs | points)
         return self.passed_on(child)
 

@@ -24,8 +24,8 @@ def phonon_problem(scf: orm.RemoteData, qpoints: orm.KpointsData, given: dict[st
         inputs = folders.job_of(folder).inputs
         if name != f"q_{inputs.parameters['INPUTPH'].get('start_q')}":
             return "ERROR_UNSUITABLE_FOLDER", f"`phonon_folders.{name}` is of another q"
-        if (own := folders.grid_of(inputs.qpoints)) != folders.grid_of(qpoints):
-            return "ERROR_GRIDS_DO_NOT_MATCH", f"`phonon_folders` are of {own} q, not of {folders.grid_of(qpoints)}"
+        if (found := folders.grid_of(inputs.qpoints)) != folders.grid_of(qpoints):
+            return "ERROR_GRIDS_DO_NOT_MATCH", f"`phonon_folders` are of {found} q, not of {folders.grid_of(qpoints)}"
     return None
 
 
@@ -94,7 +94,9 @@ class PhononWorkChain(Stage):
         for child in children.values():
             if failure := self.failure(child, "ERROR_PH_FAILED"):
                 return failure
-        modes = {name: phonon_frequencies(folders.job_log(folders.job_of(own))) for name, own in self.ctx.done.items()}
+        modes = {
+            name: phonon_frequencies(folders.job_log(folders.job_of(folder))) for name, folder in self.ctx.done.items()
+        }
         for name, frequencies in modes.items():
             if (lowest := instability(frequencies, modes["q_1"], name == "q_1")) is not None:
                 reason = f"ph.x finds {lowest:.0f} /cm at its q number {name[2:]} (negative means imaginary)"

@@ -146,8 +146,8 @@ class WannierWorkChain(Stage):
             values = _epw_parameters(ProjectionTable(**self.ctx.table), energies, self.ctx.filled)
         except InputError as error:
             return self.fail("ERROR_PROJECTIONS", error)
-        own = lower_keys(inputs.epw.parameters.get_dict(), "parameters")
-        values = own | values | {"wdata": values["wdata"] + list(np.atleast_1d(own.get("wdata", [])).tolist())}
+        given = lower_keys(inputs.epw.parameters.get_dict(), "parameters")
+        values = given | values | {"wdata": values["wdata"] + list(np.atleast_1d(given.get("wdata", [])).tolist())}
         folder = self.ctx.nscf.outputs.remote_folder
         inputs.epw.update(parameters=orm.Dict(values), kpoints=self.inputs.kpoints, parent_folder=folder)
         self.launch(EpwBaseWorkChain, "wannier90", inputs)
@@ -170,7 +170,7 @@ class WannierWorkChain(Stage):
         if failure := self.failure(self.ctx.valleys, "ERROR_PW_FAILED"):
             return failure
         bands = [self.ctx[label].outputs.output_band for label in ("nscf", "valleys")]
-        if problem := gap_problem(np.concatenate([own.get_bands() for own in bands]), self.ctx.filled):
+        if problem := gap_problem(np.concatenate([run.get_bands() for run in bands]), self.ctx.filled):
             return self.fail("ERROR_METAL", problem)
         self.out("band_check", check := compare_bands(*self._functions(), *bands, metadata=uncached()))
         if abs(check["error_ev"]) > self.inputs.tolerance_ev.value:
@@ -187,7 +187,7 @@ class WannierWorkChain(Stage):
 def _epw_parameters(table: ProjectionTable, energies: Any, filled: int) -> dict[str, Any]:
     windows = choose_windows(energies, filled, table.bands, table.frozen_window_ev, table.outer_window_ev)
     left_out = range(windows.bands.start), range(windows.bands.stop, energies.shape[1])
-    excluded = ", ".join(f"{own.start + 1}" + f":{own.stop}" * (len(own) > 1) for own in left_out if own)
+    excluded = ", ".join(f"{span.start + 1}" + f":{span.stop}" * (len(span) > 1) for span in left_out if span)
     values = {
         "nbndsub": table.functions,
         "proj": list(table.orbitals),

@@ -56,9 +56,9 @@ def test_the_bands_are_those_of_sigma_k_by_k(gw_files, imported):
 def test_the_two_kernels_give_the_same_lowest_excitons(imported):
     material, explicit = read_material(imported / "material.h5"), exciton_bands(read_system(imported / "system.h5"))
     projected, model = (
-        exciton_bands(clamped_system(material, Sampling(GRID, 1, 1, model=own))) for own in (False, True)
+        exciton_bands(clamped_system(material, Sampling(GRID, 1, 1, model=keldysh))) for keldysh in (False, True)
     )
-    errors = [np.abs(own - explicit)[[0, K, MINUS_K], 0].max() for own in (projected, model)]
+    errors = [np.abs(levels - explicit)[[0, K, MINUS_K], 0].max() for levels in (projected, model)]
     assert errors[0] < 0.03 < errors[1]
 
 
@@ -82,7 +82,7 @@ def test_both_files_run_and_say_what_they_are(imported):
     assert explicit.origin["check"].count("meV of absorption's") == 2
     assert any("lacks part of the kernel" in text for text in explicit.warnings)
     tables = short | {"material": "material.h5", "grid": {"size": [6, 6]}, "bands": {"conduction": 1, "valence": 1}}
-    projected, model = (run(imported, **tables, kernel={"model": own}) for own in (False, True))
+    projected, model = (run(imported, **tables, kernel={"model": keldysh}) for keldysh in (False, True))
     assert "projected on the Wannier functions" in projected.origin["kernel"]
     assert "model: Keldysh" in model.origin["kernel"]
     for result in explicit, projected, model:
@@ -125,7 +125,7 @@ def test_files_that_are_spoilt_or_of_another_run_are_refused(tdagwph, folder, sp
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ([own for own in SYSTEM if own != "kernel_5"], "1 are missing, such as exciton_Q_shift 0 0.3333 0.6667 0"),
+        ([name for name in SYSTEM if name != "kernel_5"], "1 are missing, such as exciton_Q_shift 0 0.3333 0.6667 0"),
         ([*SYSTEM, "--epsilon=sigma"], "holds no epsmat.h5"),
         ([*MATERIAL, "--valence=1"], "are for a System"),
         ([*MATERIAL, "--wavefunctions=epw"], "alike in their spinors"),

@@ -26,7 +26,7 @@ def test_the_gaps_and_the_valleys_move_as_sigma_says(material, wse2):
     rows = np.loadtxt(DATA / "wse2_gw" / "eqp1.dat").reshape(7, 8, 4)[[0, 4, 6]]  # Γ, Q and K; bands 11 to 17
     valence, conduction = (rows[:, 3:5, 3] - rows[:, 3:5, 2]).T
     (empty, filled), (model_empty, model_filled) = (
-        quasiparticle_bands(own, COARSE, rows[:, 0, :3]) for own in (material, wse2)
+        quasiparticle_bands(crystal, COARSE, rows[:, 0, :3]) for crystal in (material, wse2)
     )
     assert filled[:, 1] - model_filled[:, 1] == pytest.approx(valence - valence[2], abs=0.015)
     shifts = empty[:, 0] - model_empty[:, 0]
@@ -38,8 +38,8 @@ def test_the_gaps_and_the_valleys_move_as_sigma_says(material, wse2):
 def test_the_projected_kernel_gives_the_excitons_of_the_explicit_one(material, row):
     q = int(COARSE.grid.find(np.array([*row[:2], 0]) / 6))
     projected, model = (
-        np.abs(solve(clamped_system(material, Sampling(COARSE.grid, model=own)), q)[0][:8] - row[2:])
-        for own in (False, True)
+        np.abs(solve(clamped_system(material, Sampling(COARSE.grid, model=keldysh)), q)[0][:8] - row[2:])
+        for keldysh in (False, True)
     )
     assert projected.max() < 0.03 < model.min()
 
@@ -51,6 +51,6 @@ def test_excitons_keep_the_crystals_symmetry_off_the_grid_of_gw(material):
 
 
 def test_the_fast_solvers_shortcuts_hold_for_the_projected_kernel():
-    default, tight = (wse2_run(6, 100, material="wse2-gw", solver=own) for own in ({}, {"accuracy": "tight"}))
+    default, tight = (wse2_run(6, 100, material="wse2-gw", solver=solver) for solver in ({}, {"accuracy": "tight"}))
     assert "projected" in default.origin["kernel"]
     assert np.abs(shares(default) - shares(tight)).max() < 0.02

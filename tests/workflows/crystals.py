@@ -66,7 +66,7 @@ def material_builder(pseudos, structure=None, choices=None, **overrides):
 
 
 def jobs(node, label=""):
-    found = [own for own in node.called_descendants if isinstance(own, orm.CalcJobNode)]
+    found = [child for child in node.called_descendants if isinstance(child, orm.CalcJobNode)]
     return sorted((job for job in found if job.process_label.startswith(label)), key=lambda job: job.pk)
 
 

@@ -134,8 +134,8 @@ def test_the_import_job_marks_gwpt_and_refuses_uncured_couplings(folder, status)
 
 @pytest.mark.parametrize(("protocol", "k", "q"), [("fast", 6, 3), (None, 12, 6), ("stringent", 18, 9)])
 def test_protocols_have_their_grids_and_spinors_keep_time_reversal(pseudos, protocol, k, q):
-    own = dict.fromkeys(("W", "Se"), UpfData(pseudos / "B.upf"))
-    structure, overrides = orm.StructureData(ase=mx2("WSe2", a=3.3, vacuum=7)), {"ground_state": {"pseudos": own}}
+    wrong = dict.fromkeys(("W", "Se"), UpfData(pseudos / "B.upf"))
+    structure, overrides = orm.StructureData(ase=mx2("WSe2", a=3.3, vacuum=7)), {"ground_state": {"pseudos": wrong}}
     builder = MaterialWorkChain.get_builder_from_protocol(quick_codes(), structure, protocol, overrides, relax=True)
     assert [points.get_kpoints_mesh()[0] for points in (builder.kpoints, builder.qpoints)] == [[k, k, 1], [q, q, 1]]
     for job in builder.ground_state.scf.pw, builder.ground_state.relax.base_relax.pw:
@@ -151,7 +151,7 @@ def test_pseudodojo_is_the_default_and_a_family_gives_its_cutoff(pseudos, tmp_pa
         shutil.copy(pseudos / name, tmp_path)
     family = CutoffsPseudoPotentialFamily.create_from_folder(tmp_path, "mine", pseudo_type=UpfData)
     family.set_cutoffs(
-        {e: {"cutoff_wfc": own, "cutoff_rho": 4 * own} for e, own in (("B", 20), ("N", 23))}, "normal", "Eh"
+        {e: {"cutoff_wfc": cutoff, "cutoff_rho": 4 * cutoff} for e, cutoff in (("B", 20), ("N", 23))}, "normal", "Eh"
     )
     builder = MaterialWorkChain.get_builder_from_protocol(
         quick_codes(), honeycomb(), overrides={"pseudo_family": "mine"}

@@ -76,7 +76,7 @@ def _usual_case(tables: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(value, Mapping) or isinstance(value, orm.Node):
             return key, value
         if str(key).lower() in _NAMELISTS:
-            return key.upper(), {name.lower(): own for name, own in value.items()}
+            return key.upper(), {name.lower(): setting for name, setting in value.items()}
         return key, _usual_case(value)
 
     return dict(entry(key, value) for key, value in tables.items())
@@ -85,10 +85,10 @@ def _usual_case(tables: Mapping[str, Any]) -> dict[str, Any]:
 def protocol_inputs(name: str | None, file: Path = FILE) -> dict[str, Any]:
     """Those of a file of protocols, for this protocol or the default one."""
     tables = yaml.safe_load(file.read_text(encoding="utf-8"))
-    own = tables["protocols"].get(name or tables["default_protocol"])
-    if own is None:
+    protocol = tables["protocols"].get(name or tables["default_protocol"])
+    if protocol is None:
         raise InputError(f'there is no protocol "{name}"; the choices are {", ".join(tables["protocols"])}')
-    return merged(tables["default_inputs"], {key: value for key, value in own.items() if key != "description"})
+    return merged(tables["default_inputs"], {key: value for key, value in protocol.items() if key != "description"})
 
 
 def material_inputs(
@@ -125,7 +125,7 @@ def gw_inputs(
     protocol: str | None, codes: Mapping[str, Any], parts: Collection[str], options: dict[str, Any], pools: int
 ) -> dict[str, Any]:
     """The namespaces of a `GwBseWorkChain` that `parts` names."""
-    inputs = {part: own for part, own in protocol_inputs(protocol, GW_FILE).items() if part in parts}
+    inputs = {part: namespace for part, namespace in protocol_inputs(protocol, GW_FILE).items() if part in parts}
     return _with_jobs(
         inputs, {path: name for path, name in _GW_JOBS.items() if path[0] in parts}, codes, options, pools
     )

@@ -13,7 +13,7 @@ from aiida_tdagwph.workflows.outline.stage import Stage, define_concurrency
 FOLDER_PORTS = "parent_folder", "wavefunction_folder", "shifted_folder", "epsilon_folder", "subsampled_folder"
 
 
-class Job(NamedTuple):
+class PlannedJob(NamedTuple):
     process: Any
     inputs: dict[str, Any]
     failure: str  # the label of the exit code if it fails
@@ -21,10 +21,10 @@ class Job(NamedTuple):
 
 def with_keywords(inputs: Mapping[str, Any], defaults: dict[str, Any], fixed: dict[str, Any]) -> dict[str, Any]:
     """A job's inputs, with the user's keywords over `defaults`. One that is `fixed` too is an error."""
-    own = keywords(inputs["parameters"].get_dict()) if "parameters" in inputs else {}
-    if taken := own.keys() & fixed.keys():
+    asked = keywords(inputs["parameters"].get_dict()) if "parameters" in inputs else {}
+    if taken := asked.keys() & fixed.keys():
         raise InputError(f"the keyword {min(taken)} is set by the work chain, from its other inputs")
-    return {**inputs, "parameters": orm.Dict(defaults | own | fixed)}
+    return {**inputs, "parameters": orm.Dict(defaults | asked | fixed)}
 
 
 class JobSequence(Stage):
@@ -40,7 +40,7 @@ class JobSequence(Stage):
     def plan(self) -> ExitCode | None:
         raise NotImplementedError
 
-    def job(self, label: str) -> Job | None:
+    def job(self, label: str) -> PlannedJob | None:
         """None if it is not needed after all."""
         raise NotImplementedError
 

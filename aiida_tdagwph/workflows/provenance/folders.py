@@ -101,7 +101,7 @@ def folder_problem(name: str, folder: orm.RemoteData, kind: str, scf: orm.Remote
         return f"`{name}` is not that of a finished {kind}.x job"
     if folder.is_cleaned:
         return f"`{name}`, of job {job.pk}, has been cleaned"
-    if scf is not None and scf.get_remote_path() not in (own.get_remote_path() for own in _ancestors(folder)):
+    if scf is not None and scf.get_remote_path() not in (parent.get_remote_path() for parent in _ancestors(folder)):
         return f"`{name}`, of job {job.pk}, was built on another ground state"
     return None
 

@@ -79,16 +79,16 @@ def state_of(node: orm.ProcessNode) -> State:
 
 def status_of(node: orm.ProcessNode) -> Status:
     """It asks the database and this machine's disk, and no other computer."""
-    state, processes = state_of(node), sorted([node, *node.called_descendants], key=lambda own: own.pk or 0)
+    state, processes = state_of(node), sorted([node, *node.called_descendants], key=lambda process: process.pk or 0)
     jobs = [_job_row(job) for job in processes if isinstance(job, orm.CalcJobNode)]
-    if state == "running" and (paused := next((own for own in processes if own.paused), None)):
+    if state == "running" and (paused := next((process for process in processes if process.paused), None)):
         advice = f"Once its computer answers again, `verdi process play {paused.pk}` lets it go on."
         return Status(state, paused.process_status or "It is paused.", advice, jobs)
     if state != "failed":
         return Status(state, "", "", jobs)
     if node.is_killed:
         return Status(state, "It was stopped before its end.", "", jobs)
-    crashed = next((own for own in processes if own.is_excepted), None)
+    crashed = next((process for process in processes if process.is_excepted), None)
     if crashed is not None and node.exit_status not in ADVICE:
         last = "".join((crashed.exception or "").strip().splitlines()[-1:])
         return Status(state, f"It met an error that was not foreseen: {last}", "The report has the details.", jobs)

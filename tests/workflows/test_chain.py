@@ -68,11 +68,14 @@ def run_with(daemon, pseudos):
         choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
         codes = codes_75() if release == "7.5" else quick_codes()
         builder = TdagwphWorkChain.get_builder_from_protocol(codes, honeycomb(), "fast", overrides, **choices)
-        node = finished(submit(builder), 900)
+        return finished(submit(builder), 900)
+
+    def succeeded(release):
+        node = launch(release)
         assert node.is_finished_ok, node.exit_message
         return node
 
-    return launch
+    return succeeded
 
 
 @pytest.fixture(params=["on PATH", pytest.param("7.5", marks=[pytest.mark.slow, needs_espresso_75])])

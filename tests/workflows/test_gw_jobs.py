@@ -55,6 +55,7 @@ def test_the_logs_of_good_runs_give_their_numbers(gw_files):
         ("kernel_keyword", 310, "Unexpected keyword no_such_word"),
         ("epsilon_no_empty_bands", 321, "the head of ε⁻¹ at q number 1 is 1;"),  # it exits with 0
         ("pw2bgw_spinors", 311, "cannot use spinors"),
+        ("pw2bgw_spinors_vxc", 311, "full spinors do not support VXC"),  # Quantum ESPRESSO 7.5
     ],
 )
 def test_real_failures_are_named(name, status, message):

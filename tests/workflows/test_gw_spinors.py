@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from aiida.engine import submit
 
+from aiida_tdagwph.gw.run import read_orbitals
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.local import local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
+from aiida_tdagwph.workflows.provenance.lineage import lineage_of, load_material
 from tests.workflows.crystals import (
     ESPRESSO_75,
     code_beside,
@@ -59,12 +61,20 @@ def test_the_trial_has_the_flags_of_the_real_job_and_both_take_spinors(spinors):
     assert [job.exit_status for job in converted] == [0] * 4
     trial, real = (job for job in converted if "rhog_flag" in job.inputs.parameters)
     assert set(trial.inputs.parameters.keys()) == set(real.inputs.parameters.keys())
-    assert all(job.inputs.parameters["SYSTEM"]["noncolin"] for job in jobs(spinors, "Pw"))
+    assert all(job.inputs.parameters["SYSTEM"]["noncolin"] for job in jobs(spinors, "PwCalc"))
     lines = [line.split() for line in Path(real.get_remote_workdir(), "out", "vxc.dat").read_text().splitlines()]
     count = real.inputs.parameters["vxc_diag_nmax"]
     vxc = np.array([line[2] for line in lines if len(line) == 4], dtype=float).reshape(-1, count)
     assert vxc[:, :8].max() < -5
     assert vxc[0, ::2] == pytest.approx(vxc[0, 1::2], abs=1e-3)  # Kramers pairs at Γ
+
+
+def test_the_wavefunctions_of_an_hdf5_build_give_the_materials_wannier_functions(material):
+    folder = Path(lineage_of(material).epw.get_remote_workdir())
+    orbitals = read_orbitals(load_material(material), folder)
+    assert (folder / "out" / "aiida.save" / "wfc1.hdf5").is_file()
+    states = orbitals.load(1).coefficients.reshape(8, -1)
+    assert states.conj() @ states.T == pytest.approx(np.eye(8), abs=1e-6)
 
 
 @needs_sigma

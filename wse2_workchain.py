@@ -24,6 +24,7 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.atomic import check_folder
 from aiida_tdagwph.nodes import result_folder
 from aiida_tdagwph.workflows.base import load_result
+from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain
 from aiida_tdagwph.workflows.request import (
     MATERIAL,
@@ -66,7 +67,8 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--figure", type=Path, default=Path("wse2_dynamics.png"), help="overview [wse2_dynamics.png]")
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="for the others [wse2_figures beside it]")
     dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO on this machine")
-    dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; it takes hours")
+    dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; hours at least")
+    dft.add_argument("--dry-run", action="store_true", help="only show the crystal and what its DFT will cost")
     dft.add_argument("--protocol", choices=["fast", "balanced", "stringent"], help="[fast]")
     dft.add_argument("--pseudos", help="a folder of UPF files or a family's label [PseudoDojo, which is downloaded]")
     dft.add_argument(
@@ -75,7 +77,8 @@ def parse_arguments() -> argparse.Namespace:
     dft.add_argument("--relax", action="store_true", help="relax the structure first")
     dft.add_argument("--resume", metavar="NODE", help="go on from the stages that an earlier run has finished")
     arguments = parser.parse_args()
-    settings = [f"--{name}" for name in ("protocol", "pseudos", "cutoff", "relax") if getattr(arguments, name)]
+    names = "protocol", "pseudos", "cutoff", "relax", "dry_run"
+    settings = [f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name)]
     if settings and (arguments.resume or not arguments.from_scratch):
         parser.error(f"{settings[0]} is for --from-scratch, and cannot change a run that is resumed")
     if arguments.material and (arguments.from_scratch or arguments.resume):
@@ -137,8 +140,16 @@ def main() -> None:
     check_folder(folder)
 
     check_builder(builder := build(arguments))
-    wait = "an hour or more" if builder._inputs(prune=True).keys() & {"crystal", "gw", "bse"} else "minutes"
-    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}; expect {wait}.", flush=True)
+    parts = builder._inputs(prune=True).keys() & {"crystal", "gw", "bse"}
+    wait = "; expect an hour or more" if parts else "; expect minutes"
+    if "crystal" in parts and builder.crystal.get("structure") is not None:
+        for title, text in material_rows(builder.crystal):
+            print(f"{title:<13}{text}")
+        wait = "; GW comes on top of that" * ("gw" in parts)
+    if arguments.dry_run:
+        print("Nothing was run.")
+        return
+    print(f"Running {builder.metadata.label} with {builder.dynamics.code.full_label}{wait}.", flush=True)
     _, node = run_get_node(builder)
     if not node.is_finished_ok:
         sys.exit(f"{node.exit_message}\nSee `verdi process report {node.pk}`.")

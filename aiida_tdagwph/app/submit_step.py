@@ -10,7 +10,6 @@ import ipywidgets as ipw
 from aiida import engine, orm
 from aiidalab_widgets_base import ComputationalResourcesWidget
 
-from aiida_tdagwph.analysis.report import format_size
 from aiida_tdagwph.app.elements import Field, heading, hint, paragraph, row, show, table
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.step import Step
@@ -19,7 +18,7 @@ from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
 from aiida_tdagwph.profile.computer import COMPUTER, GW_PROGRAMS, PLUGINS, has_berkeleygw, local_code, local_codes
 from aiida_tdagwph.profile.daemon import start_daemon
-from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_footprint
+from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_rows
 from aiida_tdagwph.workflows.main import gw_parts
 from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builder, material_part, needs_espresso
 
@@ -98,9 +97,7 @@ class SubmitStep(Step):
             wanted, empty = self.experiment.read()[1].bands.conduction, empty_bands(builder.crystal)
             if wanted > empty and builder.get("kernel") != "explicit":
                 raise InputError(f'Set "Conduction bands" in step 3 to {empty}, which is all that this crystal gets.')
-            jobs, memory, disk, _ = material_footprint(builder.crystal)
-            text = f"{jobs} jobs, with about {format_size(memory)} of memory and {format_size(disk)} of disk"
-            rows.append(("DFT", f"{text}. Its time is not estimated; a dichalcogenide takes hours on 2 cores"))
+            rows += material_rows(builder.crystal)
         if builder._inputs(prune=True).keys() & {"gw", "bse"}:
             rows.append(("GW", "Not estimated; a dichalcogenide takes an hour or more on 2 cores"))
         notes = ["The bundled WSe2 stands in for your crystal."] * ("material" not in builder)

@@ -15,6 +15,7 @@ from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.gw.choices import check_system_size
@@ -110,7 +111,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
     def get_builder_from_protocol(
         cls,
         codes: Mapping[str, orm.AbstractCode | str],
-        source: orm.StructureData | MaterialData,
+        source: Any,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | Path | None = None,
         *,
@@ -125,6 +126,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         :param parameters: the tables of a run file. A protocol concerns the Material alone.
         :param choices: the other arguments of `MaterialWorkChain.get_builder_from_protocol`.
         """
+        source = source if isinstance(source, MaterialData) else as_structure(source)
         overrides = protocols.read_overrides(overrides)
         dynamics = protocols.job_inputs(codes, "tdagwph", dict(options or {})) | {"parameters": dict(parameters or {})}
         inputs: dict[str, Any] = {"dynamics": dynamics}

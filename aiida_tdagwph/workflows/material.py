@@ -11,6 +11,7 @@ from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
 from aiida_tdagwph.crystal.lattice.layer import grid_problem
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 from aiida_tdagwph.workflows.builders import protocols
@@ -98,7 +99,7 @@ class MaterialWorkChain(ProtocolMixin, Stage):
     def get_builder_from_protocol(
         cls,
         codes: Mapping[str, orm.AbstractCode | str],
-        structure: orm.StructureData,
+        structure: Any,
         protocol: str | None = None,
         overrides: Mapping[str, Any] | Path | None = None,
         *,
@@ -111,11 +112,13 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         """A builder with a protocol's inputs.
 
         :param codes: as `pw`, `ph`, `epw` and `tdagwph`, all on one computer.
+        :param structure: a StructureData, a CifData, ASE's Atoms, pymatgen's Structure or a file's path.
         :param overrides: nested as the ports are, or a YAML file of that.
         :param pseudos: a family's label or a folder of UPF files; PseudoDojo by default.
         :param options: for every job. The conversions run on one rank whatever these say.
         :param pools: of k points, in pw.x and ph.x.
         """
+        structure = as_structure(structure)
         choices = protocols.Choices(spin_orbit, relax, pseudos, dict(options or {}), pools)
         inputs = protocols.material_inputs(protocols.protocol_inputs(protocol), codes, structure, overrides, choices)
         return protocols.filled_builder(cls, inputs)

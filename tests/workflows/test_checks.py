@@ -14,6 +14,7 @@ from aiida_tdagwph.api import InputError
 from aiida_tdagwph.workflows.local import local_code, local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
+from aiida_tdagwph.workflows.provenance.folders import layer_of
 from tests.models import DATA
 from tests.workflows.crystals import honeycomb, jobs, material_builder, needs_espresso, quick_codes, tiny
 
@@ -142,6 +143,22 @@ def test_protocols_have_their_grids_and_spinors_keep_time_reversal(pseudos, prot
         assert job.parameters["SYSTEM"]["lspinorb"]
         assert "starting_magnetization" not in job.parameters["SYSTEM"]
     ends_with(builder, "ERROR_UNSUITABLE_PSEUDOS", "given for Se is one for B")
+
+
+@pytest.mark.parametrize("chain", [MaterialWorkChain, TdagwphWorkChain])
+def test_a_builder_takes_a_structure_in_any_form(pseudos, tmp_path, chain):
+    def layer(source):
+        builder = chain.get_builder_from_protocol(quick_codes(), source, "fast", pseudos=pseudos)
+        return layer_of(builder.get("crystal", builder).structure)
+
+    atoms, path = honeycomb().get_ase(), tmp_path / "hBN.cif"
+    atoms.write(path)
+    expected = layer(honeycomb())
+    for found in map(layer, (atoms, path, str(path), orm.CifData(file=str(path)))):
+        assert found.symbols == expected.symbols
+        assert np.allclose([*found.lattice, *found.positions], [*expected.lattice, *expected.positions], atol=1e-4)
+    with pytest.raises(InputError, match="a structure is a StructureData"):
+        layer(orm.Dict())
 
 
 def test_pseudodojo_is_the_default_and_a_family_gives_its_cutoff(pseudos, tmp_path):

@@ -10,6 +10,7 @@ import pytest
 from matplotlib.image import imread
 
 from aiida_tdagwph.profile.computer import has_berkeleygw
+from tests.workflows.crystals import needs_espresso
 
 pytestmark = pytest.mark.slow  # the tutorial's test runs the script too
 SCRIPT = Path(__file__).parents[2] / "wse2_workchain.py"
@@ -49,6 +50,19 @@ def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
     assert done.returncode == 0, done.stderr
     assert "G0W0 by BerkeleyGW" in done.stdout
     assert "projected on the Wannier functions" in done.stdout
+
+
+@needs_espresso
+def test_the_crystal_and_its_cost_are_shown_before_any_job(verdi, relativistic_pseudos, tmp_path):
+    """No job runs, so boron's file can stand in under other headers, with PseudoDojo's electrons."""
+    text = (relativistic_pseudos / "B.upf").read_text()
+    for element, valence in ("W", 14), ("Se", 16):
+        named = re.sub(r'element="[^"]*"', f'element="{element}"', text)
+        (tmp_path / f"{element}.upf").write_text(re.sub(r'z_valence="[^"]*"', f'z_valence="{valence}.0"', named))
+    done = verdi("run", "--", SCRIPT, "--from-scratch", "--dry-run", "--pseudos", tmp_path, "--cutoff", "78")
+    assert done.returncode == 0, done.stderr
+    for phrase in ("WSe2", "a = 3.300 Å", "46 electrons (W 14, Se 16), 78 Ry", "9.1 h of one core", "Nothing was run"):
+        assert phrase in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,7 @@ class BseWorkChain(JobSequence):
         inputs, fixed = self._at(q, AbsorptionCalculation, "absorption")
         table = folders.job_of(self._lineage.gw.inputs.sigma_folder).outputs.quasiparticles
         bands = self._waves.outputs.output_band
-        unfolded_table = unfold_quasiparticles(table, bands, self.inputs.material, metadata=uncached())
+        unfolded_table = uncached(unfold_quasiparticles, table, bands, self.inputs.material)
         inputs.update(kernel_folder=self.folder(f"kernel_{q}"), quasiparticles=unfolded_table)
         for grid in "coarse", "fine":
             fixed |= zip((f"number_cond_bands_{grid}", f"number_val_bands_{grid}"), self.ctx.counts, strict=True)

@@ -93,7 +93,7 @@ class GroundStateWorkChain(Stage):
         system = self.inputs.scf.pw.parameters.get("SYSTEM", {})
         if problem := input_problem(structure, self.inputs.pseudos, system):
             return self.fail(*problem)
-        self.ctx.structure = standardize_structure(structure, metadata=uncached())
+        self.ctx.structure = uncached(standardize_structure, structure)
         return None
 
     def _pseudos(self) -> dict[str, UpfData]:

@@ -158,7 +158,7 @@ class WannierWorkChain(Stage):
             return failure
         facts = {"grid": grid_of(self.inputs.kpoints).size, "filled_bands": self.ctx.filled}
         self.ctx.choice = orm.Dict(self.ctx.table | facts).store()
-        points = find_valleys(*self._functions(), metadata=uncached())
+        points = uncached(find_valleys, *self._functions())
         self._run_bands("valleys", points, self.ctx.nscf.outputs.output_band.get_bands().shape[1])
         return None
 
@@ -172,7 +172,7 @@ class WannierWorkChain(Stage):
         bands = [self.ctx[label].outputs.output_band for label in ("nscf", "valleys")]
         if problem := gap_problem(np.concatenate([run.get_bands() for run in bands]), self.ctx.filled):
             return self.fail("ERROR_METAL", problem)
-        self.out("band_check", check := compare_bands(*self._functions(), *bands, metadata=uncached()))
+        self.out("band_check", check := uncached(compare_bands, *self._functions(), *bands))
         if abs(check["error_ev"]) > self.inputs.tolerance_ev.value:
             return self.fail(
                 "ERROR_WANNIER_BANDS",

@@ -8,7 +8,9 @@ from aiida.manage.caching import enable_caching
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.versions import engine_cache_version
-from tests.workflows.crystals import brief_dynamics
+from aiida_tdagwph.workflows.ground_state import standardize_structure
+from aiida_tdagwph.workflows.outline.stage import uncached
+from tests.workflows.crystals import brief_dynamics, honeycomb
 
 POINTS = distribution("aiida-tdagwph").entry_points
 JOBS = [point.load() for point in POINTS.select(group="aiida.calculations")]
@@ -30,6 +32,12 @@ def test_the_version_changes_with_the_source_that_a_job_runs(tmp_path, changed, 
             (path := tmp_path / release / name).parent.mkdir(parents=True)
             path.write_text("sign = -1" if (release, name) == ("new", changed) else "sign = 1")
     assert (engine_cache_version(tmp_path / "old") != engine_cache_version(tmp_path / "new")) == matters
+
+
+def test_a_calcfunction_of_a_work_chain_is_never_reused():
+    with enable_caching(identifier="*"):
+        made = [standardize_structure(honeycomb()) for _ in range(2)] + [uncached(standardize_structure, honeycomb())]
+    assert [node.creator.base.caching.is_created_from_cache for node in made[1:]] == [True, False]
 
 
 def test_a_job_is_reused_by_the_same_engine_alone(monkeypatch):

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from aiida_tdagwph.analysis.report import format_duration, format_size
 from aiida_tdagwph.crystal.footprint import espresso_footprint, espresso_seconds, irreducible_count
 from aiida_tdagwph.crystal.lattice.layer import describe_layer
 from aiida_tdagwph.errors import InputError
@@ -41,11 +40,12 @@ def material_rows(builder: Any) -> list[tuple[str, str]]:
     system = stage.scf.pw.parameters["SYSTEM"]
     grids = f"{folders.grid_of(builder.kpoints)} k and {folders.grid_of(builder.qpoints)} q"
     settings = f"{system['ecutwfc']:g} Ry, {'with' if system.get('lspinorb') else 'without'} spin-orbit coupling"
-    sizes = f"{format_size(memory)} of memory and {format_size(disk)} of disk"
+    hours, memory, disk = (float(f"{value:.2g}") for value in (seconds / 3600, memory / 1e9, disk / 1e9))
+    sizes = f"{memory:g} GB of memory and {disk:g} GB of disk"
     return [
         ("Crystal", describe_layer(layer)),
         ("DFT", f"{count_electrons(layer, stage.pseudos)} electrons ({valences}), {settings}, {grids}"),
-        ("DFT's cost", f"roughly {format_duration(seconds)} of one core in {jobs} jobs, with about {sizes}"),
+        ("DFT's cost", f"roughly {hours:g} h of one core in {jobs} jobs, with about {sizes}"),
     ]
 
 

@@ -43,9 +43,9 @@ def optional() -> dict[str, bool]:
     return {"required": False, "populate_defaults": False}
 
 
-def uncached() -> dict[str, bool]:
-    """The metadata of a calcfunction. Its hash has its own source, but not that of the code that it calls."""
-    return {"disable_cache": True}
+def uncached(function: Any, *inputs: orm.Data) -> Any:
+    """Call a calcfunction past AiiDA's cache, whose hash has the function's source but not the code that it calls."""
+    return function(*inputs, metadata={"disable_cache": True})
 
 
 def within(lowest: float, highest: float) -> Callable[[Any, Any], str | None]:

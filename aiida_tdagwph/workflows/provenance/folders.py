@@ -1,18 +1,15 @@
 """What can be told of a remote folder from the job that made it."""
 
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.common.exceptions import AiidaException
 from ase.formula import Formula
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, standard_layer
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.inputs.structure_file import read_structure
 
 PW, PH, EPW = "pw", "ph", "epw"  # how the entry points of these jobs end
 
@@ -26,15 +23,6 @@ def layer_of(structure: orm.StructureData) -> Layer:
     symbols = tuple(structure.get_kind(site.kind_name).symbol for site in structure.sites)
     positions = np.array([site.position for site in structure.sites])
     return standard_layer(np.array(structure.cell), positions, symbols, tuple(structure.pbc))
-
-
-def structure_from_file(path: Path) -> orm.StructureData:
-    """The last one in a file that ASE reads. It is not stored."""
-    atoms = read_structure(path)
-    try:
-        return orm.StructureData(ase=atoms)
-    except (ValueError, AiidaException) as error:
-        raise InputError(f"{path}: holds no crystal: {error}") from error
 
 
 def formula_of(structure: orm.StructureData) -> str:

@@ -164,7 +164,7 @@ def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_p
     write(tmp_path / "clean.cif", honeycomb().get_ase())
     (path := tmp_path / "My layer.CIF").write_text((tmp_path / "clean.cif").read_text(), "utf-16", newline="\r\n")
     upload(window, "Choose a file", path)
-    says(window, "2 atoms; a = 2.600 Å", "td")
+    says(window, "BN; hexagonal, a = 2.600 Å", "td")
     shot("structure")
     press(window, "Continue")
     window.get_by_label("Spin-orbit coupling").uncheck()

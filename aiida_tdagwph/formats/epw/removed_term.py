@@ -27,9 +27,8 @@ def removed_term(material: Material, template: PolarTerm, history: History) -> P
     marked = _marked_form(template)
     fitting = _fitting_forms(material, template, marked)
     stated = {writer.polar_form for writer in history.writers}
-    forms: set[str | None]
     if marked is not None:
-        forms = {marked} & fitting
+        forms = fitting & {marked}
     elif len(fitting) == 1:
         forms = (stated | {history.given_form}) & fitting
     else:

@@ -1,5 +1,6 @@
 """The estimate of Quantum ESPRESSO's time, against the logs of real runs."""
 
+import numpy as np
 import pytest
 from ase.build import mx2
 
@@ -26,3 +27,11 @@ def test_pseudodojo_costs_as_much_more_as_it_did_in_ph_x(layer):
     """One perturbation at one k took 6.4 s with the bundled WSe2's potentials, and 49 s with PseudoDojo's."""
     bundled, dojo = (espresso_seconds(layer, ry, True, n, K, Q, 1e-13, False) for ry, n in ((32, 26), (78, 46)))
     assert dojo / bundled == pytest.approx(48.85 / 6.38, rel=0.2)
+
+
+def test_another_crystal_takes_about_the_time_that_it_took():
+    """hBN with PseudoDojo, which the constants were not fitted to: 331 s in pw.x, ph.x and epw.x 7.5."""
+    lattice = np.array([[2.55, 0, 0], [-1.275, 2.55 * 3**0.5 / 2, 0], [0, 0, 11]])
+    positions = np.array([[1, 2, 0], [2, 1, 0]]) / 3 @ lattice
+    layer = standard_layer(lattice, positions, ("B", "N"), (True, True, False))
+    assert espresso_seconds(layer, 72, True, 8, Q, Q, 1e-13, False) == pytest.approx(331, rel=0.3)

@@ -12,5 +12,6 @@ BOHR: float = constants.value("Bohr radius") / constants.angstrom  # Å
 DALTON: float = constants.m_u / constants.eV * (constants.angstrom / constants.femto) ** 2  # eV fs² / Å²
 RYDBERG_MASS: float = 2 * constants.m_e / constants.m_u  # Quantum ESPRESSO's unit of mass, in daltons
 WAVENUMBER: float = constants.h * constants.c / (constants.centi * constants.eV)  # 1/cm, in eV
+LIGHT_SPEED: float = constants.c * constants.femto / constants.angstrom  # Å / fs
 FINE_STRUCTURE: float = constants.alpha
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of a Gaussian

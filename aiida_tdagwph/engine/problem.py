@@ -10,6 +10,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.observables.luminescence import Luminescence
 from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
@@ -42,6 +43,8 @@ class Problem:
     tracked: Integers  # (element, 2): the electron and hole state of the elements of ρ_cv to record
     probe: Probe | None = None
     absorption: Absorption | None = None
+    luminescence: Luminescence | None = None
+    quantum: bool = False  # whether thermal phonons are emitted more readily than they are absorbed
 
     @property
     def times(self) -> Floats:
@@ -51,7 +54,11 @@ class Problem:
     @property
     def span(self) -> tuple[float, float]:
         """fs: the first and the last time that is simulated."""
-        ends = self.start, float(self.times[-1]), *(self.probe.span if self.probe else ())
+        ends = (
+            self.start,
+            float(self.times[-1]),
+            *(t for gate in (self.probe, self.luminescence) if gate for t in gate.span),
+        )
         return min(ends), max(ends)
 
     @property
@@ -66,7 +73,7 @@ class Problem:
 
     def clamped(self) -> "Problem":
         """The same pump and probe on nuclei at rest."""
-        return replace(self, temperature=None, amplitudes=None, absorption=None)
+        return replace(self, temperature=None, amplitudes=None, absorption=None, luminescence=None)
 
     def interband_coupling(self, coherence: float) -> float:
         """eV: about the largest element of U^ext + δV^{e-h}, where ρ_cv reaches `coherence`."""
@@ -82,6 +89,8 @@ class Numerics:
     time_step: float | None = None  # fs: the largest allowed, or None to let the solver choose
     window: float = math.inf  # eV
     fixed_window: bool = False  # if not, the window is the solver's choice, which it may widen
+    cutoff: float | None = None  # eV above the lowest exciton, or None to let the solver choose
+    memory: float | None = None  # fs, likewise
 
 
 @dataclass(frozen=True, eq=False)

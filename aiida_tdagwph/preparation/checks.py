@@ -7,7 +7,6 @@ import numpy as np
 from aiida_tdagwph.engine.cost.speed import Speed
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
-from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.preparation.plan import Forecast
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.units import HBAR
@@ -21,14 +20,14 @@ def check_pump_strength(run: PosedRun) -> None:
     """Refuse a pump under which a solver that is linear in the field would overfill a state."""
     if run.capabilities.strong_fields:
         return
-    problem = run.problem
+    problem, limit = run.problem, run.capabilities.largest_occupation
     area = sum(part.amplitude * (part.span[1] - part.span[0]) for part in problem.pump.parts)
-    if area * np.linalg.norm(problem.system.dipole) < HBAR:  # then all states together get less than one pair
+    if (area * np.linalg.norm(problem.system.dipole) / HBAR) ** 2 < limit:  # then all states together get less
         return
-    refuse_overfilling(peak_occupation(problem), "an occupation would reach about")
+    refuse_overfilling(run.solver.peak_occupation(problem, run.numerics), "an occupation would reach about", limit)
     if (clamped := run.clamped()) is not None:
         finding = "in the run without phonons for [probe] clamped_reference, an occupation would reach"
-        refuse_overfilling(peak_occupation(clamped.problem), finding)
+        refuse_overfilling(run.solver.peak_occupation(clamped.problem, clamped.numerics), finding)
 
 
 def foresee_days(forecast: Forecast, teams: list[int], backend: Backend) -> str | None:

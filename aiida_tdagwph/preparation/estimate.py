@@ -37,6 +37,7 @@ def estimate_rows(
     needs, states, (setup, rest) = forecast.needs(min(teams)), forecast.cost.states, forecast.seconds(teams, backend)
     width = forecast.run.numerics.window
     window = f"window {width:.2f} eV" if width < 50 else "no window"
+    basis = forecast.cost.basis or f"{window}, {states.electrons} electron and {states.holes} hole states"
     sizes = " or ".join(map(str, sorted(set(teams))))
     held = _share(needs.host + needs.device, allocation.host)
     if allocation.device is not None:
@@ -46,10 +47,7 @@ def estimate_rows(
     whole, first = format_duration(setup + rest), format_duration(setup)
     return [
         ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
-        (
-            "Solver",
-            f"step {forecast.cost.step:.3g} fs, {window}, {states.electrons} electron and {states.holes} hole states",
-        ),
+        ("Solver", f"step {forecast.cost.step:.3g} fs, {basis}"),
         *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
         ("Memory", held + (", for each rank" if ranks > 1 else "")),
         ("Work", f"{forecast.cost.run.dense / 1e12:.3g} Tflop of matrix products for each trajectory"),

@@ -61,7 +61,7 @@ class Forecast:
         """With `team` ranks for each trajectory."""
         system, points = self.problem.system, len(self.grid)
         bands = system.conduction.shape[1], system.valence.shape[1]
-        held, briefly = system_memory(points, *bands)
+        held, briefly = system_memory(points, *bands, self.run.capabilities.exciton_basis)
         if isinstance(system.kernel, StoredKernel):
             held += system.kernel.values.nbytes
         device = (16 if self.run.double else 8) * self.cost.memory.per_rank(team)
@@ -90,7 +90,8 @@ class Forecast:
         if self._companion is not None:
             run += host.seconds(self._companion.setup) + speed.seconds(self._companion.run)
         pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
-        return START + host.seconds(self.cost.setup) / min(teams) + 25 * pairs**2 / host.elements, run
+        dense = not self.run.capabilities.exciton_basis  # the problem is posed with the whole block at q = 0
+        return START + host.seconds(self.cost.setup) / min(teams) + dense * 25 * pairs**2 / host.elements, run
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
         needs, accuracy = self.needs(team), "tight" if self.run.numerics.tight else "default"
@@ -105,6 +106,7 @@ class Forecast:
         advice = (
             f"It would fit with {', or with '.join(options)}" if options else "Use fewer bands, trajectories or outputs"
         )
+        advice = f"{self.cost.cause}. {advice}" if self.cost.cause else advice
         return (
             f"{task} needs about {needed / 1e9:,.1f} GB of {kind}{each}, and there are {limit / 1e9:,.1f} GB. {advice}"
         )

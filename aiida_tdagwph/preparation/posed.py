@@ -77,7 +77,12 @@ def _with_solver(settings: Settings, folder: Path, problem: Problem, context: Co
         context=context,
         method=solver.method,
         numerics=Numerics(
-            solver.tight, solver.time_step_fs, solver.window_ev or math.inf, solver.window_ev is not None
+            tight=solver.tight,
+            time_step=solver.time_step_fs,
+            window=solver.window_ev or math.inf,
+            fixed_window=solver.window_ev is not None,
+            cutoff=solver.cutoff_ev,
+            memory=solver.memory_fs,
         ),
         grid=problem.system.grid if fixed_grid else Grid(settings.grid.size),
         trajectories=trajectory_count(settings, folder),

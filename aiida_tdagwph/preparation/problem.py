@@ -11,11 +11,14 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.electrons.basis_check import warn_of_basis
 from aiida_tdagwph.crystal.kernel.excitons import optical_excitons
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.kernel.interaction import Keldysh
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.phonons.vertex_symmetry import warn_of_vertex
 from aiida_tdagwph.crystal.sampling import (
     Sampling,
     clamped_system,
@@ -36,7 +39,7 @@ from aiida_tdagwph.formats.stored.system_file import read_system
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys
 from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
-from aiida_tdagwph.preparation.spectra import pose_absorption, pose_probe
+from aiida_tdagwph.preparation.spectra import pose_absorption, pose_luminescence, pose_probe
 from aiida_tdagwph.settings.plausibility import RANGES, warn_of_early_stop
 from aiida_tdagwph.settings.pump import unit_polarization
 from aiida_tdagwph.settings.schema import Settings
@@ -101,12 +104,14 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         material = _material(settings, locate_material(settings.material, folder))
         system = clamped_system(material, sampling)
         warn_of_missed_edges(material, sampling)
+        warn_of_basis(material)
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
     if "gw_warning" in system.origin:
         warn(system.origin["gw_warning"])
     (discs, valleys), path = choose_valleys(settings, system), choose_path(settings, system)
     if material is not None and moving:
+        warn_of_vertex(material)
         system = with_vibrations(system, material, sampling, settings.double)
     start, outputs = _output_times(settings, waveform.span[0] if waveform else settings.pump.onset)
     trajectories = trajectory_count(settings, folder)
@@ -117,7 +122,8 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
     )
     amplitudes = _amplitudes(settings, folder, system)
 
-    excitons = optical_excitons(system, exact=exact_excitons and settings.absorption is not None)
+    inner = InnerGrid.of(system, settings.solver.tight) if settings.solver.capabilities.exciton_basis else None
+    excitons = optical_excitons(system, exact_excitons and settings.absorption is not None, inner)
     if excitons[0][0] <= 0:
         raise InputError(f"the lowest exciton is at {excitons[0][0]:.3f} eV: the kernel binds it by more than the gap")
     elements = [np.empty((0, 2), dtype=np.int64), *(coherence_elements(system, valleys).values() if valleys else ())]
@@ -133,6 +139,7 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
         temperature=settings.phonons.temperature_k if thermal else None,
         amplitudes=amplitudes,
         tracked=np.concatenate(elements),
+        quantum=settings.quantum,
     )
     warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
     problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
@@ -160,6 +167,10 @@ def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, 
     if settings.absorption is not None:
         polarization = unit_polarization(settings.pump.polarization)
         problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, polarization, excitons))
+    if settings.luminescence is not None:
+        problem = replace(
+            problem, luminescence=pose_luminescence(settings.luminescence, settings.time.stop_fs, problem)
+        )
     if settings.probe is None:
         return problem
     if settings.solver.capabilities.strong_fields and problem.pump.amplitude < FAINTEST:

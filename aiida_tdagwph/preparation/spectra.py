@@ -9,12 +9,13 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import TYPED, Grid, format_point
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.observables.luminescence import Luminescence
 from aiida_tdagwph.engine.observables.probe import Detector, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.preparation.geometry import in_three_axes
-from aiida_tdagwph.settings.observables import AbsorptionTable, ProbeTable
+from aiida_tdagwph.settings.observables import AbsorptionTable, LuminescenceTable, ProbeTable
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
 PAPER_WINDOW = np.array([1.0, 2.5])  # eV
@@ -58,6 +59,17 @@ def pose_absorption(
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
     energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
     return Absorption(energies, table.fwhm_ev, problem.damping.half_width, polarization, excitons)
+
+
+def pose_luminescence(table: LuminescenceTable, stop: float, problem: Problem) -> Luminescence:
+    """Around the lowest excitons, with room below them for their shift and their sidebands."""
+    pulse, lowest = ProbePulse(table.fwhm_fs), round(problem.lowest_exciton, 2)
+    low, high = _ends(
+        "[luminescence] energy", table.energy_min_ev, table.energy_max_ev, max(lowest - 0.2, 0), lowest + 0.15
+    )
+    every = table.every_fs or pulse.fwhm / 6
+    delays = _axis(every * math.floor(problem.pump.start / every), stop, every)
+    return Luminescence(pulse, delays, _axis(low, high, table.energy_step_ev or min(0.002, pulse.resolution / 2)))
 
 
 def _delays(table: ProbeTable, onset: float, stop: float) -> Floats:

@@ -109,5 +109,13 @@ class AbsorptionTable(Table):
     energy_step_ev: EnergyStep | None = None
 
 
+class LuminescenceTable(Table):
+    fwhm_fs: Annotated[Number, Field(ge=1, le=1e4)] = 150.0
+    every_fs: Annotated[Number, Field(ge=0.1)] | None = None
+    energy_min_ev: Annotated[Energy, Field(ge=0)] | None = None
+    energy_max_ev: Energy | None = None
+    energy_step_ev: EnergyStep | None = None
+
+
 class ExcitonsTable(Table):
     count: Count = 8

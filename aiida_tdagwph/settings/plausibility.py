@@ -52,6 +52,7 @@ RANGES = {
     "q_minus_k_correction_ev": _energy(0, 1),
     "photon_energy_ev": PlausibleRange("eV", 1e-3, 20, "joules or metres", "meV, nm or THz"),
     "window_ev": _energy(0, 100),
+    "cutoff_ev": _energy(0, 20),
     "energy_min_ev": _energy(0, 50),
     "energy_max_ev": _energy(0, 50),
     "valley_energy_min_ev": _energy(0, 50),

@@ -10,6 +10,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.settings.observables import (
     AbsorptionTable,
     ExcitonsTable,
+    LuminescenceTable,
     PathTable,
     ProbeTable,
     ValleysTable,
@@ -54,6 +55,7 @@ class PhononsTable(Table):
     first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
     amplitudes: str | None = None
     long_range: bool | None = None
+    statistics: Annotated[Literal["quantum", "classical"] | None, BeforeValidator(word)] = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -99,6 +101,8 @@ class SolverTable(Table):
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
+    cutoff_ev: Annotated[Number, Field(ge=0.01)] | None = None
+    memory_fs: Annotated[Number, Field(ge=20, le=1e5)] | None = None
     device: Annotated[Literal["auto", "cpu", "cuda"], BeforeValidator(word)] = "auto"
     ranks_per_trajectory: Count | None = None
 
@@ -106,6 +110,9 @@ class SolverTable(Table):
     def _window_applies(self) -> Self:
         if self.window_ev is not None and (self.tight or not self.capabilities.window):
             raise ValueError('"window_ev" is for the fast solvers at default accuracy; the others keep all states')
+        given = [key for key in ("cutoff_ev", "memory_fs") if getattr(self, key) is not None]
+        if given and not self.capabilities.exciton_basis:
+            raise ValueError(f'"{given[0]}" is for method = "{first_solver(lambda solver: solver.exciton_basis)}"')
         return self
 
     @property
@@ -135,6 +142,7 @@ class Settings(Table):
     path: PathTable | None = None
     probe: ProbeTable | None = None
     absorption: AbsorptionTable | None = None
+    luminescence: LuminescenceTable | None = None
     excitons: ExcitonsTable | None = None
 
     @model_validator(mode="after")
@@ -164,6 +172,11 @@ class Settings(Table):
         if self.absorption is not None and not supports.absorption:
             other = first_solver(lambda solver: solver.absorption)
             raise ValueError(f'[absorption] is linear in the field, and needs [solver] method = "{other}"')
+        quantum = first_solver(lambda solver: solver.quantum_phonons)
+        if phonons.statistics == "quantum" and not supports.quantum_phonons:
+            raise ValueError(f'[phonons] statistics = "quantum" needs [solver] method = "{quantum}"')
+        if self.luminescence is not None and not (supports.quantum_phonons and phonons.enabled):
+            raise ValueError(f'[luminescence] needs phonons, and [solver] method = "{quantum}"')
         # A result stores these keys with their defaults, so only other values are refused.
         sampled = [key for key in SAMPLING_KEYS if getattr(phonons, key) != PhononsTable.model_fields[key].default]
         if sampled and not supports.trajectories:
@@ -188,6 +201,11 @@ class Settings(Table):
         """Whether the solver works in double precision."""
         return self.solver.capabilities.double(self.solver.tight, self.phonons.enabled)
 
+    @property
+    def quantum(self) -> bool:
+        """Whether the phonons are quantum, as they are by default in a solver that has them."""
+        return self.solver.capabilities.quantum_phonons and self.phonons.statistics != "classical"
+
     def in_effect(self) -> dict[str, Any]:
         """The run file with its defaults filled in, less the keys that do not apply to it."""
         unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
@@ -195,4 +213,9 @@ class Settings(Table):
             unused["phonons"] = THERMAL_KEYS
         if self.pump.table is not None:
             unused["pump"] = SHAPE_KEYS
-        return self.model_dump(mode="json", exclude_none=True, exclude=unused)
+        tables = self.model_dump(mode="json", exclude_none=True, exclude=unused)
+        # The other solvers have no choice, and their stored settings must compare equal whether or not it is named.
+        tables["phonons"].pop("statistics", None)
+        if self.solver.capabilities.quantum_phonons:
+            tables["phonons"]["statistics"] = "quantum" if self.quantum else "classical"
+        return tables

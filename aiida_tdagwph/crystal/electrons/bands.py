@@ -31,7 +31,7 @@ class BlochStates:
     vectors: Complexes  # (k, orbital, band)
     sectors: Integers  # (k, band), as numbered by `sector_bases`
 
-    def select(self, bands: slice = slice(None), points: slice = slice(None)) -> "BlochStates":
+    def select(self, bands: slice = slice(None), points: slice | Integers = slice(None)) -> "BlochStates":
         """Fewer bands, or fewer points."""
         return BlochStates(
             self.points[points],

@@ -105,19 +105,19 @@ class WannierKernel:
 
     @cached_property
     def _electron_vectors(self) -> list[Complexes]:
-        return self._by_site(self.conduction)
+        return self.by_site(self.conduction)
 
     @cached_property
     def _hole_vectors(self) -> list[Complexes]:
-        return self._by_site(self.valence)
+        return self.by_site(self.valence)
 
-    def _by_site(self, states: BlochStates) -> list[Complexes]:
+    def by_site(self, states: BlochStates) -> list[Complexes]:
         """For each site: (state, orbital of that site)."""
         vectors = states.vectors.swapaxes(1, 2).reshape(-1, len(self.site))
         return [vectors[:, self.site == s] for s in range(self.site.max() + 1)]
 
     @cached_property
-    def _hole_potential(self) -> Complexes:
+    def hole_potential(self) -> Complexes:
         """(s, hole, hole′): the direct term without its electron factor, the same at every q."""
         k = np.arange(len(self.grid)).repeat(self.valence.energies.shape[1])
         transfer = self.grid.minus[np.ix_(k, k)]
@@ -153,7 +153,7 @@ class WannierKernel:
     def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
         matrix = self.exchange_factor(q, rows) @ adjoint(self.exchange_factor(q, columns))
         elements = rows[1][:, None] * self.valence.energies.size + columns[1]
-        for vectors, potential in zip(self._electron_vectors, self._hole_potential, strict=True):
+        for vectors, potential in zip(self._electron_vectors, self.hole_potential, strict=True):
             direct = vectors[rows[0]].conj() @ vectors[columns[0]].T
             direct *= potential.take(elements)
             matrix += direct

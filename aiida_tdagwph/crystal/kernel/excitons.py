@@ -10,6 +10,7 @@ from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.kernel.blocks import Pairs
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
@@ -23,14 +24,14 @@ def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers)
     return matrix
 
 
-def optical_excitons(system: System, exact: bool = True) -> tuple[Floats, Complexes]:
+def optical_excitons(system: System, exact: bool = True, inner: InnerGrid | None = None) -> tuple[Floats, Complexes]:
     """The excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å.
 
     Unless they are to be `exact`, only the low ones are, and the high ones of a fine grid are lumped together.
+    With an `inner` grid they are found on that.
     """
     energies, dipoles = [], []
-    for pairs in _by_channel(system, 0):
-        hamiltonian, bare = bethe_salpeter(system, 0, *pairs), system.pair_dipoles(*pairs)
+    for hamiltonian, bare in _optical_blocks(system, inner):
         if not exact and len(bare) > 1.5 * KRYLOV:
             basis, hamiltonian = _krylov_space(hamiltonian, bare)
             bare = adjoint(basis) @ bare
@@ -39,6 +40,17 @@ def optical_excitons(system: System, exact: bool = True) -> tuple[Floats, Comple
         dipoles.append(adjoint(vectors) @ bare)
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
+
+
+def _optical_blocks(system: System, inner: InnerGrid | None) -> Iterator[tuple[Complexes, Complexes]]:
+    """The Hamiltonian of each channel at q = 0, and the dipoles of its pairs."""
+    if inner is None or inner.weight == 1:
+        yield from (
+            (bethe_salpeter(system, 0, *pairs), system.pair_dipoles(*pairs)) for pairs in _by_channel(system, 0)
+        )
+    else:
+        dipoles = system.pair_dipoles(*inner.pairs(0)) * np.sqrt(inner.weight)
+        yield from ((inner.hamiltonian(0, channel).astype(complex), dipoles[channel]) for channel in inner.channels(0))
 
 
 def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes, Complexes]:

@@ -60,6 +60,8 @@ class Workload:
     step: float  # fs
     states: StateCounts
     indices: Memory = Memory()  # bytes on the host
+    basis: str = ""  # what the solver works in, if that is not `states`
+    cause: str = ""  # what makes the run so large, if the grid does not
 
 
 def steps(problem: Problem, step: float) -> float:

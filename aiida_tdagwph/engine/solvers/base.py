@@ -34,6 +34,10 @@ class Solver(ABC):
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         """Refuse the whole result, or warn of it."""
 
+    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
+        """The largest occupation that it foresees. Only a solver that is linear in the field is asked."""
+        return 0.0
+
     def datasets(self, problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         """What it adds to the Result, from `dynamics.extras`."""
         return {}

@@ -25,6 +25,9 @@ class Capabilities:
     single_precision: bool  # at default accuracy, when the nuclei move
     records: tuple[str, ...]  # which of rim_share, number_drift, trace_error and purity_error it measures
     selftest: tuple[SelftestCase, ...]
+    largest_occupation: float = 1.0  # a solver that is linear in the field refuses a pump that would pass it
+    quantum_phonons: bool = False  # and with them the luminescence of excitons that have cooled
+    exciton_basis: bool = False  # it works in the excitons below a cut-off, found on an inner grid, and has a memory
 
     def double(self, tight: bool, moving: bool) -> bool:
         """Whether it works in double precision. Clamped nuclei cost so little that they always do."""

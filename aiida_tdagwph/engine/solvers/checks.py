@@ -47,11 +47,12 @@ def _linear_advice() -> str:
     return f'lower [pump] field_v_per_angstrom or use [solver] method = "{strong}"'
 
 
-def refuse_overfilling(occupation: float, finding: str = "an occupation reaches") -> None:
+def refuse_overfilling(occupation: float, finding: str = "an occupation reaches", limit: float = 1.0) -> None:
     """A solver that is linear in the field knows no Pauli blocking, so nothing keeps an occupation below 1."""
-    if occupation > 1:
+    if occupation > limit:
+        bound = "a state holds one carrier" if occupation > 1 else f"this solver is limited to {limit:g}"
         raise InputError(
-            f"{finding} {occupation:.3g}, but a state holds one carrier: the pump is too strong for a solver that is "
+            f"{finding} {occupation:.3g}, but {bound}: the pump is too strong for a solver that is "
             f"linear in the field; {_linear_advice()}"
         )
 

@@ -9,6 +9,7 @@ from aiida_tdagwph.engine.solvers.capabilities import Capabilities
 SOLVERS = {
     "weak-pump": "aiida_tdagwph.engine.solvers.weak_pump",
     "full": "aiida_tdagwph.engine.solvers.full",
+    "kadanoff-baym": "aiida_tdagwph.engine.solvers.kadanoff_baym",
     "reference": "aiida_tdagwph.engine.solvers.reference",
 }
 DEFAULT = "weak-pump"  # the fastest

@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 
@@ -20,6 +21,8 @@ from aiida_tdagwph.units import HBAR
 
 TAILS = 0.02  # of a tabulated field's energy lies beyond each end of what counts as its spectrum
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES = chebpts1(14)  # they interpolate a phase that turns by 2 radians to 1e-14
+_FROM_MOMENTS = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1)).T
 
 
 def dipole_matrices(system: System) -> Complexes:
@@ -90,14 +93,26 @@ class Waveform:
     def response(self, levels: Complexes, begin: float, end: float) -> Complexes:
         """By Gauss's rule between the samples, on pieces in which no level turns by more than 2 radians."""
         count = math.ceil((end - begin) * np.abs(levels).max(initial=1e-9) / (2 * HBAR))
-        samples = self._times[slice(*np.searchsorted(self._times, [begin, end]))]
-        edges, total = np.union1d(np.linspace(begin, end, count + 1), samples), np.zeros((len(levels), 3), complex)
-        for first, last in pairwise([*range(0, len(edges) - 1, 64), len(edges) - 1]):
-            halves = np.diff(edges[first : last + 1])[:, None] / 2
-            times = (edges[first:last, None] + halves * (1 + _POINTS)).ravel()
-            weighted = (halves * _WEIGHTS).reshape(-1, 1) * self._spline(times)
+        total = np.zeros((len(levels), 3), complex)
+        for start, stop in pairwise(np.linspace(begin, end, count + 1)):
+            times, weighted = self._quadrature(start, stop)
             total += np.exp(-1j * np.outer(levels, end - times) / HBAR) @ weighted
         return total / (1j * HBAR)
+
+    def _quadrature(self, start: float, stop: float) -> tuple[Floats, Floats]:
+        """A few times, and weights (time, 3) that integrate E(t) f(t) over a piece for any f that is smooth on it.
+
+        A polynomial through Chebyshev's points stands for f, so the cost of a level does not grow with the samples.
+        """
+        edges = np.concatenate([[start], self._times[slice(*np.searchsorted(self._times, [start, stop]))], [stop]])
+        middle, half, moments = (start + stop) / 2, (stop - start) / 2, np.zeros((len(_NODES), 3))
+        for first in range(0, len(edges) - 1, 4096):
+            block = edges[first : first + 4097, None]
+            halves = np.diff(block, axis=0) / 2
+            times = (block[:-1] + halves * (1 + _POINTS)).ravel()
+            weighted = (halves * _WEIGHTS).reshape(-1, 1) * self._spline(times)
+            moments += chebvander((times - middle) / (half or 1.0), len(_NODES) - 1).T @ weighted
+        return middle + half * _NODES, _FROM_MOMENTS @ moments
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.phonons.cutoff_term import Ions, cutoff_term
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import make_folder, replacing
-from aiida_tdagwph.formats.espresso.upf import parse_upf_header
+from aiida_tdagwph.formats.espresso.upf import parse_upf_header, read_upf_text
 from aiida_tdagwph.formats.espresso.xml_files import DATA_FILE, cell_of, numbers_in, read_xml
 from aiida_tdagwph.formats.text import read_text
 
@@ -58,7 +58,7 @@ def _read_ions(save: Path) -> tuple[Ions, float]:
     root = read_xml(save / DATA_FILE)
     (lattice, positions, unit), (mesh,) = cell_of(root), root.findall("output/basis_set/fft_grid")
     files = {s.get("name"): save / s.findtext("pseudo_file", "") for s in root.findall("output/atomic_species/species")}
-    charges = {name: parse_upf_header(read_text(path), str(path)).valence for name, path in files.items()}
+    charges = {name: parse_upf_header(read_upf_text(path), str(path)).valence for name, path in files.items()}
     valences = np.array([charges[atom.get("name")] for atom in root.findall("output/atomic_structure/*/atom")])
     return Ions(lattice, positions, valences, tuple(int(mesh.attrib[f"nr{n}"]) for n in "123")), unit
 

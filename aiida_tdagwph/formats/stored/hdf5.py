@@ -78,7 +78,7 @@ def json_attribute(node: h5py.HLObject, name: str) -> Any:
     """An attribute that holds JSON."""
     try:
         return json.loads(text_attribute(node, name))
-    except json.JSONDecodeError as error:
+    except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f'the attribute "{name}" is not JSON: {error}') from error
 
 

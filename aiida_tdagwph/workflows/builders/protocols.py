@@ -16,6 +16,8 @@ from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import grid_by_distance
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import MOST_BYTES
+from aiida_tdagwph.formats.nesting import DEEPEST, check_nesting
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.profile.pseudos import dojo_label, find_pseudos
 from aiida_tdagwph.workflows.provenance.folders import grid_of, layer_of
@@ -55,12 +57,15 @@ def read_overrides(overrides: Mapping[str, Any] | Path | None) -> dict[str, Any]
     """From a mapping or a YAML file. Namelists and their keys may be in any letter case."""
     if isinstance(overrides, Path):
         try:
-            tables = yaml.load(read_text(overrides), _Loader) or {}
+            tables = yaml.load(read_text(overrides, MOST_BYTES), _Loader) or {}
+        except RecursionError:
+            raise InputError(f"{overrides}: is nested more than {DEEPEST} deep; check its brackets") from None
         except yaml.YAMLError as error:
             raise InputError(f"{overrides}: is not valid YAML: {error}") from error
         if not isinstance(tables, Mapping):
             raise InputError(f"{overrides}: must hold keys with their values")
         overrides = tables
+    check_nesting(overrides, "overrides")
     return _usual_case(overrides or {})
 
 

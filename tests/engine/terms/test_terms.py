@@ -117,3 +117,10 @@ def test_folding_restores_the_exciton_that_a_window_displaces(wse2):
     cut = np.linalg.eigvalsh(bethe_salpeter(system, q, *window.states(block.pairs)))[0]
     assert cut - exact > 5e-3
     assert abs(np.linalg.eigvalsh(folded_hamiltonian(system, window, block))[0] - exact) < 1e-3
+
+
+def test_a_densely_sampled_field_has_the_response_of_its_pulse():
+    pulse, times = Pulse(1.5, 20.0, 0.01, np.array([0.6, 0.8j, 0])), np.linspace(-10, 10, 100_001)
+    levels = np.array([0.0, 1.5, 2.4 - 0.01j])
+    tabulated = Waveform(times, pulse.field(times)).response(levels, -7.3, 10.0)
+    assert np.allclose(tabulated, pulse.response(levels, -7.3, 10.0), rtol=0, atol=1e-12)

@@ -21,7 +21,7 @@ class VerticalExcitons:
 
     def to_pairs(self, amplitudes: Complexes) -> Complexes:
         """(..., pair), from (..., exciton)."""
-        *bound, free = np.split(amplitudes, np.cumsum([len(vectors) for vectors in self.vectors], dtype=int), axis=-1)
+        *bound, free = np.split(amplitudes, np.cumsum([block.shape[1] for block in self.vectors], dtype=int), axis=-1)
         return np.concatenate([*(x @ vectors.T for x, vectors in zip(bound, self.vectors, strict=True)), free], -1)
 
 

@@ -92,8 +92,8 @@ def choose_window(system: System, width: float, moving: bool) -> Window:
     momenta = system.momentum(electrons[:, None], holes[None, :]).ravel()
     by_momentum = np.split(np.argsort(momenta, kind="stable"), np.cumsum(np.bincount(momenta))[:-1])
     window = Window(width, electrons, holes, [], by_momentum[0])
-    for q, pairs in enumerate(by_momentum):
-        window.blocks.extend(_blocks(system, width, q, pairs, window.states(pairs)))
+    for q, members in enumerate(by_momentum):
+        window.blocks.extend(_blocks(system, width, q, members, window.states(members)))
     return window
 
 

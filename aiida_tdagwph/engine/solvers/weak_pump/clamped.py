@@ -15,7 +15,7 @@ from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectromete
 from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.units import HBAR
@@ -26,9 +26,8 @@ CHUNK = 128  # times that are evaluated in one product
 class _Solution:
     """P at any time."""
 
-    def __init__(self, problem: Problem, width: float) -> None:
-        self._problem, window = problem, choose_window(problem.system, width, moving=False)
-        self.excitons = vertical_excitons(problem.system, window)
+    def __init__(self, problem: Problem, excitons: VerticalExcitons) -> None:
+        self._problem, self.excitons = problem, excitons
         self.levels = problem.damping.complex_energies(self.excitons.energies)
         self._known = problem.pump.start, np.zeros_like(self.levels)  # a time, and the amplitudes then
 
@@ -53,12 +52,17 @@ class _Solution:
 
 
 def solve_clamped(
-    problem: Problem, numerics: Numerics, backend: Backend, dynamics: Dynamics, progress: Progress
+    problem: Problem,
+    numerics: Numerics,
+    backend: Backend,
+    dynamics: Dynamics,
+    progress: Progress,
+    excitons: VerticalExcitons | None = None,
 ) -> None:
-    """The host evaluates P, and the backend sums the photoemission."""
+    """The host evaluates P, and the backend sums the photoemission. By default the `excitons` are the window's."""
     system = problem.system
     width, bands = numerics.window, system.valence.shape[1]
-    solution = _Solution(problem, width)
+    solution = _Solution(problem, excitons or vertical_excitons(system, choose_window(system, width, moving=False)))
     electrons, holes = problem.tracked.T
     vertical = system.momentum(electrons, holes) == 0
     for start in range(0, problem.outputs, CHUNK):

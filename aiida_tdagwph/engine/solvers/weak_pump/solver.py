@@ -33,6 +33,9 @@ class WeakPump(SplittingSolver):
             solve_clamped(problem, numerics, backend, control.dynamics, control.progress)
             control.drive(0, [])
 
+    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
+        return accuracy.peak_occupation(problem)
+
     def step(self, problem: Problem, numerics: Numerics, scales: EnergyScales, refinements: int) -> float:
         """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""
         longest = accuracy.linear_step(problem, numerics, scales)

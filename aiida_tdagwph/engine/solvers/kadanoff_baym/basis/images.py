@@ -1,0 +1,113 @@
+"""The images of an exciton under the crystal's symmetry.
+
+An operation takes the Bloch state x to gx, and the gauge adds a phase: u(gx) = α(x) D u(x), or α(x) D u*(x) with time
+reversal. The image of an amplitude is then A′(ge, gh) = α*(e) α(h) A(e, h), or the same with A*. D acts on the
+orbitals and is not stored in a Material, so α is found from the Bloch states themselves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+from scipy.sparse.linalg import svds
+
+from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
+from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
+from aiida_tdagwph.crystal.symmetry import Operation, find_operations
+from aiida_tdagwph.crystal.system import System
+
+AGREEMENT = 0.995  # the least overlap of the states' images with the states that they are taken to be
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """An operation with its phases."""
+
+    operation: Operation
+    phases: tuple[Complexes, Complexes]  # α of each electron state and of each hole state
+    reverses: bool
+
+    def image(self, system: System, q: int, amplitudes: Complexes) -> Complexes:
+        """(pair, exciton) at the image of the momentum q, from (pair, exciton) at q."""
+        (electrons, holes), conduction, valence = system.pairs(q), system.conduction.shape[1], system.valence.shape[1]
+        k, band = np.divmod(self.operation.holes[holes], valence)
+        positions = (k * conduction + self.operation.electrons[electrons] % conduction) * valence + band
+        phases = (self.phases[0][electrons].conj() * self.phases[1][holes]).astype(amplitudes.dtype)
+        image = np.empty_like(amplitudes, order="C")
+        image[positions] = phases[:, None] * (amplitudes.conj() if self.reverses else amplitudes)
+        return image
+
+
+def identity(system: System) -> Symmetry:
+    """The operation that changes nothing."""
+    points, electrons, holes = (np.arange(n) for n in (len(system.grid), system.conduction.size, system.valence.size))
+    return Symmetry(
+        Operation(points, electrons, holes), (np.ones(len(electrons)) + 0j, np.ones(len(holes)) + 0j), False
+    )
+
+
+def crystal_symmetries(system: System) -> list[Symmetry]:
+    """The identity first. A System file has no orbitals, so it gets no other; its size limits it to coarse grids."""
+    kernel = system.kernel
+    if not isinstance(kernel, WannierKernel):
+        return [identity(system)]
+    found = (_with_phases(kernel, operation) for operation in find_operations(system))
+    return as_group([identity(system), *filter(None, found)])
+
+
+def as_group(symmetries: list[Symmetry]) -> list[Symmetry]:
+    """All of them if their products are among them, and else only the first, which is the identity."""
+    maps = [symmetry.operation.points for symmetry in symmetries]
+    known = {points.tobytes() for points in maps}
+    return symmetries if all(one[other].tobytes() in known for one in maps for other in maps) else symmetries[:1]
+
+
+def representatives(maps: list[Integers]) -> tuple[Integers, Integers]:
+    """The first member of each orbit of a group of `maps`, and the number of each element's orbit."""
+    first, orbit = np.unique(np.min(maps, axis=0), return_inverse=True)
+    return first, orbit
+
+
+def _with_phases(kernel: WannierKernel, operation: Operation) -> Symmetry | None:
+    manifolds, count = (kernel.conduction, kernel.valence), len(operation.electrons)
+    sites = [np.concatenate(parts) for parts in zip(*map(kernel.by_site, manifolds), strict=True)]
+    sectors = np.concatenate([states.sectors.ravel() for states in manifolds])
+    k = np.concatenate([np.arange(len(kernel.grid)).repeat(states.sectors.shape[1]) for states in manifolds])
+    images, trials = np.concatenate([operation.electrons, count + operation.holes]), []
+    for reverses in (False, True):
+        phases, agreement = np.ones(len(sectors), dtype=complex), 1.0
+        for members in (np.flatnonzero(sectors == sector) for sector in np.unique(sectors)):
+            before = [vectors[members].conj() if reverses else vectors[members] for vectors in sites]
+            after = [vectors[images[members]] for vectors in sites]
+            phases[members], fit = _sector_phases(before, after, k[members], kernel)
+            agreement = min(agreement, fit)
+        trials.append((agreement, Symmetry(operation, (phases[:count], phases[count:]), reverses)))
+    agreement, symmetry = max(trials, key=lambda trial: trial[0])
+    return symmetry if agreement > AGREEMENT else None
+
+
+def _sector_phases(
+    before: list[Complexes], after: list[Complexes], k: Integers, kernel: WannierKernel
+) -> tuple[Complexes, float]:
+    """α, and how well it fits. A site may land in another cell than the first one, which adds exp(ik·R) to its part."""
+    grid, total = kernel.grid, np.zeros(len(k), dtype=complex)
+    for vectors in sorted(before, key=np.linalg.norm, reverse=True):
+        alike = [_site_overlaps(vectors, image) for image in after if image.shape == vectors.shape]
+        overlaps = max(alike, key=lambda candidate: np.abs(candidate).sum())
+        beats = np.zeros(len(grid), dtype=complex)
+        np.add.at(beats, k, overlaps * total.conj())
+        by_cell = fft.fftn(beats.reshape(grid.size)).ravel()
+        cell = np.abs(by_cell).argmax()
+        total += overlaps * np.exp(-2j * np.pi * grid.points[k] @ grid.steps[cell] - 1j * np.angle(by_cell[cell]))
+    return np.exp(1j * np.angle(total)), float(np.abs(total).mean())
+
+
+def _site_overlaps(before: Complexes, after: Complexes) -> Complexes:
+    """⟨D u(x)|u(gx)⟩ on one site, for the best unitary D. The products u(gx) u†(x) all point along D, up to α."""
+    products = (after[:, :, None] * before.conj()[:, None]).reshape(len(before), -1)
+    if min(products.shape) > 40 and products.any():
+        leading = svds(products, k=1, v0=np.exp(1j * np.arange(min(products.shape)) ** 2), tol=1e-4)[2]
+    else:
+        leading = np.linalg.svd(products, full_matrices=False)[2][:1]
+    left, _, right = np.linalg.svd(leading.reshape(before.shape[1], -1))
+    return (products @ adjoint((left @ right).reshape(1, -1)))[:, 0]

@@ -1,0 +1,108 @@
+"""One propagation of the two-time function, with what it leaves behind for the observables."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import State
+from aiida_tdagwph.engine.solvers.checks import divergence
+from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import TwoTimeFunction
+from aiida_tdagwph.errors import warn
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """How much of each new row of C is kept."""
+
+    optical: int  # the excitons at q = 0, which are the first
+    probe_lags: int = 0  # of all excitons
+    luminescence_lags: int = 0  # of those at q = 0
+    integrals: tuple[int, ...] = ()  # the steps up to which C is summed
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """For a field in units of the pump's amplitude."""
+
+    density: Complexes  # (step, element): the incoherent ⟨ψ ψ†⟩ at the start of each step
+    probe: Complexes  # (lag, step, exciton): the incoherent C(n, n − lag)
+    luminescence: Complexes  # (lag, step, exciton at q = 0): likewise
+    trace: Complexes  # (step, lag): the whole C, summed over the crystal's excitons
+    integrals: Complexes  # (time, exciton, lag): the whole C, summed over the steps so far
+
+
+class KadanoffBaymIntegrator:
+    """An `Integrator`. It hands its History to `conclude`."""
+
+    def __init__(
+        self,
+        model: FanMigdal,
+        propagators: Propagators,
+        coherent: Coherent,
+        wanted: Wanted,
+        backend: Backend,
+        conclude: Callable[[History], None],
+    ) -> None:
+        self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
+        self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
+        self._function, self.numbers = TwoTimeFunction(model, propagators, backend), range(len(coherent.times))
+        steps, states, kind = len(self.numbers), len(model.energies), np.complex128 if backend.double else np.complex64
+        self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
+        self._done = 0  # steps
+        self._history = History(
+            np.zeros((steps, len(model.elements)), dtype=kind),
+            np.zeros((wanted.probe_lags, steps, states), dtype=kind),
+            np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
+            np.zeros((steps, self._lags), dtype=complex),
+            np.zeros((len(self._integrals), states, self._lags), dtype=complex),
+        )
+
+    def advance(self, number: int) -> None:
+        backend, history, wanted, states = self._backend, self._history, self._wanted, len(self._model.energies)
+        history.density[number] = backend.get(self._function.density) / self._decay
+        if not np.isfinite(history.density[number]).all():
+            raise divergence(float(self._coherent.times[number]))
+        amplitudes = self._coherent.midpoint[number::-1][: self._lags, : wanted.optical]
+        products = np.pad(amplitudes[0] * amplitudes.conj(), ((0, self._lags - len(amplitudes)), (0, 0)))
+        row = np.array(backend.get(self._function.advance(number, backend.put(products))[:states, :]))
+        history.probe[:, number] = row[:, : wanted.probe_lags].T
+        history.luminescence[:, number] = row[: wanted.optical, : wanted.luminescence_lags].T
+        row[: wanted.optical] += products.T
+        history.trace[number] = self._model.weights @ row
+        if (interval := np.searchsorted(self._integrals, number, side="right")) < len(self._integrals):
+            history.integrals[interval] += row
+        self._done = number + 1
+
+    def finish(self) -> None:
+        del self._function
+        np.cumsum(self._history.integrals, axis=0, out=self._history.integrals)
+        self._conclude(self._history)
+
+    def _fingerprint(self) -> Floats:
+        """It changes if the excitons come out in another order, as they may with another linear-algebra library."""
+        model = self._model
+        driven = np.abs(self._coherent.midpoint[:, : self._wanted.optical]).max(axis=0)
+        generic = np.cos(np.arange(len(model.energies)) * math.e)
+        return np.concatenate([model.energies, driven / (driven.max() + 1e-300), 1e3 * model.variances @ generic])
+
+    def state(self) -> State:
+        kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(History)}
+        return self._function.state() | kept | {"excitons": self._fingerprint(), "done": self._done}
+
+    def restore(self, state: State) -> None:
+        known = self._fingerprint()
+        if state["excitons"].shape == known.shape and np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
+            self._function.restore(state)
+            self._history = History(*(state[f"kept/{entry.name}"] for entry in fields(History)))
+            self._done = int(state["done"])
+            return
+        warn("the excitons here are not quite those of the checkpoint, so its steps were taken again")
+        for number in range(int(state["done"])):
+            self.advance(number)

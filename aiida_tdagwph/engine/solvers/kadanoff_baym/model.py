@@ -1,0 +1,149 @@
+"""From a crystal to the coefficients of the equation: excitons, doorways, and the phonons between them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid, stride_of
+from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
+from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
+from aiida_tdagwph.engine.problem import Problem, Progress
+from aiida_tdagwph.engine.runtime.threads import map_in_threads
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import Parents, doorways_at
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis, Multiplet, low_excitons
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, crystal_symmetries, representatives
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons, unbroken, with_higher_excitons
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import (
+    InnerCoupling,
+    Sources,
+    emitting,
+    inner_coupling,
+)
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.transitions import (
+    Transitions,
+    find_transitions,
+    reciprocal_strengths,
+)
+from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath, phonon_bath
+from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.terms.phonons import bose_occupations
+
+ASYMMETRY = 0.1  # relative; a coupling that differs more from its image has not the symmetry of the bands
+
+
+@dataclass(frozen=True, eq=False)
+class ExcitonModel:
+    """All that does not depend on the steps."""
+
+    basis: ExcitonBasis
+    optical: OpticalExcitons
+    transitions: tuple[Transitions, Transitions]  # by absorption, and by emission
+    coefficients: FanMigdal
+    shift: float  # eV: what the excitons that no doorway stands for add to every energy
+
+
+def build_model(
+    problem: Problem, resolution: Resolution, progress: Progress, admit: Callable[[int, int, int], None]
+) -> ExcitonModel:
+    """`admit` is told the numbers of low excitons, doorways and operations early on, and may refuse them."""
+    symmetries = crystal_symmetries(problem.system)
+    model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit)
+    if asymmetry > ASYMMETRY and len(model.basis.group) > 1:
+        model, _ = _with_symmetries(problem, symmetries[:1], resolution, progress, admit)
+    return model
+
+
+def _with_symmetries(
+    problem: Problem,
+    symmetries: list[Symmetry],
+    resolution: Resolution,
+    progress: Progress,
+    admit: Callable[[int, int, int], None],
+) -> tuple[ExcitonModel, float]:
+    system = with_symmetric_bands(problem.system, [symmetry.operation for symmetry in symmetries[1:]])
+    vibrations, temperature = system.vibrations, problem.temperature
+    assert vibrations is not None
+    assert temperature is not None
+    grid = InnerGrid.of(system, resolution.tight)
+    optical = low_excitons(grid, resolution.cutoff, 0)
+    group = unbroken(symmetries, system, optical, problem.pump)
+    momenta = representatives([symmetry.operation.points for symmetry in group])[0][1:].tolist()
+    solve = partial(low_excitons, grid, resolution.cutoff)
+    every = [optical, *map_in_threads(solve, momenta, partial(progress, "excitons"))]
+    low, (places, strides) = (
+        [multiplet for multiplet in every if len(multiplet)],
+        _doorway_places(grid, every, resolution),
+    )
+    admit(sum(map(len, low)), len(places) * resolution.doorways, len(group))
+
+    coupling, bath = (
+        inner_coupling(grid, vibrations),
+        phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory),
+    )
+    doorways, shift = _doorways(grid, group, low, places, math.prod(strides), coupling, bath, resolution, progress)
+    basis, sources = ExcitonBasis(grid, group, low, doorways, strides), Sources(grid, low, resolution.dropped)
+    absorption = emission = find_transitions(basis, sources, coupling, bath, progress)
+    if isinstance(vibrations, StoredVibrations):
+        emission = find_transitions(basis, sources, inner_coupling(grid, emitting(grid, vibrations)), bath, progress)
+    absorbed, emitted, asymmetry = reciprocal_strengths(absorption, emission)
+    # The phase within a doublet is a gauge, which would differ between linear-algebra libraries.
+    exchange = np.abs(basis.exchange) + 0j
+    coefficients = FanMigdal(basis.energies + shift, exchange, basis.partners, basis.weights, absorbed, emitted, bath)
+    coefficients = with_virtual(coefficients, np.arange(len(basis.energies)) >= basis.low_count)
+    model = ExcitonModel(basis, with_higher_excitons(grid, optical), (absorption, emission), coefficients, shift)
+    return model, asymmetry
+
+
+def with_virtual(coefficients: FanMigdal, virtual: np.ndarray) -> FanMigdal:
+    """The `virtual` states scatter only into the others. In place of the rest they get the low states' mean shift."""
+    energies, low = coefficients.energies, coefficients.low
+    real, above = np.flatnonzero(~virtual[:low]), np.arange(len(energies)) >= low
+    strengths = coefficients.variances[np.ix_(real, above)]
+    shifts = (strengths / np.minimum(energies[real, None] - energies[above], -0.1)).sum(axis=1)
+    # The doorways' shift is in place already when low states are made virtual as well.
+    shifted = virtual & ~above if virtual[:low].any() else above
+    energies = energies + shifted * np.average(shifts, weights=coefficients.weights[real])
+    if not virtual[:low].any():
+        return replace(coefficients, energies=energies)
+    kept = ~(virtual[:low, None] & virtual)
+    absorption = coefficients.absorption * kept
+    emission = absorption if coefficients.emission is coefficients.absorption else coefficients.emission * kept
+    return replace(coefficients, energies=energies, absorption=absorption, emission=emission)
+
+
+def _doorway_places(
+    grid: InnerGrid, every: list[Multiplet], resolution: Resolution
+) -> tuple[list[Multiplet], tuple[int, ...]]:
+    """The low excitons at the momenta that carry doorways, and the strides between those momenta."""
+    fine = grid.system.grid
+    strides = [stride_of(side, resolution.doorway_side, n) for side, n in zip(fine.size, grid.strides, strict=True)]
+    places = [m for m in every if not (fine.steps[m.q] % strides).any() and len(m) < len(m.inner)]
+    return places, tuple(strides)
+
+
+def _doorways(
+    grid: InnerGrid,
+    group: list[Symmetry],
+    low: list[Multiplet],
+    places: list[Multiplet],
+    weight: int,
+    coupling: InnerCoupling,
+    bath: Bath,
+    resolution: Resolution,
+    progress: Progress,
+) -> tuple[list[Multiplet], float]:
+    if not places:
+        return [], 0.0
+    parents = Parents(grid, group, low, 2 * bose_occupations(coupling.energies, bath.temperature) + 1)
+
+    def above(below: Multiplet) -> tuple[Multiplet, float]:
+        scattered = parents.scattered(coupling, below.q)
+        multiplet, shift = doorways_at(grid, below, scattered, parents.energy, resolution.doorways, weight)
+        return multiplet, -shift * len({int(symmetry.operation.points[below.q]) for symmetry in group})
+
+    found = map_in_threads(above, places, partial(progress, "doorways"))
+    return [multiplet for multiplet, _ in found if len(multiplet)], sum(shift for _, shift in found)

@@ -1,0 +1,1 @@
+"""What follows from the two-time function and from the propagators."""

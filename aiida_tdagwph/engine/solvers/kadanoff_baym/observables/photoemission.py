@@ -1,0 +1,164 @@
+"""Photoemission of the ensemble. The electron leaves, and its hole goes on alone:
+
+    −i G<_c(k + Q; t1, t2) = Σ_a Σ_v |A_a(k,c,v)|² C_a(t1, t2) h_vk(t1 − t2)
+
+The coherent part keeps the interference between the excitons at q = 0. This leaves out the correlation between
+the exciton's phonon cloud and the hole's.
+"""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.engine.observables.probe import Detector, Probe
+from aiida_tdagwph.engine.problem import Dynamics, Problem
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
+from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
+from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
+    LONGEST,
+    gated,
+    lag_envelope,
+    spectral_weights,
+)
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.holes import valence_propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers, resampled
+from aiida_tdagwph.units import HBAR
+
+MARGIN = 0.6  # eV to each side of the valence bands, for the phonons' sidebands and the excitons' spread
+RANK = 1e-3  # of the largest singular value of P(pair, time); smaller ones are dropped
+BLOCK = 2e7  # numbers in one of the arrays between excitons, lags, and delays or regions
+
+
+class Photoemission:
+    """`rows` is the incoherent C(n, n − lag) as (lag, step, exciton), for a field in units of the pump's amplitude."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        probe: Probe,
+        model: ExcitonModel,
+        carriers: Carriers,
+        frame: Frame,
+        memory: float,
+        coherent: Coherent,
+        rows: Complexes,
+    ) -> None:
+        self._problem, self._probe, self._carriers, self._frame = problem, probe, carriers, frame
+        self._times, self._rows, valence = coherent.times, rows, problem.system.valence
+        margin = max(MARGIN + 5 * probe.pulse.resolution, 2 / frame.rate)
+        self._band = float(valence.min()) - margin, float(valence.max()) + margin
+        interval = 2 * math.pi * HBAR / (self._band[1] - self._band[0])
+        self._lags = interval * np.arange(math.ceil(LONGEST * probe.pulse.sigma / interval) + 1)
+        holes = valence_propagators(carriers, model.coefficients.bath, memory, interval, len(self._lags))
+        self._holes = holes.astype(np.complex64)
+        energies, self._to_energies = spectral_weights(frame, len(rows))
+        # A wave beyond the band that these lags resolve would show at a wrong energy.
+        self._to_lags = np.exp(-1j * np.outer(self._lags, energies) / HBAR) * (np.abs(energies - frame.centre) < margin)
+        self._factors, self._coherent_rows = _factorised(model.optical.amplitudes, coherent.midpoint, len(rows))
+
+    def record(self, dynamics: Dynamics) -> None:
+        """Fill the spectra of every detector. The holes must be recorded already."""
+        for name, detector in self._probe.detectors.items():
+            spectra = dynamics.spectra[name][0]
+            if detector.manifold == "valence":
+                self._add_valence(detector, dynamics.holes[0], spectra)
+            else:
+                self._add_incoherent(detector, spectra)
+                self._add_coherent(detector, spectra)
+                spectra *= self._problem.pump.amplitude**2
+            spectra.clip(0, out=spectra)  # only the cuts at the longest lag can go below zero
+
+    def _transform(self, detector: Detector, origin: float) -> Complexes:
+        """(lag, energy): to 1/eV. The signal lies in the valence bands' range of energies, moved by `origin`."""
+        inside = (self._band[0] <= detector.energies - origin) & (detector.energies - origin <= self._band[1])
+        weights = np.where(self._lags == 0, 1, 2) * self._lags[1] / (2 * math.pi * HBAR)
+        return weights[:, None] * np.exp(1j * np.outer(self._lags, detector.energies) / HBAR) * inside
+
+    def _add_valence(self, detector: Detector, holes: Floats, spectra: Floats) -> None:
+        pulse, bands, times = self._probe.pulse, holes.shape[2], self._problem.times
+        lines = ((self._holes * lag_envelope(pulse, self._lags)) @ self._transform(detector, 0.0)).real
+        lines = lines[self._carriers.hole_orbits].reshape(-1, bands, len(detector.energies))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+        samples = resampled(times, holes, (detector.delays[:, None] + pulse.sigma * nodes).ravel())
+        empty = np.tensordot(samples.reshape(len(spectra), len(nodes), -1, bands), weights / weights.sum(), (1, 0))
+        regions = sparse.csr_array(detector.regions * 1.0)
+        for spectrum, missing in zip(spectra, empty, strict=True):
+            spectrum += regions @ ((1 - missing[..., None]) * lines).sum(axis=1)
+
+    def _at_fine_lags(self, rows: Complexes, delays: Floats, hermitian: bool) -> Complexes:
+        """(fine lag, delay, column). Unless they are `hermitian` in time, the columns are a matrix and its adjoint."""
+        sums = gated(rows, self._times, self._probe.pulse, delays)
+        flat = sums.reshape(len(sums), -1)
+        mirrored = flat
+        if not hermitian:
+            side = math.isqrt(sums.shape[2])
+            mirrored = sums.reshape(*sums.shape[:2], side, side).swapaxes(2, 3).reshape(flat.shape)
+        forth, back = (self._to_lags @ part / 2 for part in (self._to_energies, self._to_energies.conj()))
+        fine = forth.astype(flat.dtype) @ flat + back.astype(flat.dtype) @ mirrored.conj()
+        return fine.reshape(len(fine), *sums.shape[1:]).astype(np.complex64)
+
+    def _add_incoherent(self, detector: Detector, spectra: Floats) -> None:
+        basis, transform = self._carriers.basis, self._transform(detector, self._frame.centre)
+        orbits = representatives([symmetry.operation.points for symmetry in basis.group])[1]
+        sizes, excitons = np.bincount(orbits), len(basis.weights)
+        counts = sparse.csr_array(detector.regions * 1.0) @ sparse.csr_array(np.eye(len(sizes))[orbits] / sizes)
+        distinct, copies = np.unique(counts.toarray(), axis=0, return_inverse=True)
+        weights, chunk = self._exciton_weights(orbits), max(1, int(BLOCK / (excitons * len(self._lags))))
+        for first in range(0, len(distinct), chunk):
+            by_region = sparse.csr_array(distinct[first : first + chunk].astype(np.float32)) @ weights
+            holes = by_region.reshape((-1, len(self._holes))).tocsr() @ self._holes
+            holes = np.ascontiguousarray(holes.reshape(-1, excitons, len(self._lags)).T)  # (lag, exciton, region)
+            regions = np.flatnonzero((first <= copies) & (copies < first + chunk))
+            for start in range(0, len(spectra), chunk):
+                at = slice(start, start + chunk)
+                lines = np.tensordot(
+                    self._at_fine_lags(self._rows, detector.delays[at], True) @ holes, transform, (0, 0)
+                )
+                spectra[at, regions] += lines.real[:, copies[regions] - first]
+
+    def _exciton_weights(self, orbits: np.ndarray) -> sparse.csr_array:
+        """(orbit of the electron's k, exciton × orbit of the hole): the sum of |A|² over the images."""
+        basis, holes = self._carriers.basis, len(self._holes)
+        system, parts = basis.grid.system, []
+        for start, multiplet in zip(basis.starts, basis.multiplets, strict=False):
+            squares = np.abs(multiplet.amplitudes.reshape(len(system.grid), *basis.grid.bands, -1)) ** 2
+            squares = squares.sum(axis=1) * np.float32(basis.weights[start])
+            k, band, exciton = np.nonzero(squares > 1e-9 * squares.max())
+            columns = exciton * holes + self._carriers.hole_orbits[k * squares.shape[1] + band]
+            places, shape = (
+                (orbits[system.grid.plus[multiplet.q, k]], columns),
+                (orbits.max() + 1, len(multiplet) * holes),
+            )
+            parts.append(sparse.csr_array((squares[k, band, exciton], places), shape))
+        return sparse.hstack(parts, format="csr")
+
+    def _add_coherent(self, detector: Detector, spectra: Floats) -> None:
+        transform, factors = self._transform(detector, self._frame.centre), self._factors
+        valence = self._problem.system.valence
+        factors = factors.reshape(len(valence), -1, valence.shape[1], factors.shape[1])
+        products = np.einsum("kcvr,kcvs->krsv", factors, factors.conj()).reshape(len(valence), -1, valence.shape[1])
+        holes = self._holes[self._carriers.hole_orbits].reshape(*valence.shape, -1)
+        fine = self._at_fine_lags(self._coherent_rows, detector.delays, False)
+        chunk = max(1, int(BLOCK / (len(self._lags) * max(products.shape[1], len(spectra)))))
+        for first in range(0, len(detector.regions), chunk):
+            regions = detector.regions[first : first + chunk]
+            sums = np.array([_summed(products, holes, region) for region in regions]).T  # (lag, product, region)
+            spectra[:, first : first + chunk] += np.tensordot(fine @ np.ascontiguousarray(sums), transform, (0, 0)).real
+
+
+def _summed(products: Complexes, holes: Complexes, region: Mask) -> Complexes:
+    return np.tensordot(products[region], holes[region], ((0, 2), (0, 1)))
+
+
+def _factorised(amplitudes: Complexes, midpoint: Complexes, lags: int) -> tuple[Complexes, Complexes]:
+    """P = Σ_r B_r(pair) f_r(step). Return B, and f_r(n) f_s*(n − lag) as (lag, step, r × s)."""
+    _, values, right = np.linalg.svd(midpoint, full_matrices=False)
+    right = right[: max(1, np.count_nonzero(values > RANK * values[0]))]
+    series = (midpoint @ right.conj().T).astype(np.complex64)
+    earlier = np.array([np.pad(series, ((lag, 0), (0, 0)))[: len(series)] for lag in range(lags)])
+    rows = (series[..., None] * earlier[:, :, None].conj()).reshape(lags, len(series), -1)
+    return (amplitudes @ right.T).astype(np.complex64), rows

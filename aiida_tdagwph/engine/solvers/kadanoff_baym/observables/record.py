@@ -1,0 +1,114 @@
+"""From the history of a propagation to the run's `Dynamics`, and from its extras to datasets."""
+
+import numpy as np
+
+from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress
+from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, step_times
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History, Wanted
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables import cooling, light
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
+    coherent_amplitudes,
+    record_occupations,
+    resampled,
+)
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.phonons import phonons_made
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import Photoemission
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity
+
+PHONON_TIMES = 12  # from the pump's end to the run's, and closest at first
+_K_UNITS = "reciprocal lattice vectors"
+
+
+def wanted_of(run: Propagation) -> Wanted:
+    """All that `record` needs."""
+    problem, step = run.problem, run.frame.step
+    starts = step_times(problem.pump, problem.span[1], step) - step / 2
+    first, last = min(problem.pump.stop, problem.times[-1]), problem.times[-1]
+    delays = first + (last - first) * np.linspace(0, 1, PHONON_TIMES) ** 2
+    return Wanted(
+        run.model.optical.low,
+        gate_lags(problem.probe, step),
+        gate_lags(problem.luminescence, step),
+        tuple(np.unique(np.rint((delays - starts[0]) / step).astype(int)).tolist()),
+    )
+
+
+def record(
+    run: Propagation,
+    dynamics: Dynamics,
+    progress: Progress,
+    undamped: Propagators,
+    coherent: Coherent,
+    history: History,
+) -> None:
+    """Every observable."""
+    problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras
+    scale, starts, excitons = problem.pump.amplitude**2, coherent.times - frame.step / 2, len(model.basis.weights)
+    density = resampled(starts, history.density, problem.times) * scale
+    amplitudes = coherent_amplitudes(problem, model.optical, coherent, frame, problem.times)
+    record_occupations(problem, run.carriers, model.optical, amplitudes, density[:, :excitons].real, dynamics)
+
+    optical = amplitudes[:, : model.optical.low]
+    states = cooling.band_populations(model.basis, run.coefficients, run.cutoff, density, optical)
+    extras |= {f"states/{name}": values[None] for name, values in states.items()}
+    extras["coherent"] = (np.abs(amplitudes) ** 2).sum(axis=1)[None] / len(problem.system.grid)
+    decay = float(problem.damping.coherence_decay(frame.step))
+    trace, pumped = cooling.centred(history.trace, decay), problem.times >= problem.pump.stop
+    for name, curve in (
+        ("energy", cooling.mean_energies(frame, trace)),
+        ("temperature", cooling.temperatures(run.coefficients, undamped, trace)),
+    ):
+        extras[name] = np.where(pumped, np.interp(problem.times, coherent.times, curve), np.nan)[None]
+    extras["phonon_times"] = starts[None, list(wanted_of(run).integrals)]
+    extras["phonons"] = phonons_made(model, undamped.damped(decay), history.integrals, progress)[None] * scale
+
+    if problem.probe is not None:
+        Photoemission(problem, problem.probe, model, run.carriers, frame, run.memory, coherent, history.probe).record(
+            dynamics
+        )
+    if problem.absorption is not None:
+        dynamics.strength[0] = light.absorption_strength(problem, problem.absorption, model, run.memory)
+    if (detector := problem.luminescence) is not None:
+        spectra = light.luminescence_spectra(problem, detector, model, frame, coherent.times, history.luminescence)
+        extras["luminescence"] = spectra[None]
+
+
+def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
+    """Those that only this solver has."""
+    extras, grid, vibrations = dynamics.extras, problem.system.grid, problem.system.vibrations
+    assert vibrations is not None
+    gained = (extras["phonons"] * vibrations.energies).sum(axis=(2, 3)) / len(grid)
+    quantities = {
+        "exciton_states/energy": Quantity(extras["states/energies"][0], ("exciton_state",), "eV"),
+        "exciton_states/band": Quantity(extras["states/bands"][0].astype(float), ("exciton_state",), "1"),
+        "exciton_states/momentum": Quantity(
+            grid.points[extras["states/momenta"][0]], ("exciton_state", "vector"), _K_UNITS
+        ),
+        "exciton_states/population": Quantity(
+            extras["states/populations"].astype(float), ("trajectory", "time", "exciton_state"), "1"
+        ),
+        "populations/coherent_excitons": Quantity(extras["coherent"], ("trajectory", "time"), "1/cell"),
+        f"{DERIVED}exciton_energy": Quantity(extras["energy"][0], ("time",), "eV"),
+        f"{DERIVED}exciton_temperature": Quantity(extras["temperature"][0], ("time",), "K"),
+        "phonons/time": Quantity(extras["phonon_times"][0], ("phonon_time",), "fs"),
+        "phonons/energy": Quantity(vibrations.energies, ("q", "mode"), "eV"),
+        "phonons/qpoints": Quantity(grid.points, ("q", "vector"), _K_UNITS),
+        "phonons/made": Quantity(extras["phonons"], ("trajectory", "phonon_time", "q", "mode"), "1"),
+        "phonons/energy_gained": Quantity(gained, ("trajectory", "phonon_time"), "eV/cell"),
+        "numerics/memory": Quantity(extras["memory"], ("trajectory",), "fs"),
+        "numerics/excitons": Quantity(extras["excitons"], ("trajectory",), "1"),
+    }
+    if np.isfinite(extras["cutoff"]).all():
+        quantities["numerics/cutoff"] = Quantity(extras["cutoff"], ("trajectory",), "eV")
+    for name in (name for name in extras if name.startswith("change/")):
+        quantities[f"numerics/{name.removeprefix('change/')}_change"] = Quantity(extras[name], ("trajectory",), "1")
+    if (detector := problem.luminescence) is not None:
+        quantities["luminescence/time"] = Quantity(detector.delays, ("luminescence_delay",), "fs")
+        quantities["luminescence/energy"] = Quantity(detector.energies, ("luminescence_energy",), "eV")
+        axes = "trajectory", "luminescence_delay", "luminescence_energy"
+        for number, name in enumerate(("total", "sigma_plus", "sigma_minus")):
+            quantities[f"luminescence/{name}"] = Quantity(extras["luminescence"][:, number], axes, "1/eV/fs/cell")
+    return quantities

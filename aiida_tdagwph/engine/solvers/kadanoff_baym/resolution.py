@@ -1,0 +1,70 @@
+"""The solver's own choice of cut-off, memory and step. `docs/quantum-phonons.md` shows what each leaves out."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.units import BOLTZMANN, HBAR
+
+HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
+CLASSICAL_HEAT = 0.1  # eV that classical phonons are given room to add
+FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off
+MEMORY = 600.0  # fs at 100 K. The phonons' lines are then kT/2 wide
+TURN = 0.7  # radians that the occupied energies turn in one step, at the most
+KICK = 0.6  # radians that the phonon potential turns an exciton in one step
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """What is fixed before any exciton is known."""
+
+    cutoff: float  # eV: the highest exciton that is kept as it is
+    memory: float  # fs
+    doorways: int  # at each of their momenta
+    doorway_side: int  # the fewest of those momenta along an axis
+    dropped: float  # of an exciton's weight, in its matrix elements
+    tight: bool
+
+
+def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
+    """The cut-off lies above all that the pump and the heat can fill, and above the absorption that is asked for."""
+    system, temperature, tight = problem.system, problem.temperature or 0.0, numerics.tight
+    pumped = max(problem.pump.photons[1], problem.lowest_exciton)
+    cutoff = pumped + max(HEADROOM, 1.8 * problem.pump.beat) + 2 * _heat(problem) + 0.08 * tight
+    if problem.absorption is not None:
+        cutoff = max(cutoff, float(problem.absorption.energies[-1]) + 0.02)
+    if system.conduction.size * system.valence.size <= FEW_PAIRS:
+        cutoff = math.inf
+    if numerics.cutoff is not None:
+        cutoff = problem.lowest_exciton + numerics.cutoff
+        if cutoff < pumped + problem.pump.beat:
+            raise InputError(
+                f"[solver] cutoff_ev = {numerics.cutoff:g} leaves out excitons that the pump reaches; it counts from "
+                f"the lowest exciton, and must be at least {pumped + problem.pump.beat - problem.lowest_exciton:.2f}"
+            )
+    memory = numerics.memory or float(np.clip(MEMORY * 100 / max(temperature, 1), 300, 900)) * (2 if tight else 1)
+    return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 3e-3)), tight)
+
+
+def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential: float) -> Frame:
+    """For the `lowest` exciton of all momenta, and the root mean square of its phonon `potential`, both in eV."""
+    pump, gates = problem.pump, [gate.pulse.sigma for gate in (problem.probe, problem.luminescence) if gate]
+    bottom = min(lowest - potential, pump.photons[0] - pump.beat / 2)
+    top = max(pump.photons[1] + pump.beat / 2, problem.lowest_exciton) + _heat(problem)
+    step = min(
+        TURN * HBAR / max((top - bottom) / 2, 1.3 * pump.beat, potential * TURN / KICK),
+        *(sigma / 2 for sigma in gates),
+        problem.damping.lifetime / 10,
+    ) / (3 if numerics.tight else 1)
+    step = min(numerics.time_step or float(f"{step:.2g}"), *(sigma for sigma in gates), 4 * step)
+    return Frame(round((top + bottom) / 2, 3), step)
+
+
+def _heat(problem: Problem) -> float:
+    """eV: how far the phonons lift the excitons."""
+    thermal = 2 * BOLTZMANN * (problem.temperature or 0.0)
+    return thermal + CLASSICAL_HEAT / 2 * (problem.moving and not problem.quantum)

@@ -1,0 +1,116 @@
+"""Eq. (8) to leading order in the field and averaged over the phonons, which may then be quantum.
+
+A weak pump makes one pair, whose two-time function obeys a linear equation. The phonons enter it only through their
+correlation function (`bath`). `model` finds its coefficients, `dyson` and `two_time` solve it, and `convergence`
+checks the solution.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Control
+from aiida_tdagwph.engine.solvers import checks
+from aiida_tdagwph.engine.solvers.base import Solver
+from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, cost
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import low_excitons
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import with_higher_excitons
+from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History
+from aiida_tdagwph.engine.solvers.kadanoff_baym.model import build_model
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datasets, record, wanted_of
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, choose_resolution
+from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
+from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
+from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
+from aiida_tdagwph.formats.stored.result_file import Quantity
+from aiida_tdagwph.memory import require_memory
+
+
+class KadanoffBaym(Solver):
+    """It works in a basis of excitons, and has no trajectories."""
+
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
+        resolution, system = choose_resolution(problem, numerics), problem.system
+        if problem.moving:
+            return cost.workload(problem, numerics, cost.foresee_basis(problem, resolution, points))
+        pairs = points * system.conduction.shape[1] * system.valence.shape[1]
+        samples = problem.outputs + bool(problem.probe) * np.ptp(problem.span)
+        counts = StateCounts(points, points * system.conduction.shape[1], points * system.valence.shape[1])
+        work = Work(dense=2e3 * pairs * samples, elements=bool(problem.probe) * 40 * pairs * samples)
+        return Workload(Memory(each=1500 * pairs), Work(dense=2e10), work, problem.interval, counts)
+
+    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
+        return peak_occupation(problem, _optical_excitons(problem, numerics))
+
+    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
+        if not control.waiting:
+            return
+        if not problem.moving:
+            excitons = _optical_excitons(problem, numerics)
+            solve_clamped(problem, numerics, backend, control.dynamics, control.progress, excitons)
+            control.drive(0, [])
+            return
+        dynamics, run = control.dynamics, prepare(problem, numerics, backend, control)
+        dynamics.time_step[0] = run.frame.step
+        count = run.coefficients.weights[: run.coefficients.low].sum()
+        numbers = {"cutoff": run.cutoff - problem.lowest_exciton, "memory": run.memory, "excitons": count}
+        dynamics.extras.update({name: np.array([number]) for name, number in numbers.items()})
+
+        def conclude(undamped: Propagators, coherent: Coherent, history: History) -> None:
+            record(run, dynamics, control.progress, undamped, coherent, history)
+            dynamics.extras["distribution"] = convergence.distribution(run, coherent, history)[None]
+
+        main = partial(run.integrator, problem.span[1], wanted_of(run), conclude)
+        control.drive(0, [main, *convergence.repeats(run, dynamics)])
+
+    def check(self, problem: Problem, dynamics: Dynamics) -> None:
+        checks.check_conservation(problem, dynamics)
+        if problem.moving:
+            convergence.warn_of_changes(dynamics)
+
+    def datasets(self, problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
+        return datasets(problem, dynamics) if problem.moving else {}
+
+
+def _optical_excitons(problem: Problem, numerics: Numerics) -> VerticalExcitons:
+    resolution = choose_resolution(problem, numerics)
+    grid = InnerGrid.of(problem.system, resolution.tight)
+    optical = with_higher_excitons(grid, low_excitons(grid, resolution.cutoff, 0))
+    energies, rotation = np.linalg.eigh(optical.hamiltonian)
+    pairs, dipoles = np.arange(len(optical.amplitudes)), rotation.conj().T @ optical.dipoles
+    return VerticalExcitons(pairs, energies, dipoles, [optical.amplitudes @ rotation])
+
+
+def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> Propagation:
+    """The excitons with their couplings, and the steps that suit them."""
+    resolution, points = choose_resolution(problem, numerics), len(problem.system.grid)
+
+    def admit(low: int, doorways: int, operations: int) -> None:
+        size = cost.BasisSize(points, operations, low, doorways, 1.0, problem.lowest_exciton, 0.0)
+        needs = cost.workload(problem, numerics, size)
+        device, task = (
+            backend.itemsize * needs.memory.each,
+            f"a basis of {low:,} excitons that symmetry does not relate",
+        )
+        advice = f". {needs.cause}" if needs.cause else "; use a coarser grid, or lower [solver] cutoff_ev or memory_fs"
+        require_memory(device, task, advice, backend.device_memory)
+        require_memory(needs.indices.each + device * (backend.device_memory is None), task, advice)
+
+    model = build_model(problem, resolution, control.progress, admit)
+    coefficients, lowest = model.coefficients, int(model.coefficients.energies.argmin())
+    potential = math.sqrt(coefficients.variances[lowest].sum())
+    frame = choose_frame(problem, numerics, float(coefficients.energies[lowest]), potential)
+    carriers = Carriers(model.basis)
+    return Propagation(problem, model, carriers, backend, resolution.cutoff, coefficients, frame, resolution.memory)
+
+
+SOLVER = KadanoffBaym()

@@ -1,6 +1,7 @@
 """From a structure to spectra, through the daemon and the real Quantum ESPRESSO."""
 
 import os
+import re
 import subprocess
 from functools import cache
 from pathlib import Path
@@ -132,15 +133,19 @@ def test_large_files_stay_on_the_computer(run):
 
 @pytest.mark.slow
 def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon):
-    seconds = run.outputs.crystal.phonon_folders.q_2.creator.outputs.output_parameters["wall_time_seconds"]
-    builder = without_point(run, "q_2", max_seconds=seconds / 4)
+    # Processor time, since the first run's wall time may have been that of a busy machine.
+    times = re.findall(
+        r"PHONON +: *(?:(\d+)m)? *([\d.]+)s CPU", job_log(run.outputs.crystal.phonon_folders.q_2.creator)
+    )
+    builder = without_point(run, "q_2", max_seconds=(60 * int(times[-1][0] or 0) + float(times[-1][1])) / 3)
     builder.coupling.vertex.epw.parameters = orm.Dict({"use_ws": True})
     builder.clean_workdir = orm.Bool(True)
     node = submit(builder)
     wait(lambda: len(jobs(node, "Ph")) > 2 or node.is_terminated)
     daemon.stop_daemon(timeout=60)
-    assert not node.is_terminated
+    interrupted = not node.is_terminated
     assert start_daemon()
+    assert interrupted
     assert finished(node).is_finished_ok, node.exit_message
     assert jobs(node, "Ph")[1].exit_status == 400
     assert not jobs(node, "Pw")

@@ -107,6 +107,7 @@ class Field(ipw.VBox):
     def __init__(self, title: str, kind: type, default: str, choices: Sequence[str] = (), width: int = 165) -> None:
         self.title, self.kind, layout = title, kind, {"width": f"{width}px"}
         if choices:
+            choices = choices if default in choices else [default, *choices]
             options = [(word, None if word == default else word) for word in choices]
             self.box = ipw.Dropdown(options=options, index=choices.index(default), description=title, layout=layout)
         else:

@@ -8,11 +8,12 @@ from aiida import orm
 
 from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, summary_rows
-from aiida_tdagwph.app import charts
+from aiida_tdagwph.app import charts, exciton_charts
 from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.downloads import Downloads
-from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, table, upload_button, uploaded
+from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.movie import Movie
+from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
 from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import load_result
 
@@ -33,7 +34,9 @@ class Results(ipw.VBox):
         self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
         columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
         curves = ipw.VBox([row(self.upload, columns), self.fit_notice, self.fitted, self.chart, self.caption])
-        tabs = ipw.Tab([self.movie, curves, self.summary], titles=["tr-ARPES", "Curves", "Numbers"])
+        self.excitons, self.exciton_caption = Chart(), ipw.HTML()
+        pages = [self.movie, curves, ipw.VBox([self.excitons, self.exciton_caption]), self.summary]
+        tabs = ipw.Tab(pages, titles=["tr-ARPES", "Curves", "Excitons and light", "Numbers"])
         super().__init__([self.other, self.notice, tabs, self.trust])
         self.other.observe(self._choose_other, "value")
         self.upload.observe(self._overlay, "value")
@@ -66,21 +69,29 @@ class Results(ipw.VBox):
     def _draw(self) -> None:
         self.movie.load(self.runs)
         self.chart.draw(charts.curve_figure(self.runs, self.downloads.fit))
+        show(self.excitons, figure := exciton_charts.exciton_figure(self.runs))
+        if figure is not None:
+            self.excitons.draw(figure)
+        self.exciton_caption.value = paragraph(exciton_charts.caption(self.runs), "hint")
         columns = [_by_title(summary_rows(result)) for _, result in self.runs]
         titles = dict.fromkeys(title for column in columns for title in column)
         rows = [(title, *(column.get(title, "") for column in columns)) for title in titles]
         self.summary.value = table(rows, ["", *(f"Run {pk}" for pk, _ in self.runs)] * (len(columns) > 1))
         bands = "Bands are one standard error over the trajectories, and hold no error of the grid or the models."
         single = [
-            f"Run {pk} has one trajectory, and so no bands."
+            f"Run {pk} has {'one trajectory' if _sampled(result) else 'no statistical error'}, and so no bands."
             for pk, result in self.runs
             if result.summary["trajectories"] == 1 and result.settings["phonons"]["enabled"]
         ]
         unprobed = [
             f"Run {pk} has no intensities." for pk, result in self.runs if "intensities/sum" not in result.quantities
         ]
-        self.caption.value = paragraph(" ".join([bands, *single, *unprobed]), "hint")
+        self.caption.value = paragraph(" ".join([bands] * (len(single) < len(self.runs)) + single + unprobed), "hint")
         self.trust.value = "".join(_trust(pk, result) for pk, result in self.runs)
+
+
+def _sampled(result: Result) -> bool:
+    return (method := result.summary["solver"]) not in SOLVERS or capabilities(method).trajectories
 
 
 def _by_title(rows: list[tuple[str, str]]) -> dict[str, str]:

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_figure
 from aiida_tdagwph.analysis.figures.style import GREY, STYLE, VALLEY_COLOURS, WIDTH
-from aiida_tdagwph.campaign.table import transfer_text
+from aiida_tdagwph.campaign.table import has_errors, level_text, transfer_text
 from aiida_tdagwph.errors import InputError, TooLargeError
 
 __all__ = ["check_figure_path", "save_comparison"]
@@ -88,14 +88,14 @@ def _label(row: dict[str, Any], table: pd.DataFrame) -> str:
     parts = [row["material"], "no phonons" if pd.isna(row["temperature_k"]) else f"{row['temperature_k']:g} K"]
     parts += [row["pump"]] * (table["pump"].nunique() > 1)
     parts += [] if pd.isna(row["substrate"]) else [f"ε = {row['substrate']:g}"]
+    parts += [row[name] for name in ("method", "statistics") if name in table and table[name].nunique() > 1]
     return ", ".join(part if len(part) <= 28 else f"{part[:13]}…{part[-14:]}" for part in parts)
 
 
 def _note(table: pd.DataFrame) -> str:
     done = table[table["state"] == "done"]
-    levels = done.groupby(["theory", "grid", "trajectories"], sort=False)["material"].unique()
-    notes = [
-        f"{', '.join(names)}: {theory}; {grid} grid, trajectories: {n}." for (theory, grid, n), names in levels.items()
-    ]
-    notes.append("Bars are one standard error over trajectories, and hold no error of the grids or the models.")
+    levels = done.assign(level=[level_text(row) for row in done.to_dict("records")]).groupby("level", sort=False)
+    notes = [f"{', '.join(names)}: {level}." for level, names in levels["material"].unique().items()]
+    if has_errors(done):
+        notes.append("Bars are one standard error over trajectories, and hold no error of the grids or the models.")
     return " ".join(notes + ["Some rows have warnings, which the table lists."] * bool(done["warnings"].ne("").any()))

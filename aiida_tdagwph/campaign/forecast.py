@@ -95,21 +95,22 @@ class _Costs:
         return Cost(*material_footprint(material_builder(self.sweep.campaign, source, self.sweep.places)))
 
     def _dynamics(self, task: Task) -> Cost:
-        """Temperature and substrate hardly change the cost, so a few seconds' survey serves them all."""
+        """One survey of a few seconds, at the highest temperature, serves all temperatures and substrates."""
         part = self.sweep.parts[task.key]
         crystal = part.source.crystal if isinstance(part.source.crystal, MaterialData) else None
         self.guessed |= crystal is None
-        key = crystal and crystal.uuid, part.pump, (count := part.tables["phonons"]["trajectories"])
+        phonons, method = part.tables["phonons"], part.tables.get("solver", {}).get("method")
+        key = crystal and crystal.uuid, part.pump, phonons["trajectories"], method, phonons.get("statistics")
         if key not in self._runs:
             try:
-                self._runs[key] = self._survey(part, crystal, count)
+                self._runs[key] = self._survey(part, crystal)
             except InputError as error:
                 self._runs[key] = error
         if isinstance(cost := self._runs[key], InputError):
             raise cost
         return cost
 
-    def _survey(self, part: Part, crystal: MaterialData | None, count: int) -> Cost:
+    def _survey(self, part: Part, crystal: MaterialData | None) -> Cost:
         folder, hottest = self.sweep.campaign.path.parent, max(self.sweep.campaign.keys.temperatures_k or [0])
         tables = part.tables | {"phonons": part.tables["phonons"] | ({"temperature_k": hottest} if hottest else {})}
         source = crystal.as_path() if crystal else nullcontext(locate_material(STAND_IN))

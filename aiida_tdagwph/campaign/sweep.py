@@ -23,6 +23,8 @@ from aiida_tdagwph.formats.inputs.campaign_file import MOST_JOBS, CampaignFile, 
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.spreadsheets.field_file import read_field
 from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.settings.solver_keys import without_keys
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.provenance.folders import layer_of
 
@@ -61,16 +63,19 @@ class Sweep:
         rows = len(self.sources) * math.prod(
             len(swept or [0]) for swept in (keys.temperatures_k, keys.pumps, keys.substrates)
         )
-        parts = len(self._shares())
-        if (jobs := rows * (parts + (parts > 1))) > MOST_JOBS:
+        pump = next(iter(self.campaign.pumps))
+        runs = (self.campaign.tables(pump, **solver) | {"material": "any"} for solver in self.campaign.solvers)
+        parts = [len(self._shares(parse_settings(tables))) for tables in runs]
+        rows, jobs = rows * len(parts), rows * sum(count + (count > 1) for count in parts)
+        if jobs > MOST_JOBS:
             raise TooLargeError(
                 f"{self.campaign.path}: its {rows:,} rows need {jobs:,} jobs, and a campaign takes {MOST_JOBS:,}; "
                 "split it, or raise trajectories_per_job"
             )
 
-    def _shares(self) -> list[range]:
+    def _shares(self, settings: Settings) -> list[range]:
         """The trajectories of each job. Those that are full stay the same when the ensemble grows."""
-        phonons = parse_settings(self.campaign.run | {"material": "any"}).phonons
+        phonons = settings.phonons
         numbers = range(phonons.first_trajectory, phonons.first_trajectory + phonons.trajectories)
         size = self.campaign.keys.trajectories_per_job
         return (
@@ -99,21 +104,28 @@ class Sweep:
         return self._add(Task(key, "material", source.name, refusal=refusal))
 
     def _add_rows(self, source: Source, material: str) -> None:
-        keys, shares = self.campaign.keys, self._shares()
+        keys, solvers = self.campaign.keys, self.campaign.solvers
         temperatures, substrates = (dict.fromkeys(swept or [None]) for swept in (keys.temperatures_k, keys.substrates))
-        for temperature, pump, substrate in itertools.product(temperatures, self.campaign.pumps, substrates):
-            tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate)
+        combinations = itertools.product(temperatures, self.campaign.pumps, substrates, solvers)
+        for temperature, pump, substrate, solver in combinations:
+            tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate, **solver)
             if source.entry.gap_ev is not None and isinstance(source.crystal, MaterialData):
                 tables["bands"] = tables.get("bands", {}) | {"gap_ev": source.entry.gap_ev}
             settings = parse_settings(tables | {"material": "any"})
             temperature = settings.phonons.temperature_k if settings.phonons.enabled else None
             substrate = settings.kernel.substrate_dielectric_constant
             title = ", ".join(_title(source.name, temperature, pump if len(keys.pumps) > 1 else None, substrate))
+            title = ", ".join([title, *filter(None, solver.values() if len(solvers) > 1 else ())])
+            if settings.quantum == settings.solver.capabilities.quantum_phonons:  # naming the default repeats no run
+                tables = without_keys(tables, ["phonons.statistics"])
+            shares = self._shares(settings)
             parts = [
                 self._add_part(Part(source, pump, tables), material, title, share, len(shares)) for share in shares
             ]
             last = parts[0] if len(parts) == 1 else self._add(Task(fingerprint(parts), "merge", title, tuple(parts)))
-            self.plan.rows.append(Row(source.name, temperature, pump, substrate, last))
+            statistics = None if temperature is None else "quantum" if settings.quantum else "classical"
+            row = Row(source.name, temperature, pump, substrate, last, settings.solver.method, statistics)
+            self.plan.rows.append(row)
 
     def _add_part(self, whole: Part, material: str, title: str, numbers: range, count: int) -> str:
         share = {"first_trajectory": numbers.start, "trajectories": len(numbers)}

@@ -13,6 +13,7 @@ from aiida_tdagwph.analysis.report import VERDICTS, with_error
 from aiida_tdagwph.campaign.ledger import Ledger, open_ledger
 from aiida_tdagwph.campaign.plan import Row
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
 
@@ -28,7 +29,7 @@ NUMBERS = (
 )
 COLUMNS = (
     *("material", "temperature_k", "pump", "substrate", "state", "transfer", *NUMBERS),
-    *("trajectories", "grid", "theory", "origin", "warnings", "cause", "pk", "uuid"),
+    *("trajectories", "grid", "theory", "origin", "warnings", "cause", "pk", "uuid", "method", "statistics"),
 )
 _TYPES = dict.fromkeys(("temperature_k", "substrate", *NUMBERS), "float64") | {"trajectories": "Int64", "pk": "Int64"}
 
@@ -57,6 +58,8 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
         "temperature_k": row.temperature_k,
         "pump": row.pump,
         "substrate": row.substrate,
+        "method": row.method or "",
+        "statistics": row.statistics or "classical" * (row.temperature_k is not None),
     }
     task = ledger.culprit(row.task) if state == "failed" else ledger.plan.tasks[row.task]
     if ledger.states[task.key] != "waiting" and (attempts := ledger.attempts.get(task.key)):
@@ -64,12 +67,15 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
     if state != "done":
         return cells | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
     summary = summaries[ledger.attempts[row.task][-1].pk]
-    origin = summary["origin"]
+    origin, method = summary["origin"], summary["solver"]
+    sampled = method not in SOLVERS or capabilities(method).trajectories
     return (
         cells
-        | {name: summary.get(name) for name in (*NUMBERS, "trajectories")}
+        | {name: summary.get(name) for name in NUMBERS}
         | {
             "state": state,
+            "method": method,
+            "trajectories": summary["trajectories"] if sampled else None,
             "transfer": summary.get("transfer", "not measured"),
             "grid": str(Grid(tuple(summary["grid"]))),
             "theory": _theory(origin),
@@ -103,9 +109,7 @@ def write_table(table: pd.DataFrame, path: str | Path) -> None:
 def format_table(table: pd.DataFrame) -> str:
     """For a terminal. The levels of theory and the warnings are numbered, and spelled out below."""
     rows = [{key: None if pd.isna(value) else value for key, value in row.items()} for row in table.to_dict("records")]
-    levels = [
-        f"{row['theory']}; {row['grid']} grid, trajectories: {row['trajectories']}" for row in rows if row["theory"]
-    ]
+    levels = [level_text(row) for row in rows if row["theory"]]
     warned = [text for row in rows for text in _warnings(row)]
     notes = {text: number for number, text in enumerate(dict.fromkeys([*levels, *warned]), start=1)}
     theory, lines = iter(levels), []
@@ -113,6 +117,7 @@ def format_table(table: pd.DataFrame) -> str:
         line = {"material": row["material"], "T (K)": _number(row["temperature_k"], "g")}
         line |= {"pump": row["pump"]} if table["pump"].ne("default").any() else {}
         line |= {"substrate": _number(row["substrate"], "g")} if table["substrate"].notna().any() else {}
+        line |= {name: row[name] for name in ("method", "statistics") if table[name].nunique() > 1}
         line |= {
             "gap (eV)": _number(row["direct_gap_ev"], ".3f"),
             "binding (eV)": _number(row["binding_energy_ev"], ".3f"),
@@ -124,12 +129,24 @@ def format_table(table: pd.DataFrame) -> str:
         }
         lines.append(line | ({"warnings": "".join(f"[{notes[text]}]" for text in _warnings(row))} if warned else {}))
     foot = [(f"[{number}]", "Warning: " * (text in warned) + text) for text, number in notes.items()]
-    foot += [("±", "One standard error over trajectories. It holds no error of the grids or the models.")] * bool(
-        levels
-    )
+    if has_errors(table):
+        foot.append(("±", "One standard error over trajectories. It holds no error of the grids or the models."))
     foot += [("Failed", cause) for cause in dict.fromkeys(table["cause"]) if cause]
     wrapped = (textwrap.fill(text, 110, initial_indent=f"{mark:<7}", subsequent_indent=" " * 7) for mark, text in foot)
     return "\n".join([tabulate(lines, "keys", disable_numparse=True), "", *wrapped]).rstrip()
+
+
+def has_errors(table: pd.DataFrame) -> bool:
+    """Whether any row is an ensemble of trajectories."""
+    return bool(table["trajectories"].gt(1).any())
+
+
+def level_text(row: dict[str, Any]) -> str:
+    """The level of theory of a finished row."""
+    if not pd.isna(row["trajectories"]):
+        return f"{row['theory']}; {row['grid']} grid, trajectories: {row['trajectories']}"
+    phonons = f" with {row['statistics']} phonons" * bool(row["statistics"])
+    return f"{row['theory']}; {row['grid']} grid, {row['method']}{phonons}, which has no statistical error"
 
 
 def transfer_text(row: dict[str, Any]) -> str:

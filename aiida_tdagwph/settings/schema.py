@@ -20,6 +20,7 @@ from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole,
 
 THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
 SAMPLING_KEYS = "amplitudes", "trajectories", "first_trajectory", "seed"
+Statistics = Annotated[Literal["quantum", "classical"], BeforeValidator(word)]
 
 
 class GridTable(Table):
@@ -55,7 +56,7 @@ class PhononsTable(Table):
     first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
     amplitudes: str | None = None
     long_range: bool | None = None
-    statistics: Annotated[Literal["quantum", "classical"] | None, BeforeValidator(word)] = None
+    statistics: Statistics | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -96,8 +97,11 @@ def _solver_name(value: Any) -> Any:
     return word(value)
 
 
+Method = Annotated[str, BeforeValidator(_solver_name)]
+
+
 class SolverTable(Table):
-    method: Annotated[str, BeforeValidator(_solver_name)] = DEFAULT
+    method: Method = DEFAULT
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None

@@ -67,6 +67,9 @@ OPTIONS = (
     Option("--conduction", "bands.conduction", int, "Conduction bands"),
     Option("--valence", "bands.valence", int, "Valence bands"),
     Option("--method", "solver.method", str, "Solver", choices=tuple(SOLVERS)),
+    Option("--statistics", "phonons.statistics", str, "Phonon statistics", "the solver's", ("quantum", "classical")),
+    Option("--exciton-cutoff", "solver.cutoff_ev", float, "Exciton cut-off (eV)", "automatic"),
+    Option("--memory-time", "solver.memory_fs", float, "Memory time (fs)", "automatic"),
     Option("--accuracy", "solver.accuracy", str, "Accuracy", choices=("default", "tight")),
     Option("--device", "solver.device", str, "Device", choices=("auto", "cpu", "cuda")),
 )
@@ -80,6 +83,7 @@ class Experiment:
     phonons: bool = True
     probe: bool = True
     absorption: bool = False
+    luminescence: bool = False
 
     def tables(self, explicit: bool = False) -> dict[str, Any]:
         """Those of a run file. An `explicit` kernel brings its grid along."""
@@ -94,6 +98,7 @@ class Experiment:
             del tables["damping"]
         if not self.probe:
             del tables["probe"]
+        tables |= {"luminescence": {}} if self.luminescence else {}
         return tables | ({"absorption": {}, "excitons": {}} if self.absorption else {})
 
 

@@ -121,6 +121,24 @@ def test_no_transfer_is_shown_as_such(submit, tdagwph, tmp_path):
     assert (row["state"], row["transfer"], np.isnan(row["transfer_time_fs"])) == ("done", "none", True)
 
 
+def test_a_solver_without_trajectories_has_one_job_and_no_error_bars(submit, tdagwph, tmp_path):
+    text = 'materials = "wse2"\nmethods = "kadanoff-baym"\nstatistics = ["quantum", "classical"]' + SMALL
+    forecast = submit("cooling", text, "--dry-run").output
+    assert ("2 rows; 2 jobs" in forecast, "would take about" in forecast, "Will fail" in forecast) == (
+        True,
+        True,
+        False,
+    )
+    assert submit("cooling", text).exit_code == 0
+    printed = tdagwph("campaign", "results", "cooling", "--figure", tmp_path / "a.svg").output
+    for output in (" ".join(printed.split()), (tmp_path / "a.svg").read_text()):
+        assert ("quantum" in output, "±" in output, "standard error" in output) == (True, False, False)
+    table = load_table("cooling")
+    stored = [orm.load_node(uuid).outputs.summary["settings"]["phonons"]["statistics"] for uuid in table["uuid"]]
+    assert table["statistics"].tolist() == stored == ["quantum", "classical"]
+    assert table[["trajectories", "transfer_time_fs_error", "late_ratio_error"]].isna().all(axis=None)
+
+
 def half_launched(builder, checkpoint):
     """What a submission leaves if it is killed before the broker has its task."""
     runner = get_manager().get_runner()

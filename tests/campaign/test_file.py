@@ -72,6 +72,22 @@ def test_a_task_keeps_its_key_as_long_as_its_result_stays_the_same(sweep, old, n
     assert len(sweep(SWEEP).plan.tasks.keys() & sweep(SWEEP.replace(old, new)).plan.tasks.keys()) == kept
 
 
+def test_each_solver_of_a_sweep_gets_the_keys_that_it_takes(sweep):
+    text = 'materials = "wse2"\ntrajectories_per_job = 2\nphonons = { trajectories = 3, seed = 7 }\n'
+    lists = 'methods = ["weak-pump", "Kadanoff-Baym"]\nstatistics = ["quantum", "classical"]\nsolver.memory_fs = 400'
+    planned = sweep(text + lists)
+    rows = {(row.method, row.statistics): planned.plan.tasks[row.task] for row in planned.plan.rows}
+    assert {pair: task.kind for pair, task in rows.items()} == {
+        ("weak-pump", "classical"): "merge",
+        ("kadanoff-baym", "quantum"): "dynamics",
+        ("kadanoff-baym", "classical"): "dynamics",
+    }
+    assert len(planned.plan.tasks) == 5
+    alone = sweep('materials = "wse2"\nsolver = { method = "kadanoff-baym", memory_fs = 400 }')
+    assert list(alone.plan.tasks) == [rows["kadanoff-baym", "quantum"].key]
+    assert sweep(text).plan.rows[0].task == rows["weak-pump", "classical"].key
+
+
 def test_encoding_line_ends_and_letter_case_change_nothing(sweep):
     shouted = SWEEP.upper().replace("SHORT", "short").replace("\n", "\r\n")
     ours, theirs = sweep(SWEEP).plan, sweep(shouted, "utf-16").plan
@@ -89,6 +105,16 @@ def test_encoding_line_ends_and_letter_case_change_nothing(sweep):
         ("pumps = [{ duraton_fs = 5 }]", 'did you mean "duration_fs"'),
         ("pumps = [{ name = 'a' }, { name = 'a', duration_fs = 5 }]", "a name of its own"),
         ("pumps = [{ table = 'none.csv' }]", "none.csv: cannot be read"),
+        ("pumps = [{}, { duration_fs = 0.05 }]", "[pump] duration_fs = 0.05 is too small"),
+        ("temperatures_k = [300, 0.0259]", "temperatures_k: [phonons] temperature_k = 0.0259 is too small"),
+        ("damping.lifetime_fs = 2.2", "Was it meant in ps"),
+        ("methods = ['exact']", "methods (entry 1): it must be"),
+        ("statistics = ['quantum', 'classical']", "needs a solver that has quantum phonons"),
+        ("methods = ['full', 'kadanoff-baym']\nstatistics = 'quantum'", 'the other solvers need "classical"'),
+        ("methods = 'full'\nsolver.method = 'full'", "takes the place of [solver] method"),
+        ("methods = 'kadanoff-baym'\nphonons.trajectories = 4", "has no trajectories"),
+        ("solver.method = 'kadanoff-baym'\nphonons.seed = 4", "has no trajectories"),
+        ("methods = ['full', 'weak-pump']\nsolver.memory_fs = 400", '"memory_fs" is for method'),
         ("phonons.amplitudes = 'a.h5'", "cannot be swept"),
         ("name = '../a'", "cannot be called"),
         ("[dft]\nprotocol = 'fast'", 'write { stored = "wse2" } or { formula = "wse2" }'),

@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+import itertools
 import json
 import math
 import re
@@ -15,7 +16,9 @@ from pydantic_core import ErrorDetails
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings, read_toml
 from aiida_tdagwph.formats.text import is_unicode
-from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.settings.plausibility import check_units
+from aiida_tdagwph.settings.schema import Method, Settings, SolverTable, Statistics
+from aiida_tdagwph.settings.solver_keys import foreign_keys, without_keys
 from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, word
 
 # For each kind of job, the label that its code has by default.
@@ -29,7 +32,12 @@ RUN_DEFAULTS: dict[str, dict[str, Any]] = {
     "probe": {"kpoints": "none", "clamped_reference": False},
 }
 _RUN_TABLES = Settings.model_fields.keys() - {"version", "material", "system"}
-_SWEPT = {"temperatures_k": ("phonons", "temperature_k"), "substrates": ("kernel", "substrate_dielectric_constant")}
+_SWEPT = {
+    "temperatures_k": ("phonons", "temperature_k"),
+    "substrates": ("kernel", "substrate_dielectric_constant"),
+    "methods": ("solver", "method"),
+    "statistics": ("phonons", "statistics"),
+}
 
 
 def _listed(value: Any) -> Any:
@@ -109,6 +117,8 @@ class CampaignTable(Table):
     materials: Annotated[tuple[MaterialEntry, ...], Field(min_length=1), BeforeValidator(_listed)]
     temperatures_k: Numbers | None = None
     substrates: Numbers | None = None
+    methods: Annotated[tuple[Method, ...], Field(min_length=1), BeforeValidator(_listed)] | None = None
+    statistics: Annotated[tuple[Statistics, ...], Field(min_length=1), BeforeValidator(_listed)] | None = None
     pumps: Annotated[tuple[dict[str, Any], ...], Field(min_length=1), BeforeValidator(_listed)] = ({},)
     max_concurrent: Count = 2
     trajectories_per_job: Count = 8
@@ -138,13 +148,32 @@ class CampaignFile:
         chosen = self.keys.model_dump(exclude_defaults=True, exclude={"max_concurrent", "clean_workdir", "jobs"})
         return fingerprint([chosen, self.run])
 
-    def tables(self, pump: str, **swept: float | None) -> dict[str, Any]:
-        """Those of one run, with a value from `temperatures_k` and one from `substrates`."""
-        tables = self.run | {"pump": self.pumps[pump]}
-        for key, value in swept.items():
-            table, name = _SWEPT[key]
-            tables |= {} if value is None else {table: tables.get(table, {}) | {name: value}}
-        return tables
+    @property
+    def solvers(self) -> list[dict[str, Any]]:
+        """Each pair from `methods` and `statistics` that exists, as arguments of `tables`."""
+        methods, statistics = (dict.fromkeys(swept or [None]) for swept in (self.keys.methods, self.keys.statistics))
+        return [
+            {"methods": method, "statistics": kind}
+            for method, kind in itertools.product(methods, statistics)
+            if kind != "quantum" or _solver(self.run, method).capabilities.quantum_phonons
+        ]
+
+    def tables(self, pump: str, **swept: float | str | None) -> dict[str, Any]:
+        """Those of one run, with a value from each list that is named. Its solver gets only the keys that it takes."""
+        tables = _with_values(self.run | {"pump": self.pumps[pump]}, swept)
+        return without_keys(tables, foreign_keys(_solver(tables).method))
+
+
+def _with_values(tables: dict[str, Any], swept: dict[str, Any]) -> dict[str, Any]:
+    for key, value in swept.items():
+        table, name = _SWEPT[key]
+        if value is not None and isinstance(given := tables.get(table, {}), dict):
+            tables = tables | {table: given | {name: value}}
+    return tables
+
+
+def _solver(tables: dict[str, Any], method: str | None = None) -> SolverTable:
+    return SolverTable(method=method or tables.get("solver", {}).get("method", SolverTable().method))
 
 
 def fingerprint(value: Any) -> str:
@@ -172,20 +201,49 @@ def read_campaign_file(path: Path) -> CampaignFile:
         raise InputError(f'{path}: a campaign cannot be called "{name}"; give it a `name` of letters and digits')
     run = _with_defaults(run, keys, path)
     campaign = CampaignFile(path, name, keys, run, _named_pumps(keys, run.get("pump", {}), path))
-    for pump in campaign.pumps:
-        parse_settings(campaign.tables(pump) | {"material": name}, f'{path}, pump "{pump}"')
-    for key in _SWEPT:
-        for value in getattr(keys, key) or ():
-            parse_settings(campaign.tables(pump, **{key: value}) | {"material": name}, f"{path}, {key}")
+    _check_runs(campaign)
     return campaign
 
 
+def _check_runs(campaign: CampaignFile) -> None:
+    """Each value of each list makes a run that is valid, and not absurd in its units."""
+    keys, path, solvers = campaign.keys, campaign.path, campaign.solvers
+    for key in ("statistics", "methods"):
+        if set(getattr(keys, key) or ()) - {solver[key] for solver in solvers}:
+            raise InputError(
+                f'{path}: statistics = "quantum" needs a solver that has quantum phonons, and the other solvers need '
+                '"classical"; change methods or statistics'
+            )
+    first = next(iter(campaign.pumps))
+    for solver in solvers:
+        _check_run(campaign.tables(first, **solver), f'{path}, pump "{first}"' if keys.pumps[0] else str(path))
+    for pump in campaign.pumps:
+        _check_run(campaign.tables(pump, **solvers[0]), f'{path}, pump "{pump}"')
+    for key in ("temperatures_k", "substrates"):
+        for value in getattr(keys, key) or ():
+            _check_run(campaign.tables(first, **solvers[0], **{key: value}), f"{path}, {key}")
+    for gap in {entry.gap_ev for entry in keys.materials} - {None}:
+        _check_run({"bands": {"gap_ev": gap}}, f"{path}, materials")
+
+
+def _check_run(tables: dict[str, Any], source: str) -> None:
+    settings = parse_settings(tables | {"material": "any"}, source)
+    try:
+        check_units(settings)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
 def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict[str, Any]:
-    phonons = parse_settings(run | {"material": "any"}, str(path)).phonons
+    foreign = {method: foreign_keys(method) if method else set() for method in keys.methods or [None]}
+    for method, dropped in foreign.items():  # a key that none of the solvers takes is left in, and so refused
+        tables = without_keys(_with_values(run, {"methods": method}), dropped - dropped.intersection(*foreign.values()))
+        phonons = parse_settings(tables | {"material": "any"}, str(path)).phonons
     if phonons.amplitudes is not None:
         raise InputError(f"{path}: [phonons] amplitudes belong to one crystal and temperature, and cannot be swept")
-    if keys.temperatures_k and not phonons.enabled:
-        raise InputError(f"{path}: without phonons, temperatures_k would do nothing; remove it")
+    for key in ("temperatures_k", "statistics"):
+        if getattr(keys, key) and not phonons.enabled:
+            raise InputError(f"{path}: without phonons, {key} would do nothing; remove it")
     for key, (table, name) in _SWEPT.items():
         if getattr(keys, key) and name in run.get(table, {}):
             raise InputError(f"{path}: {key} takes the place of [{table}] {name}; remove one")

@@ -56,7 +56,8 @@ def assemble_quantities(
     quantities |= populations(dynamics.electrons, context.discs) | _numerics(problem, dynamics, records)
     quantities |= _pump(problem) | _photoemission(problem, dynamics, context) | _along_path(problem, context)
     if context.valleys is not None:
-        quantities |= coherence_factors(coherence_elements(system, context.valleys), dynamics.coherences)
+        elements, variances = coherence_elements(system, context.valleys), dynamics.extras.get("coherence_variances")
+        quantities |= coherence_factors(elements, dynamics.coherences, variances)
         quantities |= k_populations(dynamics.electrons, dynamics.holes, context.valleys)
     if problem.absorption is not None:
         quantities |= _absorption(problem, problem.absorption, dynamics)
@@ -114,7 +115,10 @@ def _numerics(problem: Problem, dynamics: Dynamics, records: tuple[str, ...]) ->
         known.pop("purity_error", None)
     if np.isfinite(dynamics.window).all():
         known["window"] = dynamics.window, "eV"
-    if problem.probe is not None:
+    averaged = (
+        problem.moving and problem.amplitudes is None
+    )  # its spectra are limited to the band that the steps resolve
+    if problem.probe is not None and not averaged:
         known["aliasing"] = dynamics.aliasing, "1"
     return {f"numerics/{name}": Quantity(values, ("trajectory",), units) for name, (values, units) in known.items()}
 

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from aiida_tdagwph.analysis.excitons.cooling import SOLVER_CURVES, cooling_summary
+from aiida_tdagwph.analysis.excitons.heating import OVERHEATED, heating_summary, heating_warnings
+from aiida_tdagwph.analysis.excitons.optics import optical_summary
 from aiida_tdagwph.analysis.intensities import intensity_ratio, intensity_summary, line_fits, undamped_intensities
 from aiida_tdagwph.analysis.populations import transfer_summary
 from aiida_tdagwph.analysis.statistics import derived, headline, jackknife
@@ -23,9 +26,9 @@ def measured(result: Result) -> Result:
     quantities = {
         name: quantity
         for name, quantity in result.quantities.items()
-        if not (name.startswith(("mean/", "error/", DERIVED)) or name.endswith("_undamped"))
+        if name in SOLVER_CURVES or not (name.startswith(("mean/", "error/", DERIVED)) or name.endswith("_undamped"))
     }
-    warnings = [warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED))]
+    warnings = [warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED, OVERHEATED))]
     return replace(result, quantities=quantities, warnings=warnings)
 
 
@@ -41,9 +44,10 @@ def with_statistics(result: Result) -> Result:
     if "intensities/sum" in quantities:
         quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
         summary |= intensity_summary(replace(result, quantities=quantities))
-    result = replace(result, quantities=quantities)
-    warnings = result.warnings + _warnings(summary)
-    return replace(result, quantities=quantities | _means(result), summary=summary, warnings=warnings)
+    summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result)
+    result = replace(result, quantities=quantities, summary=summary)
+    warnings = result.warnings + _warnings(summary) + heating_warnings(result)
+    return replace(result, quantities=quantities | _means(result), warnings=warnings)
 
 
 def _run_summary(result: Result) -> dict[str, Any]:
@@ -58,6 +62,10 @@ def _run_summary(result: Result) -> dict[str, Any]:
         ("rim_share", "rim_share", max),
         ("number_drift", "number_drift", max),
         ("aliasing", "aliasing", max),
+        ("cutoff", "cutoff_ev", min),
+        ("memory", "memory_fs", min),
+        ("excitons", "exciton_count", lambda counts: round(min(counts))),
+        *((f"{setting}_change", f"{setting}_change", max) for setting in ("step", "memory", "cutoff")),
     ):
         if f"numerics/{name}" in result.quantities:
             summary[key] = worst(result[f"numerics/{name}"].tolist())

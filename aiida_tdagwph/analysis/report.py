@@ -7,7 +7,9 @@ from typing import Any
 from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.engine.observables.probe import ProbePulse
 from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.units import FWHM_PER_SIGMA
 
 FEW = 8  # trajectories; with fewer, a standard error is itself uncertain by more than a quarter
 # For a summary's `transfer`, where it has no time.
@@ -45,19 +47,19 @@ def summary_rows(result: Result) -> list[tuple[str, str]]:
     """The numbers, how far to trust them, the models behind them, and any warnings."""
     summary = result.summary
     grid = Grid(tuple(summary["grid"]))
-    window = f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
     ranks = sum(summary.get("ranks", [1]))
     effort = f"{summary['seconds']:.0f} s on {summary.get('device', 'cpu')}" + f" with {ranks} ranks" * (ranks > 1)
     effort += " since the last checkpoint" * summary.get("resumed", False)
     rows = [
         ("Run", f"{grid} grid, {summary['conduction_bands']}+{summary['valence_bands']} bands, {phonon_label(result)}"),
-        ("Solver", f"{summary['solver']}, step {summary['time_step_fs']:.3g} fs, {window}, {effort}"),
+        ("Solver", f"{summary['solver']}, step {summary['time_step_fs']:.3g} fs, {_states_kept(summary)}, {effort}"),
         ("Direct gap", f"{summary['direct_gap_ev']:.3f} eV; exciton binding {summary['binding_energy_ev']:.3f} eV"),
         ("Pump", f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"),
     ]
     if "q_minus_k_ev" in summary:
         rows.append(("E(Q) − E(K)", f"{1e3 * summary['q_minus_k_ev']:.0f} meV"))
-    rows += _population_rows(result) + _probe_rows(result) + _error_rows(result)
+    rows += _population_rows(result) + _probe_rows(result) + _exciton_rows(result) + _optical_rows(result)
+    rows += _error_rows(result)
     origin = dict(result.origin)
     if "long_range" in origin:
         origin["coupling"] = f"{origin.get('coupling', 'DFPT')}, with {origin['long_range']}"
@@ -93,7 +95,14 @@ def phonon_label(result: Result) -> str:
     if not phonons["enabled"]:
         return "no phonons"
     source = "given phonons" if "amplitudes" in phonons else f"{phonons['temperature_k']:g} K"
+    if not has_trajectories(result):
+        return f"{source}, {phonons['statistics']} phonons"
     return f"{source}, {count} {'trajectory' if count == 1 else 'trajectories'}"
+
+
+def has_trajectories(result: Result) -> bool:
+    """Whether the run sampled its phonons. Only a solver that averages over them stores their `statistics`."""
+    return result.settings["phonons"]["enabled"] and "statistics" not in result.settings["phonons"]
 
 
 def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: float = 1.0) -> str:
@@ -101,6 +110,45 @@ def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: floa
     value, error = summary[key], summary.get(f"{key}_error")
     decimals += sum(error is not None and scale * error < 0.95 / 10 ** (decimals + more) for more in (0, 1))
     return " ± ".join(f"{scale * number:.{decimals}f}" for number in (value, error) if number is not None)
+
+
+def _states_kept(summary: dict[str, Any]) -> str:
+    if "memory_fs" in summary:
+        cutoff = f"cut-off {summary['cutoff_ev']:.2f} eV" if "cutoff_ev" in summary else "no cut-off"
+        return f"{cutoff}, {summary['exciton_count']:,} excitons, memory {summary['memory_fs']:.0f} fs"
+    return f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
+
+
+def _exciton_rows(result: Result) -> list[tuple[str, str]]:
+    summary, rows = result.summary, []
+    if (temperature := summary.get("final_exciton_temperature_k")) is not None:
+        rows.append(("Excitons", f"{temperature:.0f} K at {result['time'][-1]:g} fs"))
+    if summary.get("energy_imbalance") is not None:
+        loss, gain = 1e3 * summary["exciton_energy_loss_ev"], 1e3 * summary["phonon_energy_gain_ev"]
+        text = (
+            f"after the pump an exciton {'loses' if loss >= 0 else 'gains'} {abs(loss):.1f} meV, "
+            f"and the phonons {'gain' if gain >= 0 else 'lose'} {abs(gain):.1f} meV"
+        )
+        rows.append(("Energy", text))
+    return rows
+
+
+def _optical_rows(result: Result) -> list[tuple[str, str]]:
+    summary, rows = result.summary, []
+    absorption = {
+        "absorption_peak_ev": ("lowest line at {} eV", 3, 1),
+        "absorption_fwhm_ev": ("FWHM {} meV without the broadening and the lifetime", 1, 1000),
+    }
+    if phrases := _phrases(summary, absorption):
+        rows.append(("Absorption", ", ".join(phrases)))
+    if summary.get("luminescence_peak_ev") is not None:
+        gate = 1e3 * FWHM_PER_SIGMA * ProbePulse(result.settings["luminescence"]["fwhm_fs"]).resolution
+        luminescence = {
+            "luminescence_peak_ev": (f"peak at {{}} eV after {result['luminescence/time'][-1]:g} fs", 3, 1),
+            "luminescence_fwhm_ev": (f"FWHM {{}} meV with the gate's {gate:.0f} meV", 0, 1000),
+        }
+        rows.append(("Luminescence", ", ".join(_phrases(summary, luminescence))))
+    return rows
 
 
 def _population_rows(result: Result) -> list[tuple[str, str]]:
@@ -150,7 +198,11 @@ def _phrases(summary: dict[str, Any], templates: dict[str, tuple[str, int, int]]
 
 def _error_rows(result: Result) -> list[tuple[str, str]]:
     count = result.summary["trajectories"]
-    if not result.settings["phonons"]["enabled"]:
+    if "step_change" in result.summary:
+        step, memory, cutoff = (f"{result.summary[f'{name}_change']:.1%}" for name in ("step", "memory", "cutoff"))
+        text = f"a longer step moves up to {step} of the carriers, a shorter memory {memory}"
+        return [("Convergence", text + f", a lower cut-off {cutoff}" * ("cutoff_ev" in result.summary))]
+    if not has_trajectories(result):
         return []
     if count == 1:
         return [("Errors", "none: one trajectory is one sample of the phonons, and more give standard errors")]

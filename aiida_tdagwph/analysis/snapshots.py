@@ -1,10 +1,11 @@
 """Cuts through the k-resolved photoemission, and how they become images."""
 
 import numpy as np
-from scipy.spatial import Voronoi
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
-from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
+from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
+from aiida_tdagwph.crystal.lattice.zone_map import plane_basis
+from aiida_tdagwph.crystal.lattice.zone_map import plane_cell as plane_cell
 from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.result_file import Result
@@ -65,17 +66,9 @@ def pixel_edges(centres: Floats) -> Floats:
     return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
-def plane_cell(basis: Floats) -> Floats:
-    """(corner, 2): the Wigner-Seitz cell of a plane lattice."""
-    points = plane_vectors(12)[:, :2]
-    diagram = Voronoi(points @ basis)
-    return diagram.vertices[diagram.regions[diagram.point_region[len(points) // 2]]]
-
-
 def zone_basis(result: Result) -> Floats:
     """(2, 2), 1/Å: the first two reciprocal lattice vectors, within their plane."""
-    basis = reciprocal(result["lattice"])[:2]
-    return basis[:, :2] if np.allclose(basis[:, 2], 0) else np.linalg.cholesky(basis @ basis.T)
+    return plane_basis(result["lattice"])
 
 
 def zone_pixels(result: Result, count: int) -> tuple[Floats, Integers]:

@@ -55,10 +55,12 @@ def plot(
 @click.command()
 @click.argument("source")
 @click.option("-o", "--output", type=_PATH, default="tables", show_default=True, help="A folder.")
+@click.option("--all-rows", is_flag=True, help="Also in tables that are then too long for a spreadsheet.")
 @profile_option
-def export(source: str, output: Path, profile: str | None) -> None:
+def export(source: str, output: Path, all_rows: bool, profile: str | None) -> None:
     """Write the curves and spectra of SOURCE as CSV. It is a result file, or a node's PK or UUID."""
-    click.echo("\n".join(map(str, export_csv(_load(source, profile), output))))
+    with _printed_warnings():
+        click.echo("\n".join(map(str, export_csv(_load(source, profile), output, all_rows=all_rows))))
 
 
 @click.command()

@@ -117,10 +117,29 @@ def test_export_holds_the_numbers_of_the_result(tdagwph, ensemble, stored, tmp_p
     row, (delay, k, energy) = rows[spectra.argmax()], np.unravel_index(spectra.argmax(), spectra.shape)
     assert len(rows) == spectra.size
     expected = [ensemble["arpes/time"][delay], *ensemble["arpes/kpoints"][k], ensemble["arpes/energy"][energy]]
-    assert [float(cell) for cell in list(row.values())[:6]] == pytest.approx(
-        [*expected, spectra.max()], rel=1e-6, abs=0
-    )
+    titles = [f"arpes/kpoints {axis} (reciprocal lattice vectors)" for axis in "123"]
+    titles = ["arpes/time (fs)", *titles, "arpes/energy (eV)", "arpes/conduction (1/eV)"]
+    assert [float(row[title]) for title in titles] == pytest.approx([*expected, spectra.max()], rel=1e-6, abs=0)
+    assert list(row)[:5] == [titles[0], "kx (1/angstrom)", "ky (1/angstrom)", *titles[4:]]
+    assert np.hypot(*map(float, list(row.values())[1:3])) == pytest.approx(4 * np.pi / (3 * 3.30), rel=1e-3)
+    first = [title.split()[0] for title in table(tmp_path / "dynamics.csv")[0]][:7:2]
+    assert first == ["time", "populations/K", "populations/Q", "populations/total"]
     assert {"key": "trajectories", "value": "3"} in table(tmp_path / "summary.csv")
+
+
+@pytest.mark.parametrize(
+    ("limit", "kept", "rows"), [(7000, "the 4 k points of the path;", 4 * 4), (3000, "path and 2 of 4 times", 2 * 4)]
+)
+def test_a_table_too_long_for_a_spreadsheet_is_cut_down(tdagwph, ensemble, tmp_path, monkeypatch, limit, kept, rows):
+    monkeypatch.setattr("aiida_tdagwph.formats.spreadsheets.csv_export.MOST_ROWS", limit)
+    spectra = ensemble["arpes/conduction"][0]
+    needed = {name: quantity for name, quantity in ensemble.quantities.items() if "valley_spectra" not in name}
+    write_result(replace(ensemble, quantities=needed), tmp_path / "result.h5")
+    assert kept in tdagwph("export", tmp_path / "result.h5", "-o", tmp_path).stderr
+    cut = table(tmp_path / "arpes.csv")
+    assert (len(cut), cut[-1]["arpes/time (fs)"]) == (rows * spectra.shape[-1], "200")
+    assert tdagwph("export", tmp_path / "result.h5", "-o", tmp_path, "--all-rows").stderr == ""
+    assert len((tmp_path / "arpes.csv").read_text().splitlines()) == 1 + spectra.size
 
 
 def test_exported_text_is_no_formula(ensemble, tmp_path):
@@ -149,7 +168,7 @@ def test_valleys_and_paths_of_ones_own_on_another_lattice(tdagwph, small_run, ex
 
 
 @pytest.mark.parametrize(
-    ("centre", "radius", "message"), [([0.5, 0], 9, "overlap"), ([0.2, 0.1], 0.01, "holds no point")]
+    ("centre", "radius", "message"), [([0.5, 0], 1.9, "overlap"), ([0.2, 0.1], 0.01, "holds no point")]
 )
 def test_valleys_that_overlap_or_are_empty_are_refused(small_run, centre, radius, message):
     discs = [{"name": "A", "centres": [[0, 0]]}, {"name": "B", "centres": [centre], "radius_per_angstrom": radius}]

@@ -8,7 +8,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures.coherence import coherence_figure, overview_figure, valley_polarization_figure
-from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure
+from aiida_tdagwph.analysis.figures.cooling import cooling_figure, phonon_figure
+from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure, luminescence_figure
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.style import STYLE
@@ -77,6 +78,9 @@ def _possible(
         "absorption": ("absorption/energy" in has, absorption_figure),
         "excitons": ("excitons/energies" in has, exciton_band_figure),
         "valley_polarization": (circular and "derived/valley_polarization/holes" in has, valley_polarization_figure),
+        "cooling": ("exciton_states/population" in has, cooling_figure),
+        "phonons": ("phonons/made" in has, phonon_figure),
+        "luminescence": ("luminescence/total" in has, luminescence_figure),
     }
     return {name: partial(draw, result) for name, (allowed, draw) in figures.items() if allowed}
 

@@ -82,13 +82,13 @@ def _draw_pulse(axes: Axes, result: Result) -> None:
 
 
 def _draw_coherences(direct: Axes, indirect: Axes, result: Result) -> None:
-    times = result["time"]
+    times, averaged = result["time"], "coherence/KQ_mean_square" in result.quantities
     draw_curve(direct, times, result, "coherence/KK_bright_envelope", color=BLUE, label="bright band")
     draw_curve(direct, times, result, "coherence/KK_envelope", color=GREY, label="lowest band")
     direct.legend(loc="upper right", ncols=2)
     draw_curve(indirect, times, result, "coherence/KQ_envelope", color=ORANGE)
     for axes, title in ((direct, r"Direct coherence $\rho_{KK}$"), (indirect, r"Indirect coherence $\rho_{KQ}$")):
-        axes.set(title=title, xlabel="time (fs)", ylabel="envelope")
+        axes.set(title=title, xlabel="time (fs)", ylabel="envelope" + ", root mean square" * averaged)
     direct.set_ylim(0, 1.25 * direct.get_ylim()[1])
     indirect.set_ylim(0, (indirect if result["coherence/KQ_envelope"].any() else direct).get_ylim()[1])
 

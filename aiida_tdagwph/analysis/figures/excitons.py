@@ -1,9 +1,13 @@
-"""The linear absorption, and the excitons' bands."""
+"""The linear absorption, the luminescence, and the excitons' bands."""
 
+import numpy as np
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, draw_curve
+from aiida_tdagwph.analysis.snapshots import pixel_edges
+from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.formats.stored.result_file import Result
 
 
@@ -21,6 +25,33 @@ def absorption_figure(result: Result) -> Figure:
     axes.set(xlabel="photon energy (eV)", ylabel="absorbance, to first order (%)")
     axes.set_ylim(top=1.3 * axes.get_ylim()[1])
     axes.legend(loc="upper left")
+    return figure
+
+
+def luminescence_figure(result: Result) -> Figure:
+    """The emission of the incoherent excitons against energy and delay, and cuts along both."""
+    figure, times, energies = style.new_figure(result, 3.0), result["luminescence/time"], result["luminescence/energy"]
+    whole, cuts, summed = figure.subplots(1, 3)
+    spectra = result.mean("luminescence/total")
+    scale = 1 / max(spectra.max(), 1e-300)
+    edges = pixel_edges(times), pixel_edges(energies)
+    mesh = whole.pcolormesh(
+        *edges, (scale * spectra.T).clip(1e-3), norm=LogNorm(1e-3, 1, clip=True), cmap=style.HEAT, rasterized=True
+    )
+    figure.colorbar(mesh, ax=whole, pad=0.02, extend="min")
+    gate = result.settings["luminescence"]["fwhm_fs"]
+    whole.set(title=f"Luminescence, gate of {gate:g} fs", xlabel="delay (fs)", ylabel="photon energy (eV)")
+    for cut, colour in style.time_cuts(times, (0.05, 0.25, 1.0)):
+        cuts.plot(energies, spectra[cut] / max(spectra[cut].max(), 1e-300), color=colour, label=f"{times[cut]:.0f} fs")
+    cuts.set(title="Spectra, each to its peak", xlabel="photon energy (eV)", ylabel="relative intensity", ylim=(0, 1.4))
+    cuts.legend(loc="upper left")
+    per_cm2_ps = 1e19 / cell_area(result["lattice"])
+    for name, label, colour in (("total", "all", GREY), ("sigma_plus", "σ+", BLUE), ("sigma_minus", "σ−", ORANGE)):
+        rate = np.trapezoid(result.mean(f"luminescence/{name}"), energies) * per_cm2_ps
+        summed.plot(times, rate, color=colour, label=label, linestyle="--" if name == "sigma_minus" else "-")
+    summed.set(title="Over all energies", xlabel="delay (fs)", ylabel="photons (1/cm² ps)", ylim=(0, None))
+    summed.legend()
+    style.letter_panels((whole, cuts, summed))
     return figure
 
 

@@ -10,4 +10,7 @@ NEEDS = {
     "absorption": "an [absorption] table",
     "excitons": "an [excitons] table",
     "valley_polarization": "the K and Q valleys and a circular pump",
+    "cooling": "the kadanoff-baym solver with phonons",
+    "phonons": "the kadanoff-baym solver with phonons",
+    "luminescence": "a [luminescence] table",
 }

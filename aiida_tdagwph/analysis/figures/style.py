@@ -5,11 +5,13 @@ from collections.abc import Iterable
 from string import ascii_lowercase
 from typing import Any
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from aiida_tdagwph.analysis.report import phonon_label
+from aiida_tdagwph.analysis.report import has_trajectories, phonon_label
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.formats.stored.result_file import Result
@@ -43,7 +45,7 @@ def new_figure(result: Result, height: float, width: float = WIDTH) -> Figure:
     notes = [f"{part.capitalize()}, {result.origin[part]}." for part in ("gap", "kernel") if part in result.origin]
     if result.summary["trajectories"] > 1:
         notes.insert(0, "Means over the trajectories; bands around curves are one standard error.")
-    elif result.settings["phonons"]["enabled"]:
+    elif has_trajectories(result):
         notes.insert(0, "One trajectory has no error bars.")
     notes += [f"Warning: {warning}." for warning in result.warnings]
     figure.supxlabel(textwrap.fill(" ".join(notes), int(24 * width)), fontsize=5.5, color=GREY, parse_math=False)
@@ -58,6 +60,12 @@ def draw_curve(axes: Axes, x: Floats, result: Result, name: str, scale: float = 
         axes.set_xlim(x[0], x[-1])
     if error is not None:
         axes.fill_between(x, mean - error * scale, mean + error * scale, color=drawn.get_color(), alpha=0.25, lw=0)
+
+
+def time_cuts(times: Floats, shares: Iterable[float]) -> list[tuple[int, Floats]]:
+    """The numbers of the times nearest to these shares of the last one, each with a colour that says how late it is."""
+    cuts = list(dict.fromkeys(int(np.abs(times - share * times[-1]).argmin()) for share in shares))
+    return list(zip(cuts, colormaps["viridis"](np.linspace(0.05, 0.75, len(cuts))), strict=True))
 
 
 def draw_path(axes: Axes, result: Result, lines: bool = True) -> None:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -108,14 +107,14 @@ def _draw_cuts(axes: Axes, result: Result, name: str, scale: float) -> None:
     times, energies = result["valley_spectra/time"], result["valley_spectra/energy"]
     spectra, errors = result.mean(f"valley_spectra/{name}") * scale, result.error(f"valley_spectra/{name}")
     lines = np.column_stack([result[f"derived/line/{name}_{part}"] for part in ("height", "centre", "width")])
-    cuts = list(dict.fromkeys(int(np.abs(times - share * times[-1]).argmin()) for share in CUTS))
-    for cut, colour in zip(cuts, colormaps["viridis"](np.linspace(0.05, 0.75, len(cuts))), strict=True):
+    cuts = dict(style.time_cuts(times, CUTS))
+    for cut, colour in cuts.items():
         axes.plot(energies, spectra[cut], color=colour, label=f"{times[cut]:g} fs")
         if errors is not None:
             band = errors[cut] * scale
             axes.fill_between(energies, spectra[cut] - band, spectra[cut] + band, color=colour, alpha=0.25, lw=0)
         axes.plot(energies, scale * lorentzian(energies, *lines[cut]), color=colour, linestyle=":", linewidth=0.9)
-    if np.isfinite(fitted := lines[cuts]).any():
+    if np.isfinite(fitted := lines[list(cuts)]).any():
         reach, centres = np.maximum(4 * np.nanmax(fitted[:, 2]), 0.3), fitted[:, 1]
         axes.set_xlim(*np.clip([np.nanmin(centres) - reach, np.nanmax(centres) + 1.5 * reach], *energies[[0, -1]]))
         axes.plot([], [], color=GREY, linestyle=":", label="Lorentzian")

@@ -1,5 +1,6 @@
 """Reading a run file, with errors that say what to change."""
 
+import difflib
 import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
@@ -112,7 +113,9 @@ def _explain(problem: ErrorDetails) -> str:
     location = [".".join(location[:2]), *location[2:3]] if ".".join(location[:2]) in TABLES else location[:2]
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] == "extra_forbidden":
-        return unknown_key(location[0] if len(location) == 2 else None, _shortened(location[-1]))
+        return _misspelt(*location) or unknown_key(
+            location[0] if len(location) == 2 else None, _shortened(location[-1])
+        )
     if not location:
         return message
     if problem["type"] == "missing":
@@ -126,6 +129,14 @@ def _explain(problem: ErrorDetails) -> str:
     name = location[0] if len(location) == 1 else f"[{location[0]}] {location[1]}"
     given = _shortened(repr(problem["input"]))
     return f"{name} = {given}: " + ("it must be a list" if problem["type"] == "tuple_type" else message)
+
+
+def _misspelt(table: str, key: str = "") -> str:
+    """The complaint about a key that is all but one of its own table, in the same unit. It beats any other hint."""
+    fields = TABLES[table].model_fields if table in TABLES else ()
+    known = [name for name in fields if name.partition("_")[2] == key.partition("_")[2]]
+    close = difflib.get_close_matches(key, known, 1, 0.88)
+    return f'[{table}] has no key "{key}"; did you mean "{close[0]}"?' if close else ""
 
 
 def _shortened(text: str) -> str:

@@ -2,14 +2,20 @@
 
 import csv
 import json
+import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.zone_map import in_first_zone
+from aiida_tdagwph.errors import warn
 from aiida_tdagwph.formats.atomic import make_folder, replacing
 from aiida_tdagwph.formats.stored.result_file import Result
 
@@ -22,30 +28,91 @@ TABLES = {
     ("photon_energy",): ("absorption", ["absorption/energy"]),
     ("path",): ("path", ["path/distance"]),
     ("band_point",): ("bands", ["bands/distance"]),
+    ("luminescence_delay", "luminescence_energy"): ("luminescence", ["luminescence/time", "luminescence/energy"]),
+    ("time", "exciton_state"): (
+        "exciton_states",
+        ["time", "exciton_states/momentum", "exciton_states/band", "exciton_states/energy"],
+    ),
+    ("phonon_time",): ("phonon_energy", ["phonons/time"]),
+    ("phonon_time", "q", "mode"): ("phonons", ["phonons/time", "phonons/qpoints", "phonons/energy"]),
 }
 SPREAD = ("xyz", "vector", "conduction", "valence", "exciton")  # a last axis that becomes several columns
+# The columns come in the order of the first of these that their dataset matches. VALLEY is the name of any.
+ORDER = (
+    "(populations|intensities|valley_spectra)/(VALLEY|total|sum)",
+    "derived/(ratio|exciton_temperature|exciton_energy|valley_polarization/.*)|luminescence/total",
+    "derived/line/.*|(arpes|absorption|populations)/.*",
+    "(?!.*clamped/).*",
+    ".*",
+)
+MOST_ROWS = 2**20 - 1  # below the titles, in Excel and in LibreOffice
 CHUNK = 10_000  # rows
 
 
-def export_csv(result: Result, folder: str | Path) -> list[Path]:
-    """Write every curve and spectrum, and the summary, into a folder. Return the files."""
+def export_csv(result: Result, folder: str | Path, *, all_rows: bool = False) -> list[Path]:
+    """Write every curve and spectrum, and the summary, into a folder. Return the files.
+
+    Unless `all_rows` are wanted, a table that no spreadsheet could open is cut down, with a warning that says how.
+    """
     make_folder(folder := Path(folder))
     labels = {name for _, names in TABLES.values() for name in names}
     members = defaultdict(list)
-    for name in sorted(result.quantities.keys() - labels):
+    for name in sorted(result.quantities.keys() - labels, key=partial(_place, result.valleys)):
         if not (name.startswith(("mean/", "error/")) or name.endswith("_error")):
             members[_row_axes(result, name)].append(name)
     files = [write_text_table(folder / "summary.csv", ["key", "value"], _summary_rows(result))]
     for axes, (table, names) in TABLES.items():
         if members[axes]:
-            shape = tuple(len(result[name]) for name in names)
-            columns = {
-                title: np.broadcast_to(values.reshape([-1 if other == axis else 1 for other in axes]), shape)
-                for axis, name in zip(axes, names, strict=True)
-                for title, values in _columns(result, name)
-            } | {title: values for name in members[axes] for title, values in _columns(result, name)}
+            columns = _table(result, axes, names + members[axes])
+            if not all_rows:
+                columns = _within_spreadsheet(result, table, columns)
             files.append(_write(folder / f"{table}.csv", list(columns), _rows(list(columns.values()))))
     return files
+
+
+def _place(valleys: list[str], name: str) -> tuple[int, int, str]:
+    matches = (re.fullmatch(pattern.replace("VALLEY", "|".join(valleys)), name) for pattern in ORDER)
+    last = name.rpartition("/")[2]
+    return [*map(bool, matches)].index(True), valleys.index(last) if last in valleys else len(valleys), name
+
+
+def _table(result: Result, axes: tuple[str, ...], names: list[str]) -> dict[str, Floats]:
+    """By title, the columns of these datasets, each spread over all of the `axes`."""
+    columns: dict[str, Floats] = {}
+    for name in names:
+        missing = [number for number, axis in enumerate(axes) if axis not in _row_axes(result, name)]
+        if name == "phonons/energy":
+            columns["mode"] = np.arange(1.0, result[name].shape[1] + 1)
+        columns |= {title: np.expand_dims(values, missing) for title, values in _columns(result, name)}
+        if name == "arpes/kpoints":
+            momenta = in_first_zone(result[name], result["lattice"]).T[..., None]
+            columns |= dict(zip(("kx (1/angstrom)", "ky (1/angstrom)"), momenta, strict=True))
+    titles = sorted(columns, key=lambda title: title.startswith("arpes/kpoints"))
+    return dict(zip(titles, np.broadcast_arrays(*(columns[title] for title in titles)), strict=True))
+
+
+def _within_spreadsheet(result: Result, table: str, columns: dict[str, Floats]) -> dict[str, Floats]:
+    """The photoemission keeps the k points of the path. Whatever is still too long keeps every n-th of its times."""
+    shape, kept = next(iter(columns.values())).shape, []
+    if (rows := math.prod(shape)) <= MOST_ROWS:
+        return columns
+    picks = [np.arange(length) for length in shape]
+    if table == "arpes" and "path/kpoints" in result.quantities:
+        grid = Grid(tuple(result.summary["grid"]))
+        on_path = np.isin(grid.nearest(result["arpes/kpoints"]), grid.nearest(result["path/kpoints"]))
+        if on_path.any() and not on_path.all():
+            picks[1] = np.flatnonzero(on_path)
+            kept.append(f"the {on_path.sum()} k points of the path")
+    for axis, pick in enumerate(picks):
+        room = max(1, MOST_ROWS * len(pick) // math.prod(map(len, picks)))
+        if (stride := math.ceil(len(pick) / room)) > 1:
+            picks[axis] = pick[(len(pick) - 1) % stride :: stride]
+            kept.append(f"{len(picks[axis]):,} of {len(pick):,} {'points of an inner axis' if axis else 'times'}")
+    warn(
+        f"{table}.csv would have {rows:,} rows, more than a spreadsheet opens, so it holds only {' and '.join(kept)}; "
+        "tdagwph export --all-rows writes them all"
+    )
+    return {title: values[np.ix_(*picks)] for title, values in columns.items()}
 
 
 def _row_axes(result: Result, name: str) -> tuple[str, ...]:

@@ -1,0 +1,82 @@
+"""Whether classical phonons, which are absorbed as readily as they are emitted, have heated the excitons.
+
+The motion of an exciton in a layer holds k_BT at the lattice's temperature. Phonons that have added several times that
+to a pair's mean band energy ⟨ε_c⟩ − ⟨ε_v⟩ since the pump have therefore heated it well past the lattice. The band
+energy needs only the occupations, which every solver stores.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from aiida_tdagwph.analysis.statistics import headline, jackknife
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.engine.solvers.registry import first_solver
+from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.units import BOLTZMANN
+
+HOT = 3.0  # times the lattice's k_BT
+COLDEST = 80.0  # K; a colder lattice counts as this warm, since an exciton's phonon cloud also adds band energy
+COOLING_TIME = 250.0  # fs after the pump, before which quantum phonons would not have cooled the excitons either
+OVERHEATED = "the excitons are far hotter than the lattice"
+
+
+def heating_summary(result: Result) -> dict[str, Any]:
+    """For a run with thermal phonons."""
+    phonons = result.settings["phonons"]
+    if not phonons["enabled"] or "temperature_k" not in phonons:
+        return {}
+    summary: dict[str, Any] = headline("band_energy_rise_ev", _band_energy_rise(result))
+    hot = _has_risen(summary, phonons["temperature_k"]) or _has_stayed_hot(result)
+    return summary | {"overheated": hot and phonons.get("statistics") != "quantum"}
+
+
+def heating_warnings(result: Result) -> list[str]:
+    """For a result whose summary is complete."""
+    if not result.summary.get("overheated"):
+        return []
+    temperature, rise = result.settings["phonons"]["temperature_k"], result.summary["band_energy_rise_ev"]
+    if _has_risen(result.summary, temperature):
+        thermal = f"k_BT is {1e3 * BOLTZMANN * temperature:.1f} meV"
+        evidence = f"their band energy has risen by {1e3 * rise:.0f} meV since the pump, where {thermal}"
+    else:
+        evidence = f"they end at {result['derived/exciton_temperature'][-1]:.0f} K, where it has {temperature:g} K"
+    solver = first_solver(lambda supports: supports.quantum_phonons)
+    remedy = '[phonons] statistics = "quantum" in the ' + f"{solver} solver"
+    remedy = remedy if result.summary["solver"] == solver else f'[solver] method = "{solver}"'
+    return [
+        f"{OVERHEATED}: {evidence}. Classical phonons heat them without limit, so late populations and widths are "
+        f"not thermal; {remedy} lets them cool"
+    ]
+
+
+def _band_energy_rise(result: Result) -> tuple[Floats, Floats]:
+    """eV: from the pump's end to the last tenth of the time after it, for as long as there are carriers."""
+    total = result.mean("populations/total")
+    after = np.flatnonzero((result["time"] >= result.pump_span[1]) & (total > 1e-4 * total.max()))
+    if len(after) < 2:
+        return np.array(np.nan), np.array(np.nan)
+    chosen, moments = [after[0], *after[-max(1, len(after) // 10) :]], []
+    for carriers, manifold in (("electrons", "conduction"), ("holes", "valence")):
+        occupations = result[carriers][:, chosen]
+        moments += [(occupations * result[f"energies/{manifold}"]).sum(axis=(2, 3)), occupations.sum(axis=(2, 3))]
+
+    def rise(electron_energy: Floats, electrons: Floats, hole_energy: Floats, holes: Floats) -> float:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pair = electron_energy / electrons - hole_energy / holes
+        return float(pair[1:].mean() - pair[0])
+
+    return jackknife(rise, *moments)
+
+
+def _has_risen(summary: dict[str, Any], temperature: float) -> bool:
+    return bool((summary["band_energy_rise_ev"] or 0.0) > HOT * BOLTZMANN * max(temperature, COLDEST))
+
+
+def _has_stayed_hot(result: Result) -> bool:
+    """By the excitons' own temperature, where the solver measures it."""
+    if "derived/exciton_temperature" not in result.quantities:
+        return False
+    late = result["time"][-1] >= result.pump_span[1] + COOLING_TIME
+    limit = HOT * max(result.settings["phonons"]["temperature_k"], COLDEST)
+    return bool(late and result["derived/exciton_temperature"][-1] > limit)

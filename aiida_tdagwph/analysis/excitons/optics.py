@@ -1,0 +1,75 @@
+"""The centres and widths of the lines in absorption and in luminescence."""
+
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+from scipy.interpolate import CubicSpline
+from scipy.special import voigt_profile
+
+from aiida_tdagwph.analysis.statistics import headline, jackknife
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
+
+PROMINENT = 0.1  # of a spectrum's highest value; a peak that stands out less is no line
+FEWEST_POINTS = 2.5  # within a line's width; a line that is sampled more coarsely has no width
+
+
+def optical_summary(result: Result) -> dict[str, float | None]:
+    """The lowest absorption line, and the strongest line of the luminescence at its last delay."""
+    summary: dict[str, float | None] = {}
+    if "absorption/absorbance" in result.quantities:
+        lifetime = result.settings.get("damping", {}).get("lifetime_fs", np.inf)
+        line = partial(absorption_line, result["absorption/energy"], result.settings["absorption"]["fwhm_ev"], lifetime)
+        keys = ["absorption_peak_ev", "absorption_fwhm_ev"]
+        summary |= headline(keys, jackknife(line, result["absorption/absorbance"]))
+    if "luminescence/total" in result.quantities:
+        line = partial(_strongest_line, result["luminescence/energy"])
+        keys = ["luminescence_peak_ev", "luminescence_fwhm_ev"]
+        summary |= headline(keys, jackknife(line, result["luminescence/total"][:, -1]))
+    return summary
+
+
+def absorption_line(energies: Floats, broadening: float, lifetime: float, absorbance: Floats) -> tuple[float, float]:
+    """eV: the lowest line's centre, and the FWHM that the phonons give it.
+
+    That is the FWHM of the Lorentzian which is as wide as the line once it has the Gaussian `broadening`, less the ħ/T1
+    of the `lifetime`.
+    """
+    from scipy.signal import find_peaks  # it takes half a second to load
+
+    strength = absorbance / energies.clip(1e-9)
+    peaks = find_peaks(strength, prominence=PROMINENT * strength.max())[0]
+    if len(peaks) == 0:
+        return np.nan, np.nan
+    centre, width = _centre_and_width(energies, strength, int(peaks[0]))
+    return centre, float(np.maximum(_lorentzian_part(width, broadening) - HBAR / lifetime, 0.0))
+
+
+def _strongest_line(energies: Floats, values: Floats) -> tuple[float, float]:
+    top = int(values.argmax())
+    return _centre_and_width(energies, values, top) if 0 < top < len(values) - 1 else (np.nan, np.nan)
+
+
+def _centre_and_width(energies: Floats, values: Floats, top: int) -> tuple[float, float]:
+    """The width is NaN if the curve ends, or runs into a higher line, before it has fallen to half on both sides."""
+    spline, near = CubicSpline(energies, values / values[top]), np.linspace(energies[top - 1], energies[top + 1], 401)
+    centre = float(near[spline(near).argmax()])
+    halves = spline.solve(spline(centre) / 2, extrapolate=False)
+    low, high = halves[halves < centre].max(initial=-np.inf), halves[halves > centre].min(initial=np.inf)
+    within = values[(low <= energies) & (energies <= high)]
+    resolved = FEWEST_POINTS * (energies[1] - energies[0]) <= high - low < np.inf
+    return centre, float(high - low) if resolved and within.max() <= values[top] else np.nan
+
+
+def _lorentzian_part(width: float, gaussian: float) -> float:
+    """Of a Voigt profile. All three are full widths at half maximum."""
+
+    def excess(lorentzian: float) -> float:
+        at_half, at_centre = voigt_profile([width / 2, 0.0], gaussian / FWHM_PER_SIGMA, lorentzian / 2)
+        return at_half / at_centre - 0.5
+
+    if np.isnan(width):
+        return np.nan
+    return optimize.brentq(excess, 0.0, 1.01 * width) if excess(0.0) < 0 else 0.0

@@ -11,9 +11,9 @@ from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.elements import hint, paragraph
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.material_step import MaterialStep
-from aiida_tdagwph.app.runs import Runs
 from aiida_tdagwph.app.submit_step import SubmitStep
 from aiida_tdagwph.app.theory_step import TheoryStep
+from aiida_tdagwph.app.viewer.runs import Runs
 
 _CREDIT = (
     "Excitons and phonons in a 2D semiconductor after a laser pulse, by the TD-aGW-ph method of Z. Zheng and "

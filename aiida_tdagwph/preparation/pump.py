@@ -1,14 +1,17 @@
 """The pump of a run, with the defaults that depend on the crystal."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
-from aiida_tdagwph.engine.terms.pump import Pulse, Pump, Waveform
+from aiida_tdagwph.engine.terms.pump import HC, GaussianPulse, Pulse, Pump, Waveform
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.spreadsheets.field_file import read_field
+from aiida_tdagwph.settings.plausibility import RANGES
 from aiida_tdagwph.settings.pump import PulseTable, PumpTable, unit_polarization
 from aiida_tdagwph.units import HBAR
 
@@ -38,19 +41,24 @@ def read_waveform(path: Path) -> Waveform:
 
 def pose_pump(table: PumpTable, waveform: Waveform | None, excitons: tuple[Floats, Complexes]) -> Pump:
     """A pulse without a photon energy is resonant with the lowest exciton that it can reach."""
-    return Pump(
-        (waveform,) if waveform else tuple(_pulse(pulse, table, excitons) for pulse in table.pulses or [PulseTable()])
-    )
+    return Pump((waveform,) if waveform else tuple(_pulse(pulse, excitons) for pulse in table.each_pulse))
 
 
-def _pulse(table: PulseTable, defaults: PumpTable, excitons: tuple[Floats, Complexes]) -> Pulse:
-    polarization = unit_polarization(table.polarization or defaults.polarization)
-    photon_energy = table.photon_energy_ev or defaults.photon_energy_ev or lowest_bright(*excitons, polarization)
-    if photon_energy is None:
+def _pulse(table: PulseTable, excitons: tuple[Floats, Complexes]) -> Pulse:
+    polarization = unit_polarization(table.polarization or "x")
+    given = HC / table.wavelength_nm if table.wavelength_nm else table.photon_energy_ev
+    if (photon_energy := given or lowest_bright(*excitons, polarization)) is None:
         raise InputError("no exciton is bright for this [pump] polarization; change it, or set photon_energy_ev")
-    phase = np.exp(1j * table.phase_rad)
-    duration, field = (
-        table.duration_fs or defaults.duration_fs,
-        table.field_v_per_angstrom or defaults.field_v_per_angstrom,
+    kind, phase = GaussianPulse if table.envelope == "gaussian" else Pulse, np.exp(1j * table.phase_rad)
+    pulse = kind(
+        photon_energy, table.full_length, table.field_v_per_angstrom or 1.0, polarization * phase, table.centre_fs
     )
-    return Pulse(photon_energy, duration, field, polarization * phase, table.centre_fs)
+    if (fluence := table.fluence_uj_per_cm2) is None:
+        return pulse
+    field, strongest = math.sqrt(fluence / pulse.fluence), RANGES["field_v_per_angstrom"].high
+    if field > strongest:
+        raise InputError(
+            f"[pump] fluence_uj_per_cm2 = {fluence:g} within {pulse.fwhm:.3g} fs is a field of {field:.3g} V/Å, which "
+            f"must be at most {strongest:g}. Was it meant in nJ/cm²?"
+        )
+    return replace(pulse, amplitude=field)

@@ -1,6 +1,8 @@
 """The tables of a run file that describe the pump. `docs/run-file.md` explains them."""
 
-from typing import Annotated, Any, Self
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -9,7 +11,16 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.settings.tables import Number, Positive, Table, word
 
 NAMED_POLARIZATIONS = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1), "sigma+": (1, 1j, 0), "sigma-": (1, -1j, 0)}
-SHAPE_KEYS = {"photon_energy_ev", "duration_fs", "field_v_per_angstrom"}
+# Each is given as the equations have it, or as a laser is specified.
+ALTERNATIVES = {
+    "colour": ("photon_energy_ev", "wavelength_nm"),
+    "length": ("duration_fs", "fwhm_fs"),
+    "strength": ("field_v_per_angstrom", "fluence_uj_per_cm2"),
+}
+SHAPE_KEYS = {"envelope", *(key for pair in ALTERNATIVES.values() for key in pair)}
+GAUSSIAN_REACH = 4.0  # standard deviations of its field, at which a Gaussian pulse ends
+# From end to end, over the FWHM of the intensity.
+LENGTH_PER_FWHM = {"cos2": math.pi / (2 * math.acos(0.5**0.25)), "gaussian": GAUSSIAN_REACH / math.sqrt(math.log(2))}
 
 
 def unit_polarization(given: str | tuple[float, float, float]) -> Complexes:
@@ -32,17 +43,45 @@ PhotonEnergy = Annotated[Positive, Field(le=100)]
 Strength = Annotated[Number, Field(ge=1e-30, le=100)]
 
 
-class PulseTable(Table):
-    centre_fs: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
-    phase_rad: Number = 0.0
+Envelope = Annotated[Literal["cos2", "gaussian"], BeforeValidator(word)]
+
+
+def on_top(pulse: Mapping[str, Any], shared: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of one pulse, and those `shared` ones for which it gives neither the same key nor its alternative."""
+    replaced = {key for pair in ALTERNATIVES.values() if pulse.keys() & pair for key in pair}
+    return {key: value for key, value in shared.items() if key not in replaced} | dict(pulse)
+
+
+class LaserTable(Table):
+    """What [pump] and each of its pulses take."""
+
     photon_energy_ev: PhotonEnergy | None = None
     duration_fs: Positive | None = None
     field_v_per_angstrom: Strength | None = None
     polarization: Polarization | None = None
+    wavelength_nm: Positive | None = None
+    fwhm_fs: Positive | None = None
+    fluence_uj_per_cm2: Annotated[Number, Field(ge=1e-50)] | None = None
+    envelope: Envelope | None = None
+
+    def refuse_conflicts(self, name: str) -> None:
+        """Between a key and its alternative. `name` is what the message calls the pulse."""
+        for quantity, pair in ALTERNATIVES.items():
+            if all(key in self.model_fields_set and getattr(self, key) is not None for key in pair):
+                raise ValueError(f'"{pair[0]}" and "{pair[1]}" both give the {quantity} of {name}; remove one')
 
 
-class PumpTable(Table):
-    photon_energy_ev: PhotonEnergy | None = None
+class PulseTable(LaserTable):
+    centre_fs: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
+    phase_rad: Number = 0.0
+
+    @property
+    def full_length(self) -> float:
+        """fs, from end to end. The pulse is one of `PumpTable.each_pulse`."""
+        return self.duration_fs or (self.fwhm_fs or 0.0) * LENGTH_PER_FWHM[self.envelope or "cos2"]
+
+
+class PumpTable(LaserTable):
     duration_fs: Positive = 50.0
     field_v_per_angstrom: Strength = 1e-4
     polarization: Polarization = "x"
@@ -54,11 +93,28 @@ class PumpTable(Table):
         others = sorted(self.model_fields_set & (SHAPE_KEYS | {"pulses"}))
         if self.table is not None and others:
             raise ValueError(f'"table" gives the whole field, so "{others[0]}" would do nothing; remove one')
+        self.refuse_conflicts("the pump")
+        for number, pulse in enumerate(self.pulses or (), start=1):
+            pulse.refuse_conflicts(f"pulse {number}")
+        if any(pulse.envelope == "gaussian" and pulse.fwhm_fs is None for pulse in self.each_pulse):
+            raise ValueError('a Gaussian "envelope" has no ends, so it needs "fwhm_fs" in place of "duration_fs"')
         return self
+
+    @property
+    def unused(self) -> set[str]:
+        """The keys whose defaults do not apply."""
+        if self.table is not None:
+            return SHAPE_KEYS
+        return {key for key, alternative in ALTERNATIVES.values() if getattr(self, alternative) is not None}
+
+    @property
+    def each_pulse(self) -> list[PulseTable]:
+        """With what each takes from this table, and so with exactly one length and one strength."""
+        shared = self.model_dump(exclude_none=True, exclude=self.unused | {"pulses", "table"})
+        given = (pulse.model_dump(exclude_none=True) for pulse in self.pulses or [PulseTable()])
+        return [PulseTable(**on_top(pulse, shared)) for pulse in given]
 
     @property
     def onset(self) -> float:
         """fs: when the first pulse begins."""
-        return min(
-            pulse.centre_fs - (pulse.duration_fs or self.duration_fs) / 2 for pulse in self.pulses or [PulseTable()]
-        )
+        return min(pulse.centre_fs - pulse.full_length / 2 for pulse in self.each_pulse)

@@ -15,7 +15,7 @@ from aiida_tdagwph.settings.observables import (
     ProbeTable,
     ValleysTable,
 )
-from aiida_tdagwph.settings.pump import SHAPE_KEYS, PumpTable
+from aiida_tdagwph.settings.pump import PumpTable
 from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole, word
 
 THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
@@ -215,8 +215,7 @@ class Settings(Table):
         unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
         if self.phonons.amplitudes is not None:
             unused["phonons"] = THERMAL_KEYS
-        if self.pump.table is not None:
-            unused["pump"] = SHAPE_KEYS
+        unused["pump"] = self.pump.unused
         tables = self.model_dump(mode="json", exclude_none=True, exclude=unused)
         # The other solvers have no choice, and their stored settings must compare equal whether or not it is named.
         tables["phonons"].pop("statistics", None)

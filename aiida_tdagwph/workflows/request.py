@@ -15,7 +15,7 @@ from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.plausibility import check_units
-from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
+from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
 from aiida_tdagwph.workflows.provenance.folders import formula_of
@@ -54,8 +54,12 @@ OPTIONS = (
     Option("--trajectories", "phonons.trajectories", int, "Trajectories"),
     Option("--seed", "phonons.seed", int, "Seed of the phonons"),
     Option("--photon-energy", "pump.photon_energy_ev", float, "Photon energy (eV)", "the bright exciton"),
+    Option("--wavelength", "pump.wavelength_nm", float, "Wavelength (nm)", "from the photon energy"),
     Option("--duration", "pump.duration_fs", float, "Full pump length (fs)"),
+    Option("--fwhm", "pump.fwhm_fs", float, "Pump FWHM (fs)", "from the full length"),
     Option("--field", "pump.field_v_per_angstrom", float, "Peak field (V/Å)"),
+    Option("--fluence", "pump.fluence_uj_per_cm2", float, "Incident fluence (µJ/cm²)", "from the peak field"),
+    Option("--envelope", "pump.envelope", str, "Envelope", "cos2", tuple(LENGTH_PER_FWHM)),
     Option("--polarization", "pump.polarization", str, "Polarisation", choices=tuple(NAMED_POLARIZATIONS)),
     Option("--probe", "probe.fwhm_fs", float, "Probe FWHM (fs)"),
     Option("--stop", "time.stop_fs", float, "Last delay (fs)"),

@@ -5,10 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from aiida_tdagwph.app.exciton_charts import PANELS, exciton_figure
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.app.theory_step import TheoryStep
+from aiida_tdagwph.app.viewer.exciton_charts import PANELS, exciton_figure
 from tests.models import wse2_run
 
 

@@ -88,6 +88,15 @@ def test_each_solver_of_a_sweep_gets_the_keys_that_it_takes(sweep):
     assert sweep(text).plan.rows[0].task == rows["weak-pump", "classical"].key
 
 
+def test_a_pump_given_as_a_laser_takes_the_place_of_the_shared_keys(sweep):
+    pumps = 'pumps = [{ fwhm_fs = 40, fluence_uj_per_cm2 = 2 }, { fwhm_fs = 80 }]\nmaterials = "wse2"\n'
+    planned = sweep(pumps + 'pump = { envelope = "gaussian", field_v_per_angstrom = 1e-3 }')
+    assert [planned.parts[row.task].tables["pump"] for row in planned.plan.rows] == [
+        {"envelope": "gaussian", "fwhm_fs": 40, "fluence_uj_per_cm2": 2},
+        {"envelope": "gaussian", "fwhm_fs": 80, "field_v_per_angstrom": 1e-3},
+    ]
+
+
 def test_encoding_line_ends_and_letter_case_change_nothing(sweep):
     shouted = SWEEP.upper().replace("SHORT", "short").replace("\n", "\r\n")
     ours, theirs = sweep(SWEEP).plan, sweep(shouted, "utf-16").plan

@@ -24,6 +24,9 @@ SLIPS = [
     ("pump.duration_fs", 50, 0.05, "ps"),
     ("pump.duration_fs", 50, 5e-14, " s"),
     ("pump.field_v_per_angstrom", 1e-4, 10, "kV/cm"),
+    ("pump.fwhm_fs", 241, 0.241, "ps"),
+    ("pump.wavelength_nm", 720, 0.72, "µm"),
+    ("pump.fluence_uj_per_cm2", 14, 5e13, "photons"),
     ("damping.lifetime_fs", 2200, 2.2, "ps"),
     ("time.stop_fs", 1000, 1e-12, " s"),
     ("time.stop_fs", 500, 0.5, "ps"),
@@ -80,7 +83,7 @@ def test_the_schema_refuses_the_others(key, absurd):
 
 def test_every_key_with_a_unit_has_a_range():
     keys = {key for table in Settings.model_json_schema()["$defs"].values() for key in table["properties"]}
-    assert {key for key in keys if key.endswith(("_ev", "_fs", "_k", "_angstrom"))} == set(RANGES)
+    assert {key for key in keys if key.endswith(("_ev", "_fs", "_k", "_angstrom", "_nm", "_cm2"))} == set(RANGES)
 
 
 @pytest.mark.parametrize(("time_unit", "field_unit", "message"), [(1e-3, 1, "ps"), (1, 1e10, "V/m")])

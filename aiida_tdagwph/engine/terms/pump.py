@@ -3,23 +3,35 @@
 U^ext[c k, v k] = E(t)·⟨c k|r|v k⟩
 
 A pulse is E(t) = E0 cos²(πs/T) Re(ê exp(−iΩs/ħ + iφ))    for |s| < T/2, with s = t − t0
+
+or has the envelope exp(−s²/2σ²) in place of the cos². E is the incident field, whose fluence is ε0 c ∫ E² dt.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import combinations, pairwise
+from typing import ClassVar
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from numpy.typing import ArrayLike
+from scipy import constants
 from scipy.interpolate import make_interp_spline
+from scipy.special import wofz
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.settings.pump import GAUSSIAN_REACH, LENGTH_PER_FWHM
 from aiida_tdagwph.units import HBAR
 
+# ε0 c in µJ/cm² for each (V/Å)² fs
+FLUENCE = (
+    constants.epsilon_0 * constants.c * constants.femto * (constants.centi / constants.angstrom) ** 2 / constants.micro
+)
+HC = 2 * math.pi * HBAR * constants.c * constants.femto / constants.nano  # eV nm
 TAILS = 0.02  # of a tabulated field's energy lies beyond each end of what counts as its spectrum
+_PEDESTAL = math.exp(-(GAUSSIAN_REACH**2) / 2)
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _NODES = chebpts1(14)  # they interpolate a phase that turns by 2 radians to 1e-14
 _FROM_MOMENTS = np.linalg.inv(chebvander(_NODES, len(_NODES) - 1)).T
@@ -34,8 +46,9 @@ def dipole_matrices(system: System) -> Complexes:
 
 @dataclass(frozen=True, eq=False)
 class Pulse:
-    """One pulse."""
+    """One pulse, with a cos² envelope."""
 
+    shape: ClassVar[str] = "cos2"
     photon_energy: float  # Ω, eV
     duration: float  # T, fs
     amplitude: float  # E0, V/Å
@@ -52,10 +65,26 @@ class Pulse:
         """eV: how far the spectrum reaches to each side of the photon energy."""
         return 2 * np.pi * HBAR / self.duration
 
+    @property
+    def fwhm(self) -> float:
+        """fs, of the intensity."""
+        return self.duration / LENGTH_PER_FWHM[self.shape]
+
+    @property
+    def fluence(self) -> float:
+        """µJ/cm². Over many cycles E² is half the square of its envelope, in any polarisation."""
+        s, step = np.linspace(-self.duration / 2, self.duration / 2, 1001, retstep=True)
+        if self.photon_energy * step < HBAR:
+            return FLUENCE * float(step * np.sum(self.field(self.centre + s) ** 2))
+        return FLUENCE * float(step * np.sum((self.amplitude * self._envelope(s)) ** 2) / 2)
+
+    def _envelope(self, s: Floats) -> Floats:
+        return np.cos(np.pi * s / self.duration) ** 2
+
     def field(self, times: ArrayLike) -> Floats:
         """E(t): (..., 3), V/Å."""
         s = np.asarray(times)[..., None] - self.centre
-        envelope = np.where(np.abs(s) < self.duration / 2, np.cos(np.pi * s / self.duration) ** 2, 0.0)
+        envelope = np.where(np.abs(s) < self.duration / 2, self._envelope(s), 0.0)
         return self.amplitude * envelope * (self.polarization * np.exp(-1j * self.photon_energy * s / HBAR)).real
 
     def response(self, levels: Complexes, begin: float, end: float) -> Complexes:
@@ -64,12 +93,53 @@ class Pulse:
         for sign, vector in ((1, self.polarization), (-1, self.polarization.conj())):
             for sideband, weight in ((-self.beat, 1 / 8), (0.0, 1 / 4), (self.beat, 1 / 8)):
                 photon = sign * self.photon_energy + sideband
-                detuning = 1j * (levels - photon) * (end - begin) / HBAR
-                safe = np.where(detuning == 0, 1.0, detuning)
-                mean = np.where(detuning == 0, 1.0, -np.expm1(-safe) / safe)
+                mean = _mean_phase((levels - photon) * (end - begin) / HBAR)
                 total += weight * np.exp(-1j * photon * (end - self.centre) / HBAR) * np.outer(mean, vector)
         total *= self.amplitude * (end - begin) / (1j * HBAR)
         return total
+
+
+class GaussianPulse(Pulse):
+    """It is lowered by its value at its ends, 3e-4 of its peak, since a jump there would excite every level."""
+
+    shape = "gaussian"
+
+    @property
+    def sigma(self) -> float:
+        """fs: the standard deviation of the field's envelope."""
+        return self.duration / (2 * GAUSSIAN_REACH)
+
+    @property
+    def beat(self) -> float:
+        """eV. Beyond 1.8 times this lies 7e-4 of its energy, as of a cos² pulse's."""
+        return 4 / 3 * HBAR / self.sigma
+
+    def _envelope(self, s: Floats) -> Floats:
+        return (np.exp(-((s / self.sigma) ** 2) / 2) - _PEDESTAL) / (1 - _PEDESTAL)
+
+    def response(self, levels: Complexes, begin: float, end: float) -> Complexes:
+        """Exact for any step, by Faddeeva's function."""
+        total, length = np.zeros((len(levels), 3), dtype=complex), end - begin
+        for sign, vector in ((1, self.polarization), (-1, self.polarization.conj())):
+            detuning = (levels - sign * self.photon_energy) / HBAR
+            integral = self._until(detuning, end) - np.exp(-1j * detuning * length) * self._until(detuning, begin)
+            integral -= _PEDESTAL * length * _mean_phase(detuning * length)
+            total += np.exp(-1j * sign * self.photon_energy * (end - self.centre) / HBAR) * np.outer(integral, vector)
+        total *= self.amplitude / (2j * HBAR * (1 - _PEDESTAL))
+        return total
+
+    def _until(self, detuning: Complexes, time: float) -> Complexes:
+        """∫ exp(−i detuning (time − t)) exp(−(t − t0)²/2σ²) dt from −∞ to `time`, in fs."""
+        x = (time - self.centre) / (self.sigma * math.sqrt(2))
+        return (
+            self.sigma * math.sqrt(np.pi / 2) * math.exp(-x * x) * wofz(-detuning * self.sigma / math.sqrt(2) - 1j * x)
+        )
+
+
+def _mean_phase(angles: Complexes) -> Complexes:
+    """The mean of exp(−iφ) from φ = 0 to each of the `angles`."""
+    safe = np.where(angles == 0, 1.0, 1j * angles)
+    return np.where(angles == 0, 1.0, -np.expm1(-safe) / safe)
 
 
 class Waveform:
@@ -80,6 +150,7 @@ class Waveform:
         self.span = float(times[0]), float(times[-1])
         self.amplitude = float(np.linalg.norm(values, axis=1).max())
         even, step = np.linspace(*self.span, 2 * len(times), retstep=True)
+        self.fluence = FLUENCE * float(step * np.sum(self._spline(even) ** 2))  # µJ/cm²
         power = np.cumsum((np.abs(np.fft.rfft(self._spline(even), 4 * len(even), axis=0)) ** 2).sum(axis=1))
         energies = 2 * np.pi * HBAR * np.fft.rfftfreq(4 * len(even), step)
         low, high = np.interp([TAILS, 1 - TAILS], power / power[-1], energies)
@@ -146,6 +217,18 @@ class Pump:
     def beat(self) -> float:
         """eV: how far the spectrum reaches beyond `photons`."""
         return max(part.beat for part in self.parts)
+
+    @cached_property
+    def fluence(self) -> float:
+        """µJ/cm², with the interference of parts that overlap."""
+        total = sum(part.fluence for part in self.parts)
+        for one, other in combinations(self.parts, 2):
+            begin, end = max(one.span[0], other.span[0]), min(one.span[1], other.span[1])
+            if begin < end:
+                count = 200 + math.ceil((end - begin) * (one.photon_energy + other.photon_energy) / (2 * HBAR))
+                times, step = np.linspace(begin, end, count, retstep=True)
+                total += 2 * FLUENCE * float(step * np.sum(one.field(times) * other.field(times)))
+        return max(total, 0.0)
 
     def is_on(self, start: float, stop: float) -> bool:
         """Whether there is any field between two times."""

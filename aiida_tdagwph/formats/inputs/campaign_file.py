@@ -17,6 +17,7 @@ from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings, read_toml
 from aiida_tdagwph.formats.text import is_unicode
 from aiida_tdagwph.settings.plausibility import check_units
+from aiida_tdagwph.settings.pump import on_top
 from aiida_tdagwph.settings.schema import Method, Settings, SolverTable, Statistics
 from aiida_tdagwph.settings.solver_keys import foreign_keys, without_keys
 from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, word
@@ -235,9 +236,13 @@ def _check_run(tables: dict[str, Any], source: str) -> None:
 
 
 def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict[str, Any]:
+    shared = run.get("pump", {})  # which may be whole only with the keys of one of the pumps
+    trial = run | ({"pump": next(iter(_named_pumps(keys, shared, path).values()))} if isinstance(shared, dict) else {})
     foreign = {method: foreign_keys(method) if method else set() for method in keys.methods or [None]}
     for method, dropped in foreign.items():  # a key that none of the solvers takes is left in, and so refused
-        tables = without_keys(_with_values(run, {"methods": method}), dropped - dropped.intersection(*foreign.values()))
+        tables = without_keys(
+            _with_values(trial, {"methods": method}), dropped - dropped.intersection(*foreign.values())
+        )
         phonons = parse_settings(tables | {"material": "any"}, str(path)).phonons
     if phonons.amplitudes is not None:
         raise InputError(f"{path}: [phonons] amplitudes belong to one crystal and temperature, and cannot be swept")
@@ -254,11 +259,13 @@ def _named_pumps(keys: CampaignTable, shared: dict[str, Any], path: Path) -> dic
     pumps: dict[str, dict[str, Any]] = {}
     for given in keys.pumps:
         pump = {key: value for key, value in given.items() if key != "name"}
-        spelled = (f"{key}={word(value) if key == 'polarization' else value}" for key, value in pump.items())
+        spelled = (
+            f"{key}={word(value) if key in ('polarization', 'envelope') else value}" for key, value in pump.items()
+        )
         name = str(given.get("name") or ", ".join(spelled) or "default")
         if name in pumps or not name.isprintable():
             raise InputError(f"{path}: each of the pumps needs a name of its own, on one line, and {name!r} is none")
-        pumps[name] = shared | pump
+        pumps[name] = on_top(pump, shared)
     return pumps
 
 

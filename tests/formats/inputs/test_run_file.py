@@ -56,7 +56,7 @@ def test_other_ways_of_saving_give_the_same_settings(tmp_path, content):
         ("[grid]\nsize = 24", "[grid] size = 24: it must be a list"),
         ("[grid]\nsize = [12.5, 12]", "[grid] size = 12.5"),
         ("pump = 3", "[pump] must be a table"),
-        ("[solver]\nmethod = 'fast'", "'weak-pump', 'full' or 'reference'"),
+        ("[solver]\nmethod = 'fast'", "'weak-pump', 'full', 'kadanoff-baym' or 'reference'"),
         ("[solver]\naccuracy = 'tight'\nwindow_ev = 1", "the others keep all states"),
         ("[time]\nstart_fs = 0", "cuts off the pump"),
         ("[time]\nstop_fs = -30", "before the pump begins"),
@@ -94,8 +94,8 @@ def test_a_label_in_an_unknown_code_page_is_not_guessed(tmp_path):
 @pytest.mark.parametrize(
     ("text", "hint"),
     [
-        ("[pump]\nfwhm_fs = 40", 'the pump\'s length is "duration_fs"'),
-        ("[[pump.pulses]]\nfwhm_fs = 40", 'the pump\'s length is "duration_fs"'),
+        ("[pump]\nfwhm_ps = 0.04", '"fwhm_fs" (convert the value to fs)'),
+        ("[[pump.pulses]]\nwidth_fs = 40", "the pump's length is"),
         ("[probe]\nduration_fs = 40", 'the probe\'s length is "fwhm_fs"'),
         ("[probe]\nphoton_energy_ev = 21", "the probe has no colour"),
         ("[probe]\nenabled = false", "leave the table out"),
@@ -103,7 +103,7 @@ def test_a_label_in_an_unknown_code_page_is_not_guessed(tmp_path):
         ("[time]\nstep_fs = 1", '"output_every_fs"'),
         ("[phonons]\nlifetime_fs = 500", "phonons are not damped"),
         ("[bands]\ncount = 4", '"conduction" and "valence"'),
-        ("[pump]\nwavelength_nm = 800", '"photon_energy_ev"'),
+        ("[pump]\nwavelength = 800", '"wavelength_nm"'),
         ("[pump]\nduration_ps = 0.05", '"duration_fs" (convert the value to fs)'),
         ("[pump]\nfield_v_per_nm = 1", '"field_v_per_angstrom" (convert the value to V/Å)'),
         ("[phonons]\ntemperature_c = 20", '"temperature_k" (convert the value to K)'),

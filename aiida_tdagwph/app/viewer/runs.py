@@ -9,9 +9,9 @@ from aiida.engine.processes.control import kill_processes
 from aiidalab_widgets_base import ProcessNodesTreeWidget
 
 from aiida_tdagwph.app.browser import Browser
-from aiida_tdagwph.app.downloads import Downloads
 from aiida_tdagwph.app.elements import WIDE, Notice, button, paragraph, row, show, table
-from aiida_tdagwph.app.results import Results, result_of
+from aiida_tdagwph.app.viewer.downloads import Downloads
+from aiida_tdagwph.app.viewer.results import Results, result_of
 from aiida_tdagwph.profile.daemon import start_daemon, started_at
 from aiida_tdagwph.workflows.provenance.progress import State, Status, find_runs, state_of, status_of
 

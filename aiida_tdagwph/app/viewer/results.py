@@ -8,11 +8,12 @@ from aiida import orm
 
 from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, summary_rows
-from aiida_tdagwph.app import charts, exciton_charts
+from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.browser import Chart
-from aiida_tdagwph.app.downloads import Downloads
 from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, show, table, upload_button, uploaded
-from aiida_tdagwph.app.movie import Movie
+from aiida_tdagwph.app.viewer import exciton_charts
+from aiida_tdagwph.app.viewer.downloads import Downloads
+from aiida_tdagwph.app.viewer.movie import Movie
 from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
 from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import load_result

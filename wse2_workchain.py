@@ -3,6 +3,8 @@
 verdi run wse2_workchain.py
 verdi run wse2_workchain.py --trajectories 16
 verdi run wse2_workchain.py --grid 12 --temperature 300
+verdi run wse2_workchain.py --method kadanoff-baym --luminescence
+verdi run wse2_workchain.py --wavelength 721 --fwhm 241 --fluence 14 --envelope gaussian
 verdi run wse2_workchain.py --material wse2-gw
 verdi run wse2_workchain.py --from-scratch --kernel projected
 verdi run -- wse2_workchain.py --help
@@ -58,6 +60,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--no-phonons", action="store_true", help="clamp the nuclei")
     parser.add_argument("--no-probe", action="store_true", help="compute no photoemission")
     parser.add_argument("--absorption", action="store_true", help="add the absorption and the exciton bands")
+    parser.add_argument("--luminescence", action="store_true", help="add it; the solver must have quantum phonons")
     parser.add_argument("--extend", metavar="NODE", help="an earlier run with the same options and fewer trajectories")
     parser.add_argument("--material", help="a bundled name, a Material file, or a node with one [wse2]")
     parser.add_argument(
@@ -126,7 +129,8 @@ def make_builder(arguments: argparse.Namespace) -> Any:
 def build(arguments: argparse.Namespace) -> Any:
     """The builder of the whole run."""
     builder, values = make_builder(arguments), {option.key: getattr(arguments, option.key) for option in OPTIONS}
-    experiment = Experiment(values, not arguments.no_phonons, not arguments.no_probe, arguments.absorption)
+    spectra = not arguments.no_probe, arguments.absorption, arguments.luminescence
+    experiment = Experiment(values, not arguments.no_phonons, *spectra)
     add_dynamics(builder, experiment, orm.load_code(arguments.code) if arguments.code else None)
     if arguments.extend:
         builder.dynamics.extend = result_folder(orm.load_node(arguments.extend))

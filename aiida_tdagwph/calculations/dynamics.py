@@ -15,6 +15,7 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings
 from aiida_tdagwph.nodes import RESULT_FILE
+from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 
 RUN_FILE, EARLIER_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "earlier.h5", "tdagwph.out", "tdagwph.log"
@@ -53,7 +54,7 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
     if not all(port in ports for port in ("parameters", *FILE_PORTS)):
         return None  # a parent work chain has excluded a port, and fills it in later
     try:
-        job_settings(inputs)
+        check_units(job_settings(inputs))
     except InputError as error:
         return str(error)
     if "extend" in inputs and RESULT_FILE not in inputs["extend"].base.repository.list_object_names():
@@ -83,6 +84,10 @@ class ResultCalculation(EngineJob):
             ("intensities", "I(t) of each valley, their sum and ratio, and the lines' widths."),
             ("absorption", "The linear absorbance."),
             ("path", "Quasiparticle and exciton bands along the path."),
+            ("exciton_states", "The excitons' populations by band and momentum, mean energy and temperature."),
+            ("phonons_made", "The phonons that the excitons have emitted, by momentum and mode."),
+            ("luminescence", "The time-resolved luminescence."),
+            ("numerics", "What the solver chose, and its checks of itself."),
         ):
             spec.output(name, valid_type=orm.ArrayData, required=False, help=text)
         spec.default_output_node = "summary"

@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_figure
 from aiida_tdagwph.analysis.figures.style import GREY, STYLE, VALLEY_COLOURS, WIDTH
-from aiida_tdagwph.campaign.table import has_errors, level_text, transfer_text
+from aiida_tdagwph.campaign.table import has_errors, level_text, solver_columns, transfer_text
 from aiida_tdagwph.errors import InputError, TooLargeError
 
 __all__ = ["check_figure_path", "save_comparison"]
@@ -88,7 +88,7 @@ def _label(row: dict[str, Any], table: pd.DataFrame) -> str:
     parts = [row["material"], "no phonons" if pd.isna(row["temperature_k"]) else f"{row['temperature_k']:g} K"]
     parts += [row["pump"]] * (table["pump"].nunique() > 1)
     parts += [] if pd.isna(row["substrate"]) else [f"ε = {row['substrate']:g}"]
-    parts += [row[name] for name in ("method", "statistics") if name in table and table[name].nunique() > 1]
+    parts += [row[name] for name in solver_columns(table)]
     return ", ".join(part if len(part) <= 28 else f"{part[:13]}…{part[-14:]}" for part in parts)
 
 

@@ -23,7 +23,7 @@ from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import timed_forecast
 from aiida_tdagwph.preparation.plan import PROGRAM
 from aiida_tdagwph.preparation.problem import result_memory
-from aiida_tdagwph.workflows.builders.footprint import material_footprint
+from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
 
 STAND_IN = "wse2"  # for a Material that is not yet computed
 
@@ -63,7 +63,10 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
             lines.append([title, count, len(known), jobs, *map(format_size, sizes), place])
     header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
     states, keys = Counter(ledger.states.values()), sweep.campaign.keys
-    seconds = sum(cost.seconds for task in due if task.kind == "dynamics" and (cost := costs.known.get(task.key)))
+    dft, seconds = (
+        sum(cost.seconds for task in due if task.kind == kind and (cost := costs.known.get(task.key)))
+        for kind in ("material", "dynamics")
+    )
     text = [
         format_sources(sweep.sources),
         "",
@@ -71,6 +74,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
         "",
         f"{len(sweep.plan.rows)} rows; {total} jobs, at most {keys.max_concurrent} at a time. Restarts add jobs.",
         f"Tasks from before: {states['done']} done, {states['running']} running, {states['failed']} failed.",
+        *[f"DFT would take roughly {format_duration(dft)} of one core in all."] * bool(dft),
         *[f"The dynamics would take about {format_duration(seconds)} in all, on this machine."] * bool(seconds),
         *["The bundled WSe2 stands in for each Material that is not yet computed."] * costs.guessed,
         *(f"Will fail: {title}: {problem}" for title, problem in problems.items()),
@@ -91,8 +95,8 @@ class _Costs:
         return self.known[task.key]
 
     def _material(self, task: Task) -> Cost:
-        source = self.sweep.structures[task.key]
-        return Cost(*material_footprint(material_builder(self.sweep.campaign, source, self.sweep.places)))
+        builder = material_builder(self.sweep.campaign, self.sweep.structures[task.key], self.sweep.places)
+        return Cost(*material_footprint(builder), material_seconds(builder))
 
     def _dynamics(self, task: Task) -> Cost:
         """One survey of a few seconds, at the highest temperature, serves all temperatures and substrates."""

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from aiida_tdagwph.errors import InputError
 
-VERSION = 2  # the rows of version 1 name no solver
+VERSION = 1
 Kind = Literal["material", "dynamics", "merge"]
 TITLES: dict[Kind, str] = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
 
@@ -28,8 +28,8 @@ class Row:
     pump: str
     substrate: float | None  # None is the Material's own
     task: str  # the key of the one whose result it shows
-    method: str | None = None
-    statistics: str | None = None  # None without phonons
+    method: str | None = None  # this and the next only where the file has a list of either
+    statistics: str | None = None
 
 
 @dataclass(frozen=True)

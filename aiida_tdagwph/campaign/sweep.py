@@ -124,8 +124,8 @@ class Sweep:
             ]
             last = parts[0] if len(parts) == 1 else self._add(Task(fingerprint(parts), "merge", title, tuple(parts)))
             statistics = None if temperature is None else "quantum" if settings.quantum else "classical"
-            row = Row(source.name, temperature, pump, substrate, last, settings.solver.method, statistics)
-            self.plan.rows.append(row)
+            named = (settings.solver.method, statistics) if any(solver.values()) else (None, None)
+            self.plan.rows.append(Row(source.name, temperature, pump, substrate, last, *named))
 
     def _add_part(self, whole: Part, material: str, title: str, numbers: range, count: int) -> str:
         share = {"first_trajectory": numbers.start, "trajectories": len(numbers)}

@@ -59,7 +59,7 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
         "pump": row.pump,
         "substrate": row.substrate,
         "method": row.method or "",
-        "statistics": row.statistics or "classical" * (row.temperature_k is not None),
+        "statistics": row.statistics or "",
     }
     task = ledger.culprit(row.task) if state == "failed" else ledger.plan.tasks[row.task]
     if ledger.states[task.key] != "waiting" and (attempts := ledger.attempts.get(task.key)):
@@ -67,7 +67,7 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
     if state != "done":
         return cells | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
     summary = summaries[ledger.attempts[row.task][-1].pk]
-    origin, method = summary["origin"], summary["solver"]
+    origin, method, phonons = summary["origin"], summary["solver"], summary["settings"]["phonons"]
     sampled = method not in SOLVERS or capabilities(method).trajectories
     return (
         cells
@@ -75,6 +75,7 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
         | {
             "state": state,
             "method": method,
+            "statistics": phonons.get("statistics", "classical") if phonons["enabled"] else "",
             "trajectories": summary["trajectories"] if sampled else None,
             "transfer": summary.get("transfer", "not measured"),
             "grid": str(Grid(tuple(summary["grid"]))),
@@ -112,12 +113,12 @@ def format_table(table: pd.DataFrame) -> str:
     levels = [level_text(row) for row in rows if row["theory"]]
     warned = [text for row in rows for text in _warnings(row)]
     notes = {text: number for number, text in enumerate(dict.fromkeys([*levels, *warned]), start=1)}
-    theory, lines = iter(levels), []
+    theory, lines, swept = iter(levels), [], solver_columns(table)
     for row in rows:
         line = {"material": row["material"], "T (K)": _number(row["temperature_k"], "g")}
         line |= {"pump": row["pump"]} if table["pump"].ne("default").any() else {}
         line |= {"substrate": _number(row["substrate"], "g")} if table["substrate"].notna().any() else {}
-        line |= {name: row[name] for name in ("method", "statistics") if table[name].nunique() > 1}
+        line |= {name: row[name] for name in swept}
         line |= {
             "gap (eV)": _number(row["direct_gap_ev"], ".3f"),
             "binding (eV)": _number(row["binding_energy_ev"], ".3f"),
@@ -134,6 +135,11 @@ def format_table(table: pd.DataFrame) -> str:
     foot += [("Failed", cause) for cause in dict.fromkeys(table["cause"]) if cause]
     wrapped = (textwrap.fill(text, 110, initial_indent=f"{mark:<7}", subsequent_indent=" " * 7) for mark, text in foot)
     return "\n".join([tabulate(lines, "keys", disable_numparse=True), "", *wrapped]).rstrip()
+
+
+def solver_columns(table: pd.DataFrame) -> list[str]:
+    """Which of `method` and `statistics` tell its rows apart."""
+    return [name for name in ("method", "statistics") if len(set(table.get(name, ())) - {""}) > 1]
 
 
 def has_errors(table: pd.DataFrame) -> bool:

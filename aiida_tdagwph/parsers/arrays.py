@@ -18,7 +18,12 @@ _OUTPUTS = {
     "intensities": (r"(?:(clamped)/)?intensities/(\w+)", r"derived/(ratio\w*)", r"derived/(?:(clamped)/)?line/(\w+)"),
     "absorption": (r"absorption/(\w+)",),
     "path": (r"path/(\w+)", r"(bands|excitons)/(\w+)"),
+    "exciton_states": (r"exciton_states/(\w+)", r"derived/(exciton_\w+)"),
+    "phonons_made": (r"phonons/(\w+)",),
+    "luminescence": (r"luminescence/(\w+)",),
+    "numerics": (r"numerics/(\w+)",),
 }
+_LARGE_AXES = {"probed_k", "exciton_state"}
 
 
 def array_nodes(result: Result) -> dict[str, orm.ArrayData]:
@@ -37,11 +42,11 @@ def array_nodes(result: Result) -> dict[str, orm.ArrayData]:
 
 
 def _with_statistics(result: Result, dataset: str, name: str) -> dict[str, Quantity]:
-    """A dataset, its mean and its error. The trajectories' k-resolved spectra are large, and stay in the file."""
+    """A dataset, its mean and its error. Of those that are large, each trajectory's stays in the file."""
     quantity = result.quantities[dataset]
-    if "trajectory" not in quantity.axes:
+    if "trajectory" not in quantity.axes or len(quantity.axes) == 1:
         return {name: quantity}
-    arrays = {} if "probed_k" in quantity.axes else {name: quantity}
+    arrays = {} if _LARGE_AXES.intersection(quantity.axes) else {name: quantity}
     for suffix, values in (("mean", result.mean(dataset)), ("error", result.error(dataset))):
         if values is not None:
             arrays[f"{name}_{suffix}"] = Quantity(values, quantity.axes[1:], quantity.units)

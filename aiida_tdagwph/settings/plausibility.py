@@ -70,7 +70,7 @@ RANGES = {
     "output_every_fs": _time(0.02),
     "time_step_fs": _time(2e-3, 20),
     "fwhm_fs": _time(1),
-    "times_fs": _time(1),
+    "times_fs": _time(1e-3),
     "valley_every_fs": _time(0.1),
     "every_fs": _time(0.1),
     "memory_fs": _time(20),
@@ -93,7 +93,7 @@ def check_units(settings: Settings) -> None:
                 f"[{table}] phase_rad = {value:g} looks like degrees; that is {math.radians(value):.4f} rad"
             )
     if (probe := settings.probe) is not None and (delays := probe.times_fs) is not None:
-        span = max(delays) - min(delays)
+        span = max(delays) - min(delays) or abs(delays[0]) * (abs(delays[0]) < 1)  # a lone one counts from the pump
         if 0 < span < FINEST_DELAYS * probe.fwhm_fs and max(map(abs, delays)) <= PICOSECONDS:
             raise InputError(
                 f"[probe] times_fs span {span:g} fs, which a probe of {probe.fwhm_fs:g} fs cannot resolve. "

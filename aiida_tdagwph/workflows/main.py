@@ -19,6 +19,7 @@ from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.gw.choices import check_system_size
+from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.builders import protocols
@@ -58,7 +59,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if (kernel == "explicit") != bool(inputs.get("bse")):
         return 'the inputs under `bse` and `kernel` = "explicit" go together'
     try:
-        settings = _dynamics(inputs)  # so that a slip of the pen costs no DFT
+        check_units(settings := _dynamics(inputs))  # so that a slip of the pen costs no DFT
     except InputError as error:
         return str(error)
     if kernel == "projected" and (settings.kernel.model or settings.kernel.screening_length_angstrom):

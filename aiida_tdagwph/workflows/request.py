@@ -14,7 +14,6 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
-from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
@@ -72,6 +71,8 @@ OPTIONS = (
     Option("--valence", "bands.valence", int, "Valence bands"),
     Option("--method", "solver.method", str, "Solver", choices=tuple(SOLVERS)),
     Option("--statistics", "phonons.statistics", str, "Phonon statistics", "the solver's", ("quantum", "classical")),
+    Option("--time-step", "solver.time_step_fs", float, "Time step (fs)", "automatic"),
+    Option("--window", "solver.window_ev", float, "Window of states (eV)", "automatic"),
     Option("--exciton-cutoff", "solver.cutoff_ev", float, "Exciton cut-off (eV)", "automatic"),
     Option("--memory-time", "solver.memory_fs", float, "Memory time (fs)", "automatic"),
     Option("--accuracy", "solver.accuracy", str, "Accuracy", choices=("default", "tight")),
@@ -176,10 +177,7 @@ def add_dynamics(
 
 
 def check_builder(builder: Any) -> None:
-    """Refuse what AiiDA would refuse at the launch, with the reason alone, and values that are absurd in their unit."""
+    """Refuse what AiiDA would refuse at the launch, with the reason alone."""
     ports = builder.process_class.spec().inputs
     if error := ports.validate(ports.pre_process(builder._inputs(prune=True))):
         raise InputError(error.message.removeprefix("parameters: "))
-    dynamics = builder.dynamics if builder.process_class is TdagwphWorkChain else {}
-    if "parameters" in dynamics and "field" not in dynamics:
-        check_units(parse_settings(dynamics["parameters"].get_dict() | {"material": MATERIAL}))

@@ -10,6 +10,7 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.crystal.electrons.band_check import WannierBands
+from aiida_tdagwph.crystal.electrons.basis_check import spread_flaws
 from aiida_tdagwph.crystal.electrons.projections import choose_windows, gap_problem
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.crystal.lattice.layer import grid_problem
@@ -180,6 +181,12 @@ class WannierWorkChain(Stage):
                 f"{format_point(check['kpoint'])}, and {1e3 * self.inputs.tolerance_ev.value:g} meV are allowed. "
                 "Use a finer k grid, or other projections and windows",
             )
+        functions, _, structure = self._functions()
+        atoms, grid = np.array([site.position for site in structure.sites]), grid_of(self.inputs.kpoints)
+        for flaw in spread_flaws(functions.get_array("spreads"), np.array(structure.cell), atoms, grid):
+            if flaw.fatal:
+                advice = "Use a finer k grid, or other projections and windows"
+                return self.fail("ERROR_WANNIER_BANDS", f"{flaw.description}. {advice}")
         self.out("wannier_folder", self.ctx.wannier90.outputs.remote_folder)
         return None
 

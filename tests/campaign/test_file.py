@@ -9,6 +9,7 @@ from ase.build import mx2
 from ase.io import write
 
 from aiida_tdagwph.campaign.crystals import material_builder
+from aiida_tdagwph.campaign.forecast import format_forecast
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.crystal.lattice.formulas import formula_layer
 from aiida_tdagwph.crystal.lattice.layer import standard_layer, vacuum_problem
@@ -201,6 +202,8 @@ def test_one_crystal_from_several_places_is_computed_once(sweep, pseudos, tmp_pa
         material_builder(planned.campaign, planned.structures[task.key], planned.places) for task in (given, guessed)
     )
     assert ["relax" in builder._inputs(prune=True)["ground_state"] for builder in builders] == [False, True]
+    small = sweep(f'materials = "sheet.cif"\ngrid.size = [6, 6]\ndft = {{ pseudos = "{pseudos}", spin_orbit = false }}')
+    assert re.search(r"DFT would take roughly [\d.]+ (min|h) of one core", format_forecast(small, retry=False))
 
 
 @needs_espresso

@@ -38,6 +38,7 @@ SLIPS = [
     ("probe.fwhm_fs", 165, 0.165, "ps"),
     ("probe.times_fs", [-50, 0, 250], [-0.05, 0, 0.25], "ps"),
     ("probe.times_fs", [0, 500, 1000], [0, 0.5, 1], "ps"),
+    ("probe.times_fs", [500], [0.5], "ps"),
     ("probe.valley_every_fs", 20, 0.02, "ps"),
     ("probe.energy_min_ev", -0.6, -600, "meV"),
     ("probe.energy_max_ev", 0.5, 500, "meV"),

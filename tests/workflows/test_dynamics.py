@@ -11,7 +11,7 @@ from aiida.engine import run_get_node
 from aiida_tdagwph.api import InputError
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
-from tests.models import COMMAND, DATA, MPIRUN, exact_tables, needs_mpi
+from tests.models import COMMAND, DATA, MPIRUN, exact_tables, needs_mpi, relative_error, wse2_run
 
 MaterialData = plugins.DataFactory("tdagwph.material")
 WorkChain = plugins.WorkflowFactory("tdagwph.dynamics.base")
@@ -106,7 +106,11 @@ def test_a_system_file_gives_the_exact_answer():
 
 @pytest.mark.parametrize(
     ("parameters", "message"),
-    [({"pump": {"duraton_fs": 5}}, 'did you mean "duration_fs"'), ({"material": "wse2"}, "the `material` input")],
+    [
+        ({"pump": {"duraton_fs": 5}}, 'did you mean "duration_fs"'),
+        ({"material": "wse2"}, "the `material` input"),
+        ({"pump": {"fwhm_fs": 0.241}}, "meant in ps"),
+    ],
 )
 def test_bad_parameters_are_refused_before_anything_runs(parameters, message):
     with pytest.raises(ValueError, match=message):
@@ -150,13 +154,42 @@ def test_an_engine_of_another_version_is_refused(monkeypatch):
     assert "7.3.0 is required" in node.exit_message
 
 
-def test_a_job_that_is_stopped_goes_on_from_its_checkpoint(tmp_path):
+def stopping_once(tmp_path):
     """The scheduler's SIGTERM is played by a watcher, which sends it once the first job has a checkpoint."""
     marker = shlex.quote(str(tmp_path / "once"))
     wait = "until ls checkpoint/*.h5 >/dev/null 2>&1; do sleep 0.02; done; pkill -TERM -P $$ tdagwph"
-    node = launch_exact(
-        checkpoint_every_seconds=0.3, prepend_text=f"[ -e {marker} ] || {{ touch {marker}; ({wait}) & }}"
-    )
+    return f"[ -e {marker} ] || {{ touch {marker}; ({wait}) & }}"
+
+
+@pytest.mark.slow
+def test_quantum_phonons_go_on_from_a_checkpoint_and_their_datasets_become_arrays(tmp_path):
+    tables = {"solver": {"method": "kadanoff-baym"}, "luminescence": {"fwhm_fs": 30}}
+    options = {"checkpoint_every_seconds": 0.05, "prepend_text": stopping_once(tmp_path)}
+    size = {"grid": {"size": [6, 6]}, "time": {"stop_fs": 400}}
+    node = launch(tables | size, options, material=MaterialData.get_or_create("wse2"))
+    assert [job.exit_status for job in sorted(node.called, key=lambda job: job.pk)] == [330, 0]
+    result, whole = load_result(node), wse2_run(6, 400, **tables)
+    assert (result.summary["resumed"], result.quantities.keys()) == (True, whole.quantities.keys())
+    for name in ("electrons", "exciton_states/population", "phonons/made", "luminescence/total"):
+        assert relative_error(result[name], whole[name]) < 1e-4, name
+
+    ports = {"exciton_states": "exciton_states", "phonons": "phonons_made", "luminescence": "luminescence"}
+    arrays = {"populations/coherent_excitons": ("populations", "coherent_excitons_mean")}
+    arrays |= {f"derived/{name}": ("exciton_states", name) for name in ("exciton_energy", "exciton_temperature")}
+    for dataset, quantity in result.quantities.items():
+        group, _, name = dataset.partition("/")
+        if port := (ports | {"numerics": "numerics"}).get(group):
+            arrays[dataset] = port, name + "_mean" * ("trajectory" in quantity.axes[:-1])
+    assert len(arrays) > 20
+    for dataset, (port, name) in arrays.items():
+        assert np.array_equal(node.outputs[port].get_array(name).squeeze(), result.mean(dataset), equal_nan=True), (
+            dataset
+        )
+    assert np.isnan(node.outputs.exciton_states.get_array("exciton_temperature")[[0, -1]]).tolist() == [True, False]
+
+
+def test_a_job_that_is_stopped_goes_on_from_its_checkpoint(tmp_path):
+    node = launch_exact(checkpoint_every_seconds=0.3, prepend_text=stopping_once(tmp_path))
     first, second = sorted(node.called, key=lambda job: job.pk)
     assert (node.exit_status, first.exit_status, second.exit_status) == (0, 330, 0)
     assert second.inputs.parent_folder.uuid == first.outputs.remote_folder.uuid

@@ -44,6 +44,16 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
         assert imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
 
 
+def test_script_runs_quantum_phonons_under_a_pump_that_is_typed_as_a_laser(verdi, tmp_path):
+    options = ["--grid", "6", "--stop", "80", "--method", "kadanoff-baym", "--statistics", "quantum", "--luminescence"]
+    laser = ["--wavelength", "720", "--fwhm", "20", "--fluence", "0.01", "--envelope", "gaussian"]
+    done = verdi("run", SCRIPT, *options, *laser, "--no-probe", "--figure", tmp_path / "figure.png")
+    assert done.returncode == 0, done.stderr
+    assert ("kadanoff-baym" in done.stdout, "1.722 eV" in done.stdout) == (True, True)
+    shown = verdi("process", "show", re.search(r"TdagwphWorkChain<(\d+)>", done.stdout)[1]).stdout
+    assert [port for port in ("exciton_states", "phonons_made", "luminescence") if port not in shown] == []
+
+
 def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "30", "--no-probe", "--no-phonons", "--kernel", "projected"]
     done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
@@ -70,6 +80,7 @@ def test_the_crystal_and_its_cost_are_shown_before_any_job(verdi, relativistic_p
     [
         (["--grid", "10"], "misses the K valley"),
         (["--temperature", "-1"], "temperature_k = -1.0"),
+        (["--statistics", "quantum"], 'needs [solver] method = "kadanoff-baym"'),
         (["--figure", "figure.txt"], "must end in .png"),
         (["--figures", str(SCRIPT / "figures")], "cannot be used as a folder"),
         (["--kernel", "explicit"], NO_EXPLICIT_KERNEL),

@@ -18,6 +18,7 @@ from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.units import HBAR
 
 ITERATIONS = 60  # of the self-energy at one lag. Each gains about (λV/2)², a few percent
+FADED = 2e-3  # of D U at lag 0
 PRECISION = 2e-7  # of the propagator at the first lag
 
 
@@ -62,6 +63,20 @@ class Propagators:
         scale = decay ** np.arange(self.lags)
         midpoint, start, self_energy = self.midpoint * scale, self.start * scale, self.self_energy * scale
         return replace(self, midpoint=midpoint, start=start, self_energy=self_energy, decay=decay)
+
+    def survival(self, states: int) -> Floats:
+        """(lag,): the largest |D U| of the first `states`, over that at lag 0."""
+        envelope = np.abs(self.correlations[0][:, -1]) + np.abs(self.correlations[1][:, -1])
+        left = np.abs(self.midpoint[:states, : len(envelope)]).max(axis=0) / self.frame.rate
+        return np.pad(envelope * left, (0, self.lags - len(envelope)))
+
+    def shortened(self, states: int, least: int) -> Self:
+        """Without the lags at which D U has died out, but with at `least` so many."""
+        absorbed, emitted = self.correlations
+        lags = max(1 + int(np.flatnonzero(self.survival(states) > FADED).max(initial=1)), least)
+        midpoint, start, self_energy = self.midpoint[:, :lags], self.start[:, :lags], self.self_energy[:, :lags]
+        correlations = absorbed[:lags], emitted[:lags]
+        return replace(self, midpoint=midpoint, start=start, self_energy=self_energy, correlations=correlations)
 
 
 def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Propagators:

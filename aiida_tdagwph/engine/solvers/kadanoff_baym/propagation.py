@@ -13,6 +13,8 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 
+FEWEST_LAGS = 12  # from which the mean energy can be told
+
 
 @dataclass(frozen=True, eq=False)
 class Propagation:
@@ -33,8 +35,9 @@ class Propagation:
         """Until `stop` fs. `conclude` gets the propagators without their damping."""
         problem, frame = self.problem, self.frame
         times = step_times(problem.pump, stop, frame.step)
-        lags = max(min(len(times), int(self.memory / frame.step) + 1), wanted.probe_lags, wanted.luminescence_lags, 2)
-        undamped = solve_dyson(self.coefficients, frame, self.memory, lags)
+        least = max(wanted.probe_lags, wanted.luminescence_lags, FEWEST_LAGS)
+        lags = max(min(len(times), int(self.memory / frame.step) + 1), least)
+        undamped = solve_dyson(self.coefficients, frame, self.memory, lags).shortened(self.coefficients.low, least)
         propagators = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
         coherent = coherent_part(problem.pump, self.model.optical, self.model.shift, propagators, times)
         return KadanoffBaymIntegrator(

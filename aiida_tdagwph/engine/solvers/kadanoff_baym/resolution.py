@@ -13,7 +13,7 @@ from aiida_tdagwph.units import BOLTZMANN, HBAR
 HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
 CLASSICAL_HEAT = 0.1  # eV that classical phonons are given room to add
 FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off
-MEMORY = 600.0  # fs at 100 K. The phonons' lines are then kT/2 wide
+MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
 TURN = 0.7  # radians that the occupied energies turn in one step, at the most
 KICK = 0.6  # radians that the phonon potential turns an exciton in one step
 
@@ -46,7 +46,7 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
                 f"[solver] cutoff_ev = {numerics.cutoff:g} leaves out excitons that the pump reaches; it counts from "
                 f"the lowest exciton, and must be at least {pumped + problem.pump.beat - problem.lowest_exciton:.2f}"
             )
-    memory = numerics.memory or float(np.clip(MEMORY * 100 / max(temperature, 1), 300, 900)) * (2 if tight else 1)
+    memory = numerics.memory or float(np.clip(MEMORY * 100 / max(temperature, 1), 300, 800)) * (2.5 if tight else 1)
     return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 3e-3)), tight)
 
 

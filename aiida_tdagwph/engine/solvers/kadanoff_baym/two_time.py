@@ -14,24 +14,31 @@ from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 
+RESIDUE = {False: 1e-6, True: 1e-8}  # of the rate of scattering, in single and in double precision
+
 
 class _InScattering:
-    """S at each lag, given C without the term in which S acts on C at the same two times. That is solved exactly."""
+    """S at each lag, given C without the term in which S acts on C at the same two times."""
 
     def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
         self._backend, self._low, low, xp = backend, model.low, model.low, backend.xp
         feedback = np.abs(propagators.midpoint[:, 0]) ** 2  # what S adds to C at once
-        within = backend.put(model.elements.dense(feedback, low) * model.weights[:low, None])
         above = backend.put((feedback[: len(model.weights)] * model.weights)[low:])
-        self._weights, self._lags = backend.put(model.weights), []
+        self._weights, self._partners, self._lags = backend.put(model.weights), backend.put(model.partners[:low]), []
         self._feedback = [backend.put(part[:low] * model.weights[:low]) for part in model.elements.factors(feedback)]
-        self._partners, unit = backend.put(model.partners[:low]), backend.put(np.eye(low))
-        for absorbed, emitted in zip(*propagators.correlations, strict=True):
+        importance = propagators.survival(low) ** 2 / (RESIDUE[backend.double] * np.arange(1, 1 + propagators.lags))
+        for absorbed, emitted, weight in zip(*propagators.correlations, importance, strict=False):
             forth, back = model.kernels(absorbed.conj(), emitted.conj())
             gather = backend.put(back[:, low:])
             spread = gather if forth is back else backend.put(forth[:, low:])
-            kernel = backend.put(back[:, :low]) + (gather * above) @ spread.mT
-            self._lags.append((xp.linalg.solve(unit - kernel @ within, kernel), gather, spread))
+            among = term = backend.put(back[:, :low]) + (gather * above) @ spread.mT
+            loop = self._fed_back(among.mT).mT
+            # The geometric series of that term, until the rest no longer shows in the number of pairs.
+            ratio = float(xp.max(xp.sum(xp.abs(loop), axis=0)))
+            while (weight := weight * min(ratio, 0.5)) > 1:
+                term = term @ loop
+                among = among + term
+            self._lags.append((among, gather, spread))
 
     def __len__(self) -> int:
         return len(self._lags)
@@ -44,7 +51,7 @@ class _InScattering:
         return self._backend.xp.concat([sources, (weighted[:low] + self._fed_back(sources)) @ spread])
 
     def _fed_back(self, sources: Array) -> Array:
-        return self._feedback[0] * sources + self._feedback[1] * self._backend.xp.take(sources, self._partners)
+        return self._feedback[0] * sources + self._feedback[1] * self._backend.xp.take(sources, self._partners, axis=-1)
 
 
 class TwoTimeFunction:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons
@@ -64,14 +64,17 @@ def drive(
 ) -> tuple[Complexes, Complexes]:
     """φ̄ and φ as (step, exciton), under `forces` (step, exciton). `shift` in eV is added to every energy."""
     frame, low, count = propagators.frame, excitons.low, len(excitons.hamiltonian)
-    half, self_energy = 0.5j * frame.rate, propagators.self_energy[:low]
-    local = np.concatenate([self_energy[:, 0], np.full(count - low, -1j * HIGH_WIDTH)]) + shift - frame.centre
-    inverse = np.linalg.inv(np.eye(count) + half * (excitons.hamiltonian + np.diag(local)))
+    half, elements = 0.5j * frame.rate, excitons.elements
+    self_energy = np.zeros((propagators.lags, low, low), dtype=complex)
+    self_energy[:, elements.rows, elements.columns] = propagators.self_energy[: len(elements)].T
+    local = linalg.block_diag(self_energy[0], -1j * HIGH_WIDTH * np.eye(count - low)) + excitons.hamiltonian
+    inverse = np.linalg.inv((1 + half * (shift - frame.centre)) * np.eye(count) + half * local)
+    remembered = self_energy[:0:-1].swapaxes(1, 2).reshape(-1, low)  # the longest lag first
     midpoint, start = np.zeros((2, len(forces) + 1, count), dtype=complex)
     for n, force in enumerate(forces):
         lags = min(n, propagators.lags - 1)
         known = start[n] - half * force
-        known[:low] -= half * (self_energy[:, lags:0:-1].T * midpoint[n - lags : n, :low]).sum(axis=0)
+        known[:low] -= half * (midpoint[n - lags : n, :low].ravel() @ remembered[len(remembered) - lags * low :])
         midpoint[n] = inverse @ known
         start[n + 1] = propagators.decay * (2 * midpoint[n] - start[n])
     return midpoint[:-1], start[:-1] * complex(propagators.decay**-0.5)

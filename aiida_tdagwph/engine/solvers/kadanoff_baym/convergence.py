@@ -10,14 +10,15 @@ from functools import partial
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.control import Integrator
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History, Wanted
-from aiida_tdagwph.engine.solvers.kadanoff_baym.model import with_virtual
+from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.errors import warn
 
 LENGTH = 300.0  # fs after the first pulse, which the repeats cover
@@ -41,7 +42,7 @@ def compared_times(run: Propagation) -> Floats:
 def distribution(run: Propagation, coherent: Coherent, history: History) -> Floats:
     """(time, manifold, k): the carriers' shares at the `compared_times`."""
     times, starts = compared_times(run), coherent.times - run.frame.step / 2
-    populations = resampled(starts, history.density[:, : len(run.coefficients.energies)], times).real
+    populations = resampled(starts, history.density[:, run.coefficients.elements.diagonal], times).real
     pairs = resampled(starts, coherent.start, times) @ run.model.optical.amplitudes.T
     by_point = np.stack([occupations.sum(axis=2) for occupations in run.carriers.occupations(populations, pairs)], 1)
     return by_point / (by_point.sum(axis=2, keepdims=True) + 1e-300)
@@ -51,18 +52,28 @@ def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrato
     """They follow the run itself, whose `distribution` is in `dynamics.extras`, and each replaces that with its own."""
     step = replace(run, frame=replace(run.frame, step=LONGER_STEP * run.frame.step))
     memory, model = replace(step, memory=SHORTER_MEMORY * run.memory), run.coefficients
-    highest = np.minimum(model.energies, model.energies[model.partners]) - run.model.shift > run.cutoff - LOWER_CUTOFF
-    virtual = highest | (np.arange(len(highest)) >= model.low)
+    levels = np.minimum(model.energies, model.energies[model.elements.partners]) - run.model.shift
+    highest = (levels > run.cutoff - LOWER_CUTOFF)[model.elements.rows[: model.low]]
 
     def integrator(name: str, coarser: Propagation) -> Integrator:
         if name == "cutoff":
-            coarser = replace(coarser, coefficients=with_virtual(model, virtual))
+            coarser = replace(coarser, coefficients=_demoted(model, highest))
         conclude = partial(_compare, name, coarser, dynamics)
         return coarser.integrator(float(compared_times(run)[-1]), Wanted(run.model.optical.low), conclude)
 
-    variants = {"step": step, "memory": memory} | ({"cutoff": memory} if virtual[: model.low].any() else {})
+    variants = {"step": step, "memory": memory} | ({"cutoff": memory} if highest.any() else {})
     dynamics.extras.update({f"change/{name}": np.zeros(1) for name in ADVICE})
     return [partial(integrator, name, coarser) for name, coarser in variants.items()]
+
+
+def _demoted(model: FanMigdal, highest: Mask) -> FanMigdal:
+    """The `highest` low elements scatter only into the other low ones, and are shifted as the doorways are."""
+    demoted = np.pad(highest, (0, len(model.weights) - model.low))
+    kept = ~(highest[:, None] & (demoted | (np.arange(len(demoted)) >= model.low)))
+    absorption = model.absorption * kept
+    emission = absorption if model.emission is model.absorption else model.emission * kept
+    hamiltonian = model.hamiltonian + doorway_shift(model) * (demoted & ~model.elements.off_diagonal)
+    return replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
 
 
 def _compare(name: str, run: Propagation, dynamics: Dynamics, _: object, coherent: Coherent, history: History) -> None:

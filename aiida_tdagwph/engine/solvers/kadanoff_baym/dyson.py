@@ -50,7 +50,7 @@ class Propagators:
     frame: Frame
     midpoint: Complexes  # (element, lag), 1/eV: of ψ̄
     start: Complexes  # (element, lag), 1/eV: of ψ at the start of a step
-    self_energy: Complexes  # (state, lag), eV: Σ dt
+    self_energy: Complexes  # (element, lag), eV: Σ dt
     correlations: tuple[Complexes, Complexes]  # (lag, line): those of the bath, up to the memory
     decay: float = 1.0  # of ψ in one step
 
@@ -64,16 +64,16 @@ class Propagators:
         midpoint, start, self_energy = self.midpoint * scale, self.start * scale, self.self_energy * scale
         return replace(self, midpoint=midpoint, start=start, self_energy=self_energy, decay=decay)
 
-    def survival(self, states: int) -> Floats:
-        """(lag,): the largest |D U| of the first `states`, over that at lag 0."""
+    def survival(self, low: int) -> Floats:
+        """(lag,): the largest |D U| of the first `low` elements, over that at lag 0."""
         envelope = np.abs(self.correlations[0][:, -1]) + np.abs(self.correlations[1][:, -1])
-        left = np.abs(self.midpoint[:states, : len(envelope)]).max(axis=0) / self.frame.rate
+        left = np.abs(self.midpoint[:low, : len(envelope)]).max(axis=0) / self.frame.rate
         return np.pad(envelope * left, (0, self.lags - len(envelope)))
 
-    def shortened(self, states: int, least: int) -> Self:
+    def shortened(self, low: int, least: int) -> Self:
         """Without the lags at which D U has died out, but with at `least` so many."""
         absorbed, emitted = self.correlations
-        lags = max(1 + int(np.flatnonzero(self.survival(states) > FADED).max(initial=1)), least)
+        lags = max(1 + int(np.flatnonzero(self.survival(low) > FADED).max(initial=1)), least)
         midpoint, start, self_energy = self.midpoint[:, :lags], self.start[:, :lags], self.self_energy[:, :lags]
         correlations = absorbed[:lags], emitted[:lags]
         return replace(self, midpoint=midpoint, start=start, self_energy=self_energy, correlations=correlations)
@@ -81,39 +81,38 @@ class Propagators:
 
 def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Propagators:
     """For so many `lags`, of which those within `memory` fs feel the phonons."""
-    elements, states, half = model.elements, len(model.energies), 0.5j * frame.rate
+    elements, half = model.elements, 0.5j * frame.rate
     correlations = model.bath.correlations(frame.step * np.arange(min(lags, int(memory / frame.step) + 1)), memory)
-    midpoint, start = np.zeros((2, len(elements), lags), dtype=complex)
-    self_energy = np.zeros((len(elements), lags), dtype=complex)  # that of each element's row
-    direct, crossed = np.zeros((2, len(elements)), dtype=complex)
+    midpoint, start, self_energy, direct, crossed = np.zeros((5, len(elements), lags), dtype=complex)
+    bare = ~elements.off_diagonal * (1 - half * frame.centre) + half * model.hamiltonian
+    paired = np.flatnonzero(elements.paired[elements.rows])
     for lag in range(lags):
         kernels = model.kernels(*(part[lag] for part in correlations)) if lag < len(correlations[0]) else None
-        known = start[:, lag] - half * (
-            self_energy[:, 1:lag] * midpoint[:, lag - 1 : 0 : -1][:, : lag and lag - 1]
-        ).sum(1)
+        earlier = midpoint[:, 1:lag][:, ::-1]
+        forces = np.einsum("el,el->e", direct[:, 1:lag], earlier) - start[:, lag] / half
+        forces[paired] += np.einsum("el,el->e", crossed[paired, 1:lag], earlier[elements.other_row[paired]])
         self_energy[:, lag] = 2 * self_energy[:, lag - 1] - self_energy[:, lag - 2] if kernels and lag > 2 else 0
         for _ in range(ITERATIONS):
             if lag == 0:
-                diagonal = 1 + half * (model.energies - frame.centre + self_energy[:states, 0])
-                inverse = elements.inverse(diagonal, half * model.exchange)
-                (direct, crossed), response = elements.factors(inverse), -half * inverse
+                response = -half * elements.inverse(bare + half * self_energy[:, 0])
             else:
-                driven = known - half * self_energy[:, lag] * midpoint[:, 0]
-                response = direct * driven + crossed * driven[elements.mates]
+                newest = elements.product(self_energy[:, lag], midpoint[:, 0])
+                response = elements.product(midpoint[:, 0], forces + newest)
             change, midpoint[:, lag] = np.abs(response - midpoint[:, lag]).max(), response
             if kernels is None:
                 break
-            self_energy[:, lag] = _self_energy(model, kernels, response[:states])[elements.rows]
+            self_energy[:, lag] = _self_energy(model, kernels, response)
             if change < PRECISION * abs(half):
                 break
         else:
             raise NumericalError("the self-energy does not settle within a step; lower [solver] time_step_fs")
+        direct[:, lag], crossed[:, lag] = elements.on_left(self_energy[:, lag])
         if lag + 1 < lags:
             start[:, lag + 1] = 2 * midpoint[:, lag] - start[:, lag]
-    return Propagators(frame, midpoint, start, self_energy[:states], correlations)
+    return Propagators(frame, midpoint, start, self_energy, correlations)
 
 
-def _self_energy(model: FanMigdal, kernels: tuple[Complexes, Complexes], response: Complexes) -> Complexes:
-    forth, back = kernels
+def _self_energy(model: FanMigdal, kernels: tuple[Complexes, Complexes, complex], response: Complexes) -> Complexes:
+    (forth, back, shared), low = kernels, model.low
     weighted = (model.weights * response).astype(forth.dtype)
-    return np.concatenate([forth @ weighted, weighted[: model.low] @ back[:, model.low :]])
+    return np.concatenate([forth @ weighted, weighted[:low] @ back[:, low:] + shared * weighted[low:].sum()])

@@ -35,7 +35,7 @@ class History:
     probe: Complexes  # (lag, step, exciton): the incoherent C(n, n − lag)
     luminescence: Complexes  # (lag, step, exciton at q = 0): likewise
     trace: Complexes  # (step, lag): the whole C, summed over the crystal's excitons
-    integrals: Complexes  # (time, exciton, lag): the whole C, summed over the steps so far
+    integrals: Complexes  # (time, element, lag): the whole C, summed over the steps so far
 
 
 class KadanoffBaymIntegrator:
@@ -61,21 +61,24 @@ class KadanoffBaymIntegrator:
             np.zeros((wanted.probe_lags, steps, states), dtype=kind),
             np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
             np.zeros((steps, self._lags), dtype=complex),
-            np.zeros((len(self._integrals), states, self._lags), dtype=complex),
+            np.zeros((len(self._integrals), len(model.elements), self._lags), dtype=kind),
         )
 
     def advance(self, number: int) -> None:
-        backend, history, wanted, states = self._backend, self._history, self._wanted, len(self._model.energies)
+        backend, history, wanted, elements = self._backend, self._history, self._wanted, self._model.elements
         history.density[number] = backend.get(self._function.density) / self._decay
         if not np.isfinite(history.density[number]).all():
             raise divergence(float(self._coherent.times[number]))
-        amplitudes = self._coherent.midpoint[number::-1][: self._lags, : wanted.optical]
-        products = np.pad(amplitudes[0] * amplitudes.conj(), ((0, self._lags - len(amplitudes)), (0, 0)))
-        row = np.array(backend.get(self._function.advance(number, backend.put(products))[:states, :]))
-        history.probe[:, number] = row[:, : wanted.probe_lags].T
-        history.luminescence[:, number] = row[: wanted.optical, : wanted.luminescence_lags].T
-        row[: wanted.optical] += products.T
-        history.trace[number] = self._model.weights @ row
+        amplitudes, optical = self._coherent.midpoint[number::-1][: self._lags], slice(elements.starts[wanted.optical])
+        products = np.zeros((self._lags, len(elements)), dtype=history.density.dtype)
+        products[: len(amplitudes), optical] = (
+            amplitudes[0, elements.rows[optical]] * amplitudes[:, elements.columns[optical]].conj()
+        )
+        row = backend.get(self._function.advance(number, backend.put(products)))
+        history.probe[:, number] = row[elements.diagonal, : wanted.probe_lags].T
+        history.luminescence[:, number] = row[elements.diagonal[: wanted.optical], : wanted.luminescence_lags].T
+        row = row + products.T
+        history.trace[number] = (self._model.weights * ~elements.off_diagonal).astype(row.dtype) @ row
         if (interval := np.searchsorted(self._integrals, number, side="right")) < len(self._integrals):
             history.integrals[interval] += row
         self._done = number + 1
@@ -89,7 +92,7 @@ class KadanoffBaymIntegrator:
         """It changes if the excitons come out in another order, as they may with another linear-algebra library."""
         model = self._model
         driven = np.abs(self._coherent.midpoint[:, : self._wanted.optical]).max(axis=0)
-        generic = np.cos(np.arange(len(model.energies)) * math.e)
+        generic = np.cos(np.arange(len(model.weights)) * math.e)
         return np.concatenate([model.energies, driven / (driven.max() + 1e-300), 1e3 * model.variances @ generic])
 
     def state(self) -> State:

@@ -90,29 +90,32 @@ def _with_symmetries(
     if isinstance(vibrations, StoredVibrations):
         emission = find_transitions(basis, sources, inner_coupling(grid, emitting(grid, vibrations)), bath, progress)
     absorbed, emitted, asymmetry = reciprocal_strengths(absorption, emission)
-    # The phase within a doublet is a gauge, which would differ between linear-algebra libraries.
-    exchange = np.abs(basis.exchange) + 0j
-    coefficients = FanMigdal(basis.energies + shift, exchange, basis.partners, basis.weights, absorbed, emitted, bath)
-    coefficients = with_virtual(coefficients, np.arange(len(basis.energies)) >= basis.low_count)
+    elements = basis.elements
+    hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]
+    coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
+    coefficients = _with_continuum(coefficients) if doorways else coefficients
     model = ExcitonModel(basis, with_higher_excitons(grid, optical), (absorption, emission), coefficients, shift)
     return model, asymmetry
 
 
-def with_virtual(coefficients: FanMigdal, virtual: np.ndarray) -> FanMigdal:
-    """The `virtual` states scatter only into the others. In place of the rest they get the low states' mean shift."""
-    energies, low = coefficients.energies, coefficients.low
-    real, above = np.flatnonzero(~virtual[:low]), np.arange(len(energies)) >= low
-    strengths = coefficients.variances[np.ix_(real, above)]
-    shifts = (strengths / np.minimum(energies[real, None] - energies[above], -0.1)).sum(axis=1)
-    # The doorways' shift is in place already when low states are made virtual as well.
-    shifted = virtual & ~above if virtual[:low].any() else above
-    energies = energies + shifted * np.average(shifts, weights=coefficients.weights[real])
-    if not virtual[:low].any():
-        return replace(coefficients, energies=energies)
-    kept = ~(virtual[:low, None] & virtual)
-    absorption = coefficients.absorption * kept
-    emission = absorption if coefficients.emission is coefficients.absorption else coefficients.emission * kept
-    return replace(coefficients, energies=energies, absorption=absorption, emission=emission)
+def _with_continuum(model: FanMigdal) -> FanMigdal:
+    """A model for what the doorways do to each other: all that they do to a low exciton, on average.
+
+    Each gets that shift, and scatters into them all with that total strength.
+    """
+    low, weights = model.low, (model.weights * ~model.elements.off_diagonal)
+    strengths = (weights[:low] @ (model.absorption + model.emission)[..., low:]) @ weights[low:] / 2
+    hamiltonian = model.hamiltonian + doorway_shift(model) * (np.arange(len(weights)) >= low)
+    return replace(model, hamiltonian=hamiltonian, among_doorways=strengths / weights[:low].sum() / weights[low:].sum())
+
+
+def doorway_shift(model: FanMigdal) -> float:
+    """eV: the mean by which the doorways lower the low excitons."""
+    low, populations = model.low, ~model.elements.off_diagonal[: model.low]
+    distances = np.minimum(model.hamiltonian[:low, None] - model.hamiltonian[low:], -0.1)
+    return float(
+        np.average((model.variances[:, low:] / distances).sum(axis=1), weights=model.weights[:low] * populations)
+    )
 
 
 def _doorway_places(

@@ -46,8 +46,10 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
                 f"[solver] cutoff_ev = {numerics.cutoff:g} leaves out excitons that the pump reaches; it counts from "
                 f"the lowest exciton, and must be at least {pumped + problem.pump.beat - problem.lowest_exciton:.2f}"
             )
-    memory = numerics.memory or float(np.clip(MEMORY * 100 / max(temperature, 1), 300, 800)) * (2.5 if tight else 1)
-    return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 3e-3)), tight)
+    # Classical phonons have no detailed balance to resolve, and their hot excitons forget quickly.
+    memory = float(np.clip(problem.quantum * MEMORY * 100 / max(temperature, 1), 300, 800))
+    memory = numerics.memory or memory * (2.5 if tight else 1)
+    return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 1e-2)), tight)
 
 
 def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential: float) -> Frame:

@@ -61,7 +61,7 @@ class KadanoffBaym(Solver):
             return
         dynamics, run = control.dynamics, prepare(problem, numerics, backend, control)
         dynamics.time_step[0] = run.frame.step
-        count = run.coefficients.weights[: run.coefficients.low].sum()
+        count = run.model.basis.weights[: run.model.basis.low_count].sum()
         numbers = {"cutoff": run.cutoff - problem.lowest_exciton, "memory": run.memory, "excitons": count}
         dynamics.extras.update({name: np.array([number]) for name, number in numbers.items()})
 
@@ -107,7 +107,7 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Con
 
     model = build_model(problem, resolution, control.progress, admit)
     coefficients, lowest = model.coefficients, int(model.coefficients.energies.argmin())
-    potential = math.sqrt(coefficients.variances[lowest].sum())
+    potential = math.sqrt(coefficients.variances[coefficients.elements.diagonal[lowest]].sum())
     frame = choose_frame(problem, numerics, float(coefficients.energies[lowest]), potential)
     carriers = Carriers(model.basis)
     return Propagation(problem, model, carriers, backend, resolution.cutoff, coefficients, frame, resolution.memory)

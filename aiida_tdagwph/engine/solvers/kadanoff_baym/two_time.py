@@ -1,6 +1,6 @@
 """The Kadanoff-Baym equation for the incoherent part of C(t1, t2) = ⟨ψ(t1) ψ†(t2)⟩:
 
-    C_a(t1, t2) = φ_a(t1) φ_a*(t2) + ħ⁻² ∫∫ U_a(t1 − s1) S_a(s1, s2) U_a*(t2 − s2) ds1 ds2
+    C_a(t1, t2) = φ_a(t1) φ_a†(t2) + ħ⁻² ∫∫ U_a(t1 − s1) S_a(s1, s2) U_a†(t2 − s2) ds1 ds2
     S_a(s1, s2) = Σ_b K_ba*(s1 − s2) C_b(s1, s2)
 
 It is stepped in its differential form, which needs C only where |t1 − t2| is within the memory. With the steps of
@@ -18,83 +18,111 @@ RESIDUE = {False: 1e-6, True: 1e-8}  # of the rate of scattering, in single and 
 
 
 class _InScattering:
-    """S at each lag, given C without the term in which S acts on C at the same two times."""
+    """S at each lag, from C without U(0) S U†(0), the term in which S acts on C at the same two times."""
 
     def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
-        self._backend, self._low, low, xp = backend, model.low, model.low, backend.xp
-        feedback = np.abs(propagators.midpoint[:, 0]) ** 2  # what S adds to C at once
-        above = backend.put((feedback[: len(model.weights)] * model.weights)[low:])
-        self._weights, self._partners, self._lags = backend.put(model.weights), backend.put(model.partners[:low]), []
-        self._feedback = [backend.put(part[:low] * model.weights[:low]) for part in model.elements.factors(feedback)]
+        self._backend, self._low, low, elements, xp = backend, model.low, model.low, model.elements, backend.xp
+        response = propagators.midpoint[:, 0]
+        (left, crossed), right = elements.on_left(response), np.conj(elements.on_right(response))
+        factors = np.array([left * right[0], crossed * right[0], left * right[1], crossed * right[1]]) * model.weights
+        places = np.arange(len(elements)), elements.other_row, elements.other_column
+        self._places = backend.put(np.array([*places, elements.other_row[elements.other_column]])[:, :low].ravel())
+        self._within, self._above = backend.put(factors[:, :low]), backend.put(factors[0, low:])
+        self._weights, self._per_weight, self._lags = backend.put(model.weights), backend.put(1 / model.weights), []
         importance = propagators.survival(low) ** 2 / (RESIDUE[backend.double] * np.arange(1, 1 + propagators.lags))
         for absorbed, emitted, weight in zip(*propagators.correlations, importance, strict=False):
-            forth, back = model.kernels(absorbed.conj(), emitted.conj())
+            forth, back, shared = model.kernels(absorbed.conj(), emitted.conj())
+            shared /= 1 - shared * complex(factors[0, low:].sum())
             gather = backend.put(back[:, low:])
             spread = gather if forth is back else backend.put(forth[:, low:])
-            among = term = backend.put(back[:, :low]) + (gather * above) @ spread.mT
-            loop = self._fed_back(among.mT).mT
+            through, onward = gather * self._above, shared * (spread @ self._above)
+            among = backend.put(back[:, :low]) + through @ spread.mT + xp.sum(through, axis=1)[:, None] * onward
             # The geometric series of that term, until the rest no longer shows in the number of pairs.
-            ratio = float(xp.max(xp.sum(xp.abs(loop), axis=0)))
-            while (weight := weight * min(ratio, 0.5)) > 1:
+            term, loop = among, self._fed_back(among.mT).mT
+            ratio = min(float(xp.max(xp.sum(xp.abs(loop), axis=0))), 0.5)
+            while (weight := weight * ratio) > 1:
                 term = term @ loop
                 among = among + term
-            self._lags.append((among, gather, spread))
+            self._lags.append((among, gather, spread, shared, onward))
 
     def __len__(self) -> int:
         return len(self._lags)
 
-    def __call__(self, lag: int, known: Array) -> Array:
-        """(state,), eV²."""
-        (among, gather, spread), weighted, low = self._lags[lag], known * self._weights, self._low
-        from_above = gather @ weighted[low:]
-        sources = from_above + among @ (weighted[:low] + self._fed_back(from_above))
-        return self._backend.xp.concat([sources, (weighted[:low] + self._fed_back(sources)) @ spread])
+    def __call__(self, lag: int, known: Array) -> tuple[Array, Array]:
+        """S in eV², and the term that it adds to C."""
+        (among, gather, spread, shared, onward), xp = self._lags[lag], self._backend.xp
+        weighted = known * self._weights
+        below, above = weighted[: self._low], weighted[self._low :]
+        everywhere = shared * xp.sum(above)
+        from_above = gather @ (above + everywhere * self._above)
+        sources = from_above + among @ (below + self._fed_back(from_above))
+        gain = self._fed_back(sources)
+        below = below + gain
+        upward = below @ spread + (everywhere + below @ onward)
+        return xp.concat([sources, upward]), xp.concat([gain, upward * self._above]) * self._per_weight
 
     def _fed_back(self, sources: Array) -> Array:
-        return self._feedback[0] * sources + self._feedback[1] * self._backend.xp.take(sources, self._partners, axis=-1)
+        """U(0) S U†(0) times the weights, for the low elements along the last axis."""
+        xp = self._backend.xp
+        terms = xp.reshape(xp.take(sources, self._places, axis=-1), (*sources.shape[:-1], 4, self._low))
+        return xp.sum(terms * self._within, axis=-2)
 
 
 class TwoTimeFunction:
-    """Holds C between the last `lags` steps. All arrays run over the elements of `MatrixElements`."""
+    """Holds C between the last `lags` steps. All arrays run over the `MatrixElements`."""
 
     def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
-        elements, put, self._backend = model.elements, backend.put, backend
+        elements, put, self._backend, self._low = model.elements, backend.put, backend, model.low
         self._half, self._decay, self._lags = 0.5j * propagators.frame.rate, propagators.decay, propagators.lags
-        self._states, self._scattering = len(model.energies), _InScattering(model, propagators, backend)
-        self._rows, self._mates, self._flipped = put(elements.rows), put(elements.mates), put(elements.flipped)
-        self._inverse = [put(part) for part in elements.factors(propagators.midpoint[:, 0] / -self._half)]
-        # `vecdot` conjugates these, so they act as adjoints.
+        self._scattering, self._flipped = _InScattering(model, propagators, backend), put(elements.flipped)
+        self._other_row, self._other_column = put(elements.other_row), put(elements.other_column[: model.low])
+        self._response = [put(part) for part in elements.on_left(propagators.midpoint[:, 0])]
+        # Each crossed factor stands at the element that it multiplies, and its product goes to the other one.
         self._midpoint, self._start = (
-            put(part[elements.flipped]) for part in (propagators.midpoint, propagators.start)
+            (put(direct), put(crossed[elements.other_column[: model.low]]))
+            for direct, crossed in map(elements.on_right, (propagators.midpoint, propagators.start))
         )
-        self._self_energy = put(propagators.self_energy[elements.rows] * (np.arange(self._lags) > 0))
+        direct, crossed = elements.on_left(propagators.self_energy * (np.arange(self._lags) > 0))
+        self._self_energy = put(np.stack([direct, crossed[elements.other_row]], axis=1))
         self._order = put(np.arange(self._lags))
         self._history = backend.zeros(len(elements), self._lags, self._lags)  # ⟨ψ̄ ψ̄†⟩, with both steps in a ring
         self._leading = backend.zeros(len(elements), self._lags)  # ⟨ψ(n) ψ̄†(n − lag)⟩
         self.density = backend.zeros(len(elements))  # ⟨ψ(n) ψ†(n)⟩
 
-    def _solved(self, matrix: Array) -> Array:
-        """(1 + iλH/2)⁻¹ times a matrix, with the self-energy of lag 0 in H."""
-        return self._inverse[0] * matrix + self._inverse[1] * self._backend.xp.take(matrix, self._mates, axis=-1)
+    def _driven(self, forces: Array) -> Array:
+        """What forces, with the elements along their last axis, add to ψ̄ within their step."""
+        return self._response[0] * forces + self._response[1] * self._backend.xp.take(forces, self._other_row, axis=-1)
 
     def _adjoint(self, matrix: Array) -> Array:
         return self._backend.xp.conj(self._backend.xp.take(matrix, self._flipped, axis=0))
 
+    def _remembered(self, self_energy: Array, matrices: Array) -> Array:
+        """(column, element): Σ times the `matrices` (element, lag, column), summed over the lags."""
+        xp, sums = self._backend.xp, self_energy @ matrices
+        return (sums[:, 0, :] + xp.take(sums[:, 1, :], self._other_row, axis=0)).mT
+
+    def _noise(self, responses: tuple[Array, Array], sources: Array) -> Array:
+        """S at lags from one on, times the adjoints of the responses at those."""
+        xp, count = self._backend.xp, sources.shape[1] + 1
+        total = xp.vecdot(responses[0][:, 1:count], sources)
+        total[: self._low] += xp.take(xp.vecdot(responses[1][:, 1:count], sources[: self._low, :]), self._other_column)
+        return total
+
     def advance(self, number: int, coherent: Array) -> Array:
-        """Take step n, and return C(n, n − lag) as (element, lag). `coherent` is φ̄(n) φ̄*(n − lag) as (lag, state)."""
-        backend, xp, half, lags = self._backend, self._backend.xp, self._half, self._lags
-        slots, slot = (number - self._order) % lags, number % lags
-        memory = xp.take(self._self_energy, slots, axis=1)[:, None, :] @ self._history
-        known = self._solved((self._leading - half * xp.take(memory[:, 0, :], slots, axis=1)).mT)
-        row, sources = backend.zeros(lags, self._history.shape[0]), backend.zeros(*self._leading.shape)
-        for lag in range(lags - 1, 0, -1):
-            row[lag, :] = self._at_lag(lag, known[lag, :], sources, coherent)
-        leading = self._adjoint(self._leading)
-        forces = xp.sum(self._self_energy * leading, axis=1) + xp.vecdot(self._start, sources)
-        trailing = self._solved(self.density - half * forces)  # ⟨ψ̄(n) ψ†(n)⟩
+        """Take step n, and return C(n, n − lag) as (element, lag). `coherent` is φ̄(n) φ̄†(n − lag) as (lag, element)."""
+        backend, xp, lags = self._backend, self._backend.xp, self._lags
+        slots, slot, reach = (number - self._order) % lags, number % lags, len(self._scattering)
+        memory = self._remembered(xp.take(self._self_energy, slots, axis=2), self._history)
+        row = self._driven(xp.take(memory, slots, axis=0) - self._leading.mT / self._half)
+        sources = backend.zeros(row.shape[1], reach)
+        for lag in range(min(reach - 1, number), 0, -1):
+            row[lag, :] = self._at_lag(lag, row[lag, :], sources, coherent)
+        both = xp.stack([self._adjoint(self._leading), self._adjoint(row.mT)], axis=2)
+        memory = self._remembered(self._self_energy, both)
+        noise = self._noise(self._start, sources[:, 1:])
+        trailing = self._driven(memory[0, :] + noise - self.density / self._half)  # ⟨ψ̄(n) ψ†(n)⟩
         self._leading[:, 0] = self._adjoint(trailing)
-        forces = xp.sum(self._self_energy * self._adjoint(row.mT), axis=1)
-        equal = self._at_lag(0, self._solved(self._leading[:, 0] - half * forces), sources, coherent)
+        equal = self._at_lag(0, self._driven(memory[1, :] - self._leading[:, 0] / self._half), sources, coherent)
         row[0, :] = (equal + self._adjoint(equal)) / 2
         self.density = (self.density + 4 * row[0, :] - 2 * (trailing + self._leading[:, 0])) * self._decay**2
         self._leading[:, 1:] = (2 * row.mT - self._leading)[:, :-1] * self._decay
@@ -104,15 +132,10 @@ class TwoTimeFunction:
 
     def _at_lag(self, lag: int, known: Array, sources: Array, coherent: Array) -> Array:
         """C at one lag. `sources` holds S at the longer ones, and gains this one."""
-        xp, reach, count = self._backend.xp, len(self._scattering), coherent.shape[1]
-        if lag >= reach:
-            return known
-        if lag + 1 < reach:
-            earlier = xp.vecdot(self._midpoint[:, 1 : reach - lag], sources[:, lag + 1 : reach])
-            known = known - self._half * self._solved(earlier)
-        whole = xp.concat([known[:count] + coherent[lag, :], known[count : self._states]])
-        sources[:, lag] = now = xp.take(self._scattering(lag, whole), self._rows)
-        return known - self._half * self._solved(now * xp.conj(self._midpoint[:, 0]))
+        if lag + 1 < sources.shape[1]:
+            known = known + self._driven(self._noise(self._midpoint, sources[:, lag + 1 :]))
+        sources[:, lag], gain = self._scattering(lag, known + coherent[lag, :])
+        return known + gain
 
     def state(self) -> State:
         arrays = {"history": self._history, "leading": self._leading, "density": self.density}

@@ -11,13 +11,14 @@ from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doublets import separate_valleys, valley_labels
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import refine, starting_states
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 
 PARTNER_REACH = 0.1  # eV above the cut-off, where the upper half of a doublet is still taken in
 
 
 @dataclass(frozen=True, eq=False)
 class Multiplet:
-    """Some excitons of one momentum. H is diagonal in them, but for the element between the two of a doublet."""
+    """Some excitons of one momentum. H is diagonal in them, but for a positive element within each doublet."""
 
     q: int
     hamiltonian: Complexes  # (exciton, exciton), eV
@@ -28,6 +29,10 @@ class Multiplet:
 
     def __len__(self) -> int:
         return len(self.partners)
+
+    @cached_property
+    def elements(self) -> MatrixElements:
+        return MatrixElements(self.partners)
 
     @cached_property
     def energies(self) -> Floats:
@@ -57,6 +62,8 @@ def low_excitons(grid: InnerGrid, cutoff: float, q: int) -> Multiplet:
         if not (energies <= cutoff).any():
             continue
         rotation, partner = separate_valleys(vectors, labels[:, channel], energies, len(grid.grid))
+        exchange = np.vecdot(rotation[:, partner].T, rotation.T * energies)
+        rotation *= np.where(partner < np.arange(len(partner)), np.exp(-1j * np.angle(exchange)), 1)
         kept = np.flatnonzero(np.minimum(energies, energies[partner]) <= cutoff)
         blocks.append(((adjoint(rotation) * energies) @ rotation)[np.ix_(kept, kept)])
         partners.append(sum(map(len, partners)) + np.searchsorted(kept, partner[kept]))
@@ -103,17 +110,11 @@ class ExcitonBasis:
         return np.repeat(np.multiply(stars, [m.weight for m in self.multiplets]), np.diff(self.starts)).astype(float)
 
     @cached_property
-    def partners(self) -> Integers:
-        """(exciton,)."""
-        return np.concatenate([start + m.partners for start, m in zip(self.starts, self.multiplets, strict=False)])
+    def elements(self) -> MatrixElements:
+        pairs = zip(self.starts, self.multiplets, strict=False)
+        return MatrixElements(np.concatenate([start + multiplet.partners for start, multiplet in pairs]))
 
     @cached_property
-    def energies(self) -> Floats:
-        """(exciton,), eV."""
-        return np.concatenate([multiplet.energies for multiplet in self.multiplets])
-
-    @cached_property
-    def exchange(self) -> Complexes:
-        """(exciton,), eV: the element of H with its partner, and zero without one."""
-        elements = np.concatenate([m.hamiltonian[np.arange(len(m)), m.partners] for m in self.multiplets])
-        return np.where(self.partners == np.arange(len(elements)), 0, elements)
+    def hamiltonian(self) -> Floats:
+        """(element,), eV."""
+        return np.concatenate([m.hamiltonian[m.elements.rows, m.elements.columns].real for m in self.multiplets])

@@ -10,6 +10,7 @@ from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, as_group
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.terms.pump import Pump
 
 LANCZOS = 24  # steps from the dipoles, which give the response of the excitons above the cut-off
@@ -21,10 +22,14 @@ WIDTH = 0.02  # eV, of the lines in that test
 class OpticalExcitons:
     """Those below the cut-off, then a few that respond to light as all the higher ones do."""
 
-    low: int
+    elements: MatrixElements  # of those below the cut-off
     hamiltonian: Complexes  # (exciton, exciton), eV
     amplitudes: Complexes  # (pair, exciton)
     dipoles: Complexes  # (exciton, 3), Å
+
+    @property
+    def low(self) -> int:
+        return len(self.elements.partners)
 
 
 def dipoles_of(system: System, amplitudes: Complexes) -> Complexes:
@@ -51,7 +56,7 @@ def with_higher_excitons(grid: InnerGrid, low: Multiplet) -> OpticalExcitons:
     higher = grid.on_all_points(0, np.hstack(columns).T).reshape(-1, len(low.amplitudes))
     amplitudes = np.hstack([low.amplitudes, higher.T])
     hamiltonian = linalg.block_diag(low.hamiltonian, np.diag(np.concatenate(energies)))
-    return OpticalExcitons(len(low), hamiltonian, amplitudes, dipoles_of(grid.system, amplitudes))
+    return OpticalExcitons(low.elements, hamiltonian, amplitudes, dipoles_of(grid.system, amplitudes))
 
 
 def unbroken(symmetries: list[Symmetry], system: System, low: Multiplet, pump: Pump) -> list[Symmetry]:

@@ -101,8 +101,8 @@ class Sources:
             ),
         ]
 
-    def strengths(self, coupling: InnerCoupling, momentum: int, amplitudes: Complexes) -> Floats:
-        """|G|²: (a, b, mode), eV², for the excitons b with `amplitudes` (pair, b) at one momentum."""
+    def matrix_elements(self, coupling: InnerCoupling, momentum: int, amplitudes: Complexes) -> Complexes:
+        """G: (a, b, mode), eV, for the excitons b with `amplitudes` (pair, b) at one momentum."""
         bras, parts = amplitudes.conj(), []
         for rows in np.array_split(np.arange(len(self.momenta)), -(-len(self.momenta) // CHUNK)):
             elements = np.zeros((len(rows), bras.shape[1], coupling.energies.shape[1]), dtype=np.complex64)
@@ -111,5 +111,5 @@ class Sources:
                 overlaps *= values[..., None]
                 overlaps = overlaps.reshape(len(rows), -1, bras.shape[1])
                 elements += overlaps.swapaxes(1, 2) @ g.reshape(len(rows), -1, g.shape[3])
-            parts.append(np.abs(elements) ** 2)
+            parts.append(elements)
         return np.concatenate(parts)

@@ -2,7 +2,8 @@
 
     K_ab(τ) = Σ_ν |G_ν(b, a)|² n exp(iωτ/ħ) + |G_ν(a, b)|² (n + 1) exp(−iωτ/ħ)
 
-a is below the cut-off, and b is any exciton or doorway. Doorways do not scatter into each other.
+a is below the cut-off, and b is any exciton or doorway. Within doublets, a and b run over the matrix elements, and
+|G|² stands for the product of `self_energy`.
 """
 
 from dataclasses import dataclass
@@ -31,18 +32,21 @@ def find_transitions(
     basis: ExcitonBasis, sources: Sources, coupling: InnerCoupling, bath: Bath, progress: Progress
 ) -> Transitions:
     """From every low exciton to every image of every exciton."""
-    system, shares = basis.grid.system, bath.shares(coupling.energies)
+    system, shares, elements = basis.grid.system, bath.shares(coupling.energies), basis.elements
+    low = slice(elements.starts[basis.low_count])
+    rows, columns, coherent = elements.rows[low], elements.columns[low], elements.off_diagonal[low, None, None]
 
     def to_star(multiplet: Multiplet) -> tuple[dict[int, Floats], Floats]:
-        strengths, by_line = {}, np.zeros((len(sources.momenta), len(multiplet), len(bath.lines)), dtype=np.float32)
-        reached = np.array([symmetry.operation.points[multiplet.q] for symmetry in basis.group])
+        final, reached = multiplet.elements, np.array([s.operation.points[multiplet.q] for s in basis.group])
+        strengths, by_line = {}, np.zeros((len(rows), len(final), len(bath.lines)), dtype=np.float32)
         for q in np.unique(reached).tolist():
-            images = [
-                basis.group[n].image(system, multiplet.q, multiplet.amplitudes) for n in np.flatnonzero(reached == q)
-            ]
-            squares = sources.strengths(coupling, q, np.hstack(images))
-            strengths[q] = squares.reshape(len(squares), len(images), len(multiplet), -1).mean(axis=1)
-            by_line += strengths[q] @ shares[system.grid.minus[q, sources.momenta]]
+            symmetries = [basis.group[n] for n in np.flatnonzero(reached == q)]
+            images = np.hstack([symmetry.image(system, multiplet.q, multiplet.amplitudes) for symmetry in symmetries])
+            g = sources.matrix_elements(coupling, q, images)
+            g = g.reshape(len(g), len(symmetries), len(multiplet), -1)
+            products = (g[:, :, final.rows][rows].conj() * g[:, :, final.columns][columns]).real.mean(axis=1)
+            strengths[q] = products * (coherent == final.off_diagonal[:, None])
+            by_line += strengths[q] @ shares[system.grid.minus[q, sources.momenta[rows]]]
         return strengths, np.moveaxis(by_line, 2, 0) / len(strengths)
 
     found = map_in_threads(to_star, basis.multiplets, partial(progress, "scattering"))
@@ -56,7 +60,7 @@ def reciprocal_strengths(absorbing: Transitions, emitting: Transitions) -> tuple
     """
     low = absorbing.by_line.shape[1]
     forth, back = absorbing.by_line[..., :low], emitting.by_line[..., :low].swapaxes(1, 2)
-    difference = np.abs((forth - back).sum(axis=0)).sum() / max(float((forth + back).sum()), 1e-300)
+    difference = np.abs((forth - back).sum(axis=0)).sum() / max(float(np.abs((forth + back).sum(axis=0)).sum()), 1e-300)
     absorption = np.concatenate([(forth + back) / 2, absorbing.by_line[..., low:]], axis=2)
     if emitting is absorbing:
         return absorption, absorption, float(difference)

@@ -16,20 +16,20 @@ HOTTEST = 5000.0  # K
 
 
 def band_populations(
-    basis: ExcitonBasis, model: FanMigdal, cutoff: float, density: Complexes, coherent: Complexes
+    basis: ExcitonBasis, cutoff: float, density: Complexes, coherent: Complexes
 ) -> dict[str, np.ndarray]:
     """The eigenstates up to the cut-off, by momentum and then by energy.
 
     `density` is the incoherent one as (time, element), and `coherent` is φ as (time, exciton at q = 0).
     """
-    beside, parts = density[:, model.elements.beside] * model.elements.paired, []
-    for start, multiplet in zip(basis.starts, basis.low, strict=False):
-        at = slice(start, start + len(multiplet))
-        # The propagation makes the element within each doublet real and positive.
-        energies, vectors = np.linalg.eigh(np.abs(multiplet.hamiltonian))
-        populations = density[:, at].real @ vectors**2 + beside[:, at].real @ (vectors * vectors[multiplet.partners])
+    parts = []
+    for start, multiplet in zip(basis.elements.starts[basis.starts], basis.low, strict=False):
+        (energies, vectors), elements = np.linalg.eigh(multiplet.hamiltonian.real), multiplet.elements
+        populations = density[:, start : start + len(elements)].real @ (
+            vectors[elements.rows] * vectors[elements.columns]
+        )
         if multiplet.q == 0:
-            populations += np.abs(coherent @ np.linalg.eigh(multiplet.hamiltonian)[1].conj()) ** 2
+            populations += np.abs(coherent @ vectors) ** 2
         count = np.count_nonzero(energies <= cutoff)
         star = {int(symmetry.operation.points[multiplet.q]) for symmetry in basis.group}
         parts += [(q, energies[:count], populations[:, :count].clip(0)) for q in star]
@@ -72,7 +72,7 @@ def temperatures(model: FanMigdal, undamped: Propagators, trace: Complexes) -> F
     energies, spacing = np.linspace(-RESOLVED, RESOLVED, 8 * len(lags) + 200, retstep=True)
     energies, spacing = energies / frame.rate, spacing / frame.rate
     waves = np.exp(1j * np.outer(lags, energies) * frame.rate - 0.5 * (width * frame.rate * lags[:, None]) ** 2)
-    spectral = (-(model.weights @ undamped.midpoint[: len(model.weights)]) @ waves).imag / np.pi
+    spectral = (-((model.weights * ~model.elements.off_diagonal) @ undamped.midpoint) @ waves).imag / np.pi
     ripple = 3 * max(-spectral.min(), 0.0)  # from the cut at the longest lag
     seen = np.maximum.accumulate((np.cumsum(spectral) * spacing > FIRST_STATE) & (spectral > ripple))
     if not seen.any():

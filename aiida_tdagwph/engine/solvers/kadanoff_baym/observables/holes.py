@@ -9,6 +9,7 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.units import HBAR
@@ -28,8 +29,8 @@ def valence_propagators(carriers: Carriers, bath: Bath, memory: float, interval:
     if not isinstance(system.vibrations, StoredVibrations):
         absorption = emission = (absorption + emission) / 2
     # Each level is entered as the one that the steps turn at its true energy.
-    levels, alone = frame.energies((energies - centre) * frame.rate), np.arange(len(energies))
-    model = FanMigdal(levels, 0j * levels, alone, sizes, absorption, emission, bath)
+    levels, elements = frame.energies((energies - centre) * frame.rate), MatrixElements(np.arange(len(energies)))
+    model = FanMigdal(elements, levels, sizes, absorption, emission, 0 * bath.lines, bath)
     response = solve_dyson(model, frame, memory, stride * (count - 1) + 1).midpoint[:, ::stride]
     propagators = response / (2j * response[:, :1].imag)
     propagators[:, 0] = 1

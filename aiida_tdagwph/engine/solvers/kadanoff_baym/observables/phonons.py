@@ -17,18 +17,19 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 
 
 def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Complexes, progress: Progress) -> Floats:
-    """Δn: (time, q, mode), from C summed over the steps up to each time as (time, exciton, lag)."""
-    basis, grid, low = model.basis, model.basis.grid.system.grid, model.basis.low_count
+    """Δn: (time, q, mode), from C summed over the steps up to each time as (time, element, lag)."""
+    basis, grid, low = model.basis, model.basis.grid.system.grid, model.coefficients.low
+    starts, weights = basis.elements.starts[basis.starts], model.coefficients.weights
     (absorbed, emitted), lags = propagators.correlations, len(propagators.correlations[0])
-    responses = propagators.midpoint[: len(basis.weights), :lags].astype(np.complex64)
-    sums = np.ascontiguousarray(integrals[..., :lags].conj().swapaxes(0, 1), dtype=np.complex64)  # (exciton, time, lag)
+    responses = propagators.midpoint[:, :lags].astype(np.complex64)
+    sums = np.ascontiguousarray(integrals[..., :lags].conj().swapaxes(0, 1), dtype=np.complex64)  # (element, time, lag)
     parts = np.stack([absorbed.T, emitted.T]).astype(np.complex64)  # (process, line, lag)
     shares = [model.coefficients.bath.shares(transitions.energies) for transitions in model.transitions]
-    scale = (-2 * propagators.frame.rate * basis.weights[:low, None, None]).astype(np.float32)
-    momenta, groups = basis.momenta[basis.starts[: len(basis.low)]], basis.starts[: len(basis.low)]
+    scale = (-2 * propagators.frame.rate * weights[:low, None, None]).astype(np.float32)
+    momenta, groups = basis.momenta[basis.starts[: len(basis.low)]], starts[: len(basis.low)]
 
     def with_star(number: int) -> Floats:
-        at = slice(*basis.starts[number : number + 2])
+        at = slice(*starts[number : number + 2])
         forth = _imaginary(sums[:low], parts[:, None] * responses[at, None])  # (a, time, process, b, line)
         back = _imaginary(responses[:low], parts[:, None, None] * sums[at].swapaxes(0, 1)[:, :, None])
         made = np.zeros((len(grid), shares[0].shape[1], len(integrals)))
@@ -36,9 +37,9 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
             # The pair gains q as it absorbs q, or as it emits −q. Each flow comes with its reverse.
             net = (back[:, 1 - process] - forth[:, :, process]).reshape(low, len(integrals), -1) * scale
             star = transitions.strengths[number]
-            weight = (1 - 2 * process) * basis.weights[at.start] / len(star) / (2 if at.start < low else 1)
+            weight = (1 - 2 * process) * weights[at.start] / len(star) / (2 if at.start < low else 1)
             for momentum, strengths in star.items():
-                q = grid.minus[momentum, basis.momenta[:low]]
+                q = grid.minus[momentum, basis.momenta[basis.elements.rows[:low]]]
                 by_line = strengths.swapaxes(1, 2)[..., None] * shares[process][q][:, :, None]
                 gains = np.add.reduceat(by_line.reshape(low, by_line.shape[1], -1) @ net.swapaxes(1, 2), groups)
                 made[grid.minus[momenta, momentum] if process else grid.minus[momentum, momenta]] += weight * gains

@@ -46,13 +46,13 @@ def record(
 ) -> None:
     """Every observable."""
     problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras
-    scale, starts, excitons = problem.pump.amplitude**2, coherent.times - frame.step / 2, len(model.basis.weights)
+    scale, starts, diagonal = problem.pump.amplitude**2, coherent.times - frame.step / 2, model.basis.elements.diagonal
     density = resampled(starts, history.density, problem.times) * scale
     amplitudes = coherent_amplitudes(problem, model.optical, coherent, frame, problem.times)
-    record_occupations(problem, run.carriers, model.optical, amplitudes, density[:, :excitons].real, dynamics)
+    record_occupations(problem, run.carriers, model.optical, amplitudes, density[:, diagonal].real, dynamics)
 
     optical = amplitudes[:, : model.optical.low]
-    states = cooling.band_populations(model.basis, run.coefficients, run.cutoff, density, optical)
+    states = cooling.band_populations(model.basis, run.cutoff, density, optical)
     extras |= {f"states/{name}": values[None] for name, values in states.items()}
     extras["coherent"] = (np.abs(amplitudes) ** 2).sum(axis=1)[None] / len(problem.system.grid)
     decay = float(problem.damping.coherence_decay(frame.step))

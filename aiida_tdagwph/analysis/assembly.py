@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
+from aiida_tdagwph.analysis.laser import pump_summary
 from aiida_tdagwph.analysis.populations import k_populations, populations
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
@@ -83,11 +84,13 @@ def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
         "direct_gap_ev": system.direct_gap,
         "lowest_exciton_ev": problem.lowest_exciton,
         "binding_energy_ev": system.direct_gap - problem.lowest_exciton,
-        "photon_energy_ev": problem.pump.parts[0].photon_energy,
+        **pump_summary(problem),
         "pump_fs": [problem.pump.start, problem.pump.stop],
         "simulated_fs": list(problem.span),
         "valleys": list(context.discs),
     }
+    if problem.moving and system.vibrations is not None:
+        summary["highest_phonon_ev"] = float(system.vibrations.energies.max())
     if (valleys := context.valleys) is not None:
         lowest = system.conduction[:, 0]
         summary["q_minus_k_ev"] = float(lowest[valleys.q_points].mean() - lowest[valleys.k_points].mean())

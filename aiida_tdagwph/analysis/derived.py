@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE, spacing_summary, spacing_warnings
 from aiida_tdagwph.analysis.excitons.cooling import SOLVER_CURVES, cooling_summary
 from aiida_tdagwph.analysis.excitons.heating import OVERHEATED, heating_summary, heating_warnings
 from aiida_tdagwph.analysis.excitons.optics import optical_summary
@@ -28,7 +29,9 @@ def measured(result: Result) -> Result:
         for name, quantity in result.quantities.items()
         if name in SOLVER_CURVES or not (name.startswith(("mean/", "error/", DERIVED)) or name.endswith("_undamped"))
     }
-    warnings = [warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED, OVERHEATED))]
+    warnings = [
+        warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED, OVERHEATED, TOO_COARSE))
+    ]
     return replace(result, quantities=quantities, warnings=warnings)
 
 
@@ -44,9 +47,9 @@ def with_statistics(result: Result) -> Result:
     if "intensities/sum" in quantities:
         quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
         summary |= intensity_summary(replace(result, quantities=quantities))
-    summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result)
+    summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result) | spacing_summary(result)
     result = replace(result, quantities=quantities, summary=summary)
-    warnings = result.warnings + _warnings(summary) + heating_warnings(result)
+    warnings = result.warnings + _warnings(summary) + heating_warnings(result) + spacing_warnings(result)
     return replace(result, quantities=quantities | _means(result), warnings=warnings)
 
 
@@ -64,11 +67,12 @@ def _run_summary(result: Result) -> dict[str, Any]:
         ("aliasing", "aliasing", max),
         ("cutoff", "cutoff_ev", min),
         ("memory", "memory_fs", min),
-        ("excitons", "exciton_count", lambda counts: round(min(counts))),
         *((f"{setting}_change", f"{setting}_change", max) for setting in ("step", "memory", "cutoff")),
     ):
         if f"numerics/{name}" in result.quantities:
             summary[key] = worst(result[f"numerics/{name}"].tolist())
+    if "numerics/excitons" in result.quantities:
+        summary["exciton_count"] = round(result["numerics/excitons"].item())
     return summary
 
 

@@ -4,7 +4,9 @@ import math
 import textwrap
 from typing import Any
 
+from aiida_tdagwph.analysis.convergence.spacing import spacing_text
 from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
+from aiida_tdagwph.analysis.laser import laser_row
 from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.observables.probe import ProbePulse
@@ -37,9 +39,13 @@ _ORDERS = {
 
 def format_summary(result: Result) -> str:
     """The `summary_rows` for a terminal."""
+    return format_rows(summary_rows(result))
+
+
+def format_rows(rows: list[tuple[str, str]]) -> str:
+    """Each text wrapped beside its title."""
     return "\n".join(
-        textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13)
-        for name, text in summary_rows(result)
+        textwrap.fill(text, 110, initial_indent=f"{name:<12} ", subsequent_indent=" " * 13) for name, text in rows
     )
 
 
@@ -56,9 +62,13 @@ def summary_rows(result: Result) -> list[tuple[str, str]]:
         ("Direct gap", f"{summary['direct_gap_ev']:.3f} eV; exciton binding {summary['binding_energy_ev']:.3f} eV"),
         ("Pump", f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"),
     ]
+    if laser := laser_row(summary):
+        rows.append(("Laser", laser))
     if "q_minus_k_ev" in summary:
         rows.append(("E(Q) − E(K)", f"{1e3 * summary['q_minus_k_ev']:.0f} meV"))
     rows += _population_rows(result) + _probe_rows(result) + _exciton_rows(result) + _optical_rows(result)
+    if "grid_too_coarse" in summary:
+        rows.append(("Grid", spacing_text(summary)))
     rows += _error_rows(result)
     origin = dict(result.origin)
     if "long_range" in origin:

@@ -1,14 +1,20 @@
 """Cuts through the k-resolved photoemission, and how they become images."""
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
+from scipy.special import softmax
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
-from aiida_tdagwph.crystal.lattice.zone_map import plane_basis
+from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
 from aiida_tdagwph.crystal.lattice.zone_map import plane_cell as plane_cell
 from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
 from aiida_tdagwph.formats.stored.result_file import Result
+
+PIXELS = 161  # along each side of a smooth map, and along the path
+SHARING = 0.03  # eV; a valence band gets the intensity nearest to it, and shares it with a band within about this much
 
 
 def probed_rows(result: Result, points: Floats) -> Integers:
@@ -71,10 +77,68 @@ def zone_basis(result: Result) -> Floats:
     return plane_basis(result["lattice"])
 
 
+def smooth_maps(result: Result, values: Floats, count: int = PIXELS) -> tuple[Floats, Floats]:
+    """A square around the first zone: its pixels' k in 1/Å, and images (..., ky, kx) of `values` (..., probed k).
+
+    A pixel whose nearest grid point was not probed is NaN.
+    """
+    axis, grid = map_reach(result["lattice"]) * np.linspace(-1, 1, count), Grid(tuple(result.summary["grid"]))
+    zone_map = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], np.stack(np.meshgrid(axis, axis), axis=-1))
+    return axis, np.where(zone_map.nearest < 0, np.nan, zone_map(values))
+
+
+def smooth_path(result: Result, group: str = "arpes", count: int = PIXELS) -> tuple[Floats, Floats, Floats]:
+    """Even distances along the path, and there the conduction and the valence spectra (snapshot, distance, energy).
+
+    The excitons' replicas are interpolated at constant energy. The valence bands rise by more than their width from one
+    grid point to the next, so each band's intensity is carried along its dispersion.
+    """
+    rows, known, energies = probed_rows(result, result["path/kpoints"]), result["path/distance"], result["arpes/energy"]
+    conduction, valence = (result.mean(f"{group}/{name}")[:, rows] for name in ("conduction", "valence"))
+    distances = np.linspace(known[0], known[-1], count)
+    with np.errstate(over="ignore"):  # the slopes of the faintest tails
+        replicas = PchipInterpolator(known, np.sqrt(conduction.clip(0)), axis=1)(distances) ** 2
+    at_points, between = (
+        np.array([np.interp(places, result["bands/distance"], band) for band in result["bands/valence"].T]).T
+        for places in (known, distances)
+    )
+    shares = softmax(-np.abs(energies - at_points[..., None]) / SHARING, axis=1)  # (point, band, energy)
+    bands = np.zeros_like(replicas)
+    for point, hat in enumerate(np.eye(len(known))):
+        weights = np.interp(distances, known, hat)
+        near = np.flatnonzero(weights)
+        for share, shifts in zip(shares[point], (between[near] - at_points[point]).T, strict=True):
+            for snapshot, spectrum in zip(bands, valence[:, point] * share, strict=True):
+                snapshot[near] += weights[near, None] * np.interp(energies - shifts[:, None], energies, spectrum, 0, 0)
+    return distances, replicas, bands
+
+
+def interpolation_note(result: Result, maps: bool = True, path: bool = True) -> str:
+    """How `smooth_maps` and `smooth_path` fill the space between the grid's points, for a caption."""
+    notes = [interpolation_text(Grid(tuple(result.summary["grid"])))] * maps
+    if path and covers_path(result):
+        notes.append(
+            f"The path is interpolated between its {len(result['path/distance'])} grid points: the replicas by "
+            "monotone cubics at constant energy, and the valence bands linearly along their dispersion."
+        )
+    return " ".join(notes)
+
+
+def valley_marks(result: Result) -> list[tuple[str, float, float]]:
+    """Labels for a map, with their kx and ky in 1/Å: Γ, and of each valley the disc that lies furthest to the right."""
+    shifts, marks = plane_vectors(1)[:, :2] @ zone_basis(result), []
+    for name in result.valleys:
+        centres = np.concatenate([disc.centre + shifts for disc in valley_discs(result) if disc.name == name])
+        lengths = np.linalg.norm(centres, axis=1)
+        kx, ky = max(centres[lengths < lengths.min() + 1e-6].round(6).tolist())
+        marks.append((name, kx, ky))
+    return marks + [("Γ", 0.0, 0.0)] * all(np.hypot(kx, ky) > 1e-6 for _, kx, ky in marks)
+
+
 def zone_pixels(result: Result, count: int) -> tuple[Floats, Integers]:
     """A square around the first zone: its pixels' k in 1/Å, and (ky, kx) the `probed_rows` of the nearest points."""
     basis, size = zone_basis(result), np.array(result.summary["grid"][:2])
-    axis = 1.3 * np.linalg.norm(plane_cell(basis), axis=1).max() * np.linspace(-1, 1, count)
+    axis = map_reach(result["lattice"]) * np.linspace(-1, 1, count)
     places = np.stack(np.meshgrid(axis, axis), axis=-1)[..., None, :]
     near = (np.round(places @ np.linalg.inv(basis) * size) + plane_vectors(1)[:, :2]) / size
     nearest = np.linalg.norm(near @ basis - places, axis=-1).argmin(axis=-1)

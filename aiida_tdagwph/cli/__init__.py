@@ -11,8 +11,8 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.errors import TdagwphError, TooLargeError
 
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
-_MAIN = {name: name for name in ("run", "estimate", "selftest", "setup", "campaign", "app", "dvscf")}
-_MAIN |= dict.fromkeys(("merge", "plot", "export", "fit"), "results")
+_MAIN = {name: name for name in ("run", "estimate", "converge", "selftest", "setup", "campaign", "app", "dvscf")}
+_MAIN |= dict.fromkeys(("merge", "plot", "export", "fit", "info"), "results")
 _IMPORTS = {name: f"import_{name}" for name in ("epw", "berkeleygw", "gwpt")}
 
 

@@ -1,21 +1,26 @@
-"""The commands that start from results: `plot`, `export`, `fit` and `merge`."""
+"""The commands that start from results: `plot`, `export`, `info`, `fit` and `merge`."""
 
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import click
+import h5py
 
+from aiida_tdagwph.analysis.description import material_rows, result_rows, system_rows
 from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.lifetime import fit_lifetime
-from aiida_tdagwph.analysis.report import format_fit, format_summary
+from aiida_tdagwph.analysis.report import format_fit, format_rows, format_summary
 from aiida_tdagwph.cli.options import profile_option, version_option
-from aiida_tdagwph.errors import TdagwphWarning
+from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
+from aiida_tdagwph.formats.stored import material_file, result_file, system_file
+from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, text_attribute
 from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
 
 _PATH = click.Path(path_type=Path)
@@ -54,13 +59,59 @@ def plot(
 
 @click.command()
 @click.argument("source")
-@click.option("-o", "--output", type=_PATH, default="tables", show_default=True, help="A folder.")
-@click.option("--all-rows", is_flag=True, help="Also in tables that are then too long for a spreadsheet.")
+@click.option("-o", "--output", type=_PATH, default="tables", show_default=True, help="A folder, .nc, .gif or .mp4.")
+@click.option("--all-rows", is_flag=True, help="CSV: also in tables that are then too long for a spreadsheet.")
+@click.option("--energy-resolution", "energy_resolution_ev", type=float, help="netCDF: an instrument's FWHM in eV.")
+@click.option("--momentum-resolution", "momentum_resolution_per_angstrom", type=float, help="netCDF: likewise in 1/Å.")
+@click.option("--k-step", "k_step_per_angstrom", type=float, help="netCDF: between pixels, in 1/Å.")
+@click.option("--bands", type=click.Choice(["all", "conduction", "valence"], False), help="netCDF: which to include.")
+@click.option("--energy", type=float, help="Movie: of its momentum map, in eV.")
 @profile_option
-def export(source: str, output: Path, all_rows: bool, profile: str | None) -> None:
-    """Write the curves and spectra of SOURCE as CSV. It is a result file, or a node's PK or UUID."""
-    with _printed_warnings():
-        click.echo("\n".join(map(str, export_csv(_load(source, profile), output, all_rows=all_rows))))
+@click.pass_context
+def export(context: click.Context, /, source: str, output: Path, profile: str | None, **options: Any) -> None:
+    """Write SOURCE for other programs. It is a result file, or a node's PK or UUID.
+
+    A folder gets the curves and spectra as CSV. A name that ends in .nc gets I(kx, ky, energy, delay) as netCDF, and
+    one that ends in .gif or .mp4 gets the movie.
+    """
+    kind = {".nc": "netCDF", ".gif": "Movie", ".mp4": "Movie"}.get(output.suffix.lower(), "CSV")
+    given = {name: value for name, value in options.items() if value is not None and value is not False}
+    for option in context.command.params:
+        if option.name in given and not (purpose := getattr(option, "help", "")).startswith(kind):
+            raise InputError(f"{option.opts[0]} is only for {purpose.partition(':')[0]} output, which {output} is not")
+    if kind != "CSV":
+        check_writable(output, inputs=[Path(source)])
+    result, files = _load(source, profile), [output]
+    if kind == "netCDF":
+        from aiida_tdagwph.formats.labelled.arpes import write_netcdf
+
+        write_netcdf(result.arpes(**given), output)
+    elif kind == "Movie":
+        from aiida_tdagwph.analysis.figures.movie import save_movie
+
+        save_movie(result, output, **given)
+    else:
+        with _printed_warnings():
+            files = export_csv(result, output, **given)
+    click.echo("\n".join(map(str, files)))
+
+
+@click.command()
+@click.argument("source")
+@click.option("--datasets", is_flag=True, help="List each dataset of a result, with its axes and unit.")
+@profile_option
+def info(source: str, datasets: bool, profile: str | None) -> None:
+    """Say what SOURCE holds: a Result, Material or System file, a bundled Material's name, or a node's PK or UUID."""
+    if is_node(source):
+        from aiida_tdagwph.nodes import find_node, node_rows, stored_file
+
+        node = find_node(source, profile)
+        with stored_file(node) as path:
+            rows = node_rows(node) + (_file_rows(path, datasets) if path and h5py.is_hdf5(path) else [])
+    else:
+        bundled = None if Path(source).is_file() else material_file.bundled_materials().get(source.lower())
+        rows = _file_rows(bundled or Path(source), datasets)
+    click.echo(format_rows(rows))
 
 
 @click.command()
@@ -87,13 +138,43 @@ def merge(sources: tuple[str, ...], output: Path, profile: str | None) -> None:
     click.echo(f"{format_summary(result)}\n{'Result':<13}{output}")
 
 
+def is_node(source: str) -> bool:
+    """Whether it is a PK or a UUID. A file of that name comes first."""
+    return not Path(source).exists() and bool(re.fullmatch(r"\d+|[0-9a-fA-F]{8}[0-9a-fA-F-]*", source))
+
+
+def load_with_inputs(source: str, profile: str | None, scratch: Path) -> tuple[Result, Path]:
+    """The result, and the folder where its input files should be. Those of a node are copied to `scratch`."""
+    if not is_node(source):
+        return read_result(source), Path(source).parent
+    from aiida_tdagwph.nodes import copy_inputs, find_node, load_result
+
+    result = load_result(node := find_node(source, profile))
+    copy_inputs(node, result.settings, scratch)
+    return result, scratch
+
+
 def _load(source: str, profile: str | None) -> Result:
-    """A file of that name comes first."""
-    if Path(source).exists() or not re.fullmatch(r"\d+|[0-9a-fA-F]{8}[0-9a-fA-F-]*", source):
+    if not is_node(source):
         return read_result(source)
     from aiida_tdagwph.nodes import find_result  # a compute node has no AiiDA profile
 
     return find_result(source, profile)
+
+
+def _file_rows(path: Path, datasets: bool) -> list[tuple[str, str]]:
+    with open_hdf5(path) as file:
+        kind = text_attribute(file, "format").lower()
+    with _printed_warnings():
+        if kind == result_file.FORMAT.name:
+            return result_rows(read_result(path), datasets)
+        if kind == material_file.FORMAT.name:
+            return material_rows(material_file.read_material(path.absolute()))
+        if kind == system_file.FORMAT.name:
+            with open_hdf5(path) as file:
+                phonons = "phonon_energies" in file
+            return system_rows(system_file.read_system(path, phonons))
+    raise InputError(f'{path}: is a "{kind}" file, and not a Result, a Material or a System')
 
 
 @contextmanager

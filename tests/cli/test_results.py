@@ -3,13 +3,28 @@
 import csv
 from dataclasses import replace
 
+import nbformat
 import numpy as np
 import pytest
+from aiida import orm
+from aiida.engine import run_get_node
 from matplotlib.image import imread
+from nbclient import NotebookClient
 
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.valleys import valley_figure
-from aiida_tdagwph.api import InputError, export_csv, fit_lifetime, read_result, save_figures, write_result
+from aiida_tdagwph.api import (
+    InputError,
+    export_csv,
+    fit_lifetime,
+    format_summary,
+    read_result,
+    save_figures,
+    write_result,
+)
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.workflows.local import local_code
 from tests.models import DATA, run, wse2_run
 
 CUSTOM_RUN = """
@@ -60,14 +75,20 @@ def test_plot_draws_all_that_the_result_allows(tdagwph, stored, points, tmp_path
 
 def test_figures_show_the_numbers_of_the_result(ensemble, points):
     panel = path_figure(ensemble, delays=[50]).axes[0]
-    at_k = panel.collections[0].get_array()[:, 1]
+    image = panel.images[0].get_array()
+    at_k = image[:, round(ensemble["path/distance"][1] / ensemble["path/distance"][-1] * (image.shape[1] - 1))]
     valence, gap = ensemble["arpes/energy"] < 0.3, ensemble["arpes/energy"] > 1
-    assert np.allclose(at_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.02)
+    assert np.allclose(at_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.2)
     assert np.corrcoef(at_k[gap], ensemble.mean("arpes/conduction")[2, 14, gap])[0, 1] > 0.9999
 
-    tiles = momentum_figure(ensemble, delays=[50], energies=[0.0]).axes[0].collections[0]
-    brightest = tiles.get_paths()[tiles.get_array().argmax()].vertices[:-1].mean(axis=0)
-    assert np.linalg.norm(brightest) == pytest.approx(4 * np.pi / (3 * 3.30), rel=1e-3)
+    figure = momentum_figure(ensemble, delays=[50], energies=[0.0])
+    (image,), labels = figure.axes[0].images, {text.get_text(): text.get_position() for text in figure.axes[0].texts}
+    pixel = np.unravel_index(image.get_array().argmax(), image.get_array().shape)
+    brightest = np.linspace(*image.get_extent()[:2], 2 * len(image.get_array()) + 1)[1::2][list(pixel)]
+    corner = 4 * np.pi / (3 * 3.30)
+    assert np.linalg.norm(brightest) == pytest.approx(corner, abs=0.02)
+    assert (labels["K"][0], labels["Q"][0]) == pytest.approx((corner, corner / 2), rel=1e-3)
+    assert "interpolated between the points of the 6×6 grid" in figure.get_supxlabel()
 
     plain, overlaid = (valley_figure(ensemble, fit).axes[3] for fit in (None, fit_lifetime(ensemble, points)))
     assert not plain.containers
@@ -174,3 +195,37 @@ def test_valleys_that_overlap_or_are_empty_are_refused(small_run, centre, radius
     discs = [{"name": "A", "centres": [[0, 0]]}, {"name": "B", "centres": [centre], "radius_per_angstrom": radius}]
     with pytest.raises(InputError, match=message):
         run(small_run, system="system.h5", valleys={"discs": discs})
+
+
+def test_info_describes_each_kind_of_file(tdagwph, ensemble, stored, small_run):
+    assert format_summary(ensemble) in tdagwph("info", stored).stdout
+    assert "Laser        " in format_summary(ensemble)
+    assert "populations/K (trajectory: 3, time: 58) in 1/cell" in tdagwph("info", stored, "--datasets").stdout
+    assert "6×6 grid" in tdagwph("info", DATA / "released" / "result-1.h5").stdout
+    assert all(text in tdagwph("info", "WSe2").stdout for text in ("a = 3.300 Å", "r0 = 50.2 Å", "gap 2.127 eV"))
+    assert "System       2×3 grid" in tdagwph("info", small_run / "system.h5").stdout
+    for source, message in (("run.toml", "not HDF5"), ("missing.h5", "there is no such file")):
+        assert message in tdagwph("info", small_run / source).stderr
+
+
+@pytest.mark.slow
+def test_info_and_converge_take_nodes(tdagwph, aiida_profile, tmp_path):
+    parameters = orm.Dict({"grid": {"size": [6, 6]}, "time": {"stop_fs": 0}})
+    material = MaterialData.get_or_create("wse2")
+    job = run_get_node(DynamicsCalculation, code=local_code(), material=material, parameters=parameters).node
+    profile = "--profile", aiida_profile.name
+    described = tdagwph("info", job.pk, *profile).stdout
+    assert all(text in described for text in ("DynamicsCalculation", "finished", "6×6 grid"))
+    assert "a = 3.300 Å" in tdagwph("info", material.uuid, *profile).stdout
+    assert tdagwph("info", parameters.pk, *profile).stdout.startswith(f"Node         {parameters.pk}, Dict")
+    assert "With step" in tdagwph("converge", job.pk, "--vary", "step", "-o", tmp_path, *profile).stdout
+    assert read_result(tmp_path / "finer_step.h5").settings["material"] == "material.h5"
+
+
+@pytest.mark.slow
+def test_the_example_notebook_runs(tmp_path):
+    notebook = nbformat.read(DATA.parents[1] / "examples" / "first_look.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert {"arpes.nc", "movie.gif"} <= {path.name for path in tmp_path.iterdir()}

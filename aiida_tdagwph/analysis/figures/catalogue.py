@@ -1,5 +1,6 @@
 """Which figures a result allows, and saving them."""
 
+import io
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -63,6 +64,13 @@ def save_overview(result: Result, path: str | Path) -> None:
     check_figure_path(path)
     with matplotlib.rc_context(STYLE):
         save_figure(overview_figure(result), Path(path))
+
+
+def overview_png(result: Result) -> bytes:
+    """The same picture, at the size of a notebook's page."""
+    with matplotlib.rc_context(STYLE), io.BytesIO() as buffer:
+        overview_figure(result).savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
 
 
 def _possible(

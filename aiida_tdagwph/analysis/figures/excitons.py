@@ -46,9 +46,9 @@ def luminescence_figure(result: Result) -> Figure:
     cuts.set(title="Spectra, each to its peak", xlabel="photon energy (eV)", ylabel="relative intensity", ylim=(0, 1.4))
     cuts.legend(loc="upper left")
     per_cm2_ps = 1e19 / cell_area(result["lattice"])
-    for name, label, colour in (("total", "all", GREY), ("sigma_plus", "σ+", BLUE), ("sigma_minus", "σ−", ORANGE)):
+    for name, label, ink in (("total", "all", GREY), ("sigma_plus", "σ+", BLUE), ("sigma_minus", "σ−", ORANGE)):
         rate = np.trapezoid(result.mean(f"luminescence/{name}"), energies) * per_cm2_ps
-        summed.plot(times, rate, color=colour, label=label, linestyle="--" if name == "sigma_minus" else "-")
+        summed.plot(times, rate, color=ink, label=label, linestyle="--" if name == "sigma_minus" else "-")
     summed.set(title="Over all energies", xlabel="delay (fs)", ylabel="photons (1/cm² ps)", ylim=(0, None))
     summed.legend()
     style.letter_panels((whole, cuts, summed))

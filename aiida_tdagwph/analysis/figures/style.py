@@ -36,8 +36,8 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def new_figure(result: Result, height: float, width: float = WIDTH) -> Figure:
-    """With the run in its title, and its models and warnings at its foot."""
+def new_figure(result: Result, height: float, width: float = WIDTH, note: str = "") -> Figure:
+    """With the run in its title, and at its foot a `note`, its models and its warnings."""
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     grid = Grid(tuple(result.summary["grid"]))
@@ -48,7 +48,9 @@ def new_figure(result: Result, height: float, width: float = WIDTH) -> Figure:
     elif has_trajectories(result):
         notes.insert(0, "One trajectory has no error bars.")
     notes += [f"Warning: {warning}." for warning in result.warnings]
-    figure.supxlabel(textwrap.fill(" ".join(notes), int(24 * width)), fontsize=5.5, color=GREY, parse_math=False)
+    figure.supxlabel(
+        textwrap.fill(" ".join([note, *notes]).strip(), int(24 * width)), fontsize=5.5, color=GREY, parse_math=False
+    )
     return figure
 
 

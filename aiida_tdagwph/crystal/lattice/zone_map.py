@@ -41,6 +41,11 @@ def in_first_zone(points: Floats, lattice: Floats) -> Floats:
     return images[np.arange(len(points)), np.linalg.norm(images, axis=-1).round(9).argmin(axis=1)]
 
 
+def interpolation_text(grid: Grid) -> str:
+    """For a caption."""
+    return f"Maps are interpolated between the points of the {grid} grid, by Gaussians that fit √I at each of them."
+
+
 class ZoneMap:
     """From values at some `points` (point, 3) of a grid to values at any `places` (..., 2) in 1/Å."""
 

@@ -1,0 +1,100 @@
+"""The tr-ARPES movie as a GIF or an MP4 file: the path, a map at constant energy, and the valleys' curves."""
+
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from itertools import cycle
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib import animation
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from aiida_tdagwph.analysis import snapshots
+from aiida_tdagwph.analysis.figures import style
+from aiida_tdagwph.analysis.figures.snapshots import GAMMA, delay_label, draw_path_map, draw_zone_map
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.atomic import check_writable, replacing
+from aiida_tdagwph.formats.stored.result_file import Result
+
+DPI = 120
+SECONDS = 6.0  # that a movie lasts, as far as its frame rate stays between 1 and 25 a second
+
+
+def save_movie(result: Result, path: str | Path, *, energy: float | None = None) -> None:
+    """One frame for each snapshot, as .gif or .mp4. The map is cut at `energy` in eV, or at the strongest replica."""
+    path = Path(path)
+    check_writable(path)
+    if (suffix := path.suffix.lower()) not in (".gif", ".mp4"):
+        raise InputError(f"{path}: a movie's name must end in .gif or .mp4")
+    if suffix == ".mp4" and not animation.FFMpegWriter.isAvailable():
+        raise InputError(f"{path}: MP4 needs the program ffmpeg, which is not on PATH; install it, or write a .gif")
+    if "arpes/time" not in result.quantities or len(frames := np.unique(result["arpes/time"], True)[1]) < 2:
+        raise InputError("a movie needs a [probe] with kpoints and several delays, such as frames = 40")
+    rate = int(np.clip(len(frames) / SECONDS, 1, 25))
+    writer = animation.PillowWriter(rate) if suffix == ".gif" else animation.FFMpegWriter(rate)
+    with matplotlib.rc_context(style.STYLE), tempfile.TemporaryDirectory() as folder:
+        figure, show = _scene(result, snapshots.telling_energies(result)[0] if energy is None else energy)
+        movie = Path(folder) / f"movie{suffix}"  # the writers take the format from the name
+        try:
+            with writer.saving(figure, movie, DPI):
+                for frame in frames:
+                    show(frame)
+                    writer.grab_frame()
+                    figure.set_layout_engine("none")  # so that nothing shifts between frames
+        except (subprocess.CalledProcessError, OSError) as error:
+            raise InputError(f"{path}: cannot be written: {getattr(error, 'stderr', None) or error}") from error
+        with replacing(path) as scratch:
+            shutil.copyfile(movie, scratch)
+
+
+def _scene(result: Result, energy: float) -> tuple[Figure, Callable[[int], None]]:
+    """The figure, and a function that makes it show a snapshot."""
+    delays, cut, has_path = (
+        result["arpes/time"],
+        snapshots.constant_energy_cut(result, energy),
+        snapshots.covers_path(result),
+    )
+    widths = [1.0] * has_path + [1.2, 1.0]
+    note = f"{snapshots.interpolation_note(result)} Colours follow the square root of the intensity."
+    figure = style.new_figure(result, 3.5, 2.5 * sum(widths), note)
+    *maps, curves = figure.subplots(1, len(widths), width_ratios=widths)
+    axis, images = snapshots.smooth_maps(result, cut)
+    late = cut[delays >= delays[cut.max(axis=1).argmax()]]  # the faint onset sets no scale
+    zone = draw_zone_map(
+        maps[-1], result, axis, images[0], PowerNorm(GAMMA, 0, max(snapshots.saturation(late), 1e-300))
+    )
+    maps[-1].set(xlabel="$k_x$ (1/Å)", ylabel="$k_y$ (1/Å)")
+    stacks = [(zone, images)]
+    if has_path:
+        distances, conduction, valence = snapshots.smooth_path(result)
+        factor, weight, top = snapshots.brightening(conduction, valence)
+        along = (factor * conduction + weight * valence).swapaxes(1, 2)
+        stacks.append((draw_path_map(maps[0], result, distances, along[0], PowerNorm(GAMMA, 0, top)), along))
+        maps[0].axhline(energy, color="white", linestyle=":", linewidth=0.5)
+        maps[0].set(ylabel="energy (eV)", title=f"Conduction bands × {factor:,.6g}")
+    _draw_curves(curves, result)
+    marker = curves.axvline(delays[0], color="black", linewidth=0.8)
+
+    def show(frame: int) -> None:
+        for image, stack in stacks:
+            image.set_data(stack[frame])
+        marker.set_xdata([delays[frame]] * 2)
+        maps[-1].set_title(f"{energy:.2f} eV at {delay_label(delays[frame])}")
+
+    return figure, show
+
+
+def _draw_curves(axes: Axes, result: Result) -> None:
+    group, names = ("intensities", result.valleys) if result.valleys else ("populations", ["total"])
+    times: Floats = result["intensities/time" if result.valleys else "time"]
+    scale = 1 / max(*(result.mean(f"{group}/{name}").max() for name in names), 1e-300)
+    for name, colour in zip(names, cycle(style.VALLEY_COLOURS)):
+        style.draw_curve(axes, times, result, f"{group}/{name}", scale, color=colour, label=name)
+    axes.set(title=group.capitalize(), xlabel="delay (fs)", ylim=(0, 1.2))
+    axes.legend(ncols=2, loc="upper right")

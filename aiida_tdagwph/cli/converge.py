@@ -1,0 +1,100 @@
+"""`tdagwph converge`."""
+
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import click
+import h5py
+from tabulate import tabulate
+
+from aiida_tdagwph import __version__
+from aiida_tdagwph.analysis.convergence.comparison import compare_runs
+from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements
+from aiida_tdagwph.cli.options import profile_option
+from aiida_tdagwph.cli.progress import progress_bars
+from aiida_tdagwph.cli.results import is_node, load_with_inputs
+from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.errors import InputError, NumericalError
+from aiida_tdagwph.formats.atomic import check_folder, check_writable, make_folder
+from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings, read_run_file
+from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
+from aiida_tdagwph.formats.stored.material_file import bundled_materials
+from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
+from aiida_tdagwph.preparation.problem import input_digest
+from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.simulation import Execution, run_settings
+
+_PATH = click.Path(path_type=Path)
+
+
+@click.command()
+@click.argument("source")
+@click.option("-o", "--output", type=_PATH, default="convergence", show_default=True, help="A folder.")
+@click.option("--vary", type=click.Choice(SETTINGS, False), multiple=True, help="Only this setting; repeatable.")
+@click.option("--inputs", type=_PATH, help="The folder of a result's run file.  [default: the result's folder]")
+@profile_option
+def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | None, profile: str | None) -> None:
+    """Repeat SOURCE with each setting made finer in turn, and tabulate what changed.
+
+    SOURCE is a run file, a result file, or a node's PK or UUID. The repeats run on this machine, outside AiiDA. Those
+    that the output folder already holds are not run again.
+    """
+    check_folder(output)
+    with tempfile.TemporaryDirectory() as scratch:
+        if is_node(source) or h5py.is_hdf5(source):
+            result, folder = load_with_inputs(source, profile, Path(scratch))
+            settings = _with_same_inputs(result, folder := inputs or folder)
+        else:
+            settings, folder = read_run_file(Path(source)), Path(source).parent
+            result = _run(settings, folder, output / "as_run.h5", "the settings as given", Path(source))
+        finer, failures = {}, []
+        for name, refinement in refinements(settings.in_effect(), result.summary, vary).items():
+            try:
+                refined, file = parse_settings(refinement.tables), output / f"finer_{name}.h5"
+                finer[refinement.label] = _run(refined, folder, file, refinement.label, Path(source)).summary
+            except (InputError, NumericalError) as error:  # the other settings are still worth their table
+                failures.append(type(error)(f"the run with {refinement.label} failed: {error}"))
+    if finer:
+        table = compare_runs(result.summary, finer)
+        file = write_text_table(output / "convergence.csv", table.header, table.rows)
+        click.echo("\n".join([tabulate(table.rows, table.header, disable_numparse=True), "", *table.notes, str(file)]))
+    for failure in failures[1:]:
+        click.echo(f"{failure.label}: {failure}", err=True)
+    if failures:
+        raise failures[0]
+
+
+def _with_same_inputs(result: Result, folder: Path) -> Settings:
+    """Its settings, if their files in this folder are those that it ran with. A bundled Material is also recognised."""
+    names = bundled_materials() if "material" in result.settings else ()
+    for tables in (result.settings, *(result.settings | {"material": name} for name in names)):
+        settings = parse_settings(tables)
+        with suppress(InputError):
+            if input_digest(settings, folder) == result.summary.get("input_sha256"):
+                return settings
+    raise InputError(
+        f"the files that this result was run with are not in {folder.absolute()}, or have changed since; "
+        "give --inputs the folder of its run file, or converge the run file itself"
+    )
+
+
+def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path) -> Result:
+    """Or read the file, if it holds this very run."""
+    make_folder(file.parent)
+    check_writable(file, inputs=[source])
+    with suppress(InputError):
+        stored = read_result(file)
+        made_from = stored.summary.get("input_sha256"), stored.summary["engine_version"]
+        same_run = not first_difference(stored.settings, settings.in_effect())
+        if same_run and made_from == (input_digest(settings, folder), __version__):
+            click.echo(f"Taking {label} from {file}", err=True)
+            return stored
+    click.echo(f"Running with {label}", err=True)
+    with progress_bars(hidden=False) as progress:
+        result = run_settings(settings, folder, Execution(Supervision(progress), folder=file.parent))
+    assert result is not None
+    write_result(result, file)
+    for warning in result.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    return result

@@ -1,0 +1,1 @@
+"""A Result with labelled axes, for xarray and netCDF."""

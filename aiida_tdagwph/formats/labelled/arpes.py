@@ -1,0 +1,143 @@
+"""The photoemission as a momentum microscope bins it, I(kx, ky, energy, delay), and its netCDF file."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
+from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, interpolation_text, map_reach, plane_basis
+from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.formats.atomic import check_writable, replacing
+from aiida_tdagwph.formats.labelled.dataset import records
+from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
+from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.units import FWHM_PER_SIGMA
+
+FORMAT = {"format": "tdagwph-arpes", "version": 1}
+BANDS = {"all": ("conduction", "valence"), "conduction": ("conduction",), "valence": ("valence",)}
+LONGEST_STEP = 0.04  # 1/Å between pixels, by default
+WEAK = 0.1  # the largest occupation that a weak pump makes
+TRUNCATE = 4.0  # σ, at which a resolution's Gaussian ends
+MOST_BYTES = 2**31 - 4  # of one variable in the netCDF format that needs no library beyond SciPy
+_SMALLER = "; use a larger k step, or a run with fewer delays or energies"
+
+
+def arpes_array(
+    result: Result, energy_resolution: float, momentum_resolution: float, step: float | None, bands: str
+) -> xr.DataArray:
+    """The resolutions are full widths at half maximum, in eV and 1/Å. `step` is between pixels."""
+    _check(result, energy_resolution, momentum_resolution, step, bands)
+    lattice, grid, discs = result["lattice"], Grid(tuple(result.summary["grid"])), valley_discs(result)
+    basis, energies = plane_basis(lattice), result["arpes/energy"]
+    step = step or min(LONGEST_STEP, float(f"{0.4 * (np.linalg.norm(basis, axis=1) / grid.size[:2]).min():.2g}"))
+    count = math.ceil(max([map_reach(lattice), *(np.abs(disc.centre).max() + disc.radius for disc in discs)]) / step)
+    blur = momentum_resolution / FWHM_PER_SIGMA / step
+    margin, (delays, snapshots) = math.ceil(TRUNCATE * blur), np.unique(result["arpes/time"], return_index=True)
+    side, padded = 2 * count + 1, 2 * (count + margin) + 1
+    needed = len(energies) * (4 * side**2 * len(delays) + 40 * padded**2) + 6000 * padded**2
+    require_memory(needed, f"{len(delays) * len(energies):,} maps of {side:,}×{side:,} pixels", _SMALLER)
+
+    axis = step * np.arange(-count - margin, count + margin + 1)
+    places = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
+    zone_map = ZoneMap(lattice, grid, result["arpes/kpoints"], places)
+    regions, known = _probed_discs(result, discs, places), zone_map.nearest >= 0
+    for _, _, images in regions:
+        known |= images
+    zone_area, inner = abs(np.linalg.det(basis)), slice(margin, margin + side)
+    values = np.zeros((len(delays), len(energies), side, side), dtype=np.float32)
+    for manifold in BANDS[bands]:
+        spectra = _spectra(result, manifold, energy_resolution)[snapshots].swapaxes(1, 2)
+        for frame, on_grid in zip(values, spectra, strict=True):
+            maps = zone_map(on_grid) / zone_area
+            for points, home, images in regions if manifold == "conduction" else ():
+                held, spread = on_grid[:, points].sum(axis=1) / len(grid), maps[:, home].sum(axis=1) * step**2
+                maps[:, images] *= np.divide(held, spread, out=np.ones_like(held), where=spread > 0)[:, None]
+            frame += ndimage.gaussian_filter(maps, (0, blur, blur), truncate=TRUNCATE)[:, inner, inner]
+    values[..., ~known[inner, inner]] = np.nan
+
+    coordinates = {
+        "kx": ("kx", axis[inner], {"units": "1/angstrom"}),
+        "ky": ("ky", axis[inner], {"units": "1/angstrom"}),
+        "energy": ("energy", energies, {"units": "eV"}),
+        "delay": ("delay", delays, {"units": "fs"}),
+    }
+    scaling = " The conduction bands are then scaled within each valley's disc, to hold what its grid points hold."
+    attributes: dict[str, Any] = {
+        "units": "angstrom^2/eV",
+        "long_name": "electrons per cell, energy and area of k",
+        "bands": bands,
+        "interpolation": interpolation_text(grid) + scaling * bool(regions and "conduction" in BANDS[bands]),
+        "energy_resolution_ev": energy_resolution,
+        "momentum_resolution_per_angstrom": momentum_resolution,
+        "valence_edge_ev": float(result["energies/valence"].max()),
+    }
+    for name in result.valleys:
+        centres = np.array([disc.centre for disc in discs if disc.name == name])
+        radius = next(disc.radius for disc in discs if disc.name == name)
+        attributes |= {f"{name}_kx": centres[:, 0], f"{name}_ky": centres[:, 1], f"{name}_radius": radius}
+    attributes |= FORMAT | records(result)
+    return xr.DataArray(values.transpose(2, 3, 1, 0), coordinates, list(coordinates), "intensity", attributes)
+
+
+def write_netcdf(array: xr.DataArray, path: Path) -> None:
+    """Whole or not at all, in the classic format, which every netCDF reader opens."""
+    check_writable(path)
+    if array.nbytes > MOST_BYTES:
+        raise TooLargeError(f"{path}: would hold {array.nbytes / 1e9:.1f} GB, and its format takes 2.1{_SMALLER}")
+    with replacing(path) as scratch:
+        array.to_netcdf(scratch, engine="scipy")
+
+
+def _check(result: Result, energy: float, momentum: float, step: float | None, bands: str) -> None:
+    if "arpes/kpoints" not in result.quantities:
+        raise InputError("this run has no k-resolved photoemission; it needs a [probe] with kpoints")
+    if bands not in BANDS:
+        raise InputError(f'the bands "{bands}" are none of {", ".join(BANDS)}')
+    for name, value, unit, other in (("energy", energy, "eV", "meV"), ("momentum", momentum, "1/Å", "1/nm")):
+        if not 0 <= value <= 1:
+            raise InputError(f"the {name} resolution must be from 0 to 1 {unit}, not {value:g}; was it in {other}?")
+    if step is not None and not 0 < step <= 0.1:
+        raise InputError(f"the k step must be above 0 and at most 0.1 /Å, not {step:g}")
+
+
+def _spectra(result: Result, manifold: str, resolution: float) -> Floats:
+    """(snapshot, probed k, energy), as an instrument of this resolution sees them."""
+    spectra, energies = result.mean(f"arpes/{manifold}"), result["arpes/energy"]
+    if manifold == "valence" and result["electrons"].max() < WEAK:
+        # A weak pump leaves the valence bands nothing so far up but rounding, which could outshine a faint replica.
+        spectra = spectra * (energies <= result["energies/valence"].max() + result.summary["lowest_exciton_ev"] / 2)
+    if resolution == 0 or len(energies) == 1:
+        return spectra
+    blur = resolution / FWHM_PER_SIGMA / (energies[1] - energies[0])
+    return ndimage.gaussian_filter(spectra, (0, 0, blur), mode="nearest", truncate=TRUNCATE)
+
+
+def _probed_discs(result: Result, discs: list[ValleyDisc], places: Floats) -> list[tuple[Integers, Mask, Mask]]:
+    """For each disc whose grid points were all probed: their rows, its pixels, and those with its periodic images."""
+    lattice, grid = result["lattice"], Grid(tuple(result.summary["grid"]))
+    if not discs or grid.size[2] > 1:
+        return []
+    rows = np.full(len(grid), -1)
+    rows[grid.nearest(result["arpes/kpoints"])] = np.arange(len(result["arpes/kpoints"]))
+    shifts = plane_vectors(2)[:, :2] @ plane_basis(lattice)
+
+    def membership(positions: Floats) -> tuple[Integers, Mask]:
+        """The number of the disc that each lies in, or −1, and whether it lies in the disc itself and not an image."""
+        numbers, closest = np.full(positions.shape[:-1], -1), np.full(positions.shape[:-1], np.inf)
+        home = np.zeros(numbers.shape, dtype=bool)
+        for number, disc in enumerate(discs):
+            for shift in shifts:
+                distances = np.linalg.norm(positions - disc.centre - shift, axis=-1)
+                inside = (distances <= disc.radius) & (distances < closest)
+                numbers[inside], closest[inside], home[inside] = number, distances[inside], not shift.any()
+        return numbers, home
+
+    (of_points, _), (of_pixels, home) = membership(in_first_zone(grid.points, lattice)), membership(places)
+    regions = [(rows[of_points == n], home & (of_pixels == n), of_pixels == n) for n in range(len(discs))]
+    return [region for region in regions if (region[0] >= 0).all()]

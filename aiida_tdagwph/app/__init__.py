@@ -1,5 +1,6 @@
 """The AiiDAlab app. It holds no physics and no defaults: `workflows/request.py` makes its builder."""
 
+import gc
 from importlib.util import find_spec
 from typing import Any
 
@@ -16,6 +17,16 @@ def require(*modules: str) -> None:
 
 def open_app(profile: str | None = None) -> Any:
     """The app as a widget, for a notebook to show."""
+    collecting = gc.isenabled()
+    gc.disable()  # it would search the modules for garbage again and again while they load
+    try:
+        return _open(profile)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _open(profile: str | None) -> Any:
     from aiida_tdagwph.profile.computer import open_profile
 
     require("aiidalab_widgets_base", "anywidget", "plotly")

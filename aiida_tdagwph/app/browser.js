@@ -2,9 +2,14 @@
 const EVERY = 2000; // milliseconds
 
 function initialize({ model }) {
-  const module = { exports: {} };
-  new Function("module", "define", model.get("plotly"))(module, undefined);
-  globalThis.tdagwphPlotly = module.exports;
+  function loadPlotly() {
+    if (!model.get("plotly")) return;
+    const module = { exports: {} };
+    new Function("module", "define", model.get("plotly"))(module, undefined);
+    globalThis.tdagwphPlotly = module.exports;
+  }
+  loadPlotly();
+  model.on("change:plotly", loadPlotly);
   let pieces = [];
   let waiting = false;
   model.on("msg:custom", (message, buffers) => {

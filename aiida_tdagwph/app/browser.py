@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import anywidget
-import plotly.graph_objects as go
 import traitlets
-from plotly.offline import get_plotlyjs
+
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
 
 PIECE = 4 << 20  # bytes of one message
 
@@ -21,9 +22,15 @@ class Browser(anywidget.AnyWidget):
     ticking = traitlets.Bool(False).tag(sync=True)
 
     def __init__(self) -> None:
-        super().__init__(plotly=get_plotlyjs())
+        super().__init__()
         self.on_tick: Callable[[], None] = lambda: None
         self.on_msg(self._tick)
+
+    def load_plotly(self) -> None:
+        """Before the first chart. Its 5 MB would hold up the page's opening."""
+        from plotly.offline import get_plotlyjs
+
+        self.plotly = self.plotly or get_plotlyjs()
 
     def _tick(self, *_: Any) -> None:
         try:
@@ -45,5 +52,5 @@ class Chart(anywidget.AnyWidget):
     _esm = Path(__file__).with_name("chart.js").read_text(encoding="utf-8")
     content = traitlets.Unicode('{"data": [], "layout": {}}').tag(sync=True)
 
-    def draw(self, figure: go.Figure) -> None:
+    def draw(self, figure: "go.Figure") -> None:
         self.content = figure.to_json()

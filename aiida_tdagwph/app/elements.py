@@ -3,6 +3,7 @@
 import logging
 import re
 import tempfile
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 import ipywidgets as ipw
 from aiida.common.exceptions import AiidaException
 
+from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.errors import InputError, TdagwphError, TdagwphWarning, TooLargeError
 from aiida_tdagwph.formats.typed import parse_number
 
@@ -94,11 +96,11 @@ class Notice(ipw.HTML):
                 self.failed, foreseen = True, isinstance(error, TdagwphError | AiidaException | OSError)
                 if not foreseen:
                     logging.getLogger(__name__).exception("The app met an error")
-                text = str(error) if foreseen else f"An error that was not foreseen: {error!r:.400}"
+                text = in_form_words(str(error)) if foreseen else f"An error that was not foreseen: {error!r:.400}"
                 self.say(text, "error")
                 return
         messages = dict.fromkeys(str(item.message) for item in caught or () if item.category is TdagwphWarning)
-        self.value = "".join(paragraph(f"Warning: {text}", "note") for text in messages)
+        self.value = "".join(paragraph(f"Warning: {in_form_words(text)}", "note") for text in messages)
 
 
 class Field(ipw.VBox):
@@ -108,8 +110,9 @@ class Field(ipw.VBox):
         self.title, self.kind, layout = title, kind, {"width": f"{width}px"}
         if choices:
             choices = choices if default in choices else [default, *choices]
+            self._blank = choices.index(default)
             options = [(word, None if word == default else word) for word in choices]
-            self.box = ipw.Dropdown(options=options, index=choices.index(default), description=title, layout=layout)
+            self.box = ipw.Dropdown(options=options, index=self._blank, description=title, layout=layout)
         else:
             self.box = ipw.Text(placeholder=default, description=title, continuous_update=False, layout=layout)
         super().__init__([self.box], _dom_classes=["td-field"])
@@ -122,10 +125,28 @@ class Field(ipw.VBox):
         try:
             if self.kind is str and not text.isprintable():
                 raise InputError("it must be one line of text")
-            return text if self.kind is str else parse_number(text, self.kind)
+            return text if self.kind is str else parse_number(self._without_unit(text), self.kind)
         except InputError as error:
             self.mark(True)
             raise InputError(f"{self.title}: {error}") from None
+
+    def _without_unit(self, text: str) -> str:
+        """The unit in its title may be typed after the number."""
+        unit = re.search(r" \((.+)\)", self.title)
+        plain, suffix = (
+            unicodedata.normalize("NFKC", words).replace("μ", "u") for words in (text, unit[1] if unit else "")
+        )
+        return plain.removesuffix(suffix) if suffix and re.fullmatch(rf".*[\d.] ?{re.escape(suffix)}", plain) else text
+
+    def write(self, value: Any) -> bool:
+        """Whether it can hold the value. If not, or for None, it is blank."""
+        if isinstance(self.box, ipw.Dropdown):
+            known = dict(self.box.options)
+            self.box.index = list(known).index(value) if isinstance(value, str) and value in known else self._blank
+            return value is None or (isinstance(value, str) and value in known)
+        fits = isinstance(value, int | float)
+        self.box.value = str(value).removesuffix(".0") if fits else ""
+        return fits or value is None
 
     def positive(self) -> Any:
         """Likewise, for a number that no run file checks."""

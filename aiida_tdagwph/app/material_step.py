@@ -2,6 +2,7 @@
 
 import io
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import ipywidgets as ipw
@@ -9,8 +10,6 @@ import numpy as np
 from aiida import orm
 from aiidalab_widgets_base import StructureBrowserWidget
 from ase import Atoms
-from ase.visualize.plot import plot_atoms
-from matplotlib.figure import Figure
 
 from aiida_tdagwph.app.elements import hint, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.step import Step
@@ -18,7 +17,8 @@ from aiida_tdagwph.crystal.lattice.layer import Layer, describe_lattice, vacuum_
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.stored.material_file import bundled_materials, locate_material, read_material
+from aiida_tdagwph.formats.stored.hdf5 import text_attribute
+from aiida_tdagwph.formats.stored.material_file import FORMAT, bundled_materials, locate_material
 from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of
 from aiida_tdagwph.workflows.request import MATERIAL, Source
 
@@ -29,7 +29,8 @@ class MaterialStep(Step):
     def __init__(self) -> None:
         self.kind = ipw.ToggleButtons(options=KINDS, style={"button_width": "160px"})
         names = {
-            name: read_material(name).name + " with G0W0" * name.endswith("-gw") for name in sorted(bundled_materials())
+            name: _name_of(path) + " with G0W0" * name.endswith("-gw")
+            for name, path in sorted(bundled_materials().items())
         }
         self.bundled = ipw.Dropdown(
             options=[(text, name) for name, text in names.items()], value=MATERIAL, description="Material"
@@ -80,6 +81,13 @@ class MaterialStep(Step):
             self.facts.value, self.picture.value = table(_layer_facts(source, layer)), _picture(layer)
             show(self.picture, True)
 
+    def write(self, material: MaterialData) -> None:
+        """Choose this stored Material."""
+        with self.paused():
+            self._list_stored()
+            self.kind.value, self.stored.value = KINDS[1], material.pk
+        self.refresh()
+
     def _list_stored(self) -> None:
         query = orm.QueryBuilder().append(MaterialData, project=["id", "label", "attributes.name"], tag="node")
         found = tuple((f"{label or name} (node {pk})", pk) for pk, label, name in query.order_by({"node": "id"}).all())
@@ -88,6 +96,11 @@ class MaterialStep(Step):
             with self.stored.hold_trait_notifications():
                 self.stored.options = found
             self.stored.value = chosen if chosen in [pk for _, pk in found] else None
+
+
+def _name_of(path: Path) -> str:
+    with FORMAT.reading(path) as file:
+        return text_attribute(file, "name")
 
 
 def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
@@ -114,6 +127,9 @@ def _layer_facts(structure: orm.StructureData, layer: Layer) -> list[tuple[str, 
 
 
 def _picture(layer: Layer) -> bytes:
+    from ase.visualize.plot import plot_atoms  # the page opens sooner without Matplotlib
+    from matplotlib.figure import Figure
+
     atoms, figure = (
         Atoms(layer.symbols, layer.positions, cell=layer.lattice).repeat((4, 4, 1)),
         Figure((5, 2), layout="tight"),

@@ -20,6 +20,7 @@ from aiida_tdagwph.errors import InputError
 
 HOST = "127.0.0.1"
 KERNEL = "tdagwph"
+UNUSED_EXTENSIONS = ["jupyterlab-plotly", "@jupyter-notebook/lab-extension"]  # the browser need not load them
 
 
 def serve(profile: str, port: int, browser: bool, say: Callable[[str], None]) -> int:
@@ -28,7 +29,7 @@ def serve(profile: str, port: int, browser: bool, say: Callable[[str], None]) ->
     with tempfile.TemporaryDirectory() as folder:
         settings: dict[str, Any] = {
             "Voila": {"ip": HOST, "port": port, "port_retries": 0, "token": token, "open_browser": False},
-            "VoilaConfiguration": {"show_tracebacks": True},
+            "VoilaConfiguration": {"show_tracebacks": True, "extension_denylist": UNUSED_EXTENSIONS},
             "KernelManager": {"transport": "ipc"},
         }
         sockets = {"websocket_max_message_size": 1 << 30, "ws_ping_timeout": 30_000}  # the app limits uploads itself

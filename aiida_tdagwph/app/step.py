@@ -1,9 +1,12 @@
 """One step of the form."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import ipywidgets as ipw
+import traitlets
 from aiidalab_widgets_base import WizardAppWidgetStep
 
 from aiida_tdagwph.app.elements import Notice, button
@@ -13,6 +16,7 @@ class Step(ipw.VBox, WizardAppWidgetStep):
     """Later steps `read` the earlier ones afresh, so what is submitted is always what the page shows."""
 
     busy = ""  # what it says during `draw`
+    _paused = False
 
     def __init__(self, children: Sequence[ipw.Widget], inputs: Sequence[ipw.Widget], action: str = "Continue") -> None:
         self.notice, self.button = Notice(), button(action, self.finish, "primary")
@@ -30,7 +34,18 @@ class Step(ipw.VBox, WizardAppWidgetStep):
         """Bring all that follows from the choices up to date."""
         self.read()
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Changes within the block draw nothing."""
+        self._paused = True
+        try:
+            yield
+        finally:
+            self._paused = False
+
     def refresh(self, _: Any = None) -> None:
+        if self._paused:
+            return
         with self.notice.catching(self.busy):
             self.draw()
         self.state = self.State.FAIL if self.notice.failed else self.State.CONFIGURED
@@ -40,3 +55,28 @@ class Step(ipw.VBox, WizardAppWidgetStep):
         if not self.notice.failed:
             self.state = self.State.SUCCESS
             self.on_finish()
+
+
+S = TypeVar("S", bound=Step)
+
+
+class DeferredStep(ipw.VBox, WizardAppWidgetStep, Generic[S]):
+    """A step that is made when it is first needed, so that the page opens sooner."""
+
+    def __init__(self, make: Callable[[], S]) -> None:
+        self._make, self.notice = make, Notice()
+        super().__init__([self.notice])
+        self.state = self.State.READY
+
+    @cached_property
+    def step(self) -> S:
+        step = self._make()
+        self.children = [self.notice, step]
+        traitlets.dlink((step, "state"), (self, "state"))
+        return step
+
+    def refresh(self) -> None:
+        with self.notice.catching("Loading…" * (len(self.children) == 1)):
+            step = self.step
+        if not self.notice.failed:
+            step.refresh()

@@ -12,7 +12,9 @@ from aiidalab_widgets_base import ComputationalResourcesWidget
 
 from aiida_tdagwph.app.elements import Field, heading, hint, paragraph, row, show, table
 from aiida_tdagwph.app.experiment_step import ExperimentStep
+from aiida_tdagwph.app.pump_advice import advise, excitation_of, excitation_rows
 from aiida_tdagwph.app.step import Step
+from aiida_tdagwph.app.wording import in_form_words, worded_rows
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
@@ -101,13 +103,22 @@ class SubmitStep(Step):
         if builder._inputs(prune=True).keys() & {"gw", "bse"}:
             rows.append(("GW", "Not estimated; a dichalcogenide takes an hour or more on 2 cores"))
         notes = ["The bundled WSe2 stands in for your crystal."] * ("material" not in builder)
+        if "material" in builder:
+            rows += self._pump_rows(builder.material, refuse=builder.get("kernel") != "explicit")
         if builder.get("kernel") != "explicit":
             rows += self._dynamics_rows(builder)
         if builder.dynamics.code.computer.label != COMPUTER:
             notes.append(
                 "The time is for processors like this machine's. The job checks its own memory when it starts."
             )
-        self.estimate.value = table(rows) + paragraph(" ".join(notes), "hint")
+        self.estimate.value = table(worded_rows(rows)) + paragraph(" ".join(notes), "hint")
+
+    def _pump_rows(self, material: orm.Data, refuse: bool) -> list[tuple[str, str]]:
+        settings = self.experiment.read()[1]
+        if (advice := advise(material, settings)).required and refuse:
+            raise InputError(f"{advice.text} Step 3 has a button for it.")
+        rows = excitation_rows(excitation_of(material, settings), settings)
+        return rows + [("Advice", advice.text)] * (advice.method is not None)
 
     def _dynamics_rows(self, builder: Any) -> list[tuple[str, str]]:
         """What the run itself would refuse is an error, as far as this machine can tell."""
@@ -123,7 +134,11 @@ class SubmitStep(Step):
                 except InputError as error:
                     if material and (here or not isinstance(error, TooLargeError)):
                         raise
-                    rows = [("Dynamics", f"Not estimated: {error}")]
+                    rows = [("Dynamics", f"Not estimated: {in_form_words(str(error))}")]
+            if not settings.solver.capabilities.trajectories:
+                rows = [
+                    (title, text.partition(", trajectories")[0] if title == "Run" else text) for title, text in rows
+                ]
             self._estimated = key, [line for line in rows if line[0] not in ("Solver", "Work")]
         return self._estimated[1]
 

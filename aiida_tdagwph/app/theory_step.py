@@ -56,6 +56,15 @@ class TheoryStep(Step):
         show(self.costly, needs_espresso(source, theory))
         show(self.dft, isinstance(source, orm.StructureData))
 
+    def write(self, kernel: str | None) -> bool:
+        """Choose this kernel, or for None the Material's best, and say whether the Material allows it."""
+        with self.paused():
+            self._offer_kernels(self.material.read())
+            if allowed := kernel in [name for _, name in self.kernel.options]:
+                self.kernel.value = kernel
+        self.refresh()
+        return allowed or kernel is None
+
     def _offer_kernels(self, source: Source) -> None:
         """Those that need new GW jobs also need the folders of DFT."""
         self._source, possible, self.limit.value = source.uuid, list(KERNELS), ""

@@ -1,22 +1,36 @@
-"""A pump's spectrum beside the absorption of the clamped crystal, before anything is run."""
+"""A pump's spectrum beside the absorption of the clamped crystal, and what it will excite, before anything is run."""
 
 import math
 import warnings
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from aiida_tdagwph.analysis.assembly import absorbance_scale
-from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.analysis.laser import pump_summary
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area
+from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.solvers.base import load_solver
+from aiida_tdagwph.engine.solvers.registry import DEFAULT
+from aiida_tdagwph.engine.solvers.splitting.accuracy import PHONON_DEPHASING
+from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.coarse import COARSE_PAIRS
 from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.preparation.pump import pose_pump
 from aiida_tdagwph.settings.pump import PumpTable, unit_polarization
 from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.units import HBAR
+
+SAMPLES = 120  # times within the pump, at which the density is followed
+# The phonons lower and broaden the excitons' lines. Models between these limits give the range of the density.
+LARGEST_SHIFT = 0.08  # eV
+LONGEST_DEPHASING = 100.0  # fs
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +41,15 @@ class Preview:
     photon_energy: float  # eV
     pulse_energies: Floats  # (point,), eV
     pulse: Floats  # (point,): |E(ω)|², which is 1 at its peak
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """What a pump makes if nothing blocks it. The phonons enter only through models."""
+
+    laser: dict[str, Any]  # `pump_summary`
+    density_range: tuple[float, float]  # 1/cm², at its peak: the lowest and the highest of the models
+    occupation: float  # of the fullest state
 
 
 def absorbing_crystal(settings: Settings) -> Settings:
@@ -55,3 +78,52 @@ def preview_pump(absorber: Problem, table: PumpTable) -> Preview:
     return Preview(
         absorber.system.grid, absorption.energies, absorbance, pulse.photon_energy, around, power / power.max()
     )
+
+
+def foresee_excitation(absorber: Problem, settings: Settings) -> Excitation:
+    """The occupation is the one by which a solver that is linear in the field would refuse the pump."""
+    assert absorber.absorption is not None
+    excitons, table, solver = absorber.absorption.excitons, settings.damping, settings.solver
+    pump = pose_pump(settings.pump, None, excitons)
+    problem = replace(
+        absorber,
+        pump=pump,
+        start=pump.start,
+        interval=settings.time.stop_fs - pump.start,
+        outputs=2,
+        damping=Damping(table.lifetime_fs, table.dephasing_fs or 2 * table.lifetime_fs) if table else Damping(),
+        temperature=settings.phonons.temperature_k if settings.phonons.enabled else None,
+        absorption=None,
+        quantum=settings.quantum,
+    )
+    linear = load_solver(DEFAULT if solver.capabilities.strong_fields else solver.method)
+    densities, occupation = _densities(problem, *excitons), linear.peak_occupation(problem, Numerics())
+    return Excitation(pump_summary(problem), (min(densities), max(densities)), occupation)
+
+
+def _densities(problem: Problem, energies: Floats, dipoles: Complexes) -> list[float]:
+    """For each model. One of the shifts brings the bright exciton nearest to the pump."""
+    strengths = np.sum(np.abs(dipoles) ** 2, axis=1)
+    energies, dipoles = (values[strengths >= 1e-7 * strengths.max()] for values in (energies, dipoles))
+    if not problem.moving:
+        return [_peak_density(problem, energies, dipoles, math.inf)]
+    detuning = (lowest_bright(energies, dipoles, np.array([1, 0, 0j])) or 0.0) - problem.pump.photons[0]
+    shifts = dict.fromkeys([0.0, min(max(detuning, 0.0), LARGEST_SHIFT), LARGEST_SHIFT])
+    models = product(shifts, (PHONON_DEPHASING, LONGEST_DEPHASING))
+    return [_peak_density(problem, energies - shift, dipoles, dephasing) for shift, dephasing in models]
+
+
+def _peak_density(problem: Problem, energies: Floats, dipoles: Complexes, dephasing: float) -> float:
+    """1/cm²: the coherent excitons at q = 0, and those that have lost their phase within `dephasing` fs."""
+    pump, system, damping = problem.pump, problem.system, problem.damping
+    levels = damping.complex_energies(energies) - 1j * HBAR / dephasing
+    scattering = 2 * (damping.pure_dephasing_rate + 1 / dephasing)
+    amplitudes, coherent, incoherent, peak = np.zeros_like(levels), 0.0, 0.0, 0.0
+    for start, stop in pairwise(np.linspace(pump.start, min(pump.stop, problem.span[1]), SAMPLES)):
+        amplitudes *= np.exp(-1j * levels * (stop - start) / HBAR)
+        amplitudes += (pump.response(levels, start, stop) * dipoles).sum(axis=-1)
+        before, coherent = coherent, float(np.sum(np.abs(amplitudes) ** 2))
+        lived = -math.expm1(-(stop - start) / damping.lifetime) * damping.lifetime if damping.present else stop - start
+        incoherent = incoherent * (1 - lived / damping.lifetime) + scattering * lived * (before + coherent) / 2
+        peak = max(peak, coherent + incoherent)
+    return 1e16 * peak / (len(system.grid) * cell_area(system.lattice))

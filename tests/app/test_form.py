@@ -1,6 +1,7 @@
 """The form and the results, driven through their widgets."""
 
 import json
+from html import unescape
 
 import numpy as np
 import pytest
@@ -9,6 +10,12 @@ from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.app.theory_step import TheoryStep
 from aiida_tdagwph.app.viewer.exciton_charts import PANELS, exciton_figure
+from aiida_tdagwph.app.viewer.movie import Movie
+from aiida_tdagwph.app.viewer.run_settings import describe, differing_keys
+from aiida_tdagwph.app.wording import in_form_words
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.preview import absorbing_crystal, foresee_excitation, pose_absorber
 from tests.models import wse2_run
 
 
@@ -18,8 +25,10 @@ def step():
 
 
 def fill(step, values):
-    for key, text in values.items():
-        step.fields[key].box.value = text
+    with step.paused():
+        for key, text in values.items():
+            step.fields[key].box.value = text
+    step.refresh()
 
 
 def test_the_form_offers_each_solver_only_what_it_takes(step):
@@ -46,3 +55,89 @@ def test_the_cooling_and_the_light_are_drawn_where_a_run_has_them(ensemble):
     assert np.array_equal(traces["excitons, run 1"].y, result["derived/exciton_temperature"], equal_nan=True)
     assert traces["absorbance, run 2"].y == pytest.approx(100 * ensemble.mean("absorption/absorbance"))
     assert len(json.loads(figure.to_json())["data"]) == 10
+
+
+def test_the_experiments_pulse_is_typed_as_it_stands_and_gets_a_word_on_its_solver(step):
+    pulse = {"pump.photon_energy_ev": "1.72 eV", "pump.fwhm_fs": "241 fs", "pump.fluence_uj_per_cm2": "14 µJ/cm²"}
+    fill(step, pulse | {"grid.size": "6", "phonons.temperature_k": "90 K", "solver.method": "kadanoff-baym"})
+    assert not step.notice.failed
+    assert "720.8 nm (1.720 eV), 241 fs FWHM (cos², 662 fs from end to end), 14 µJ/cm²" in step.excitation.value
+    assert step.fields["pump.duration_fs"].box.placeholder == "662"
+    fill(step, {"pump.fluence_uj_per_cm2": "14000"})
+    for phrase in ("too strong for the kadanoff-baym solver", "or the full solver", "it would take", "GB of memory"):
+        assert phrase in step.advice.value
+    step.accept.click()
+    assert (step.read()[1].solver.method, step.accept.layout.display) == ("full", "none")
+    fill(step, {"pump.fluence_uj_per_cm2": "0.01"})
+    assert step.accept.description == "Use the weak-pump solver"
+
+
+def test_fields_that_conflict_are_both_named_and_marked(step):
+    fill(step, {"pump.duration_fs": "50", "pump.fwhm_fs": "50"})
+    assert "“Full pump length (fs)” and “Pump FWHM (fs)” both give the length" in unescape(step.notice.value)
+    marked = [key for key, field in step.fields.items() if "td-wrong" in field._dom_classes]
+    assert marked == ["pump.duration_fs", "pump.fwhm_fs"]
+    fill(step, {"pump.duration_fs": "", "pump.fwhm_fs": "0.2 ps"})
+    with pytest.raises(InputError, match=r"Pump FWHM .* is not a number"):
+        step.read()
+
+
+@pytest.mark.parametrize(("moving", "factor"), [(False, 1.003), (True, 4)])
+def test_the_density_that_is_foreseen_is_that_of_the_run(moving, factor):
+    tables = {"pump": {"fwhm_fs": 20, "fluence_uj_per_cm2": 0.01}, "damping": {"lifetime_fs": 200}}
+    result = wse2_run(6, 40, phonons={"enabled": moving}, time={"stop_fs": 40, "output_every_fs": 1}, **tables)
+    settings = parse_settings(result.settings)
+    foreseen = foresee_excitation(pose_absorber(absorbing_crystal(settings)), settings)
+    low, high = foreseen.density_range
+    assert low / 1.002 < result.summary["peak_density_per_cm2"] < 1.002 * high < factor * low
+
+
+@pytest.mark.parametrize(
+    ("message", "worded"),
+    [
+        ("settings: [phonons] temperature_k = -5.0: it must", "“Temperature (K)” = -5.0: it must"),
+        (
+            'use [solver] accuracy = "tight", or a lower time_step_fs',
+            'use “Accuracy” = "tight", or a lower “Time step (fs)”',
+        ),
+        ("lower [pump] field_v_per_angstrom", "lower “Peak field (V/Å)” or “Incident fluence (µJ/cm²)”"),
+        ("[probe] fwhm_fs = 0.1 is", "“Probe FWHM (fs)” = 0.1 is"),
+        (
+            "[probe] valence states; raise [probe] energy_min_ev",
+            "the probe valence states; raise a run file's [probe] energy_min_ev",
+        ),
+        ("[luminescence] needs phonons", "“Luminescence” needs phonons"),
+        ("stop_fs.csv: [1, 2] is no gap_ev/x", "stop_fs.csv: [1, 2] is no gap_ev/x"),
+    ],
+)
+def test_messages_name_the_fields_of_the_form(message, worded):
+    assert in_form_words(message) == worded
+
+
+def test_runs_are_told_apart_by_the_settings_in_which_they_differ():
+    shared = {"grid.size": [6, 6, 1], "phonons.temperature_k": 100.0, "phonons.enabled": True}
+    runs = [
+        shared,
+        shared | {"phonons.temperature_k": 300.0, "pump.fwhm_fs": 241.0},
+        shared | {"phonons.enabled": False},
+    ]
+    assert [describe(values, differing_keys(runs)) for values in runs] == ["", "300 K, 241 fs FWHM", "no phonons"]
+
+
+def test_the_form_takes_settings_back_and_returns_those_that_it_cannot_hold(step):
+    fill(step, {"grid.size": "6", "phonons.seed": "5"})
+    values = {"grid.size": [12, 12, 1], "pump.fwhm_fs": 30.5, "pump.envelope": "gaussian", "damping": False}
+    lost = {"pump.polarization": [1.0, 1.0, 0.0], "kernel.exchange": False}
+    assert step.write(values | lost | {"absorption": True}) == list(lost)
+    settings = step.read()[1]
+    assert (settings.grid.size, settings.pump.fwhm_fs, settings.pump.envelope) == ((12, 12, 1), 30.5, "gaussian")
+    assert (settings.damping, settings.phonons.seed, settings.absorption is None) == (None, 0, False)
+
+
+def test_the_maps_are_smooth_labelled_and_say_how(ensemble):
+    (movie := Movie()).load([(1, ensemble)])
+    traces = {trace.name: trace for trace in movie.figure.data}
+    assert len(np.unique(traces["cut 0"].z)) > 100 * 36
+    assert traces["valleys 0"].text == ("K", "Q", "Γ")
+    assert np.hypot(traces["valleys 0"].x, traces["valleys 0"].y) == pytest.approx([1.269, 0.635, 0], abs=1e-3)
+    assert "interpolated between the points of the 6×6 grid" in movie.caption.value

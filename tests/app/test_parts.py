@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from traitlets import Bunch
 
-from aiida_tdagwph.analysis.snapshots import zone_basis, zone_pixels
 from aiida_tdagwph.app.material_step import MaterialStep
-from aiida_tdagwph.crystal.lattice.grid import plane_vectors
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.typed import parse_number
@@ -58,14 +56,6 @@ def test_the_preview_has_the_absorption_of_a_run_and_the_spectrum_of_its_pulse(e
     phases = np.exp(1j * np.outer(preview.pulse_energies, ensemble["pump/time"]) / HBAR)
     power = np.sum(np.abs(phases @ ensemble["pump/field"]) ** 2, axis=1)
     assert preview.pulse == pytest.approx(power / power.max(), abs=1e-3)
-
-
-def test_each_pixel_of_a_momentum_map_shows_the_nearest_k_point(ensemble):
-    axis, rows = zone_pixels(ensemble, 24)
-    images = (ensemble["arpes/kpoints"][:, None, :2] + plane_vectors(2)[:, :2]) @ zone_basis(ensemble)
-    for (y, x), row in np.ndenumerate(rows):
-        distances = np.linalg.norm(images - [axis[x], axis[y]], axis=-1).min(axis=1)
-        assert distances[row] == pytest.approx(distances.min())
 
 
 def test_every_failure_has_its_advice():

@@ -84,7 +84,7 @@ def exciton_figure(runs: Sequence[Run]) -> go.Figure | None:
     if not panels:
         return None
     rows, titles = (len(panels) + 1) // 2, [panel.title for panel in panels]
-    figure = make_subplots(rows, 2, subplot_titles=titles, horizontal_spacing=0.12, vertical_spacing=0.34 / rows)
+    figure = make_subplots(rows, 2, subplot_titles=titles, horizontal_spacing=0.27, vertical_spacing=0.34 / rows)
     for number, panel in enumerate(panels):
         place, legend = {"row": number // 2 + 1, "col": number % 2 + 1}, f"legend{number + 2}"
         for (pk, result), dash, symbol in zip(runs, ("solid", "dash"), ("circle", "circle-open"), strict=False):
@@ -96,8 +96,8 @@ def exciton_figure(runs: Sequence[Run]) -> go.Figure | None:
         figure.update_xaxes(title=panel.x_title, **place)
         figure.update_yaxes(title=panel.y_title, type="log" if panel.logarithmic else "linear", **place)
         axes = figure.get_subplot(**place)
-        corner = {"x": axes.xaxis.domain[1], "y": axes.yaxis.domain[1], "xanchor": "right", "yanchor": "top"}
-        figure.update_layout({legend: corner | {"bgcolor": "rgba(255, 255, 255, 0.7)"}})
+        corner = {"x": axes.xaxis.domain[1], "y": axes.yaxis.domain[1], "xanchor": "left", "yanchor": "top"}
+        figure.update_layout({legend: corner | {"font_size": 10}})
     figure.update_yaxes(exponentformat="power").update_layout(page_layout(40 + 280 * rows))
     return figure.update_annotations(font_size=13)
 

@@ -17,8 +17,9 @@ from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.charts import Run, page_layout
 from aiida_tdagwph.app.elements import WIDE, paragraph, row, show
 
-PIXELS = 161  # along each side of the momentum map
+MARK = "#56B4E9"  # of dots and lines on the maps
 ROW = 400  # the height of one run's maps
+_LABELS = {"color": "white", "size": 16, "shadow": "0 0 2px black, 0 0 2px black, 0 0 3px black"}
 _COLOURS = [[share ** (1 / GAMMA), to_hex(colormaps[HEAT](share))] for share in np.linspace(0, 1, 17).tolist()]
 
 
@@ -28,11 +29,10 @@ class Reel:
     def __init__(self, run: Run) -> None:
         self.pk, self.result = run
         self.delays, self.energies = self.result["arpes/time"], self.result["arpes/energy"]
-        self.axis, self.pixels = snapshots.zone_pixels(self.result, PIXELS)
+        self.cut_at(self.energies[0])
         self.factor, self.top, self.path = 1.0, 1.0, None
         if snapshots.covers_path(self.result):
-            rows = snapshots.probed_rows(self.result, self.result["path/kpoints"])
-            conduction, valence = (self.result.mean(f"arpes/{name}")[:, rows] for name in ("conduction", "valence"))
+            self.distances, conduction, valence = snapshots.smooth_path(self.result)
             self.factor, weight, self.top = snapshots.brightening(conduction, valence)
             self.path = self.factor * conduction + weight * valence
 
@@ -40,6 +40,7 @@ class Reel:
         """Or at the nearest that was probed."""
         self.energy = float(np.clip(energy, self.energies[0], self.energies[-1]))
         self.cut = snapshots.constant_energy_cut(self.result, self.energy)
+        self.axis, self.images = snapshots.smooth_maps(self.result, self.cut)
 
 
 class Movie(ipw.VBox):
@@ -87,9 +88,10 @@ class Movie(ipw.VBox):
         self.reels, self.figure = reels, go.Figure(traces, _layout(reels))
         self._draw_cut()
         factors = " and ".join(f"{reel.factor:,.0f}" for reel in reels)
+        interpolation = " ".join(dict.fromkeys(snapshots.interpolation_note(reel.result) for reel in reels))
         self.caption.value += paragraph(
             f"On the left the conduction bands are multiplied by {factors}, and the lines are the quasiparticle bands. "
-            "Each tile is one k point. Colours follow the square root of the intensity. "
+            f"{interpolation} Colours follow the square root of the intensity. "
             "One scale serves all delays, and the brightest may saturate.",
             "hint",
         )
@@ -107,8 +109,7 @@ class Movie(ipw.VBox):
             frame = np.abs(reel.delays - self.delay.value).argmin()
             if reel.path is not None:
                 self._trace(f"path {number}").z = reel.path[frame].T.astype("f4")
-            image = np.where(reel.pixels < 0, np.nan, reel.cut[frame][reel.pixels])
-            self._trace(f"cut {number}").z = image.astype("f4")
+            self._trace(f"cut {number}").z = reel.images[frame].astype("f4")
             titles = f"Run {reel.pk} at {reel.delays[frame]:g} fs", f"Momentum map at {reel.energy:.2f} eV"
             for place, title in enumerate(titles, start=2 * number):
                 self.figure.layout.annotations[place].text = title.replace("-", "−")
@@ -164,21 +165,32 @@ def _traces(reel: Reel, number: int, count: int) -> list[Any]:
         "exponentformat": "power",
         "ypad": 0,
     }
-    heat = {"colorscale": _COLOURS, "zmin": 0, "hovertemplate": "%{x:.2f}, %{y:.2f}: %{z:.3g} /eV<extra></extra>"}
+    heat = {
+        "colorscale": _COLOURS,
+        "zmin": 0,
+        "zsmooth": "best",
+        "hovertemplate": "%{x:.2f}, %{y:.2f}: %{z:.3g} /eV<extra></extra>",
+    }
     thin = {"mode": "lines", "line": {"color": "#aaaaaa", "width": 0.7}, "hoverinfo": "skip"}
     zone = snapshots.plane_cell(snapshots.zone_basis(reel.result))
     traces = [
         go.Heatmap(name=f"cut {number}", x=reel.axis, y=reel.axis, colorbar=bar | {"x": 0.99}, **heat, **right),
         go.Scatter(x=np.r_[zone[:, 0], zone[0, 0]], y=np.r_[zone[:, 1], zone[0, 1]], **thin, **right),
     ]
+    names, kx, ky = zip(*snapshots.valley_marks(reel.result), strict=True)
+    marks = {"mode": "markers+text", "textposition": "top center", "textfont": _LABELS}
+    dots = {"marker": {"color": MARK, "size": 3}, "hoverinfo": "skip"}
+    traces.append(
+        go.Scatter(name=f"valleys {number}", x=kx, y=ky, text=[*map(escape, names)], **marks, **dots, **right)
+    )
     if reel.path is not None:
-        x, y = snapshots.pixel_edges(reel.result["path/distance"]), reel.energies
+        x, y = reel.distances, reel.energies
         traces.append(
             go.Heatmap(name=f"path {number}", x=x, y=y, zmax=reel.top, colorbar=bar | {"x": 0.385}, **heat, **left)
         )
         bands = np.concatenate([reel.result["bands/valence"].T, reel.result["bands/conduction"].T])
         traces += [go.Scatter(x=reel.result["bands/distance"], y=band, **thin, **left) for band in bands]
-    level = thin | {"line": {"color": "#56B4E9", "width": 1, "dash": "dot"}}
+    level = thin | {"line": {"color": MARK, "width": 1, "dash": "dot"}}
     return [*traces, go.Scatter(name=f"level {number}", x=[0, 1e3], **level, **left)]
 
 

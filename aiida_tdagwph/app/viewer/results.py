@@ -12,8 +12,11 @@ from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.viewer import exciton_charts
+from aiida_tdagwph.app.viewer.convergence import Convergence
 from aiida_tdagwph.app.viewer.downloads import Downloads
 from aiida_tdagwph.app.viewer.movie import Movie
+from aiida_tdagwph.app.viewer.run_settings import difference_rows, values_of
+from aiida_tdagwph.app.wording import in_form_words, worded_rows
 from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
 from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import load_result
@@ -26,18 +29,18 @@ def result_of(pk: int) -> Result:
 
 
 class Results(ipw.VBox):
-    def __init__(self, downloads: Downloads) -> None:
+    def __init__(self, downloads: Downloads, convergence: Convergence) -> None:
         self.downloads, self.notice, self.fit_notice = downloads, Notice(), Notice()
         self.runs: list[charts.Run] = []
-        self.other = ipw.Dropdown(description="Compare with", style=WIDE, layout={"width": "560px"})
+        self.other = ipw.Dropdown(description="Compare with", style=WIDE, layout={"width": "760px"})
         self.upload = upload_button("Overlay a CSV file")
         self.movie, self.chart = Movie(), Chart()
         self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
         columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
         curves = ipw.VBox([row(self.upload, columns), self.fit_notice, self.fitted, self.chart, self.caption])
         self.excitons, self.exciton_caption = Chart(), ipw.HTML()
-        pages = [self.movie, curves, ipw.VBox([self.excitons, self.exciton_caption]), self.summary]
-        tabs = ipw.Tab(pages, titles=["tr-ARPES", "Curves", "Excitons and light", "Numbers"])
+        pages = [self.movie, curves, ipw.VBox([self.excitons, self.exciton_caption]), self.summary, convergence]
+        tabs = ipw.Tab(pages, titles=["tr-ARPES", "Curves", "Excitons and light", "Numbers", "Convergence"])
         super().__init__([self.other, self.notice, tabs, self.trust])
         self.other.observe(self._choose_other, "value")
         self.upload.observe(self._overlay, "value")
@@ -74,9 +77,10 @@ class Results(ipw.VBox):
         if figure is not None:
             self.excitons.draw(figure)
         self.exciton_caption.value = paragraph(exciton_charts.caption(self.runs), "hint")
-        columns = [_by_title(summary_rows(result)) for _, result in self.runs]
+        columns = [_by_title(worded_rows(summary_rows(result))) for _, result in self.runs]
         titles = dict.fromkeys(title for column in columns for title in column)
         rows = [(title, *(column.get(title, "") for column in columns)) for title in titles]
+        rows = [*difference_rows([values_of(orm.load_node(pk)) for pk, _ in self.runs]), *rows]
         self.summary.value = table(rows, ["", *(f"Run {pk}" for pk, _ in self.runs)] * (len(columns) > 1))
         bands = "Bands are one standard error over the trajectories, and hold no error of the grid or the models."
         single = [
@@ -104,5 +108,5 @@ def _trust(pk: int, result: Result) -> str:
     models = " ".join(
         f"{part.capitalize()}, {result.origin[part]}." for part in ("gap", "kernel") if part in result.origin
     )
-    notes = "".join(paragraph(f"Warning for run {pk}: {text}", "note") for text in result.warnings)
+    notes = "".join(paragraph(f"Warning for run {pk}: {in_form_words(text)}", "note") for text in result.warnings)
     return notes + paragraph(f"Run {pk}: {models}" * bool(models), "hint")

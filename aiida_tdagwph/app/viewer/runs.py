@@ -1,5 +1,6 @@
 """Any run of the profile: its progress, the cause of its failure, or its results."""
 
+from collections.abc import Callable
 from typing import Any
 
 import ipywidgets as ipw
@@ -10,8 +11,11 @@ from aiidalab_widgets_base import ProcessNodesTreeWidget
 
 from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.elements import WIDE, Notice, button, paragraph, row, show, table
+from aiida_tdagwph.app.viewer.convergence import Convergence
 from aiida_tdagwph.app.viewer.downloads import Downloads
 from aiida_tdagwph.app.viewer.results import Results, result_of
+from aiida_tdagwph.app.viewer.run_settings import describe, differing_keys, values_of
+from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.profile.daemon import start_daemon, started_at
 from aiida_tdagwph.workflows.provenance.progress import State, Status, find_runs, state_of, status_of
 
@@ -19,17 +23,25 @@ LISTED = 200  # the newest runs that match the search
 
 
 class Runs(ipw.VBox):
-    def __init__(self, browser: Browser) -> None:
+    def __init__(self, browser: Browser, on_reuse: Callable[[Any], None]) -> None:
         self.browser, self.notice, self.downloads = browser, Notice(), Downloads(browser)
-        self.search = ipw.Text(placeholder="Search by label or number", continuous_update=False)
-        self.picker = ipw.Dropdown(description="Run", style=WIDE, layout={"width": "560px"})
+        self.search = ipw.Text(
+            placeholder="Search by label or number", continuous_update=False, layout={"width": "210px"}
+        )
+        self.picker = ipw.Dropdown(description="Run", style=WIDE, layout={"width": "760px"})
         self.status, self.report, self.tree = ipw.HTML(), ipw.HTML(), ProcessNodesTreeWidget()
-        self.results = Results(self.downloads)
+        self.convergence = Convergence(self.refresh)
+        self.results = Results(self.downloads, self.convergence)
         self.wake = button("Start the daemon", lambda: self._act("Starting…", start_daemon), "primary")
         self.stop = button("Stop this run…", lambda: show(self.confirm, True))
         self.confirm = button("Yes, stop it for good", lambda: self._act("Stopping…", self._kill), "danger")
+        self.reuse = button(
+            "Use its settings for a new run", lambda: self._act("Filling the form…", lambda: on_reuse(self._node()))
+        )
         self.details = ipw.Accordion([ipw.VBox([self.tree, self.report])], titles=["Provenance and report"])
-        self.body = ipw.VBox([row(self.wake, self.stop, self.confirm), self.results, self.downloads, self.details])
+        self.body = ipw.VBox(
+            [row(self.reuse, self.wake, self.stop, self.confirm), self.results, self.downloads, self.details]
+        )
         super().__init__([row(self.picker, self.search), self.status, self.notice, self.body])
         self._shown: tuple[int, State] | None = None
         self._listing = False
@@ -56,15 +68,19 @@ class Runs(ipw.VBox):
         with self.notice.catching():
             node: Any = orm.load_node(pk)
             status = status_of(node)
-            self.browser.ticking = status.state == "running"
             self._draw_status(node, status)
             if self._shown != (pk, status.state):
                 self._draw_outcome(node, status.state)
+            elif status.state == "done" and self.convergence.running:
+                self.convergence.refresh()
+                if not self.convergence.running:
+                    self._list(pk)
+            self.browser.ticking = status.state == "running" or (status.state == "done" and self.convergence.running)
             if self.details.selected_index is not None:
                 self._draw_details(node)
 
     def _list(self, pk: int | None) -> None:
-        options = [(_title(node), node.pk) for node in find_runs(self.search.value, LISTED)]
+        options = _options(find_runs(self.search.value, LISTED))
         self._listing = True
         self.picker.options = options
         self.picker.value = next((listed for _, listed in options if listed == pk), options[0][1] if options else None)
@@ -78,11 +94,14 @@ class Runs(ipw.VBox):
         text = {
             "running": paragraph(f"{name} is under way. You can close this page and come back.", "busy"),
             "done": paragraph(f"{name} has finished.", "good"),
-            "failed": paragraph(f"{name} has failed. {status.cause}", "error") + paragraph(status.advice, "note"),
+            "failed": paragraph(f"{name} has failed. {in_form_words(status.cause)}", "error")
+            + paragraph(status.advice, "note"),
         }[status.state]
         if status.state == "running":
             text += paragraph(f"{status.cause} {status.advice}".strip(), "note")
             text += paragraph("The daemon is not running, and a run that was given to it waits." * asleep, "note")
+        settings = describe(values_of(node))
+        text += paragraph(f"Its settings beyond the defaults: {settings}." * bool(settings), "hint")
         self.status.value = text + table(status.jobs) * (status.state != "done")
         show(self.wake, asleep)
         show(self.stop, status.state == "running")
@@ -94,8 +113,9 @@ class Runs(ipw.VBox):
         if state == "done":
             self.notice.say("Reading the results…", "busy")
             self.downloads.load(node, result_of(node.pk))
-            others = [other for other in find_runs(limit=LISTED) if other.pk != node.pk and other.is_finished_ok]
-            self.results.load(node.pk, [(_title(other), other.pk or 0) for other in others])
+            self.convergence.load(node)
+            finished = _options([other for other in find_runs(limit=LISTED) if other.is_finished_ok])
+            self.results.load(node.pk, [(title, pk) for title, pk in finished if pk != node.pk])
         elif state == "failed":
             self.downloads.load(node, None)
         show(self.results, state == "done")
@@ -108,9 +128,12 @@ class Runs(ipw.VBox):
         report = get_calcjob_report(node) if isinstance(node, orm.CalcJobNode) else get_workchain_report(node, "REPORT")
         self.report.value = "".join(paragraph(line, "hint") for line in report.splitlines())
 
+    def _node(self) -> Any:
+        return orm.load_node(self.picker.value)
+
     def _kill(self) -> None:
         start_daemon()
-        kill_processes([orm.load_node(self.picker.value)], msg_text="Stopped in the app")  # type: ignore[list-item]
+        kill_processes([self._node()], msg_text="Stopped in the app")
 
     def _act(self, busy: str, action: Any) -> None:
         with self.notice.catching(busy):
@@ -121,5 +144,12 @@ class Runs(ipw.VBox):
             self.refresh()
 
 
-def _title(node: orm.ProcessNode) -> str:
-    return f"{node.pk}: {node.label or 'no label'} ({state_of(node)}, {node.ctime.astimezone():%Y-%m-%d %H:%M})"
+def _options(nodes: list[orm.ProcessNode]) -> list[tuple[str, int]]:
+    """Titles and PKs. A title has those settings that tell the run from the others."""
+    keys = differing_keys([values_of(node) for node in nodes])
+    return [(_title(node, describe(values_of(node), keys)), node.pk or 0) for node in nodes]
+
+
+def _title(node: orm.ProcessNode, settings: str) -> str:
+    name = "; ".join(filter(None, [node.label, settings])) or "no label"
+    return f"{node.pk}: {name} ({state_of(node)}, {node.ctime.astimezone():%Y-%m-%d %H:%M})"

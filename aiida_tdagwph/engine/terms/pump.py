@@ -136,7 +136,7 @@ class GaussianPulse(Pulse):
         )
 
 
-def _mean_phase(angles: Complexes) -> Complexes:
+def _mean_phase(angles: Complexes | Floats) -> Complexes:
     """The mean of exp(−iφ) from φ = 0 to each of the `angles`."""
     safe = np.where(angles == 0, 1.0, 1j * angles)
     return np.where(angles == 0, 1.0, -np.expm1(-safe) / safe)

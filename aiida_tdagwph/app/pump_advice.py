@@ -1,0 +1,92 @@
+"""What the pump will excite, which solver that needs, and what that solver costs."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from aiida import orm
+
+from aiida_tdagwph.analysis.laser import laser_row
+from aiida_tdagwph.app.wording import in_form_words
+from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
+from aiida_tdagwph.engine.solvers.registry import DEFAULT, REFERENCE, first_solver
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.estimate import estimate_rows
+from aiida_tdagwph.preparation.preview import Excitation, absorbing_crystal, foresee_excitation, pose_absorber
+from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.settings.solver_keys import foreign_keys, without_keys
+
+
+@dataclass(frozen=True)
+class Advice:
+    """On the solver for a pump."""
+
+    text: str
+    method: str | None = None  # one that suits it better than the chosen one
+    required: bool = False  # whether the chosen one would refuse the pump
+
+
+def absorber_of(material: orm.Data, settings: Settings) -> Problem:
+    """The clamped crystal, which is kept for the next pump."""
+    return _absorber(material.uuid, absorbing_crystal(settings))
+
+
+@lru_cache(maxsize=4)
+def _absorber(material: str, crystal: Settings) -> Problem:
+    with orm.load_node(material).as_path() as path:
+        return pose_absorber(crystal.model_copy(update={"material": str(path)}))
+
+
+@lru_cache(maxsize=4)
+def excitation_of(material: orm.Data, settings: Settings) -> Excitation:
+    """Steps 3 and 4 both show it."""
+    return foresee_excitation(absorber_of(material, settings), settings)
+
+
+def excitation_rows(excitation: Excitation, settings: Settings) -> list[tuple[str, str]]:
+    """Titles and texts."""
+    (low, high), density = excitation.density_range, f"{excitation.density_range[0]:.2g} /cm² at its peak"
+    if settings.phonons.enabled:
+        density = f"{low:.0e} to {high:.0e} /cm² at its peak, by models of how the phonons shift and broaden the lines"
+    blocked = ", before Pauli blocking lowers it and the density" * (excitation.occupation > 0.1)
+    return [
+        ("Pump", laser_row(excitation.laser)),
+        ("Density", density),
+        ("Occupation", f"about {excitation.occupation:.2g} in the fullest state{blocked}"),
+    ]
+
+
+def advise(material: orm.Data, settings: Settings) -> Advice:
+    """By the largest occupation, which is about the relative error of a solver that is linear in the field."""
+    occupation, method = excitation_of(material, settings).occupation, settings.solver.method
+    supports, strong = settings.solver.capabilities, first_solver(lambda solver: solver.strong_fields)
+    if supports.strong_fields:
+        if occupation > LINEAR_LIMIT or method == REFERENCE:
+            return Advice(f"The {method} solver holds for a pump of any strength.")
+        finding = f"This pump is weak, so the {DEFAULT} solver agrees within about {LINEAR_LIMIT:.0%}, and is faster."
+        return Advice(f"{finding} {_cost(material, settings, DEFAULT)}", DEFAULT)
+    if occupation <= LINEAR_LIMIT:
+        return Advice(f"This pump is weak enough for the {method} solver.")
+    if required := occupation > supports.largest_occupation:
+        finding = f"This pump is too strong for the {method} solver, which is limited to an occupation of "
+        finding += f"{supports.largest_occupation:g}. It needs a lower fluence, or the {strong} solver"
+    else:
+        finding = f"The {method} solver can run this pump, with an error of about {occupation:.0%}, since it leaves "
+        finding += f"out Pauli blocking. That is included in the {strong} solver"
+    finding += ", whose phonons are classical" * (settings.quantum and settings.phonons.enabled)
+    return Advice(f"{finding}. {_cost(material, settings, strong)}", strong, required)
+
+
+@lru_cache(maxsize=4)
+def _cost(material: orm.Data, settings: Settings, method: str) -> str:
+    tables = without_keys(settings.in_effect(), foreign_keys(method) | {"phonons.statistics"})
+    with material.as_path() as path:
+        tables |= {"material": str(path), "solver": tables["solver"] | {"method": method, "device": "cpu"}}
+        try:
+            rows = dict(estimate_rows(parse_settings(tables), Path(), memory=math.inf))
+        except InputError as error:
+            return f"Its cost is not known: {in_form_words(str(error))}."
+    return f"Here it would take {rows['Time'].partition(',')[0]} and {rows['Memory']} of memory."

@@ -1,0 +1,115 @@
+"""The settings of stored runs, and what tells them apart."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache
+from typing import Any
+
+from aiida import orm
+
+from aiida_tdagwph.app.wording import TITLES
+from aiida_tdagwph.calculations.dynamics import job_settings
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.settings.observables import LuminescenceTable
+from aiida_tdagwph.workflows.request import MATERIAL, Experiment
+
+Values = dict[str, Any]  # by "table.key"; a table that may be left out is True or False by its name alone
+_OPTIONAL = "damping", "probe", "absorption", "luminescence"
+# Short forms for the list of runs.
+_PHRASES = {
+    "grid.size": "{} k",
+    "phonons.temperature_k": "{} K",
+    "phonons.trajectories": "{} trajectories",
+    "phonons.statistics": "{}",
+    "solver.method": "{}",
+    "solver.accuracy": "{}",
+    "pump.photon_energy_ev": "{} eV",
+    "pump.wavelength_nm": "{} nm",
+    "pump.fwhm_fs": "{} fs FWHM",
+    "pump.fluence_uj_per_cm2": "{} µJ/cm²",
+    "pump.field_v_per_angstrom": "{} V/Å",
+    "pump.envelope": "{}",
+    "pump.polarization": "{}",
+    "time.stop_fs": "to {} fs",
+    "probe.frames": "{} frames",
+}
+
+
+def job_inputs(node: orm.ProcessNode) -> Any:
+    """Those of its dynamics, with the Material if there is one yet. A merge has those of its first part."""
+    inputs = node.base.links.get_incoming().nested()
+    if "parts" in inputs and (job := next(iter(inputs["parts"].values())).creator) is not None:
+        return job_inputs(job)
+    made = {"material": node.outputs.material} if "material" in node.outputs else {}
+    return {key: inputs[key] for key in ("material", "kernel") if key in inputs} | made | inputs.get("dynamics", inputs)
+
+
+@lru_cache(maxsize=1000)
+def values_of(node: orm.ProcessNode) -> Values:
+    """With the defaults filled in, and empty if today's schema refuses them."""
+    try:
+        if "summary" in node.outputs:
+            return _flat(parse_settings(node.outputs.summary["settings"]).in_effect())
+        inputs = job_inputs(node)
+        return _flat(job_settings(inputs if "system" in inputs else inputs | {"material": None}).in_effect())
+    except InputError:
+        return {}
+
+
+def _flat(tables: Mapping[str, Any]) -> Values:
+    values = {
+        f"{name}.{key}": value
+        for name, table in tables.items()
+        if isinstance(table, dict)
+        for key, value in table.items()
+    }
+    return values | {name: name in tables for name in _OPTIONAL}
+
+
+@cache
+def _defaults() -> Values:
+    tables = Experiment(absorption=True).tables() | {"material": MATERIAL}
+    values = _flat(parse_settings(tables).in_effect()) | {"absorption": False}
+    return values | {"luminescence.fwhm_fs": LuminescenceTable().fwhm_fs}
+
+
+def changed_values(values: Values) -> Values:
+    """Those that are not the form's defaults."""
+    return {key: value for key, value in values.items() if value != _defaults().get(key)}
+
+
+def differing_keys(runs: Sequence[Values]) -> list[str]:
+    """Those in which the runs are not all alike, with the most telling first."""
+    keys = dict.fromkeys([*_PHRASES, *(key for values in runs for key in values)])
+    return [key for key in keys if any(values.get(key) != runs[0].get(key) for values in runs)]
+
+
+def describe(values: Values, keys: Sequence[str] | None = None) -> str:
+    """Where a run departs from the defaults, in all keys or in these."""
+    changed = changed_values(values)
+    chosen = [key for key in (dict.fromkeys([*_PHRASES, *changed]) if keys is None else keys) if key in changed]
+    return ", ".join(_phrase(key, changed[key]) for key in chosen)
+
+
+def difference_rows(runs: Sequence[Values]) -> list[tuple[str, ...]]:
+    """A title, and each run's value."""
+    return [(_title(key), *(_text(values.get(key)) for values in runs)) for key in differing_keys(runs)]
+
+
+def _phrase(key: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return f"{'with' if value else 'no'} {_title(key).lower()}"
+    return _PHRASES[key].format(_text(value)) if key in _PHRASES else f"{_title(key)} {_text(value)}"
+
+
+def _title(key: str) -> str:
+    return TITLES.get(key) or key.replace(".", " ").replace("_", " ")
+
+
+def _text(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "", True: "yes", False: "no"}[value]
+    if isinstance(value, list) and len(value) == 3 and all(type(n) is int for n in value):
+        return "×".join(map(str, value[:2] if value[2] == 1 else value))
+    text = f"{value:.10g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= 60 else f"{text[:60]}…"

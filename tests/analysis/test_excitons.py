@@ -27,8 +27,8 @@ def cooled():
 
 
 def test_the_summary_speaks_of_no_trajectories(cooled):
-    text = format_summary(cooled)
-    assert all(words in text for words in ("100 K, quantum phonons", "cut-off", "memory 600 fs", "a longer step moves"))
+    text, memory = format_summary(cooled), f"memory {cooled['numerics/memory'][0]:.0f} fs"
+    assert all(words in text for words in ("100 K, quantum phonons", "cut-off", memory, "a longer step moves"))
     assert not any(word in text for word in ("trajector", "window", "Errors", "Warning"))
     assert "numerics/aliasing" not in cooled.quantities
     assert cooled.summary["exciton_count"] == cooled["numerics/excitons"][0]

@@ -20,6 +20,7 @@ from aiida_tdagwph.simulation import Execution, run_settings
 
 TOLERANCE = {"default": 2e-2, "tight": 1e-3}  # of each dataset's peak
 DATASETS = "electrons", "holes", "polarization", "arpes/conduction", "arpes/valence"
+SAME_STEPS = {"time_step_fs": 0.5, "memory_fs": 100}  # at either accuracy
 
 
 def _cases() -> dict[tuple[float, bool], list[tuple[str, str]]]:
@@ -46,6 +47,10 @@ def _small(field: float, moving: bool, **solver: Any) -> dict[str, Any]:
     }
 
 
+def _on_cpu(tables: dict[str, Any]) -> Result | None:
+    return run_settings(parse_settings(tables), Path(), Execution(backend=Backend()))
+
+
 def _error(ours: Result, theirs: Result) -> float:
     return float(np.max([np.abs(ours[name] - theirs[name]).max() / np.abs(theirs[name]).max() for name in DATASETS]))
 
@@ -56,6 +61,7 @@ def _error(ours: Result, theirs: Result) -> float:
 def selftest(context: click.Context, device: str) -> None:
     """Compare every solver on a device with the reference solver on the CPU, and print the device's speed.
 
+    A solver without trajectories has no counterpart there, and is compared with itself in double precision on the CPU.
     Under mpirun, each trajectory is split over the ranks.
     """
     world = context.meta["world"] = join_world()
@@ -64,16 +70,19 @@ def selftest(context: click.Context, device: str) -> None:
     say = click.echo if world.rank == 0 else str
     say(f"Device       {backend.name}, ranks: {world.size}")
     for (field, moving), solvers in _cases().items():
-        reference = parse_settings(_small(field, moving, method=REFERENCE, time_step_fs=0.04))
-        exact = run_settings(reference, Path(), Execution(backend=Backend())) if world.rank == 0 else None
+        exact = _on_cpu(_small(field, moving, method=REFERENCE, time_step_fs=0.04)) if world.rank == 0 else None
         for method, accuracy in solvers:
-            result = run_settings(parse_settings(_small(field, moving, method=method, accuracy=accuracy)), Path(), job)
-            if result is not None and exact is not None:
-                error, limit = _error(result, exact), TOLERANCE[accuracy]
+            solver, expected, limit = {"method": method, "accuracy": accuracy}, exact, TOLERANCE[accuracy]
+            if moving and not capabilities(method).trajectories:
+                solver, limit = solver | SAME_STEPS, TOLERANCE["tight"]
+                expected = exact and _on_cpu(_small(field, moving, **solver | {"accuracy": "tight"}))
+            result = run_settings(parse_settings(_small(field, moving, **solver)), Path(), job)
+            if result is not None and expected is not None:
+                error = _error(result, expected)
                 failures += not error < limit
                 case = f"{accuracy}, {field:g} V/Å" + ", clamped" * (not moving)
                 say(
-                    f"{method:<13}{case:<28}error {error:.1e}, limit {limit:.0e}   {'ok' if error < limit else 'WRONG'}"
+                    f"{method:<14}{case:<28}error {error:.1e}, limit {limit:.0e}   {'ok' if error < limit else 'WRONG'}"
                 )
     size = 1000 if backend.device_memory is None else 4000
     single, double = (product_rate(replace(backend, double=precise), size) / 1e9 for precise in (False, True))

@@ -20,6 +20,7 @@ from aiida_tdagwph.simulation import Execution
 from tests.models import COMMAND, DATA, assert_same, exact_probe, exact_tables, relative_error, run
 
 CASES = [(method, moving) for method in ("weak-pump", "full", "reference") for moving in (True, False)]
+CASES += [("kadanoff-baym", True), ("kadanoff-baym", False)]
 
 
 class Calls:
@@ -76,6 +77,9 @@ def small(method, moving, **changes):
         "grid": {"size": [3, 3]},
         "valleys": {"enabled": False},
     }
+    if method == "kadanoff-baym":  # with doorways
+        tables["pump"]["field_v_per_angstrom"] = 1e-3
+        tables["solver"] |= {"time_step_fs": 0.8, "cutoff_ev": 0.9}
     return tables | changes
 
 

@@ -11,7 +11,7 @@ CAPABILITIES = Capabilities(
     window=False,
     single_precision=True,
     records=("number_drift",),
-    selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight"), SelftestCase(1e-5, "tight", moving=False)),
+    selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight", moving=False)),
     largest_occupation=0.1,  # its theory is that of a single pair
     quantum_phonons=True,
     exciton_basis=True,

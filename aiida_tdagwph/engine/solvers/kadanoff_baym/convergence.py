@@ -23,12 +23,13 @@ from aiida_tdagwph.errors import warn
 
 LENGTH = 300.0  # fs after the first pulse, which the repeats cover
 LONGER_STEP, SHORTER_MEMORY, LOWER_CUTOFF = 1.4, 0.5, 0.04  # two factors, and eV
+DEMOTED = 0.25  # the least share of the excitons that the lower cut-off leaves out
 LIMIT = 0.05  # a larger change is warned of
 SAMPLES = 12  # times at which the runs are compared
 ADVICE = {
     "step": f"a step {LONGER_STEP} times as long moves {{}} of the carriers; lower [solver] time_step_fs",
     "memory": "half the memory moves {} of the carriers; raise [solver] memory_fs, or use a finer grid",
-    "cutoff": f"a cut-off {1e3 * LOWER_CUTOFF:.0f} meV lower moves {{}} of the carriers; raise [solver] cutoff_ev",
+    "cutoff": "a slightly lower cut-off moves {} of the carriers; raise [solver] cutoff_ev",
 }
 
 
@@ -53,7 +54,8 @@ def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrato
     step = replace(run, frame=replace(run.frame, step=LONGER_STEP * run.frame.step))
     memory, model = replace(step, memory=SHORTER_MEMORY * run.memory), run.coefficients
     levels = np.minimum(model.energies, model.energies[model.elements.partners]) - run.model.shift
-    highest = (levels > run.cutoff - LOWER_CUTOFF)[model.elements.rows[: model.low]]
+    levels = levels[model.elements.rows[: model.low]]
+    highest = (levels > min(run.cutoff - LOWER_CUTOFF, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(run.cutoff)
 
     def integrator(name: str, coarser: Propagation) -> Integrator:
         if name == "cutoff":

@@ -12,7 +12,7 @@ from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
 CLASSICAL_HEAT = 0.1  # eV that classical phonons are given room to add
-FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off
+FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off, and its long-lived beats need short steps
 MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
 TURN = 0.7  # radians that the occupied energies turn in one step, at the most
 KICK = 0.6  # radians that the phonon potential turns an exciton in one step
@@ -32,12 +32,12 @@ class Resolution:
 
 def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
     """The cut-off lies above all that the pump and the heat can fill, and above the absorption that is asked for."""
-    system, temperature, tight = problem.system, problem.temperature or 0.0, numerics.tight
+    temperature, tight = problem.temperature or 0.0, numerics.tight
     pumped = max(problem.pump.photons[1], problem.lowest_exciton)
     cutoff = pumped + max(HEADROOM, 1.8 * problem.pump.beat) + 2 * _heat(problem) + 0.08 * tight
     if problem.absorption is not None:
         cutoff = max(cutoff, float(problem.absorption.energies[-1]) + 0.02)
-    if system.conduction.size * system.valence.size <= FEW_PAIRS:
+    if _is_tiny(problem):
         cutoff = math.inf
     if numerics.cutoff is not None:
         cutoff = problem.lowest_exciton + numerics.cutoff
@@ -61,9 +61,13 @@ def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential:
         TURN * HBAR / max((top - bottom) / 2, 1.3 * pump.beat, potential * TURN / KICK),
         *(sigma / 2 for sigma in gates),
         problem.damping.lifetime / 10,
-    ) / (3 if numerics.tight else 1)
+    ) / (3 if numerics.tight or _is_tiny(problem) else 1)
     step = min(numerics.time_step or float(f"{step:.2g}"), *(sigma for sigma in gates), 4 * step)
     return Frame(round((top + bottom) / 2, 3), step)
+
+
+def _is_tiny(problem: Problem) -> bool:
+    return problem.system.conduction.size * problem.system.valence.size <= FEW_PAIRS
 
 
 def _heat(problem: Problem) -> float:

@@ -60,7 +60,7 @@ def reciprocal_strengths(absorbing: Transitions, emitting: Transitions) -> tuple
     """
     low = absorbing.by_line.shape[1]
     forth, back = absorbing.by_line[..., :low], emitting.by_line[..., :low].swapaxes(1, 2)
-    difference = np.abs((forth - back).sum(axis=0)).sum() / max(float(np.abs((forth + back).sum(axis=0)).sum()), 1e-300)
+    difference = np.abs((forth - back).sum(axis=0)).sum() / max(float(np.abs((forth + back).sum(axis=0)).sum()), 1e-30)
     absorption = np.concatenate([(forth + back) / 2, absorbing.by_line[..., low:]], axis=2)
     if emitting is absorbing:
         return absorption, absorption, float(difference)

@@ -19,7 +19,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gated
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR, LIGHT_SPEED
 
-TURN = 0.4  # radians in a step at the spectrum's ends, where the Gaussian broadening is then 4% too wide
+TURN = 0.4  # radians in a step at the spectrum's ends
 CIRCULAR = np.array([[1, 1j, 0], [1, -1j, 0]]) / math.sqrt(2)
 
 
@@ -33,8 +33,11 @@ def absorption_strength(problem: Problem, absorption: Absorption, model: Exciton
     impulse = np.outer(times == 0, dipoles)
     decay = float(problem.damping.coherence_decay(frame.step))
     response = drive(model.optical, model.shift, propagators.damped(decay), impulse)[0] @ dipoles.conj()
-    weighted = response * np.exp(-0.5 * (absorption.sigma * times / HBAR) ** 2)
-    return -np.polynomial.polynomial.polyval(np.exp(1j * frame.turns(absorption.energies)), weighted).imag / math.pi
+    # The frame stretches the energies by 1/cos²(x/2), so the broadening in it is narrower by as much.
+    lags, turns = np.arange(len(times)), frame.turns(absorption.energies)
+    widths = absorption.sigma * frame.rate * np.cos(turns / 2) ** 2
+    sums = [response @ np.exp(1j * x * lags - (width * lags) ** 2 / 2) for x, width in zip(turns, widths, strict=True)]
+    return -np.imag(sums) / math.pi
 
 
 def luminescence_spectra(

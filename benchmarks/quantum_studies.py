@@ -1,0 +1,119 @@
+"""The runs behind the pages on quantum phonons and on the four dichalcogenides, and their tables and figures.
+
+Each result is kept in FOLDER, so the script goes on where it was stopped.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from tabulate import tabulate
+
+from aiida_tdagwph.api import Result, read_result, simulate, write_result
+
+MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
+VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
+CORRECTIONS = (-0.04, 0.0, 0.03, 0.05, 0.07, 0.1)  # eV, added to E(Q) − E(K)
+MEASURED_RATIO = 0.47  # by Madéo and co-workers
+
+
+def kept(folder: Path, name: str, material: str, side: int, temperature: float, **tables: Any) -> Result:
+    """The result of this name, which is computed if the folder lacks it."""
+    if not (path := folder / f"{name}.h5").exists():
+        common = {"material": material, "grid": {"size": [side, side]}, "solver": {"method": "kadanoff-baym"}}
+        phonons = {"temperature_k": temperature} | tables.pop("phonons", {})
+        write_result(simulate(common | {"phonons": phonons} | tables), path)
+    return read_result(path)
+
+
+def transfer(folder: Path, material: str, side: int, temperature: float) -> Result:
+    return kept(folder, f"{material}-{side}-{temperature:g}", material, side, temperature, probe=VALLEYS_ONLY)
+
+
+def share(result: Result, valley: str) -> Any:
+    total = result.mean("populations/total")
+    return result.mean(f"populations/{valley}") / np.where(result["time"] >= 0, total, np.nan)
+
+
+def dichalcogenides(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
+    """Shares at 100 fs and at 1 ps. The figure has the last grid."""
+    for side in sides:
+        figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
+        for temperature, panel in zip((100, 300), panels, strict=True):
+            for material, label in MATERIALS.items():
+                result = transfer(folder, material, side, temperature)
+                summary, curve = result.summary, share(result, "Q")
+                panel.plot(result["time"], 100 * curve, label=label)
+                panel.set(title=f"{temperature} K, {side}×{side}", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+                numbers = [summary[key] for key in ("transfer_time_fs", "late_ratio", "final_k_share")]
+                changes = max(float(result[f"numerics/{name}_change"][0]) for name in ("step", "memory", "cutoff"))
+                early, heat = np.interp(100, result["time"], curve), result["derived/exciton_temperature"][-1]
+                yield [label, temperature, side, *numbers, early, curve[-1], heat, changes]
+        panels[0].set_ylabel("electrons in Q (%)")
+        panels[0].legend(frameon=False)
+        figure.savefig(folder / "tmds.png", dpi=130)
+
+
+def offsets(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
+    """WSe2's late ratio at 100 K against E(Q) − E(K)."""
+    results = [
+        kept(
+            folder,
+            f"offset-{shift:g}",
+            "wse2",
+            sides[0],
+            100,
+            probe=VALLEYS_ONLY,
+            bands={"q_minus_k_correction_ev": shift},
+        )
+        if shift
+        else transfer(folder, "wse2", sides[0], 100)
+        for shift in CORRECTIONS
+    ]
+    rows = [[1e3 * result.summary["q_minus_k_ev"], result.summary["late_ratio"]] for result in results]
+    figure, panel = plt.subplots(figsize=(4.5, 3), layout="constrained")
+    panel.semilogy(*zip(*rows, strict=True), "o-", label="quantum phonons, 100 K")
+    panel.axhline(MEASURED_RATIO, color="gray", linestyle="--", label="measured at 90 K")
+    panel.plot(*rows[CORRECTIONS.index(0.0)], "ks", markersize=10, fillstyle="none", label="the bundled WSe2")
+    panel.set(xlabel="E(Q) − E(K) (meV)", ylabel="$I_K/I_Q$ from 500 fs on")
+    panel.legend(frameon=False)
+    figure.savefig(folder / "late_ratio.png", dpi=130)
+    yield from rows
+
+
+def widths(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
+    """WSe2's lowest absorption line."""
+    absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
+    for side in sides:
+        for temperature in (100, 200, 300):
+            name = f"line-{side}-{temperature}"
+            summary = kept(folder, name, "wse2", side, temperature, absorption=absorption, time={"stop_fs": 28}).summary
+            yield [side, temperature, *(summary[key] for key in sorted(summary) if key.startswith("absorption"))]
+
+
+STUDIES = {
+    "dichalcogenides": (
+        dichalcogenides,
+        ["", "T", "grid", "τ", "ratio", "K", "Q, 100 fs", "Q", "T of excitons", "check"],
+    ),
+    "offsets": (offsets, ["E(Q) − E(K), meV", "late ratio"]),
+    "widths": (widths, ["grid", "T", "centre, eV", "FWHM, eV"]),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--grids", type=int, nargs="+", default=[24])
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    study, headers = STUDIES[arguments.study]
+    print(tabulate(list(study(arguments.folder, arguments.grids)), headers, floatfmt=".4g"))
+
+
+if __name__ == "__main__":
+    main()

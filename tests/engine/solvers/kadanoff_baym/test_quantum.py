@@ -1,0 +1,104 @@
+"""Against exact quantum phonons, the conservation laws, and the equilibrium."""
+
+import tomllib
+
+import h5py
+import numpy as np
+import pytest
+
+from aiida_tdagwph.crystal.lattice.valleys import find_valleys
+from aiida_tdagwph.units import BOLTZMANN, HBAR
+from tests.imaginary_time import equilibrium
+from tests.models import DATA, run, shares, wse2_run
+
+METHOD = {"method": "kadanoff-baym"}
+
+
+def fock_space_errors(case, **changes):
+    folder = DATA / "quantum" / case
+    result = run(folder, **tomllib.loads((folder / "run.toml").read_text()) | changes)
+    with h5py.File(folder / "expected.h5") as file:
+        exact = {name: file[name][:] for name in ("electrons", "holes")}
+    late = result["time"] >= 25  # the exact pump has only its rotating half
+    return result, max(np.abs(result[name] - values)[:, late].max() / values.max() for name, values in exact.items())
+
+
+def energy_balance(result):
+    """What the excitons lose, and what the phonons gain, from the first of the phonons' times after the pump."""
+    first = np.flatnonzero(result["phonons/time"] > 30)[0]
+    late = result["time"] >= 25
+    times = np.linspace(*result["phonons/time"][[first, -1]], 200)
+    energy, number = (
+        np.interp(times, result["time"][late], curve[late])
+        for curve in (result["derived/exciton_energy"], result.mean("populations/total"))
+    )
+    return -np.trapezoid(number, energy), np.diff(result.mean("phonons/energy_gained")[[first, -1]])[0]
+
+
+@pytest.mark.parametrize(("case", "limit"), [("cold", 0.02), ("warm", 0.04)])
+def test_exact_quantum_phonons(case, limit):
+    result, error = fock_space_errors(case)
+    assert error < limit
+    assert result.summary["number_drift"] < 1e-3
+    loss, gain = energy_balance(result)
+    assert loss > 0
+    assert gain == pytest.approx(loss, rel=0.02)
+
+
+def test_classical_phonons_miss_the_exact_answer():
+    assert fock_space_errors("cold", phonons={"temperature_k": 0, "statistics": "classical"})[1] > 0.06
+
+
+def test_energy_is_conserved_with_doorways_symmetry_and_a_lifetime():
+    result = wse2_run(6, 200, solver=METHOD, damping={"lifetime_fs": 300}, pump={"polarization": "sigma+"})
+    loss, gain = energy_balance(result)
+    assert gain == pytest.approx(loss, rel=0.05)
+    late = result["time"] >= 28
+    undamped = result.mean("populations/total")[late] * np.exp(result["time"][late] / 300)
+    assert np.ptp(undamped) < 2e-3 * undamped[0]
+
+
+def test_at_zero_temperature_no_phonon_is_taken_away():
+    made = fock_space_errors("cold")[0].mean("phonons/made")
+    assert made.min() > -1e-3 * made.max()
+
+
+def valley_shares(prepared, result, populations):
+    electrons = prepared.carriers.occupations(
+        populations[None], np.zeros((1, prepared.problem.system.dipole[..., 0].size))
+    )[0]
+    discs = find_valleys(result["lattice"], prepared.problem.system.grid, 0.23).discs
+    return {name: electrons[0, disc].sum() for name, disc in discs.items()}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("temperature", "stop"), [(100, 1200), (300, 600)])
+def test_wse2_comes_to_the_equilibrium_of_the_same_equation(prepared, temperature, stop):
+    luminescence = {"fwhm_fs": 60, "energy_min_ev": 1.6, "energy_max_ev": 1.8}
+    tables = {"luminescence": luminescence, "absorption": {"energy_min_ev": 1.6, "energy_max_ev": 1.8}}
+    tables["absorption"] |= {"fwhm_ev": 4 * np.log(2) * HBAR / 60, "energy_step_ev": 0.002}
+    result = wse2_run(24, stop, solver=METHOD, phonons={"temperature_k": temperature}, **tables)
+    expected = valley_shares(prepared[0], result, equilibrium(prepared[0].coefficients))
+    print({name: (share, result.summary[f"final_{name.lower()}_share"]) for name, share in expected.items()})
+    for name, share in expected.items():
+        assert result.summary[f"final_{name.lower()}_share"] == pytest.approx(share, abs=0.01)
+    print(result["derived/exciton_temperature"][-1], energy_balance(result))
+    assert result["derived/exciton_temperature"][-1] == pytest.approx(temperature, rel=0.15)
+
+    # Kirchhoff's law: the light is the absorption times Boltzmann's factor. Their common Gaussian shifts it.
+    energies, cold = result["luminescence/energy"], 1 / (BOLTZMANN * temperature)
+    shift = cold * (tables["absorption"]["fwhm_ev"] / np.sqrt(8 * np.log(2))) ** 2
+    strength = result.mean("absorption/absorbance") / result["absorption/energy"]
+    thermal = np.interp(energies - shift, result["absorption/energy"], strength) * np.exp(-cold * (energies - 1.7))
+    light = result.mean("luminescence/total")[-1] / energies**3
+    near = np.abs(energies - energies[light.argmax()]) < 0.015
+    print((light / thermal)[near] / (light / thermal)[near].mean())
+    assert np.ptp(np.log(light / thermal)[near]) < 0.1 * cold * 0.03 + 0.05
+
+
+@pytest.mark.slow
+def test_cold_mos2_keeps_its_electrons_out_of_q():
+    """What is there from the start is the phonon cloud of the excitons at K. Classical phonons reach 20% by 300 fs."""
+    in_q = shares(wse2_run(18, 500, material="mos2", solver=METHOD))[1, 0]
+    assert in_q.max() < 0.03
+    assert in_q[-1] - in_q[0] < 0.01

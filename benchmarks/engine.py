@@ -14,19 +14,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import baseline
-from measure import COMMAND, ONE_THREAD, TOLERANCE, measure, share_error, wse2
+from measure import COMMAND, ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdict, wse2
 from products import product_rates
 
 from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
-
-_missed: list[str] = []
-
-
-def verdict(name: str, figure: str, target: str, met: bool) -> None:
-    print(f"{name:<44}{figure:>22}   target {target}: {'met' if met else 'MISSED'}", flush=True)
-    if not met:
-        _missed.append(name)
 
 
 def ratios(folder: Path, arguments: argparse.Namespace) -> None:
@@ -137,8 +129,7 @@ def main() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for part in arguments.parts:
             PARTS[part](folder, arguments)
-    if _missed:
-        sys.exit(f"missed: {'; '.join(_missed)}")
+    conclude()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from aiida_tdagwph.analysis.excitons.heating import OVERHEATED
 from aiida_tdagwph.api import Result, read_result
 from aiida_tdagwph.crystal.arrays import Floats
 
@@ -23,6 +24,7 @@ _PARENT = (
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
 )
 TOLERANCE = 0.02  # of each valley's share of the electrons
+_missed: list[str] = []
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")
     result = read_result(output)
-    if result.warnings:
+    if any(not warning.startswith(OVERHEATED) for warning in result.warnings):
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
     return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
 
@@ -77,3 +79,15 @@ def print_row(name: str, run: Measurement) -> None:
         f"window {f'{window:.2f} eV' if window < 50 else 'none'}, number drift {summary['number_drift']:.0e}",
         flush=True,
     )
+
+
+def verdict(name: str, figure: str, target: str, met: bool) -> None:
+    print(f"{name:<44}{figure:>22}   target {target}: {'met' if met else 'MISSED'}", flush=True)
+    if not met:
+        _missed.append(name)
+
+
+def conclude() -> None:
+    """Fail if a `verdict` was a miss."""
+    if _missed:
+        sys.exit(f"missed: {'; '.join(_missed)}")

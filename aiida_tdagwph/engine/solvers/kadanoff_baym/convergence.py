@@ -14,7 +14,7 @@ from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.control import Integrator
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History, Wanted
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
@@ -40,7 +40,7 @@ def compared_times(run: Propagation) -> Floats:
     return np.linspace(first, min(stop, first + LENGTH), SAMPLES)
 
 
-def distribution(run: Propagation, coherent: Coherent, history: History) -> Floats:
+def distribution(run: Propagation, coherent: Coherent, history: TwoTimeHistory) -> Floats:
     """(time, manifold, k): the carriers' shares at the `compared_times`."""
     times, starts = compared_times(run), coherent.times - run.frame.step / 2
     populations = resampled(starts, history.density[:, run.coefficients.elements.diagonal], times).real
@@ -78,7 +78,9 @@ def _demoted(model: FanMigdal, highest: Mask) -> FanMigdal:
     return replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
 
 
-def _compare(name: str, run: Propagation, dynamics: Dynamics, _: object, coherent: Coherent, history: History) -> None:
+def _compare(
+    name: str, run: Propagation, dynamics: Dynamics, _: object, coherent: Coherent, history: TwoTimeHistory
+) -> None:
     shares = distribution(run, coherent, history)
     dynamics.extras[f"change/{name}"][0] = np.abs(shares - dynamics.extras["distribution"][0]).sum(axis=2).max() / 2
     dynamics.extras["distribution"][0] = shares

@@ -28,7 +28,7 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class TwoTimeHistory:
     """For a field in units of the pump's amplitude."""
 
     density: Complexes  # (step, element): the incoherent ⟨ψ ψ†⟩ at the start of each step
@@ -39,7 +39,7 @@ class History:
 
 
 class KadanoffBaymIntegrator:
-    """An `Integrator`. It hands its History to `conclude`."""
+    """An `Integrator`. It hands its TwoTimeHistory to `conclude`."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class KadanoffBaymIntegrator:
         coherent: Coherent,
         wanted: Wanted,
         backend: Backend,
-        conclude: Callable[[History], None],
+        conclude: Callable[[TwoTimeHistory], None],
     ) -> None:
         self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
         self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
@@ -56,7 +56,7 @@ class KadanoffBaymIntegrator:
         steps, states, kind = len(self.numbers), len(model.energies), np.complex128 if backend.double else np.complex64
         self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
         self._done = 0  # steps
-        self._history = History(
+        self._history = TwoTimeHistory(
             np.zeros((steps, len(model.elements)), dtype=kind),
             np.zeros((wanted.probe_lags, steps, states), dtype=kind),
             np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
@@ -96,14 +96,14 @@ class KadanoffBaymIntegrator:
         return np.concatenate([model.energies, driven / (driven.max() + 1e-300), 1e3 * model.variances @ generic])
 
     def state(self) -> State:
-        kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(History)}
+        kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(TwoTimeHistory)}
         return self._function.state() | kept | {"excitons": self._fingerprint(), "done": self._done}
 
     def restore(self, state: State) -> None:
         known = self._fingerprint()
         if state["excitons"].shape == known.shape and np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
             self._function.restore(state)
-            self._history = History(*(state[f"kept/{entry.name}"] for entry in fields(History)))
+            self._history = TwoTimeHistory(*(state[f"kept/{entry.name}"] for entry in fields(TwoTimeHistory)))
             self._done = int(state["done"])
             return
         warn("the excitons here are not quite those of the checkpoint, so its steps were taken again")

@@ -8,7 +8,7 @@ from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, coherent_part, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History, KadanoffBaymIntegrator, Wanted
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import KadanoffBaymIntegrator, TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
@@ -30,7 +30,7 @@ class Propagation:
     memory: float  # fs
 
     def integrator(
-        self, stop: float, wanted: Wanted, conclude: Callable[[Propagators, Coherent, History], None]
+        self, stop: float, wanted: Wanted, conclude: Callable[[Propagators, Coherent, TwoTimeHistory], None]
     ) -> KadanoffBaymIntegrator:
         """Until `stop` fs. `conclude` gets the propagators without their damping."""
         problem, frame = self.problem, self.frame

@@ -22,7 +22,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import low_excito
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import with_higher_excitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import build_model
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datasets, record, wanted_of
@@ -31,8 +31,11 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, 
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
+from aiida_tdagwph.errors import warn
 from aiida_tdagwph.formats.stored.result_file import Quantity
 from aiida_tdagwph.memory import require_memory
+
+VIRTUAL = 0.01  # of the peak number of pairs; what is left of fewer is within the error of the sampled field
 
 
 class KadanoffBaym(Solver):
@@ -65,7 +68,7 @@ class KadanoffBaym(Solver):
         numbers = {"cutoff": run.cutoff - problem.lowest_exciton, "memory": run.memory, "excitons": count}
         dynamics.extras.update({name: np.array([number]) for name, number in numbers.items()})
 
-        def conclude(undamped: Propagators, coherent: Coherent, history: History) -> None:
+        def conclude(undamped: Propagators, coherent: Coherent, history: TwoTimeHistory) -> None:
             record(run, dynamics, control.progress, undamped, coherent, history)
             dynamics.extras["distribution"] = convergence.distribution(run, coherent, history)[None]
 
@@ -73,12 +76,28 @@ class KadanoffBaym(Solver):
         control.drive(0, [main, *convergence.repeats(run, dynamics)])
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
-        checks.check_conservation(problem, dynamics)
+        if problem.moving and (left := _real_share(problem, dynamics)) < VIRTUAL:
+            dynamics.number_drift[0] = checks.number_drift(problem, dynamics.electrons[0])
+            warn(
+                f"the pump leaves only {left:.0e} of its virtual pairs behind, and this solver's "
+                "occupations after it are rough; raise [pump] photon_energy_ev to make real excitons"
+            )
+        else:
+            checks.check_conservation(problem, dynamics)
         if problem.moving:
             convergence.warn_of_changes(dynamics)
 
     def datasets(self, problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         return datasets(problem, dynamics) if problem.moving else {}
+
+
+def _real_share(problem: Problem, dynamics: Dynamics) -> float:
+    """The pairs just after the pump over the most at any time, damping aside."""
+    numbers, after = dynamics.electrons[0].sum(axis=(1, 2)), np.flatnonzero(problem.times >= problem.pump.stop)
+    if not len(after) or not numbers.any():
+        return 1.0
+    decay = problem.damping.population_decay(problem.times[after[0]] - problem.pump.start)
+    return float(numbers[after[0]] / (numbers.max() * decay + 1e-300))
 
 
 def _optical_excitons(problem: Problem, numerics: Numerics) -> VerticalExcitons:

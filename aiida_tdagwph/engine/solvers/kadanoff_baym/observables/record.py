@@ -5,7 +5,7 @@ import numpy as np
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import History, Wanted
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables import cooling, light
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
@@ -42,7 +42,7 @@ def record(
     progress: Progress,
     undamped: Propagators,
     coherent: Coherent,
-    history: History,
+    history: TwoTimeHistory,
 ) -> None:
     """Every observable."""
     problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras

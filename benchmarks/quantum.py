@@ -1,0 +1,99 @@
+"""The Kadanoff-Baym solver's speed against its targets, side by side in one run. Start it on an idle machine.
+
+All runs are WSe2 at 100 K with the default probe, for 1 ps unless a row says otherwise, set-up included. The baseline
+is `weak-pump` as it was released, taken from the repository's history. It fails if a target is missed.
+"""
+
+import argparse
+import io
+import json
+import math
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from measure import Measurement, conclude, measure, verdict
+
+RELEASE = "fc8c048"
+# Runs in the released package. It stops after a stretch, and scales the steps so far to all the trajectories.
+_BASELINE = """
+import json, pathlib, sys, time
+from aiida_tdagwph.engine.control import Supervision
+from aiida_tdagwph.formats.run_file import parse_settings
+from aiida_tdagwph.simulation import Job, run_settings
+
+tables, stretch, begun, first = json.loads(sys.argv[1]), float(sys.argv[2]), time.perf_counter(), []
+
+def progress(stage, done, total):
+    now = time.perf_counter()
+    if stage == "dynamics" and done > 0:
+        first[:] = first or (now, done)
+        if now - first[0] > stretch and done > first[1] or done == total:
+            print(first[0] - begun + (now - first[0]) * (total - first[1]) / (done - first[1]), done / total)
+            sys.exit()
+
+run_settings(parse_settings(tables), pathlib.Path(), Job(Supervision(progress)))
+"""
+
+
+def tables(grid: int, stop: float = 1000) -> dict[str, Any]:
+    return {"material": "wse2", "grid": {"size": [grid, grid]}, "time": {"stop_fs": stop}, "probe": {}}
+
+
+def ours(folder: Path, grid: int, stop: float = 1000) -> Measurement:
+    run = measure(tables(grid, stop) | {"solver": {"method": "kadanoff-baym"}}, folder / f"quantum-{grid}-{stop:g}")
+    print(f"kadanoff-baym, {grid}×{grid}, {stop:g} fs: {run.seconds:.0f} s, {run.gigabytes:.1f} GB", flush=True)
+    return run
+
+
+def released(folder: Path, grid: int, trajectories: int, stretch: float) -> float:
+    """Seconds, without the run for clamped nuclei and the result file."""
+    archive = subprocess.run(
+        ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
+    )
+    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / RELEASE, filter="data")
+    run = json.dumps(tables(grid) | {"phonons": {"trajectories": trajectories}})
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _BASELINE, run, str(stretch)],
+        cwd=folder / RELEASE,
+        env=os.environ | {"PYTHONPATH": str(folder / RELEASE)},
+    )
+    seconds, share = map(float, printed.split())
+    print(
+        f"weak-pump of {RELEASE}, {grid}×{grid}, {trajectories}×: {seconds:.0f} s, from {share:.1%} of it", flush=True
+    )
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["24", "48", "72", "long"], help="Of 24, 48, 72 and long.")
+    parser.add_argument("--stretch", type=float, default=120, help="Seconds of the baseline's steps that are timed.")
+    parser.add_argument("--keep", type=Path, help="A folder for the results.")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = (arguments.keep or Path(name)).absolute()
+        folder.mkdir(exist_ok=True)
+        runs = {grid: ours(folder, grid) for grid in (24, 48, 72) if grid == 24 or str(grid) in arguments.parts}
+        for grid, trajectories, target in ((24, 16, 20), (48, 1, 10)):
+            if str(grid) in arguments.parts:
+                ratio = released(folder, grid, trajectories, arguments.stretch) / runs[grid].seconds
+                verdict(f"{grid}×{grid}, against {trajectories}×", f"{ratio:.1f}×", f"{target}×", ratio >= target)
+        for grid, limit in ((48, 4), (72, 12)):
+            if run := runs.get(grid):
+                verdict(f"{grid}×{grid}, memory", f"{run.gigabytes:.1f} GB", f"{limit} GB", run.gigabytes <= limit)
+                before = max(side for side in runs if side < grid)
+                power = math.log(run.seconds / runs[before].seconds) / math.log((grid / before) ** 2)
+                verdict(f"from {before}×{before} to {grid}×{grid}", f"Nk^{power:.2f}", "Nk^2", power <= 2)
+        if "long" in arguments.parts:
+            ratio = ours(folder, 24, 10_000).seconds / runs[24].seconds
+            verdict("10 ps against 1 ps", f"{ratio:.1f}×", "10×", ratio <= 10)
+    conclude()
+
+
+if __name__ == "__main__":
+    main()

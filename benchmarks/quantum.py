@@ -55,7 +55,8 @@ def released(folder: Path, grid: int, trajectories: int, stretch: float) -> floa
     archive = subprocess.run(
         ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
     )
-    tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder / RELEASE, filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder / RELEASE, filter="data")
     run = json.dumps(tables(grid) | {"phonons": {"trajectories": trajectories}})
     printed = subprocess.check_output(
         [sys.executable, "-c", _BASELINE, run, str(stretch)],

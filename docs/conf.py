@@ -7,6 +7,7 @@ author = "The aiida-tdagwph developers"
 copyright = author
 release = __version__
 extensions = ["myst_parser"]
+myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 exclude_patterns = ["_build"]
 highlight_language = "text"

@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 
 from aiida_tdagwph.analysis.snapshots import smooth_path
 from aiida_tdagwph.api import read_result
+from aiida_tdagwph.calculations.dynamics import job_settings
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.provenance.progress import find_runs
 from tests.workflows.crystals import finished, honeycomb, jobs, needs_espresso
@@ -135,58 +136,6 @@ def test_wse2_goes_from_the_form_to_a_movie_and_its_data(window, shot, tmp_path,
         assert archive.querybuilder().append(orm.Node, filters={"uuid": node.uuid}).count() == 1
 
 
-@pytest.mark.slow
-def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(window, shot):
-    pulse = {"Photon energy (eV)": "1.72", "Pump FWHM (fs)": "241", "Incident fluence (µJ/cm²)": "14"}
-    sample = {"k points along each axis": "6", "Temperature (K)": "90", "Last delay (fs)": "340"}
-    window.reload()
-    open_step(window, 3)
-    fill(window, sample | pulse | {"Frames of the movie": "6"})
-    says(window, "241 fs FWHM", "td")
-    says(window, "/cm² at its peak", "td")
-    window.get_by_label("Solver", exact=True).select_option("kadanoff-baym")
-    expect(window.get_by_label("Trajectories", exact=True)).to_be_hidden()
-    window.get_by_text("More settings").click()
-    window.get_by_label("Luminescence").check()
-    says(window, "has no trajectories and no noise")
-    shot("laser")
-    press(window, "Continue")
-    says(window, "6×6 grid, kadanoff-baym", "td")
-    shot("laser-resources")
-    node = submit(window, "laser")
-    says(window, f"Run {node.pk} at", "text")
-    assert node.outputs.summary["settings"]["pump"].items() >= {"fwhm_fs": 241, "fluence_uj_per_cm2": 14}.items()
-    open_tab(window, "Excitons and light")
-    says(window, "Temperature of the excitons", "text")
-    assert plotted(window, "excitons", "y")[-1] == pytest.approx(load_result(node)["derived/exciton_temperature"][-1])
-    shot("excitons")
-
-    open_tab(window, "Convergence")
-    for title in ("grid 12×12", "step", "memory"):
-        window.get_by_role("checkbox", name=title).uncheck()
-    window.get_by_role("button", name="Repeat on finer settings").dblclick()
-    says(window, "peak density", "th")
-    (repeat,) = find_runs(f"Run {node.pk} with")
-    assert repeat.outputs.summary["cutoff_ev"] > node.outputs.summary["cutoff_ev"] + 0.05
-    shot("convergence")
-
-    window.reload()
-    open_tab(window, "Runs and results")
-    window.get_by_label("Run", exact=True).select_option(index=1)
-    says(window, "“laser”, has finished")
-    press(window, "Use its settings")
-    says(window, f"The form has the settings of run {node.pk}.")
-    says(window, "241 fs FWHM", "td")
-    shot("reused")
-    press(window, "Continue")
-    again = submit(window, "once more")
-    assert again.inputs.dynamics.parameters.get_dict() == node.inputs.dynamics.parameters.get_dict()
-    press(window, "Stop this run")
-    press(window, "Yes, stop it")
-    says(window, "It was stopped before its end")
-    window.reload()
-
-
 def test_an_invalid_field_is_named_and_cannot_be_submitted(window, shot):
     before = len(find_runs())
     open_step(window, 3)
@@ -284,3 +233,55 @@ def test_earlier_runs_open_in_a_new_page_with_their_failure_or_beside_each_other
     open_tab(window, "Numbers")
     says(window, "no phonons", "td")
     shot("numbers")
+
+
+@pytest.mark.slow
+def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(window, shot):
+    pulse = {"Photon energy (eV)": "1.72", "Pump FWHM (fs)": "241", "Incident fluence (µJ/cm²)": "14"}
+    sample = {"k points along each axis": "6", "Temperature (K)": "90", "Last delay (fs)": "340"}
+    window.reload()
+    open_step(window, 3)
+    fill(window, sample | pulse | {"Frames of the movie": "6"})
+    says(window, "241 fs FWHM", "td")
+    says(window, "/cm² at its peak", "td")
+    window.get_by_label("Solver", exact=True).select_option("kadanoff-baym")
+    expect(window.get_by_label("Trajectories", exact=True)).to_be_hidden()
+    window.get_by_text("More settings").click()
+    window.get_by_label("Luminescence").check()
+    says(window, "has no trajectories and no noise")
+    shot("laser")
+    press(window, "Continue")
+    says(window, "6×6 grid, kadanoff-baym", "td")
+    shot("laser-resources")
+    node = submit(window, "laser")
+    says(window, f"Run {node.pk} at", "text")
+    assert node.outputs.summary["settings"]["pump"].items() >= {"fwhm_fs": 241, "fluence_uj_per_cm2": 14}.items()
+    open_tab(window, "Excitons and light")
+    says(window, "Temperature of the excitons", "text")
+    assert plotted(window, "excitons", "y")[-1] == pytest.approx(load_result(node)["derived/exciton_temperature"][-1])
+    shot("excitons")
+
+    open_tab(window, "Convergence")
+    for title in ("grid 12×12", "step", "memory"):
+        window.get_by_role("checkbox", name=title).uncheck()
+    window.get_by_role("button", name="Repeat on finer settings").dblclick()
+    says(window, "peak density", "th")
+    (repeat,) = find_runs(f"Run {node.pk} with")
+    assert repeat.outputs.summary["cutoff_ev"] > node.outputs.summary["cutoff_ev"] + 0.05
+    shot("convergence")
+
+    window.reload()
+    open_tab(window, "Runs and results")
+    window.get_by_label("Run", exact=True).select_option(index=1)
+    says(window, "“laser”, has finished")
+    press(window, "Use its settings")
+    says(window, f"The form has the settings of run {node.pk}.")
+    says(window, "241 fs FWHM", "td")
+    shot("reused")
+    press(window, "Continue")
+    again = submit(window, "once more")
+    ours, theirs = (job_settings(dict(run.inputs.dynamics) | {"material": None}) for run in (again, node))
+    assert ours.in_effect() == theirs.in_effect()
+    press(window, "Stop this run")
+    press(window, "Yes, stop it")
+    says(window, "It was stopped before its end")

@@ -42,9 +42,20 @@ class BerkeleyGwCalculation(ProgramJob):
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """The exit status of the program is ignored, since it can fail with 0.
+
+        ERROR_INVALID_RESULT: A table is truncated, or the dielectric matrix does not screen.
+        """
         super().define(spec)
-        spec.input("parameters", valid_type=orm.Dict, required=False, validator=_validate_parameters, help="Keywords.")
-        spec.input("wavefunction_folder", valid_type=orm.RemoteData, help="Of pw2bgw.x.")
+        spec.input(
+            "parameters",
+            valid_type=orm.Dict,
+            required=False,
+            validator=_validate_parameters,
+            help="The program's keywords. Give true for a bare keyword, a list for a line of numbers, and a list of "
+            "lists for a block.",
+        )
+        spec.input("wavefunction_folder", valid_type=orm.RemoteData, help="The folder of the pw2bgw.x job.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.berkeleygw"
         spec.output("output_parameters", valid_type=orm.Dict, help="The program's version and warnings.")
         for status, label, message in (
@@ -84,7 +95,7 @@ class BerkeleyGwCalculation(ProgramJob):
 
 
 class EpsilonCalculation(BerkeleyGwCalculation):
-    """The inverse dielectric matrices."""
+    """Runs BerkeleyGW's epsilon, for the inverse dielectric matrices."""
 
     PROGRAM = "epsilon"
     LINKS: ClassVar = {"wavefunction_folder": {"WFN": WAVES}, "shifted_folder": {"WFNq": WAVES}}
@@ -92,11 +103,15 @@ class EpsilonCalculation(BerkeleyGwCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("shifted_folder", valid_type=orm.RemoteData, help="Of pw2bgw.x, on grids shifted by the small q.")
+        spec.input(
+            "shifted_folder",
+            valid_type=orm.RemoteData,
+            help="The folder of a pw2bgw.x job on grids shifted by the small q.",
+        )
 
 
 class SigmaCalculation(BerkeleyGwCalculation):
-    """Quasiparticle energies."""
+    """Runs BerkeleyGW's sigma, for the quasiparticle energies."""
 
     PROGRAM = "sigma"
     LINKS: ClassVar = {
@@ -109,10 +124,21 @@ class SigmaCalculation(BerkeleyGwCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("epsilon_folder", valid_type=orm.RemoteData)
-        spec.input("subsampled_folder", valid_type=orm.RemoteData, required=False, help="Of epsilon at several q → 0.")
-        spec.input("subweights", valid_type=orm.List, required=False, help="The weights of those q.")
-        spec.output("quasiparticles", valid_type=orm.ArrayData, help="From eqp1.dat.")
+        spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
+        spec.input(
+            "subsampled_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an epsilon job at several q → 0.",
+        )
+        spec.input(
+            "subweights", valid_type=orm.List, required=False, help="The weights of the q in `subsampled_folder`."
+        )
+        spec.output(
+            "quasiparticles",
+            valid_type=orm.ArrayData,
+            help="The arrays `kpoints`, `bands`, `mean_field` and `energies`, from eqp1.dat.",
+        )
 
     def linked_files(self) -> dict[str, dict[str, str]]:
         """One source of Vxc only. With the potential, sigma writes a table, and would do so through the link."""
@@ -128,7 +154,7 @@ class SigmaCalculation(BerkeleyGwCalculation):
 
 
 class KernelCalculation(BerkeleyGwCalculation):
-    """The electron-hole kernel at one momentum."""
+    """Runs BerkeleyGW's kernel, for the electron-hole interaction at one momentum."""
 
     PROGRAM = "kernel"
     LINKS: ClassVar = {
@@ -140,17 +166,17 @@ class KernelCalculation(BerkeleyGwCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("epsilon_folder", valid_type=orm.RemoteData)
+        spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
         spec.input(
             "shifted_folder",
             valid_type=orm.RemoteData,
             required=False,
-            help="For a finite momentum: of a second pw2bgw.x job, since the program cannot open one file twice.",
+            help="At finite Q, the folder of a second pw2bgw.x job, since the program cannot open one file twice.",
         )
 
 
 class AbsorptionCalculation(KernelCalculation):
-    """Excitons on the kernel's own grid."""
+    """Runs BerkeleyGW's absorption, for the excitons on the kernel's own grid."""
 
     PROGRAM = "absorption"
     LINKS: ClassVar = {
@@ -164,9 +190,16 @@ class AbsorptionCalculation(KernelCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("kernel_folder", valid_type=orm.RemoteData)
-        spec.input("quasiparticles", valid_type=orm.ArrayData, required=False, help="At every k of the grid.")
-        spec.output("excitons", valid_type=orm.ArrayData, help="From eigenvalues.dat.")
+        spec.input("kernel_folder", valid_type=orm.RemoteData, help="The folder of the kernel job.")
+        spec.input(
+            "quasiparticles",
+            valid_type=orm.ArrayData,
+            required=False,
+            help="The quasiparticle energies at every k of the grid.",
+        )
+        spec.output(
+            "excitons", valid_type=orm.ArrayData, help="The arrays `energies` and `strengths`, from eigenvalues.dat."
+        )
 
     def further_files(self) -> dict[str, str]:
         if "quasiparticles" not in self.inputs:

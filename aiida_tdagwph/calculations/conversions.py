@@ -47,6 +47,13 @@ def validate_import_parameters(node: orm.Dict | None, _: Any) -> str | None:
 class _Conversion(EngineJob):
     @classmethod
     def define(cls, spec: Any) -> None:
+        """The exit codes repeat the command's message.
+
+        ERROR_INVALID_INPUT: The command refused its input.
+        ERROR_UNSTABLE_PHONONS: A phonon has an imaginary frequency.
+        ERROR_SUM_RULE: The vertex fails the translational sum rule.
+        ERROR_MISMATCH: The files do not belong together.
+        """
         super().define(spec)
         spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.conversion"
         for status, label, message in (
@@ -73,8 +80,14 @@ class DvscfCalculation(_Conversion):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="Of ph.x, as q_1, q_2 and so on.")
-        spec.input("add_cutoff_term", valid_type=orm.Bool, help="For an epw.x before Quantum ESPRESSO 7.1.")
+        spec.input_namespace(
+            "phonon_folders", valid_type=orm.RemoteData, help="The folders of the ph.x jobs, as q_1, q_2 and so on."
+        )
+        spec.input(
+            "add_cutoff_term",
+            valid_type=orm.Bool,
+            help="Whether to add the ionic term, as epw.x needs before Quantum ESPRESSO 7.1.",
+        )
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         names = sorted(self.inputs.phonon_folders, key=lambda name: (len(name), name))
@@ -89,15 +102,20 @@ class ImportEpwCalculation(_Conversion):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("parent_folder", valid_type=orm.RemoteData, help="Of epw.x, with its input as epw.in.")
+        spec.input(
+            "parent_folder",
+            valid_type=orm.RemoteData,
+            help="The folder of an epw.x run, which may be your own. Its input must be named epw.in.",
+        )
         spec.input(
             "parameters",
             valid_type=orm.Dict,
             required=False,
             validator=validate_import_parameters,
-            help="The command's options.",
+            help="The command's options, as `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step`, `gwpt`"
+            " and `no_long_range`.",
         )
-        spec.output("material", valid_type=MaterialData)
+        spec.output("material", valid_type=MaterialData, help="The imported Material.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         values = self.inputs.parameters.get_dict() if "parameters" in self.inputs else {}
@@ -118,17 +136,39 @@ class ImportBerkeleyGwCalculation(_Conversion):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, help="From `epw_folder`.")
-        spec.input("epw_folder", valid_type=orm.RemoteData, help="Of epw.x, with its wavefunctions.")
-        spec.input("spinless_folder", valid_type=orm.RemoteData, required=False, help="Of pw.x, if GW lacks spinors.")
-        spec.input("epsilon_folder", valid_type=orm.RemoteData)
-        spec.input("sigma_folder", valid_type=orm.RemoteData)
-        spec.input_namespace("kernel_folders", valid_type=orm.RemoteData, required=False, help="One for each Q.")
-        spec.input_namespace("absorption_folders", valid_type=orm.RemoteData, required=False, help="To check against.")
+        spec.input("material", valid_type=MaterialData, help="The Material that was imported from `epw_folder`.")
+        spec.input("epw_folder", valid_type=orm.RemoteData, help="The folder of the epw.x job, with its wavefunctions.")
+        spec.input(
+            "spinless_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of a spinless pw.x job, if only the Material has spinors.",
+        )
+        spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
+        spec.input("sigma_folder", valid_type=orm.RemoteData, help="The folder of the sigma job.")
+        spec.input_namespace(
+            "kernel_folders", valid_type=orm.RemoteData, required=False, help="The folder of a kernel job for each Q."
+        )
+        spec.input_namespace(
+            "absorption_folders",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folders of absorption jobs to check the kernel against.",
+        )
         for name in "conduction", "valence":
-            spec.input(name, valid_type=orm.Int, required=False, help="The System's bands.")
-        spec.output("material", valid_type=MaterialData, required=False)
-        spec.output("system", valid_type=orm.SinglefileData, required=False)
+            spec.input(name, valid_type=orm.Int, required=False, help=f"The System's {name} bands.")
+        spec.output(
+            "material",
+            valid_type=MaterialData,
+            required=False,
+            help="The Material with GW, if there are no `kernel_folders`.",
+        )
+        spec.output(
+            "system",
+            valid_type=orm.SinglefileData,
+            required=False,
+            help="The System file, if there are `kernel_folders`.",
+        )
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs = self.inputs

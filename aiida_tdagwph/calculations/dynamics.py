@@ -74,20 +74,55 @@ class ResultCalculation(EngineJob):
         super().define(spec)
         spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.dynamics"
 
-        spec.output("summary", valid_type=orm.Dict, help="Headline numbers, settings, origin and warnings.")
-        spec.output("populations", valid_type=orm.ArrayData, help="Electrons per cell, in all and in each valley.")
-        spec.output("coherence", valid_type=orm.ArrayData, required=False, help="Coherence factors, with valleys.")
-        spec.output("polarization", valid_type=orm.ArrayData, help="The polarisation and the pump's field.")
+        spec.output(
+            "summary", valid_type=orm.Dict, help="The result's summary, with `settings`, `origin` and `warnings`."
+        )
+        spec.output(
+            "populations",
+            valid_type=orm.ArrayData,
+            help="Electrons per cell: `time`, `total`, `K`, `Q`, `electrons_plus_K` and the like, "
+            "`valley_polarization_electrons` and `valley_polarization_holes`.",
+        )
+        spec.output(
+            "coherence",
+            valid_type=orm.ArrayData,
+            required=False,
+            help="The coherence factors, if there are valleys: `time`, `KK`, `KK_bright`, `KQ` and their envelopes.",
+        )
+        spec.output(
+            "polarization",
+            valid_type=orm.ArrayData,
+            help="The polarisation and the pump's field: `time`, `polarization` and `field`.",
+        )
         for name, text in (
-            ("arpes", "I_k(E, t) at the probe's snapshots: mean and standard error."),
-            ("valley_spectra", "I(E, t) of each valley."),
-            ("intensities", "I(t) of each valley, their sum and ratio, and the lines' widths."),
-            ("absorption", "The linear absorbance."),
-            ("path", "Quasiparticle and exciton bands along the path."),
-            ("exciton_states", "The excitons' populations by band and momentum, mean energy and temperature."),
-            ("phonons_made", "The phonons that the excitons have emitted, by momentum and mode."),
-            ("luminescence", "The time-resolved luminescence."),
-            ("numerics", "What the solver chose, and its checks of itself."),
+            (
+                "arpes",
+                "I_k(E, t) at the probe's snapshots: `time`, `kpoints`, `energy`, `conduction_mean`, `valence_mean`, "
+                "`clamped_conduction` and `clamped_valence`.",
+            ),
+            ("valley_spectra", "I(E, t) of each valley: `time`, `energy`, `K`, `Q`, `clamped_K` and `clamped_Q`."),
+            (
+                "intensities",
+                "I(t) of each valley, and its line: `time`, `K`, `Q`, `sum`, `sum_undamped`, `ratio`, `K_width`, "
+                "`K_centre`, `K_height`, `clamped_K` and the like.",
+            ),
+            ("absorption", "The linear absorbance: `energy`, `absorbance` and `bethe_salpeter`."),
+            (
+                "path",
+                "Quasiparticle and exciton bands along the path: `distance`, `kpoints`, `corners`, `bands_distance`, "
+                "`bands_conduction`, `bands_valence` and `excitons_energies`.",
+            ),
+            (
+                "exciton_states",
+                "The excitons' populations: `time`, `energy`, `band`, `momentum`, `population_mean`, `exciton_energy`"
+                " and `exciton_temperature`. The last two are NaN until the pump ends.",
+            ),
+            (
+                "phonons_made",
+                "The phonons that the excitons have emitted: `time`, `qpoints`, `energy`, `made` and `energy_gained`.",
+            ),
+            ("luminescence", "The luminescence: `time`, `energy`, `total`, `sigma_plus` and `sigma_minus`."),
+            ("numerics", "`time_step`, and the solver's other choices and checks."),
         ):
             spec.output(name, valid_type=orm.ArrayData, required=False, help=text)
         spec.default_output_node = "summary"
@@ -121,11 +156,30 @@ class DynamicsCalculation(ResultCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, required=False, help="The crystal.")
-        spec.input("system", valid_type=orm.SinglefileData, required=False, help="A System file, in its place.")
-        spec.input("amplitudes", valid_type=orm.SinglefileData, required=False, help="Phonon amplitudes a(0).")
-        spec.input("field", valid_type=orm.SinglefileData, required=False, help="The pump as a table.")
-        spec.input("parameters", valid_type=orm.Dict, required=False, help="The tables of a run file.")
+        spec.input(
+            "material", valid_type=MaterialData, required=False, help="The crystal. Give either this or `system`."
+        )
+        spec.input(
+            "system", valid_type=orm.SinglefileData, required=False, help="A System file, in place of `material`."
+        )
+        spec.input(
+            "amplitudes",
+            valid_type=orm.SinglefileData,
+            required=False,
+            help="An amplitude file with the phonons' a(0).",
+        )
+        spec.input(
+            "field",
+            valid_type=orm.SinglefileData,
+            required=False,
+            help="A CSV file with the pump's field against time.",
+        )
+        spec.input(
+            "parameters",
+            valid_type=orm.Dict,
+            required=False,
+            help="The tables of a run file, without the four keys that name files. They are checked before submission.",
+        )
         spec.input(
             "extend",
             valid_type=orm.FolderData,
@@ -142,7 +196,7 @@ class DynamicsCalculation(ResultCalculation):
             "metadata.options.checkpoint_every_seconds",
             valid_type=(int, float),
             default=600,
-            help="How much work a job that is killed without warning can lose.",
+            help="The seconds between checkpoints, which is the most that a killed job can lose.",
         )
         generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)

@@ -36,21 +36,37 @@ def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
 
 
 class EpwCalculation(ProgramJob):
-    """Without `dvscf_folder` it makes the Wannier functions, and stops."""
+    """Runs epw.x. Without `dvscf_folder` it only makes the Wannier functions."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """The ports and exit codes.
+
+        ERROR_UNREADABLE_WANNIER_FUNCTIONS: The files of the Wannier functions cannot be read.
+        """
         super().define(spec)
         spec.input("parameters", valid_type=orm.Dict, validator=_validate_parameters, help="The keys of &inputepw.")
         spec.input("kpoints", valid_type=orm.KpointsData, help="The mesh of `parent_folder`.")
         spec.input("qpoints", valid_type=orm.KpointsData, required=False, help="The mesh of `dvscf_folder`.")
-        spec.input("parent_folder", valid_type=orm.RemoteData, help="Of pw.x on the full k grid.")
-        spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="Of a job whose functions serve.")
-        spec.input("dvscf_folder", valid_type=orm.RemoteData, required=False, help="Of a `DvscfCalculation`.")
+        spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of a pw.x job on the full k grid.")
+        spec.input(
+            "wannier_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an earlier job, whose Wannier functions are reused.",
+        )
+        spec.input(
+            "dvscf_folder", valid_type=orm.RemoteData, required=False, help="The folder of a `tdagwph.dvscf` job."
+        )
         options = spec.inputs["metadata"]["options"]
         options["parser_name"].default = "tdagwph.epw"
         spec.output("output_parameters", valid_type=orm.Dict, help="EPW's version.")
-        spec.output("wannier_functions", valid_type=orm.ArrayData, required=False, help="If this job made them.")
+        spec.output(
+            "wannier_functions",
+            valid_type=orm.ArrayData,
+            required=False,
+            help="The Wannier functions, if this job made them.",
+        )
         for status, label, message in (
             (310, "ERROR_FATAL", "epw.x stopped with an error: {reason}"),
             (320, "ERROR_INCOMPLETE", "epw.x did not get to its end: {reason}"),

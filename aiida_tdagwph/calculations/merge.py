@@ -25,7 +25,12 @@ class MergeCalculation(ResultCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input_namespace("parts", valid_type=orm.FolderData, validator=_validate_parts, help="Their `retrieved`.")
+        spec.input_namespace(
+            "parts",
+            valid_type=orm.FolderData,
+            validator=_validate_parts,
+            help="The `retrieved` of two or more dynamics jobs, from any computers.",
+        )
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         copies = [(part.uuid, RESULT_FILE, f"part_{n}.h5") for n, part in enumerate(self.inputs.parts.values())]

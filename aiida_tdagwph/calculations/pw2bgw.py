@@ -50,7 +50,7 @@ class Pw2bgwCalculation(ProgramJob):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("parent_folder", valid_type=orm.RemoteData, help="Of pw.x.")
+        spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of the pw.x job.")
         spec.input(
             "parameters",
             valid_type=orm.Dict,

@@ -6,7 +6,13 @@ from aiida_tdagwph.cli.options import profile_option
 
 
 @click.command()
-@click.option("--port", type=click.IntRange(0, 65535), default=8866, show_default=True, help="0 takes a free one.")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=8866,
+    show_default=True,
+    help="The port to listen on; 0 takes a free one.",
+)
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 @profile_option
 @click.pass_context

@@ -33,10 +33,25 @@ def campaign() -> None:
 
 @campaign.command()
 @click.argument("file", type=_PATH)
-@click.option("--dry-run", is_flag=True, help="Only show the jobs, and the disk and memory that they need.")
-@click.option("--retry", is_flag=True, help="Also submit again what has failed.")
-@click.option("--once", is_flag=True, help="Fill the free places and return, as from cron.")
-@click.option("--every", type=FiniteRange(0.1, 86400), default=5, show_default=True, help="Seconds between looks.")
+@click.option(
+    "--dry-run",
+    is_flag=True,
+    help="Submit nothing. Show the remaining jobs, their disk and memory, and what would fail.",
+)
+@click.option(
+    "--retry",
+    is_flag=True,
+    help="Also submit what has failed. A Material continues from its finished stages, and a run that ran out "
+    "of time from its checkpoint.",
+)
+@click.option("--once", is_flag=True, help="Fill the free places and return, for use from cron.")
+@click.option(
+    "--every",
+    type=FiniteRange(0.1, 86400),
+    default=5,
+    show_default=True,
+    help="The seconds between checks on the running tasks.",
+)
 @profile_option
 @click.pass_context
 def submit(

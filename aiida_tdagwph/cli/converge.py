@@ -30,15 +30,26 @@ _PATH = click.Path(path_type=Path)
 
 @click.command()
 @click.argument("source")
-@click.option("-o", "--output", type=_PATH, default="convergence", show_default=True, help="A folder.")
-@click.option("--vary", type=click.Choice(SETTINGS, False), multiple=True, help="Only this setting; repeatable.")
-@click.option("--inputs", type=_PATH, help="The folder of a result's run file.  [default: the result's folder]")
+@click.option(
+    "-o",
+    "--output",
+    type=_PATH,
+    default="convergence",
+    show_default=True,
+    help="The folder for the table and the results.",
+)
+@click.option(
+    "--vary", type=click.Choice(SETTINGS, False), multiple=True, help="Refine only this setting. May be repeated."
+)
+@click.option("--inputs", type=_PATH, help="The folder with a result's input files.  [default: the result's folder]")
 @profile_option
 def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | None, profile: str | None) -> None:
     """Repeat SOURCE with each setting made finer in turn, and tabulate what changed.
 
-    SOURCE is a run file, a result file, or a node's PK or UUID. The repeats run on this machine, outside AiiDA. Those
-    that the output folder already holds are not run again.
+    SOURCE is a run file, a result file, or a node's PK or UUID. The repeats use a grid about a quarter finer (or twice
+    as fine, to keep your own k points), half the step, a window 0.3 eV wider, a cutoff 0.08 eV higher, and twice the
+    memory, as far as the solver has these settings. They run on this machine, outside AiiDA. Those that the output
+    folder already holds are not run again.
     """
     check_folder(output)
     with tempfile.TemporaryDirectory() as scratch:

@@ -11,7 +11,9 @@ from aiida_tdagwph.preparation.estimate import estimate_rows
 
 @click.command()
 @click.argument("run_file", type=click.Path(path_type=Path))
-@click.option("--ranks", type=click.IntRange(1, 100_000), default=1, show_default=True, help="Of the MPI job.")
+@click.option(
+    "--ranks", type=click.IntRange(1, 100_000), default=1, show_default=True, help="The number of ranks in the MPI job."
+)
 @memory_option
 @click.option("--gpu-gb", type=FiniteRange(min=0, min_open=True), help="Plan for a GPU of this size for each rank.")
 def estimate(run_file: Path, ranks: int, memory: float | None, gpu_gb: float | None) -> None:

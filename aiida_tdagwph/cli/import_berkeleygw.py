@@ -39,15 +39,49 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
 
 @click.command("berkeleygw")
 @click.argument("kernels", nargs=-1, type=_FOLDER)
-@click.option("--sigma", type=_FOLDER, required=True, help="The folder with eqp1.dat, and subweights.dat if any.")
-@click.option("--epsilon", type=_FOLDER, help="The folder with epsmat.h5 and eps0mat.h5.  [default: sigma's]")
-@click.option("--material", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="From `import epw`.")
-@click.option("--epw", type=_FOLDER, help="The folder that it came from, with PREFIX.ukk and pw.x's wavefunctions.")
-@click.option("--wavefunctions", type=_FOLDER, help="A spinless .save folder, if only the Material has spinors.")
-@click.option("--absorption", type=_FOLDER, multiple=True, help="A run of absorption to check a kernel against.")
-@click.option("--conduction", type=click.IntRange(1), help="The System's bands.  [default: 2]")
-@click.option("--valence", type=click.IntRange(1), help="Likewise.  [default: 2]")
-@click.option("-o", "--output", type=click.Path(path_type=Path), help="[default: material_gw.h5, or system.h5]")
+@click.option(
+    "--sigma",
+    type=_FOLDER,
+    required=True,
+    help="The folder with sigma.inp, and with eqp1.dat for every irreducible k of the Material's grid. After "
+    "subsampling it also needs subweights.dat and that run's eps0mat.h5.",
+)
+@click.option(
+    "--epsilon",
+    type=_FOLDER,
+    help="The folder with epsmat.h5 and the eps0mat.h5 that the kernel read.  [default: sigma's]",
+)
+@click.option(
+    "--material",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="The Material file from `import epw`.",
+)
+@click.option(
+    "--epw",
+    type=_FOLDER,
+    help="The folder that the Material came from, with PREFIX.ukk and pw.x's wavefunctions on three or more k "
+    "along each axis.",
+)
+@click.option(
+    "--wavefunctions",
+    type=_FOLDER,
+    help="If only the Material has spinors, the .save folder of a spinless pw.x run on the Material's whole grid.",
+)
+@click.option(
+    "--absorption",
+    type=_FOLDER,
+    multiple=True,
+    help="A folder with absorption.inp, absorption.out and eigenvalues.dat, to check a kernel against. May be "
+    "repeated.",
+)
+@click.option("--conduction", type=click.IntRange(1), help="The System's conduction bands.  [default: 2]")
+@click.option("--valence", type=click.IntRange(1), help="The System's valence bands.  [default: 2]")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    help="The file to write.  [default: material_gw.h5, or system.h5]",
+)
 @version_option
 def import_berkeleygw(
     kernels: tuple[Path, ...],
@@ -63,8 +97,9 @@ def import_berkeleygw(
 ) -> None:
     """Add G0W0 energies and the screened interaction to a Material.
 
-    With KERNELS, the folders of a kernel run for each Q, write a System instead. With KERNELS and no Material,
-    only list their excitons.
+    With KERNELS, write a System instead. KERNELS are folders with a bsemat.h5, one for each Q of the Material's grid.
+    Compute them from the wavefunctions in `--epw` or `--wavefunctions`, with `no_symmetries_coarse_grid` and
+    `exciton_Q_shift 0 x y z`. With KERNELS and no Material, only list their excitons.
     """
     if (material is None) != (epw is None) or not (material or kernels):
         raise InputError("give --material with --epw, or folders of kernel runs, or both")

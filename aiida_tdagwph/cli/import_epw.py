@@ -30,7 +30,14 @@ def _stability(material: Material) -> dict[str, str]:
 
 @click.command("epw")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("-o", "--output", type=click.Path(path_type=Path), default="material.h5", show_default=True)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default="material.h5",
+    show_default=True,
+    help="The Material file to write.",
+)
 @click.option("--input", "input_file", type=click.Path(path_type=Path), help="epw.x's input.  [default: FOLDER/epw.in]")
 @click.option(
     "--vertex",
@@ -39,17 +46,31 @@ def _stability(material: Material) -> dict[str, str]:
 )
 @click.option("--gwpt", is_flag=True, help="Mark the vertex as one from GW perturbation theory.")
 @click.option("--name", help="The Material's name.  [default: EPW's prefix]")
-@click.option("--gap-ev", type=float, help="The direct quasiparticle gap that runs shift the bands to.")
+@click.option(
+    "--gap-ev",
+    type=float,
+    help="The direct quasiparticle gap that runs shift the bands to. Without it they use DFT's gap, and warn.",
+)
 @click.option("--gap-source", help="Where that gap comes from.")
-@click.option("--substrate", type=float, default=1.0, help="The dielectric constant of a substrate.  [default: 1]")
-@click.option("--no-long-range", is_flag=True, help="Interpolate without the 2D Fröhlich term.")
+@click.option(
+    "--substrate",
+    type=float,
+    default=1.0,
+    help="The dielectric constant of a substrate, for runs that give none.  [default: 1]",
+)
+@click.option(
+    "--no-long-range",
+    is_flag=True,
+    help="Interpolate without the 2D Fröhlich term, which is used by default if there are Born charges.",
+)
 @click.option("--note", help="Anything that every result should repeat, such as the DFT settings.")
 @click.option(
     "--vertex-step",
     type=click.FloatRange(1e-12, 1e-2),
     default=VERTEX_STEP,
     show_default=True,
-    help="Round the vertex to multiples of this many eV/Å. A larger step gives a smaller file.",
+    help="Round the vertex to multiples of this many eV/Å. A larger step gives a smaller file. The effect on g"
+    " is measured and stored.",
 )
 @version_option
 def import_epw(
@@ -66,7 +87,11 @@ def import_epw(
     note: str | None,
     vertex_step: float,
 ) -> None:
-    """Read the Wannier-basis files that epw.x left in FOLDER."""
+    """Make a Material from the Wannier-basis files that epw.x left in FOLDER.
+
+    FOLDER must hold epw.in, crystal.fmt, epwdata.fmt, vmedata.fmt and PREFIX.epmatwp; the last may also be in the run's
+    outdir. wigner.fmt, quadrupole.fmt, logs and other inputs are used if they are present.
+    """
     if gap_source is not None and gap_ev is None:
         raise InputError("--gap-source describes --gap-ev, which is missing")
     files = find_epw_files(folder, input_file, vertex)

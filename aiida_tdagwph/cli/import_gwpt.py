@@ -14,8 +14,15 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 @click.command("gwpt")
 @click.argument("couplings", type=_FILE)
-@click.option("--system", type=_FILE, required=True, help="From `import berkeleygw`.")
-@click.option("-o", "--output", type=click.Path(path_type=Path), default="system_gwpt.h5", show_default=True)
+@click.option("--system", type=_FILE, required=True, help="The System file from `import berkeleygw`.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default="system_gwpt.h5",
+    show_default=True,
+    help="The System file to write.",
+)
 def import_gwpt(couplings: Path, system: Path, output: Path) -> None:
     """Put the matrix elements in the HDF5 file COUPLINGS in place of a System's."""
     check_writable(output, inputs=[couplings, system])

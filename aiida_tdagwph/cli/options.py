@@ -24,7 +24,7 @@ def require_version(required: str | None) -> None:
         raise VersionError(f"this engine is version {__version__}, but {required} is required; install that")
 
 
-profile_option = click.option("-p", "--profile", help="An AiiDA profile.  [default: the default one]")
+profile_option = click.option("-p", "--profile", help="The AiiDA profile.  [default: AiiDA's default profile]")
 version_option = click.option(
     "--require-version", hidden=True, expose_value=False, callback=lambda _, __, value: require_version(value)
 )

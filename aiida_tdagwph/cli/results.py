@@ -28,12 +28,32 @@ _PATH = click.Path(path_type=Path)
 
 @click.command()
 @click.argument("source")
-@click.option("-o", "--output", type=_PATH, default="figures", show_default=True, help="A folder.")
-@click.option("--figure", "names", type=click.Choice(list(NEEDS), False), multiple=True, help="Only this; repeatable.")
-@click.option("--format", "formats", type=click.Choice(FORMATS, False), multiple=True, help="Repeatable (png and pdf).")
+@click.option("-o", "--output", type=_PATH, default="figures", show_default=True, help="The folder for the figures.")
+@click.option(
+    "--figure",
+    "names",
+    type=click.Choice(list(NEEDS), False),
+    multiple=True,
+    help="Draw only this figure. May be repeated.",
+)
+@click.option(
+    "--format",
+    "formats",
+    type=click.Choice(FORMATS, False),
+    multiple=True,
+    help="The file format; PNG has 300 dpi. May be repeated.  [default: png and pdf]",
+)
 @click.option("--measured", type=_PATH, help="A CSV file of intensities, to be fitted and drawn on Fig. 3.")
-@click.option("--delay", "delays", type=float, multiple=True, help="A snapshot to show, in fs; repeatable.")
-@click.option("--energy", "energies", type=float, multiple=True, help="Of a momentum map, in eV; repeatable.")
+@click.option(
+    "--delay",
+    "delays",
+    type=float,
+    multiple=True,
+    help="The delay of a snapshot to show, in fs. May be repeated.  [default: up to six]",
+)
+@click.option(
+    "--energy", "energies", type=float, multiple=True, help="The energy of a momentum map, in eV. May be repeated."
+)
 @profile_option
 def plot(
     source: str,
@@ -59,13 +79,37 @@ def plot(
 
 @click.command()
 @click.argument("source")
-@click.option("-o", "--output", type=_PATH, default="tables", show_default=True, help="A folder, .nc, .gif or .mp4.")
-@click.option("--all-rows", is_flag=True, help="CSV: also in tables that are then too long for a spreadsheet.")
-@click.option("--energy-resolution", "energy_resolution_ev", type=float, help="netCDF: an instrument's FWHM in eV.")
-@click.option("--momentum-resolution", "momentum_resolution_per_angstrom", type=float, help="netCDF: likewise in 1/Å.")
-@click.option("--k-step", "k_step_per_angstrom", type=float, help="netCDF: between pixels, in 1/Å.")
-@click.option("--bands", type=click.Choice(["all", "conduction", "valence"], False), help="netCDF: which to include.")
-@click.option("--energy", type=float, help="Movie: of its momentum map, in eV.")
+@click.option(
+    "-o",
+    "--output",
+    type=_PATH,
+    default="tables",
+    show_default=True,
+    help="A folder, or a .nc, .gif or .mp4 file. An .mp4 needs ffmpeg.",
+)
+@click.option("--all-rows", is_flag=True, help="For CSV, keep all rows even if a spreadsheet cannot hold them.")
+@click.option(
+    "--energy-resolution",
+    "energy_resolution_ev",
+    type=float,
+    help="For netCDF, an instrument's Gaussian FWHM in eV, beyond the probe pulse's own width.",
+)
+@click.option(
+    "--momentum-resolution",
+    "momentum_resolution_per_angstrom",
+    type=float,
+    help="For netCDF, an instrument's Gaussian FWHM in 1/Å.",
+)
+@click.option(
+    "--k-step",
+    "k_step_per_angstrom",
+    type=float,
+    help="For netCDF, the distance between pixels in 1/Å.  [default: 0.4 grid steps, and at most 0.04]",
+)
+@click.option(
+    "--bands", type=click.Choice(["all", "conduction", "valence"], False), help="For netCDF, the bands to include."
+)
+@click.option("--energy", type=float, help="For the movie, the energy of its momentum map in eV.")
 @profile_option
 @click.pass_context
 def export(context: click.Context, /, source: str, output: Path, profile: str | None, **options: Any) -> None:

@@ -28,14 +28,25 @@ _PATH = click.Path(path_type=Path)
 
 @click.command()
 @click.argument("run_file", type=_PATH)
-@click.option("-o", "--output", type=_PATH, default="result.h5", show_default=True)
+@click.option("-o", "--output", type=_PATH, default="result.h5", show_default=True, help="The result file.")
 @click.option("--extend", type=_PATH, help="An earlier result. Only the trajectories that it lacks are run.")
 @click.option("--checkpoint", type=_PATH, help="The folder to save to and go on from.  [default: OUTPUT.checkpoint]")
-@click.option("--checkpoint-every", type=FiniteRange(min=0), default=600, show_default=True, help="Seconds.")
+@click.option(
+    "--checkpoint-every",
+    type=FiniteRange(min=0),
+    default=600,
+    show_default=True,
+    help="The seconds between checkpoints.",
+)
 @click.option("--max-seconds", type=FiniteRange(min=0), help="Save and stop before this much wall time has passed.")
 @click.option("--fresh", is_flag=True, help="Discard the checkpoint, and begin anew.")
 @memory_option
-@click.option("--require-version", "required", metavar="X.Y", help="Fail unless the engine is of this series.")
+@click.option(
+    "--require-version",
+    "required",
+    metavar="X.Y",
+    help="Fail unless the engine's version starts with these two numbers.",
+)
 @click.option("-q", "--quiet", is_flag=True, help="Print warnings and errors only.")
 @click.pass_context
 def run(

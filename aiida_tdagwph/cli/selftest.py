@@ -56,7 +56,12 @@ def _error(ours: Result, theirs: Result) -> float:
 
 
 @click.command()
-@click.option("--device", type=click.Choice(["auto", "cpu", "cuda"], case_sensitive=False), default="auto")
+@click.option(
+    "--device",
+    type=click.Choice(["auto", "cpu", "cuda"], case_sensitive=False),
+    default="auto",
+    help="The device to test.",
+)
 @click.pass_context
 def selftest(context: click.Context, device: str) -> None:
     """Compare every solver on a device with the reference solver on the CPU, and print the device's speed.

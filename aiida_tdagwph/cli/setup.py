@@ -4,7 +4,9 @@ import click
 
 
 @click.command()
-@click.option("-p", "--profile", help="An AiiDA profile.  [default: the default one, which is made if there is none]")
+@click.option(
+    "-p", "--profile", help="The AiiDA profile.  [default: AiiDA's default profile, which is made if there is none]"
+)
 @click.option("--pseudo-dojo", is_flag=True, help="Also download PseudoDojo's standard tables.")
 def setup(profile: str | None, pseudo_dojo: bool) -> None:
     """Register this machine, the engine, Quantum ESPRESSO and any BerkeleyGW on PATH with AiiDA."""

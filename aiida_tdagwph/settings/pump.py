@@ -1,4 +1,4 @@
-"""The tables of a run file that describe the pump. `docs/run-file.md` explains them."""
+"""The tables of a run file that describe the pump. The manual prints each field's docstring."""
 
 import math
 from collections.abc import Mapping
@@ -56,13 +56,22 @@ class LaserTable(Table):
     """What [pump] and each of its pulses take."""
 
     photon_energy_ev: PhotonEnergy | None = None
+    """The photon energy. By default it is resonant with the lowest exciton that has a tenth of the largest oscillator
+    strength."""
     duration_fs: Positive | None = None
+    """The full length of the cos² envelope, which is 2.75 times the FWHM of the intensity."""
     field_v_per_angstrom: Strength | None = None
+    """The peak electric field."""
     polarization: Polarization | None = None
+    """`x`, `y`, `z`, the circular `sigma+` or `sigma-`, or a direction such as `[1, 1, 0]`."""
     wavelength_nm: Positive | None = None
+    """The wavelength in vacuum, in place of `photon_energy_ev`."""
     fwhm_fs: Positive | None = None
+    """The FWHM of the intensity, in place of `duration_fs`."""
     fluence_uj_per_cm2: Annotated[Number, Field(ge=1e-50)] | None = None
+    """The incident fluence of each pulse, in place of `field_v_per_angstrom`."""
     envelope: Envelope | None = None
+    """The shape of the field's envelope, by default `cos2`. A Gaussian needs `fwhm_fs`."""
 
     def refuse_conflicts(self, name: str) -> None:
         """Between a key and its alternative. `name` is what the message calls the pulse."""
@@ -73,7 +82,9 @@ class LaserTable(Table):
 
 class PulseTable(LaserTable):
     centre_fs: Annotated[Number, Field(ge=-1e7, le=1e7)] = 0.0
+    """The time of the pulse's centre."""
     phase_rad: Number = 0.0
+    """The phase of the carrier at the pulse's centre."""
 
     @property
     def full_length(self) -> float:
@@ -86,7 +97,10 @@ class PumpTable(LaserTable):
     field_v_per_angstrom: Strength = 1e-4
     polarization: Polarization = "x"
     pulses: Annotated[tuple[PulseTable, ...], Field(min_length=1, max_length=100)] | None = None
+    """A list of up to 100 pulses, whose fields are added. A pulse takes from `[pump]` each key for which it gives
+    neither a value nor the alternative."""
     table: str | None = None
+    """A CSV file with the whole field against time, in place of any pulse."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -1,4 +1,4 @@
-"""The tables and keys of a run file, with their defaults and limits. `docs/run-file.md` explains them."""
+"""The tables and keys of a run file, with their defaults and limits. The manual prints each field's docstring."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -25,6 +25,7 @@ Statistics = Annotated[Literal["quantum", "classical"], BeforeValidator(word)]
 
 class GridTable(Table):
     size: tuple[Count, ...] = (24, 24, 1)
+    """The number of points along each axis. The grid is centred on Γ, and k and q share it."""
 
     @field_validator("size")
     @classmethod
@@ -36,27 +37,45 @@ class GridTable(Table):
 
 class BandsTable(Table):
     conduction: Count = 2
+    """The number of bands above the gap."""
     valence: Count = 2
+    """The number of bands below the gap."""
     gap_ev: Positive | None = None
+    """The direct gap that the conduction bands are shifted to, after any GW. The default is the Material's."""
     q_minus_k_correction_ev: Annotated[Number, Field(ge=-1, le=1)] = 0.0
+    """This energy is added to the conduction bands in the Q valleys."""
 
 
 class KernelTable(Table):
     screening_length_angstrom: Positive | None = None
+    """Keldysh's r0, which by default comes from the dielectric tensor. Giving it implies `model`."""
     substrate_dielectric_constant: Annotated[Number, Field(ge=1, le=1000)] | None = None
+    """That of a half-space on one side of the layer; by default the Material's. It screens the direct term and the
+    Fröhlich term, but does not change the gap."""
     exchange: bool = True
+    """Whether the kernel includes the exchange term."""
     model: bool = False
+    """Use Keldysh's screening even if the Material has GW's."""
 
 
 class PhononsTable(Table):
     enabled: bool = True
+    """If false, the nuclei are clamped."""
     temperature_k: Annotated[Number, Field(ge=0, le=5000)] = 100.0
+    """The temperature of the lattice. At 0 the zero-point motion remains."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """The seed of the random amplitudes. Trajectory n depends only on the seed and n."""
     trajectories: Count = 1
+    """The number of trajectories. Two or more give standard errors."""
     first_trajectory: Annotated[Whole, Field(ge=0, le=10**9)] = 0
+    """The number of the first trajectory, for an ensemble that is split over jobs."""
     amplitudes: str | None = None
+    """An amplitude file, which replaces `temperature_k`, `seed`, `trajectories` and `first_trajectory`."""
     long_range: bool | None = None
+    """Whether the interpolation includes the 2D Fröhlich term. By default the Material decides."""
     statistics: Statistics | None = None
+    """Only the `kadanoff-baym` solver has quantum phonons, and they are its default. That solver takes no seed,
+    trajectories or amplitudes."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -68,7 +87,10 @@ class PhononsTable(Table):
 
 class DampingTable(Table):
     lifetime_fs: Annotated[Number, Field(ge=1)] = 2200.0
+    """The lifetime T1 of electrons and holes."""
     dephasing_fs: Annotated[Number, Field(ge=1)] | None = None
+    """The dephasing time T2 of ρ_cv, by default twice the lifetime. A shorter one needs the solver `full` or
+    `reference`."""
 
     @model_validator(mode="after")
     def _physical(self) -> Self:
@@ -86,8 +108,11 @@ class DampingTable(Table):
 
 class TimeTable(Table):
     start_fs: Annotated[Number, Field(ge=-1e7)] | None = None
+    """The first time, by default just before the pump. It must not cut off the pump."""
     stop_fs: Annotated[Number, Field(le=1e7)] = 1000.0
+    """The run ends at the first output time that is not before this one."""
     output_every_fs: Annotated[Number, Field(ge=1e-3, le=1e7)] = 4.0
+    """The interval between output times."""
 
 
 def _solver_name(value: Any) -> Any:
@@ -102,13 +127,24 @@ Method = Annotated[str, BeforeValidator(_solver_name)]
 
 class SolverTable(Table):
     method: Method = DEFAULT
+    """The solver: `weak-pump`, `full` for a strong pump, `kadanoff-baym` for quantum phonons, or `reference` for checks
+    on small grids."""
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
+    """With `tight` the solver uses no energy window, double precision and a shorter step."""
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
+    """The time step, which the solver chooses by default. It is shortened so that it divides `output_every_fs`."""
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
+    """The energy window of the states that are kept. The solver chooses it by default; set it to test convergence."""
     cutoff_ev: Annotated[Number, Field(ge=0.01)] | None = None
+    """The highest exciton that `kadanoff-baym` keeps, counted from the lowest exciton at q = 0. The solver chooses it
+    by default."""
     memory_fs: Annotated[Number, Field(ge=20, le=1e5)] | None = None
+    """The length of the memory in `kadanoff-baym`. The solver chooses it by default."""
     device: Annotated[Literal["auto", "cpu", "cuda"], BeforeValidator(word)] = "auto"
+    """`auto` uses a GPU if CuPy finds one, and otherwise the CPU. `cuda` fails without a GPU, and `cpu` never imports
+    CuPy."""
     ranks_per_trajectory: Count | None = None
+    """The number of MPI ranks that share one trajectory. By default it is as small as memory allows."""
 
     @model_validator(mode="after")
     def _window_applies(self) -> Self:
@@ -132,22 +168,43 @@ class Settings(Table):
     """A whole run file."""
 
     version: Literal[1] = 1
+    """The version of the run-file format."""
     material: str | None = None
+    """A Material file, or a bundled name: `wse2`, `wse2-gw`, `mos2`, `mose2` or `ws2`."""
     system: str | None = None
+    """A System file, which replaces `material`, `[grid]`, `[bands]` and `[kernel]`."""
     grid: GridTable = GridTable()
+    """The grid in the Brillouin zone."""
     bands: BandsTable = BandsTable()
+    """The bands that take part."""
     kernel: KernelTable = KernelTable()
+    """The interaction between electrons and holes."""
     phonons: PhononsTable = PhononsTable()
+    """The motion of the lattice."""
     pump: PumpTable = PumpTable()
+    """The laser pulse, which is centred on t = 0."""
     damping: DampingTable | None = None
+    """Phenomenological decay. Without this table there is none."""
     time: TimeTable = TimeTable()
+    """The span of the run."""
     solver: SolverTable = SolverTable()
+    """The solver and its numerical settings."""
     valleys: ValleysTable | None = None
+    """The discs within which electrons are counted. With this table, a grid that misses K or Q is an error. Without it,
+    valleys are measured if the lattice is hexagonal and the grid contains them."""
     path: PathTable | None = None
+    """The path through the zone for bands, excitons and photoemission."""
     probe: ProbeTable | None = None
+    """The photoemission, which is computed only if this table is present. Its energies are on the scale of the bands,
+    and the defaults below are those for WSe2. For another crystal, `energy_min_ev` follows the valence edge, and the
+    other three limits follow the lowest exciton in steps of 0.5 eV."""
     absorption: AbsorptionTable | None = None
+    """The linear absorption, which is computed only if this table is present."""
     luminescence: LuminescenceTable | None = None
+    """The time-resolved luminescence, which is computed only if this table is present. It needs phonons and the solver
+    `kadanoff-baym`."""
     excitons: ExcitonsTable | None = None
+    """The exciton bands along the path, which are computed only if this table is present."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -34,8 +34,24 @@ class DynamicsBaseWorkChain(RestartChain):
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """The exit codes repeat the message of the last job.
+
+        ERROR_UNRECOVERABLE: The engine refused its input (310), or a checkpoint (315). After a bad checkpoint the run
+            first starts again once, unless you gave that checkpoint.
+        ERROR_OUT_OF_MEMORY: The engine (311) or the scheduler (110) found too little memory.
+        ERROR_DIVERGED: The propagation lost its accuracy (312).
+        ERROR_NO_GPU: The job had no usable GPU (313).
+        ERROR_ENGINE_VERSION: The first two numbers of the engine's version differ from the plugin's (314).
+        ERROR_JOB_LOST_TWICE: After a job without a result (320) or a failed node (140), the run continues from its
+            checkpoint only once.
+        ERROR_TRUNCATED_RESULT: After an unreadable result (321), the job is repeated only once.
+        ERROR_OUT_OF_WALLTIME: A stopped job (330 or 120) is continued from its checkpoint, until there have been
+            `max_iterations` (50) jobs, or two in a row without progress.
+        ERROR_UNSTABLE_PHONONS: A phonon is imaginary on the run's grid (316).
+        """
         super().define(spec)
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics")
+        spec.inputs["dynamics"].help = "The inputs of `tdagwph.dynamics`."
         spec.expose_outputs(DynamicsCalculation)
         spec.inputs["max_iterations"].default = lambda: orm.Int(50)
         attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]

@@ -41,21 +41,25 @@ def unfold_quasiparticles(table: orm.ArrayData, bands: orm.BandsData, material: 
 
 
 class BseWorkChain(JobSequence):
-    """On the Material's own k grid, and with the wavefunctions that its vertex came from."""
+    """Builds the explicit kernel on the Material's k grid, from the wavefunctions that its vertex came from."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, help="From a `GwWorkChain` whose folders are kept.")
+        spec.input("material", valid_type=MaterialData, help="A Material from `tdagwph.gw`, whose folders were kept.")
         for name in "conduction", "valence":
-            text = "The System's bands: 2, or all if there are fewer."
+            text = f"The System's {name} bands: 2 by default, or all if fewer. The kernel gets enough to hold them."
             spec.input(name, valid_type=orm.Int, required=False, validator=within(1, 100), help=text)
         spec.expose_inputs(Pw2bgwCalculation, namespace="pw2bgw", exclude=(*FOLDER_PORTS, "parameters"))
+        spec.inputs["pw2bgw"].help = "The code and metadata of pw2bgw.x."
         spec.expose_inputs(KernelCalculation, namespace="kernel", exclude=FOLDER_PORTS)
+        spec.inputs["kernel"].help = "The code, metadata and keywords of kernel."
         exclude = *FOLDER_PORTS, "kernel_folder", "quasiparticles"
         spec.expose_inputs(AbsorptionCalculation, namespace="absorption", exclude=exclude, namespace_options=optional())
+        spec.inputs["absorption"].help = "If given, absorption checks the assembled kernel at Q = 0 and at one other Q."
         spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))
-        spec.output("system", valid_type=orm.SinglefileData)
+        spec.inputs["conversion"].help = "The code and metadata of the import."
+        spec.output("system", valid_type=orm.SinglefileData, help="The System file, with the explicit kernel.")
 
     @cached_property
     def _lineage(self) -> Lineage:

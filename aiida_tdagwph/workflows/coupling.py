@@ -38,24 +38,31 @@ def wannier_problem(scf: orm.RemoteData, folder: orm.RemoteData) -> str | None:
 
 
 class CouplingWorkChain(Stage):
-    """The grids and the Wannier functions' settings are those of the jobs that made the folders."""
+    """Computes the vertex and imports the Material, with the grids and settings of the jobs that made the folders."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("scf_folder", valid_type=orm.RemoteData)
-        spec.input("wannier_folder", valid_type=orm.RemoteData)
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData)
+        spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the scf job.")
+        spec.input(
+            "wannier_folder", valid_type=orm.RemoteData, help="The folder of the job that made the Wannier functions."
+        )
+        spec.input_namespace(
+            "phonon_folders", valid_type=orm.RemoteData, help="The folders of the ph.x jobs, as q_1, q_2 and so on."
+        )
         spec.input(
             "properties",
             valid_type=orm.Dict,
             required=False,
             validator=_validate_properties,
-            help="Of the Material, such as its name, gap_ev and substrate.",
+            help="Options of the import: `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step` and "
+            "`no_long_range`.",
         )
         spec.expose_inputs(EpwBaseWorkChain, namespace="vertex", exclude=EPW_FILLED_IN)
+        spec.inputs["vertex"].help = "The inputs of `tdagwph.epw.base`, for the job that computes the vertex."
         spec.expose_inputs(ImportEpwCalculation, namespace="conversion", exclude=("parent_folder", "parameters"))
-        spec.output("material", valid_type=MaterialData)
+        spec.inputs["conversion"].help = "The code and metadata of the two jobs before and after epw.x."
+        spec.output("material", valid_type=MaterialData, help="The imported Material.")
         spec.outline(cls.run_dvscf, cls.run_epw, cls.run_import, cls.inspect_import)
 
     def _conversion(self) -> Any:

@@ -66,18 +66,24 @@ class GroundStateWorkChain(Stage):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("structure", valid_type=orm.StructureData, help="The monolayer, in any cell and orientation.")
-        spec.input_namespace("pseudos", valid_type=UpfData, help="By element.")
+        spec.input_namespace("pseudos", valid_type=UpfData, help="The pseudopotential of each element.")
         spec.input(
             "check_magnetism",
             valid_type=orm.Bool,
             default=lambda: orm.Bool(True),
-            help="Whether a quick run with spin and smearing first looks for a magnet or a metal.",
+            help="Whether a quick trial with spin and smearing first looks for a magnet or a metal.",
         )
         spec.expose_inputs(PwBaseWorkChain, namespace="scf", exclude=_FILLED_IN)
+        spec.inputs["scf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`."
         exclude = "structure", "clean_workdir", "base_init_relax", "base_relax.pw.pseudos"
         spec.expose_inputs(PwRelaxWorkChain, namespace="relax", exclude=exclude, namespace_options=optional())
-        spec.output("structure", valid_type=orm.StructureData, help="In the standard setting, and relaxed if asked.")
-        spec.output("scf_folder", valid_type=orm.RemoteData)
+        spec.inputs["relax"].help = "The inputs of aiida-quantumespresso's `PwRelaxWorkChain`, to relax first."
+        spec.output(
+            "structure",
+            valid_type=orm.StructureData,
+            help="The structure in the standard setting, relaxed if that was asked for.",
+        )
+        spec.output("scf_folder", valid_type=orm.RemoteData, help="The folder of the scf job.")
         spec.outline(
             cls.check_inputs,
             if_(cls.should_try_spin)(cls.run_trial, cls.inspect_trial),  # type: ignore[arg-type]

@@ -64,42 +64,63 @@ def _sigma_keywords(points: list[list[float]], bands: int) -> dict[str, Any]:
 
 
 class GwWorkChain(JobSequence):
-    """It builds on the folders that the Material was made from, which it finds by provenance."""
+    """Adds G0W0 and the projected kernel to a Material, whose DFT folders it finds by provenance."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, help="From a `MaterialWorkChain` whose folders are kept.")
+        spec.input(
+            "material", valid_type=MaterialData, help="A Material from `tdagwph.material`, whose folders were kept."
+        )
         spec.input(
             "kpoints",
             valid_type=orm.KpointsData,
             required=False,
             validator=folders.validate_mesh,
-            help="The k and q grid: the Material's, or a multiple.",
+            help="The k and q grid, by default the Material's. A multiple of it improves the screening and the sums, "
+            "but the corrections are still computed on the Material's grid.",
         )
-        spec.input("screening_cutoff_ry", valid_type=orm.Float, validator=within(1, 200), help="Of ε.")
+        spec.input(
+            "screening_cutoff_ry",
+            valid_type=orm.Float,
+            validator=within(1, 200),
+            help="The cut-off of the dielectric matrix.",
+        )
         spec.input(
             "bands",
             valid_type=orm.Int,
             required=False,
             validator=within(2, 100_000),
-            help="Spinless ones in the sums. By default those up to the screening's cut-off.",
+            help="The number of spinless bands in the sums, by default those up to the screening's cut-off. The "
+            "nearest number that splits no degeneracy is used.",
         )
         spec.input(
             "small_q_points",
             valid_type=orm.Int,
             default=lambda: orm.Int(4),
             validator=within(2, 20),
-            help="How many sample the grid's cell around q = 0.",
+            help="The number of points that sample the grid's cell around q = 0.",
         )
-        spec.input("spinors", valid_type=orm.Bool, default=lambda: orm.Bool(True), help="If pw2bgw.x takes them.")
+        spec.input(
+            "spinors",
+            valid_type=orm.Bool,
+            default=lambda: orm.Bool(True),
+            help="Whether GW uses spinors. If not, or if pw2bgw.x refuses them, GW runs without spin-orbit coupling "
+            "and is applied to the spinor Material through the wavefunctions' overlaps. The Material's `origin` "
+            "records that.",
+        )
         spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
+        spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the pw.x jobs."
         spec.expose_inputs(Pw2bgwCalculation, namespace="pw2bgw", exclude=(*FOLDER_PORTS, "parameters"))
+        spec.inputs["pw2bgw"].help = "The code and metadata of pw2bgw.x."
         spec.expose_inputs(EpsilonCalculation, namespace="epsilon", exclude=FOLDER_PORTS)
+        spec.inputs["epsilon"].help = "The code, metadata and keywords of epsilon."
         spec.expose_inputs(SigmaCalculation, namespace="sigma", exclude=(*FOLDER_PORTS, "subweights"))
+        spec.inputs["sigma"].help = "The code, metadata and keywords of sigma."
         spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))
-        spec.output("material", valid_type=MaterialData)
-        spec.output("quasiparticles", valid_type=orm.ArrayData, help="As sigma gave them.")
+        spec.inputs["conversion"].help = "The code and metadata of the import."
+        spec.output("material", valid_type=MaterialData, help="The Material with GW.")
+        spec.output("quasiparticles", valid_type=orm.ArrayData, help="The quasiparticle energies, as sigma gave them.")
 
     @cached_property
     def _lineage(self) -> Lineage:

@@ -20,18 +20,27 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
 
 
 class GwBseWorkChain(ProtocolMixin, Stage):
-    """Without `gw`, the Material must be from an earlier GW run."""
+    """Runs GW, the explicit kernel, or both. Without `gw`, the Material must come from an earlier GW run."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, help="From a work chain whose folders are kept.")
+        spec.input("material", valid_type=MaterialData, help="A Material from a work chain, whose folders were kept.")
         spec.expose_inputs(GwWorkChain, namespace="gw", exclude=("material",), namespace_options=optional())
+        spec.inputs["gw"].help = "The inputs of `tdagwph.gw`."
         spec.expose_inputs(BseWorkChain, namespace="bse", exclude=("material",), namespace_options=optional())
+        spec.inputs["bse"].help = "The inputs of `tdagwph.bse`, which builds the explicit kernel."
         spec.inputs.validator = _validate_inputs
-        spec.output("material", valid_type=MaterialData, help="With GW. It is an output even if the kernel fails.")
-        spec.output("quasiparticles", valid_type=orm.ArrayData, required=False, help="As sigma gave them.")
-        spec.output("system", valid_type=orm.SinglefileData, required=False, help="With `bse`.")
+        spec.output("material", valid_type=MaterialData, help="The Material with GW, even if the kernel fails.")
+        spec.output(
+            "quasiparticles",
+            valid_type=orm.ArrayData,
+            required=False,
+            help="The quasiparticle energies, as sigma gave them.",
+        )
+        spec.output(
+            "system", valid_type=orm.SinglefileData, required=False, help="The System file, if `bse` was given."
+        )
         spec.outline(cls.run_gw, cls.run_bse, cls.inspect_bse)
 
     @classmethod

@@ -74,29 +74,43 @@ def choose_model_kernel(parameters: orm.Dict) -> orm.Dict:
 
 
 class TdagwphWorkChain(ProtocolMixin, Stage):
-    """It has the outputs of the dynamics, and ends with the exit code of the part that failed."""
+    """From a structure or a Material to the dynamics. It ends with the exit code of any part that fails."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("material", valid_type=MaterialData, required=False, help="With it, no DFT runs.")
+        spec.input(
+            "material",
+            valid_type=MaterialData,
+            required=False,
+            help="A stored Material, in place of `crystal`. No DFT then runs.",
+        )
         exclude = "clean_workdir", "stop_after"
         spec.expose_inputs(MaterialWorkChain, namespace="crystal", exclude=exclude, namespace_options=optional())
+        spec.inputs["crystal"].help = "The inputs of `tdagwph.material`, in place of `material`."
         spec.input(
-            "kernel", valid_type=orm.Str, required=False, help=f"{', '.join(KERNELS)}; else the Material's best."
+            "kernel",
+            valid_type=orm.Str,
+            required=False,
+            help=f"One of {', '.join(KERNELS)}. The default is the best that the Material has.",
         )
         spec.expose_inputs(GwBseWorkChain, include=("gw", "bse"))
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics", exclude=("material", "system"))
+        spec.inputs["dynamics"].help = "The inputs of `tdagwph.dynamics`."
         spec.expose_inputs(DynamicsBaseWorkChain, include=("max_iterations",))
         spec.input(
-            "clean_workdir", valid_type=orm.Bool, required=False, help="Remove its jobs' folders after a success."
+            "clean_workdir",
+            valid_type=orm.Bool,
+            required=False,
+            help="Whether to remove the folders of this run's jobs after a success.",
         )
         spec.inputs.validator = _validate_inputs
-        spec.output("material", valid_type=MaterialData, help="The last one that was made, even after a failure.")
+        spec.output("material", valid_type=MaterialData, help="The last Material that was made, even after a failure.")
         spec.expose_outputs(GwBseWorkChain, exclude=("material",))
         spec.expose_outputs(
             MaterialWorkChain, namespace="crystal", exclude=("material",), namespace_options={"required": False}
         )
+        spec.outputs["crystal"].help = "The outputs of `tdagwph.material`."
         spec.expose_outputs(DynamicsBaseWorkChain)
         for label, code in DynamicsBaseWorkChain.exit_codes.items():
             if label not in spec.exit_codes:

@@ -64,30 +64,72 @@ def take_over_stages(builder: ProcessBuilder, run: orm.ProcessNode, redo: Collec
 
 
 class MaterialWorkChain(ProtocolMixin, Stage):
-    """A stage whose folder is given does not run. The folders of finished stages are outputs even after a failure."""
+    """Computes a Material from a structure. The folders of finished stages are outputs even after a failure."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("structure", valid_type=orm.StructureData, required=False, help="In any cell and orientation.")
+        spec.input(
+            "structure",
+            valid_type=orm.StructureData,
+            required=False,
+            help="The monolayer, in any cell and orientation.",
+        )
         spec.input("kpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse k grid.")
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
-        spec.input("scf_folder", valid_type=orm.RemoteData, required=False, help="In place of the first stage.")
-        spec.input("wannier_folder", valid_type=orm.RemoteData, required=False, help="In place of the second.")
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="The q that are done.", **optional())
-        spec.input("stop_after", valid_type=orm.Str, required=False, help=f"One of {', '.join(STAGES)}.")
         spec.input(
-            "clean_workdir", valid_type=orm.Bool, required=False, help="Remove its jobs' folders after a Material."
+            "scf_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of a finished scf job, which replaces the stage `ground_state`.",
+        )
+        spec.input(
+            "wannier_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of finished Wannier functions, which replaces the stage `wannier`.",
+        )
+        spec.input_namespace(
+            "phonon_folders",
+            valid_type=orm.RemoteData,
+            help="The folders of the q that are already done.",
+            **optional(),
+        )
+        spec.input(
+            "stop_after", valid_type=orm.Str, required=False, help=f"The last stage to run: one of {', '.join(STAGES)}."
+        )
+        spec.input(
+            "clean_workdir",
+            valid_type=orm.Bool,
+            required=False,
+            help="Whether to remove the folders of this run's jobs once the Material is made.",
         )
         for name, stage in _CLASSES.items():
             spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=optional())
+            spec.inputs[name].help = f"The inputs of `tdagwph.{name}`."
         spec.inputs.validator = _validate_inputs
-        spec.output("material", valid_type=MaterialData, required=False)
-        spec.output("structure", valid_type=orm.StructureData, required=False, help="As it was computed.")
-        spec.output("band_check", valid_type=orm.Dict, required=False, help="The Wannier bands' largest error.")
-        spec.output("scf_folder", valid_type=orm.RemoteData, required=False)
-        spec.output("wannier_folder", valid_type=orm.RemoteData, required=False)
-        spec.output_namespace("phonon_folders", valid_type=orm.RemoteData, required=False)
+        spec.output("material", valid_type=MaterialData, required=False, help="The Material, if the last stage ran.")
+        spec.output("structure", valid_type=orm.StructureData, required=False, help="The structure as it was computed.")
+        spec.output(
+            "band_check",
+            valid_type=orm.Dict,
+            required=False,
+            help="The largest `error_ev` of the Wannier bands, with its `band` and `kpoint`, and "
+            "`largest_spread_angstrom2`.",
+        )
+        spec.output("scf_folder", valid_type=orm.RemoteData, required=False, help="The folder of the scf job.")
+        spec.output(
+            "wannier_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of the job that made the Wannier functions.",
+        )
+        spec.output_namespace(
+            "phonon_folders",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folders of the ph.x jobs, as q_1, q_2 and so on.",
+        )
         stages = while_(cls.has_stages_left)(cls.run_stage, cls.inspect_stage)  # type: ignore[arg-type]
         spec.outline(cls.check_inputs, stages, cls.clean)
 

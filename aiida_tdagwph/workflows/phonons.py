@@ -30,17 +30,25 @@ def phonon_problem(scf: orm.RemoteData, qpoints: orm.KpointsData, given: dict[st
 
 
 class PhononWorkChain(Stage):
-    """The job at Γ also gives the dielectric tensor and the Born charges."""
+    """Runs ph.x for each irreducible q. The job at Γ also gives the dielectric tensor and the Born charges."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("scf_folder", valid_type=orm.RemoteData)
+        spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the scf job.")
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
-        spec.input_namespace("phonon_folders", valid_type=orm.RemoteData, help="Those that are done.", **optional())
+        spec.input_namespace(
+            "phonon_folders",
+            valid_type=orm.RemoteData,
+            help="The folders of the q that are already done.",
+            **optional(),
+        )
         define_concurrency(spec)
         spec.expose_inputs(PhPointWorkChain, exclude=_FILLED_IN)
-        spec.output_namespace("phonon_folders", valid_type=orm.RemoteData, help="As q_1, q_2 and so on.")
+        spec.inputs["ph"].help = "The inputs of aiida-quantumespresso's `PhCalculation`."
+        spec.output_namespace(
+            "phonon_folders", valid_type=orm.RemoteData, help="The folders of the ph.x jobs, as q_1, q_2 and so on."
+        )
         batches = while_(cls.has_points_left)(cls.run_points, cls.inspect_points)  # type: ignore[arg-type]
         spec.outline(cls.list_points, cls.inspect_list, batches)
 

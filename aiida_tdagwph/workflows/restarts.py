@@ -21,7 +21,10 @@ MOST_ITERATIONS = 100  # that ph.x 6.7 allows
 
 
 class PhPointWorkChain(RestartChain, PhBaseWorkChain):
-    """aiida-quantumespresso's, for one q. A job only ever goes on from one that stopped in good order."""
+    """aiida-quantumespresso's `PhBaseWorkChain` for one q. It continues only from a job that stopped in good order.
+
+    If the scheduler ends a job, that job is repeated and told to stop sooner.
+    """
 
     _process_class = PhPointCalculation
 
@@ -73,6 +76,7 @@ class _Repeating(RestartChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(cls._process_class, namespace=cls._namespace)
+        spec.inputs[cls._namespace].help = "The inputs of the job."
         spec.expose_outputs(cls._process_class)
         spec.inputs["max_iterations"].default = lambda: orm.Int(3)
         attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
@@ -101,24 +105,36 @@ class _Repeating(RestartChain):
 
 
 class EpwBaseWorkChain(_Repeating):
+    """Runs `tdagwph.epw`, and repeats a job that was killed or ran out of time."""
+
     _process_class, _namespace = EpwCalculation, "epw"
 
 
 class Pw2bgwBaseWorkChain(_Repeating):
+    """Runs `tdagwph.pw2bgw`, and repeats a job that was killed or ran out of time."""
+
     _process_class = Pw2bgwCalculation
 
 
 class EpsilonBaseWorkChain(_Repeating):
+    """Runs `tdagwph.epsilon`, and repeats a job that was killed or ran out of time."""
+
     _process_class = berkeleygw.EpsilonCalculation
 
 
 class SigmaBaseWorkChain(_Repeating):
+    """Runs `tdagwph.sigma`, and repeats a job that was killed or ran out of time."""
+
     _process_class = berkeleygw.SigmaCalculation
 
 
 class KernelBaseWorkChain(_Repeating):
+    """Runs `tdagwph.kernel`, and repeats a job that was killed or ran out of time."""
+
     _process_class = berkeleygw.KernelCalculation
 
 
 class AbsorptionBaseWorkChain(_Repeating):
+    """Runs `tdagwph.absorption`, and repeats a job that was killed or ran out of time."""
+
     _process_class = berkeleygw.AbsorptionCalculation

@@ -94,24 +94,41 @@ def compare_bands(
 
 
 class WannierWorkChain(Stage):
-    """Structure, pseudopotentials and &SYSTEM are those of the job that made `scf_folder`."""
+    """Makes the Wannier functions, with the structure, pseudopotentials and &SYSTEM of the job in `scf_folder`."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input("scf_folder", valid_type=orm.RemoteData)
+        spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the scf job.")
         spec.input("kpoints", valid_type=orm.KpointsData, validator=validate_mesh, help="The coarse k grid.")
-        spec.input("projections", valid_type=orm.Dict, required=False, help="Automatic for MX2 and hBN.")
+        spec.input(
+            "projections",
+            valid_type=orm.Dict,
+            required=False,
+            help="The keys that define the Wannier functions. They are automatic for MX2 and hBN.",
+        )
         spec.input(
             "tolerance_ev",
             valid_type=orm.Float,
             default=lambda: orm.Float(0.03),
-            help="How far the Wannier bands may be from those of DFT at the valleys.",
+            help="The largest difference between the Wannier and DFT bands that is allowed. They are compared within "
+            "0.3 eV of the band edges: on the k grid, at each valley, and 0.08 /Å beside it.",
         )
         spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
+        spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the bands."
         spec.expose_inputs(EpwBaseWorkChain, namespace="functions", exclude=EPW_FILLED_IN)
-        spec.output("wannier_folder", valid_type=orm.RemoteData, help="Only of functions that pass the check.")
-        spec.output("band_check", valid_type=orm.Dict, help="The largest error at the valleys.")
+        spec.inputs["functions"].help = "The inputs of `tdagwph.epw.base`, for the job that runs Wannier90."
+        spec.output(
+            "wannier_folder",
+            valid_type=orm.RemoteData,
+            help="The folder of the Wannier functions, if they pass the check.",
+        )
+        spec.output(
+            "band_check",
+            valid_type=orm.Dict,
+            help="The largest `error_ev` of the Wannier bands, with its `band` and `kpoint`, and "
+            "`largest_spread_angstrom2`.",
+        )
         spec.outline(cls.run_nscf, cls.run_wannier90, cls.run_valleys, cls.inspect_valleys)
 
     def run_nscf(self) -> ExitCode | None:

@@ -1,4 +1,4 @@
-"""The campaign file: a run file with lists to sweep over. `docs/campaigns.md` explains its keys."""
+"""The campaign file: a run file with lists to sweep over. The manual prints each field's docstring."""
 
 import difflib
 import hashlib
@@ -61,15 +61,26 @@ class MaterialEntry(Table):
 
     text: Line | None = None
     stored: Line | None = None
+    """A bundled name or a Material file."""
     formula: Line | None = None
+    """hBN, or a 2H dichalcogenide of Mo or W, which may be a Janus layer such as MoSSe. It is relaxed first, unless you
+    give `a_angstrom` and `thickness_angstrom`."""
     file: Line | None = None
+    """A structure file. If it holds several structures, the last is used."""
     group: Line | None = None
+    """An AiiDA group, which stands for all the structures and Materials in it."""
     node: Line | None = None
+    """The PK or UUID of a `StructureData`, a `CifData`, a Material, or a run that made a Material."""
     name: Name | None = None
+    """The material's name in the table."""
     gap_ev: Annotated[Number, Field(ge=0.01, le=100)] | None = None
+    """The direct quasiparticle gap. Without it, a computed Material has DFT's gap."""
     gap_source: Line | None = None
+    """Where `gap_ev` comes from."""
     a_angstrom: Annotated[Number, Field(ge=1, le=10)] | None = None
+    """The lattice constant of a `formula`."""
     thickness_angstrom: Annotated[Number, Field(ge=0, le=10)] | None = None
+    """The height between the outermost nuclei of a `formula`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -93,11 +104,18 @@ class MaterialEntry(Table):
 
 class DftTable(Table):
     protocol: Annotated[Literal["fast", "balanced", "stringent"], BeforeValidator(word)] = "balanced"
+    """The protocol that sets the grids, cut-offs and thresholds."""
     pseudos: Line | None = None
+    """A family of aiida-pseudo, or a folder of UPF files, in which those of other elements are ignored. The default is
+    PseudoDojo, which `tdagwph setup --pseudo-dojo` installs."""
     cutoff_ry: Positive | None = None
+    """The cut-off of the wavefunctions, by default that of the family or else of the protocol."""
     spin_orbit: bool = True
+    """Whether to include spin-orbit coupling."""
     relax: bool = False
+    """Whether to relax every structure first."""
     overrides: dict[str, Any] = Field(default_factory=dict)
+    """Inputs of `tdagwph.material`, such as `overrides.kpoints = [12, 12]`."""
 
 
 class JobTable(Table):
@@ -105,27 +123,55 @@ class JobTable(Table):
 
     model_config = ConfigDict(extra="allow")
     code: Line | None = None
+    """An AiiDA code, such as `tdagwph@cluster`."""
     computer: Line | None = None
+    """In place of `code`, a computer that has a code with the label `pw`, `ph`, `epw` or `tdagwph`."""
     pools: Count | None = None
+    """The number of pools of pw.x or ph.x."""
     queue_name: Line | None = None
+    """The scheduler's queue or partition."""
     account: Line | None = None
+    """The account that the scheduler charges."""
     qos: Line | None = None
+    """The scheduler's quality of service."""
 
 
 class CampaignTable(Table):
     version: Literal[1] = 1
+    """The version of the campaign-file format."""
     name: Name | None = None
+    """The campaign is the AiiDA group `tdagwph/NAME`. The default is the file's name, and files with the same name
+    share their runs."""
     materials: Annotated[tuple[MaterialEntry, ...], Field(min_length=1), BeforeValidator(_listed)]
+    """The list of materials, which is required. Each entry is bare text, or a table with exactly one of `stored`,
+    `formula`, `file`, `group` and `node`."""
     temperatures_k: Numbers | None = None
+    """A list of temperatures. The default is the one in `[phonons]`."""
     substrates: Numbers | None = None
+    """A list of dielectric constants, by default the Material's. They screen the exciton but do not change the gap, and
+    the runs warn of that."""
     methods: Annotated[tuple[Method, ...], Field(min_length=1), BeforeValidator(_listed)] | None = None
+    """A list of solvers, by default the one in `[solver]`. Each gets only the keys that it takes, so `kadanoff-baym`
+    runs as one job whatever `trajectories` says."""
     statistics: Annotated[tuple[Statistics, ...], Field(min_length=1), BeforeValidator(_listed)] | None = None
+    """A list of `quantum` and `classical`, by default as in `[phonons]`. A solver gets rows only for the statistics
+    that it has."""
     pumps: Annotated[tuple[dict[str, Any], ...], Field(min_length=1), BeforeValidator(_listed)] = ({},)
+    """A list of pumps. Each may have a `name`, and keys that replace the same keys or their alternatives in `[pump]`,
+    as in `[{ fluence_uj_per_cm2 = 0.1 }, { name = "short", fwhm_fs = 10 }]`."""
     max_concurrent: Count = 2
+    """The number of tasks that run at a time. A Material runs its jobs one after another, unless `overrides` raise its
+    `phonons.max_concurrent`."""
     trajectories_per_job: Count = 8
+    """A larger ensemble is split into several jobs, which `tdagwph.merge` then joins."""
     clean_workdir: bool = False
+    """Whether to empty the folders of the dynamics jobs, and those of a Material once it is made."""
     dft: DftTable | None = None
+    """The settings for the Materials that have to be computed."""
     jobs: dict[str, JobTable] = Field(default_factory=dict)
+    """`[jobs.KIND]` says where one kind of job runs, and overrides `[jobs.all]`. The kinds are `pw`, `ph`, `epw`,
+    `conversion` (the two jobs around epw.x), `dynamics` and `merge`. Besides the keys below, each table takes any of
+    AiiDA's options of a job, such as `resources`."""
 
     @field_validator("jobs", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""The keys of a work chain's `projections` input. `docs/from-structure.md` explains them."""
+"""The keys of a work chain's `projections` input. The manual prints each field's docstring."""
 
 import re
 from collections.abc import Mapping
@@ -15,13 +15,23 @@ from aiida_tdagwph.settings.tables import Count, Number, Table, Whole
 
 class ProjectionTable(Table):
     orbitals: Annotated[tuple[str, ...], Field(min_length=1)]
+    """The projections, as Wannier90 writes them. The automatic ones are M d and X p for MX2, and B pz and N p for
+    hBN."""
     functions: Annotated[Count, Field(le=200)]  # EPW's limit
+    """The number of Wannier functions: 11 for MX2 and 4 for hBN, or twice that with spinors."""
     skipped_bands: Annotated[Whole, Field(ge=0)] = 0
+    """The number of bands below the Wannier functions. Without spinors, MX2 keeps 7 filled bands and hBN keeps 3."""
     extra_bands: Annotated[Count, Field(le=1000)] = 8
+    """The number of bands computed above the Wannier functions. Without spinors, MX2 has 2, and hBN has 3 and one more
+    for each 2 Å of the cell's height."""
     frozen_window_ev: Number | None = None
+    """The top of the frozen window, counted from the conduction band's edge. It is −1 eV for hBN."""
     outer_window_ev: Number | None = None
+    """The top of the outer window, counted from the conduction band's edge. It is 8 eV for hBN."""
     iterations: Annotated[Whole, Field(ge=0)] = 0
+    """The number of iterations of disentanglement and localisation. With 0 the functions keep the symmetry."""
     vacuum_states_per_angstrom: Annotated[Number, Field(ge=0)] = 0.0
+    """Within this distance of Γ, the empty bands are not checked against DFT. It is 0.8 for hBN."""
 
     @field_validator("orbitals")
     @classmethod

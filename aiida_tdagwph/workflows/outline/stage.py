@@ -61,7 +61,7 @@ def define_concurrency(spec: Any) -> None:
         valid_type=orm.Int,
         required=False,
         validator=lambda count, _: "it must be 1 or more" if count is not None and count.value < 1 else None,
-        help="The jobs that run side by side; all by default.",
+        help="The number of jobs that run side by side; by default all.",
     )
 
 
@@ -70,6 +70,27 @@ class Stage(SubmitsOnce):
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """The manual prints these notes beside the exit codes' messages.
+
+        ERROR_INVALID_STRUCTURE: Bulk crystals, alloys, and cells with two atoms in one place are all refused before
+            any job.
+        ERROR_TOO_LITTLE_VACUUM: The cell must be at least 11 Å high, and at least twice (thickness + 3.2 Å). This is
+            checked before any job, and after relaxing.
+        ERROR_UNSUITABLE_PSEUDOS: They are ultrasoft or PAW, not fully relativistic in a run with spin-orbit coupling,
+            of mixed functionals, or of a hybrid or meta-GGA. This is checked before any job.
+        ERROR_GRIDS_DO_NOT_MATCH: The k grid is not a multiple of the q grid, a grid breaks the symmetry or differs from
+            an earlier folder's, or the dynamics would miss its valleys. This is checked before any job.
+        ERROR_PROJECTIONS: The projections are checked before any job, and the windows once the bands are known.
+        ERROR_UNSUITABLE_FOLDER: It is cleaned, unfinished, or from another ground state. This is checked before any
+            job.
+        ERROR_METAL: The number of electrons is odd, or the trial or the bands show a gap below 0.05 eV.
+        ERROR_MAGNET: The trial with spin found more than 0.05 μB in a cell.
+        ERROR_WANNIER_BANDS: This is checked before any phonon is computed.
+        ERROR_UNSTABLE_PHONONS: This is checked after each batch of q, and by the dynamics on its own grid.
+        ERROR_SUM_RULE: The import found that the vertex fails the translational sum rule.
+        ERROR_GW_SETTINGS: There are too many or too few bands, a keyword is reserved, the layer is anisotropic, or the
+            kernel is too large.
+        """
         super().define(spec)
         for label, (status, message) in EXIT_CODES.items():
             spec.exit_code(status, label, message=f"{message}: {{reason}}", invalidates_cache=True)

@@ -1,21 +1,24 @@
 """The manual's examples run, and its reference is complete."""
 
+import importlib
 import os
 import re
 import shutil
 import subprocess
 import sysconfig
 import tomllib
+from importlib.metadata import entry_points
 from pathlib import Path
+from typing import get_args
 
+import click
 import pytest
 
 from aiida_tdagwph import api
 from aiida_tdagwph.calculations.conversions import IMPORT_KEYS
-from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.campaign.table import COLUMNS
+from aiida_tdagwph.cli import main
 from aiida_tdagwph.formats.inputs.campaign_file import (
-    JOB_KINDS,
     CampaignTable,
     DftTable,
     JobTable,
@@ -26,9 +29,8 @@ from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.settings.observables import DiscTable
 from aiida_tdagwph.settings.pump import PulseTable
-from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
-from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
-from aiida_tdagwph.workflows.outline.stage import EXIT_CODES
+from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.workflows.request import OPTIONS
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -62,39 +64,95 @@ def test_the_tutorial_works_as_written(tmp_path):
     assert "Finished [0]" in done.stdout
 
 
-def test_the_ports_and_exit_codes_of_the_dynamics_are_documented():
-    job, page = DynamicsCalculation.spec(), (DOCS / "aiida.md").read_text()
-    ports = {*job.inputs, *job.outputs} - {"metadata", "code", "monitors", "remote_folder", "remote_stash"}
-    codes = [item for spec in (job, DynamicsBaseWorkChain.spec()) for item in spec.exit_codes.items()]
-    ours = [label for label, code in codes if code.status >= 310 and code.status not in (401, 402)]
-    assert [name for name in (*ports, *ours) if f"`{name}`" not in page] == []
+@pytest.fixture(scope="module")
+def pages():
+    """For each generated page and heading: the rows of its table, as lists of cells."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(DOCS)
+        extension = importlib.import_module("reference.generate")
+    found = {}
+    for page in extension.PAGES:
+        source = [(DOCS / f"{page}.md").read_text()]
+        extension.complete(None, page, source)
+        parts = re.split(r"^##+ (.*)$", source[0], flags=re.MULTILINE)
+        found[Path(page).name] = {
+            title.strip("`"): [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")][1:]
+            for title, text in zip(parts[1::2], parts[2::2], strict=True)
+        }
+    return found
 
 
-def test_every_run_file_key_is_documented():
-    tables = tomllib.loads(example("run-file.md", "toml")) | {"path": {}, "absorption": {}, "excitons": {}}
-    settings = parse_settings(tables).model_dump()
-    keys = [key for name, value in settings.items() for key in (value if isinstance(value, dict) else [name])]
-    keys += [*DiscTable.model_fields, *PulseTable.model_fields]
-    assert [key for key in keys if f"`{key}`" not in (DOCS / "run-file.md").read_text()] == []
+def listed(rows, column=0):
+    return {name for row in rows for name in re.findall(r"[\w.-]+", row[column])}
 
 
-def test_the_chain_from_a_structure_is_documented():
-    page = (DOCS / "from-structure.md").read_text() + (DOCS / "gw.md").read_text()
-    assert [
-        name for name in (*EXIT_CODES, *ProjectionTable.model_fields, *IMPORT_KEYS) if f"`{name}`" not in page
-    ] == []
+def processes():
+    points = [point for group in ("calculations", "workflows") for point in entry_points(group=f"aiida.{group}")]
+    return {point.name: point.load() for point in points if point.name.startswith("tdagwph.")}
 
 
-def test_every_input_of_gw_is_documented():
-    inputs, page = GwBseWorkChain.spec().inputs, (DOCS / "gw.md").read_text()
-    ports = [f"{part}.{name}" for part in ("gw", "bse") for name in inputs[part] if name != "metadata"]
-    assert [name for name in ports if f"`{name}`" not in page] == []
+@pytest.mark.parametrize("page", ["commands", "keys", "ports", "exit-codes"])
+def test_every_row_of_the_reference_has_a_description(pages, page):
+    rows = [(title, row) for title, table in pages[page].items() for row in table]
+    assert len(rows) > 50
+    assert [(title, row[0]) for title, row in rows if not re.search(r"\w", row[-1])] == []
 
 
-def test_every_key_and_column_of_a_campaign_is_documented_and_its_examples_are_valid(tmp_path):
-    tables = CampaignTable, MaterialEntry, DftTable, JobTable
-    names = {*COLUMNS, *JOB_KINDS, *(key for table in tables for key in table.model_fields)} - {"text"}
-    assert [name for name in names if f"`{name}`" not in (DOCS / "campaigns.md").read_text()] == []
+def test_every_key_is_in_the_reference(pages):
+    tables = {"Run file": Settings, "Campaign file": CampaignTable, "Projections": ProjectionTable}
+    tables |= {"pump.pulses": PulseTable, "valleys.discs": DiscTable}
+    tables |= {"materials": MaterialEntry, "dft": DftTable, "jobs": JobTable}
+    for name, field in Settings.model_fields.items():
+        kinds = field.annotation, *get_args(field.annotation)
+        if table := next((kind for kind in kinds if hasattr(kind, "model_fields")), None):
+            tables[name] = table
+    headings = {title.split(".")[-1] for title in pages["keys"]}
+    for title, table in tables.items():
+        assert table.model_fields.keys() - listed(pages["keys"][title]) - headings - {"text"} == set()
+
+
+def test_every_option_is_in_the_reference(pages):
+    commands = [("tdagwph", main)]
+    for name, command in commands:
+        options = [option for option in command.params if isinstance(option, click.Option) and not option.hidden]
+        assert {flag for option in options for flag in option.opts} <= listed(pages["commands"][name])
+        if isinstance(command, click.Group):
+            children = [command.get_command(None, child) for child in command.list_commands(None)]
+            commands += [(f"{name} {child.name}", child) for child in children if not child.hidden]
+    flags = re.findall(r'add_argument\(\s*"(--[\w-]+)"', (DOCS.parent / "wse2_workchain.py").read_text())
+    assert {*flags, *(option.flag for option in OPTIONS)} <= listed(pages["commands"]["wse2_workchain.py"])
+    public = (DOCS / "interface.md").read_text()
+    assert [name for name, _ in commands if name.count(" ") == 1 and f"{name.split()[1]}`" not in public] == []
+
+
+def test_every_port_is_in_the_reference(pages):
+    general = {"metadata", "monitors", "remote_folder", "remote_stash"}
+    general |= {"handler_overrides", "on_unhandled_failure", "pause_on_max_iterations"}
+    for name, process in processes().items():
+        assert name in pages["ports"]
+        if name not in ("tdagwph.ph", "tdagwph.ph.base"):  # whose ports are aiida-quantumespresso's
+            assert set(process.spec().inputs) - general <= listed(pages["ports"][f"Inputs of {name}"])
+            assert set(process.spec().outputs) - general <= listed(pages["ports"][f"Outputs of {name}"])
+    for name, port in ("tdagwph.import_epw", "`parameters`"), ("tdagwph.coupling", "`properties`"):
+        (text,) = (row[-1] for row in pages["ports"][f"Inputs of {name}"] if row[0] == port)
+        assert [key for key in IMPORT_KEYS if f"`{key}`" not in text] in ([], ["gwpt"])
+
+
+def test_every_exit_code_is_in_the_reference(pages):
+    rows = {(row[0], row[1].strip("`")) for table in pages["exit-codes"].values() for row in table}
+    codes = [item for process in processes().values() for item in process.spec().exit_codes.items()]
+    assert {(str(code.status), label) for label, code in codes if code.status >= 200} <= rows
+    assert listed(pages["exit-codes"]["The command"]) == set("2345678")
+
+
+def test_the_run_files_of_the_manual_are_valid():
+    examples = re.findall("```toml\n(.*?)```", (DOCS / "run-file.md").read_text(), re.DOTALL)
+    settings = [parse_settings({"material": "wse2"} | tomllib.loads(text)) for text in examples]
+    assert [len(run.pump.each_pulse) for run in settings] == [1, 1, 2, 1]
+
+
+def test_every_column_of_a_campaign_is_documented_and_its_examples_are_valid(tmp_path):
+    assert [name for name in COLUMNS if f"`{name}`" not in (DOCS / "campaigns.md").read_text()] == []
     (tmp_path / "first.toml").write_text(example("campaigns.md", "toml"))
     files = tmp_path / "first.toml", *sorted((DOCS.parent / "examples").rglob("*.toml"))
     assert [len(read_campaign_file(path).keys.materials) for path in files] == [4, 3, 4]

@@ -18,3 +18,5 @@ exclude_patterns = ["_build"]
 highlight_language = "text"
 html_theme = "furo"
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["reference.css"]

@@ -11,6 +11,7 @@ from aiida_tdagwph.analysis.populations import k_populations, populations
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.kernel.excitons import lowest_excitons
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
@@ -36,6 +37,7 @@ class Context:
     path: ZonePath | None
     bands: tuple[Floats, Floats, Floats] | None  # along the path: distances, conduction and valence bands
     excitons: int | None = None  # how many of their bands are wanted along the path
+    inner: InnerGrid | None = None  # on which the solver finds its excitons
 
 
 def assemble_quantities(
@@ -166,7 +168,9 @@ def _along_path(problem: Problem, context: Context) -> dict[str, Quantity]:
         "bands/valence": Quantity(context.bands[2], ("band_point", "valence"), "eV"),
     }
     if context.excitons is not None:
-        energies = np.array([lowest_excitons(system, q, context.excitons) for q in path.numbers.tolist()])
+        energies = np.array(
+            [lowest_excitons(system, q, context.excitons, context.inner) for q in path.numbers.tolist()]
+        )
         quantities["excitons/energies"] = Quantity(energies, ("path", "exciton"), "eV")
     return quantities
 

@@ -77,7 +77,8 @@ def selftest(context: click.Context, device: str) -> None:
     for (field, moving), solvers in _cases().items():
         exact = _on_cpu(_small(field, moving, method=REFERENCE, time_step_fs=0.04)) if world.rank == 0 else None
         for method, accuracy in solvers:
-            solver, expected, limit = {"method": method, "accuracy": accuracy}, exact, TOLERANCE[accuracy]
+            solver: dict[str, Any] = {"method": method, "accuracy": accuracy}
+            expected, limit = exact, TOLERANCE[accuracy]
             if moving and not capabilities(method).trajectories:
                 solver, limit = solver | SAME_STEPS, TOLERANCE["tight"]
                 expected = exact and _on_cpu(_small(field, moving, **solver | {"accuracy": "tight"}))

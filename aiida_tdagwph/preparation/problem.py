@@ -144,7 +144,7 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
     warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
     problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
     bands = None if path is None else _path_bands(path, system, material, sampling)
-    return problem, Context(discs, valleys, path, bands, settings.excitons.count if settings.excitons else None)
+    return problem, Context(discs, valleys, path, bands, settings.excitons.count if settings.excitons else None, inner)
 
 
 def check_grid(settings: Settings, folder: Path) -> None:

@@ -31,7 +31,8 @@ def optical_excitons(system: System, exact: bool = True, inner: InnerGrid | None
     With an `inner` grid they are found on that.
     """
     energies, dipoles = [], []
-    for hamiltonian, bare in _optical_blocks(system, inner):
+    for hamiltonian, pairs in _blocks(system, 0, inner):
+        bare = system.pair_dipoles(*pairs) * np.sqrt(inner.weight if inner else 1)
         if not exact and len(bare) > 1.5 * KRYLOV:
             basis, hamiltonian = _krylov_space(hamiltonian, bare)
             bare = adjoint(basis) @ bare
@@ -42,15 +43,17 @@ def optical_excitons(system: System, exact: bool = True, inner: InnerGrid | None
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
 
 
-def _optical_blocks(system: System, inner: InnerGrid | None) -> Iterator[tuple[Complexes, Complexes]]:
-    """The Hamiltonian of each channel at q = 0, and the dipoles of its pairs."""
+def _blocks(system: System, q: int, inner: InnerGrid | None) -> Iterator[tuple[Complexes, Pairs]]:
+    """The Hamiltonian of each channel, and its pairs."""
     if inner is None or inner.weight == 1:
-        yield from (
-            (bethe_salpeter(system, 0, *pairs), system.pair_dipoles(*pairs)) for pairs in _by_channel(system, 0)
-        )
+        electrons, holes = system.pairs(q)
+        channels = system.kernel.channels(electrons, holes)
+        for members in (channels == channel for channel in np.unique(channels)):
+            yield bethe_salpeter(system, q, electrons[members], holes[members]), (electrons[members], holes[members])
     else:
-        dipoles = system.pair_dipoles(*inner.pairs(0)) * np.sqrt(inner.weight)
-        yield from ((inner.hamiltonian(0, channel).astype(complex), dipoles[channel]) for channel in inner.channels(0))
+        electrons, holes = inner.pairs(q)
+        for channel in inner.channels(q):
+            yield inner.hamiltonian(q, channel).astype(complex), (electrons[channel], holes[channel])
 
 
 def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes, Complexes]:
@@ -67,19 +70,13 @@ def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes
     return basis.T, basis.conj() @ images.T
 
 
-def lowest_excitons(system: System, q: int, count: int) -> Floats:
+def lowest_excitons(system: System, q: int, count: int, inner: InnerGrid | None = None) -> Floats:
     """(exciton,), eV, ascending: the lowest `count` at one momentum, or all if there are fewer."""
     energies = [
-        linalg.eigvalsh(bethe_salpeter(system, q, *pairs), subset_by_index=(0, min(count, len(pairs[0])) - 1))
-        for pairs in _by_channel(system, q)
+        linalg.eigvalsh(hamiltonian, subset_by_index=(0, min(count, len(hamiltonian)) - 1))
+        for hamiltonian, _ in _blocks(system, q, inner)
     ]
     return np.sort(np.concatenate(energies))[:count]
-
-
-def _by_channel(system: System, q: int) -> Iterator[Pairs]:
-    electrons, holes = system.pairs(q)
-    channels = system.kernel.channels(electrons, holes)
-    return ((electrons[channels == channel], holes[channels == channel]) for channel in np.unique(channels))
 
 
 def lowest_bright(energies: Floats, dipoles: Complexes, polarization: Complexes) -> float | None:

@@ -135,10 +135,6 @@ class SubmitStep(Step):
                     if material and (here or not isinstance(error, TooLargeError)):
                         raise
                     rows = [("Dynamics", f"Not estimated: {in_form_words(str(error))}")]
-            if not settings.solver.capabilities.trajectories:
-                rows = [
-                    (title, text.partition(", trajectories")[0] if title == "Run" else text) for title, text in rows
-                ]
             self._estimated = key, [line for line in rows if line[0] not in ("Solver", "Work")]
         return self._estimated[1]
 

@@ -38,6 +38,7 @@ def estimate_rows(
     width = forecast.run.numerics.window
     window = f"window {width:.2f} eV" if width < 50 else "no window"
     basis = forecast.cost.basis or f"{window}, {states.electrons} electron and {states.holes} hole states"
+    sampled = f", trajectories: {forecast.trajectories}" * forecast.run.capabilities.trajectories
     sizes = " or ".join(map(str, sorted(set(teams))))
     held = _share(needs.host + needs.device, allocation.host)
     if allocation.device is not None:
@@ -46,7 +47,7 @@ def estimate_rows(
     notes = [*(str(warning.message) for warning in caught), long_run_warning(setup + rest)]
     whole, first = format_duration(setup + rest), format_duration(setup)
     return [
-        ("Run", f"{forecast.grid} grid, {settings.solver.method}, trajectories: {forecast.trajectories}"),
+        ("Run", f"{forecast.grid} grid, {settings.solver.method}{sampled}"),
         ("Solver", f"step {forecast.cost.step:.3g} fs, {basis}"),
         *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
         ("Memory", held + (", for each rank" if ranks > 1 else "")),

@@ -30,16 +30,18 @@ _UNITS = {
     "v_per_angstrom": "V/Å",
 }
 _UNIT = re.compile(
-    r"_((?:[kmg]?v_)?per_\w+|[kmg]?v_c?n?m|[afpnum]?s|m?ev|ry|ha|au|k|c|"
+    r"_([mnu]?j_per_\w+|(?:[kmg]?v_)?per_\w+|[kmg]?v_c?n?m|[afpnum]?s|m?ev|ry|ha|au|k|c|"
     r"kelvin|celsius|rad|deg|degrees|angstrom|a|nm|bohr|thz)$"
 )
 _PULSE = {
     "fwhm width length pulse_length pulse_width pulse_duration sigma tau bandwidth": (
-        'the pump\'s length is "duration_fs", from end to end of its cos² envelope, '
-        "which is 2.75 times the FWHM of its intensity and twice that of its field"
+        'the pump\'s length is "fwhm_fs", the full width at half maximum of its intensity, '
+        'or "duration_fs", from end to end of its cos² envelope'
     ),
-    "energy photon frequency omega wavelength detuning": 'its colour is "photon_energy_ev", 1239.84 / λ in nm',
-    "amplitude strength intensity fluence power e0": 'its strength is "field_v_per_angstrom", the peak field in V/Å',
+    "energy photon frequency omega wavelength detuning": 'its colour is "photon_energy_ev" or "wavelength_nm"',
+    "amplitude strength intensity fluence power e0": (
+        'its strength is "field_v_per_angstrom", the peak field, or "fluence_uj_per_cm2", the incident fluence'
+    ),
     "start stop delay time times t0 center": 'a pulse is placed by "centre_fs" in a [[pump.pulses]] table',
 }
 # By table: the names, less their units, that people give to what it calls otherwise or does not have.

@@ -60,22 +60,30 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--no-phonons", action="store_true", help="clamp the nuclei")
     parser.add_argument("--no-probe", action="store_true", help="compute no photoemission")
     parser.add_argument("--absorption", action="store_true", help="add the absorption and the exciton bands")
-    parser.add_argument("--luminescence", action="store_true", help="add it; the solver must have quantum phonons")
+    parser.add_argument("--luminescence", action="store_true", help="add the luminescence of quantum phonons")
     parser.add_argument("--extend", metavar="NODE", help="an earlier run with the same options and fewer trajectories")
     parser.add_argument("--material", help="a bundled name, a Material file, or a node with one [wse2]")
     parser.add_argument(
-        "--kernel", choices=KERNELS, help="BerkeleyGW runs if need be [projected if there is GW, or model]"
+        "--kernel",
+        choices=KERNELS,
+        help="the kernel; BerkeleyGW runs if it is needed [projected if there is GW, or model]",
     )
     parser.add_argument("--code", help="an AiiDA code for `tdagwph` [the one in this environment]")
-    parser.add_argument("--figure", type=Path, default=Path("wse2_dynamics.png"), help="overview [wse2_dynamics.png]")
-    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="for the others [wse2_figures beside it]")
+    parser.add_argument(
+        "--figure", type=Path, default=Path("wse2_dynamics.png"), help="the file for the overview [wse2_dynamics.png]"
+    )
+    parser.add_argument(
+        "--figures", type=Path, metavar="FOLDER", help="the folder for the other figures [wse2_figures beside it]"
+    )
     dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO on this machine")
     dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; hours at least")
     dft.add_argument("--dry-run", action="store_true", help="only show the crystal and what its DFT will cost")
-    dft.add_argument("--protocol", choices=["fast", "balanced", "stringent"], help="[fast]")
+    dft.add_argument(
+        "--protocol", choices=["fast", "balanced", "stringent"], help="the grids, cut-offs and thresholds of DFT [fast]"
+    )
     dft.add_argument("--pseudos", help="a folder of UPF files or a family's label [PseudoDojo, which is downloaded]")
     dft.add_argument(
-        "--cutoff", type=float, metavar="RY", help="of the wavefunctions [the family's, or the protocol's]"
+        "--cutoff", type=float, metavar="RY", help="the wavefunctions' cut-off [the family's, or the protocol's]"
     )
     dft.add_argument("--relax", action="store_true", help="relax the structure first")
     dft.add_argument("--resume", metavar="NODE", help="go on from the stages that an earlier run has finished")

@@ -15,6 +15,7 @@ from tabulate import tabulate
 from aiida_tdagwph.api import Result, read_result, simulate, write_result
 
 MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
+GRIDS = {100: (36, 24), 300: (24, 18)}  # by temperature; warm lines are wide, and need fewer momenta
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
 CORRECTIONS = (-0.04, 0.0, 0.03, 0.05, 0.07, 0.1)  # eV, added to E(Q) − E(K)
 MEASURED_RATIO = 0.47  # by Madéo and co-workers
@@ -38,39 +39,40 @@ def share(result: Result, valley: str) -> Any:
     return result.mean(f"populations/{valley}") / np.where(result["time"] >= 0, total, np.nan)
 
 
-def dichalcogenides(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
-    """Shares at 100 fs and at 1 ps. The figure has the last grid."""
-    for side in sides:
-        figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-        for temperature, panel in zip((100, 300), panels, strict=True):
-            for material, label in MATERIALS.items():
+def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
+    """Shares at 100 fs and at 1 ps. The figure has the finer grid in full lines, and the coarser in dashed ones."""
+    figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
+    for (temperature, sides), panel in zip(GRIDS.items(), panels, strict=True):
+        for number, (material, label) in enumerate(MATERIALS.items()):
+            for side, style in zip(sides, ("-", "--"), strict=True):
                 result = transfer(folder, material, side, temperature)
                 summary, curve = result.summary, share(result, "Q")
-                panel.plot(result["time"], 100 * curve, label=label)
-                panel.set(title=f"{temperature} K, {side}×{side}", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+                panel.plot(result["time"], 100 * curve, f"C{number}{style}", label=label * (side == sides[0]))
                 numbers = [summary[key] for key in ("transfer_time_fs", "late_ratio", "final_k_share")]
                 changes = max(float(result[f"numerics/{name}_change"][0]) for name in ("step", "memory", "cutoff"))
-                early, heat = np.interp(100, result["time"], curve), result["derived/exciton_temperature"][-1]
+                early, heat = np.interp(100, result["time"], curve), summary["final_exciton_temperature_k"]
                 yield [label, temperature, side, *numbers, early, curve[-1], heat, changes]
-        panels[0].set_ylabel("electrons in Q (%)")
-        panels[0].legend(frameon=False)
-        figure.savefig(folder / "tmds.png", dpi=130)
+        title = f"{temperature} K, {sides[0]}×{sides[0]} (dashed: {sides[1]}×{sides[1]})"
+        panel.set(title=title, xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+    panels[0].set_ylabel("electrons in Q (%)")
+    panels[0].legend(frameon=False, loc="center right")
+    figure.savefig(folder / "tmds.png", dpi=130)
 
 
-def offsets(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
+def offsets(folder: Path) -> Iterator[list[Any]]:
     """WSe2's late ratio at 100 K against E(Q) − E(K)."""
     results = [
         kept(
             folder,
             f"offset-{shift:g}",
             "wse2",
-            sides[0],
+            24,
             100,
             probe=VALLEYS_ONLY,
             bands={"q_minus_k_correction_ev": shift},
         )
         if shift
-        else transfer(folder, "wse2", sides[0], 100)
+        else transfer(folder, "wse2", 24, 100)
         for shift in CORRECTIONS
     ]
     rows = [[1e3 * result.summary["q_minus_k_ev"], result.summary["late_ratio"]] for result in results]
@@ -84,14 +86,14 @@ def offsets(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
     yield from rows
 
 
-def widths(folder: Path, sides: list[int]) -> Iterator[list[Any]]:
+def widths(folder: Path) -> Iterator[list[Any]]:
     """WSe2's lowest absorption line."""
     absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
-    for side in sides:
+    for side in (24, 48):
         for temperature in (100, 200, 300):
             name = f"line-{side}-{temperature}"
             summary = kept(folder, name, "wse2", side, temperature, absorption=absorption, time={"stop_fs": 28}).summary
-            yield [side, temperature, *(summary[key] for key in sorted(summary) if key.startswith("absorption"))]
+            yield [side, temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
 
 
 STUDIES = {
@@ -108,11 +110,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--grids", type=int, nargs="+", default=[24])
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     study, headers = STUDIES[arguments.study]
-    print(tabulate(list(study(arguments.folder, arguments.grids)), headers, floatfmt=".4g"))
+    print(tabulate(list(study(arguments.folder)), headers, floatfmt=".4g"))
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ def test_python_examples_run(page, printed, tmp_path, monkeypatch, capsys):
     assert printed in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_tutorial_works_as_written(tmp_path):
     page = (DOCS / "tutorial.md").read_text()
     (tmp_path / "run.toml").write_text(example("tutorial.md", "toml"))

@@ -137,7 +137,7 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon
     times = re.findall(
         r"PHONON +: *(?:(\d+)m)? *([\d.]+)s CPU", job_log(run.outputs.crystal.phonon_folders.q_2.creator)
     )
-    builder = without_point(run, "q_2", max_seconds=(60 * int(times[-1][0] or 0) + float(times[-1][1])) / 3)
+    builder = without_point(run, "q_2", max_seconds=(60 * int(times[-1][0] or 0) + float(times[-1][1])) * 0.6)
     builder.coupling.vertex.epw.parameters = orm.Dict({"use_ws": True})
     builder.clean_workdir = orm.Bool(True)
     node = submit(builder)

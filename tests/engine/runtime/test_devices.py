@@ -161,7 +161,7 @@ def test_cupys_kernel_cache_is_in_the_jobs_folder(tmp_path):
 @pytest.mark.slow
 def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
     done = tdagwph("selftest", "--device", "cpu")
-    assert (done.exit_code, done.stdout.count(" ok\n")) == (0, 6)
+    assert (done.exit_code, done.stdout.count(" ok\n")) == (0, 8)
     assert "Gflop/s" in done.stdout
     monkeypatch.setattr(
         sys.modules["aiida_tdagwph.cli.selftest"], "_cases", lambda: {(1e-5, True): [("weak-pump", "default")]}

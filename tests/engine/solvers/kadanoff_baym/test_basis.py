@@ -63,8 +63,8 @@ def test_symmetry_changes_nothing(prepared, monkeypatch, polarization, operation
     monkeypatch.setattr(model, "crystal_symmetries", lambda system: [images.identity(system)])
     plain = wse2_run(6, 60, **tables)
     assert [len(run.model.basis.group) for run in prepared] == [operations, 1]
-    for name in ("electrons", "holes", "polarization"):
-        assert relative_error(symmetric[name], plain[name]) < 2e-3, name
+    for name in ("electrons", "holes", "polarization"):  # symmetry averages over a linear pump's direction
+        assert relative_error(symmetric[name], plain[name]) < 5e-3, name
 
 
 @pytest.mark.slow

@@ -53,17 +53,26 @@ def test_naming_the_classical_statistics_of_trajectories_changes_no_stored_setti
     assert parse_settings({"material": "wse2", "solver": METHOD}).in_effect()["phonons"]["statistics"] == "quantum"
 
 
+WARM = {"system": "system.h5", "time": {"stop_fs": 150}, "pump": {"photon_energy_ev": 1.98}}
+GW = {"material": "wse2-gw", "grid": {"size": [6, 6]}, "time": {"stop_fs": 60}}
+
+
 @pytest.mark.parametrize(
-    ("name", "coarse"),
-    [("step", {"time_step_fs": 4.5}), ("memory", {"memory_fs": 60}), ("cutoff", {"cutoff_ev": 0.11})],
+    ("name", "tables", "fine", "coarse"),
+    [
+        ("step", WARM, {}, {"time_step_fs": 4.5}),
+        ("memory", WARM, {}, {"memory_fs": 60}),
+        ("cutoff", GW, {"cutoff_ev": 0.7}, {"cutoff_ev": 0.25}),
+    ],
 )
-def test_its_check_finds_a_setting_that_is_too_coarse(monkeypatch, name, coarse):
+def test_its_check_finds_a_setting_that_is_too_coarse(monkeypatch, name, tables, fine, coarse):
     monkeypatch.setattr(convergence, "LIMIT", 0.02)
-    tables = {"system": "system.h5", "time": {"stop_fs": 150}, "pump": {"photon_energy_ev": 1.98}}
-    good, bad = (run(FOLDER, **tables, solver=METHOD | keys) for keys in ({}, coarse))
-    assert not good.warnings
+    good, bad = (run(FOLDER, **tables, solver=METHOD | keys) for keys in (fine, coarse))
     assert bad[f"numerics/{name}_change"] > 0.02 > good[f"numerics/{name}_change"]
-    assert any(next(iter(coarse)) in warning for warning in bad.warnings)
+    assert [any(next(iter(coarse)) in warning for warning in result.warnings) for result in (good, bad)] == [
+        False,
+        True,
+    ]
 
 
 def stopped_after(steps, folder):

@@ -89,11 +89,10 @@ def offsets(folder: Path) -> Iterator[list[Any]]:
 def widths(folder: Path) -> Iterator[list[Any]]:
     """WSe2's lowest absorption line."""
     absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
-    for side in (24, 48):
-        for temperature in (100, 200, 300):
-            name = f"line-{side}-{temperature}"
-            summary = kept(folder, name, "wse2", side, temperature, absorption=absorption, time={"stop_fs": 28}).summary
-            yield [side, temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
+    for side, temperature in ((24, 100), (48, 100), (24, 200), (24, 300)):
+        name = f"line-{side}-{temperature}"
+        summary = kept(folder, name, "wse2", side, temperature, absorption=absorption, time={"stop_fs": 28}).summary
+        yield [side, temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
 
 
 STUDIES = {

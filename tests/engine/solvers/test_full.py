@@ -5,7 +5,7 @@ import pytest
 
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.errors import NumericalError
+from aiida_tdagwph.errors import InputError, NumericalError
 from tests.models import DATA, assert_same, exact_tables, relative_error, run, shares, wse2_run
 
 SHORT = {"time": {"stop_fs": 20, "output_every_fs": 2}}
@@ -87,7 +87,9 @@ def test_a_strong_pump_on_wse2_is_blocked_and_its_default_accuracy_holds():
         wse2_run(6, 48, solver={"method": "full"} | step, **tables) for step in ({}, {"time_step_fs": 0.04})
     )
     assert np.abs(shares(default) - shares(fine)).max() < 0.02
-    assert 0.2 < default["electrons"].max() < 1 < wse2_run(6, 48, **tables)["electrons"].max()
+    assert 0.2 < default["electrons"].max() < 1
+    with pytest.raises(InputError, match="a state holds one carrier"):
+        wse2_run(6, 48, **tables)
 
 
 def test_a_step_that_loses_electrons_is_halved_or_else_refused(monkeypatch):

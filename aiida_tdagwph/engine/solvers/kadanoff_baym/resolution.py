@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
 from aiida_tdagwph.errors import InputError
@@ -46,8 +44,10 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
                 f"[solver] cutoff_ev = {numerics.cutoff:g} leaves out excitons that the pump reaches; it counts from "
                 f"the lowest exciton, and must be at least {pumped + problem.pump.beat - problem.lowest_exciton:.2f}"
             )
-    # Classical phonons have no detailed balance to resolve, and their hot excitons forget quickly.
-    memory = float(np.clip(problem.quantum * MEMORY * 100 / max(temperature, 1), 300, 800))
+    # The phonons' lines must be narrow beside kT in the cold. In the warm the soft modes are strong, and a wide line
+    # would let them take up too much energy. Classical phonons have neither balance to keep.
+    warmth = max(temperature, 1) / 100
+    memory = min(MEMORY * max(1 / warmth, warmth**0.3), 800.0) if problem.quantum else 300.0
     memory = numerics.memory or memory * (2.5 if tight else 1)
     return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 1e-2)), tight)
 

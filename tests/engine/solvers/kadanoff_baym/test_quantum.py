@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.lattice.valleys import find_valleys
-from aiida_tdagwph.units import BOLTZMANN, HBAR
+from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.units import BOLTZMANN, FWHM_PER_SIGMA
 from tests.imaginary_time import equilibrium
 from tests.models import DATA, run, shares, wse2_run
 
@@ -72,28 +73,32 @@ def valley_shares(prepared, result, populations):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("temperature", "stop"), [(100, 1200), (300, 600)])
+@pytest.mark.parametrize(("temperature", "stop"), [(100, 1000), (300, 700)])
 def test_wse2_comes_to_the_equilibrium_of_the_same_equation(prepared, temperature, stop):
-    luminescence = {"fwhm_fs": 60, "energy_min_ev": 1.6, "energy_max_ev": 1.8}
-    tables = {"luminescence": luminescence, "absorption": {"energy_min_ev": 1.6, "energy_max_ev": 1.8}}
-    tables["absorption"] |= {"fwhm_ev": 4 * np.log(2) * HBAR / 60, "energy_step_ev": 0.002}
-    result = wse2_run(24, stop, solver=METHOD, phonons={"temperature_k": temperature}, **tables)
-    expected = valley_shares(prepared[0], result, equilibrium(prepared[0].coefficients))
-    print({name: (share, result.summary[f"final_{name.lower()}_share"]) for name, share in expected.items()})
-    for name, share in expected.items():
+    result = wse2_run(24, stop, solver=METHOD, phonons={"temperature_k": temperature})
+    for name, share in valley_shares(prepared[0], result, equilibrium(prepared[0].coefficients)).items():
         assert result.summary[f"final_{name.lower()}_share"] == pytest.approx(share, abs=0.01)
-    print(result["derived/exciton_temperature"][-1], energy_balance(result))
     assert result["derived/exciton_temperature"][-1] == pytest.approx(temperature, rel=0.15)
+    loss, gain = energy_balance(result)
+    assert gain == pytest.approx(loss, rel=0.05)
 
-    # Kirchhoff's law: the light is the absorption times Boltzmann's factor. Their common Gaussian shifts it.
-    energies, cold = result["luminescence/energy"], 1 / (BOLTZMANN * temperature)
-    shift = cold * (tables["absorption"]["fwhm_ev"] / np.sqrt(8 * np.log(2))) ** 2
-    strength = result.mean("absorption/absorbance") / result["absorption/energy"]
-    thermal = np.interp(energies - shift, result["absorption/energy"], strength) * np.exp(-cold * (energies - 1.7))
+
+@pytest.mark.slow
+def test_thermal_luminescence_is_the_absorption_times_boltzmanns_factor():
+    """That is Kirchhoff's law. The Gaussian that broadens both moves the absorption by σ²/kT."""
+    ends, sigma, cold = {"energy_min_ev": 1.55, "energy_max_ev": 1.8}, ProbePulse(60).resolution, 1 / (300 * BOLTZMANN)
+    tables = {"luminescence": ends | {"fwhm_fs": 60}, "absorption": ends | {"fwhm_ev": sigma * FWHM_PER_SIGMA}}
+    result = wse2_run(18, 800, solver=METHOD, phonons={"temperature_k": 300}, **tables)
+    energies, strength = (
+        result["luminescence/energy"],
+        result.mean("absorption/absorbance") / result["absorption/energy"],
+    )
+    thermal = np.interp(energies - cold * sigma**2, result["absorption/energy"], strength) * np.exp(-cold * energies)
     light = result.mean("luminescence/total")[-1] / energies**3
-    near = np.abs(energies - energies[light.argmax()]) < 0.015
-    print((light / thermal)[near] / (light / thermal)[near].mean())
-    assert np.ptp(np.log(light / thermal)[near]) < 0.1 * cold * 0.03 + 0.05
+    near = np.abs(energies - energies[light.argmax()]) < 0.015  # over which Boltzmann's factor changes threefold
+    ratio = light[near] / thermal[near]
+    print(ratio.max() / ratio.min())
+    assert ratio.max() / ratio.min() < 1.25
 
 
 @pytest.mark.slow

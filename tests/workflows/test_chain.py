@@ -141,7 +141,8 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon
     builder.coupling.vertex.epw.parameters = orm.Dict({"use_ws": True})
     builder.clean_workdir = orm.Bool(True)
     node = submit(builder)
-    wait(lambda: len(jobs(node, "Ph")) > 2 or node.is_terminated)
+    # While ph.x runs. AiiDA's broker can lose a task that is being sent as it stops.
+    wait(lambda: any(job.get_job_id() for job in jobs(node, "Ph")[2:]) or node.is_terminated)
     daemon.stop_daemon(timeout=60)
     interrupted = not node.is_terminated
     assert start_daemon()

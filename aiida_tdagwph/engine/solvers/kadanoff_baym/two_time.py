@@ -26,8 +26,8 @@ class _InScattering:
         (left, crossed), right = elements.on_left(response), np.conj(elements.on_right(response))
         factors = np.array([left * right[0], crossed * right[0], left * right[1], crossed * right[1]]) * model.weights
         places = np.arange(len(elements)), elements.other_row, elements.other_column
-        self._places = backend.put(np.array([*places, elements.other_row[elements.other_column]])[:, :low].ravel())
-        self._within, self._above = backend.put(factors[:, :low]), backend.put(factors[0, low:])
+        self._places = backend.put(np.array([*places, elements.other_row[elements.other_column]])[:, :low].T.ravel())
+        self._within, self._above = backend.put(factors[:, :low].T.conj()), backend.put(factors[0, low:])
         self._weights, self._per_weight, self._lags = backend.put(model.weights), backend.put(1 / model.weights), []
         importance = propagators.survival(low) ** 2 / (RESIDUE[backend.double] * np.arange(1, 1 + propagators.lags))
         for absorbed, emitted, weight in zip(*propagators.correlations, importance, strict=False):
@@ -64,8 +64,8 @@ class _InScattering:
     def _fed_back(self, sources: Array) -> Array:
         """U(0) S U†(0) times the weights, for the low elements along the last axis."""
         xp = self._backend.xp
-        terms = xp.reshape(xp.take(sources, self._places, axis=-1), (*sources.shape[:-1], 4, self._low))
-        return xp.sum(terms * self._within, axis=-2)
+        terms = xp.reshape(xp.take(sources, self._places, axis=-1), (*sources.shape[:-1], self._low, 4))
+        return xp.vecdot(self._within, terms)
 
 
 class TwoTimeFunction:
@@ -98,8 +98,11 @@ class TwoTimeFunction:
 
     def _remembered(self, self_energy: Array, matrices: Array) -> Array:
         """(column, element): Σ times the `matrices` (element, lag, column), summed over the lags."""
-        xp, sums = self._backend.xp, self_energy @ matrices
-        return (sums[:, 0, :] + xp.take(sums[:, 1, :], self._other_row, axis=0)).mT
+        xp, low = self._backend.xp, self._low
+        sums = (self_energy[:, :1, :] @ matrices)[:, 0, :]  # BLAS is far quicker with one row than with two
+        crossed = (self_energy[:low, 1:, :] @ matrices[:low, ...])[:, 0, :]
+        sums[:low, :] += xp.take(crossed, self._other_row[:low], axis=0)
+        return sums.mT
 
     def _noise(self, responses: tuple[Array, Array], sources: Array) -> Array:
         """S at lags from one on, times the adjoints of the responses at those."""

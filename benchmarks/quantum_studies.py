@@ -89,10 +89,10 @@ def offsets(folder: Path) -> Iterator[list[Any]]:
 def widths(folder: Path) -> Iterator[list[Any]]:
     """WSe2's lowest absorption line."""
     absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
-    for side, temperature in ((24, 100), (48, 100), (24, 200), (24, 300)):
-        name = f"line-{side}-{temperature}"
-        summary = kept(folder, name, "wse2", side, temperature, absorption=absorption, time={"stop_fs": 28}).summary
-        yield [side, temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
+    for temperature in (100, 200, 300):
+        name = f"line-24-{temperature}"
+        summary = kept(folder, name, "wse2", 24, temperature, absorption=absorption, time={"stop_fs": 28}).summary
+        yield [temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
 
 
 STUDIES = {
@@ -101,7 +101,7 @@ STUDIES = {
         ["", "T", "grid", "τ", "ratio", "K", "Q, 100 fs", "Q", "T of excitons", "check"],
     ),
     "offsets": (offsets, ["E(Q) − E(K), meV", "late ratio"]),
-    "widths": (widths, ["grid", "T", "centre, eV", "FWHM, eV"]),
+    "widths": (widths, ["T", "centre, eV", "FWHM, eV"]),
 }
 
 

@@ -10,7 +10,7 @@ from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recur
 
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.workflows.bse import BseWorkChain
-from aiida_tdagwph.workflows.builders import protocols
+from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.gw import GwWorkChain
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
 
@@ -45,7 +45,7 @@ class GwBseWorkChain(ProtocolMixin, Stage):
 
     @classmethod
     def get_protocol_filepath(cls) -> Path:
-        return protocols.GW_FILE
+        return gw_protocols.FILE
 
     @classmethod
     def get_builder_from_protocol(
@@ -65,7 +65,7 @@ class GwBseWorkChain(ProtocolMixin, Stage):
         :param explicit_kernel: whether to make a System too. That needs the codes `kernel` and `absorption`.
         """
         parts = ("gw", "bse") if explicit_kernel else ("gw",)
-        inputs = protocols.gw_inputs(protocol, codes, parts, dict(options or {}), pools)
+        inputs = gw_protocols.gw_inputs(protocol, codes, parts, dict(options or {}), pools)
         return protocols.filled_builder(
             cls, recursive_merge(inputs, protocols.read_overrides(overrides)) | {"material": material}
         )

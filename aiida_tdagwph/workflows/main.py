@@ -22,7 +22,7 @@ from aiida_tdagwph.gw.choices import check_system_size
 from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
-from aiida_tdagwph.workflows.builders import protocols
+from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
@@ -146,7 +146,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         dynamics = protocols.job_inputs(codes, "tdagwph", dict(options or {})) | {"parameters": dict(parameters or {})}
         inputs: dict[str, Any] = {"dynamics": dynamics}
         parts = gw_parts(source, kernel, redo="gw" in overrides)
-        inputs |= protocols.gw_inputs(protocol, codes, parts, dict(options or {}), choices.get("pools", 1))
+        inputs |= gw_protocols.gw_inputs(protocol, codes, parts, dict(options or {}), choices.get("pools", 1))
         inputs |= {} if kernel is None else {"kernel": kernel}
         if isinstance(source, MaterialData):
             if (protocol and not parts) or choices.keys() - ({"pools"} if parts else set()) or "crystal" in overrides:

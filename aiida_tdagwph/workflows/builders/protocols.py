@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,6 @@ from aiida_tdagwph.profile.pseudos import dojo_label, find_pseudos
 from aiida_tdagwph.workflows.provenance.folders import grid_of, layer_of
 
 FILE = Path(__file__).with_suffix(".yaml")
-GW_FILE = FILE.with_name("gw_protocols.yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
 JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
@@ -33,12 +32,6 @@ JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
     ("phonons", "ph"): "ph",
     ("coupling", "vertex", "epw"): "epw",
     ("coupling", "conversion"): "tdagwph",
-}
-_GW_JOBS: dict[Any, str] = {
-    ("gw", "nscf", "pw"): "pw",
-    **{("gw", name): name for name in ("pw2bgw", "epsilon", "sigma")},
-    **{("bse", name): name for name in ("pw2bgw", "kernel", "absorption")},
-    **{(part, "conversion"): "tdagwph" for part in ("gw", "bse")},
 }
 
 
@@ -104,7 +97,7 @@ def material_inputs(
     choices: Choices,
 ) -> dict[str, Any]:
     """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
-    protocol = _with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
+    protocol = with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
     overrides = read_overrides(overrides)
     inputs, layer = merged(protocol, overrides), layer_of(structure)
     q_grid = grid_by_distance(layer, inputs.pop("qpoints_distance"))
@@ -126,17 +119,7 @@ def material_inputs(
     return inputs | {"structure": structure}
 
 
-def gw_inputs(
-    protocol: str | None, codes: Mapping[str, Any], parts: Collection[str], options: dict[str, Any], pools: int
-) -> dict[str, Any]:
-    """The namespaces of a `GwBseWorkChain` that `parts` names."""
-    inputs = {part: namespace for part, namespace in protocol_inputs(protocol, GW_FILE).items() if part in parts}
-    return _with_jobs(
-        inputs, {path: name for path, name in _GW_JOBS.items() if path[0] in parts}, codes, options, pools
-    )
-
-
-def _with_jobs(
+def with_jobs(
     inputs: dict[str, Any], jobs: Mapping[Any, str], codes: Mapping[str, Any], options: dict[str, Any], pools: int
 ) -> dict[str, Any]:
     for path, name in jobs.items():

@@ -3,18 +3,14 @@
 from typing import Any
 
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph import __version__
-from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
+from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, SYSTEM_FILE, ConversionJob
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
-from aiida_tdagwph.calculations.job import EngineJob
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 
-MATERIAL_FILE, SYSTEM_FILE = "material.h5", "system.h5"
 # The keys of an import's `parameters` are the options of the command.
 IMPORT_KEYS = {
     "name": str,
@@ -44,37 +40,7 @@ def validate_import_parameters(node: orm.Dict | None, _: Any) -> str | None:
     )
 
 
-class _Conversion(EngineJob):
-    @classmethod
-    def define(cls, spec: Any) -> None:
-        """The exit codes repeat the command's message.
-
-        ERROR_INVALID_INPUT: The command refused its input.
-        ERROR_UNSTABLE_PHONONS: A phonon has an imaginary frequency.
-        ERROR_SUM_RULE: The vertex fails the translational sum rule.
-        ERROR_MISMATCH: The files do not belong together.
-        """
-        super().define(spec)
-        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.conversion"
-        for status, label, message in (
-            (310, "ERROR_INVALID_INPUT", "{reason}"),
-            (311, "ERROR_UNSTABLE_PHONONS", "{reason}"),
-            (312, "ERROR_SUM_RULE", "{reason}"),
-            (313, "ERROR_MISMATCH", "{reason}"),
-            (320, "ERROR_NO_RESULT", "tdagwph stopped without a result: {reason}"),
-        ):
-            spec.exit_code(status, label, message=message, invalidates_cache=True)
-
-    def _job(self, *arguments: str) -> CalcInfo:
-        code = CodeInfo()
-        code.code_uuid, code.cmdline_params = self.inputs.code.uuid, [*arguments, "--require-version", __version__]
-        code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
-        job = CalcInfo()
-        job.codes_info, job.retrieve_list = [code], [OUTPUT_FILE, LOG_FILE]
-        return job
-
-
-class DvscfCalculation(_Conversion):
+class DvscfCalculation(ConversionJob):
     """Copies the potentials of all q into one folder, and adds the 2D cut-off's ionic term if epw.x lacks it."""
 
     @classmethod
@@ -96,7 +62,7 @@ class DvscfCalculation(_Conversion):
         return job
 
 
-class ImportEpwCalculation(_Conversion):
+class ImportEpwCalculation(ConversionJob):
     """`tdagwph import epw` on a remote folder. Only the Material comes back."""
 
     @classmethod
@@ -130,7 +96,7 @@ class ImportEpwCalculation(_Conversion):
         return job
 
 
-class ImportBerkeleyGwCalculation(_Conversion):
+class ImportBerkeleyGwCalculation(ConversionJob):
     """`tdagwph import berkeleygw` on remote folders. It makes a Material, or with `kernel_folders` a System."""
 
     @classmethod

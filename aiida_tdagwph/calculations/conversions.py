@@ -10,6 +10,7 @@ from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, SYSTEM_FILE
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 
 # The keys of an import's `parameters` are the options of the command.
 IMPORT_KEYS = {

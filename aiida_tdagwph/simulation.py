@@ -15,11 +15,11 @@ from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
-from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.devices import choose_backend, share_cards
 from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.engine.solvers.checks import check_linearity
 from aiida_tdagwph.engine.solvers.dispatch import Dispatch
-from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, warn
+from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, TooLargeError, warn
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.result_file import Quantity, Result
@@ -42,6 +42,7 @@ class Execution:
     memory: float | None = None  # bytes for each rank, in place of what the machine has
     backend: Backend | None = None  # in place of the run file's device
     announce: Callable[[str], None] | None = None  # on rank 0, gets the warnings that are known before the first step
+    frugal: int = 0  # how often the run has already run out of memory
 
 
 def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) -> Result:
@@ -74,9 +75,12 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
     notes: list[str] = []
     with _collecting(notes):
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
+        backend = share_cards(backend, job.world)
         digest = input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
-        run, forecast, teams = _prepare(settings, folder, job, backend)
+        allocation = _allocation(job, backend)
+        run, forecast, teams = _prepare(settings, folder, allocation)
+        remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):
             job.announce(message)
@@ -84,7 +88,8 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
     with _collecting(notes):
         problem, solver, clamped = run.problem, run.solver, run.clamped()
         main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
-        dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
+        with _running_out(backend, main, remedy):
+            dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
     notes += job.world.send_to_root(notes)
     if job.world.rank > 0:
         return None
@@ -93,7 +98,8 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
         quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
         quantities |= solver.datasets(problem, dynamics)
         if clamped is not None:
-            quantities |= _clamped_reference(clamped, main, supervision, backend)
+            with _running_out(backend, main, None):
+                quantities |= _clamped_reference(clamped, main, supervision, backend)
     summary = assemble_summary(problem, run.context)
     summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
@@ -117,6 +123,20 @@ def _collecting(notes: list[str]) -> Iterator[None]:
     notes += [str(warning.message) for warning in caught]
 
 
+@contextmanager
+def _running_out(backend: Backend, main: Dispatch, remedy: str | None) -> Iterator[None]:
+    """Keep the finished trajectories, and name the flag that would save memory. The work chain reads it too."""
+    try:
+        yield
+    except Exception as error:
+        if not (isinstance(error, TooLargeError) or backend.ran_out(error)):
+            raise
+        main.control.save_finished()
+        reason = str(error) if isinstance(error, TooLargeError) else f"the memory ran out: {error}"
+        advice = f". With {remedy} it would go on with less memory for each rank" * bool(remedy)
+        raise TooLargeError(" ".join(reason.split()).rstrip(".") + advice) from error
+
+
 def _check(run: PosedRun, dynamics: Dynamics) -> None:
     if not run.capabilities.strong_fields:
         check_linearity(dynamics)
@@ -134,15 +154,17 @@ def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointF
     return checkpoints
 
 
-def _prepare(
-    settings: Settings, folder: Path, job: Execution, backend: Backend
-) -> tuple[PosedRun, Forecast, list[int]]:
-    """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
+def _allocation(job: Execution, backend: Backend) -> Allocation:
+    """That of the rank which has least."""
     world = job.world
     hosts, devices = zip(
         *world.collect((job.memory or memory_limit() / world.local_size, backend.device_memory)), strict=True
     )
-    allocation = Allocation(world.size, min(hosts), min(filter(None, devices), default=None))
+    return Allocation(world.size, min(hosts), min(filter(None, devices), default=None), job.frugal)
+
+
+def _prepare(settings: Settings, folder: Path, allocation: Allocation) -> tuple[PosedRun, Forecast, list[int]]:
+    """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
     stand_in = pose_stand_in(settings, folder)
     forecast = Forecast(stand_in or pose_run(settings, folder))
     teams = forecast.teams(allocation)

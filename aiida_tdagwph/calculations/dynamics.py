@@ -198,6 +198,12 @@ class DynamicsCalculation(ResultCalculation):
             default=600,
             help="The seconds between checkpoints, which is the most that a killed job can lose.",
         )
+        spec.input(
+            "metadata.options.frugal",
+            valid_type=int,
+            required=False,
+            help="The engine's `--frugal`. The work chain raises it when a job has run out of memory.",
+        )
         generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: generic(inputs, ports) or _validate_inputs(inputs, ports)
 
@@ -227,4 +233,6 @@ class DynamicsCalculation(ResultCalculation):
         if kilobytes := self.options.get("max_memory_kb"):
             serial = False in (self.options.get("withmpi"), self.inputs.code.with_mpi)
             flags["--memory-gb"] = kilobytes * 1024 / 1e9 / (1 if serial else rank_counts(self.node)[1])
+        if frugal := self.options.get("frugal"):
+            flags["--frugal"] = frugal
         return [str(word) for flag in flags.items() for word in flag]

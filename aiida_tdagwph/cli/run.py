@@ -42,6 +42,13 @@ _PATH = click.Path(path_type=Path)
 @click.option("--fresh", is_flag=True, help="Discard the checkpoint, and begin anew.")
 @memory_option
 @click.option(
+    "--frugal",
+    type=click.IntRange(0, 20),
+    default=0,
+    metavar="N",
+    help="After the memory has run out: double the ranks of each trajectory N times.",
+)
+@click.option(
     "--require-version",
     "required",
     metavar="X.Y",
@@ -59,6 +66,7 @@ def run(
     max_seconds: float | None,
     fresh: bool,
     memory: float | None,
+    frugal: int,
     required: str | None,
     quiet: bool,
 ) -> None:
@@ -82,7 +90,7 @@ def run(
     with _reasons_to_stop(math.inf if max_seconds is None else max_seconds) as reason_to_stop:
         with progress_bars(hidden=quiet or world.rank > 0) as progress:
             supervision = Supervision(progress, interval=checkpoint_every, reason_to_stop=reason_to_stop)
-            job = Execution(supervision, world, output.parent, checkpoint, memory, announce=announce)
+            job = Execution(supervision, world, output.parent, checkpoint, memory, announce=announce, frugal=frugal)
             try:
                 if extend is None:
                     result = run_settings(settings, run_file.parent, job)

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 
 from aiida_tdagwph.analysis.report import format_duration
-from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.devices import choose_backend, ranks_per_card, usable_memory
 from aiida_tdagwph.memory import memory_limit
 from aiida_tdagwph.preparation.checks import check_pump_strength, long_run_warning
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
@@ -32,9 +32,11 @@ def estimate_rows(
         warnings.simplefilter("always")
         backend = choose_backend("cpu" if gpu else settings.solver.device, Path())
         forecast = timed_forecast(settings, folder)
-    allocation = Allocation(ranks, memory or memory_limit() / ranks, gpu or backend.device_memory)
+    device = usable_memory(gpu) if gpu else backend.shared_by(ranks_per_card(backend, ranks)).device_memory
+    allocation = Allocation(ranks, memory or memory_limit() / ranks, device)
     teams = forecast.teams(allocation)
-    needs, states, (setup, rest) = forecast.needs(min(teams)), forecast.cost.states, forecast.seconds(teams, backend)
+    needs = forecast.needs(min(teams), gpu=device is not None)
+    states, (setup, rest) = forecast.cost.states, forecast.seconds(teams, backend)
     width = forecast.run.numerics.window
     window = f"window {width:.2f} eV" if width < 50 else "no window"
     basis = forecast.cost.basis or f"{window}, {states.electrons} electron and {states.holes} hole states"

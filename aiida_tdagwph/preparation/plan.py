@@ -26,7 +26,8 @@ class Allocation:
 
     ranks: int
     host: float  # bytes for each rank
-    device: float | None = None  # bytes of each rank's GPU
+    device: float | None = None  # bytes that each rank may fill on its GPU
+    frugal: int = 0  # how often the run has already run out of memory
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class Forecast:
             return 1
         return max(1, min(self.cost.states.electrons, self.cost.states.holes) // 4)
 
-    def needs(self, team: int) -> Needs:
-        """With `team` ranks for each trajectory."""
+    def needs(self, team: int, gpu: bool = False) -> Needs:
+        """With `team` ranks for each trajectory. Without a `gpu`, the solver reuses what posing the problem freed."""
         system, points = self.problem.system, len(self.grid)
         bands = system.conduction.shape[1], system.valence.shape[1]
         held, briefly = system_memory(points, *bands, self.run.capabilities.exciton_basis)
@@ -67,18 +68,32 @@ class Forecast:
         device = (16 if self.run.double else 8) * self.cost.memory.per_rank(team)
         device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
         results = result_memory(self.problem, self.trajectories, points)
-        return Needs(PROGRAM + held + results + max(self.cost.indices.per_rank(team), briefly - device), device)
+        beside = self._companion.indices.per_rank(1) if self._companion else 0.0
+        passing = max(self.cost.indices.per_rank(team), beside, briefly - (0.0 if gpu else device))
+        return Needs(PROGRAM + held + results + passing, device)
+
+    def fits(self, team: int, allocation: Allocation) -> bool:
+        return self.needs(team, gpu=allocation.device is not None).fit(allocation)
+
+    def can_spare(self, allocation: Allocation) -> bool:
+        """Whether one more step of `frugal` would lower the memory of a rank."""
+        return min(self.teams(replace(allocation, frugal=allocation.frugal + 1))) > min(self.teams(allocation))
 
     def teams(self, allocation: Allocation) -> list[int]:
-        """The size of each team: as many as memory allows, with the ranks that remain spread over them."""
+        """The size of each team: as many as memory allows, with the ranks that remain spread over them.
+
+        Each step of `frugal` doubles the teams, as far as the ranks go, unless the run file fixes their size.
+        """
         asked, largest = self.run.team, min(self.largest_team, allocation.ranks)
         if asked is not None and asked > largest:
             reason = f"the job has {allocation.ranks}" if asked > allocation.ranks else f"this run can use {largest}"
             raise InputError(f"[solver] ranks_per_trajectory = {asked}, but {reason}")
-        size = next((n for n in ([asked] if asked else range(1, largest + 1)) if self.needs(n).fit(allocation)), None)
+        size = next((n for n in ([asked] if asked else range(1, largest + 1)) if self.fits(n, allocation)), None)
         if size is None:
             raise TooLargeError(self._refusal(allocation, asked or largest))
         count = min(self.trajectories, allocation.ranks // size)
+        if allocation.frugal and not asked:
+            count = min(count, allocation.ranks // min(largest, allocation.ranks // count * 2**allocation.frugal))
         return [asked or min(largest, (allocation.ranks + n) // count) for n in range(count)]
 
     def seconds(self, teams: list[int], backend: Backend) -> tuple[float, float]:
@@ -94,7 +109,8 @@ class Forecast:
         return START + host.seconds(self.cost.setup) / min(teams) + dense * 25 * pairs**2 / host.elements, run
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
-        needs, accuracy = self.needs(team), "tight" if self.run.numerics.tight else "default"
+        needs = self.needs(team, gpu=allocation.device is not None)
+        accuracy = "tight" if self.run.numerics.tight else "default"
         needed, limit, kind = needs.host + needs.device, allocation.host, "memory"
         if allocation.device is not None:
             on_device = needs.device > allocation.device
@@ -116,7 +132,7 @@ class Forecast:
 
         def fits(variant: PosedRun) -> bool:
             other = Forecast(variant.with_window())
-            return other.needs(min(team, other.largest_team)).fit(allocation)
+            return other.fits(min(team, other.largest_team), allocation)
 
         if not run.fixed_grid:
             low, high = 0, math.ceil(math.isqrt(len(self.grid)) / 6)  # in sixes, which K and Q need
@@ -133,7 +149,7 @@ class Forecast:
         if run.capabilities.trajectories and (run.method != DEFAULT or run.numerics.tight) and fits(quick):
             options.append(f"the {DEFAULT} solver at default accuracy")
         sizes = range(team + 1, min(self.largest_team, MOST_RANKS) + 1)
-        if more := next((n for n in sizes if self.needs(n).fit(allocation)), None):
+        if more := next((n for n in sizes if self.fits(n, allocation)), None):
             options.append(f"{more} MPI ranks for each trajectory that have as much each")
         return options
 

@@ -7,7 +7,8 @@ from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import ProcessHandlerReport, process_handler, while_
 
-from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
+from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.nodes import load_result
 from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 
@@ -17,8 +18,6 @@ _JOB = DynamicsCalculation.exit_codes
 # The same job would fail in the same way.
 _FINAL = {
     _JOB.ERROR_INVALID_INPUT.status: "ERROR_UNRECOVERABLE",
-    _JOB.ERROR_TOO_LARGE.status: "ERROR_OUT_OF_MEMORY",
-    _JOB.ERROR_SCHEDULER_OUT_OF_MEMORY.status: "ERROR_OUT_OF_MEMORY",
     _JOB.ERROR_NUMERICAL.status: "ERROR_DIVERGED",
     _JOB.ERROR_NO_GPU.status: "ERROR_NO_GPU",
     _JOB.ERROR_ENGINE_VERSION.status: "ERROR_ENGINE_VERSION",
@@ -38,7 +37,8 @@ class DynamicsBaseWorkChain(RestartChain):
 
         ERROR_UNRECOVERABLE: The engine refused its input (310), or a checkpoint (315). After a bad checkpoint the run
             first starts again once, unless you gave that checkpoint.
-        ERROR_OUT_OF_MEMORY: The engine (311) or the scheduler (110) found too little memory.
+        ERROR_OUT_OF_MEMORY: The engine (311) or the scheduler (110) found too little memory, and no larger team
+            of ranks is left to try.
         ERROR_DIVERGED: The propagation lost its accuracy (312).
         ERROR_NO_GPU: The job had no usable GPU (313).
         ERROR_ENGINE_VERSION: The first two numbers of the engine's version differ from the plugin's (314).
@@ -86,6 +86,22 @@ class DynamicsBaseWorkChain(RestartChain):
     def handle_unrecoverable(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
         """Stop, and pass the reason on."""
         return self._end(_FINAL[node.exit_status or 0], node)
+
+    @process_handler(priority=480, exit_codes=[_JOB.ERROR_TOO_LARGE, _JOB.ERROR_SCHEDULER_OUT_OF_MEMORY])
+    def handle_out_of_memory(self, node: orm.CalcJobNode) -> ProcessHandlerReport:
+        """The engine says whether it can make do with less. A job that the scheduler killed could say nothing."""
+        frugal = (node.get_option("frugal") or 0) + 1
+        if node.exit_status == _JOB.ERROR_TOO_LARGE.status:
+            hopeful = f"--frugal {frugal}" in (node.exit_message or "")
+        else:
+            solver, trajectories = (settings := job_settings(self.ctx.inputs)).solver, settings.phonons.trajectories
+            shareable = solver.capabilities.ranks and solver.ranks_per_trajectory is None
+            hopeful = shareable and min(rank_counts(node)[0], trajectories or 1) >= 2**frugal
+        if not hopeful or self.ctx.iteration >= self.inputs.max_iterations.value:
+            return self._end("ERROR_OUT_OF_MEMORY", node)
+        metadata = self.ctx.inputs.get("metadata", {})
+        self.ctx.inputs.metadata = {**metadata, "options": {**metadata.get("options", {}), "frugal": frugal}}
+        return self._go_on_from(node)
 
     @process_handler(priority=450, exit_codes=[_JOB.ERROR_STOPPED, _JOB.ERROR_SCHEDULER_OUT_OF_WALLTIME])
     def handle_wall_time(self, node: orm.CalcJobNode) -> ProcessHandlerReport:

@@ -1,6 +1,7 @@
 """The real engine through AiiDA, in a temporary profile."""
 
 import shlex
+import sys
 
 import h5py
 import numpy as np
@@ -222,6 +223,41 @@ def test_a_job_with_two_ranks_takes_a_field_from_a_table(aiida_computer_local, t
     )
     assert node.outputs.summary["ranks"] == [2]
     assert node.outputs.summary["pump_fs"] == pytest.approx([-10, 9.8])
+
+
+# The engine, on which the second trajectory of a rank that works alone finds no memory.
+CRAMPED = """
+from aiida_tdagwph.cli import main
+from aiida_tdagwph.engine.runtime.control import Control
+
+def drive(self, *arguments, drive=Control.drive):
+    if self._team.size == 1 and self.finished:
+        raise MemoryError("Out of memory allocating 512 bytes")
+    drive(self, *arguments)
+
+Control.drive = drive
+main()
+"""
+
+
+@pytest.mark.slow
+@needs_mpi
+def test_after_running_out_of_memory_a_larger_team_goes_on(aiida_computer_local, tmp_path):
+    computer = aiida_computer_local(label="parallel")
+    computer.set_mpirun_command([*MPIRUN[:-1], "{tot_num_mpiprocs}"])
+    (tmp_path / "engine").write_text(f"#!{sys.executable}{CRAMPED}")
+    (tmp_path / "engine").chmod(0o755)
+    inputs = {"code": orm.InstalledCode(computer=computer, filepath_executable=str(tmp_path / "engine")).store()}
+    inputs["material"] = MaterialData.get_or_create("wse2")
+    tables = {"grid": {"size": [6, 6]}, "time": {"stop_fs": 20}, "phonons": {"trajectories": 3}}
+    node = launch(tables, {"resources": {"num_machines": 1, "num_mpiprocs_per_machine": 2}}, **inputs)
+    assert [job.exit_status for job in sorted(node.called, key=lambda job: job.pk)] == [311, 0]
+    assert (node.outputs.summary["ranks"], node.outputs.summary["resumed"]) == ([2], True)
+    assert (
+        relative_error(load_result(node)["electrons"], wse2_run(6, 20, phonons=tables["phonons"])["electrons"]) < 1e-4
+    )
+    alone = launch(tables, **inputs)
+    assert (alone.exit_status, len(alone.called), "512 bytes" in alone.exit_message) == (411, 1, True)
 
 
 @pytest.mark.slow

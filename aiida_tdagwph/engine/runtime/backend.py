@@ -44,13 +44,26 @@ class Backend:
 
     @property
     def device_memory(self) -> float | None:
-        """The bytes of a device that does not share the host's memory."""
+        """The bytes that this rank may fill on a device that does not share the host's memory."""
         return None
 
     @property
     def mpi_reads_device(self) -> bool:
         """Whether MPI may be handed this library's arrays. If not, they pass through the host."""
         return self.xp is np
+
+    @property
+    def card(self) -> str | None:
+        """Equal for the ranks that use the same GPU."""
+        return None
+
+    def shared_by(self, ranks: int) -> "Backend":
+        """With this rank's share of what is now free on the device."""
+        return self
+
+    def ran_out(self, error: Exception) -> bool:
+        """Whether this error means that an allocation failed."""
+        return isinstance(error, MemoryError)
 
     def activate(self) -> None:
         """Make the device that of the calling thread."""

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 
 import array_api_strict
@@ -14,7 +15,7 @@ import pytest
 
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
-from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.devices import CudaBackend, choose_backend
 from aiida_tdagwph.errors import DeviceError
 from aiida_tdagwph.simulation import Execution
 from tests.models import COMMAND, DATA, assert_same, exact_probe, exact_tables, relative_error, run
@@ -126,6 +127,14 @@ def test_cupy_takes_every_call_as_it_is_made(strict_runs):
     assert len(strict_runs[1]) > 20
 
 
+def test_cupy_has_what_the_plan_for_its_memory_uses():
+    cupy = pytest.importorskip("cupy", reason="CuPy is not installed")
+    assert {"mem_info", "pci_bus_id"} <= set(dir(cupy.cuda.Device))
+    assert {"free_all_blocks", "get_limit"} <= set(dir(cupy.get_default_memory_pool()))
+    errors = cupy.cuda.memory.OutOfMemoryError(2, 1), *map(cupy.cuda.runtime.CUDARuntimeError, (2, 700))
+    assert [CudaBackend().ran_out(error) for error in errors] == [True, True, False]
+
+
 def test_nothing_imports_cupy_or_mpi_until_a_run_asks():
     modules = "cli", "api", "workflows.base", "parsers.dynamics"
     code = f"import sys, {', '.join(f'aiida_tdagwph.{module}' for module in modules)}; print(*sys.modules)"
@@ -143,6 +152,7 @@ def test_cuda_without_a_gpu_is_an_error_and_auto_uses_the_cpu(small_run):
         )
         assert (done.returncode, (small_run / "result.h5").exists()) == (status, status == 0)
         assert done.stderr.startswith("No GPU: ") == (device == "cuda")
+    assert ("uses the CPU, because CuPy" in done.stdout + done.stderr) == bool(find_spec("cupy"))
 
 
 def test_cupys_kernel_cache_is_in_the_jobs_folder(tmp_path):

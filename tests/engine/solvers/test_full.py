@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from aiida_tdagwph.engine.solvers.full import accuracy
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator
-from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import InputError, NumericalError
 from tests.models import DATA, assert_same, exact_tables, relative_error, run, shares, wse2_run
 

@@ -8,8 +8,8 @@ from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth, dressed_bandwidth, strong_bandwidth, weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.control import Integrator
+from aiida_tdagwph.engine.solvers.full import accuracy
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator, series_order
-from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, index_memory, kick_work, static_cost, step_memory
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing

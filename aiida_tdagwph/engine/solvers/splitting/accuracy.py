@@ -31,7 +31,6 @@ WIDENING = 1.25
 PHONON_DEPHASING = 30.0  # fs; it brings `peak_occupation` within a factor of 2 of runs of WSe2 and MoS2
 ALIAS = 5.2  # radians that the largest transition may turn in one step
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
-NONLINEAR_ANGLE = {False: 0.1, True: 0.007}  # the same for the field and the kernel, at default and tight accuracy
 
 
 @dataclass(frozen=True)
@@ -121,16 +120,6 @@ def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> f
     averaging /= np.sqrt(max(1.0, duration / 1100))
     accurate = HBAR * min(ANGLE / scales.potential * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
     return float(min(safe, accurate) / (4 if numerics.tight else 1))
-
-
-def nonlinear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> float:
-    """The longest step in fs that the full equation allows."""
-    if numerics.time_step is not None:
-        return linear_step(problem, numerics, scales)
-    angle = NONLINEAR_ANGLE[numerics.tight]
-    # Pure dephasing feeds the occupations, so it must be resolved too.
-    rate = problem.interband_coupling(scales.coherence) / HBAR + problem.damping.pure_dephasing_rate
-    return min(linear_step(problem, numerics, scales), angle / rate)
 
 
 def check_window(problem: Problem, dynamics: Dynamics) -> None:

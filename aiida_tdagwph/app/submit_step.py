@@ -18,7 +18,14 @@ from aiida_tdagwph.app.wording import in_form_words, worded_rows
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
-from aiida_tdagwph.profile.computer import COMPUTER, GW_PROGRAMS, PLUGINS, has_berkeleygw, local_code, local_codes
+from aiida_tdagwph.profile.computer import (
+    BERKELEYGW_PROGRAMS,
+    COMPUTER,
+    PLUGINS,
+    has_berkeleygw,
+    local_code,
+    local_codes,
+)
 from aiida_tdagwph.profile.daemon import start_daemon
 from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_rows
 from aiida_tdagwph.workflows.main import gw_parts
@@ -56,7 +63,9 @@ class SubmitStep(Step):
             local = local_codes(has_berkeleygw())
         self.engine = _picker("Engine", "tdagwph", local)
         titles = (
-            {name: f"{name}.x" for name in ("pw", "ph", "epw")} | GW_PROGRAMS | {"tdagwph": "tdagwph, for conversions"}
+            {name: f"{name}.x" for name in ("pw", "ph", "epw")}
+            | BERKELEYGW_PROGRAMS
+            | {"tdagwph": "tdagwph, for conversions"}
         )
         self.codes = {name: _picker(title, name, local) for name, title in titles.items()}
         self.dynamics, self.espresso, self.estimate = SchedulerOptions(), SchedulerOptions(), ipw.HTML()

@@ -1,5 +1,7 @@
 """`tdagwph setup`."""
 
+from pathlib import Path
+
 import click
 
 
@@ -7,13 +9,28 @@ import click
 @click.option(
     "-p", "--profile", help="The AiiDA profile.  [default: AiiDA's default profile, which is made if there is none]"
 )
+@click.option(
+    "--install",
+    is_flag=True,
+    help="First install Quantum ESPRESSO and Yambo from conda-forge, with micromamba, mamba or conda.",
+)
+@click.option(
+    "--folder",
+    type=click.Path(path_type=Path),
+    help="Where --install puts them.  [default: where they are, or else in AiiDA's folder]",
+)
 @click.option("--pseudo-dojo", is_flag=True, help="Also download PseudoDojo's standard tables.")
-def setup(profile: str | None, pseudo_dojo: bool) -> None:
-    """Register this machine, the engine, Quantum ESPRESSO and any BerkeleyGW on PATH with AiiDA."""
+def setup(profile: str | None, install: bool, folder: Path | None, pseudo_dojo: bool) -> None:
+    """Register this machine, the engine, Quantum ESPRESSO, and any Yambo or BerkeleyGW with AiiDA."""
+    if folder is not None and not install:
+        raise click.UsageError("--folder is for --install")
     from aiida_tdagwph.profile.computer import has_berkeleygw, local_codes, local_options, open_profile
+    from aiida_tdagwph.profile.conda import install_packages
     from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 
     click.echo(f"{'Profile':<10}{open_profile(profile)}")
+    if install:
+        install_packages(folder, click.echo)
     for code in local_codes(has_berkeleygw()).values():
         click.echo(f"{'Code':<10}{code.full_label:<26}{code.filepath_executable}")
     click.echo(f"{'Ranks':<10}{local_options()['resources']['num_mpiprocs_per_machine']}")

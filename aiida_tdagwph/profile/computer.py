@@ -1,9 +1,10 @@
-"""This machine as an AiiDA computer, with the engine of this Python environment and the other programs from PATH."""
+"""This machine as an AiiDA computer, with the engine of this Python environment and the other programs that it has."""
 
 import os
 import shutil
 import subprocess
 import sysconfig
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,17 @@ from aiida.manage import get_config, get_manager
 from aiida.manage.configuration import reset_config
 
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.profile.conda import YAMBO, installed_programs, job_prologue
 
 COMPUTER = "tdagwph-local"
-GW_PROGRAMS = {"pw2bgw": "pw2bgw.x"} | {name: f"{name}.cplx.x" for name in ("epsilon", "sigma", "kernel", "absorption")}
+ESPRESSO_PROGRAMS = {name: f"{name}.x" for name in ("pw", "ph", "epw")}
+YAMBO_PROGRAMS = {name: name for name in YAMBO.programs}
+BERKELEYGW_PROGRAMS = {"pw2bgw": "pw2bgw.x"} | {
+    name: f"{name}.cplx.x" for name in ("epsilon", "sigma", "kernel", "absorption")
+}
 PLUGINS = {"pw": "quantumespresso.pw", "ph": "quantumespresso.ph", "epw": "tdagwph.epw", "tdagwph": "tdagwph.dynamics"}
-PLUGINS |= {name: f"tdagwph.{name}" for name in GW_PROGRAMS}
-_ONE_THREAD = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"
-_AS_ROOT = " OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"  # as in a container
+PLUGINS |= {name: f"tdagwph.{name}" for name in BERKELEYGW_PROGRAMS | YAMBO_PROGRAMS}
+INSTALL = "`tdagwph setup --install` installs Quantum ESPRESSO and Yambo from conda-forge"
 
 
 def open_profile(name: str | None, create: bool = True) -> str:
@@ -44,39 +49,47 @@ def local_code() -> orm.InstalledCode:
 
 
 def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
-    """Likewise all that a Material needs, as `pw`, `ph`, `epw` and `tdagwph`, and on request those of GW."""
-    found = {name: shutil.which(f"{name}.x") for name in ("pw", "ph", "epw")}
-    if missing := [f"{name}.x" for name, path in found.items() if path is None]:
-        raise InputError(
-            f"{', '.join(missing)} cannot be found on PATH. Install Quantum ESPRESSO; on Debian that is "
-            "`apt install quantum-espresso libopenblas0`"
-        )
-    if berkeleygw:
-        gw_paths = {name: shutil.which(program) for name, program in GW_PROGRAMS.items()}
-        if missing := [GW_PROGRAMS[name] for name, path in gw_paths.items() if path is None]:
-            raise InputError(
-                f"{', '.join(missing)} cannot be found on PATH. Build BerkeleyGW's complex flavour, with HDF5"
-            )
-        found |= gw_paths
-    settings: dict[str, Any] = {"prepend_text": _ONE_THREAD + _AS_ROOT * (os.geteuid() == 0)}
-    codes = {}
-    for name, path in found.items():
-        executable = os.path.abspath(path or "")  # noqa: PTH100
+    """Likewise `pw`, `ph`, `epw` and `tdagwph`, `p2y` and `yambo` if they are there, and on request BerkeleyGW's.
+
+    What `tdagwph setup --install` has installed goes before what is on PATH.
+    """
+    if missing := _missing(ESPRESSO_PROGRAMS):
+        raise InputError(f"{missing} cannot be found on PATH. {INSTALL}")
+    if berkeleygw and (missing := _missing(BERKELEYGW_PROGRAMS)):
+        raise InputError(f"{missing} cannot be found on PATH. Build BerkeleyGW's complex flavour, with HDF5")
+    programs = ESPRESSO_PROGRAMS | (YAMBO_PROGRAMS if has_yambo() else {}) | (BERKELEYGW_PROGRAMS if berkeleygw else {})
+    codes, installed = {}, installed_programs()
+    for name, program in programs.items():
+        executable = installed.get(program) or Path(os.path.abspath(shutil.which(program) or ""))  # noqa: PTH100
+        settings: dict[str, Any] = {"prepend_text": job_prologue(executable.parent if program in installed else None)}
         # Under mpirun, each copy of a serial build would write the same files.
-        serial = {"with_mpi": False} if name in GW_PROGRAMS and _is_serial(Path(executable)) else {}
-        codes[name] = _code(name, executable, default_calc_job_plugin=PLUGINS[name], **settings, **serial)
+        if name == "p2y" or (name not in ESPRESSO_PROGRAMS and program not in installed and _is_serial(executable)):
+            settings["with_mpi"] = False
+        codes[name] = _code(
+            name, str(executable), program in installed, default_calc_job_plugin=PLUGINS[name], **settings
+        )
     return codes | {"tdagwph": local_code()}
 
 
 def has_berkeleygw() -> bool:
-    """Whether all the programs of GW are on PATH."""
-    return all(map(shutil.which, GW_PROGRAMS.values()))
+    """Whether all its programs are there."""
+    return not _missing(BERKELEYGW_PROGRAMS)
+
+
+def has_yambo() -> bool:
+    """Whether it was installed, or is on PATH."""
+    return not _missing(YAMBO_PROGRAMS)
+
+
+def _missing(programs: Mapping[str, str]) -> str:
+    installed = installed_programs()
+    return ", ".join(program for program in programs.values() if not (program in installed or shutil.which(program)))
 
 
 def local_options(ranks: int | None = None) -> dict[str, Any]:
     """The options of Quantum ESPRESSO's jobs: a rank on each core if there is an mpirun, and no limit in time."""
     if ranks is None:
-        ranks = usable_cores() if shutil.which("mpirun") else 1
+        ranks = usable_cores() if "pw.x" in installed_programs() or shutil.which("mpirun") else 1
     resources = {"num_machines": 1, "num_mpiprocs_per_machine": ranks}
     return {"resources": resources, "withmpi": ranks > 1, "max_wallclock_seconds": 30 * 86400}
 
@@ -99,12 +112,13 @@ def _installed_command(name: str) -> str:
     return executable
 
 
-def _code(label: str, executable: str, **settings: Any) -> orm.InstalledCode:
+def _code(label: str, executable: str, needs_prologue: bool = False, **settings: Any) -> orm.InstalledCode:
     computer = _local_computer()
     query = orm.QueryBuilder().append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk})
     known: list[orm.InstalledCode] = query.all(flat=True)
     for code in known:
-        if str(code.filepath_executable) == executable:
+        suits = not needs_prologue or settings["prepend_text"] in code.prepend_text
+        if str(code.filepath_executable) == executable and suits:
             return code
     others = sum(code.label.partition("-")[0] == label for code in known)
     label = f"{label}-{others + 1}" if others else label

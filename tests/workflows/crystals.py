@@ -20,6 +20,8 @@ needs_espresso = pytest.mark.skipif(
 )
 ESPRESSO_75 = os.environ.get("TDAGWPH_ESPRESSO_75")
 needs_espresso_75 = pytest.mark.skipif(not ESPRESSO_75, reason="TDAGWPH_ESPRESSO_75 names no folder of programs")
+YAMBO = os.environ.get("TDAGWPH_YAMBO")
+needs_yambo = pytest.mark.skipif(not YAMBO, reason="TDAGWPH_YAMBO names no folder of programs")
 
 
 def make_pseudos(folder, inputs=DATA / "pseudo"):

@@ -5,16 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
+import numpy as np
 
 from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons.modes import stable_phonons
 from aiida_tdagwph.crystal.phonons.vertex import coupling_difference, translation_residual
+from aiida_tdagwph.crystal.phonons.vertex_grid import with_phonons_of
+from aiida_tdagwph.crystal.sampling import warn_of_strain
 from aiida_tdagwph.errors import InputError, UnstableError
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw
-from aiida_tdagwph.formats.stored.material_file import VERTEX_STEP, round_vertex, write_material
+from aiida_tdagwph.formats.espresso.properties import find_residuals, read_residuals, with_field_response
+from aiida_tdagwph.formats.stored.material_file import COMPACT_STEP, VERTEX_STEP, compact, write_material
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def _stability(material: Material) -> dict[str, str]:
@@ -28,6 +36,27 @@ def _stability(material: Material) -> dict[str, str]:
     return {}
 
 
+def _rounding(material: Material, exact: Material, step: float) -> dict[str, str]:
+    """What `compact` has changed."""
+    error, largest = coupling_difference(material, exact)
+    notes = {
+        "vertex": f"rounded to multiples of {step:g} eV/Å, which changes g on the coarse k grid by at most "
+        f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
+        f"{translation_residual(material):.1g} eV/Å"
+    }
+    if step > COMPACT_STEP:
+        grid = exact.electron_grid
+        energy = np.linalg.norm(
+            bloch_hamiltonian(material, grid.points) - bloch_hamiltonian(exact, grid.points), 2, (1, 2)
+        )
+        length = np.abs(fourier_sum(grid.points, grid.steps, material.position - exact.position)).max()
+        notes["rounding"] = (
+            f"on the coarse k grid, bands change by at most {1e3 * energy.max():.1g} meV, and the position matrix "
+            f"by {length:.1g} Å"
+        )
+    return notes
+
+
 @click.command("epw")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.option(
@@ -39,10 +68,22 @@ def _stability(material: Material) -> dict[str, str]:
     help="The Material file to write.",
 )
 @click.option("--input", "input_file", type=click.Path(path_type=Path), help="epw.x's input.  [default: FOLDER/epw.in]")
+@click.option("--vertex", type=_FILE, help="The epmatwp file.  [default: FOLDER/PREFIX.epmatwp]")
 @click.option(
-    "--vertex",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="The epmatwp file.  [default: FOLDER/PREFIX.epmatwp]",
+    "--phonons",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="The folder of a second epw.x run, on a coarser k grid, that gives the phonons and the vertex. FOLDER then"
+    " needs only q = 0. Both runs must have the same Wannier functions, made by projection alone.",
+)
+@click.option(
+    "--dielectric",
+    type=_FILE,
+    help="The output of a ph.x run with epsil on a finer k grid, whose dielectric tensor and Born charges are used.",
+)
+@click.option(
+    "--stress",
+    type=_FILE,
+    help="The output of a pw.x run with the residual stress and forces.  [default: any such file in FOLDER]",
 )
 @click.option("--gwpt", is_flag=True, help="Mark the vertex as one from GW perturbation theory.")
 @click.option("--name", help="The Material's name.  [default: EPW's prefix]")
@@ -78,6 +119,9 @@ def import_epw(
     output: Path,
     input_file: Path | None,
     vertex: Path | None,
+    phonons: Path | None,
+    dielectric: Path | None,
+    stress: Path | None,
     gwpt: bool,
     name: str | None,
     gap_ev: float | None,
@@ -95,29 +139,29 @@ def import_epw(
     if gap_source is not None and gap_ev is None:
         raise InputError("--gap-source describes --gap-ev, which is missing")
     files = find_epw_files(folder, input_file, vertex)
-    check_writable(output, inputs=filter(None, files))
+    coarse = None if phonons is None else find_epw_files(phonons)
+    check_writable(output, inputs=filter(None, [*files, *(coarse or ()), dielectric, stress]))
     exact = read_epw(files)
+    if coarse is not None:
+        exact = with_phonons_of(exact, read_epw(coarse), str(phonons))
+    if dielectric is not None:
+        exact = with_field_response(exact, dielectric)
+    residuals = find_residuals(folder, exact) if stress is None else read_residuals(stress, exact)
     exact = replace(exact, substrate=substrate, long_range=exact.long_range and not no_long_range)
     stability = _stability(exact)
     material = replace(
-        exact, name=name or exact.name, quasiparticle_gap=gap_ev, vertex=round_vertex(exact.vertex, vertex_step)
+        compact(exact, vertex_step), name=name or exact.name, quasiparticle_gap=gap_ev, residuals=residuals
     )
-    error, largest = coupling_difference(material, exact)
-    origin = (
-        exact.origin
-        | stability
-        | {
-            "coupling": "GWPT, as stated at import" if gwpt else "DFPT",
-            "vertex": f"rounded to multiples of {vertex_step:g} eV/Å, which changes g on the coarse k grid by at most "
-            f"{1e3 * error:.2g} meV, where it reaches {1e3 * largest:.0f} meV; the translational sum rule holds to "
-            f"{translation_residual(material):.1g} eV/Å",
-        }
-    )
+    origin = exact.origin | stability | {"coupling": "GWPT, as stated at import" if gwpt else "DFPT"}
+    origin |= _rounding(material, exact, vertex_step)
+    if residuals is not None:
+        origin["residuals"] = residuals.describe(abs(exact.lattice[2, 2]))
+    warn_of_strain(material)
     if gap_ev is not None:
         origin["gap"] = gap_source or "given at import"
     if note is not None:
         origin["note"] = note
     write_material(replace(material, origin=origin), output, vertex_step)
     for part, text in origin.items():
-        click.echo(f"{part.capitalize():<10}{text}")
+        click.echo(f"{part.capitalize():<9} {text}")
     click.echo(f"{'Material':<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")

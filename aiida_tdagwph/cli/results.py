@@ -16,6 +16,7 @@ from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_fit, format_rows, format_summary
 from aiida_tdagwph.cli.options import profile_option, version_option
+from aiida_tdagwph.crystal.sampling import warn_of_strain
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
@@ -213,7 +214,8 @@ def _file_rows(path: Path, datasets: bool) -> list[tuple[str, str]]:
         if kind == result_file.FORMAT.name:
             return result_rows(read_result(path), datasets)
         if kind == material_file.FORMAT.name:
-            return material_rows(material_file.read_material(path.absolute()))
+            warn_of_strain(material := material_file.read_material(path.absolute()))
+            return material_rows(material)
         if kind == system_file.FORMAT.name:
             with open_hdf5(path) as file:
                 phonons = "phonon_energies" in file

@@ -9,6 +9,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_arra
 from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
+from aiida_tdagwph.crystal.residuals import Residuals
 from aiida_tdagwph.errors import InputError
 
 SNAP = 0.5  # Å; a Wannier centre this close to an atom belongs to it
@@ -39,7 +40,8 @@ class SelfEnergy:
 class Material:
     """Bands, phonons and their coupling in real space.
 
-    R numbers the cells of `electron_grid` and P those of `phonon_grid`. The layer lies in the xy plane.
+    R numbers the cells of `electron_grid`, or in the vertex those of `vertex_grid`, and P those of `phonon_grid`.
+    The layer lies in the xy plane.
     """
 
     name: str
@@ -63,6 +65,8 @@ class Material:
     substrate: float = 1.0  # the dielectric constant of a half-space on one side
     self_energy: SelfEnergy | None = None
     interaction: ProjectedInteraction | None = None  # in place of Keldysh's
+    separate_vertex_grid: Grid | None = None  # the vertex's k grid, where it is not `electron_grid`
+    residuals: Residuals | None = None
 
     def __post_init__(self) -> None:
         check_array("lattice", self.lattice, vector=3, xyz=3)
@@ -74,7 +78,7 @@ class Material:
         check_array("hamiltonian", self.hamiltonian, R=cells, m=orbitals, n=orbitals)
         check_array("position", self.position, R=cells, m=orbitals, n=orbitals, xyz=3)
         check_array("force_constants", self.force_constants, P=phonon_cells, row=modes, column=modes)
-        check_array("vertex", self.vertex, P=phonon_cells, u=modes, R=cells, m=orbitals, n=orbitals)
+        check_array("vertex", self.vertex, P=phonon_cells, u=modes, R=len(self.vertex_grid), m=orbitals, n=orbitals)
         check_array("dielectric_tensor", self.dielectric_tensor, row=3, column=3)
         check_array("born_charges", self.born_charges, atom=atoms, row=3, column=3)
         if self.self_energy is not None:
@@ -88,6 +92,8 @@ class Material:
                 "a Material is a layer in the xy plane, with its third lattice vector along z and one grid "
                 "point along it; bring other crystals in as a System file"
             )
+        if any(k % v for k, v in zip(self.electron_grid.size, self.vertex_grid.size, strict=True)):
+            raise InputError(f"the vertex's grid {self.vertex_grid} does not divide the k grid {self.electron_grid}")
         if not 0 < self.filled_bands < orbitals:
             raise InputError(
                 f"{self.filled_bands} of {orbitals} Wannier bands are filled; both valence and conduction "
@@ -101,6 +107,11 @@ class Material:
             raise InputError(f"the substrate's dielectric constant must be 1 or more, not {self.substrate}")
         if self.long_range and self.screening_length is None:
             raise InputError(f"{self.name} has no dielectric tensor, which the long-range term needs")
+
+    @property
+    def vertex_grid(self) -> Grid:
+        """The k grid on which the vertex was computed."""
+        return self.electron_grid if self.separate_vertex_grid is None else self.separate_vertex_grid
 
     @cached_property
     def orbital_positions(self) -> Floats:

@@ -51,6 +51,7 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     """Bands, dipoles and kernel, without phonons. Energies count from the top of the valence bands."""
     if sampling.grid.size[2] != 1:
         raise InputError(f"a monolayer's grid has one point along its third axis, not {sampling.grid.size[2]}")
+    warn_of_strain(material)
     (conduction, empty), (valence, filled) = edge_states(material, sampling)
     shifts, gap_origin = _conduction_shifts(material, sampling, sampling.grid.points)
     interaction, screening_origin = _interaction(material, sampling)
@@ -87,6 +88,12 @@ def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) 
     (_, empty), (_, filled) = _manifolds(material, sampling, *quasiparticle_states(material, points))
     shifts, _ = _conduction_shifts(material, sampling, points)
     return empty + shifts[:, None] - top, filled - top
+
+
+def warn_of_strain(material: Material) -> None:
+    """If its residual stress or forces are large enough to move a valley."""
+    if material.residuals is not None and material.residuals.warning:
+        warn(f"{material.name}: {material.residuals.warning}")
 
 
 def warn_of_missed_edges(material: Material, sampling: Sampling) -> None:

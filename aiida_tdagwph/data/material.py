@@ -7,7 +7,7 @@ from typing import IO, Any, Self
 from aiida import orm
 
 from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule
-from aiida_tdagwph.formats.stored.material_file import FORMAT, locate_material, read_material
+from aiida_tdagwph.formats.stored.material_file import format_version, locate_material, read_material
 
 
 class MaterialData(orm.SinglefileData):
@@ -23,7 +23,7 @@ class MaterialData(orm.SinglefileData):
             digest = hashlib.sha256(path.read_bytes()).hexdigest()
         self.base.attributes.set_many(
             {
-                "format_version": FORMAT.version,
+                "format_version": format_version(material),
                 "sha256": digest,
                 "name": material.name,
                 "lattice": material.lattice.tolist(),

@@ -35,13 +35,13 @@ class UnfoldedVertex:
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     """Weight the vertex for interpolation, which then runs in this precision."""
     sites, site = material.sites
-    orbital_cells, orbital_weights = pair_images(material.electron_grid, material.lattice, sites)
+    orbital_cells, orbital_weights = pair_images(material.vertex_grid, material.lattice, sites)
     midpoints = ((orbital_cells @ material.lattice)[:, None, None] + sites[:, None] + sites[None, :]) / 2
     offsets = material.atom_positions[:, None, None, None] - midpoints
     atom_cells, atom_weights = nearest_images(material.phonon_grid, material.lattice, offsets)
     vertex = short_range_vertex(material) if material.long_range else material.vertex
     coarse = np.moveaxis(vertex, 3, 1).astype(np.complex128 if double else np.complex64, order="C")
-    cells, values = material.electron_grid.number(orbital_cells), []
+    cells, values = material.vertex_grid.number(orbital_cells), []
     for cell, weights in zip(material.phonon_grid.number(atom_cells), atom_weights * orbital_weights, strict=True):
         reached = np.flatnonzero(weights.any(axis=(0, 2, 3)))
         by_site = np.moveaxis(weights[:, reached].repeat(3, axis=0), 2, 0).astype(coarse.real.dtype)
@@ -113,11 +113,11 @@ def translation_residual(material: Material) -> float:
 
     It holds for true eigenstates only, so only states near the band edges count.
     """
-    grid, filled = material.electron_grid, material.filled_bands
+    grid, filled = material.vertex_grid, material.filled_bands
     states = bloch_states(material, grid.points)
     top, bottom = states.energies[:, :filled].max(), states.energies[:, filled:].min()
     near = (states.energies > top - BAND_EDGE) & (states.energies < bottom + BAND_EDGE)
-    rigid = material.vertex.sum(axis=0).reshape(-1, 3, *material.hamiltonian.shape).sum(axis=0)
+    rigid = material.vertex.sum(axis=0).reshape(-1, 3, *material.vertex.shape[2:]).sum(axis=0)
     matrices = fourier_sum(grid.points, grid.steps, rigid.swapaxes(0, 1))
     shifts: Floats = np.einsum("kan,kxab,kbn->knx", states.vectors.conj(), matrices, states.vectors).real
     return float(np.abs(shifts[near]).max())
@@ -139,9 +139,9 @@ def check_sum_rule(material: Material, source: str) -> float:
 def coupling_difference(material: Material, exact: Material) -> tuple[float, float]:
     """The largest difference in g between two vertices of one crystal, and the largest g, in eV.
 
-    It covers up to four bands on each side of the gap, at all k and q of the coarse k grid.
+    It covers up to four bands on each side of the gap, at all k and q of the vertex's k grid.
     """
-    grid, filled = exact.electron_grid, exact.filled_bands
+    grid, filled = exact.vertex_grid, exact.filled_bands
     states = bloch_states(exact, grid.points)
     energies, modes = normal_modes(exact, grid.points)
     phonons = zero_point_displacements(exact, energies, modes, energies > 1e-3)

@@ -23,7 +23,7 @@ DOUBTFUL, FATAL = 0.003, 0.05  # of the asymmetry; the bundled Materials have 0.
 
 def vertex_asymmetry(material: Material, vertex: Complexes) -> float:
     """How far S is from its images, relative to its norm, for a `vertex` in the Material's basis."""
-    k_grid, q_grid = material.electron_grid, material.phonon_grid
+    k_grid, q_grid = material.vertex_grid, material.phonon_grid
     lengths = zone_distance(q_grid.points, np.zeros((1, 3)), material.lattice)[:, 0]
     chosen = np.flatnonzero(lengths < np.sort(lengths)[: POINTS + 1][-1] + 1e-2)
     valence = bloch_states(material, k_grid.points).select(slice(material.filled_bands))

@@ -11,8 +11,9 @@ from aiida_tdagwph.calculations.job import ProgramJob
 from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, VXC_TABLE, WAVES, vxc_table
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.berkeleygw.energies import Quasiparticles, format_quasiparticles, format_weights
+from aiida_tdagwph.formats.berkeleygw.energies import format_quasiparticles, format_weights
 from aiida_tdagwph.formats.berkeleygw.inputs import format_input, keywords
+from aiida_tdagwph.formats.gw_results import Quasiparticles
 
 QUASIPARTICLE_FILE, EXCITON_FILE = "eqp1.dat", "eigenvalues.dat"
 _SCREENING = {"epsmat.h5": "epsmat.h5", "eps0mat.h5": "eps0mat.h5"}

@@ -13,7 +13,7 @@ from aiida_tdagwph.errors import TdagwphError, TooLargeError
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
 _MAIN = {name: name for name in ("run", "estimate", "converge", "selftest", "setup", "campaign", "app", "dvscf")}
 _MAIN |= dict.fromkeys(("merge", "plot", "export", "fit", "info"), "results")
-_IMPORTS = {name: f"import_{name}" for name in ("epw", "berkeleygw", "gwpt")}
+_IMPORTS = {name: f"import_{name}" for name in ("epw", "gwpt")} | dict.fromkeys(("berkeleygw", "yambo"), "import_gw")
 
 
 class _Lazy(click.Group):

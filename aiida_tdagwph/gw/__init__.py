@@ -1,1 +1,1 @@
-"""From BerkeleyGW's results to a Material or a System."""
+"""From the results of BerkeleyGW or Yambo to a Material or a System."""

@@ -1,13 +1,13 @@
 """How a Material's Wannier functions are made of the wavefunctions of DFT, after checking that they are."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
 from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, BlochStates, bloch_hamiltonian, bloch_states
 from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, neighbour_overlaps
-from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal
+from aiida_tdagwph.crystal.lattice.grid import Grid, format_point, reciprocal
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError, MismatchError
 
@@ -78,7 +78,7 @@ class WannierWaves:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """The wavefunctions of GW on the Material's grid, and the Material's orbitals in them."""
+    """The wavefunctions of GW on the grid of its corrections, and the Material's orbitals in them."""
 
     waves: Wavefunctions
     overlaps: Complexes  # (k, spin, band, orbital). There are two spins only for spinors in spinless bands
@@ -88,9 +88,13 @@ class Basis:
         return self.overlaps[:, :, bands] @ states.vectors[:, None]
 
 
-def wannier_run_basis(orbitals: WannierWaves) -> Basis:
-    """For a GW run on the wavefunctions of the Material itself."""
-    return Basis(orbitals.source, orbitals.rotation[:, None])
+def wannier_run_basis(orbitals: WannierWaves, grid: Grid) -> Basis:
+    """For a GW run on the wavefunctions of the Material itself. `grid` is the Material's, or divides it."""
+    waves, kept = orbitals.source, orbitals.source.grid.nearest(grid.points)
+    fewer = replace(
+        waves, grid=grid, numbers=waves.numbers[kept], energies=waves.energies[kept], load=lambda k: waves.load(kept[k])
+    )
+    return Basis(fewer, orbitals.rotation[kept, None])
 
 
 def spinless_basis(orbitals: WannierWaves, spinless: Wavefunctions) -> Basis:
@@ -101,7 +105,7 @@ def spinless_basis(orbitals: WannierWaves, spinless: Wavefunctions) -> Basis:
             f"{spinless.name}: must be without spinors, and have the electrons of {orbitals.source.name}"
         )
     overlaps = []
-    for k in range(len(spinless.grid)):
-        spinors = orbitals.load(k)
+    for k, same in enumerate(orbitals.source.grid.nearest(spinless.grid.points)):
+        spinors = orbitals.load(same)
         overlaps.append(spinless.load(k).at(spinors.millers)[:, 0].conj() @ spinors.coefficients.transpose(1, 2, 0))
     return Basis(spinless, np.array(overlaps))

@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
-from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, reciprocal
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.sampling import Sampling
 from aiida_tdagwph.errors import InputError, TooLargeError
@@ -23,6 +23,30 @@ IN_VACUUM = "BerkeleyGW's kernel is that of a layer in vacuum; a substrate needs
 def plane_waves_within(lattice: Floats, cutoff_ry: float) -> int:
     """About how many there are, which is also the number of spinless bands up to that energy."""
     return round(abs(np.linalg.det(lattice)) / BOHR**3 * cutoff_ry**1.5 / (6 * np.pi**2))
+
+
+def plane_waves_along_z(lattice: Floats, cutoff_ry: float) -> int:
+    """How many of the shortest G lie along z, and stay within the cut-off when a step in the plane is added.
+
+    Yambo averages W over the cells of the q grid for these, and reads their neighbours in q to do so.
+    """
+    steps = np.linalg.norm(reciprocal(lattice), axis=1) * BOHR
+    shortest = np.sort(np.linalg.norm(plane_vectors(2) @ reciprocal(lattice), axis=1))[1] * BOHR
+    if (spare := cutoff_ry - steps[:2].max() ** 2) <= 0:
+        raise InputError(f"Yambo needs a `screening_cutoff_ry` above {steps[:2].max() ** 2:.2f} for this lattice")
+    return 2 * int(min(0.999 * shortest, math.sqrt(spare)) / steps[2]) + 1
+
+
+def shared_grid(material_grid: Grid, gw_grid: Grid) -> Grid:
+    """The coarser of the two, on which the corrections are computed."""
+    coarse, fine = sorted((material_grid, gw_grid), key=len)
+    if gw_grid.size[2] != 1 or any(n % m for n, m in zip(fine.size, coarse.size, strict=True)):
+        raise InputError(
+            f"the grid of GW, {gw_grid}, must be a multiple or a divisor of the Material's {material_grid}"
+        )
+    if min(gw_grid.size[:2]) < 3:
+        raise InputError(f"GW needs three k points along each axis at least, and not {gw_grid}")
+    return coarse
 
 
 def clean_cuts(energies: Floats) -> list[int]:
@@ -78,6 +102,15 @@ def system_sampling(material: Material, conduction: int | None, valence: int | N
     """The Material's own grid. A count that is not given is 2, or all the bands if there are fewer."""
     empty = len(material.centres) - material.filled_bands
     return Sampling(material.electron_grid, conduction or min(2, empty), valence or min(2, material.filled_bands))
+
+
+def check_kernel_grid(material_grid: Grid, gw_grid: Grid) -> None:
+    """BerkeleyGW's kernel needs the screening at every q of the Material's grid."""
+    if len(gw_grid) < len(material_grid):
+        raise InputError(
+            f"the explicit kernel needs GW on the Material's {material_grid} grid at least, and not on {gw_grid}; "
+            "use the projected kernel"
+        )
 
 
 def check_system_size(grid: Grid, conduction: int, valence: int) -> None:

@@ -1,4 +1,4 @@
-"""From BerkeleyGW's quasiparticle energies to the self-energy of a Material."""
+"""From a GW code's quasiparticle energies to the self-energy of a Material."""
 
 import numpy as np
 
@@ -6,27 +6,27 @@ from aiida_tdagwph.crystal.arrays import Floats, adjoint
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
 from aiida_tdagwph.crystal.lattice.grid import format_point
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
-from aiida_tdagwph.crystal.lattice.wigner_seitz import in_cells
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, in_cells, pair_images
 from aiida_tdagwph.crystal.material import Material, SelfEnergy
 from aiida_tdagwph.errors import InputError, MismatchError
-from aiida_tdagwph.formats.berkeleygw.energies import Quasiparticles
+from aiida_tdagwph.formats.gw_results import Quasiparticles
 from aiida_tdagwph.gw.basis import CONTAINED, SAME_LEVEL, Basis, near_edge
 
 
 def check_levels(listed: Floats, energies: Floats, name: str) -> None:
-    """The DFT energies (k, band) of eqp1.dat against those of `name`, from the same first band."""
+    """The DFT energies (k, band) of a GW run against those of `name`, from the same first band."""
     count = min(listed.shape[1], energies.shape[1])
     error = np.abs(listed[:, :count] - energies[:, :count]).max() if count else np.inf
     if error > SAME_LEVEL:
         raise MismatchError(
-            f"the DFT energies in eqp1.dat are {error:.3f} eV from those of {name}; they are of another ground "
+            f"the DFT energies of the GW run are {error:.3f} eV from those of {name}; they are of another ground "
             "state, or only one of the two has spin-orbit coupling"
         )
 
 
 def unfolded(table: Quasiparticles, group: SpaceGroup, points: Floats, energies: Floats) -> Quasiparticles:
-    """For all the points and bands of a DFT run. A band that sigma left out is corrected as the nearest one."""
-    source, _ = group.sources(table.points, points, "eqp1.dat")
+    """For all the points and bands of a DFT run. A band that GW left out is corrected as the nearest one."""
+    source, _ = group.sources(table.points, points, "the table of quasiparticle energies")
     nearest = (np.arange(energies.shape[1]) - table.bands.start).clip(0, len(table.bands) - 1)
     check_levels(table.mean_field[source], energies[:, table.bands.start :], "the wavefunctions")
     corrections = (table.energies - table.mean_field)[np.ix_(source, nearest)]
@@ -35,7 +35,7 @@ def unfolded(table: Quasiparticles, group: SpaceGroup, points: Floats, energies:
 
 def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> SelfEnergy:
     """Each of the Material's states gets the mean correction of the bands that it is made of."""
-    grid, filled, waves = material.electron_grid, material.filled_bands, basis.waves
+    grid, filled, waves = basis.waves.grid, material.filled_bands, basis.waves
     whole = unfolded(table, material.space_group, grid.points, waves.energies)
     states, bands = bloch_states(material, grid.points), np.arange(waves.energies.shape[1])
     weights = (np.abs(basis.expand(states, slice(None))) ** 2).sum(axis=1)  # (k, band, state)
@@ -45,9 +45,9 @@ def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> Self
     if covered.min() < CONTAINED:
         k, state = np.unravel_index(covered.argmin(), covered.shape)
         raise InputError(
-            f"bands {table.bands.start + 1} to {table.bands.stop} of eqp1.dat hold only {covered.min():.0%} of a "
+            f"bands {table.bands.start + 1} to {table.bands.stop} of the GW run hold only {covered.min():.0%} of a "
             f"{'valence' if state < filled else 'conduction'} state near the gap, at k = "
-            f"{format_point(grid.points[k])}; run sigma, and pw.x, for more bands"
+            f"{format_point(grid.points[k])}; run GW, and pw.x, for more bands"
         )
     # A state far from the gap may lie beyond the run's bands, and then counts as the last one.
     weights[:, -1, filled:] += 1e-6
@@ -55,4 +55,9 @@ def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> Self
     shifts = corrections[:, [filled, filled - 1]].mean(axis=0)
     corrections -= np.repeat(shifts[::-1], [filled, len(material.centres) - filled])
     matrices = states.vectors * corrections[:, None] @ adjoint(states.vectors)
-    return SelfEnergy(shifts, in_cells(grid, matrices))
+    if grid != material.electron_grid:
+        cells, weights = pair_images(grid, material.lattice, material.orbital_positions)
+        matrices = fourier_sum(
+            material.electron_grid.points, cells, in_cells(grid, matrices)[grid.number(cells)] * weights
+        )
+    return SelfEnergy(shifts, in_cells(material.electron_grid, matrices))

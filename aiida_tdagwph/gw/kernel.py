@@ -8,9 +8,10 @@ from scipy import fft
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
 from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, miller_index
 from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal
+from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.errors import MismatchError
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile
-from aiida_tdagwph.gw.screening import Screening, screened_at, slab_coulomb, sphere
+from aiida_tdagwph.gw.screening import Screening, screened_at, sphere
 from aiida_tdagwph.units import BOHR
 
 SAME_OVERLAP = 1e-6  # two runs of pw.x differ by about 1

@@ -1,4 +1,4 @@
-"""BerkeleyGW's screened interaction and the bare exchange, projected on the Wannier functions."""
+"""GW's screened interaction and the bare exchange, projected on the Wannier functions."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,13 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
 from aiida_tdagwph.crystal.kernel.interaction import ORBITAL_WIDTH, bare_coulomb
 from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction, interpolated
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal, zone_distance
+from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.wigner_seitz import in_cells
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw.basis import WannierWaves
 from aiida_tdagwph.gw.densities import ELECTRON, HOLE, TRANSITIONS, SiteDensities, carrier_matrices, site_densities
-from aiida_tdagwph.gw.screening import Screened, Screening, screened_at, slab_coulomb, sphere
+from aiida_tdagwph.gw.screening import Screened, Screening, screened_at, sphere
 from aiida_tdagwph.units import COULOMB
 
 NEAR_ZERO = np.array([3e-5, 0, 0])  # where the exchange term's limit is taken

@@ -1,4 +1,4 @@
-"""The screened interaction W(q + G, q + G′) of a slab, from BerkeleyGW's dielectric matrices."""
+"""The screened interaction W(q + G, q + G′) of a slab, from a GW code's dielectric matrices."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,16 +7,9 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
+from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
-from aiida_tdagwph.formats.berkeleygw.matrices import DielectricFile, MeanField
-from aiida_tdagwph.units import COULOMB
-
-
-def slab_coulomb(lattice: Floats, momenta: Floats) -> Floats:
-    """(p,), eV Å³, for `momenta` in crystal coordinates: cut off at half the cell's height, and zero at p = 0."""
-    vectors, sign = momenta @ reciprocal(lattice), 1 - 2 * (np.rint(momenta[:, 2]) % 2)
-    decay = np.expm1(-np.linalg.norm(vectors[:, :2], axis=1) * abs(lattice[2, 2]) / 2)
-    return 4 * np.pi * COULOMB * (1 - sign - sign * decay) / np.maximum((vectors**2).sum(axis=1), 1e-30)
+from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField
 
 
 def sphere(lattice: Floats, centre: Floats, radius: float) -> Integers:
@@ -42,7 +35,7 @@ class Screened:
         )
 
 
-def screened_at(file: DielectricFile, q: int) -> Screened:
+def screened_at(file: DielectricMatrices, q: int) -> Screened:
     """For one of a file's own points."""
     millers, inverse = file.inverse(q)
     momenta = file.points[q] + millers
@@ -54,9 +47,9 @@ def screened_at(file: DielectricFile, q: int) -> Screened:
 class Screening:
     """All the dielectric matrices of a GW run."""
 
-    finite: DielectricFile  # on the grid, whole or reduced by symmetry
-    centre: DielectricFile  # the small q that kernel reads
-    subsampled: DielectricFile | None = None  # those that sigma averaged over
+    finite: DielectricMatrices  # on the grid, whole or reduced by symmetry
+    centre: DielectricMatrices  # the small q that stands for q = 0
+    subsampled: DielectricMatrices | None = None  # those that BerkeleyGW's sigma averaged over
     weights: Floats | None = None  # of these
 
     @property
@@ -68,9 +61,23 @@ class Screening:
         return SpaceGroup.of(self.mean_field.lattice, self.mean_field.atom_positions, self.mean_field.elements)
 
     def at(self, point: Floats) -> Screened:
-        """For any point of the grid but Γ."""
-        (source,), (operation,) = self.group.sources(self.finite.points, point[None], str(self.finite.path))
-        return screened_at(self.finite, source).image(self.group, operation)
+        """For any point of the grid but Γ, as the mean over all the operations that lead there.
+
+        Yambo's plane waves are a sphere around G = 0 and not around −q, so its own matrices lack their q's symmetry.
+        """
+        (source,), _ = self.group.sources(self.finite.points, point[None], str(self.finite.path))
+        screened, lattice = screened_at(self.finite, source), self.mean_field.lattice
+        induced = Screened(screened.momenta, screened.matrix - np.diag(slab_coulomb(lattice, screened.momenta)))
+        offsets = self.finite.points[source] @ self.group.matrices - point
+        images = [
+            induced.image(self.group, n) for n in np.flatnonzero(np.abs(offsets - np.rint(offsets)).max(axis=1) < 1e-5)
+        ]
+        steps = np.rint([image.momenta - point for image in images]).reshape(-1, 3)
+        millers, places = np.unique(steps.astype(np.int64), axis=0, return_inverse=True)
+        matrix = np.diag(slab_coulomb(lattice, point + millers) + 0j)
+        for image, index in zip(images, places.reshape(len(images), -1), strict=True):
+            matrix[np.ix_(index, index)] += image.matrix / len(images)
+        return Screened(point + millers, matrix)
 
     def heads(self, grid: Grid) -> Floats:
         """(q,), eV Å³: W at the shortest q + G, and zero at Γ."""

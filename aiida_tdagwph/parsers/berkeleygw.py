@@ -11,13 +11,14 @@ from aiida_tdagwph.calculations.berkeleygw import EXCITON_FILE, QUASIPARTICLE_FI
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw import energies, logs
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
-from aiida_tdagwph.formats.berkeleygw.matrices import NO_SCREENING, screens
+from aiida_tdagwph.formats.berkeleygw.matrices import NO_SCREENING
 from aiida_tdagwph.formats.espresso import logs as espresso_logs
+from aiida_tdagwph.formats.gw_results import Quasiparticles, screens
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.parsers.logs import LogParser
 
 
-def quasiparticle_node(table: energies.Quasiparticles) -> orm.ArrayData:
+def quasiparticle_node(table: Quasiparticles) -> orm.ArrayData:
     """Bands count from 1, and energies are in eV."""
     bands = np.array(table.bands) + 1
     return _array_node(kpoints=table.points, bands=bands, mean_field=table.mean_field, energies=table.energies)

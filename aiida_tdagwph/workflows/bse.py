@@ -18,6 +18,7 @@ from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.gw.corrections import unfolded
 from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
+from aiida_tdagwph.workflows.builders.gw_protocols import NO_EXPLICIT_KERNEL
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.gw import grid_keys
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
@@ -79,6 +80,8 @@ class BseWorkChain(JobSequence):
         try:
             if self._lineage.gw is None:
                 raise InputError("the Material has no GW, which the kernel needs")
+            if "yambo_folder" in self._lineage.gw.inputs:
+                raise InputError(NO_EXPLICIT_KERNEL)
         except InputError as error:
             return self.fail("ERROR_UNSUITABLE_FOLDER", error)
         used = [self._lineage.gw.inputs[name] for name in self._lineage.gw.inputs if name.endswith("_folder")]
@@ -108,6 +111,8 @@ class BseWorkChain(JobSequence):
         sampling = choices.system_sampling(material, *given)
         with warnings.catch_warnings(action="ignore"):  # the import records these in the System
             edge_states(material, sampling)
+        assert material.interaction is not None
+        choices.check_kernel_grid(sampling.grid, material.interaction.grid)
         choices.check_system_size(sampling.grid, sampling.conduction, sampling.valence)
         if material.substrate != 1:
             raise InputError(choices.IN_VACUUM)

@@ -1,10 +1,9 @@
-"""G0W0 with BerkeleyGW: quasiparticle energies and the screened interaction, put into a Material."""
+"""G0W0 with BerkeleyGW or Yambo: quasiparticle energies and the screened interaction, put into a Material."""
 
-import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
@@ -13,6 +12,7 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_tdagwph.calculations.berkeleygw import EpsilonCalculation, SigmaCalculation
 from aiida_tdagwph.calculations.conversions import ImportBerkeleyGwCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation, vxc_table
+from aiida_tdagwph.calculations.yambo import ImportYamboCalculation
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
@@ -20,13 +20,16 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
+from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
 from aiida_tdagwph.workflows.builders.protocols import leaves
+from aiida_tdagwph.workflows.g0w0 import settings
+from aiida_tdagwph.workflows.g0w0.yambo import YamboG0w0WorkChain, define_programs, nscf_of, yambo_variables
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
-from aiida_tdagwph.workflows.outline.stage import within
+from aiida_tdagwph.workflows.outline.stage import optional, within
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
 from aiida_tdagwph.workflows.restarts import EpsilonBaseWorkChain, Pw2bgwBaseWorkChain, SigmaBaseWorkChain
-from aiida_tdagwph.workflows.wannier import PW_FILLED_IN, bands_inputs
+from aiida_tdagwph.workflows.wannier import bands_inputs
 
 _SPINLESS = {"noncolin": False, "lspinorb": False}
 # With these keywords sigma needs more than the diagonal elements of a range of bands.
@@ -36,22 +39,27 @@ _SLAB = {"cell_slab_truncation": True}
 
 def gw_problem(inputs: Any, lattice: Floats, grid: Grid, cutoff: float) -> tuple[str, object] | None:
     """An exit code's label and its reason, if one can be told from the k grid and the cut-off of DFT."""
-    if "kpoints" in inputs:
-        gw_grid = folders.grid_of(inputs["kpoints"])
-        if gw_grid.size[2] != 1 or any(n % m for n, m in zip(gw_grid.size, grid.size, strict=True)):
-            return "ERROR_GRIDS_DO_NOT_MATCH", f"the grid of GW, {gw_grid}, must be a multiple of the Material's {grid}"
-    if (screening := inputs["screening_cutoff_ry"].value) > cutoff:
-        return "ERROR_GW_SETTINGS", f"the screening's cut-off, {screening:g} Ry, is above the {cutoff:g} Ry of DFT"
-    bands = inputs["bands"].value if "bands" in inputs else choices.plane_waves_within(lattice, screening)
-    if bands > (limit := choices.plane_waves_within(lattice, cutoff) // 3):
-        reason = f"pw.x can find about {limit} bands at {cutoff:g} Ry, and {bands} are asked for"
-        return "ERROR_GW_SETTINGS", f"{reason}; lower `bands` or `screening_cutoff_ry`"
     try:
-        with_keywords(inputs["epsilon"], {}, _epsilon_keywords(screening, [], 0, subsampled=False))
-        with_keywords(inputs["sigma"], {}, _sigma_keywords([], 0))
+        choices.shared_grid(grid, folders.grid_of(inputs["kpoints"]) if "kpoints" in inputs else grid)
+    except InputError as error:
+        return "ERROR_GRIDS_DO_NOT_MATCH", error
+    try:
+        settings.check_cutoffs(inputs, lattice, cutoff)
+        if inputs.get("yambo"):
+            yambo_variables(inputs, lattice, cutoff, 0, [])
+        else:
+            with_keywords(inputs["epsilon"], {}, _epsilon_keywords(0, [], 0, subsampled=False))
+            with_keywords(inputs["sigma"], {}, _sigma_keywords([], 0))
     except InputError as error:
         return "ERROR_GW_SETTINGS", error
     return None
+
+
+def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
+    given = {name for names in PROGRAMS.values() for name in names if inputs.get(name)}
+    if given not in map(set, PROGRAMS.values()):
+        return "give the inputs either under `pw2bgw`, `epsilon` and `sigma`, or under `p2y` and `yambo`"
+    return "`yambo_folder` needs the inputs of Yambo" if "yambo_folder" in inputs and "yambo" not in given else None
 
 
 def _epsilon_keywords(cutoff: float, rows: list[list[float]], bands: int, subsampled: bool) -> dict[str, Any]:
@@ -77,29 +85,16 @@ class GwWorkChain(JobSequence):
             valid_type=orm.KpointsData,
             required=False,
             validator=folders.validate_mesh,
-            help="The k and q grid, by default the Material's. A multiple of it improves the screening and the sums, "
-            "but the corrections are still computed on the Material's grid.",
+            help="The k and q grid, by default the Material's. On a divisor of it GW is far cheaper, and the "
+            "corrections are interpolated. A multiple improves the screening and the sums.",
         )
-        spec.input(
-            "screening_cutoff_ry",
-            valid_type=orm.Float,
-            validator=within(1, 200),
-            help="The cut-off of the dielectric matrix.",
-        )
-        spec.input(
-            "bands",
-            valid_type=orm.Int,
-            required=False,
-            validator=within(2, 100_000),
-            help="The number of spinless bands in the sums, by default those up to the screening's cut-off. The "
-            "nearest number that splits no degeneracy is used.",
-        )
+        settings.define_settings(spec)
         spec.input(
             "small_q_points",
             valid_type=orm.Int,
             default=lambda: orm.Int(4),
             validator=within(2, 20),
-            help="The number of points that sample the grid's cell around q = 0.",
+            help="The number of points with which BerkeleyGW samples the grid's cell around q = 0.",
         )
         spec.input(
             "spinors",
@@ -109,18 +104,30 @@ class GwWorkChain(JobSequence):
             "and is applied to the spinor Material through the wavefunctions' overlaps. The Material's `origin` "
             "records that.",
         )
-        spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
-        spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the pw.x jobs."
-        spec.expose_inputs(Pw2bgwCalculation, namespace="pw2bgw", exclude=(*FOLDER_PORTS, "parameters"))
+        for name, job, filled_in in (
+            ("pw2bgw", Pw2bgwCalculation, ["parameters"]),
+            ("epsilon", EpsilonCalculation, []),
+            ("sigma", SigmaCalculation, ["subweights"]),
+        ):
+            spec.expose_inputs(job, namespace=name, exclude=(*FOLDER_PORTS, *filled_in), namespace_options=optional())
         spec.inputs["pw2bgw"].help = "The code and metadata of pw2bgw.x."
-        spec.expose_inputs(EpsilonCalculation, namespace="epsilon", exclude=FOLDER_PORTS)
-        spec.inputs["epsilon"].help = "The code, metadata and keywords of epsilon."
-        spec.expose_inputs(SigmaCalculation, namespace="sigma", exclude=(*FOLDER_PORTS, "subweights"))
-        spec.inputs["sigma"].help = "The code, metadata and keywords of sigma."
+        spec.inputs["epsilon"].help = "The code, metadata and keywords of BerkeleyGW's epsilon."
+        spec.inputs["sigma"].help = "The code, metadata and keywords of BerkeleyGW's sigma."
+        define_programs(spec, required=False)
+        spec.input(
+            "yambo_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The output of a finished `tdagwph.yambo.g0w0` on the Material's structure. It is then only imported, "
+            "with the settings that it had.",
+        )
+        spec.inputs.validator = _validate_inputs
         spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))
         spec.inputs["conversion"].help = "The code and metadata of the import."
         spec.output("material", valid_type=MaterialData, help="The Material with GW.")
-        spec.output("quasiparticles", valid_type=orm.ArrayData, help="The quasiparticle energies, as sigma gave them.")
+        spec.output(
+            "quasiparticles", valid_type=orm.ArrayData, help="The quasiparticle energies, as they were computed."
+        )
 
     @cached_property
     def _lineage(self) -> Lineage:
@@ -132,6 +139,8 @@ class GwWorkChain(JobSequence):
 
     @property
     def _grid(self) -> Grid:
+        if "yambo_folder" in self.inputs:
+            return folders.grid_of(self._yambo_nscf.inputs.kpoints)
         return folders.grid_of(self.inputs.kpoints) if "kpoints" in self.inputs else self._material.electron_grid
 
     @property
@@ -140,8 +149,23 @@ class GwWorkChain(JobSequence):
 
     @property
     def _wanted(self) -> int:
-        matched = choices.plane_waves_within(self._material.lattice, self.inputs.screening_cutoff_ry.value)
-        return int(self.inputs.bands.value if "bands" in self.inputs else matched) * (1 + self.ctx.spinors)
+        return settings.wanted_bands(self.inputs, self._material.lattice, self.ctx.spinors)
+
+    @property
+    def _scf_folder(self) -> orm.RemoteData:
+        """That of the ground state which GW builds on."""
+        if "yambo_folder" in self.inputs:
+            return self._yambo_nscf.inputs.parent_folder
+        return self.folder("scf") if "scf" in self.ctx else self._lineage.scf.outputs.remote_folder
+
+    @property
+    def _yambo(self) -> Any:
+        """The job."""
+        return folders.job_of(self.inputs.get("yambo_folder") or self.ctx.g0w0.outputs.yambo_folder)
+
+    @property
+    def _yambo_nscf(self) -> Any:
+        return nscf_of(self._yambo.inputs.parent_folder)
 
     def plan(self) -> ExitCode | None:
         try:
@@ -151,18 +175,37 @@ class GwWorkChain(JobSequence):
         codes = [node for node in leaves(self.inputs) if isinstance(node, orm.AbstractCode)]
         if reason := folders.computer_problem(codes, [self._lineage.epw.outputs.remote_folder]):
             return self.fail("ERROR_UNSUITABLE_FOLDER", reason)
+        if "yambo_folder" in self.inputs:
+            return self._plan_import()
         if problem := gw_problem(self.inputs, material.lattice, material.electron_grid, cutoff):
             return self.fail(*problem)
         self.ctx.spinors = material.spinors and self.inputs.spinors.value
         try:
             choices.check_isotropic(material)
-            if self._wanted < 2 * self._filled:
-                raise InputError(f"{self._wanted} bands are too few beside {self._filled} filled ones; raise `bands`")
+            settings.check_bands(self.inputs, material.lattice, self._filled, self.ctx.spinors)
         except InputError as error:
             return self.fail("ERROR_GW_SETTINGS", error)
+        if "yambo" in self.inputs:
+            self.ctx.groups = [["scf"], ["g0w0"], ["spinless"], ["material"]]
+            return None
         runs = ["bands", "shifted", "subsampled"]
         self.ctx.groups = [["trial"], ["scf"], runs, ["spinless", *(f"pw2bgw_{run}" for run in runs)]]
         self.ctx.groups += [["epsilon", "epsilon_subsampled"], ["sigma"], ["material"]]
+        return None
+
+    def _plan_import(self) -> ExitCode | None:
+        folder = self.inputs.yambo_folder
+        reason = folders.folder_problem("yambo_folder", folder, "yambo") or folders.computer_problem(
+            [self.inputs.conversion.code], [folder]
+        )
+        if reason or "quasiparticles" not in self._yambo.outputs:
+            return self.fail("ERROR_UNSUITABLE_FOLDER", reason or "`yambo_folder` holds no quasiparticle energies")
+        try:
+            choices.shared_grid(self._material.electron_grid, self._grid)
+        except InputError as error:
+            return self.fail("ERROR_GRIDS_DO_NOT_MATCH", error)
+        self.ctx.spinors = self._material.spinors and bool(folders.system_of(self._yambo_nscf).get("noncolin"))
+        self.ctx.groups = [["spinless"], ["material"]]
         return None
 
     def job(self, label: str) -> PlannedJob | None:
@@ -175,6 +218,8 @@ class GwWorkChain(JobSequence):
             return self._converted(label.removeprefix("pw2bgw_"))
         if label.startswith("epsilon"):
             return self._epsilon(subsampled=label != "epsilon")
+        if label == "g0w0":
+            return self._g0w0()
         if label in ("sigma", "material"):
             return self._sigma() if label == "sigma" else self._import()
         return PlannedJob(
@@ -187,10 +232,10 @@ class GwWorkChain(JobSequence):
             self.logger.warning(f"GW runs without spin-orbit coupling. {refused[0].exit_message}")
             self.ctx.spinors = False
             return None
-        return super().verdict(label, failure)
+        return self.passed_on(child) if label == "g0w0" else super().verdict(label, failure)
 
     def gather(self) -> None:
-        self.out("quasiparticles", self.ctx.sigma.outputs.quasiparticles)
+        self.out("quasiparticles", (self._yambo if "yambo" in self.inputs else self.ctx.sigma).outputs.quasiparticles)
         self.out("material", self.ctx.material.outputs.material)
         if warning := self.ctx.material.outputs.material.base.attributes.get("origin").get("gw_warning"):
             self.logger.warning(warning)
@@ -210,17 +255,31 @@ class GwWorkChain(JobSequence):
 
     def _bands(self, run: str) -> dict[str, Any]:
         points, inputs = orm.KpointsData(), self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
-        scf = self.folder("scf") if "scf" in self.ctx else self._lineage.scf.outputs.remote_folder
+        scf = self._scf_folder
         if run == "bands":
-            # BerkeleyGW unfolds the grid without time reversal. The bands above those wanted show the degeneracies.
+            # BerkeleyGW unfolds the grid without time reversal.
             points.set_kpoints_mesh(self._grid.size)
-            system = {"nbnd": self._wanted + 4 + math.ceil(0.02 * self._wanted), "noinv": True}
+            system = {"nbnd": settings.computed_bands(self._wanted), "noinv": True}
             return bands_inputs(inputs, scf, points, system, "nscf")
         if run == "spinless":
-            points.set_kpoints(self._material.electron_grid.points)
-            return bands_inputs(inputs, scf, points, {"nbnd": self._sigma_bands().stop + 2})
+            points.set_kpoints(choices.shared_grid(self._material.electron_grid, self._grid).points)
+            return bands_inputs(inputs, scf, points, {"nbnd": self._last_corrected_band() + 2})
         points.set_kpoints((self._small_q(run)[:, None] + self._grid.points).reshape(-1, 3))
         return bands_inputs(inputs, scf, points, {"nbnd": self._filled})
+
+    def _last_corrected_band(self) -> int:
+        if "yambo" in self.inputs:
+            return int(self._yambo.outputs.quasiparticles.get_array("bands")[-1])
+        return self._sigma_bands().stop
+
+    def _g0w0(self) -> PlannedJob:
+        inputs = {
+            name: self.inputs[name] for name in (*settings.SHARED_PORTS, "nscf", "p2y", "yambo") if name in self.inputs
+        }
+        points = orm.KpointsData()
+        points.set_kpoints_mesh(self._grid.size)
+        inputs.update(scf_folder=self._scf_folder, kpoints=points, material=self._lineage.material)
+        return PlannedJob(YamboG0w0WorkChain, inputs, "ERROR_YAMBO_FAILED")
 
     def _converted(self, run: str) -> PlannedJob:
         values: dict[str, Any] = grid_keys(self._grid)
@@ -244,14 +303,14 @@ class GwWorkChain(JobSequence):
         return PlannedJob(Pw2bgwBaseWorkChain, {"job": inputs}, "ERROR_PW2BGW_FAILED")
 
     def _levels(self) -> tuple[Floats, Floats]:
-        """The irreducible k, and the energies there."""
-        bands = self.ctx.bands.outputs.output_band
-        return np.rint(bands.get_kpoints() * self._grid.size) / self._grid.size, bands.get_bands()
+        return settings.levels_of(self.ctx.bands, self._grid)
 
     def _summed(self) -> int:
         return choices.summed_bands(self._levels()[1], self._wanted, self._filled)
 
     def _sigma_bands(self) -> range:
+        if given := settings.given_band_range(self.inputs, self.ctx.spinors):
+            return given
         points, energies = self._levels()
         return choices.spanning_bands(self._material, slice(None), points, energies[:, : self._summed()], self._filled)
 
@@ -283,14 +342,13 @@ class GwWorkChain(JobSequence):
 
     def _import(self) -> PlannedJob:
         inputs = self.exposed_inputs(ImportBerkeleyGwCalculation, "conversion", agglomerate=False)
-        inputs.update(
-            material=self._lineage.material,
-            epw_folder=self._lineage.epw.outputs.remote_folder,
-            epsilon_folder=self.folder("epsilon"),
-            sigma_folder=self.folder("sigma"),
-        )
+        inputs.update(material=self._lineage.material, epw_folder=self._lineage.epw.outputs.remote_folder)
         if "spinless" in self.ctx:
             inputs["spinless_folder"] = self.folder("spinless")
+        if "yambo" in self.inputs:
+            inputs["yambo_folder"] = self._yambo.outputs.remote_folder
+            return PlannedJob(ImportYamboCalculation, inputs, "ERROR_CONVERSION_FAILED")
+        inputs.update(epsilon_folder=self.folder("epsilon"), sigma_folder=self.folder("sigma"))
         return PlannedJob(ImportBerkeleyGwCalculation, inputs, "ERROR_CONVERSION_FAILED")
 
 

@@ -16,6 +16,8 @@ from aiida_tdagwph.workflows.outline.stage import Stage, optional
 
 
 def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str | None:
+    if inputs.get("bse") and inputs.get("gw", {}).get("yambo"):
+        return gw_protocols.NO_EXPLICIT_KERNEL
     return None if inputs.get("gw") or inputs.get("bse") else "give the inputs under `gw`, under `bse`, or both"
 
 
@@ -36,7 +38,7 @@ class GwBseWorkChain(ProtocolMixin, Stage):
             "quasiparticles",
             valid_type=orm.ArrayData,
             required=False,
-            help="The quasiparticle energies, as sigma gave them.",
+            help="The quasiparticle energies, as they were computed.",
         )
         spec.output(
             "system", valid_type=orm.SinglefileData, required=False, help="The System file, if `bse` was given."
@@ -61,7 +63,8 @@ class GwBseWorkChain(ProtocolMixin, Stage):
     ) -> ProcessBuilder:
         """A builder with a protocol's inputs.
 
-        :param codes: as `pw`, `pw2bgw`, `epsilon`, `sigma` and `tdagwph`, on the computer of the Material's folders.
+        :param codes: as `pw` and `tdagwph`, and either `pw2bgw`, `epsilon` and `sigma` or `p2y` and `yambo`, on the
+            computer of the Material's folders.
         :param explicit_kernel: whether to make a System too. That needs the codes `kernel` and `absorption`.
         """
         parts = ("gw", "bse") if explicit_kernel else ("gw",)

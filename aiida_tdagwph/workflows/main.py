@@ -18,7 +18,7 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
-from aiida_tdagwph.gw.choices import check_system_size
+from aiida_tdagwph.gw.choices import check_kernel_grid, check_system_size
 from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
@@ -58,6 +58,8 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
         return f"the {kernel} kernel needs the inputs under `gw`, or a Material that has GW"
     if (kernel == "explicit") != bool(inputs.get("bse")):
         return 'the inputs under `bse` and `kernel` = "explicit" go together'
+    if inputs.get("bse") and inputs.get("gw", {}).get("yambo"):
+        return gw_protocols.NO_EXPLICIT_KERNEL
     try:
         check_units(settings := _dynamics(inputs))  # so that a slip of the pen costs no DFT
     except InputError as error:
@@ -200,6 +202,8 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
             bands = (self.inputs.bse[name].value if name in self.inputs.bse else 2 for name in MANIFOLDS)
             try:
                 check_system_size(coarse, *bands)
+                if "kpoints" in self.inputs.get("gw", {}):
+                    check_kernel_grid(coarse, folders.grid_of(self.inputs.gw.kpoints))
             except InputError as error:
                 return "ERROR_GW_SETTINGS", error
         if settings.valleys is None or settings.valleys.discs or not settings.valleys.enabled:

@@ -1,4 +1,4 @@
-"""The work chains around one job of Quantum ESPRESSO or BerkeleyGW, which run it again when that can help."""
+"""The work chains around one job of Quantum ESPRESSO or a GW code, which run it again when that can help."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from aiida.common import AttributeDict
 from aiida.engine import ProcessHandlerReport, process_handler, while_
 from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
 
-from aiida_tdagwph.calculations import berkeleygw
+from aiida_tdagwph.calculations import berkeleygw, yambo
 from aiida_tdagwph.calculations.epw import EpwCalculation
 from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
@@ -138,3 +138,15 @@ class AbsorptionBaseWorkChain(_Repeating):
     """Runs `tdagwph.absorption`, and repeats a job that was killed or ran out of time."""
 
     _process_class = berkeleygw.AbsorptionCalculation
+
+
+class P2yBaseWorkChain(_Repeating):
+    """Runs `tdagwph.p2y`, and repeats a job that was killed or ran out of time."""
+
+    _process_class = yambo.P2yCalculation
+
+
+class YamboBaseWorkChain(_Repeating):
+    """Runs `tdagwph.yambo`, and repeats a job that was killed or ran out of time."""
+
+    _process_class = yambo.YamboCalculation

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.formats.berkeleygw.matrices import read_kernel
-from aiida_tdagwph.gw.run import read_run
+from aiida_tdagwph.gw.berkeleygw import excitons, read_run
 from tests.models import DATA
 
 FOLDER = DATA / "hbn_bse"
@@ -15,9 +15,9 @@ def test_all_144_excitons_are_those_of_absorption(name):
     run, kernel = read_run(FOLDER / "gw", FOLDER / "gw"), read_kernel(FOLDER / name / "bsemat.h5")
     theirs = np.loadtxt(FOLDER / name / "eigenvalues.dat")[:, 0]
     assert len(theirs) == 144
-    assert np.abs(run.excitons(kernel, FOLDER / name)[0] - theirs).max() < 1e-4
+    assert np.abs(excitons(run, kernel, FOLDER / name)[0] - theirs).max() < 1e-4
     # Without its log, the mean around q = 0 is our quadrature, and not its Monte Carlo.
-    assert np.abs(run.excitons(kernel)[0] - theirs).max() < 5e-3
+    assert np.abs(excitons(run, kernel)[0] - theirs).max() < 5e-3
 
 
 def test_the_command_lists_the_excitons_of_a_kernel(tdagwph):

@@ -167,4 +167,4 @@ def test_sigma_must_cover_the_states_near_the_gap(tdagwph, folder):
     table = parse_quasiparticles(path.read_text(), "")
     filled = replace(table, bands=range(1, 4), mean_field=table.mean_field[:, :3], energies=table.energies[:, :3])
     path.write_text(format_quasiparticles(filled))
-    assert "bands 2 to 4 of eqp1.dat hold only 0% of a conduction state" in refusal(tdagwph, folder, *MATERIAL)
+    assert "bands 2 to 4 of the GW run hold only 0% of a conduction state" in refusal(tdagwph, folder, *MATERIAL)

@@ -109,7 +109,7 @@ def unused_codes():
     [
         ("projected", {"gw": {"screening_cutoff_ry": 30}}, 530, "above the 25 Ry of DFT"),
         ("projected", {"gw": {"bands": 5000}}, 530, "5000 are asked for"),
-        ("projected", {"gw": {"kpoints": [4, 4]}}, 504, "must be a multiple of the Material's 3×3"),
+        ("projected", {"gw": {"kpoints": [4, 4]}}, 504, "must be a multiple or a divisor of the Material's 3×3"),
         ("projected", {"gw": {"sigma": {"parameters": {"number_bands": 9}}}}, 530, "is set by the work chain"),
         ("explicit", {"crystal": tiny(kpoints=[24, 24])}, 530, "takes 49 GB"),
     ],

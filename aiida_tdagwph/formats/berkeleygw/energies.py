@@ -1,22 +1,12 @@
 """BerkeleyGW's tables in text: eqp.dat and its kin, eigenvalues.dat and subweights.dat."""
 
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Quasiparticles:
-    """The same bands at each point."""
-
-    points: Floats  # (k, 3)
-    bands: range  # counted from 0
-    mean_field: Floats  # (k, band), eV
-    energies: Floats  # (k, band), eV
+from aiida_tdagwph.formats.gw_results import Quasiparticles
 
 
 def parse_quasiparticles(text: str, name: str) -> Quasiparticles:

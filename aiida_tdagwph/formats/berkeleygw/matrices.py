@@ -6,9 +6,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
+from aiida_tdagwph.crystal.arrays import Complexes, Integers, check_array
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField, screens
 from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, read_array, read_grid
 from aiida_tdagwph.units import BOHR, RYDBERG
 
@@ -18,37 +19,11 @@ _ONE_SPIN = 1, "it has two spin channels, and magnets are not supported"
 NO_SCREENING = "it must be above 0 and below 1, which needs empty bands, and a WFNq that is shifted by the small q"
 
 
-def screens(head: float) -> bool:
-    """Whether this can be the head of a semiconductor's ε⁻¹."""
-    return 0 < head < 1 - 1e-9
-
-
 @dataclass(frozen=True, eq=False)
-class MeanField:
-    """The DFT run that a file was made from."""
-
-    lattice: Floats  # (3, 3), rows, Å
-    atom_positions: Floats  # (atom, 3), Å
-    elements: Floats  # (atom,)
-    spinors: bool
-    filled: int
-    points: Floats  # (k, 3)
-    energies: Floats  # (k, band), eV
-
-
-@dataclass(frozen=True, eq=False)
-class DielectricFile:
-    """Its matrices are read one at a time."""
-
-    path: Path
-    mean_field: MeanField
-    grid: Grid
-    points: Floats  # (q, 3)
-    cutoff_ry: float
-    bands: int
+class DielectricFile(DielectricMatrices):
+    """epsmat.h5 or eps0mat.h5."""
 
     def inverse(self, q: int) -> tuple[Integers, Complexes]:
-        """The vectors (G, 3), and the static ε⁻¹ (G, G′)."""
         with open_hdf5(self.path) as file:
             count = int(file["eps_header/gspace/nmtx"][q])
             millers = file["mf_header/gspace/components"][()][file["eps_header/gspace/gind_eps2rho"][q, :count] - 1]

@@ -4,15 +4,18 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows.builders.protocols import protocol_inputs, with_jobs
 
 FILE = Path(__file__).with_suffix(".yaml")
-_JOBS: dict[Any, str] = {
-    ("gw", "nscf", "pw"): "pw",
-    **{("gw", name): name for name in ("pw2bgw", "epsilon", "sigma")},
-    **{("bse", name): name for name in ("pw2bgw", "kernel", "absorption")},
-    **{(part, "conversion"): "tdagwph" for part in ("gw", "bse")},
-}
+PROGRAMS = {"BerkeleyGW": ("pw2bgw", "epsilon", "sigma"), "Yambo": ("p2y", "yambo")}  # as `codes` names them
+NO_EXPLICIT_KERNEL = "the explicit kernel needs GW by BerkeleyGW; with Yambo, use the projected one"
+_KERNEL_PROGRAMS = "pw2bgw", "kernel", "absorption"
+
+
+def gw_code(codes: Collection[str]) -> str:
+    """Yambo if `codes` has it and lacks BerkeleyGW's sigma."""
+    return "Yambo" if "yambo" in codes and "sigma" not in codes else "BerkeleyGW"
 
 
 def gw_inputs(
@@ -20,4 +23,10 @@ def gw_inputs(
 ) -> dict[str, Any]:
     """The namespaces of a `GwBseWorkChain` that `parts` names."""
     inputs = {part: namespace for part, namespace in protocol_inputs(protocol, FILE).items() if part in parts}
-    return with_jobs(inputs, {path: name for path, name in _JOBS.items() if path[0] in parts}, codes, options, pools)
+    if "bse" in parts and gw_code(codes) == "Yambo":
+        raise InputError(NO_EXPLICIT_KERNEL)
+    jobs: dict[Any, str] = {("gw", "nscf", "pw"): "pw"} | {("gw", name): name for name in PROGRAMS[gw_code(codes)]}
+    jobs |= {("bse", name): name for name in _KERNEL_PROGRAMS} | {(part, "conversion"): "tdagwph" for part in parts}
+    if gw_code(codes) != "Yambo":
+        inputs.get("gw", {}).pop("yambo", None)
+    return with_jobs(inputs, {path: name for path, name in jobs.items() if path[0] in parts}, codes, options, pools)

@@ -14,6 +14,8 @@ protocols:
     gw:
       screening_cutoff_ry: 10
       spinors: false
+      yambo:
+        parameters: {RandQpts: 200000}
   balanced:
     description: For production.
   stringent:

@@ -35,6 +35,8 @@ EXIT_CODES = {
     "ERROR_SIGMA_FAILED": (533, "BerkeleyGW's sigma failed"),
     "ERROR_KERNEL_FAILED": (534, "BerkeleyGW's kernel failed"),
     "ERROR_ABSORPTION_FAILED": (535, "BerkeleyGW's absorption failed"),
+    "ERROR_P2Y_FAILED": (536, "Yambo's p2y failed"),
+    "ERROR_YAMBO_FAILED": (537, "yambo failed"),
 }
 
 

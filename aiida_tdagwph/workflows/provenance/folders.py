@@ -100,7 +100,7 @@ def computer_problem(codes: Iterable[orm.AbstractCode], folders: Iterable[orm.Re
     if len(computers) < 2:
         return None
     names = " and ".join(sorted(computers))
-    return f"Quantum ESPRESSO, BerkeleyGW and conversions must share one computer, not {names}"
+    return f"Quantum ESPRESSO, the GW code and conversions must share one computer, not {names}"
 
 
 def _ancestors(folder: orm.RemoteData) -> Iterable[orm.RemoteData]:

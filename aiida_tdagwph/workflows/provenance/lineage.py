@@ -32,13 +32,13 @@ def load_material(node: MaterialData) -> Material:
 def lineage_of(material: MaterialData) -> Lineage:
     """It is an error if one of the folders is gone."""
     gw, job = None, material.creator
-    while _is_job(job, "import_berkeleygw"):
+    while _is_job(job, "import_berkeleygw") or _is_job(job, "import_yambo"):
         gw, material = gw or job, job.inputs.material
         job = material.creator
     if not _is_job(job, "import_epw"):
         raise InputError(
             "GW needs the wavefunctions that the Material was made from, and no work chain of this profile made it. "
-            "Start from the structure, or use `tdagwph import berkeleygw`"
+            "Start from the structure, or use `tdagwph import berkeleygw` or `tdagwph import yambo`"
         )
     jobs = []
     for name, kind in ("the vertex", folders.EPW), ("the nscf run", folders.PW), ("the scf run", folders.PW):

@@ -1,8 +1,10 @@
-"""`tdagwph import berkeleygw`."""
+"""`tdagwph import berkeleygw` and `tdagwph import yambo`."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,10 +17,42 @@ from aiida_tdagwph.formats.berkeleygw.matrices import kernel_shift, read_kernel
 from aiida_tdagwph.formats.stored.material_file import read_material, stored_step, write_material
 from aiida_tdagwph.formats.stored.system_file import write_system
 from aiida_tdagwph.formats.text import read_text
-from aiida_tdagwph.gw import choices, run
+from aiida_tdagwph.gw import berkeleygw, choices, run, yambo
 from aiida_tdagwph.gw.system import assemble_system
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+def _material_options(required: bool) -> Callable[[Any], Any]:
+    """What the import of any GW code needs to know of the Material."""
+    material = click.option(
+        "--material",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        required=required,
+        help="The Material file from `import epw`.",
+    )
+    epw = click.option(
+        "--epw",
+        type=_FOLDER,
+        required=required,
+        help="The folder that the Material came from, with PREFIX.ukk and pw.x's wavefunctions on three or more k "
+        "along each axis.",
+    )
+    wavefunctions = click.option(
+        "--wavefunctions",
+        type=_FOLDER,
+        help="If only the Material has spinors, the .save folder of a spinless pw.x run on the whole grid of the "
+        "Material, or on that of GW if it is coarser.",
+    )
+    return lambda command: material(epw(wavefunctions(command)))
+
+
+def _report(origin: Mapping[str, str], kind: str, output: Path) -> None:
+    """Print what such an import has written."""
+    for part, title in {"gap": "Gap", "kernel": "Kernel", "check": "Check", "gw_warning": "Warning"}.items():
+        if part in origin:
+            click.echo(f"{title:<10}{origin[part]}")
+    click.echo(f"{kind:<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")
 
 
 def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], every: bool) -> list[str]:
@@ -31,7 +65,7 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
             raise InputError(f"{folder}: none of the kernels has its exciton_Q_shift, {format_point(stated)}")
         solved[matches[0]] = folder
     for path in kernels if every else solved:
-        (energies, error), (grid, shift) = gw.excitons(read_kernel(path), solved.get(path)), shifts[path]
+        (energies, error), (grid, shift) = berkeleygw.excitons(gw, read_kernel(path), solved.get(path)), shifts[path]
         line = f"shift {format_point(grid.points[shift])}: {', '.join(f'{energy:.4f}' for energy in energies[:4])} eV"
         lines.append(line + ("" if error is None else f"; all within {1e3 * error:.2f} meV of absorption's"))
     return lines
@@ -43,30 +77,15 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
     "--sigma",
     type=_FOLDER,
     required=True,
-    help="The folder with sigma.inp, and with eqp1.dat for every irreducible k of the Material's grid. After "
-    "subsampling it also needs subweights.dat and that run's eps0mat.h5.",
+    help="The folder with sigma.inp, and with eqp1.dat for every irreducible k of the Material's grid or a "
+    "divisor of it. After subsampling it also needs subweights.dat and that run's eps0mat.h5.",
 )
 @click.option(
     "--epsilon",
     type=_FOLDER,
     help="The folder with epsmat.h5 and the eps0mat.h5 that the kernel read.  [default: sigma's]",
 )
-@click.option(
-    "--material",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="The Material file from `import epw`.",
-)
-@click.option(
-    "--epw",
-    type=_FOLDER,
-    help="The folder that the Material came from, with PREFIX.ukk and pw.x's wavefunctions on three or more k "
-    "along each axis.",
-)
-@click.option(
-    "--wavefunctions",
-    type=_FOLDER,
-    help="If only the Material has spinors, the .save folder of a spinless pw.x run on the Material's whole grid.",
-)
+@_material_options(required=False)
 @click.option(
     "--absorption",
     type=_FOLDER,
@@ -109,7 +128,7 @@ def import_berkeleygw(
         raise InputError(
             "--absorption, --conduction and --valence are for a System, which needs folders of kernel runs"
         )
-    paths, gw = [run.find(folder, "bsemat.h5") for folder in kernels], run.read_run(sigma, epsilon or sigma)
+    paths, gw = [run.find(folder, "bsemat.h5") for folder in kernels], berkeleygw.read_run(sigma, epsilon or sigma)
     if paths and len(gw.screening.centre.points) > 1:
         raise InputError("kernel cannot read a subsampled eps0mat.h5; give the folder of the one it read as --epsilon")
     checks = _excitons(gw, paths, absorption, every=material is None)
@@ -124,6 +143,7 @@ def import_berkeleygw(
     basis = run.choose_basis(orbitals, gw, wavefunctions)
     crystal = run.with_quasiparticles(crystal, basis, gw)
     if kernels:
+        choices.check_kernel_grid(crystal.electron_grid, basis.waves.grid)
         with warnings.catch_warnings(record=True, action="always", category=TdagwphWarning) as caught:
             system = assemble_system(
                 crystal, choices.system_sampling(crystal, conduction, valence), basis, gw.screening, paths
@@ -138,7 +158,36 @@ def import_berkeleygw(
         crystal = run.with_interaction(crystal, orbitals, gw)
         origin = crystal.origin
         write_material(crystal, output, stored_step(material))
-    for part, title in {"gap": "Gap", "kernel": "Kernel", "check": "Check", "gw_warning": "Warning"}.items():
-        if part in origin:
-            click.echo(f"{title:<10}{origin[part]}")
-    click.echo(f"{'System' if kernels else 'Material':<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")
+    _report(origin, "System" if kernels else "Material", output)
+
+
+@click.command("yambo")
+@click.argument("jobs", nargs=-1, required=True, type=_FOLDER)
+@click.option("--save", type=_FOLDER, help="The folder with ns.db1.  [default: SAVE beside the first job]")
+@_material_options(required=True)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    default="material_gw.h5",
+    show_default=True,
+    help="The file to write.",
+)
+@version_option
+def import_yambo(
+    jobs: tuple[Path, ...], save: Path | None, material: Path, epw: Path, wavefunctions: Path | None, output: Path
+) -> None:
+    """Add Yambo's G0W0 energies and screened interaction to a Material.
+
+    JOBS are the folders that yambo's -J named. They must hold ndb.QP for every irreducible k of the Material's grid or
+    a divisor of it, and ndb.pp or ndb.em1s with its fragments.
+    """
+    save = save or jobs[0].resolve().parent / "SAVE"
+    check_writable(output, inputs=[material, *(path for folder in (*jobs, save) for path in folder.glob("*"))])
+    gw, crystal = yambo.read_run(jobs, save), read_material(material)
+    choices.check_isotropic(crystal)
+    orbitals = run.read_orbitals(crystal, epw)
+    crystal = run.with_quasiparticles(crystal, run.choose_basis(orbitals, gw, wavefunctions), gw)
+    crystal = run.with_interaction(crystal, orbitals, gw)
+    write_material(crystal, output, stored_step(material))
+    _report(crystal.origin, "Material", output)

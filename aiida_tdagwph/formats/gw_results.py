@@ -1,0 +1,52 @@
+"""What the reader of any GW code gives: the DFT run, the quasiparticle energies and the dielectric matrices."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.lattice.grid import Grid
+
+
+def screens(head: float) -> bool:
+    """Whether this can be the head of a semiconductor's ε⁻¹."""
+    return 0 < head < 1 - 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """The DFT run that a file was made from."""
+
+    lattice: Floats  # (3, 3), rows, Å
+    atom_positions: Floats  # (atom, 3), Å
+    elements: Floats  # (atom,)
+    spinors: bool
+    filled: int
+    points: Floats  # (k, 3)
+    energies: Floats  # (k, band), eV
+
+
+@dataclass(frozen=True, eq=False)
+class Quasiparticles:
+    """The same bands at each point."""
+
+    points: Floats  # (k, 3)
+    bands: range  # counted from 0
+    mean_field: Floats  # (k, band), eV
+    energies: Floats  # (k, band), eV
+
+
+@dataclass(frozen=True, eq=False)
+class DielectricMatrices(ABC):
+    """Those of some q. They are read one at a time."""
+
+    path: Path
+    mean_field: MeanField
+    grid: Grid
+    points: Floats  # (q, 3)
+    cutoff_ry: float
+    bands: int
+
+    @abstractmethod
+    def inverse(self, q: int) -> tuple[Integers, Complexes]:
+        """The vectors (G, 3), and the static ε⁻¹ (G, G′) with which W = ε⁻¹(G, G′) v(q + G′)."""

@@ -1,0 +1,1 @@
+"""Yambo's inputs, reports and databases."""

@@ -1,0 +1,51 @@
+"""What the logs and reports of p2y and yambo say. Both programs exit with 0 after an error."""
+
+import re
+from collections.abc import Iterable
+
+KEPT_PLANE_WAVES = 0.9  # of the density's; the set-up may drop the outermost shells
+
+
+def fatal_error(text: str) -> str | None:
+    """The cause, and the section in which the program stopped."""
+    lines = [" ".join(line.split()) for line in re.findall(r"\[ERROR\](.*)", text)]
+    causes = [line for line in lines if not line.startswith("STOP signal")]
+    places = [line.partition("while in")[2].strip(" :") for line in lines if "while in" in line]
+    if not lines:
+        return None
+    return (causes[0] if causes else "it gave no cause") + (f", in {places[0]}" if places and places[0] else "")
+
+
+def is_converted(log: str) -> bool:
+    """Whether p2y got to its end."""
+    return "P2Y completed" in log
+
+
+def is_finished(report: str) -> bool:
+    """Whether yambo got to its end."""
+    return "Game Over" in report
+
+
+def version(report: str) -> str | None:
+    found = re.search(r"Version (\d[\d.]*)", report)
+    return found[1] if found else None
+
+
+def warnings_in(report: str) -> list[str]:
+    """Each of them once."""
+    return list(dict.fromkeys(" ".join(line.split()) for line in re.findall(r"\[WARNING\](.*)", report)))
+
+
+def ignored_variables(report: str, names: Iterable[str]) -> list[str]:
+    """Yambo skips a name that it does not know without a word, but its report ends with those that it has used."""
+    echo = report.rpartition(".-Input file")[2]
+    used = {name.lower() for name in re.findall(r"^ *\| *%? *(\w+)", echo, re.MULTILINE)}
+    return [name for name in names if name.lower() not in used]
+
+
+def lost_plane_waves(report: str) -> str | None:
+    """Where rounding blurs two shells, the set-up ends its list of plane waves there with no more than a remark."""
+    given, kept = (re.search(rf"{title} +: +(\d+)", report) for title in ("G-vectors", "nG charge"))
+    if given and kept and int(kept[1]) < KEPT_PLANE_WAVES * int(given[1]):
+        return f"yambo's set-up kept {kept[1]} of the density's {given[1]} plane waves"
+    return None

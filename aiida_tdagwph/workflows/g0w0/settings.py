@@ -1,0 +1,96 @@
+"""The inputs of G0W0 that mean the same for every GW code, and what follows from them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
+
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.gw import choices
+from aiida_tdagwph.workflows.outline.stage import within
+from aiida_tdagwph.workflows.wannier import PW_FILLED_IN
+
+SHARED_PORTS = "screening_cutoff_ry", "bands", "corrected_bands"
+
+
+def _validate_band_range(node: orm.List | None, _: Any) -> str | None:
+    ends = [1, 2] if node is None else node.get_list()
+    if len(ends) == 2 and all(type(end) is int for end in ends) and 0 < ends[0] < ends[1]:
+        return None
+    return "it must be the first and the last band, counted from 1, such as [12, 15]"
+
+
+def define_settings(spec: Any) -> None:
+    """The `SHARED_PORTS`, and the namespace `nscf`."""
+    spec.input(
+        "screening_cutoff_ry",
+        valid_type=orm.Float,
+        validator=within(1, 200),
+        help="The cut-off of the dielectric matrix.",
+    )
+    spec.input(
+        "bands",
+        valid_type=orm.Int,
+        required=False,
+        validator=within(2, 100_000),
+        help="The number of spinless bands in the sums, by default those up to the screening's cut-off. The "
+        "nearest number that splits no degeneracy is used.",
+    )
+    spec.input(
+        "corrected_bands",
+        valid_type=orm.List,
+        required=False,
+        validator=_validate_band_range,
+        help="The first and the last spinless band whose self-energy is computed, by default those of the Wannier "
+        "functions. Any other band is corrected as the nearest of these.",
+    )
+    spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
+    spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the pw.x jobs."
+
+
+def wanted_bands(inputs: Mapping[str, Any], lattice: Floats, spinors: bool = False) -> int:
+    """The number in the sums."""
+    matched = choices.plane_waves_within(lattice, inputs["screening_cutoff_ry"].value)
+    return int(inputs["bands"].value if "bands" in inputs else matched) * (1 + spinors)
+
+
+def computed_bands(wanted: int) -> int:
+    """Those above the `wanted` ones show the degeneracies."""
+    return wanted + 4 + math.ceil(0.02 * wanted)
+
+
+def given_band_range(inputs: Mapping[str, Any], spinors: bool) -> range | None:
+    """The `corrected_bands`, counted from 0."""
+    if "corrected_bands" not in inputs:
+        return None
+    first, last = inputs["corrected_bands"].get_list()
+    return range((first - 1) * (1 + spinors), last * (1 + spinors))
+
+
+def check_cutoffs(inputs: Mapping[str, Any], lattice: Floats, cutoff: float) -> None:
+    """Against the `cutoff` of DFT, in Ry."""
+    if (screening := inputs["screening_cutoff_ry"].value) > cutoff:
+        raise InputError(f"the screening's cut-off, {screening:g} Ry, is above the {cutoff:g} Ry of DFT")
+    if (bands := wanted_bands(inputs, lattice)) > (limit := choices.plane_waves_within(lattice, cutoff) // 3):
+        reason = f"pw.x can find about {limit} bands at {cutoff:g} Ry, and {bands} are asked for"
+        raise InputError(f"{reason}; lower `bands` or `screening_cutoff_ry`")
+
+
+def check_bands(inputs: Mapping[str, Any], lattice: Floats, filled: int, spinors: bool) -> None:
+    """Against the number of `filled` bands, which is that of the spinors if there are any."""
+    if (wanted := wanted_bands(inputs, lattice, spinors)) < 2 * filled:
+        raise InputError(f"{wanted} bands are too few beside {filled} filled ones; raise `bands`")
+    if (given := given_band_range(inputs, spinors)) and not given.start < filled < given.stop <= wanted:
+        top, last = (count // (1 + spinors) for count in (filled, wanted))
+        raise InputError(f"`corrected_bands` must hold the bands {top} and {top + 1} at the gap, and end by {last}")
+
+
+def levels_of(nscf: Any, grid: Grid) -> tuple[Floats, Floats]:
+    """The irreducible k of a finished pw.x run, and the energies there."""
+    bands = nscf.outputs.output_band
+    return np.rint(bands.get_kpoints() * grid.size) / grid.size, bands.get_bands()

@@ -1,0 +1,193 @@
+"""G0W0 with Yambo. It needs only a ground state, so it can run while the Material is still being made."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
+
+from aiida_tdagwph.calculations.yambo import P2yCalculation, YamboCalculation
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.gw import choices
+from aiida_tdagwph.workflows.g0w0 import settings
+from aiida_tdagwph.workflows.outline.sequence import JobSequence, PlannedJob
+from aiida_tdagwph.workflows.outline.stage import optional
+from aiida_tdagwph.workflows.provenance import folders
+from aiida_tdagwph.workflows.provenance.lineage import load_material
+from aiida_tdagwph.workflows.restarts import P2yBaseWorkChain, YamboBaseWorkChain
+from aiida_tdagwph.workflows.wannier import bands_inputs
+
+_PLASMON_POLE_G0W0 = dict.fromkeys(("HF_and_locXC", "gw0", "ppa", "dyson", "em1d"), True) | {"Chimod": "HARTREE"}
+# v and W are averaged over each cell of the q grid, which is what makes a layer's gap converge on a coarse one.
+_SLAB = {"rim_cut": True, "RIM_W": True, "CUTGeo": "slab z"}
+_DEFAULTS = {"RandQpts": 1_000_000, "RandGvec": [100, "RL"], "LongDrXp": [1.0, 0.0, 0.0]}
+_DEFAULTS |= {"GTermKind": "BG", "DysSolver": "n"}
+
+
+def define_programs(spec: Any, required: bool) -> None:
+    """The namespaces `p2y` and `yambo`."""
+    for name, job in ("p2y", P2yCalculation), ("yambo", YamboCalculation):
+        options = {} if required else optional()
+        spec.expose_inputs(job, namespace=name, exclude=("parent_folder",), namespace_options=options)
+    spec.inputs["p2y"].help = "The code and metadata of Yambo's p2y."
+    spec.inputs["yambo"].help = "The code, metadata and variables of yambo."
+
+
+def yambo_variables(
+    inputs: Mapping[str, Any], lattice: Floats, cutoff: float, bands: int, states: list[list[int]]
+) -> dict[str, Any]:
+    """The user's over the defaults. `cutoff` is that of DFT, and each of the `states` two k and two bands."""
+    screening = inputs["screening_cutoff_ry"].value
+    averaged = choices.plane_waves_along_z(lattice, screening)
+    defaults = _DEFAULTS | {"RandGvecW": [averaged, "RL"], "EXXRLvcs": [float(cutoff), "Ry"], "BndsRnXp": [1, bands]}
+    fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"], "GbndRnge": [1, bands], "QPkrange": states}
+    spelled = {name.lower(): name for name in defaults | fixed}
+    given = inputs["yambo"]["parameters"].get_dict() if "parameters" in inputs["yambo"] else {}
+    asked = {spelled.get(name.lower(), name): value for name, value in given.items()}
+    if taken := asked.keys() & fixed.keys():
+        raise InputError(f"the variable {min(taken)} is set by the work chain, from its other inputs")
+    return defaults | asked | fixed
+
+
+class YamboG0w0WorkChain(JobSequence):
+    """Runs pw.x for the empty bands, p2y and yambo, on a ground state with or without spinors."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the ground state.")
+        spec.input("kpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The k and q grid.")
+        spec.input(
+            "material",
+            valid_type=MaterialData,
+            required=False,
+            help="The Material whose states are to be corrected. Without it, `corrected_bands` must be given.",
+        )
+        spec.input(
+            "corrected_kpoints",
+            valid_type=orm.KpointsData,
+            required=False,
+            help="A list of the points to correct, as for a convergence study; by default all that a Material needs.",
+        )
+        spec.input(
+            "p2y_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
+        )
+        settings.define_settings(spec)
+        define_programs(spec, required=True)
+        spec.expose_outputs(YamboCalculation, include=("quasiparticles", "output_parameters"))
+        spec.output("yambo_folder", valid_type=orm.RemoteData, help="The folder that `tdagwph.gw` takes.")
+        spec.output("p2y_folder", valid_type=orm.RemoteData, help="The folder of the wavefunctions.")
+
+    @property
+    def _scf(self) -> Any:
+        return folders.job_of(self.inputs.scf_folder)
+
+    @property
+    def _lattice(self) -> Floats:
+        return np.array(self._scf.inputs.structure.cell)
+
+    @property
+    def _grid(self) -> Grid:
+        return folders.grid_of(self.inputs.kpoints)
+
+    @property
+    def _spinors(self) -> bool:
+        return bool(folders.system_of(self._scf).get("noncolin"))
+
+    @property
+    def _filled(self) -> int:
+        return round(self._scf.outputs.output_parameters["number_of_electrons"]) // (2 - self._spinors)
+
+    @property
+    def _wanted(self) -> int:
+        return settings.wanted_bands(self.inputs, self._lattice, self._spinors)
+
+    @property
+    def _converted(self) -> orm.RemoteData:
+        return self.inputs.p2y_folder if "p2y_folder" in self.inputs else self.folder("p2y")
+
+    def plan(self) -> ExitCode | None:
+        inputs = self.inputs
+        codes = inputs.nscf.pw.code, inputs.p2y.code, inputs.yambo.code
+        reason = folders.scf_problem(inputs.scf_folder) or folders.computer_problem(codes, [inputs.scf_folder])
+        if reason := reason or self._earlier_problem():
+            return self.fail("ERROR_UNSUITABLE_FOLDER", reason)
+        try:
+            if "material" not in inputs and "corrected_bands" not in inputs:
+                raise InputError("give `corrected_bands`, or the `material` whose states are to be corrected")
+            cutoff = folders.system_of(self._scf)["ecutwfc"]
+            settings.check_cutoffs(inputs, self._lattice, cutoff)
+            settings.check_bands(inputs, self._lattice, self._filled, self._spinors)
+            yambo_variables(inputs, self._lattice, cutoff, 0, [])
+            self._corrected_points()
+        except InputError as error:
+            return self.fail("ERROR_GW_SETTINGS", error)
+        self.ctx.groups = [["bands"], ["p2y"]] * ("p2y_folder" not in inputs) + [["yambo"]]
+        return None
+
+    def _earlier_problem(self) -> str | None:
+        if (folder := self.inputs.get("p2y_folder")) is None:
+            return None
+        if problem := folders.folder_problem("p2y_folder", folder, "p2y", self.inputs.scf_folder):
+            return problem
+        nscf = nscf_of(folder)
+        if folders.validate_mesh(nscf.inputs.kpoints, None) or folders.grid_of(nscf.inputs.kpoints) != self._grid:
+            return f"`p2y_folder` is not on the {self._grid} grid"
+        count = nscf.outputs.output_band.get_bands().shape[1]
+        return None if count > self._wanted else f"`p2y_folder` has {count} bands, and needs more than {self._wanted}"
+
+    def _corrected_points(self) -> Floats:
+        if "corrected_kpoints" not in self.inputs:
+            if "material" not in self.inputs:
+                return self._grid.points
+            return choices.shared_grid(load_material(self.inputs.material).electron_grid, self._grid).points
+        given = self.inputs.corrected_kpoints
+        if "mesh" in given.base.attributes.all or (found := self._grid.find(given.get_kpoints(), 1e-3)) is None:
+            raise InputError(f"`corrected_kpoints` must be a list of points of the {self._grid} grid")
+        return self._grid.points[found]
+
+    def job(self, label: str) -> PlannedJob:
+        if label == "bands":
+            inputs = self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
+            system = {"nbnd": settings.computed_bands(self._wanted), "force_symmorphic": True}
+            inputs = bands_inputs(inputs, self.inputs.scf_folder, self.inputs.kpoints, system, "nscf")
+            return PlannedJob(PwBaseWorkChain, inputs, "ERROR_PW_FAILED")
+        if label == "p2y":
+            inputs = self.exposed_inputs(P2yCalculation, "p2y", agglomerate=False)
+            inputs["parent_folder"] = self.folder("bands")
+            return PlannedJob(P2yBaseWorkChain, {"job": inputs}, "ERROR_P2Y_FAILED")
+        inputs = self.exposed_inputs(YamboCalculation, "yambo", agglomerate=False)
+        inputs.update(parent_folder=self._converted, parameters=orm.Dict(self._variables()))
+        return PlannedJob(YamboBaseWorkChain, {"job": inputs}, "ERROR_YAMBO_FAILED")
+
+    def _variables(self) -> dict[str, Any]:
+        """Yambo numbers the k as pw.x lists them."""
+        points, energies = settings.levels_of(nscf_of(self._converted), self._grid)
+        summed = choices.summed_bands(energies, self._wanted, self._filled)
+        bands = settings.given_band_range(self.inputs, self._spinors) or choices.spanning_bands(
+            load_material(self.inputs.material), slice(None), points, energies[:, :summed], self._filled
+        )
+        atoms = self._scf.inputs.structure.get_ase()
+        group = SpaceGroup.of(self._lattice, atoms.positions, atoms.numbers)
+        numbers = np.unique(group.sources(points, self._corrected_points(), "the run of pw.x")[0]) + 1
+        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+        states = [[int(run[0]), int(run[-1]), bands.start + 1, min(bands.stop, summed)] for run in runs]
+        return yambo_variables(self.inputs, self._lattice, folders.system_of(self._scf)["ecutwfc"], summed, states)
+
+    def gather(self) -> None:
+        self.out_many({name: self.ctx.yambo.outputs[name] for name in ("quasiparticles", "output_parameters")})
+        self.out_many({"yambo_folder": self.folder("yambo"), "p2y_folder": self._converted})
+
+
+def nscf_of(p2y_folder: orm.RemoteData) -> Any:
+    """The pw.x job that p2y converted."""
+    return folders.job_of(folders.job_of(p2y_folder).inputs.parent_folder)

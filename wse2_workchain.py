@@ -16,15 +16,19 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 from aiida.engine import run_get_node
 from ase.build import mx2
 
 from aiida_tdagwph.api import InputError, check_figure_path, format_summary, save_figures, save_overview
+from aiida_tdagwph.calculations.resources import Hardware
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.atomic import check_folder
+from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.nodes import result_folder
+from aiida_tdagwph.profile.computer import local_options
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain
@@ -33,6 +37,7 @@ from aiida_tdagwph.workflows.request import (
     MOVIE_FRAMES,
     OPTIONS,
     Experiment,
+    Source,
     Theory,
     add_dynamics,
     check_builder,
@@ -62,19 +67,25 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--absorption", action="store_true", help="add the absorption and the exciton bands")
     parser.add_argument("--luminescence", action="store_true", help="add the luminescence of quantum phonons")
     parser.add_argument("--extend", metavar="NODE", help="an earlier run with the same options and fewer trajectories")
-    parser.add_argument("--material", help="a bundled name, a Material file, or a node with one [wse2]")
+    parser.add_argument("--material", help=f"a bundled name, a Material file, or a node with one [{MATERIAL}]")
     parser.add_argument(
         "--kernel",
         choices=KERNELS,
         help="the kernel; BerkeleyGW runs if it is needed [projected if there is GW, or model]",
     )
-    parser.add_argument("--code", help="an AiiDA code for `tdagwph` [the one in this environment]")
     parser.add_argument(
         "--figure", type=Path, default=Path("wse2_dynamics.png"), help="the file for the overview [wse2_dynamics.png]"
     )
     parser.add_argument(
         "--figures", type=Path, metavar="FOLDER", help="the folder for the other figures [wse2_figures beside it]"
     )
+    job = parser.add_argument_group("where the dynamics run")
+    job.add_argument("--code", help="an AiiDA code for `tdagwph` [the one in this environment]")
+    job.add_argument("--gpus", type=int, metavar="N", help="GPUs, each with an MPI process [none is asked for]")
+    job.add_argument("--cores", type=int, metavar="N", help="cores; without --code also for DFT [all here, or one]")
+    job.add_argument("--memory-gb", type=float, metavar="X", help="memory [this machine's, or the scheduler's default]")
+    job.add_argument("--queue", help="the scheduler's queue or partition [its default]")
+    job.add_argument("--account", help="the account that the scheduler charges [its default]")
     dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO on this machine")
     dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; hours at least")
     dft.add_argument("--dry-run", action="store_true", help="only show the crystal and what its DFT will cost")
@@ -96,13 +107,21 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--material is in place of --from-scratch and --resume")
     if arguments.kernel and arguments.resume:
         parser.error("--kernel cannot change a run that is resumed")
+    for name in ("queue", "account"):
+        if (text := getattr(arguments, name)) is not None and not (
+            arguments.code and re.fullmatch(r"[\w.,@+-]+", text)
+        ):
+            parser.error(f"--{name} must be one word, and goes with --code")
     return arguments
 
 
 def wse2_structure() -> orm.StructureData:
-    """That of the bundled Material."""
-    atoms = mx2("WSe2", a=3.30, thickness=3.3656)
-    atoms.cell[2] = [0, 0, 14.0]
+    """That of the default Material."""
+    material = read_material(MATERIAL)
+    sizes = np.linalg.norm(material.lattice[0]), np.ptp(material.atom_positions[:, 2]), material.lattice[2, 2]
+    a, thickness, height = np.round(sizes, 4)
+    atoms = mx2("WSe2", a=a, thickness=thickness)
+    atoms.cell[2] = [0, 0, height]
     return orm.StructureData(ase=atoms)
 
 
@@ -117,11 +136,22 @@ def stored_material(name: str) -> MaterialData:
     return material
 
 
+def usual_material(arguments: argparse.Namespace) -> MaterialData:
+    """That of the run which is extended, whatever the default was then, or else the default."""
+    job: Any = arguments.extend and result_folder(orm.load_node(arguments.extend)).creator
+    while job and "parts" in job.inputs:
+        job = next(iter(dict(job.inputs.parts).values())).creator
+    if job and "material" in job.inputs:
+        return job.inputs.material
+    material = MaterialData.get_or_create(MATERIAL)
+    lacks_gw = arguments.kernel == "projected" and not material.base.attributes.get("gw")
+    return MaterialData.get_or_create("wse2-gw") if lacks_gw else material
+
+
 def make_builder(arguments: argparse.Namespace) -> Any:
     """All but the inputs of the dynamics."""
     if arguments.resume:
         return TdagwphWorkChain.get_builder_from_run(orm.load_node(arguments.resume))  # type: ignore[arg-type]
-    name = arguments.material or ("wse2-gw" if arguments.kernel == "projected" else MATERIAL)
     theory = Theory(
         arguments.kernel,
         arguments.protocol or Theory.protocol,
@@ -131,15 +161,23 @@ def make_builder(arguments: argparse.Namespace) -> Any:
         gap_ev=2.127,
         gap_source="C2DB's G0W0",
     )
-    return material_part(wse2_structure() if arguments.from_scratch else stored_material(name), theory)
+    source: Source
+    if arguments.from_scratch:
+        source = wse2_structure()
+    else:
+        source = stored_material(arguments.material) if arguments.material else usual_material(arguments)
+    ranks = {} if arguments.code or not arguments.cores else local_options(arguments.cores)
+    return material_part(source, theory, options=ranks)
 
 
 def build(arguments: argparse.Namespace) -> Any:
     """The builder of the whole run."""
+    hardware = Hardware(arguments.gpus, arguments.cores, arguments.memory_gb)
+    names = {key: name for key, name in (("queue_name", arguments.queue), ("account", arguments.account)) if name}
     builder, values = make_builder(arguments), {option.key: getattr(arguments, option.key) for option in OPTIONS}
     spectra = not arguments.no_probe, arguments.absorption, arguments.luminescence
     experiment = Experiment(values, not arguments.no_phonons, *spectra)
-    add_dynamics(builder, experiment, orm.load_code(arguments.code) if arguments.code else None)
+    add_dynamics(builder, experiment, orm.load_code(arguments.code) if arguments.code else None, names, hardware)
     if arguments.extend:
         builder.dynamics.extend = result_folder(orm.load_node(arguments.extend))
     return builder

@@ -45,6 +45,8 @@ def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
         call("verdi", "presto", "--no-broker", "--profile-name", name)
         for group, points in PROJECT["entry-points"].items():
             assert set(points) <= set(call("verdi", "plugin", "list", group).split())
-        assert "Keldysh" in call("verdi", "-p", name, "run", "job.py", "--grid", "6", "--stop", "60", "--figures", name)
+        assert "Direct gap" in call(
+            "verdi", "-p", name, "run", "job.py", "--grid", "6", "--stop", "60", "--figures", name
+        )
         assert (tmp_path / name / "fig2.png").is_file()
         call("pip", "uninstall", "--yes", PROJECT["name"])

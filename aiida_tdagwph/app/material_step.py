@@ -23,13 +23,14 @@ from aiida_tdagwph.workflows.provenance.folders import formula_of, layer_of
 from aiida_tdagwph.workflows.request import MATERIAL, Source
 
 KINDS = "Bundled material", "Stored material", "Upload a structure", "Stored structure"
+_VARIANTS = {"gw": " with G0W0", "ab-initio": ", relaxed, with G0W0"}  # by the ending of a bundled name
 
 
 class MaterialStep(Step):
     def __init__(self) -> None:
         self.kind = ipw.ToggleButtons(options=KINDS, style={"button_width": "160px"})
         names = {
-            name: _name_of(path) + " with G0W0" * name.endswith("-gw")
+            name: _name_of(path) + _VARIANTS.get(name.partition("-")[2], "")
             for name, path in sorted(bundled_materials().items())
         }
         self.bundled = ipw.Dropdown(

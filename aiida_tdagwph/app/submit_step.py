@@ -15,6 +15,7 @@ from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.pump_advice import advise, excitation_of, excitation_rows
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.app.wording import in_form_words, worded_rows
+from aiida_tdagwph.calculations.resources import NODES, PER_NODE, Hardware
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.preparation.estimate import estimate_rows
@@ -29,20 +30,28 @@ from aiida_tdagwph.profile.computer import (
 from aiida_tdagwph.profile.daemon import start_daemon
 from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_rows
 from aiida_tdagwph.workflows.main import gw_parts
-from aiida_tdagwph.workflows.request import MATERIAL, add_dynamics, check_builder, material_part, needs_espresso
+from aiida_tdagwph.workflows.request import STAND_IN, add_dynamics, check_builder, material_part, needs_espresso
 
 _NEEDED = {"gw": ("pw2bgw", "epsilon", "sigma"), "bse": ("pw2bgw", "kernel", "absorption")}
 
 
 class SchedulerOptions(ipw.VBox):
-    """The scheduler's options for a kind of job."""
+    """The scheduler's options for the `engine`'s jobs, or for those of DFT and GW."""
 
-    def __init__(self) -> None:
+    def __init__(self, engine: bool) -> None:
+        self.gpus = Field("GPUs per node", int, "none", width=140)
+        self.cores = Field("Cores per node", int, "automatic", width=140)
+        self.memory = Field("Memory per node (GB)", float, "automatic", width=140)
+        hardware = [self.gpus] * engine + [self.cores, self.memory]
         self.numbers = [Field(title, int, "automatic", width=140) for title in ("Nodes", "Processes per node")]
         self.hours = Field("Wall time (h)", float, "automatic", width=140)
         self.names = {"queue_name": Field("Queue", str, "", width=140), "account": Field("Account", str, "", width=140)}
-        self.fields = [*self.numbers, self.hours, *self.names.values()]
-        super().__init__([row(*self.fields)])
+        others = [*self.numbers, self.hours, *self.names.values()]
+        self.fields = hardware + others
+        super().__init__([row(*hardware), row(*others)])
+
+    def hardware(self) -> Hardware:
+        return Hardware(self.gpus.positive(), self.cores.positive(), self.memory.positive())
 
     def read(self) -> dict[str, Any]:
         options = {key: name for key, field in self.names.items() if (name := field.read())}
@@ -68,7 +77,7 @@ class SubmitStep(Step):
             | {"tdagwph": "tdagwph, for conversions"}
         )
         self.codes = {name: _picker(title, name, local) for name, title in titles.items()}
-        self.dynamics, self.espresso, self.estimate = SchedulerOptions(), SchedulerOptions(), ipw.HTML()
+        self.dynamics, self.espresso, self.estimate = SchedulerOptions(True), SchedulerOptions(False), ipw.HTML()
         self.label = Field("Label of the run", str, "", width=480)
         self.before = ipw.VBox([heading("DFT and GW, all on one computer"), row(*self.codes.values()), self.espresso])
         codes = hint("The manual's page on clusters shows how to add codes on another computer.")
@@ -94,8 +103,11 @@ class SubmitStep(Step):
         for name, picker in self.codes.items():
             show(picker, name in names)
         codes = {name: _code(self.codes[name]) for name in names if costly}
-        builder = material_part(source, theory, codes, self.espresso.read() if costly else None)
-        add_dynamics(builder, experiment, _code(self.engine), self.dynamics.read())
+        options = None
+        if costly and (computer := codes["pw"].computer) is not None:
+            options = self.espresso.hardware().options(self.espresso.read(), computer, threaded=False)
+        builder = material_part(source, theory, codes, options)
+        add_dynamics(builder, experiment, _code(self.engine), self.dynamics.read(), self.dynamics.hardware())
         self.label.box.placeholder = builder.metadata.label
         builder.metadata.label = (self.label.read() or builder.metadata.label)[:255]
         check_builder(builder)
@@ -120,6 +132,8 @@ class SubmitStep(Step):
             notes.append(
                 "The time is for processors like this machine's. The job checks its own memory when it starts."
             )
+            if self.experiment.read()[1].solver.device == "cuda" and not self.dynamics.hardware().gpus:
+                notes.append('Step 3 needs a GPU, and none is asked for; most schedulers need "GPUs per node".')
         self.estimate.value = table(worded_rows(rows)) + paragraph(" ".join(notes), "hint")
 
     def _pump_rows(self, material: orm.Data, refuse: bool) -> list[tuple[str, str]]:
@@ -133,15 +147,21 @@ class SubmitStep(Step):
         """What the run itself would refuse is an error, as far as this machine can tell."""
         settings, material = self.experiment.read()[1], builder.get("material")
         here, resources = builder.dynamics.code.computer.label == COMPUTER, self.dynamics.read().get("resources", {})
-        ranks = resources.get("num_machines", 1) * resources.get("num_mpiprocs_per_machine", 1)
-        if self._estimated[0] != (key := (settings, material and material.uuid, here, ranks)):
-            solver = settings.solver if here else settings.solver.model_copy(update={"device": "cpu"})
-            with material.as_path() if material else nullcontext(locate_material(MATERIAL)) as path:
+        hardware = self.dynamics.hardware()
+        per_node = resources.get(PER_NODE, hardware.gpus or 1)
+        ranks = resources.get(NODES, 1) * per_node
+        # The memory of another machine's GPU is not known, so all is left to the job's own check.
+        told = hardware.memory_gb if here or not hardware.gpus else None
+        memory = 1e9 * told / per_node if told else None if here else math.inf
+        device = hardware.device(settings.solver.device) if here else "cpu"
+        if self._estimated[0] != (key := (settings, material and material.uuid, device, memory, ranks)):
+            solver = settings.solver.model_copy(update={"device": device})
+            with material.as_path() if material else nullcontext(locate_material(STAND_IN)) as path:
                 located = settings.model_copy(update={"material": str(path), "solver": solver})
                 try:
-                    rows = estimate_rows(located, Path(), ranks, None if here else math.inf)
+                    rows = estimate_rows(located, Path(), ranks, memory)
                 except InputError as error:
-                    if material and (here or not isinstance(error, TooLargeError)):
+                    if material and (here or told or not isinstance(error, TooLargeError)):
                         raise
                     rows = [("Dynamics", f"Not estimated: {in_form_words(str(error))}")]
             self._estimated = key, [line for line in rows if line[0] not in ("Solver", "Work")]

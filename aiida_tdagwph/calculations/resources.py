@@ -1,6 +1,8 @@
-"""A job's `resources`, in the terms of its computer's scheduler."""
+"""A job's `resources`, GPUs, cores and memory, in the terms of its computer's scheduler."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from aiida import orm
@@ -8,7 +10,16 @@ from aiida import orm
 from aiida_tdagwph.errors import InputError
 
 NODES, PER_NODE, RANKS = "num_machines", "num_mpiprocs_per_machine", "tot_num_mpiprocs"
+THREADS = "num_cores_per_mpiproc"
 ONE_RANK = {NODES: 1, PER_NODE: 1}
+_DIRECTIVES = {  # for the GPUs of a node, and the cores of a rank
+    "core.direct": {"gpus": "", "cores": ""},
+    "core.slurm": {"gpus": "#SBATCH --gres=gpu:{}"},
+    "core.lsf": {"gpus": '#BSUB -gpu "num={}"', "cores": '#BSUB -R "affinity[core({})]"'},
+}
+_THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "SRUN_CPUS_PER_TASK"  # srun 22.05 inherits no cores
+# Open MPI would bind all the threads of a rank to one core.
+_UNBOUND = dict.fromkeys(("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy"), "none")
 
 
 def fitted_resources(
@@ -43,3 +54,65 @@ def rank_counts(node: orm.CalcJobNode) -> tuple[int, int]:
     granted = scheduler.create_job_resource(**resources)
     ranks = granted.get_tot_num_mpiprocs()
     return ranks, -(-ranks // (granted.get(NODES) or 1))
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """What a job asks for on each of its nodes. The script, campaigns and the app all say it in these terms."""
+
+    gpus: int | None = None
+    cores: int | None = None
+    memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if value is not None and not 0 < value < 1e6:
+                raise InputError(f"{name} = {value}: it must be above 0 and below a million")
+
+    def device(self, asked: str | None) -> str | None:
+        """For [solver] device, so that a job which was to have a GPU does not quietly run on its host."""
+        if self.gpus and str(asked).strip().lower() == "cpu":
+            raise InputError('GPUs are asked for, but [solver] device = "cpu"; remove one')
+        return "cuda" if self.gpus else asked
+
+    def options(self, options: Mapping[str, Any], computer: orm.Computer, threaded: bool) -> dict[str, Any]:
+        """AiiDA's, with these added. The `threaded` engine gets a rank for each GPU, and others one for each core."""
+        options, resources = dict(options), dict(options.get("resources", {}))
+        if self.memory_gb:
+            if "max_memory_kb" in options:
+                raise InputError("memory_gb takes the place of max_memory_kb; remove one")
+            options["max_memory_kb"] = math.ceil(self.memory_gb * 1e9 / 1024)
+        if not (self.gpus or self.cores):
+            return options
+        if self.cores and resources.keys() & {THREADS, "num_cores_per_machine"}:
+            raise InputError("cores takes the place of the cores in `resources`; remove one")
+        if RANKS in resources and PER_NODE not in resources:
+            ranks = math.ceil(resources[RANKS] / resources.get(NODES, 1))
+        else:
+            ranks = resources.setdefault(PER_NODE, (self.gpus or 1) if threaded else self.cores)
+        threads, spare = divmod(self.cores or ranks, ranks)
+        if spare or (threads > 1 and not threaded):
+            share = "a multiple of" if threaded else "equal to"
+            raise InputError(f"the {self.cores} cores of a node must be {share} its {ranks} MPI processes")
+        if ranks < (self.gpus or 0):
+            raise InputError(f"each process uses one GPU, so a node's {ranks} cannot use {self.gpus}")
+        if threaded and self.cores:
+            variables = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | _UNBOUND
+            options["environment_variables"] = variables | options.get("environment_variables", {})
+            if THREADS in computer.get_scheduler().job_resource_class.get_valid_keys():
+                resources[THREADS] = threads
+        wanted = {"gpus": self.gpus, "cores": threads if threads > 1 and THREADS not in resources else None}
+        return _with_directives(options | {"resources": resources}, computer, wanted)
+
+
+def _with_directives(options: dict[str, Any], computer: orm.Computer, wanted: dict[str, int | None]) -> dict[str, Any]:
+    """For what AiiDA has no option for. Where we know no directive, the user's is trusted to ask for it."""
+    known, given = _DIRECTIVES.get(computer.scheduler_type, {}), options.get("custom_scheduler_commands")
+    for name in wanted:
+        if wanted[name] and name not in known and not given:
+            raise InputError(
+                f"we know no directive by which {computer.scheduler_type} asks for {name}; give your site's as well, "
+                "in the job's option `custom_scheduler_commands`"
+            )
+    lines = [known.get(name, "").format(count) for name, count in wanted.items() if count]
+    return options | {"custom_scheduler_commands": "\n".join(filter(None, [*lines, given]))} if any(lines) else options

@@ -24,8 +24,7 @@ from aiida_tdagwph.preparation.estimate import timed_forecast
 from aiida_tdagwph.preparation.plan import PROGRAM
 from aiida_tdagwph.preparation.problem import result_memory
 from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
-
-STAND_IN = "wse2"  # for a Material that is not yet computed
+from aiida_tdagwph.workflows.request import STAND_IN
 
 
 @dataclass(frozen=True)

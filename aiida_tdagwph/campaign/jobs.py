@@ -1,7 +1,7 @@
 """Where each kind of job runs, and with which options."""
 
 import difflib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any
 
@@ -10,14 +10,15 @@ from aiida.common.exceptions import AiidaException
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
+from aiida_tdagwph.calculations.resources import PER_NODE, RANKS, Hardware
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile
+from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, JobTable
 from aiida_tdagwph.profile.computer import local_code, local_codes, local_options, usable_cores
 from aiida_tdagwph.workflows.builders.protocols import WALL_TIME, with_one_process
 from aiida_tdagwph.workflows.provenance.folders import computer_problem
 
 DFT_KINDS = "pw", "ph", "epw", "conversion"
-_SHARE_OF_ALL = {"resources", "withmpi", "mpirun_extra_params"}  # which the serial jobs leave alone
+_SHARE_OF_ALL = {"cores", "resources", "withmpi", "mpirun_extra_params"}  # which the serial jobs leave alone
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Place:
     code: orm.AbstractCode
     options: dict[str, Any]
     pools: int
+    hardware: Hardware
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -33,7 +35,11 @@ class Place:
 
     def __str__(self) -> str:
         queue = self.options.get("queue_name")
-        return self.code.full_label + (f", queue {queue}" if queue else "")
+        return (
+            self.code.full_label
+            + f", queue {queue}" * bool(queue)
+            + f", GPUs: {self.hardware.gpus}" * bool(self.hardware.gpus)
+        )
 
 
 def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
@@ -46,21 +52,25 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
         label, computer, pools = given.pop("code", None), given.pop("computer", None), given.pop("pools", 1)
         label = label or (computer and f"{JOB_KINDS[kind]}@{computer}")
         try:
+            hardware = Hardware(**{key.name: given.pop(key.name, None) for key in fields(Hardware)})
+            hardware.device(campaign.run.get("solver", {}).get("device"))
             _check_options(given, kind)
+            engine = JOB_KINDS[kind] == "tdagwph"
+            code = orm.load_code(label) if label else local_code() if engine else espresso()[kind]
+            if code.computer is None or not code.computer.is_configured:
+                raise InputError(f"the computer of {code.full_label} is not configured; see `verdi computer configure`")
+            given = hardware.options(given, code.computer, threaded=engine)
             if label is None:
-                code = local_code() if JOB_KINDS[kind] == "tdagwph" else espresso()[kind]
                 options = recursive_merge(_local_options(kind, campaign.keys.max_concurrent), given)
                 if "resources" in given and "withmpi" not in given:
                     options.pop("withmpi", None)
             else:
-                code, options = orm.load_code(label), {"max_wallclock_seconds": WALL_TIME} | given
-            if code.computer is None or not code.computer.is_configured:
-                raise InputError(f"the computer of {code.full_label} is not configured; see `verdi computer configure`")
+                options = {"max_wallclock_seconds": WALL_TIME} | given
         except (InputError, AiidaException) as error:
             raise InputError(f"{campaign.path}: [jobs.{kind}]: {error}") from error
-        if JOB_KINDS[kind] == "tdagwph":
+        if engine:
             options = with_one_process(options, code.computer)
-        places[kind] = Place(code, options, pools)
+        places[kind] = Place(code, options, pools, hardware)
     if problem := dft and computer_problem(places[kind].code for kind in DFT_KINDS):
         raise InputError(f"{campaign.path}: [jobs]: {problem}. Each can have its own queue")
     return places
@@ -74,6 +84,10 @@ def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
         raise InputError(f"{campaign.path}: [jobs.all] takes a `computer`; a `code` belongs to one kind of job")
     if kind in ("conversion", "merge"):
         shared = {key: value for key, value in shared.items() if key not in _SHARE_OF_ALL}
+    if specific.keys() & {"gpus", "cores"} and isinstance(
+        shared.get("resources"), dict
+    ):  # these say how many processes there are
+        shared["resources"] = {key: value for key, value in shared["resources"].items() if key not in (PER_NODE, RANKS)}
     return shared | specific
 
 
@@ -82,7 +96,7 @@ def _check_options(options: dict[str, Any], kind: str) -> None:
     known = ports.keys() - ({"checkpoint_every_seconds", "frugal"} if kind != "dynamics" else set())
     for key, value in options.items():
         if key not in known:
-            close = difflib.get_close_matches(key, [*known, "code", "computer", "pools"], 1)
+            close = difflib.get_close_matches(key, [*known, *JobTable.model_fields], 1)
             raise InputError(
                 f'"{key}" is no option of this job' + "".join(f'; did you mean "{name}"?' for name in close)
             )

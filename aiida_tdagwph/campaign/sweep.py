@@ -159,7 +159,10 @@ class Sweep:
     def _dynamics(self, task: Task, ledger: Ledger) -> dict[str, Any]:
         part, place = self.parts[task.key], self.places["dynamics"]
         pump = {key: value for key, value in part.tables["pump"].items() if key != "table"}
-        inputs = place.inputs | {"parameters": orm.Dict(part.tables | {"pump": pump})}
+        tables, solver = part.tables | {"pump": pump}, part.tables.get("solver", {})
+        if place.hardware.gpus:
+            tables["solver"] = solver | {"device": place.hardware.device(solver.get("device"))}
+        inputs = place.inputs | {"parameters": orm.Dict(tables)}
         inputs["material"] = ledger.node(task.needs[0]).outputs.material if task.needs else part.source.crystal
         if part.pump in self._fields:
             inputs["field"] = self._fields[part.pump]

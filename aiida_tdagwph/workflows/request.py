@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from aiida import orm
 
+from aiida_tdagwph.calculations.resources import Hardware
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.engine.solvers.registry import SOLVERS
@@ -20,7 +21,8 @@ from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
 from aiida_tdagwph.workflows.provenance.folders import formula_of
 
 Source = orm.StructureData | MaterialData
-MATERIAL = "wse2"
+MATERIAL = "wse2"  # the default of the script and the app
+STAND_IN = "wse2"  # in forecasts, for a Material that is not yet computed
 MOVIE_FRAMES = 24
 _TABLES = "phonons", "damping", "valleys", "probe"  # on, where a run file has them off
 
@@ -158,11 +160,19 @@ def material_part(
 
 
 def add_dynamics(
-    builder: Any, experiment: Experiment, code: orm.AbstractCode | None = None, options: Mapping[str, Any] | None = None
+    builder: Any,
+    experiment: Experiment,
+    code: orm.AbstractCode | None = None,
+    options: Mapping[str, Any] | None = None,
+    hardware: Hardware | None = None,
 ) -> None:
     """Complete the builder, and label it. Without a `code` the engine runs on this machine."""
     builder.dynamics.code = code = code or local_code()
     assert code.computer is not None
+    if hardware is not None:
+        options = hardware.options(options or {}, code.computer, threaded=True)
+        device = hardware.device(experiment.values.get("solver.device"))
+        experiment = replace(experiment, values={**experiment.values, "solver.device": device})
     if options or code.computer.label != COMPUTER:
         limit = {} if code.computer.label == COMPUTER else {"max_wallclock_seconds": protocols.WALL_TIME}
         builder.dynamics.metadata.options = protocols.with_one_process(limit | dict(options or {}), code.computer)

@@ -75,8 +75,14 @@ def plotted(window, name, field):
     return np.array(seen(window, ".js-plotly-plot").evaluate(rows, [name, field]), dtype=float)
 
 
+def choose_wse2(window):
+    """The Material of DFT, whichever is the default."""
+    window.get_by_label("Material", exact=True).select_option("WSe2")
+    says(window, "DFT's bands, shifted to 2.127 eV", "td")
+
+
 def script_builder(monkeypatch, *flags):
-    monkeypatch.setattr(sys, "argv", ["wse2_workchain.py", *flags])
+    monkeypatch.setattr(sys, "argv", ["wse2_workchain.py", "--material", "wse2", *flags])
     script = runpy.run_path(str(SCRIPT))
     return script["build"](script["parse_arguments"]())
 
@@ -90,7 +96,7 @@ def submit(window, label):
 
 
 def test_wse2_goes_from_the_form_to_a_movie_and_its_data(window, shot, tmp_path, monkeypatch):
-    says(window, "DFT's bands, shifted to 2.127 eV", "td")
+    choose_wse2(window)
     shot("material")
     press(window, "Continue")
     says(window, "New GW jobs need wavefunctions")
@@ -104,15 +110,25 @@ def test_wse2_goes_from_the_form_to_a_movie_and_its_data(window, shot, tmp_path,
     says(window, "on a 6×6 grid")
     press(window, "Continue")
     says(window, "6×6 grid, weak-pump, trajectories: 2", "td")
+    fill(window, {"GPUs per node": "1"})
+    says(window, "CuPy")
+    fill(window, {"GPUs per node": "", "Cores per node": "1", "Memory per node (GB)": "3"})
+    says(window, "GB of 3.0", "td")
     shot("resources")
     node = submit(window, LABEL)
     says(window, "Dynamics and photoemission", "th")
     shot("progress")
-    builder = script_builder(monkeypatch, *FLAGS)
+    builder = script_builder(monkeypatch, *FLAGS, "--cores", "1", "--memory-gb", "3")
     assert node.process_class is builder.process_class
     assert node.inputs.dynamics.parameters.get_dict() == builder.dynamics.parameters.get_dict()
     assert (node.inputs.material.pk, node.inputs.dynamics.code.pk) == (builder.material.pk, builder.dynamics.code.pk)
     assert "kernel" not in node.inputs
+    assert (
+        node.get_metadata_inputs()["dynamics"]["metadata"]["options"].items()
+        >= {
+            name: builder.dynamics.metadata.options[name] for name in ("max_memory_kb", "environment_variables")
+        }.items()
+    )
 
     says(window, f"Run {node.pk} at", "text")
     result = load_result(node)
@@ -240,6 +256,7 @@ def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(w
     pulse = {"Photon energy (eV)": "1.72", "Pump FWHM (fs)": "241", "Incident fluence (µJ/cm²)": "14"}
     sample = {"k points along each axis": "6", "Temperature (K)": "90", "Last delay (fs)": "340"}
     window.reload()
+    choose_wse2(window)
     open_step(window, 3)
     fill(window, sample | pulse | {"Frames of the movie": "6"})
     says(window, "241 fs FWHM", "td")

@@ -21,7 +21,9 @@ from tests.models import wse2_run
 
 @pytest.fixture
 def step():
-    return ExperimentStep(TheoryStep(MaterialStep()))
+    material = MaterialStep()
+    material.bundled.value = "wse2"
+    return ExperimentStep(TheoryStep(material))
 
 
 def fill(step, values):

@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.engine import run_get_node
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
-from aiida_tdagwph.calculations.resources import fitted_resources, rank_counts
+from aiida_tdagwph.calculations.resources import Hardware, fitted_resources, rank_counts
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows.builders.protocols import job_inputs, with_one_process
 from tests.workflows.crystals import brief_dynamics
@@ -73,6 +73,43 @@ def test_a_sites_parallel_environment_reaches_the_serial_jobs_too(code_on):
 def test_nodes_of_unknown_size_are_refused_where_only_ranks_count(code_on):
     with pytest.raises(InputError, match="counts ranks; give tot_num_mpiprocs"):
         fitted_resources({"num_machines": 2}, code_on("lsf", cores=None).computer)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "lines"),
+    [
+        ("slurm", ["--gres=gpu:2\n", "--ntasks-per-node=2\n", "--cpus-per-task=6\n", "--mem=61035\n"]),
+        ("lsf", ['-gpu "num=2"', "#BSUB -n 2\n", "affinity[core(6)]", "#BSUB -M 62500000"]),
+        ("direct", []),
+    ],
+)
+def test_gpus_cores_and_memory_reach_the_scheduler_and_the_engine(code_on, scheduler, lines):
+    code = code_on(scheduler)
+    options = Hardware(2, 12, 64).options({"custom_scheduler_commands": "#SITE"}, code.computer, threaded=True)
+    script = dry_run(code, **with_one_process(options, code.computer))[1]
+    always = "#SITE", "'mpirun' '-np' '2'", "export OMP_NUM_THREADS='6'", "'--memory-gb' '32.0'"
+    assert [line for line in (*lines, *always) if line not in script] == []
+
+
+def test_cores_are_processes_for_espresso_and_threads_where_pbs_counts_them(code_on):
+    code = code_on("pbspro")
+    assert Hardware(cores=8).options({}, code.computer, False) == {"resources": {"num_mpiprocs_per_machine": 8}}
+    assert "select=1:mpiprocs=1:ncpus=8" in dry_run(code, **Hardware(cores=8).options({}, code.computer, True))[1]
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "hardware", "options", "message"),
+    [
+        ("pbspro", Hardware(gpus=1), {}, "no directive by which core.pbspro asks for gpus"),
+        ("sge", Hardware(cores=4), {}, "core.sge asks for cores"),
+        ("slurm", Hardware(gpus=4, cores=6), {}, "a multiple of its 4 MPI processes"),
+        ("slurm", Hardware(gpus=4), {"resources": {"num_mpiprocs_per_machine": 1}}, "1 cannot use 4"),
+        ("slurm", Hardware(memory_gb=4), {"max_memory_kb": 1}, "remove one"),
+    ],
+)
+def test_hardware_that_a_job_would_not_get_or_use_is_refused(code_on, scheduler, hardware, options, message):
+    with pytest.raises(InputError, match=message):
+        hardware.options(options, code_on(scheduler).computer, threaded=True)
 
 
 def test_a_nodes_memory_is_shared_among_its_own_ranks(code_on):

@@ -10,6 +10,7 @@ from ase.io import write
 
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.forecast import format_forecast
+from aiida_tdagwph.campaign.ledger import Ledger
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.crystal.lattice.formulas import formula_layer
 from aiida_tdagwph.crystal.lattice.layer import standard_layer, vacuum_problem
@@ -234,3 +235,18 @@ def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
     assert planned.plan.tasks.keys() == sweep(text.split("jobs.all")[0]).plan.tasks.keys()
     with pytest.raises(InputError, match="must share one computer"):
         sweep(text + "jobs.epw.computer = 'gpus'")
+
+    asked = 'materials = "wse2"\njobs.all = { computer = "gpus", resources.num_mpiprocs_per_machine = 32 }\n'
+    planned = sweep(asked + "jobs.dynamics = { gpus = 2, cores = 8, memory_gb = 1.024 }")
+    (task,) = planned.plan.tasks.values()
+    job = planned.builder(task, Ledger(None, planned.plan)).dynamics
+    options = job.metadata.options
+    assert options.resources == {"num_machines": 1, "num_mpiprocs_per_machine": 2, "num_cores_per_mpiproc": 4}
+    assert (options.custom_scheduler_commands, options.max_memory_kb) == ("#SBATCH --gres=gpu:2", 1_000_000)
+    assert (job.parameters["solver"], task.key in sweep(asked).plan.tasks) == ({"device": "cuda"}, True)
+    for keys, message in (
+        ("jobs.pw.gpus = 1", "belongs in"),
+        ("jobs.dynamics.gpus = 1\nsolver.device = 'CPU'", "remove"),
+    ):
+        with pytest.raises(InputError, match=message):
+            sweep(asked + keys)

@@ -29,6 +29,8 @@ resources = { num_machines = 1, num_mpiprocs_per_machine = 1 }
 [jobs.dynamics]
 queue_name = "gpu"
 custom_scheduler_commands = "#SBATCH --gres=gpu:1"
+cores = 2
+memory_gb = 4
 """
 # An engine that keeps to its time is never cancelled. So it is frozen, once it has a checkpoint, until SLURM acts.
 STALLED = """

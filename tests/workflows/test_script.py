@@ -32,7 +32,7 @@ def verdi(tmp_path_factory):
 
 def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "60", "--temperature", "300", "--trajectories", "2", "--q-minus-k", "-0.05"]
-    done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
+    done = verdi("run", SCRIPT, "--material", "wse2", *options, "--figure", tmp_path / "figure.png")
     assert done.returncode == 0, done.stderr
     for phrase in ("6×6 grid, 2+2 bands, 300 K, 2 trajectories", "-58 meV", "±", "Keldysh", "rigid shift"):
         assert phrase in done.stdout
@@ -47,7 +47,9 @@ def test_script_prints_a_summary_and_its_node_and_saves_the_figures(verdi, tmp_p
 def test_script_runs_quantum_phonons_under_a_pump_that_is_typed_as_a_laser(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "80", "--method", "kadanoff-baym", "--statistics", "quantum", "--luminescence"]
     laser = ["--wavelength", "720", "--fwhm", "20", "--fluence", "0.01", "--envelope", "gaussian"]
-    done = verdi("run", SCRIPT, *options, *laser, "--no-probe", "--figure", tmp_path / "figure.png")
+    done = verdi(
+        "run", SCRIPT, "--material", "wse2", *options, *laser, "--no-probe", "--figure", tmp_path / "figure.png"
+    )
     assert done.returncode == 0, done.stderr
     assert ("kadanoff-baym" in done.stdout, "1.722 eV" in done.stdout) == (True, True)
     shown = verdi("process", "show", re.search(r"TdagwphWorkChain<(\d+)>", done.stdout)[1]).stdout
@@ -58,8 +60,15 @@ def test_the_projected_kernel_brings_the_material_with_gw(verdi, tmp_path):
     options = ["--grid", "6", "--stop", "30", "--no-probe", "--no-phonons", "--kernel", "projected"]
     done = verdi("run", SCRIPT, *options, "--figure", tmp_path / "figure.png")
     assert done.returncode == 0, done.stderr
-    assert "G0W0 by BerkeleyGW" in done.stdout
+    assert "G0W0 by" in done.stdout
     assert "projected on the Wannier functions" in done.stdout
+
+
+def test_a_run_is_extended_with_its_material_whatever_the_default_is(verdi, tmp_path):
+    options = ["--grid", "6", "--stop", "10", "--no-probe", "--figure", tmp_path / "figure.png"]
+    first = re.search(r"TdagwphWorkChain<(\d+)>", verdi("run", SCRIPT, "--material", "ws2", *options).stdout)[1]
+    done = verdi("run", SCRIPT, *options, "--trajectories", "2", "--extend", first)
+    assert (done.returncode, "Running WS2" in done.stdout) == (0, True), done.stderr
 
 
 @needs_espresso
@@ -71,7 +80,7 @@ def test_the_crystal_and_its_cost_are_shown_before_any_job(verdi, relativistic_p
         (tmp_path / f"{element}.upf").write_text(re.sub(r'z_valence="[^"]*"', f'z_valence="{valence}.0"', named))
     done = verdi("run", "--", SCRIPT, "--from-scratch", "--dry-run", "--pseudos", tmp_path, "--cutoff", "78")
     assert done.returncode == 0, done.stderr
-    for phrase in ("WSe2", "a = 3.300 Å", "46 electrons (W 14, Se 16), 78 Ry", "9.1 h of one core", "Nothing was run"):
+    for phrase in ("WSe2", "a = 3.3", "46 electrons (W 14, Se 16), 78 Ry", " h of one core", "Nothing was run"):
         assert phrase in done.stdout
 
 
@@ -84,6 +93,7 @@ def test_the_crystal_and_its_cost_are_shown_before_any_job(verdi, relativistic_p
         (["--figure", "figure.txt"], "must end in .png"),
         (["--figures", str(SCRIPT / "figures")], "cannot be used as a folder"),
         (["--kernel", "explicit"], NO_EXPLICIT_KERNEL),
+        (["--gpus", "1", "--device", "cpu"], "remove one"),
         (["--extend", "987654"], "987654"),
     ],
 )

@@ -126,6 +126,12 @@ class JobTable(Table):
     """An AiiDA code, such as `tdagwph@cluster`."""
     computer: Line | None = None
     """In place of `code`, a computer that has a code with the label `pw`, `ph`, `epw` or `tdagwph`."""
+    gpus: Count | None = None
+    """The GPUs on each node, for `dynamics` alone. Each gets an MPI process, and the run fails if it finds none."""
+    cores: Count | None = None
+    """The cores on each node. They are threads for `tdagwph`, and MPI processes for the other programs."""
+    memory_gb: Positive | None = None
+    """The memory on each node."""
     pools: Count | None = None
     """The number of pools of pw.x or ph.x."""
     queue_name: Line | None = None
@@ -178,6 +184,13 @@ class CampaignTable(Table):
     def _kinds(cls, jobs: Any) -> Any:
         if isinstance(jobs, dict) and (unknown := jobs.keys() - {"all", *JOB_KINDS}):
             raise ValueError(f'"{min(unknown)}" is none of its tables, which are all, {", ".join(JOB_KINDS)}')
+        return jobs
+
+    @field_validator("jobs")
+    @classmethod
+    def _gpus(cls, jobs: dict[str, JobTable]) -> dict[str, JobTable]:
+        if any(table.gpus for kind, table in jobs.items() if kind != "dynamics"):
+            raise ValueError("gpus belongs in [jobs.dynamics], since no other kind of job uses one")
         return jobs
 
 

@@ -6,7 +6,7 @@ verdi run wse2_workchain.py --grid 12 --temperature 300
 verdi run wse2_workchain.py --method kadanoff-baym --luminescence
 verdi run wse2_workchain.py --wavelength 721 --fwhm 241 --fluence 14 --envelope gaussian
 verdi run wse2_workchain.py --material wse2-gw
-verdi run wse2_workchain.py --from-scratch --kernel projected
+verdi run wse2_workchain.py --from-scratch --dry-run
 verdi run -- wse2_workchain.py --help
 """
 
@@ -28,11 +28,11 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.atomic import check_folder
 from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.nodes import result_folder
-from aiida_tdagwph.profile.computer import local_options
+from aiida_tdagwph.profile.computer import INSTALL, local_options
 from aiida_tdagwph.workflows.base import load_result
-from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.main import KERNELS, TdagwphWorkChain
 from aiida_tdagwph.workflows.request import (
+    GW_PROGRAMS,
     MATERIAL,
     MOVIE_FRAMES,
     OPTIONS,
@@ -41,7 +41,9 @@ from aiida_tdagwph.workflows.request import (
     Theory,
     add_dynamics,
     check_builder,
+    cost_rows,
     material_part,
+    usual_kernel,
 )
 
 
@@ -71,7 +73,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--kernel",
         choices=KERNELS,
-        help="the kernel; BerkeleyGW runs if it is needed [projected if there is GW, or model]",
+        help="the kernel; GW runs if it is needed [projected if the Material has GW or Yambo can add it, or model]",
     )
     parser.add_argument(
         "--figure", type=Path, default=Path("wse2_dynamics.png"), help="the file for the overview [wse2_dynamics.png]"
@@ -86,27 +88,40 @@ def parse_arguments() -> argparse.Namespace:
     job.add_argument("--memory-gb", type=float, metavar="X", help="memory [this machine's, or the scheduler's default]")
     job.add_argument("--queue", help="the scheduler's queue or partition [its default]")
     job.add_argument("--account", help="the account that the scheduler charges [its default]")
-    dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO on this machine")
-    dft.add_argument("--from-scratch", action="store_true", help="compute the Material first; hours at least")
-    dft.add_argument("--dry-run", action="store_true", help="only show the crystal and what its DFT will cost")
+    dft = parser.add_argument_group("from the crystal structure, with Quantum ESPRESSO and GW on this machine")
     dft.add_argument(
-        "--protocol", choices=["fast", "balanced", "stringent"], help="the grids, cut-offs and thresholds of DFT [fast]"
+        "--from-scratch",
+        action="store_true",
+        help="compute the Material first, with GW if Yambo is installed; hours at least",
+    )
+    dft.add_argument("--dry-run", action="store_true", help="only show the crystal and what its DFT and GW will cost")
+    dft.add_argument(
+        "--protocol", choices=["fast", "balanced", "stringent"], help="the grids, cut-offs and thresholds [fast]"
     )
     dft.add_argument("--pseudos", help="a folder of UPF files or a family's label [PseudoDojo, which is downloaded]")
     dft.add_argument(
         "--cutoff", type=float, metavar="RY", help="the wavefunctions' cut-off [the family's, or the protocol's]"
     )
     dft.add_argument("--relax", action="store_true", help="relax the structure first")
+    dft.add_argument("--gw-program", choices=GW_PROGRAMS, help="the GW code [BerkeleyGW if it is on PATH, or Yambo]")
+    dft.add_argument("--gw-grid", type=int, metavar="N", help="k points of GW along each axis [the Material's]")
+    dft.add_argument("--gw-cutoff", type=float, metavar="RY", help="the screening's cut-off [the protocol's]")
     dft.add_argument("--resume", metavar="NODE", help="go on from the stages that an earlier run has finished")
     arguments = parser.parse_args()
-    names = "protocol", "pseudos", "cutoff", "relax", "dry_run"
+    names = "protocol", "pseudos", "cutoff", "relax"
     settings = [f"--{name.replace('_', '-')}" for name in names if getattr(arguments, name)]
     if settings and (arguments.resume or not arguments.from_scratch):
         parser.error(f"{settings[0]} is for --from-scratch, and cannot change a run that is resumed")
     if arguments.material and (arguments.from_scratch or arguments.resume):
         parser.error("--material is in place of --from-scratch and --resume")
+    if arguments.dry_run and arguments.resume:
+        parser.error("--dry-run is not for a run that is resumed")
+    if (arguments.gw_program, arguments.gw_grid, arguments.gw_cutoff) != (None, None, None):
+        if arguments.kernel == "model":
+            parser.error("--kernel model runs no GW")
+        arguments.kernel = arguments.kernel or "projected"
     if arguments.kernel and arguments.resume:
-        parser.error("--kernel cannot change a run that is resumed")
+        parser.error("--kernel and the options of GW cannot change a run that is resumed")
     for name in ("queue", "account"):
         if (text := getattr(arguments, name)) is not None and not (
             arguments.code and re.fullmatch(r"[\w.,@+-]+", text)
@@ -152,20 +167,23 @@ def make_builder(arguments: argparse.Namespace) -> Any:
     """All but the inputs of the dynamics."""
     if arguments.resume:
         return TdagwphWorkChain.get_builder_from_run(orm.load_node(arguments.resume))  # type: ignore[arg-type]
+    source: Source
+    if arguments.from_scratch:
+        source = wse2_structure()
+    else:
+        source = stored_material(arguments.material) if arguments.material else usual_material(arguments)
     theory = Theory(
-        arguments.kernel,
+        arguments.kernel or usual_kernel(source),
         arguments.protocol or Theory.protocol,
         arguments.relax,
         pseudos=arguments.pseudos,
         cutoff_ry=arguments.cutoff,
         gap_ev=2.127,
         gap_source="C2DB's G0W0",
+        gw_program=arguments.gw_program,
+        gw_grid=arguments.gw_grid,
+        gw_cutoff_ry=arguments.gw_cutoff,
     )
-    source: Source
-    if arguments.from_scratch:
-        source = wse2_structure()
-    else:
-        source = stored_material(arguments.material) if arguments.material else usual_material(arguments)
     ranks = {} if arguments.code or not arguments.cores else local_options(arguments.cores)
     return material_part(source, theory, options=ranks)
 
@@ -191,11 +209,12 @@ def main() -> None:
 
     check_builder(builder := build(arguments))
     parts = builder._inputs(prune=True).keys() & {"crystal", "gw", "bse"}
-    wait = "; expect an hour or more" if parts else "; expect minutes"
-    if "crystal" in parts and builder.crystal.get("structure") is not None:
-        for title, text in material_rows(builder.crystal):
-            print(f"{title:<13}{text}")
-        wait = "; GW comes on top of that" * ("gw" in parts)
+    rows = cost_rows(builder)
+    if arguments.from_scratch and not arguments.kernel and "gw" not in parts:
+        rows.append(("GW", f"none, so a rigid shift and a model kernel stand in; {INSTALL}"))
+    for title, text in rows:
+        print(f"{title:<13}{text}")
+    wait = "" if rows else "; expect an hour or more" if parts else "; expect minutes"
     if arguments.dry_run:
         print("Nothing was run.")
         return

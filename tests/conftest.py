@@ -3,7 +3,6 @@ import shutil
 import tarfile
 import tempfile
 from functools import partialmethod
-from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -22,10 +21,9 @@ from aiida.manage.manager import Manager  # noqa: E402
 from aiida_tdagwph.cli import main  # noqa: E402
 from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw  # noqa: E402
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material  # noqa: E402
-from aiida_tdagwph.profile import conda  # noqa: E402
 from aiida_tdagwph.profile.daemon import start_daemon  # noqa: E402
 from tests.models import DATA, wse2_run  # noqa: E402
-from tests.workflows.crystals import ESPRESSO_75, YAMBO, make_pseudos  # noqa: E402
+from tests.workflows.crystals import conda_programs, make_pseudos  # noqa: E402
 
 pytest_plugins = ["aiida.tools.pytest_fixtures"]
 
@@ -101,12 +99,8 @@ def relativistic_pseudos(tmp_path_factory):
 
 @pytest.fixture
 def installed(aiida_profile):
-    """As after `tdagwph setup --install`, with the programs that the environment's variables name."""
-    for package, folder in zip(conda.PACKAGES, (ESPRESSO_75, YAMBO), strict=True):
-        conda.record_environment(package, Path(folder).absolute().parent)
-    yield
-    for package in conda.PACKAGES:
-        conda.record_environment(package, None)
+    with conda_programs():
+        yield
 
 
 @pytest.fixture(scope="module")

@@ -21,6 +21,7 @@ from aiida_tdagwph.cli import main
 from aiida_tdagwph.formats.inputs.campaign_file import (
     CampaignTable,
     DftTable,
+    GwTable,
     JobTable,
     MaterialEntry,
     read_campaign_file,
@@ -102,7 +103,7 @@ def test_every_row_of_the_reference_has_a_description(pages, page):
 def test_every_key_is_in_the_reference(pages):
     tables = {"Run file": Settings, "Campaign file": CampaignTable, "Projections": ProjectionTable}
     tables |= {"pump.pulses": PulseTable, "valleys.discs": DiscTable}
-    tables |= {"materials": MaterialEntry, "dft": DftTable, "jobs": JobTable}
+    tables |= {"materials": MaterialEntry, "dft": DftTable, "gw": GwTable, "jobs": JobTable}
     for name, field in Settings.model_fields.items():
         kinds = field.annotation, *get_args(field.annotation)
         if table := next((kind for kind in kinds if hasattr(kind, "model_fields")), None):

@@ -22,17 +22,29 @@ from aiida_tdagwph.preparation.estimate import estimate_rows
 from aiida_tdagwph.profile.computer import (
     BERKELEYGW_PROGRAMS,
     COMPUTER,
+    ESPRESSO_PROGRAMS,
+    INSTALL,
     PLUGINS,
+    YAMBO_PROGRAMS,
     has_berkeleygw,
     local_code,
     local_codes,
 )
 from aiida_tdagwph.profile.daemon import start_daemon
-from aiida_tdagwph.workflows.builders.footprint import empty_bands, material_rows
+from aiida_tdagwph.workflows.builders.footprint import empty_bands
+from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
 from aiida_tdagwph.workflows.main import gw_parts
-from aiida_tdagwph.workflows.request import STAND_IN, add_dynamics, check_builder, material_part, needs_espresso
+from aiida_tdagwph.workflows.request import (
+    GW_PROGRAMS,
+    STAND_IN,
+    add_dynamics,
+    check_builder,
+    cost_rows,
+    material_part,
+    needs_espresso,
+)
 
-_NEEDED = {"gw": ("pw2bgw", "epsilon", "sigma"), "bse": ("pw2bgw", "kernel", "absorption")}
+_KERNEL_PROGRAMS = "pw2bgw", "kernel", "absorption"
 
 
 class SchedulerOptions(ipw.VBox):
@@ -41,7 +53,7 @@ class SchedulerOptions(ipw.VBox):
     def __init__(self, engine: bool) -> None:
         self.gpus = Field("GPUs per node", int, "none", width=140)
         self.cores = Field("Cores per node", int, "automatic", width=140)
-        self.memory = Field("Memory per node (GB)", float, "automatic", width=140)
+        self.memory = Field("Memory per node (GB)", float, "automatic", width=180)
         hardware = [self.gpus] * engine + [self.cores, self.memory]
         self.numbers = [Field(title, int, "automatic", width=140) for title in ("Nodes", "Processes per node")]
         self.hours = Field("Wall time (h)", float, "automatic", width=140)
@@ -71,11 +83,7 @@ class SubmitStep(Step):
         with suppress(InputError):  # a stored Material needs no Quantum ESPRESSO
             local = local_codes(has_berkeleygw())
         self.engine = _picker("Engine", "tdagwph", local)
-        titles = (
-            {name: f"{name}.x" for name in ("pw", "ph", "epw")}
-            | BERKELEYGW_PROGRAMS
-            | {"tdagwph": "tdagwph, for conversions"}
-        )
+        titles = ESPRESSO_PROGRAMS | YAMBO_PROGRAMS | BERKELEYGW_PROGRAMS | {"tdagwph": "tdagwph, for conversions"}
         self.codes = {name: _picker(title, name, local) for name, title in titles.items()}
         self.dynamics, self.espresso, self.estimate = SchedulerOptions(True), SchedulerOptions(False), ipw.HTML()
         self.label = Field("Label of the run", str, "", width=480)
@@ -98,7 +106,8 @@ class SubmitStep(Step):
         """The builder."""
         (source, theory), experiment = self.experiment.theory.read(), self.experiment.read()[0]
         names = ["pw", "ph", "epw"] if isinstance(source, orm.StructureData) else ["pw"]
-        names += ["tdagwph", *(name for part in gw_parts(source, theory.kernel) for name in _NEEDED[part])]
+        needed = {"gw": PROGRAMS[GW_PROGRAMS[theory.gw_program or "yambo"]], "bse": _KERNEL_PROGRAMS}
+        names += ["tdagwph", *(name for part in gw_parts(source, theory.kernel) for name in needed[part])]
         show(self.before, costly := needs_espresso(source, theory))
         for name, picker in self.codes.items():
             show(picker, name in names)
@@ -120,9 +129,7 @@ class SubmitStep(Step):
             wanted, empty = self.experiment.read()[1].bands.conduction, empty_bands(builder.crystal)
             if wanted > empty and builder.get("kernel") != "explicit":
                 raise InputError(f'Set "Conduction bands" in step 3 to {empty}, which is all that this crystal gets.')
-            rows += material_rows(builder.crystal)
-        if builder._inputs(prune=True).keys() & {"gw", "bse"}:
-            rows.append(("GW", "Not estimated; a dichalcogenide takes an hour or more on 2 cores"))
+        rows += cost_rows(builder)
         notes = ["The bundled WSe2 stands in for your crystal."] * ("material" not in builder)
         if "material" in builder:
             rows += self._pump_rows(builder.material, refuse=builder.get("kernel") != "explicit")
@@ -199,5 +206,6 @@ def _picker(title: str, name: str, local: dict[str, orm.InstalledCode]) -> Compu
 def _code(picker: ComputationalResourcesWidget) -> orm.AbstractCode:
     if picker.value is None:
         title = picker.code_select_dropdown.description
-        raise InputError(f"Choose a code for {title}. If none is listed, install it and open this page again.")
+        advice = f"If none is listed, install it and open this page again; {INSTALL}."
+        raise InputError(f"Choose a code for {title}. {advice}")
     return orm.load_code(picker.value)

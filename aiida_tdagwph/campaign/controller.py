@@ -50,7 +50,9 @@ class Controller:
         self._sent: dict[int, float] = {}  # when a process's task was sent again
         if daemon.start_daemon():
             say("Started the daemon; `verdi daemon stop` stops it.")
-        daemon.check_room(min(self._limit, len(sweep.plan.tasks)), daemon.DEPTH if sweep.structures else 2)
+        daemon.check_room(
+            min(self._limit, len(sweep.plan.tasks)), daemon.DEPTH if sweep.structures or sweep.corrected else 2
+        )
         self._since = daemon.started_at()
         with self._alone():
             name = sweep.campaign.name

@@ -12,6 +12,7 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_tdagwph.campaign.jobs import DFT_KINDS, Place
 from aiida_tdagwph.campaign.sources import Source
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
+from aiida_tdagwph.profile.computer import is_other_build
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.material import MaterialWorkChain, take_over_stages
 from aiida_tdagwph.workflows.provenance import folders
@@ -26,7 +27,7 @@ def material_builder(campaign: CampaignFile, source: Source, places: Mapping[str
     codes = {JOB_KINDS[kind]: places[kind].code for kind in DFT_KINDS}
     gap = entry.model_dump(include={"gap_ev", "gap_source"}, exclude_none=True)
     overrides: dict[str, Any] = {
-        "clean_workdir": campaign.keys.clean_workdir,
+        "clean_workdir": campaign.keys.clean_workdir and campaign.keys.gw is None,  # GW reads the folders
         "ground_state": {
             "scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": dft.cutoff_ry} if dft.cutoff_ry else {}}}}
         },
@@ -52,7 +53,7 @@ def material_builder(campaign: CampaignFile, source: Source, places: Mapping[str
 
 def material_key(builder: ProcessBuilder) -> str:
     """Two parts: that of the stages up to the phonons, and that of the last."""
-    inputs = _plain(builder._inputs(prune=True))
+    inputs = physics_of(builder._inputs(prune=True))
     last = inputs.pop("coupling")
     last["properties"].pop("name")
     inputs["wannier"].pop("tolerance_ev", None)  # so that a looser one goes on from the ground state
@@ -64,15 +65,17 @@ def resume(builder: Any, earlier: orm.ProcessNode) -> None:
     given = [links["scf_folder"] for links in (earlier.outputs, earlier.inputs) if "scf_folder" in links]
     if given and not folders.scf_problem(given[0]) and not folders.computer_problem([builder.phonons.ph.code], given):
         refused = earlier.exit_status == MaterialWorkChain.exit_codes.ERROR_UNSUITABLE_FOLDER.status
+        refused |= is_other_build(builder.phonons.ph.code, folders.job_of(given[0]).inputs.code)
         if not refused and not given[0].is_empty:  # a cluster purges its scratch without telling AiiDA
             take_over_stages(builder, earlier)
 
 
-def _plain(value: Any) -> Any:
+def physics_of(value: Any) -> Any:
+    """Inputs as plain values, without those that leave the result alone."""
     if isinstance(value, orm.Dict):
         value = value.get_dict()
     if isinstance(value, Mapping):
-        kept = {key: _plain(item) for key, item in value.items() if key.lower() not in _INCIDENTAL}
+        kept = {key: physics_of(item) for key, item in value.items() if key.lower() not in _INCIDENTAL}
         return {key: item for key, item in kept.items() if item != {}}
     if isinstance(value, orm.StructureData):
         layer, masses = folders.layer_of(value), sorted({round(kind.mass, 4) for kind in value.kinds})
@@ -86,5 +89,5 @@ def _plain(value: Any) -> Any:
     if isinstance(value, orm.SinglefileData):
         return value.base.attributes.get("md5")
     if isinstance(value, orm.Node):
-        return _plain(value.base.attributes.all)
+        return physics_of(value.base.attributes.all)
     return float(value) if type(value) is int else value

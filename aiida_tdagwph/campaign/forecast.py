@@ -11,8 +11,10 @@ from tabulate import tabulate
 
 from aiida_tdagwph.analysis.report import format_duration, format_size
 from aiida_tdagwph.campaign.crystals import material_builder
+from aiida_tdagwph.campaign.jobs import gw_kinds
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import TITLES, Task
+from aiida_tdagwph.campaign.quasiparticles import ground_state, gw_builder
 from aiida_tdagwph.campaign.sources import format_sources
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.data.material import MaterialData
@@ -24,6 +26,7 @@ from aiida_tdagwph.preparation.estimate import timed_forecast
 from aiida_tdagwph.preparation.plan import PROGRAM
 from aiida_tdagwph.preparation.problem import result_memory
 from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
+from aiida_tdagwph.workflows.builders.gw_footprint import gw_footprint
 from aiida_tdagwph.workflows.request import STAND_IN
 
 
@@ -58,13 +61,13 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
                 sum(c.stored for c in known),
             ]
             total += (jobs := sum(cost.jobs for cost in known))
-            place = sweep.places["ph" if kind == "material" else kind]
+            place = sweep.places[gw_kinds(sweep.campaign)[-2] if kind == "gw" else "ph" if kind == "material" else kind]
             lines.append([title, count, len(known), jobs, *map(format_size, sizes), place])
     header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
     states, keys = Counter(ledger.states.values()), sweep.campaign.keys
-    dft, seconds = (
+    dft, gw, seconds = (
         sum(cost.seconds for task in due if task.kind == kind and (cost := costs.known.get(task.key)))
-        for kind in ("material", "dynamics")
+        for kind in ("material", "gw", "dynamics")
     )
     text = [
         format_sources(sweep.sources),
@@ -74,6 +77,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
         f"{len(sweep.plan.rows)} rows; {total} jobs, at most {keys.max_concurrent} at a time. Restarts add jobs.",
         f"Tasks from before: {states['done']} done, {states['running']} running, {states['failed']} failed.",
         *[f"DFT would take roughly {format_duration(dft)} of one core in all."] * bool(dft),
+        *[f"GW would take roughly {format_duration(gw)} of one core in all."] * bool(gw),
         *[f"The dynamics would take about {format_duration(seconds)} in all, on this machine."] * bool(seconds),
         *["The bundled WSe2 stands in for each Material that is not yet computed."] * costs.guessed,
         *(f"Will fail: {title}: {problem}" for title, problem in problems.items()),
@@ -96,6 +100,12 @@ class _Costs:
     def _material(self, task: Task) -> Cost:
         builder = material_builder(self.sweep.campaign, self.sweep.structures[task.key], self.sweep.places)
         return Cost(*material_footprint(builder), material_seconds(builder))
+
+    def _gw(self, task: Task) -> Cost:
+        campaign, places = self.sweep.campaign, self.sweep.places
+        inputs = gw_builder(campaign, places)._inputs(prune=True)["gw"]
+        gw = gw_footprint(inputs, ground_state(campaign, self.sweep.corrected[task.key], places))
+        return Cost(gw.jobs, gw.memory, gw.scratch, locate_material(STAND_IN).stat().st_size, gw.seconds)
 
     def _dynamics(self, task: Task) -> Cost:
         """One survey of a few seconds, at the highest temperature, serves all temperatures and substrates."""

@@ -13,7 +13,8 @@ from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
 from aiida_tdagwph.calculations.resources import PER_NODE, RANKS, Hardware
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, JobTable
-from aiida_tdagwph.profile.computer import local_code, local_codes, local_options, usable_cores
+from aiida_tdagwph.profile.computer import gw_codes, local_code, local_codes, local_options, usable_cores
+from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
 from aiida_tdagwph.workflows.builders.protocols import WALL_TIME, with_one_process
 from aiida_tdagwph.workflows.provenance.folders import computer_problem
 
@@ -42,12 +43,20 @@ class Place:
         )
 
 
-def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
-    """By kind of job; those of Quantum ESPRESSO only with `dft`. What the file leaves out runs on this machine."""
-    espresso = cache(local_codes)
+def gw_kinds(campaign: CampaignFile) -> tuple[str, ...]:
+    """The kinds of job that its GW consists of."""
+    assert campaign.keys.gw is not None
+    programs = {name.lower(): kinds for name, kinds in PROGRAMS.items()}
+    return "pw", *programs[campaign.keys.gw.program], "conversion"
+
+
+def find_places(campaign: CampaignFile, dft: bool, gw: bool = False) -> dict[str, Place]:
+    """By kind of job; those of `dft` and `gw` only on request. What the file leaves out runs on this machine."""
+    together = dict.fromkeys([*DFT_KINDS * dft, *(gw_kinds(campaign) if gw else ())])
+    here = cache(lambda: gw_codes(campaign.keys.gw.program) if gw and campaign.keys.gw else local_codes())
     places = {}
     code: orm.AbstractCode
-    for kind in [name for name in JOB_KINDS if dft or name not in DFT_KINDS]:
+    for kind in [*together, "dynamics", "merge"]:
         given = _table(campaign, kind)
         label, computer, pools = given.pop("code", None), given.pop("computer", None), given.pop("pools", 1)
         label = label or (computer and f"{JOB_KINDS[kind]}@{computer}")
@@ -56,7 +65,7 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
             hardware.device(campaign.run.get("solver", {}).get("device"))
             _check_options(given, kind)
             engine = JOB_KINDS[kind] == "tdagwph"
-            code = orm.load_code(label) if label else local_code() if engine else espresso()[kind]
+            code = orm.load_code(label) if label else local_code() if engine else here()[kind]
             if code.computer is None or not code.computer.is_configured:
                 raise InputError(f"the computer of {code.full_label} is not configured; see `verdi computer configure`")
             given = hardware.options(given, code.computer, threaded=engine)
@@ -68,10 +77,10 @@ def find_places(campaign: CampaignFile, dft: bool) -> dict[str, Place]:
                 options = {"max_wallclock_seconds": WALL_TIME} | given
         except (InputError, AiidaException) as error:
             raise InputError(f"{campaign.path}: [jobs.{kind}]: {error}") from error
-        if engine:
+        if engine or kind == "p2y":
             options = with_one_process(options, code.computer)
         places[kind] = Place(code, options, pools, hardware)
-    if problem := dft and computer_problem(places[kind].code for kind in DFT_KINDS):
+    if problem := computer_problem(places[kind].code for kind in together):
         raise InputError(f"{campaign.path}: [jobs]: {problem}. Each can have its own queue")
     return places
 
@@ -82,7 +91,7 @@ def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
     )
     if "code" in shared:
         raise InputError(f"{campaign.path}: [jobs.all] takes a `computer`; a `code` belongs to one kind of job")
-    if kind in ("conversion", "merge"):
+    if kind in ("conversion", "merge", "p2y"):
         shared = {key: value for key, value in shared.items() if key not in _SHARE_OF_ALL}
     if specific.keys() & {"gpus", "cores"} and isinstance(
         shared.get("resources"), dict
@@ -106,6 +115,8 @@ def _check_options(options: dict[str, Any], kind: str) -> None:
 
 def _local_options(kind: str, concurrent: int) -> dict[str, Any]:
     """Each of the jobs that run side by side gets its share of the cores."""
+    if kind == "p2y":
+        return local_options(1)
     if JOB_KINDS[kind] != "tdagwph":
         return local_options(max(1, local_options()["resources"]["num_mpiprocs_per_machine"] // concurrent))
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(max(1, usable_cores() // concurrent)))

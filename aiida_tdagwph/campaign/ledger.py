@@ -78,7 +78,7 @@ class Ledger:
     def ready(self) -> list[Task]:
         """Those that can be submitted. Merges end a row and Materials take longest, so both go first."""
         ready = [task for task in self.tasks("waiting") if all(self.states[key] == "done" for key in task.needs)]
-        return sorted(ready, key=lambda task: ("merge", "material", "dynamics").index(task.kind))
+        return sorted(ready, key=lambda task: ("merge", "gw", "material", "dynamics").index(task.kind))
 
     def node(self, key: str) -> Any:
         """The process of a task's last attempt."""

@@ -5,9 +5,9 @@ from typing import Any, Literal, Self
 
 from aiida_tdagwph.errors import InputError
 
-VERSION = 1
-Kind = Literal["material", "dynamics", "merge"]
-TITLES: dict[Kind, str] = {"material": "Materials", "dynamics": "Dynamics", "merge": "Merges"}
+VERSION = 2  # a plan without GW is still written as 1
+Kind = Literal["material", "gw", "dynamics", "merge"]
+TITLES: dict[Kind, str] = {"material": "Materials", "gw": "GW", "dynamics": "Dynamics", "merge": "Merges"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class Plan:
 
     def to_json(self) -> dict[str, Any]:
         tasks, rows = [asdict(task) for task in self.tasks.values()], [asdict(row) for row in self.rows]
-        return {"format_version": VERSION, "digest": self.digest, "tasks": tasks, "rows": rows}
+        version = VERSION if any(task["kind"] == "gw" for task in tasks) else 1
+        return {"format_version": version, "digest": self.digest, "tasks": tasks, "rows": rows}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

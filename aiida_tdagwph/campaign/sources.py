@@ -43,6 +43,11 @@ class Source:
             sides = ", ".join(f"{length:.3f}" for length in self.crystal.cell_lengths)
             return f"{formula_of(self.crystal)}, in a cell with sides of {sides} Å"
 
+    def gets_gw(self, campaign: CampaignFile) -> bool:
+        """Whether GW is to be run for it."""
+        has_gw = isinstance(self.crystal, MaterialData) and self.crystal.base.attributes.get("gw", False)
+        return campaign.keys.gw is not None and self.entry.gw and self.crystal is not None and not has_gw
+
     @property
     def is_guess(self) -> bool:
         """Whether it is the structure of a formula without its sizes."""

@@ -15,6 +15,7 @@ from aiida_tdagwph.campaign.crystals import material_builder, material_key, resu
 from aiida_tdagwph.campaign.jobs import find_places
 from aiida_tdagwph.campaign.ledger import Ledger
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
+from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key
 from aiida_tdagwph.campaign.sources import Source, find_sources, format_sources
 from aiida_tdagwph.crystal.lattice.layer import vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
@@ -47,13 +48,15 @@ class Sweep:
         self.campaign, self.sources = campaign, find_sources(campaign)
         self._check_size()
         dft = any(isinstance(source.crystal, orm.StructureData) for source in self.sources)
-        self.places = find_places(campaign, dft)
+        self.places = find_places(campaign, dft, any(source.gets_gw(campaign) for source in self.sources))
         self.plan = Plan(campaign.digest, {}, [])
         self.structures: dict[str, Source] = {}  # by the key of their task
+        self.corrected: dict[str, Source] = {}  # by the key of their task of GW
         self.parts: dict[str, Part] = {}
         self._fields = {name: self._field(pump["table"]) for name, pump in campaign.pumps.items() if "table" in pump}
         for source in self.sources:
-            self._add_rows(source, self._add_material(source))
+            material = self._add_material(source)
+            self._add_rows(source, self._add_gw(source, material) if source.gets_gw(campaign) else material)
         refusals = [task.refusal for task in self.plan.tasks.values() if task.kind == "material"]
         if len(refusals) == len(self.sources) and len(set(refusals)) == 1 and refusals[0]:
             raise InputError(f"{campaign.path}: {refusals[0]}. It has\n{format_sources(self.sources)}")
@@ -103,13 +106,33 @@ class Sweep:
             self.structures.setdefault(key, source)
         return self._add(Task(key, "material", source.name, refusal=refusal))
 
+    def _add_gw(self, source: Source, material: str) -> str:
+        """The key of its task, unless the Material's is already refused."""
+        if material in self.plan.tasks and self.plan.tasks[material].refusal:
+            return material
+        try:
+            builder = gw_builder(self.campaign, self.places)
+        except InputError as error:
+            raise InputError(f"{self.campaign.path}: [gw]: {error}") from error
+        key, refusal = gw_key(self.campaign, builder, material), None
+        try:
+            check_gw(builder, ground_state(self.campaign, source, self.places))
+        except InputError as error:
+            refusal = str(error)
+        self.corrected.setdefault(key, source)
+        return self._add(Task(key, "gw", f"GW of {source.name}", self._needs(material), refusal))
+
+    def _needs(self, material: str) -> tuple[str, ...]:
+        return (material,) if material in self.plan.tasks else ()
+
     def _add_rows(self, source: Source, material: str) -> None:
         keys, solvers = self.campaign.keys, self.campaign.solvers
         temperatures, substrates = (dict.fromkeys(swept or [None]) for swept in (keys.temperatures_k, keys.substrates))
         combinations = itertools.product(temperatures, self.campaign.pumps, substrates, solvers)
         for temperature, pump, substrate, solver in combinations:
             tables = self.campaign.tables(pump, temperatures_k=temperature, substrates=substrate, **solver)
-            if source.entry.gap_ev is not None and isinstance(source.crystal, MaterialData):
+            shifted_later = isinstance(source.crystal, MaterialData) or source.gets_gw(self.campaign)
+            if source.entry.gap_ev is not None and shifted_later:
                 tables["bands"] = tables.get("bands", {}) | {"gap_ev": source.entry.gap_ev}
             settings = parse_settings(tables | {"material": "any"})
             temperature = settings.phonons.temperature_k if settings.phonons.enabled else None
@@ -137,7 +160,7 @@ class Sweep:
         key = fingerprint([material, physics, field])
         self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
         title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)
-        return self._add(Task(key, "dynamics", title, (material,) if material in self.plan.tasks else ()))
+        return self._add(Task(key, "dynamics", title, self._needs(material)))
 
     def builder(self, task: Task, ledger: Ledger) -> Any:
         """For a task whose needs are done. It goes on from what an earlier attempt has left."""
@@ -146,6 +169,8 @@ class Sweep:
             builder = material_builder(self.campaign, self.structures[task.key], self.places)
             if (earlier := ledger.latest(task.key.partition("-")[0])) is not None:
                 resume(builder, earlier)
+        elif task.kind == "gw":
+            builder = gw_builder(self.campaign, self.places, _material(task, ledger, self.corrected[task.key]))
         elif task.kind == "merge":
             builder = MergeCalculation.get_builder()
             parts = {f"part_{n}": ledger.node(key).outputs.retrieved for n, key in enumerate(task.needs, start=1)}
@@ -163,7 +188,7 @@ class Sweep:
         if place.hardware.gpus:
             tables["solver"] = solver | {"device": place.hardware.device(solver.get("device"))}
         inputs = place.inputs | {"parameters": orm.Dict(tables)}
-        inputs["material"] = ledger.node(task.needs[0]).outputs.material if task.needs else part.source.crystal
+        inputs["material"] = _material(task, ledger, part.source)
         if part.pump in self._fields:
             inputs["field"] = self._fields[part.pump]
         earlier = ledger.latest(task.key)
@@ -172,6 +197,10 @@ class Sweep:
             if not folder.is_cleaned and folder.computer == place.code.computer:
                 inputs["parent_folder"] = folder
         return inputs
+
+
+def _material(task: Task, ledger: Ledger, source: Source) -> Any:
+    return ledger.node(task.needs[0]).outputs.material if task.needs else source.crystal
 
 
 def _title(name: str, temperature: float | None, pump: str | None, substrate: float | None) -> Iterator[str]:

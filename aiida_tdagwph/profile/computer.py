@@ -61,14 +61,36 @@ def local_codes(berkeleygw: bool = False) -> dict[str, orm.InstalledCode]:
     codes, installed = {}, installed_programs()
     for name, program in programs.items():
         executable = installed.get(program) or Path(os.path.abspath(shutil.which(program) or ""))  # noqa: PTH100
-        settings: dict[str, Any] = {"prepend_text": job_prologue(executable.parent if program in installed else None)}
-        # Under mpirun, each copy of a serial build would write the same files.
-        if name == "p2y" or (name not in ESPRESSO_PROGRAMS and program not in installed and _is_serial(executable)):
-            settings["with_mpi"] = False
-        codes[name] = _code(
-            name, str(executable), program in installed, default_calc_job_plugin=PLUGINS[name], **settings
-        )
+        codes[name] = _program_code(name, executable, program in installed)
     return codes | {"tdagwph": local_code()}
+
+
+def is_other_build(code: Any, earlier: Any) -> bool:
+    """Whether `code` is of the installed Quantum ESPRESSO, and the `earlier` of another one on this machine.
+
+    conda-forge's keeps its densities and wavefunctions in HDF5, and cannot read those of a build that does not.
+    """
+    if not all(isinstance(node, orm.InstalledCode) and node.computer.label == COMPUTER for node in (code, earlier)):
+        return False
+    installed = installed_programs().get("pw.x")
+    ours, theirs = (Path(node.filepath_executable).parent for node in (code, earlier))
+    return installed is not None and ours == installed.parent != theirs
+
+
+def codes_for_folders(codes: Mapping[str, Any], scf: Any) -> dict[str, Any]:
+    """The `codes`, with a pw.x and a pw2bgw.x that can read the folders which the code `scf` has written."""
+    if not is_other_build(codes["pw"], scf):
+        return dict(codes)
+    beside = Path(scf.filepath_executable).with_name("pw2bgw.x")
+    converter = shutil.which(beside) or shutil.which(beside.name) if "pw2bgw" in codes else None
+    return {**codes, "pw": scf} | ({"pw2bgw": _program_code("pw2bgw", Path(converter), False)} if converter else {})
+
+
+def gw_codes(program: str) -> dict[str, orm.InstalledCode]:
+    """The `local_codes` for GW by "yambo" or "berkeleygw"."""
+    if program == "yambo" and (missing := _missing(YAMBO_PROGRAMS)):
+        raise InputError(f"GW needs Yambo or BerkeleyGW, and {missing} cannot be found on PATH. {INSTALL}")
+    return local_codes(program == "berkeleygw")
 
 
 def has_berkeleygw() -> bool:
@@ -79,6 +101,14 @@ def has_berkeleygw() -> bool:
 def has_yambo() -> bool:
     """Whether it was installed, or is on PATH."""
     return not _missing(YAMBO_PROGRAMS)
+
+
+def _program_code(name: str, executable: Path, installed: bool) -> orm.InstalledCode:
+    settings: dict[str, Any] = {"prepend_text": job_prologue(executable.parent if installed else None)}
+    # Under mpirun, each copy of a serial build would write the same files.
+    if name == "p2y" or (name not in ESPRESSO_PROGRAMS and not installed and _is_serial(executable)):
+        settings["with_mpi"] = False
+    return _code(name, str(executable), installed, default_calc_job_plugin=PLUGINS[name], **settings)
 
 
 def _missing(programs: Mapping[str, str]) -> str:

@@ -13,16 +13,30 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.profile.computer import COMPUTER, local_code, local_codes, local_options
+from aiida_tdagwph.profile.computer import (
+    COMPUTER,
+    codes_for_folders,
+    gw_codes,
+    has_berkeleygw,
+    has_yambo,
+    local_code,
+    local_codes,
+    local_options,
+)
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
-from aiida_tdagwph.workflows.builders import protocols
+from aiida_tdagwph.workflows.builders import gw_protocols, protocols
+from aiida_tdagwph.workflows.builders.footprint import material_rows
+from aiida_tdagwph.workflows.builders.gw_footprint import GroundState, gw_footprint
+from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
 from aiida_tdagwph.workflows.provenance.folders import formula_of
+from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
 Source = orm.StructureData | MaterialData
 MATERIAL = "wse2"  # the default of the script and the app
 STAND_IN = "wse2"  # in forecasts, for a Material that is not yet computed
+GW_PROGRAMS = {name.lower(): name for name in gw_protocols.PROGRAMS}
 MOVIE_FRAMES = 24
 _TABLES = "phonons", "damping", "valleys", "probe"  # on, where a run file has them off
 
@@ -111,7 +125,7 @@ class Experiment:
 
 @dataclass(frozen=True)
 class Theory:
-    """All from `relax` on concern a structure."""
+    """Those from `relax` to `gap_source` concern a structure, and the rest GW that has yet to run."""
 
     kernel: str | None = None
     protocol: str = "fast"
@@ -121,6 +135,24 @@ class Theory:
     cutoff_ry: float | None = None
     gap_ev: float | None = None
     gap_source: str | None = None
+    gw_program: str | None = None  # one of GW_PROGRAMS
+    gw_grid: int | None = None
+    gw_cutoff_ry: float | None = None
+
+    @property
+    def gw_overrides(self) -> dict[str, Any]:
+        chosen = {"kpoints": self.gw_grid and [self.gw_grid] * 2, "screening_cutoff_ry": self.gw_cutoff_ry}
+        return {port: value for port, value in chosen.items() if value is not None}
+
+
+def usual_kernel(source: Source) -> str | None:
+    """A structure goes through GW once Yambo is on this machine. None is the best that the Material has."""
+    return "projected" if isinstance(source, orm.StructureData) and has_yambo() else None
+
+
+def usual_gw_program(kernel: str | None) -> str:
+    """Whoever has built BerkeleyGW is taken to prefer it. The explicit kernel has no other."""
+    return "berkeleygw" if kernel == "explicit" or has_berkeleygw() else "yambo"
 
 
 def needs_espresso(source: Source, theory: Theory) -> bool:
@@ -132,17 +164,22 @@ def material_part(
     source: Source, theory: Theory, codes: Mapping[str, Any] | None = None, options: Mapping[str, Any] | None = None
 ) -> Any:
     """A builder that lacks the inputs of the dynamics. Without `codes`, DFT and GW run on this machine."""
+    parts = gw_parts(source, theory.kernel)
+    if theory.gw_overrides and "gw" not in parts:
+        raise InputError("no GW runs for this Material and kernel, so a grid or a cut-off for it would do nothing")
     if not needs_espresso(source, theory):
         builder: Any = TdagwphWorkChain.get_builder()
         builder.update({"material": source} | ({"kernel": orm.Str(theory.kernel)} if theory.kernel else {}))
         return builder
-    parts = gw_parts(source, theory.kernel)
-    codes = codes or local_codes(bool(parts))
+    codes = codes or (gw_codes(theory.gw_program or usual_gw_program(theory.kernel)) if parts else local_codes())
+    if isinstance(source, MaterialData):
+        codes = codes_for_folders(codes, lineage_of(source).scf.inputs.code)
     here = codes["pw"].computer.label == COMPUTER
     options = dict(options or {})
     options = (local_options(options.get("resources", {}).get("num_mpiprocs_per_machine")) if here else {}) | options
     one_by_one = {"max_concurrent": 1} if here else {}  # each job takes every core
     overrides: dict[str, Any] = dict.fromkeys(parts, one_by_one)
+    overrides |= {"gw": one_by_one | theory.gw_overrides} if "gw" in parts else {}
     ranks = options.get("resources", {}).get("num_mpiprocs_per_machine", 1)
     choices: dict[str, Any] = {"options": options, "pools": math.gcd(ranks, 4), "kernel": theory.kernel}
     if isinstance(source, orm.StructureData):
@@ -184,6 +221,21 @@ def add_dynamics(
         structure = builder.crystal.get("structure")
         name = "Resumed" if structure is None else formula_of(structure)
     builder.metadata.label = f"{name} {Grid(tuple(tables['grid']['size']))}" if "grid" in tables else name
+
+
+def cost_rows(builder: Any) -> list[tuple[str, str]]:
+    """What DFT and GW will compute and cost, as titles and texts. Settings that GW would refuse are an error."""
+    inputs = builder._inputs(prune=True)
+    fresh = "structure" in inputs.get("crystal", {})
+    rows = material_rows(builder.crystal) if fresh else []
+    if "gw" in inputs and (fresh or "material" in inputs):
+        ground = GroundState.planned(builder.crystal) if fresh else GroundState.behind(builder.material)
+        if problem := gw_problem(inputs["gw"], ground.layer.lattice, ground.grid, ground.cutoff_ry):
+            raise InputError(str(problem[1]))
+        rows += gw_footprint(inputs["gw"], ground).rows
+    return rows + [("Kernel", "BerkeleyGW's, for each Q. It is not estimated; expect an hour or more")] * (
+        "bse" in inputs
+    )
 
 
 def check_builder(builder: Any) -> None:

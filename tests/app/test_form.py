@@ -8,6 +8,7 @@ import pytest
 
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.material_step import MaterialStep
+from aiida_tdagwph.app.submit_step import SubmitStep
 from aiida_tdagwph.app.theory_step import TheoryStep
 from aiida_tdagwph.app.viewer.exciton_charts import PANELS, exciton_figure
 from aiida_tdagwph.app.viewer.movie import Movie
@@ -16,7 +17,10 @@ from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.preview import absorbing_crystal, foresee_excitation, pose_absorber
+from aiida_tdagwph.profile.computer import local_codes
+from aiida_tdagwph.workflows.request import cost_rows, material_part
 from tests.models import wse2_run
+from tests.workflows.crystals import honeycomb, needs_espresso_75, needs_yambo
 
 
 @pytest.fixture
@@ -143,3 +147,20 @@ def test_the_maps_are_smooth_labelled_and_say_how(ensemble):
     assert traces["valleys 0"].text == ("K", "Q", "Γ")
     assert np.hypot(traces["valleys 0"].x, traces["valleys 0"].y) == pytest.approx([1.269, 0.635, 0], abs=1e-3)
     assert "interpolated between the points of the 6×6 grid" in movie.caption.value
+
+
+@needs_espresso_75
+@needs_yambo
+def test_a_structure_goes_through_gw_once_yambo_is_installed(installed, pseudos):
+    material = MaterialStep()
+    material._uploaded, material.kind.value = honeycomb(), "Upload a structure"
+    theory = TheoryStep(material)
+    theory.spin_orbit.value, theory.program.value = False, "yambo"
+    for field, text in (theory.pseudos, str(pseudos)), (theory.gw_grid, "3"), (theory.gw_cutoff, "5 Ry"):
+        field.box.value = text
+    builder = SubmitStep(ExperimentStep(theory), print).read()
+    assert (builder.kernel.value, builder.gw.yambo.code.uuid) == ("projected", local_codes()["yambo"].uuid)
+    assert dict(cost_rows(builder))["GW"].startswith("G0W0 by Yambo on 3×3, 5 Ry")
+    theory.gw_grid.box.value = "4"
+    with pytest.raises(InputError, match="a multiple or a divisor"):
+        cost_rows(material_part(*theory.read()))

@@ -11,6 +11,7 @@ from ase.io import write
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.forecast import format_forecast
 from aiida_tdagwph.campaign.ledger import Ledger
+from aiida_tdagwph.campaign.quasiparticles import ground_state, gw_builder
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.crystal.lattice.formulas import formula_layer
 from aiida_tdagwph.crystal.lattice.layer import standard_layer, vacuum_problem
@@ -18,7 +19,8 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.inputs.structure_file import read_structure
-from tests.workflows.crystals import honeycomb, needs_espresso
+from aiida_tdagwph.workflows.builders.gw_footprint import gw_footprint
+from tests.workflows.crystals import honeycomb, needs_espresso, needs_espresso_75, needs_yambo
 
 SWEEP = """
 materials = ["wse2", { stored = "wse2-gw", name = "G0W0" }]
@@ -250,3 +252,39 @@ def test_each_kind_of_job_goes_to_its_own_place(sweep, pseudos, aiida_computer):
     ):
         with pytest.raises(InputError, match=message):
             sweep(asked + keys)
+
+
+@needs_espresso_75
+@needs_yambo
+def test_gw_is_a_task_between_a_material_and_its_runs(sweep, pseudos, installed, tmp_path):
+    write(tmp_path / "sheet.cif", honeycomb().get_ase())
+    plain = f"""
+        materials = ["sheet.cif", {{ file = "sheet.cif", gw = false }}, {{ stored = "wse2-gw" }}, {{ stored = "mos2" }}]
+        clean_workdir = true
+        grid.size = [6, 6]
+        dft = {{ pseudos = "{pseudos}", spin_orbit = false, overrides.kpoints = [12, 12] }}
+    """
+    planned = sweep(plain + "gw = { grid = [6, 6], program = 'Yambo' }")
+    tasks, before = planned.plan.tasks, sweep(plain).plan
+    (material,), (gw, refused) = ([task for task in tasks.values() if task.kind == kind] for kind in ("material", "gw"))
+    assert [tasks[row.task].needs for row in planned.plan.rows] == [(gw.key,), (material.key,), (), (refused.key,)]
+    assert (gw.needs, gw.refusal, "With gw = false" in refused.refusal) == ((material.key,), None, True)
+    assert [row.task in before.tasks for row in planned.plan.rows] == [False, True, True, False]
+    assert [plan.to_json()["format_version"] for plan in (before, planned.plan)] == [1, 2]
+    assert not material_builder(planned.campaign, planned.sources[0], planned.places).clean_workdir
+    builder = gw_builder(planned.campaign, planned.places).gw
+    assert (builder.kpoints.get_kpoints_mesh()[0], builder.screening_cutoff_ry.value) == ([6, 6, 1], 20)
+    assert builder.p2y.metadata.options.withmpi is False
+
+    costs = []
+    for grid in 6, 12:
+        other = sweep(plain + f"gw.grid = [{grid}, {grid}]\njobs.yambo.cores = 3")
+        assert (gw.key in other.plan.tasks) == (grid == 6)
+        inputs = gw_builder(other.campaign, other.places)._inputs(prune=True)["gw"]
+        costs.append(gw_footprint(inputs, ground_state(other.campaign, other.sources[0], other.places)).seconds)
+    assert costs[1] / costs[0] == pytest.approx(4 * 19 / 7, rel=0.2)  # all k, times those that symmetry leaves
+    odd = sweep(plain + "gw.grid = [9, 9]").plan.tasks.values()
+    assert "a multiple or a divisor of the Material's 12×12" in next(task.refusal for task in odd if task.kind == "gw")
+    for keys, message in ("gw.cutoff = 4", 'no key "gw.cutoff"'), ("gw.overrides.band = 4", 'did you mean "bands"'):
+        with pytest.raises(InputError, match=message):
+            sweep(plain + keys)

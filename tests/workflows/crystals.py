@@ -4,6 +4,8 @@ import os
 import shutil
 import subprocess
 import time
+from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 from aiida import orm
@@ -11,6 +13,7 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase import Atoms
 
 from aiida_tdagwph.formats.stored.material_file import read_material
+from aiida_tdagwph.profile import conda
 from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import DATA
@@ -48,6 +51,18 @@ def codes_75():
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PATH", ESPRESSO_75, prepend=os.pathsep)
         return quick_codes()
+
+
+@contextmanager
+def conda_programs():
+    """As after `tdagwph setup --install`, with the programs that the environment's variables name."""
+    for package, folder in zip(conda.PACKAGES, (ESPRESSO_75, YAMBO), strict=True):
+        conda.record_environment(package, Path(folder).absolute().parent)
+    try:
+        yield
+    finally:
+        for package in conda.PACKAGES:
+            conda.record_environment(package, None)
 
 
 def code_beside(code, executable):

@@ -24,6 +24,7 @@ from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, word
 
 # For each kind of job, the label that its code has by default.
 JOB_KINDS = {"pw": "pw", "ph": "ph", "epw": "epw"} | dict.fromkeys(("conversion", "dynamics", "merge"), "tdagwph")
+JOB_KINDS |= {name: name for name in ("p2y", "yambo", "pw2bgw", "epsilon", "sigma")}
 MOST_JOBS = 20_000
 SOURCE_KEYS = "stored", "formula", "file", "group", "node"
 # The table needs the valleys' photoemission and error bars, and no more.
@@ -74,9 +75,11 @@ class MaterialEntry(Table):
     name: Name | None = None
     """The material's name in the table."""
     gap_ev: Annotated[Number, Field(ge=0.01, le=100)] | None = None
-    """The direct quasiparticle gap. Without it, a computed Material has DFT's gap."""
+    """The direct quasiparticle gap. Without it, a computed Material has the gap of DFT, or that of GW."""
     gap_source: Line | None = None
     """Where `gap_ev` comes from."""
+    gw: bool = True
+    """With false, this material gets no GW from the table `[gw]`."""
     a_angstrom: Annotated[Number, Field(ge=1, le=10)] | None = None
     """The lattice constant of a `formula`."""
     thickness_angstrom: Annotated[Number, Field(ge=0, le=10)] | None = None
@@ -118,6 +121,19 @@ class DftTable(Table):
     """Inputs of `tdagwph.material`, such as `overrides.kpoints = [12, 12]`."""
 
 
+class GwTable(Table):
+    program: Annotated[Literal["yambo", "berkeleygw"], BeforeValidator(word)] = "yambo"
+    """The GW code."""
+    protocol: Annotated[Literal["fast", "balanced", "stringent"], BeforeValidator(word)] | None = None
+    """The protocol that sets the cut-off and the bands, by default that of `[dft]`."""
+    grid: Annotated[tuple[Count, ...], Field(min_length=2, max_length=3)] | None = None
+    """The k and q grid, such as `[6, 6]`, by default the Material's. A divisor of that is far cheaper."""
+    screening_cutoff_ry: Annotated[Number, Field(ge=1, le=200)] | None = None
+    """The cut-off of the dielectric matrix, by default the protocol's."""
+    overrides: dict[str, Any] = Field(default_factory=dict)
+    """Inputs of `tdagwph.gw`, such as `overrides.spinors = false`."""
+
+
 class JobTable(Table):
     """All further keys are AiiDA's options of a job."""
 
@@ -125,7 +141,7 @@ class JobTable(Table):
     code: Line | None = None
     """An AiiDA code, such as `tdagwph@cluster`."""
     computer: Line | None = None
-    """In place of `code`, a computer that has a code with the label `pw`, `ph`, `epw` or `tdagwph`."""
+    """In place of `code`, a computer that has a code with the program's label, such as `pw`, `yambo` or `tdagwph`."""
     gpus: Count | None = None
     """The GPUs on each node, for `dynamics` alone. Each gets an MPI process, and the run fails if it finds none."""
     cores: Count | None = None
@@ -171,13 +187,16 @@ class CampaignTable(Table):
     trajectories_per_job: Count = 8
     """A larger ensemble is split into several jobs, which `tdagwph.merge` then joins."""
     clean_workdir: bool = False
-    """Whether to empty the folders of the dynamics jobs, and those of a Material once it is made."""
+    """Whether to empty the folders of the dynamics jobs, and without `[gw]` those of a Material once it is made."""
     dft: DftTable | None = None
     """The settings for the Materials that have to be computed."""
+    gw: GwTable | None = None
+    """With this table, even an empty one, each Material that lacks GW gets G0W0 and the projected kernel."""
     jobs: dict[str, JobTable] = Field(default_factory=dict)
     """`[jobs.KIND]` says where one kind of job runs, and overrides `[jobs.all]`. The kinds are `pw`, `ph`, `epw`,
-    `conversion` (the two jobs around epw.x), `dynamics` and `merge`. Besides the keys below, each table takes any of
-    AiiDA's options of a job, such as `resources`."""
+    `conversion` (the jobs around epw.x and after GW), `dynamics` and `merge`, and for GW `p2y` and `yambo`, or
+    `pw2bgw`, `epsilon` and `sigma`. Besides the keys below, each table takes any of AiiDA's options of a job, such as
+    `resources`."""
 
     @field_validator("jobs", mode="before")
     @classmethod
@@ -256,6 +275,8 @@ def read_campaign_file(path: Path) -> CampaignFile:
     except ValidationError as error:
         problems = [problem for problem in error.errors() if problem["type"] != "too_short"] or error.errors()
         raise InputError(f"{path}: " + "; ".join(dict.fromkeys(map(_explain, problems)))) from None
+    if keys.gw is None and any(entry.gw and "gw" in entry.model_fields_set for entry in keys.materials):
+        raise InputError(f"{path}: materials: gw = true needs a table [gw], which may be empty")
     name = keys.name or path.stem
     if not re.fullmatch(r"\w[\w .+-]*", name):
         raise InputError(f'{path}: a campaign cannot be called "{name}"; give it a `name` of letters and digits')
@@ -337,6 +358,7 @@ def _explain(problem: ErrorDetails) -> str:
     if problem["type"] == "extra_forbidden":
         table, _, key = place.rpartition(".")
         known = {"materials": MaterialEntry.model_fields.keys() - {"text"}, "dft": DftTable.model_fields.keys()}
+        known["gw"] = GwTable.model_fields.keys()
         choices = sorted(known.get(table, CampaignTable.model_fields.keys() | _RUN_TABLES))
         close = [name for name in choices if name.startswith(key)] or difflib.get_close_matches(key, choices, 1)
         advice = f'did you mean "{close[0]}"?' if close else f"the choices are {', '.join(choices)}"

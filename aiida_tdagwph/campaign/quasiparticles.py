@@ -1,0 +1,60 @@
+"""The work chain that adds GW to one of a campaign's Materials."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+
+from aiida_tdagwph.campaign.crystals import material_builder, physics_of
+from aiida_tdagwph.campaign.jobs import Place, gw_kinds
+from aiida_tdagwph.campaign.sources import Source
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
+from aiida_tdagwph.profile.computer import codes_for_folders
+from aiida_tdagwph.workflows.builders import gw_protocols, protocols
+from aiida_tdagwph.workflows.builders.gw_footprint import GroundState
+from aiida_tdagwph.workflows.gw import gw_problem
+from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
+from aiida_tdagwph.workflows.provenance.lineage import lineage_of
+
+
+def gw_builder(campaign: CampaignFile, places: Mapping[str, Place], material: MaterialData | None = None) -> Any:
+    """It runs one job at a time. Without the `material` it serves to foresee the task."""
+    table, kinds = campaign.keys.gw, gw_kinds(campaign)
+    assert table is not None
+    codes = {JOB_KINDS[kind]: places[kind].code for kind in kinds}
+    codes = codes if material is None else codes_for_folders(codes, lineage_of(material).scf.inputs.code)
+    protocol = table.protocol or (campaign.keys.dft or DftTable()).protocol
+    inputs = gw_protocols.gw_inputs(protocol, codes, ["gw"], {}, 1)["gw"] | {"max_concurrent": 1}
+    for kind in kinds:
+        place, parent = places[kind], inputs["nscf"] if kind == "pw" else inputs
+        job = place.inputs if kind == "conversion" else protocols.job_inputs(codes, kind, place.options, place.pools)
+        parent[kind] = parent[kind] | job
+    chosen = {"kpoints": table.grid, "screening_cutoff_ry": table.screening_cutoff_ry}
+    inputs |= {port: value for port, value in chosen.items() if value is not None}
+    inputs = {"gw": recursive_merge(inputs, protocols.read_overrides(table.overrides))}
+    return protocols.filled_builder(GwBseWorkChain, inputs | ({} if material is None else {"material": material}))
+
+
+def ground_state(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> GroundState:
+    """That which GW will find."""
+    if isinstance(source.crystal, orm.StructureData):
+        return GroundState.planned(material_builder(campaign, source, places))
+    assert source.crystal is not None
+    try:
+        return GroundState.behind(source.crystal)
+    except InputError as error:
+        raise InputError(f"{error}. With gw = false in its entry, it runs as it is") from error
+
+
+def check_gw(builder: Any, ground: GroundState) -> None:
+    """Refuse now what the work chain would refuse after the DFT."""
+    if problem := gw_problem(builder._inputs(prune=True)["gw"], ground.layer.lattice, ground.grid, ground.cutoff_ry):
+        raise InputError(f"[gw]: {problem[1]}")
+
+
+def gw_key(campaign: CampaignFile, builder: Any, material: str) -> str:
+    """For the Material with this key or digest."""
+    return fingerprint([material, gw_kinds(campaign), physics_of(builder._inputs(prune=True))])

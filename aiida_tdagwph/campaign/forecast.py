@@ -26,7 +26,7 @@ from aiida_tdagwph.preparation.estimate import timed_forecast
 from aiida_tdagwph.preparation.plan import PROGRAM
 from aiida_tdagwph.preparation.problem import result_memory
 from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
-from aiida_tdagwph.workflows.builders.gw_footprint import gw_footprint
+from aiida_tdagwph.workflows.g0w0.footprint import gw_footprint
 from aiida_tdagwph.workflows.request import STAND_IN
 
 

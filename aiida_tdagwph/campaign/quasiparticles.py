@@ -14,7 +14,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
 from aiida_tdagwph.profile.computer import codes_for_folders
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
-from aiida_tdagwph.workflows.builders.gw_footprint import GroundState
+from aiida_tdagwph.workflows.g0w0.footprint import GroundState
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of

@@ -27,7 +27,7 @@ from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.builders.footprint import material_rows
-from aiida_tdagwph.workflows.builders.gw_footprint import GroundState, gw_footprint
+from aiida_tdagwph.workflows.g0w0.footprint import GroundState, gw_footprint
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
 from aiida_tdagwph.workflows.provenance.folders import formula_of

@@ -19,7 +19,7 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.inputs.structure_file import read_structure
-from aiida_tdagwph.workflows.builders.gw_footprint import gw_footprint
+from aiida_tdagwph.workflows.g0w0.footprint import gw_footprint
 from tests.workflows.crystals import honeycomb, needs_espresso, needs_espresso_75, needs_yambo
 
 SWEEP = """

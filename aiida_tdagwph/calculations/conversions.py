@@ -82,6 +82,19 @@ class ImportEpwCalculation(ConversionJob):
             help="The command's options, as `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step`, `gwpt`"
             " and `no_long_range`.",
         )
+        spec.input(
+            "vertex_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an epw.x run on a coarser k grid, which gives the phonons and the vertex.",
+        )
+        for name, program in (
+            ("dielectric", "ph.x job with the dielectric tensor"),
+            ("stress", "pw.x job with the stress"),
+        ):
+            spec.input(
+                f"{name}_log", valid_type=orm.FolderData, required=False, help=f"The retrieved files of a {program}."
+            )
         spec.output("material", valid_type=MaterialData, help="The imported Material.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
@@ -91,8 +104,17 @@ class ImportEpwCalculation(ConversionJob):
             for key, value in values.items()
             if value is not False
         ]
+        links, logs = [link_to(self.inputs.parent_folder, "epw")], []
+        if "vertex_folder" in self.inputs:
+            links.append(link_to(self.inputs.vertex_folder, "phonons"))
+            options.append("--phonons=phonons")
+        for name in "dielectric", "stress":
+            if (files := self.inputs.get(f"{name}_log")) is not None:
+                written = files.creator and files.creator.get_option("output_filename")
+                logs.append((files.uuid, written or f"{PREFIX}.out", f"{name}.out"))
+                options.append(f"--{name}={name}.out")
         job = self._job("import", "epw", "epw", "-o", MATERIAL_FILE, *options)
-        job.remote_symlink_list = [link_to(self.inputs.parent_folder, "epw")]
+        job.remote_symlink_list, job.local_copy_list = links, logs
         job.retrieve_temporary_list = [MATERIAL_FILE]
         return job
 

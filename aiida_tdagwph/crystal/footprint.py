@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ _SCF, _BANDS = 7.4, 1.85  # for each k
 _RESPONSE = 8.2  # of ph.x, for each k and perturbation, to a tr2_ph of 1e-13
 _VERTEX = 0.18  # of epw.x, for each k, q and mode
 _FOURIER_SHARE = 0.7  # the rest is products of bands and projectors, which grow with the electrons once more
-_RELAXATION = 15  # scf runs, as a guess
+_RELAXATION = 10  # scf runs; WSe2 took 7 from within 0.1% of its lattice constant
 
 
 def _spglib_cell(layer: Layer) -> Any:
@@ -51,18 +52,43 @@ def response_counts(layer: Layer, k: Grid, q: Grid) -> list[int]:
     return counts
 
 
-def espresso_seconds(
-    layer: Layer, cutoff_ry: float, spinors: bool, filled: int, k: Grid, q: Grid, threshold: float, relax: bool
-) -> float:
-    """Of one core, for all the jobs of a Material. `threshold` is ph.x's tr2_ph."""
-    volume, modes = abs(np.linalg.det(layer.lattice)) / BOHR**3, 3 * len(layer.symbols)
-    coefficients = (1 + spinors) / 2 * volume / 891 * (cutoff_ry / 32) ** 1.5
-    scale = coefficients * filled / 26 * (_FOURIER_SHARE + (1 - _FOURIER_SHARE) * filled / 26)
-    ground, counts = irreducible_count(layer, k), response_counts(layer, k, q)
-    solves = modes * sum(counts) + 3 * ground  # with the electric field at Γ
-    iterations = max(math.log(threshold) / math.log(1e-13), 0.3)
-    electrons = _SCF * ground * (2 + _RELAXATION * relax) + _BANDS * len(k)
-    return scale * (electrons + _RESPONSE * solves * iterations + _VERTEX * len(k) * len(q) * modes)
+@dataclass(frozen=True)
+class EspressoTimes:
+    """The seconds of one core for each kind of job. `threshold` is ph.x's tr2_ph."""
+
+    layer: Layer
+    cutoff_ry: float
+    spinors: bool
+    electrons: int
+
+    def scf(self, k: Grid) -> float:
+        return self._scale * _SCF * irreducible_count(self.layer, k)
+
+    def relaxation(self, k: Grid) -> float:
+        return _RELAXATION * self.scf(k)
+
+    def bands(self, k: Grid) -> float:
+        return self._scale * _BANDS * len(k)
+
+    def field(self, k: Grid, threshold: float) -> float:
+        return self._response(3 * irreducible_count(self.layer, k), threshold)
+
+    def phonons(self, k: Grid, q: Grid, threshold: float) -> float:
+        """With the electric field at Γ."""
+        solves = 3 * len(self.layer.symbols) * sum(response_counts(self.layer, k, q))
+        return self._response(solves, threshold) + self.field(k, threshold)
+
+    def vertex(self, k: Grid, q: Grid) -> float:
+        return self._scale * _VERTEX * len(k) * len(q) * 3 * len(self.layer.symbols)
+
+    def _response(self, solves: int, threshold: float) -> float:
+        return self._scale * _RESPONSE * solves * max(math.log(threshold) / math.log(1e-13), 0.3)
+
+    @property
+    def _scale(self) -> float:
+        volume, filled = abs(np.linalg.det(self.layer.lattice)) / BOHR**3, self.electrons / (1 if self.spinors else 2)
+        coefficients = (1 + self.spinors) / 2 * volume / 891 * (self.cutoff_ry / 32) ** 1.5
+        return float(coefficients * filled / 26 * (_FOURIER_SHARE + (1 - _FOURIER_SHARE) * filled / 26))
 
 
 def espresso_footprint(

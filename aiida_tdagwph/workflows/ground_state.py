@@ -1,8 +1,10 @@
 """The first stage: a standard cell, the checks that need no phonons, and the ground state."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction, if_
 from aiida_pseudo.data.pseudo import UpfData
@@ -13,10 +15,11 @@ from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
 from aiida_tdagwph.crystal.electrons.projections import gap_problem
 from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.espresso.properties import Geometry, parse_residuals
 from aiida_tdagwph.formats.espresso.upf import pseudo_problem
 from aiida_tdagwph.profile.pseudos import pseudo_header
 from aiida_tdagwph.workflows.outline.stage import Stage, optional, uncached
-from aiida_tdagwph.workflows.provenance.folders import layer_of
+from aiida_tdagwph.workflows.provenance.folders import job_log, layer_of, system_of
 
 MAGNETIC = 0.05  # Bohr magnetons per cell, summed without their sign
 _TRIAL = {"nspin": 2, "noncolin": False, "lspinorb": False, "occupations": "smearing", "degauss": 0.02}
@@ -59,6 +62,24 @@ def input_problem(
     return None
 
 
+def stress_job(scf: orm.CalcJobNode) -> Any:
+    """The job that tells best how far the structure of this scf job is from equilibrium, if any does.
+
+    That is the stage's job for the stress, the end of its relaxation, or else the scf job itself.
+    """
+    stage, structure = scf.caller and scf.caller.caller, scf.inputs.structure
+    jobs = stage.called_descendants if stage and stage.process_label == GroundStateWorkChain.__name__ else [scf]
+    geometry = Geometry(np.array(structure.cell), np.array([site.position for site in structure.sites]))
+    merits = {}
+    for job in jobs:
+        if isinstance(job, orm.CalcJobNode) and job.is_finished and system_of(job).get("nspin") != 2:  # not the trial
+            with contextlib.suppress(InputError):
+                found, residuals = parse_residuals(job_log(job), "")
+                if found.is_congruent(geometry):
+                    merits[residuals.stress is not None, residuals.cutoff, job.pk] = job
+    return merits[max(merits)] if merits else None
+
+
 class GroundStateWorkChain(Stage):
     """From a structure in any setting to the folder of its scf run."""
 
@@ -78,6 +99,8 @@ class GroundStateWorkChain(Stage):
         exclude = "structure", "clean_workdir", "base_init_relax", "base_relax.pw.pseudos"
         spec.expose_inputs(PwRelaxWorkChain, namespace="relax", exclude=exclude, namespace_options=optional())
         spec.inputs["relax"].help = "The inputs of aiida-quantumespresso's `PwRelaxWorkChain`, to relax first."
+        spec.expose_inputs(PwBaseWorkChain, namespace="stress", exclude=_FILLED_IN, namespace_options=optional())
+        spec.inputs["stress"].help = "The inputs of a `PwBaseWorkChain` that measures the residual stress and forces."
         spec.output(
             "structure",
             valid_type=orm.StructureData,
@@ -90,6 +113,8 @@ class GroundStateWorkChain(Stage):
             if_(cls.should_relax)(cls.run_relax, cls.inspect_relax),  # type: ignore[arg-type]
             cls.run_scf,
             cls.inspect_scf,
+            cls.run_stress,
+            cls.inspect_stress,
         )
 
     def check_inputs(self) -> ExitCode | None:
@@ -105,8 +130,8 @@ class GroundStateWorkChain(Stage):
     def _pseudos(self) -> dict[str, UpfData]:
         return {name: self.inputs.pseudos[name] for name in self.ctx.structure.get_kind_names()}
 
-    def _scf_inputs(self) -> Any:
-        inputs = self.exposed_inputs(PwBaseWorkChain, "scf")
+    def _scf_inputs(self, namespace: str = "scf") -> Any:
+        inputs = self.exposed_inputs(PwBaseWorkChain, namespace)
         inputs.pw.update(structure=self.ctx.structure, pseudos=self._pseudos())
         return inputs
 
@@ -149,3 +174,17 @@ class GroundStateWorkChain(Stage):
             return failure
         self.out_many({"structure": self.ctx.structure, "scf_folder": self.ctx.scf.outputs.remote_folder})
         return None
+
+    def run_stress(self) -> None:
+        if "stress" in self.inputs:
+            self.launch(PwBaseWorkChain, "stress", self._scf_inputs("stress"))
+
+    def inspect_stress(self) -> None:
+        """Before the phonons are paid for. No result depends on this job, so its failure is only a warning."""
+        if "stress" in self.ctx and not self.ctx.stress.is_finished_ok:
+            self.logger.warning(f"the stress is unknown, since PwBaseWorkChain<{self.ctx.stress.pk}> failed")
+        if job := stress_job(self.ctx.scf.outputs.remote_folder.creator):
+            residuals = parse_residuals(job_log(job), "")[1]
+            self.report(residuals.describe(self.ctx.structure.cell_lengths[2]))
+            if residuals.warning:
+                self.logger.warning(residuals.warning)

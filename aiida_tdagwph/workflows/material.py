@@ -15,11 +15,11 @@ from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 from aiida_tdagwph.workflows.builders import protocols
-from aiida_tdagwph.workflows.coupling import CouplingWorkChain, wannier_problem
+from aiida_tdagwph.workflows.coupling import CouplingWorkChain, vertex_grid_problem, wannier_problem
 from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
 from aiida_tdagwph.workflows.outline.cleaning import clean_folders
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
-from aiida_tdagwph.workflows.phonons import PhononWorkChain, phonon_problem
+from aiida_tdagwph.workflows.phonons import PhononWorkChain, dielectric_problem, phonon_problem, response_grid_problem
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.wannier import WannierWorkChain
 
@@ -31,7 +31,8 @@ _CLASSES: dict[str, type[Stage]] = {
 }
 STAGES = tuple(_CLASSES)
 _FOLDERS = "scf_folder", "wannier_folder", "phonon_folders"
-_SHARED = "structure", "kpoints", "qpoints", *_FOLDERS
+_ALL_FOLDERS = *_FOLDERS, "dielectric_folder"
+_SHARED = "structure", "kpoints", "qpoints", *_ALL_FOLDERS
 
 
 def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
@@ -42,7 +43,8 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
         return "give either `structure` and `ground_state`, or the `scf_folder` of an earlier run"
     if inputs.get("wannier") and "wannier_folder" in inputs:
         return "give either `wannier`, or the `wannier_folder` of an earlier run"
-    if "scf_folder" not in inputs and any(inputs.get(name) is not None and inputs[name] != {} for name in _FOLDERS):
+    earlier = (inputs.get(name) for name in _ALL_FOLDERS)
+    if "scf_folder" not in inputs and any(folder is not None and folder != {} for folder in earlier):
         return "the folders of an earlier run need its `scf_folder` too"
     for stage, folder in zip(STAGES[: STAGES.index(last) + 1], (*_FOLDERS, ""), strict=False):
         if not inputs.get(stage) and inputs.get(folder, {}) == {}:
@@ -54,11 +56,11 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
 
 def take_over_stages(builder: ProcessBuilder, run: orm.ProcessNode, redo: Collection[str] = ()) -> None:
     """Put the folders that a run has made or was given in the place of their stages."""
-    for stage, name in zip(STAGES, _FOLDERS, strict=False):
+    for stage, name in (*zip(STAGES, _FOLDERS, strict=False), ("phonons", "dielectric_folder")):
         builder.pop(name, None)
         folder = next((links[name] for links in (run.outputs, run.inputs) if name in links), None)
         if folder is not None and stage not in redo:
-            builder[name] = dict(folder) if stage == "phonons" else folder
+            builder[name] = dict(folder) if name == "phonon_folders" else folder
             for port in {"ground_state": ("ground_state", "structure"), "wannier": ("wannier",)}.get(stage, ()):
                 builder.pop(port, None)
 
@@ -96,6 +98,12 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             **optional(),
         )
         spec.input(
+            "dielectric_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of a finished job for the dielectric tensor.",
+        )
+        spec.input(
             "stop_after", valid_type=orm.Str, required=False, help=f"The last stage to run: one of {', '.join(STAGES)}."
         )
         spec.input(
@@ -129,6 +137,12 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             valid_type=orm.RemoteData,
             required=False,
             help="The folders of the ph.x jobs, as q_1, q_2 and so on.",
+        )
+        spec.output(
+            "dielectric_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of the ph.x job for the dielectric tensor.",
         )
         stages = while_(cls.has_stages_left)(cls.run_stage, cls.inspect_stage)  # type: ignore[arg-type]
         spec.outline(cls.check_inputs, stages, cls.clean)
@@ -187,6 +201,8 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             return self.fail(*problem)
         self.out_many({name: folder for name, folder in self.ctx.folders.items() if name != "phonon_folders"})
         if "phonons" not in self.ctx.stages:
+            if "dielectric_folder" in inputs:
+                self.out("dielectric_folder", inputs.dielectric_folder)
             self.out_many(
                 {f"phonon_folders.{name}": folder for name, folder in self.ctx.folders["phonon_folders"].items()}
             )
@@ -197,6 +213,8 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         if scf is None:
             return None
         if reason := folders.scf_problem(scf) or (wannier is not None and wannier_problem(scf, wannier)):
+            return "ERROR_UNSUITABLE_FOLDER", reason
+        if reason := dielectric_problem(scf, self.inputs.get("dielectric_folder")):
             return "ERROR_UNSUITABLE_FOLDER", reason
         wanted = folders.grid_of(self.inputs.kpoints)
         if wannier is not None and (found := folders.grid_of(folders.job_of(wannier).inputs.kpoints)) != wanted:
@@ -213,15 +231,19 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         if problem := input_problem(structure, pseudos, system):
             return problem
         layer, spinors = folders.layer_of(structure), bool(system.get("noncolin"))
-        if reason := grid_problem(layer, folders.grid_of(self.inputs.kpoints), folders.grid_of(self.inputs.qpoints)):
+        grids, iterations = (folders.grid_of(self.inputs.kpoints), folders.grid_of(self.inputs.qpoints)), 0
+        response = self.inputs.get("phonons", {})
+        if reason := grid_problem(layer, *grids) or response_grid_problem(layer, response, self.inputs.qpoints):
             return "ERROR_GRIDS_DO_NOT_MATCH", reason
         if "wannier" in self.ctx.stages:
             filled = count_electrons(layer, pseudos) // (1 if spinors else 2)
             try:
-                resolve_projections(dict(self.inputs.wannier.get("projections", {})), layer, filled, spinors)
+                table = resolve_projections(dict(self.inputs.wannier.get("projections", {})), layer, filled, spinors)
             except InputError as error:
                 return "ERROR_PROJECTIONS", error
-        return None
+            iterations = table.iterations
+        vertex = self.inputs.get("coupling", {}).get("vertex_kpoints", self.inputs.kpoints)
+        return vertex_grid_problem(layer, folders.grid_of(vertex), *grids, iterations)
 
     def has_stages_left(self) -> bool:
         return bool(self.ctx.stages)
@@ -235,7 +257,7 @@ class MaterialWorkChain(ProtocolMixin, Stage):
     def inspect_stage(self) -> ExitCode | None:
         child = self.ctx[self.ctx.stages.pop(0)]
         outputs = child.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
-        self.ctx.folders.update({name: outputs[name] for name in _FOLDERS if name in outputs})
+        self.ctx.folders.update({name: outputs[name] for name in _ALL_FOLDERS if name in outputs})
         points = {f"phonon_folders.{name}": folder for name, folder in outputs.pop("phonon_folders", {}).items()}
         self.out_many(outputs | points)
         return self.passed_on(child)

@@ -1,6 +1,5 @@
 """The second stage: bands on the full grid, and Wannier functions that are checked before any phonon is paid for."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.workflows.outline.stage import Stage, uncached
 from aiida_tdagwph.workflows.provenance.folders import grid_of, job_of, layer_of, scf_problem, system_of, validate_mesh
+from aiida_tdagwph.workflows.provenance.twins import with_points
 from aiida_tdagwph.workflows.restarts import EpwBaseWorkChain
 
 EPW_FILLED_IN = (
@@ -45,11 +45,7 @@ def bands_inputs(
         parameters=orm.Dict(recursive_merge(inputs.pw.parameters.get_dict(), fixed)),
         settings=orm.Dict(settings | ({"FORCE_KPOINTS_LIST": True} if is_mesh and kind == "bands" else {})),
     )
-    count = len(grid_of(points)) if is_mesh else len(points.get_kpoints())
-    count = math.ceil(count / 12) if kind == "nscf" else count  # no layer has more rotations and mirrors in its plane
-    if "parallelization" in inputs.pw and (pools := inputs.pw.parallelization.get("npool", 1)) > count:
-        inputs.pw.parallelization = orm.Dict({"npool": math.gcd(pools, count)})
-    return {**inputs, "kpoints": points}
+    return with_points(inputs, points, reduced=kind == "nscf")
 
 
 def _wannier_bands(functions: orm.ArrayData, choice: orm.Dict, structure: orm.StructureData) -> WannierBands:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase.build import mx2
 
-from aiida_tdagwph.crystal.footprint import espresso_seconds, response_counts
+from aiida_tdagwph.crystal.footprint import EspressoTimes, response_counts
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import standard_layer
 
@@ -25,7 +25,7 @@ def test_the_points_of_each_q_are_those_that_ph_x_lists(layer):
 
 def test_pseudodojo_costs_as_much_more_as_it_did_in_ph_x(layer):
     """One perturbation at one k took 6.4 s with the bundled WSe2's potentials, and 49 s with PseudoDojo's."""
-    bundled, dojo = (espresso_seconds(layer, ry, True, n, K, Q, 1e-13, False) for ry, n in ((32, 26), (78, 46)))
+    bundled, dojo = (EspressoTimes(layer, ry, True, n).phonons(K, Q, 1e-13) for ry, n in ((32, 26), (78, 46)))
     assert dojo / bundled == pytest.approx(48.85 / 6.38, rel=0.2)
 
 
@@ -34,4 +34,6 @@ def test_another_crystal_takes_about_the_time_that_it_took():
     lattice = np.array([[2.55, 0, 0], [-1.275, 2.55 * 3**0.5 / 2, 0], [0, 0, 11]])
     positions = np.array([[1, 2, 0], [2, 1, 0]]) / 3 @ lattice
     layer = standard_layer(lattice, positions, ("B", "N"), (True, True, False))
-    assert espresso_seconds(layer, 72, True, 8, Q, Q, 1e-13, False) == pytest.approx(331, rel=0.3)
+    times = EspressoTimes(layer, 72, True, 8)
+    seconds = 2 * times.scf(Q) + times.bands(Q) + times.phonons(Q, Q, 1e-13) + times.vertex(Q, Q)
+    assert seconds == pytest.approx(331, rel=0.3)

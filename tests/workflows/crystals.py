@@ -14,6 +14,7 @@ from ase import Atoms
 
 from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.profile import conda
+from aiida_tdagwph.workflows.builders.protocols import SCF_SETTINGS_ONLY
 from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from tests.models import DATA
@@ -73,7 +74,7 @@ def code_beside(code, executable):
 
 def tiny(**overrides):
     system = {"ground_state": {"scf": {"pw": {"parameters": {"system": {"ECUTWFC": 25}}}}}}
-    return recursive_merge({"kpoints": [3, 3], "qpoints": [3, 3]} | system, overrides)
+    return recursive_merge({"kpoints": [3, 3], "qpoints": [3, 3]} | SCF_SETTINGS_ONLY | system, overrides)
 
 
 def material_builder(pseudos, structure=None, choices=None, **overrides):

@@ -8,9 +8,12 @@ from aiida import orm, plugins
 from aiida.engine import run_get_node
 from aiida_pseudo.data.pseudo import UpfData
 from aiida_pseudo.groups.family import CutoffsPseudoPotentialFamily
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase.build import mx2
 
 from aiida_tdagwph.api import InputError
+from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
+from aiida_tdagwph.workflows.builders.protocols import SCF_SETTINGS_ONLY, read_overrides
 from aiida_tdagwph.workflows.local import local_code, local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
@@ -34,6 +37,15 @@ def ends_with(builder, label, message):
         ({"height": 8}, {}, "ERROR_TOO_LITTLE_VACUUM", "is 8.0 Å high, and a layer 0.0 Å thick needs 11.0 Å"),
         ({}, {"kpoints": [4, 4]}, "ERROR_GRIDS_DO_NOT_MATCH", "4×4 is not a multiple of the q grid 3×3"),
         ({}, {"kpoints": [3, 3, 3]}, "ERROR_GRIDS_DO_NOT_MATCH", "one point along its third axis"),
+        ({}, {"coupling": {"vertex_kpoints": [6, 6]}}, "ERROR_GRIDS_DO_NOT_MATCH", "6×6, must divide the k grid 3×3"),
+        ({}, {"phonons": {"dfpt_kpoints": [4, 4]}}, "ERROR_GRIDS_DO_NOT_MATCH", "`dfpt_kpoints`: the k grid 4×4"),
+        ({}, {"phonons": {"dielectric_kpoints": [6, 9]}}, "ERROR_GRIDS_DO_NOT_MATCH", "6×9 breaks the symmetry"),
+        (
+            {},
+            {"kpoints": [6, 6], "coupling": {"vertex_kpoints": [3, 3]}, "wannier": {"projections": {"iterations": 9}}},
+            "ERROR_PROJECTIONS",
+            "needs iterations = 0",
+        ),
         ({"formula": "B2"}, {}, "ERROR_PROJECTIONS", "automatic only for"),
         ({"formula": "B"}, {}, "ERROR_METAL", "odd number of electrons"),
     ],
@@ -143,6 +155,38 @@ def test_protocols_have_their_grids_and_spinors_keep_time_reversal(pseudos, prot
         assert job.parameters["SYSTEM"]["lspinorb"]
         assert "starting_magnetization" not in job.parameters["SYSTEM"]
     ends_with(builder, "ERROR_UNSUITABLE_PSEUDOS", "given for Se is one for B")
+
+
+def test_the_stress_and_the_dielectric_tensor_have_settings_of_their_own(pseudos):
+    def build(relax, **overrides):
+        scf = {"kpoints_distance": 0.4, "pw": {"parameters": {"SYSTEM": {"ecutwfc": 25, "ecutrho": 100}}}}
+        overrides = recursive_merge({"ground_state": {"scf": scf}}, overrides)
+        choices = {"pseudos": pseudos, "relax": relax, "spin_orbit": False}
+        return MaterialWorkChain.get_builder_from_protocol(quick_codes(), honeycomb(), "fast", overrides, **choices)
+
+    relaxed, given, plain = build(True), build(False), build(False, **SCF_SETTINGS_ONLY)
+    for job in relaxed.ground_state.relax.base_relax, given.ground_state.stress:
+        assert job.pw.parameters["CONTROL"]["tstress"]
+        assert (job.pw.parameters["SYSTEM"]["ecutwfc"], "ecutrho" in job.pw.parameters["SYSTEM"]) == (60, False)
+        assert (job.kpoints.get_kpoints_mesh()[0], job.get("kpoints_distance")) == ([12, 12, 1], None)
+    assert given.ground_state.scf.pw.parameters["SYSTEM"]["ecutwfc"] == 25
+    assert "stress" not in relaxed.ground_state._inputs(prune=True)
+    assert given.phonons.dielectric_kpoints.get_kpoints_mesh()[0] == [15, 15, 1]
+    assert material_footprint(given)[0] == material_footprint(plain)[0] + 2
+    assert material_seconds(relaxed) > material_seconds(given) > material_seconds(plain)
+    with pytest.raises(InputError, match="`stress_cutoff_ry` must be a positive number or null"):
+        build(False, stress_cutoff_ry="high")
+
+
+def test_the_example_of_the_bundled_wse2_gives_a_builder(pseudos):
+    overrides = read_overrides(DATA.parents[1] / "examples" / "wse2-ab-initio.yaml")["crystal"]
+    overrides["ground_state"]["pseudos"] = dict.fromkeys(("W", "Se"), UpfData(pseudos / "B.upf"))
+    builder = MaterialWorkChain.get_builder_from_protocol(
+        quick_codes(), mx2("WSe2", a=3.3233, vacuum=7), "fast", overrides
+    )
+    relax = builder.ground_state.relax.base_relax
+    assert (relax.pw.parameters["SYSTEM"]["ecutwfc"], relax.kpoints.get_kpoints_mesh()[0]) == (60, [9, 9, 1])
+    assert builder.ground_state.scf.pw.parameters["SYSTEM"]["ecutwfc"] == 32
 
 
 @pytest.mark.parametrize("chain", [MaterialWorkChain, TdagwphWorkChain])

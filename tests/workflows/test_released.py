@@ -53,9 +53,12 @@ def test_a_stored_calcfunction_still_finds_its_function(name):
 
 
 def test_every_step_keeps_its_place_in_its_outline():
-    """A checkpoint holds the number of its step, so after an insertion it would go on at the wrong one."""
+    """A checkpoint holds the number of its step, so after an insertion it would go on at the wrong one.
+
+    Steps may be added at the end.
+    """
     today = {name: steps(plugins.WorkflowFactory(name).spec().get_outline()) for name in NAMES["outlines"]}
-    assert today == NAMES["outlines"]
+    assert {name: today[name][: len(released)] for name, released in NAMES["outlines"].items()} == NAMES["outlines"]
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 """What can be foreseen from the inputs of a `MaterialWorkChain`."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from aiida_tdagwph.crystal.footprint import espresso_footprint, espresso_seconds, irreducible_count
+from aiida_tdagwph.crystal.footprint import EspressoTimes, espresso_footprint, irreducible_count
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import describe_layer
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
@@ -17,19 +20,52 @@ def material_footprint(builder: Any) -> tuple[int, float, float, float]:
     k, q = folders.grid_of(builder.kpoints), folders.grid_of(builder.qpoints)
     bands = filled, table.bands.stop + table.extra_bands, table.functions
     sizes = espresso_footprint(layer, system["ecutwfc"], bool(system.get("noncolin")), *bands, k, q)
-    # pw.x for the trial, scf, nscf and valleys; ph.x for the list and each q; epw.x and tdagwph twice each
-    trial, relax = stage.get("check_magnetism", True), stage._inputs(prune=True).get("relax")
-    return 3 + bool(trial) + 2 * bool(relax) + 1 + irreducible_count(layer, q) + 4, *sizes
+    return sum(count for count, _ in _jobs(builder)), *sizes
 
 
 def material_seconds(builder: Any) -> float:
     """Of one core, for all its jobs."""
-    stage, layer = builder.ground_state, folders.layer_of(builder.structure)
-    system, relax = stage.scf.pw.parameters["SYSTEM"], bool(stage._inputs(prune=True).get("relax"))
-    grids = folders.grid_of(builder.kpoints), folders.grid_of(builder.qpoints)
-    threshold = builder.phonons.ph.parameters["INPUTPH"].get("tr2_ph", 1e-12)
-    spinors = bool(system.get("noncolin"))
-    return espresso_seconds(layer, system["ecutwfc"], spinors, _bands(builder)[0], *grids, threshold, relax)
+    return sum(seconds for _, seconds in _jobs(builder))
+
+
+def _jobs(builder: Any) -> Iterator[tuple[int, float]]:
+    """For each part of the chain, the number of its jobs and their seconds."""
+    inputs, layer = builder._inputs(prune=True), folders.layer_of(builder.structure)
+    stage, phonons, k, q = inputs["ground_state"], inputs["phonons"], inputs["kpoints"], inputs["qpoints"]
+    k, q = folders.grid_of(k), folders.grid_of(q)
+
+    def grid(ports: Any, name: str, default: Grid = k) -> Grid:
+        is_mesh = name in ports and folders.validate_mesh(ports[name], None) is None
+        return folders.grid_of(ports[name]) if is_mesh else default
+
+    def times(ports: Any) -> EspressoTimes:
+        system = ports["pw"]["parameters"]["SYSTEM"]
+        electrons = count_electrons(layer, stage["pseudos"])
+        return EspressoTimes(layer, system["ecutwfc"], bool(system.get("noncolin")), electrons)
+
+    usual, scf_grid = times(stage["scf"]), grid(stage["scf"], "kpoints")
+    yield from [(1, usual.scf(scf_grid))] * (1 + bool(stage.get("check_magnetism", True)))
+    if relax := stage.get("relax", {}).get("base_relax"):
+        yield 2, times(relax).relaxation(grid(relax, "kpoints"))
+    if "stress" in stage:
+        yield 1, times(stage["stress"]).scf(grid(stage["stress"], "kpoints"))
+    yield 3, usual.bands(k)  # with Wannier90 and the valleys
+
+    response = replace(usual, spinors=usual.spinors and bool(phonons.get("spin_orbit", True)))
+    dfpt, threshold = (
+        grid(phonons, "dfpt_kpoints", scf_grid),
+        phonons["ph"]["parameters"]["INPUTPH"].get("tr2_ph", 1e-12),
+    )
+    if (response.spinors, dfpt) != (usual.spinors, scf_grid):
+        yield 1, response.scf(dfpt)
+    yield 1 + irreducible_count(layer, q), response.phonons(dfpt, q, threshold)
+    if "dielectric_kpoints" in phonons:
+        yield 1, response.field(grid(phonons, "dielectric_kpoints"), threshold)
+
+    vertex = grid(inputs["coupling"], "vertex_kpoints")
+    yield 3, usual.vertex(vertex, q)  # with the conversions before and after
+    if vertex != k:
+        yield 3, usual.vertex(k, Grid((1, 1, 1))) + usual.bands(vertex)
 
 
 def material_rows(builder: Any) -> list[tuple[str, str]]:

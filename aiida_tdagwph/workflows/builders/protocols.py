@@ -1,6 +1,7 @@
 """From a protocol and the user's overrides to a builder."""
 
 import difflib
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -25,6 +26,9 @@ from aiida_tdagwph.workflows.provenance.folders import grid_of, layer_of
 FILE = Path(__file__).with_suffix(".yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
+_SETTINGS = "stress_cutoff_ry", "stress_kpoints_distance", "dielectric_kpoints_distance"
+SCF_SETTINGS_ONLY = dict.fromkeys(_SETTINGS)  # overrides with which all jobs have the cut-off and the k grid of scf
+_STRESS = {"pw": {"parameters": {"CONTROL": {"tprnfor": True, "tstress": True}, "ELECTRONS": {"conv_thr": 1e-9}}}}
 JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
     ("ground_state", "scf", "pw"): "pw",
     ("wannier", "nscf", "pw"): "pw",
@@ -106,17 +110,53 @@ def material_inputs(
 
     stage, dojo = inputs["ground_state"], dojo_label(inputs.pop("pseudo_table"), choices.spin_orbit)
     family, stringency, cutoff = (inputs.pop(k) for k in ("pseudo_family", "cutoff_stringency", "fallback_cutoff_ry"))
+    stress_cutoff, stress_distance, dielectric_distance = (_positive(inputs, key) for key in _SETTINGS)
     if "pseudos" not in stage:
-        stage["pseudos"], recommended = find_pseudos(choices.pseudos or family or dojo, layer.symbols, stringency)
+        source = choices.pseudos or family or dojo
+        stage["pseudos"], recommended = find_pseudos(source, layer.symbols, stringency)
         cutoff = recommended or cutoff
+        if recommended and stress_cutoff:
+            stress_cutoff = max(stress_cutoff, find_pseudos(source, layer.symbols, "high")[1] or 0)
+    if dielectric_distance and "dielectric_kpoints" not in inputs["phonons"]:
+        inputs["phonons"]["dielectric_kpoints"] = grid_by_distance(layer, dielectric_distance).size
     # No starting magnetisation goes with the spinors, since any would turn time reversal off.
     system = {"ecutwfc": cutoff} | ({"noncolin": True, "lspinorb": True} if choices.spin_orbit else {})
     grid = {} if "kpoints_distance" in stage["scf"] else {"kpoints": inputs["kpoints"]}
     stage["scf"] = merged(grid | {"pw": {"parameters": {"SYSTEM": system}}}, stage["scf"])
-    relax = stage.pop("relax")
-    if choices.relax or "relax" in overrides.get("ground_state", {}):
-        stage["relax"] = merged({"base_relax": stage["scf"]}, relax)
+    relax, precise = stage.pop("relax"), stage["scf"]
+    if stress_cutoff:
+        precise = _for_stress(
+            precise, stress_cutoff, grid_by_distance(layer, stress_distance) if stress_distance else None
+        )
+    if relaxing := choices.relax or "relax" in overrides.get("ground_state", {}):
+        stage["relax"] = relax | {"base_relax": _overridden(precise, relax["base_relax"])}
+    if "stress" in stage or (stress_cutoff and not relaxing):
+        stage["stress"] = _overridden(merged(precise, _STRESS), stage.get("stress", {}))
     return inputs | {"structure": structure}
+
+
+def _positive(inputs: dict[str, Any], key: str) -> float | None:
+    """Take out a setting that is no port."""
+    value = inputs.pop(key)
+    if value is not None and (type(value) not in (int, float) or not 0 < value < math.inf):
+        raise InputError(f"overrides: `{key}` must be a positive number or null, and not {value!r}")
+    return None if value is None else float(value)
+
+
+def _for_stress(scf: dict[str, Any], cutoff: float, grid: Grid | None) -> dict[str, Any]:
+    """The inputs of the scf job, with at least this cut-off."""
+    inputs = scf if grid is None else _overridden(scf, {"kpoints": grid.size})
+    namelists = dict(inputs["pw"]["parameters"])
+    if namelists["SYSTEM"].get("ecutwfc", 0) < cutoff:
+        kept = {key: value for key, value in namelists["SYSTEM"].items() if not re.fullmatch(r"ecutrho|nr\ds?", key)}
+        namelists["SYSTEM"] = kept | {"ecutwfc": cutoff}
+    return inputs | {"pw": inputs["pw"] | {"parameters": namelists}}
+
+
+def _overridden(inputs: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Those of a `PwBaseWorkChain`, which takes only one of the two ways to give k points."""
+    ways = {"kpoints", "kpoints_distance"}
+    return merged({key: value for key, value in inputs.items() if key not in ways or not ways & set(changes)}, changes)
 
 
 def with_jobs(

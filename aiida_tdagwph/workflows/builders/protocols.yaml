@@ -1,8 +1,11 @@
 default_protocol: balanced
 default_inputs:
-  # These six are no ports. They choose the grids, the pseudopotentials and the cut-off.
+  # These nine are no ports. They choose the grids, the pseudopotentials and the cut-offs.
   kpoints_distance: 0.25  # 1/Å
   qpoints_distance: 0.5
+  dielectric_kpoints_distance: 0.125  # null takes the tensor from the phonons' job at Γ
+  stress_kpoints_distance: 0.2
+  stress_cutoff_ry: 80  # at least; null relaxes with the settings of scf, and measures no stress
   pseudo_family: null  # PseudoDojo's
   pseudo_table: standard
   cutoff_stringency: normal
@@ -14,7 +17,7 @@ default_inputs:
           CONTROL: {calculation: scf, tprnfor: true}
           SYSTEM: {occupations: fixed, assume_isolated: 2D}
           ELECTRONS: {conv_thr: 1.0e-12, mixing_beta: 0.5}
-    relax:  # on top of scf
+    relax:  # on top of scf, with the cut-off and the grid of the stress
       base_relax:
         pw:
           parameters:
@@ -45,6 +48,9 @@ protocols:
     description: A first look. The grids of a dichalcogenide are 6×6 k and 3×3 q.
     kpoints_distance: 0.5
     qpoints_distance: 1.0
+    dielectric_kpoints_distance: 0.19
+    stress_kpoints_distance: 0.25
+    stress_cutoff_ry: 60
     cutoff_stringency: low
     fallback_cutoff_ry: 60
     wannier:
@@ -59,6 +65,9 @@ protocols:
     description: To show convergence. The grids of a dichalcogenide are 18×18 k and 9×9 q.
     kpoints_distance: 0.135
     qpoints_distance: 0.27
+    dielectric_kpoints_distance: 0.095
+    stress_kpoints_distance: 0.135
+    stress_cutoff_ry: 100
     pseudo_table: stringent
     cutoff_stringency: high
     fallback_cutoff_ry: 100

@@ -94,6 +94,11 @@ def folder_problem(name: str, folder: orm.RemoteData, kind: str, scf: orm.Remote
     return None
 
 
+def ground_state_of(folder: orm.RemoteData) -> orm.RemoteData:
+    """The folder of the pw.x job that a ph.x job began from."""
+    return next(parent for parent in _ancestors(folder) if str(job_of(parent).process_type).endswith(f".{PW}"))
+
+
 def computer_problem(codes: Iterable[orm.AbstractCode], folders: Iterable[orm.RemoteData] = ()) -> str | None:
     """The stages link to each other's files."""
     computers = {node.computer.label for node in (*codes, *folders) if node.computer is not None}

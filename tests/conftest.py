@@ -75,13 +75,23 @@ def epw_folder(tmp_path):
     return shutil.copytree(DATA / "hbn_epw", tmp_path / "epw")
 
 
+def _unpacked(name, folder):
+    with tarfile.open(DATA / name) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4
+        archive.extractall(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def yambo_files(tmp_path_factory):
+    """Runs of Yambo for the crystal of `gw_files`. Not to be altered."""
+    return _unpacked("hbn_yambo.tar.xz", tmp_path_factory.mktemp("yambo"))
+
+
 @pytest.fixture(scope="session")
 def gw_files(tmp_path_factory):
     """A whole small run of BerkeleyGW for hBN, and `material.h5` from its folder `epw`. Not to be altered."""
-    folder = tmp_path_factory.mktemp("gw")
-    with tarfile.open(DATA / "hbn_gw.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python has it from 3.11.4
-        archive.extractall(folder)
+    folder = _unpacked("hbn_gw.tar.xz", tmp_path_factory.mktemp("gw"))
     write_material(read_epw(find_epw_files(folder / "epw")), folder / "material.h5")
     return folder
 

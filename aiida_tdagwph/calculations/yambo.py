@@ -83,7 +83,7 @@ class YamboCalculation(YamboProgramJob):
             valid_type=orm.Dict,
             required=False,
             validator=_validate_parameters,
-            help='Yambo\'s variables, in its own letter case. Give true for a flag, `[6, "Ry"]` for a number with a '
+            help='Yambo\'s variables. Give true for a flag, `[6, "Ry"]` for a number with a '
             "unit, and a list or a list of lists for a block.",
         )
         spec.output(

@@ -18,8 +18,8 @@ def read_run(jobs: Sequence[Path], save: Path) -> GwRun:
     path = _first(folders, "ndb.QP")
     corrections, warnings = databases.read_corrections(path, converted), []
     screening = Screening(*databases.read_response(_first(folders, "ndb.pp", "ndb.em1s"), converted))
-    if not (averaged := look_for("ndb.RIM_W", path.parent) or any(look_for("ndb.RIM_W", job) for job in jobs)):
-        warnings.append("yambo ran without RIM_W, which on a coarse grid makes the gap too large by an eV or so")
+    if not (averaged := any(look_for("ndb.RIM_W", folder) for folder in folders)):
+        warnings.append("yambo ran without RIM_W, which on a coarse grid makes the gap too large by an eV or more")
     if corrections.splitting > SPLITTING:
         warnings.append(f"yambo split a degenerate level by {corrections.splitting:.2f} eV, and the mean is used")
     for report in sorted(path.parent.parent.glob("r[-_]*")):

@@ -26,7 +26,7 @@ class P2yParser(_ReportParser):
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         log = self.texts("l_", "l-", "p2y.out")
-        if reason := logs.fatal_error(log):
+        if reason := logs.fatal_error(log) or logs.abort(self.texts("l_", "l-"), self.text("p2y.out")):
             return self.fail("ERROR_FATAL", reason)
         return None if logs.is_converted(log) else self.lost("ERROR_INCOMPLETE", log)
 
@@ -42,6 +42,9 @@ class YamboParser(_ReportParser):
             return self.lost("ERROR_INCOMPLETE", log)
         given = self.node.inputs.parameters.get_dict() if "parameters" in self.node.inputs else {}
         asked = [name for name, value in given.items() if value is not False]
+        ignored = logs.ignored_variables(report, asked)
+        if asked and ignored == asked:
+            return self.fail("ERROR_INVALID_RESULT", "it used none of its input")
         if loss := logs.lost_plane_waves(report):
             return self.fail("ERROR_INVALID_RESULT", loss)
         values = {"version": logs.version(report), "warnings": logs.warnings_in(report), "format_version": NODE_VERSION}
@@ -54,7 +57,7 @@ class YamboParser(_ReportParser):
                 return self.fail("ERROR_INVALID_RESULT", str(error).replace(f"{folder}/", ""))
             self.out("quasiparticles", quasiparticle_node(corrections.table))
             values |= {"plane_waves": corrections.plane_waves, "degenerate_splitting_ev": corrections.splitting}
-        if ignored := logs.ignored_variables(report, asked):
-            self.logger.warning(f"yambo ignored {', '.join(ignored)}; check the spelling and the letter case")
+        if ignored:
+            self.logger.warning(f"yambo ignored {', '.join(ignored)}; check the spelling")
         self.out("output_parameters", orm.Dict(values | {"ignored": ignored}))
         return None

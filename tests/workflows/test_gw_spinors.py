@@ -1,19 +1,23 @@
-"""GW with spinors, through the pw2bgw.x of Quantum ESPRESSO 7.5, and on to sigma if that is on PATH."""
+"""GW with spinors: by Yambo, and through the pw2bgw.x of Quantum ESPRESSO 7.5 to sigma if that is on PATH."""
 
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from aiida import orm
 from aiida.engine import submit
 
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.gw.run import read_orbitals
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.local import local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of, load_material
+from tests.excitons import exciton_bands
 from tests.workflows.crystals import (
     ESPRESSO_75,
+    YAMBO,
     code_beside,
     codes_75,
     finished,
@@ -22,6 +26,7 @@ from tests.workflows.crystals import (
     material_of,
     needs_espresso,
     needs_espresso_75,
+    needs_yambo,
     tiny,
 )
 
@@ -93,3 +98,40 @@ def test_sigma_gives_the_energies_of_a_spinless_run_that_integrates_the_potentia
         found = paired.get_array("energies")[:, (paired.get_array("bands") + 1) // 2 == band]
         assert found.shape == (3, 2)
         assert np.abs(found - expected).max() < 0.02
+
+
+@needs_yambo
+def test_yambo_gives_the_same_excitons_with_and_without_spinors(material):
+    """Spin-orbit coupling is too weak in hBN to matter."""
+    codes = codes_75()
+    codes |= {name: code_beside(codes["pw"], Path(YAMBO, name)) for name in ("p2y", "yambo")}
+    levels = []
+    for spinors in True, False:
+        gw = {"screening_cutoff_ry": 3, "bands": 20, "corrected_bands": [3, 6], "spinors": spinors}
+        gw["yambo"] = {"parameters": {"RandQpts": 20000}}
+        builder = GwBseWorkChain.get_builder_from_protocol(
+            codes, material, "fast", {"gw": gw}, options=local_options(1)
+        )
+        node = finished(submit(builder), 1200)
+        assert node.is_finished_ok, node.exit_message
+        assert node.outputs.quasiparticles.get_array("bands")[[0, -1]].tolist() == ([5, 12] if spinors else [3, 6])
+        assert jobs(node, "Yambo")[0].outputs.output_parameters["ignored"] == []
+        assert ("without spin-orbit" in material_of(node).origin["gap"]) != spinors
+        levels.append(exciton_bands(clamped_system(material_of(node), Sampling(material_of(node).electron_grid))))
+    assert np.abs(levels[0] - levels[1])[:, :8].max() < 0.02
+
+    # One point from the same wavefunctions and no Material, and then an import that runs no yambo.
+    (first,) = (child for child in node.called_descendants if child.process_label == "YamboG0w0WorkChain")
+    builder, point = first.get_builder_restart(), orm.KpointsData()
+    point.set_kpoints([[2 / 3, 2 / 3, 0]])
+    builder.pop("material")
+    builder.p2y_folder, builder.corrected_kpoints = first.outputs.p2y_folder, point
+    single = finished(submit(builder))
+    assert [job.process_label for job in jobs(single)] == ["YamboCalculation"]
+    at_k = node.outputs.quasiparticles.get_array("energies")[2:]
+    assert single.outputs.quasiparticles.get_array("energies") == pytest.approx(at_k, abs=1e-3)
+    builder = node.get_builder_restart()
+    builder.gw.yambo_folder = first.outputs.yambo_folder
+    again = finished(submit(builder))
+    assert [job.process_label for job in jobs(again)] == ["PwCalculation", "ImportYamboCalculation"]
+    assert material_of(again).self_energy.shifts == pytest.approx(material_of(node).self_energy.shifts, abs=1e-4)

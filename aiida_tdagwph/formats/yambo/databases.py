@@ -20,7 +20,8 @@ from aiida_tdagwph.units import BOHR, RYDBERG
 
 HARTREE = 2 * RYDBERG
 DEGENERATE = 1e-4  # eV; Yambo's own limit
-LONGEST_SCREENING = 2000.0  # Å; no gap above 0.05 eV gives a longer r0
+STATIC = 0.01  # eV; a static run has a damping of 1 meV
+SHORTEST_SCREENING = 0.1  # Å; any layer has a longer r0
 _SERIAL, _SPINORS, _SPINS, _ELECTRONS = 0, 11, 12, 14  # places in DIMENSIONS
 
 
@@ -60,7 +61,8 @@ class ResponseFiles(DielectricMatrices):
         number, point, count = self.fragments[q], self.points[q], len(self.millers)
         with open_hdf5(self.path.with_name(f"{self.path.name}_fragment_{number}")) as file:
             values = read_array(file, f"X_Q_{number}")
-            if np.abs(read_array(file, f"FREQ_sec_iq{number}")[0]).max() > 1e-5 or values.shape[1:] != (
+            frequency = HARTREE * np.abs(read_array(file, f"FREQ_sec_iq{number}")[0]).max()
+            if frequency > STATIC or values.shape[1:] != (
                 count,
                 count,
                 2,
@@ -72,8 +74,8 @@ class ResponseFiles(DielectricMatrices):
             if not screens(head := 1 + induced[0, 0].real):
                 raise InputError(f"the head of ε⁻¹ at q = {format_point(point)} is {head:g}, which is no screening")
             size = np.linalg.norm(point @ reciprocal(self.mean_field.lattice))
-            if number == 1 and 1 / head - 1 > LONGEST_SCREENING * size:
-                raise InputError("it screens at q → 0 as a metal does; a layer needs rim_cut with RandQpts above 0")
+            if number == 1 and 1 / head - 1 < SHORTEST_SCREENING * size:
+                raise InputError("it does not screen at q → 0, as happens with the slab's cut-off if RandQpts is 0")
         root = np.sqrt(slab_coulomb(self.mean_field.lattice, point + self.millers))
         return self.millers, np.eye(count) + root[:, None] * induced / root
 

@@ -16,6 +16,12 @@ def fatal_error(text: str) -> str | None:
     return (causes[0] if causes else "it gave no cause") + (f", in {places[0]}" if places and places[0] else "")
 
 
+def abort(log: str, output: str) -> str | None:
+    """Where the program ended itself without an error message, as p2y does if it finds no wavefunctions."""
+    lines = [line.partition(">")[2].strip() for line in log.splitlines() if ">" in line]
+    return f'it aborted after "{lines[-1] if lines else ""}"' if "MPI_ABORT" in output else None
+
+
 def is_converted(log: str) -> bool:
     """Whether p2y got to its end."""
     return "P2Y completed" in log

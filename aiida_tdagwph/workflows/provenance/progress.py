@@ -15,11 +15,13 @@ State = Literal["running", "done", "failed"]
 _RUNS = "TdagwphWorkChain", "DynamicsBaseWorkChain", "DynamicsCalculation", "MergeCalculation"
 _JOBS = {
     "Pw2bgw": "Wavefunctions for GW",
+    "P2y": "Wavefunctions for GW",
     "Pw": "Electrons (pw.x)",
     "Ph": "Phonons (ph.x)",
     "Epw": "Wannier functions and couplings (epw.x)",
     "Epsilon": "Screening (BerkeleyGW)",
     "Sigma": "Quasiparticle energies (BerkeleyGW)",
+    "Yambo": "Screening and quasiparticle energies (Yambo)",
     "Kernel": "Electron-hole kernel (BerkeleyGW)",
     "Absorption": "Check of the kernel (BerkeleyGW)",
     "Dynamics": "Dynamics and photoemission",
@@ -46,7 +48,7 @@ ADVICE = {
         ((506,), "The files of an earlier stage are gone, so start from the structure."),
         ((510, 511), "The method is for semiconductors without magnetism."),
         ((512, 514, 530), "Try another protocol."),
-        ((*range(520, 526), *range(531, 536)), _LOGS),
+        ((*range(520, 526), *range(531, 538)), _LOGS),
     )
     for status in statuses
 }

@@ -182,7 +182,7 @@ def test_the_example_of_the_bundled_wse2_gives_a_builder(pseudos):
     overrides = read_overrides(DATA.parents[1] / "examples" / "wse2-ab-initio.yaml")["crystal"]
     overrides["ground_state"]["pseudos"] = dict.fromkeys(("W", "Se"), UpfData(pseudos / "B.upf"))
     builder = MaterialWorkChain.get_builder_from_protocol(
-        quick_codes(), mx2("WSe2", a=3.3233, vacuum=7), "fast", overrides
+        quick_codes(), mx2("WSe2", a=3.3233, vacuum=7), None, overrides
     )
     relax = builder.ground_state.relax.base_relax
     assert (relax.pw.parameters["SYSTEM"]["ecutwfc"], relax.kpoints.get_kpoints_mesh()[0]) == (60, [9, 9, 1])

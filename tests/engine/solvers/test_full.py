@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.engine.solvers.full import accuracy
+from aiida_tdagwph.engine.solvers.full import accuracy, integrator
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator
 from aiida_tdagwph.errors import InputError, NumericalError
 from tests.models import DATA, assert_same, exact_tables, relative_error, run, shares, wse2_run
@@ -70,14 +70,24 @@ def test_t2_is_the_decay_of_the_coherence_and_t1_that_of_the_carriers():
         assert -1 / np.polyfit(free["time"][late], np.log(curve[0, late]), 1)[0] == pytest.approx(time, rel=1e-3)
 
 
-def test_clamped_nuclei_cost_only_q_0(monkeypatch):
-    shapes, finish = [], NonlinearIntegrator.finish
-    monkeypatch.setattr(
-        NonlinearIntegrator, "finish", lambda self: (shapes.append(self.density.pairs.shape), finish(self))
-    )
-    tables = {"phonons": {"enabled": False}, "pump": {"field_v_per_angstrom": 1e-5}}
-    assert_same(wse2_run(12, 40, solver={"method": "full"}, **tables), wse2_run(12, 40, **tables), 1e-4)
-    assert shapes == [(144, 2, 2)]
+def test_while_carriers_are_dilute_the_midpoint_rule_gives_the_blocking_that_rotations_give(monkeypatch):
+    monkeypatch.setattr(integrator, "STRIP", 20)  # so that the kicks of c and h use triangular products too
+    tables = {"pump": {"duration_fs": 10, "field_v_per_angstrom": 2e-3}, "solver": {"method": "full"}}
+    midpoint, linear = wse2_run(6, 40, **tables), wse2_run(6, 40, **tables | {"solver": {}})
+    monkeypatch.undo()
+    monkeypatch.setattr(accuracy, "DILUTE", 0.0)
+    rotated = wse2_run(6, 40, **tables)
+    for name in ("electrons", "holes", "polarization"):
+        assert 0 < relative_error(midpoint[name], rotated[name]) < 0.1 * relative_error(linear[name], rotated[name])
+
+
+def test_the_midpoint_rule_is_given_up_when_there_are_more_carriers_than_were_foreseen(monkeypatch):
+    tables = {"solver": {"time_step_fs": 0.1}, "time": {"stop_fs": 20, "output_every_fs": 0.5}}
+    expected = model_run(0.1, "full", **tables)
+    monkeypatch.setattr(integrator, "dilute_limit", lambda *_: 1e-3)
+    assert_same(model_run(0.1, "full", **tables), expected, 2e-4)
+    monkeypatch.setattr(integrator, "dilute_limit", lambda *_: 1.0)
+    assert relative_error(model_run(0.1, "full", **tables)["electrons"], expected["electrons"]) > 1e-3
 
 
 @pytest.mark.slow

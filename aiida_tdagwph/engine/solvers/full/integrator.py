@@ -7,9 +7,13 @@ is what the exact linear step S would add to the P that the rotation passes thro
 
 For a weak pump Q = P, and the step is that of `integrators`. At any field it is symmetric in time, so of second
 order, and ⟨P⟩ makes it keep the number of electrons. The equation for X is solved by iteration.
+
+While the carriers are dilute, the midpoint rule takes the rotation's place: ⟨P⟩ is the mean of P before and after.
+It too is of second order and keeps the number of electrons, with 6 matrix products in place of 26.
 """
 
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,16 +21,18 @@ from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.observables.photoemission import density_root, with_norms
 from aiida_tdagwph.engine.observables.probe import Probe
-from aiida_tdagwph.engine.runtime.backend import Array
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers import checks
-from aiida_tdagwph.engine.solvers.full.rotation import Density, Rotation
+from aiida_tdagwph.engine.solvers.full.accuracy import dilute_limit
+from aiida_tdagwph.engine.solvers.full.rotation import Density, Rotation, purity_error
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
 
 REFINEMENTS = 3  # how often a step of the solver's own choice may be halved
+STRIP = 64  # rows of a triangular product, at least
 
 
 def series_order(double: bool) -> int:
@@ -34,10 +40,28 @@ def series_order(double: bool) -> int:
     return 8 if double else 4
 
 
+def strips(size: float) -> int:
+    """How many strips of rows make up the triangle of a Hermitian product."""
+    return int(np.clip(size // STRIP, 1, 6))
+
+
 def _half_phases(trajectory: Trajectory, manifold: Manifold) -> np.ndarray:
     """(..., state, 1): half a step of the free bands."""
     levels = trajectory.problem.system.levels(manifold).ravel()[trajectory.window.kept(manifold)]
     return band_phases(levels, trajectory.step / 2).reshape(*trajectory.window.shape[:-2], -1, 1)
+
+
+def _transformed(kick: Array, carriers: Array, adjoint: Array, backend: Backend) -> Array:
+    """U c U†. It is Hermitian, so a rank that works alone needs only a triangle of the second product."""
+    size = kick.shape[0]
+    if backend.team.size > 1 or strips(size) == 1:
+        return backend.product(kick, carriers, adjoint)
+    left, result = kick @ carriers, backend.xp.empty_like(carriers)
+    for start, stop in pairwise(np.linspace(0, size, 1 + strips(size), dtype=int).tolist()):
+        result[start:stop, start:] = strip = left[start:stop, :] @ adjoint[:, start:]
+        if stop < size:
+            result[stop:, start:stop] = backend.adjoint(strip[:, stop - start :])
+    return result
 
 
 class NonlinearIntegrator:
@@ -60,6 +84,7 @@ class NonlinearIntegrator:
         self.density = Density(*(backend.zeros(*factors.shape) for factors in free))
         self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
         self._probe = _NonlinearOrbitals(trajectory, problem.probe, bandwidth) if problem.probe and bandwidth else None
+        self._limit = dilute_limit(problem, trajectory.numerics, trajectory.scales, trajectory.step)
         self._per_output = round(problem.interval / trajectory.step)
         first, last = trajectory.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
         if self._probe is not None:
@@ -72,8 +97,8 @@ class NonlinearIntegrator:
         before, rotation = self.density, None
         if lit:
             middle = self._half_step(self.density)
-            rotation = self._rotation(middle, number - 1)
-            before = self._half_step(rotation.apply(middle, self._order))
+            rotation, middle = (self._midpoint if self._limit else self._rotated)(middle, number - 1)
+            before = self._half_step(middle)
             self.density = self._kicked(before, kicks) if kicks else before
         if self._probe is not None:
             self._probe.advance(number, rotation, kicks, (before, self.density))
@@ -86,20 +111,43 @@ class NonlinearIntegrator:
     def _half_step(self, density: Density) -> Density:
         return Density(*(block * free for block, free in zip(density, self._free, strict=True)))
 
-    def _rotation(self, density: Density, number: int) -> Rotation:
-        trajectory, pairs = self._trajectory, density.pairs
-        for remaining in range(self._iterations, -1, -1):
-            increment = trajectory.excitons(pairs * self._back, number) * self._back - pairs
-            rotation = Rotation(increment, trajectory.problem.pump.amplitude, trajectory.backend)
-            if remaining:
-                pairs = rotation.mean_pairs(density) - increment * 0.5
-        return rotation
+    def _rotation(self, pairs: Array, number: int) -> Rotation:
+        """From Q."""
+        trajectory = self._trajectory
+        increment = trajectory.excitons(pairs * self._back, number) * self._back
+        increment -= pairs
+        return Rotation(increment, trajectory.problem.pump.amplitude, trajectory.backend)
+
+    def _rotated(self, density: Density, number: int) -> tuple[Rotation, Density]:
+        rotation = self._rotation(density.pairs, number)
+        for _ in range(self._iterations):
+            rotation = self._rotation(rotation.mean_pairs(density) - rotation.increment * 0.5, number)
+        return rotation, rotation.apply(density, self._order)
+
+    def _midpoint(self, density: Density, number: int) -> tuple[Rotation, Density]:
+        """Blocking is of first order in the occupation, so X and the carriers may enter it uncorrected."""
+        rotation = self._rotation(density.pairs, number)
+        electrons, holes = rotation.carriers(density.pairs * 0.5 + rotation.increment * 0.25)
+        electrons += density.electrons
+        holes += density.holes
+        half = rotation.blocking(electrons, holes, 0.5)
+        pairs = density.pairs + half
+        rotation = self._rotation(pairs, number)
+        electrons, holes = rotation.carriers(pairs + rotation.increment * 0.5)
+        electrons += density.electrons
+        holes += density.holes
+        pairs += rotation.increment
+        pairs += half
+        return rotation, Density(electrons, pairs, holes)
 
     def _kicked(self, density: Density, kicks: dict[Manifold, Array]) -> Density:
         backend, (conduction, valence) = self._trajectory.backend, (kicks[manifold] for manifold in MANIFOLDS)
-        sides = (conduction, conduction), (conduction, valence), (valence, valence)
-        blocks = zip(density, sides, strict=True)
-        return Density(*(backend.product(left, block, backend.adjoint(right)) for block, (left, right) in blocks))
+        back = backend.adjoint(valence)
+        return Density(
+            _transformed(conduction, density.electrons, backend.adjoint(conduction), backend),
+            backend.product(conduction, density.pairs, back),
+            _transformed(valence, density.holes, back, backend),
+        )
 
     def _check(self, output: int) -> None:
         trajectory, at = self._trajectory, (self._trajectory.index, slice(output + 1))
@@ -111,22 +159,21 @@ class NonlinearIntegrator:
         elif not sound:
             raise checks.divergence(trajectory.problem.times[output])
         trajectory.check_rim()
+        self._check_density(output)
+
+    def _check_density(self, outputs: int | slice) -> None:
+        """Give up the midpoint rule if the phonons have let the crystal absorb more than was foreseen."""
+        dynamics, at = self._trajectory.dynamics, (self._trajectory.index, outputs)
+        if max(dynamics.electrons[at].max(), dynamics.holes[at].max()) > self._limit:
+            self._limit = 0.0
 
     def finish(self) -> None:
         trajectory, backend = self._trajectory, self._trajectory.backend
         if self._probe is not None:
             self._probe.spectrometer.finish()
         if not trajectory.problem.damping.present:
-            # The three blocks of ρ² − ρ.
-            (c, pairs, h), scale, product = self.density, trajectory.problem.pump.amplitude, backend.product
-            errors = [
-                scale**2 * (scale**2 * product(c, c) + product(pairs, backend.adjoint(pairs)) - c),
-                scale**3 * (product(c, pairs) - product(pairs, h)),
-                scale**2 * (scale**2 * product(h, h) + product(backend.adjoint(pairs), pairs) - h),
-            ]
-            trajectory.dynamics.purity_error[trajectory.index] = max(
-                np.abs(backend.get(error)).max() for error in errors
-            )
+            error = purity_error(self.density, trajectory.problem.pump.amplitude, backend)
+            trajectory.dynamics.purity_error[trajectory.index] = error
 
     def state(self) -> State:
         state = {name: self._trajectory.backend.get(block) for name, block in self.density._asdict().items()}
@@ -134,6 +181,7 @@ class NonlinearIntegrator:
 
     def restore(self, state: State) -> None:
         self.density = Density(*(self._trajectory.backend.put(state[name]) for name in Density._fields))
+        self._check_density(slice(None))
         if self._probe is not None:
             self._probe.restore(state)
 

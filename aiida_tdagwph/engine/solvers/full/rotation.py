@@ -21,26 +21,48 @@ class Density(NamedTuple):
     holes: Array  # h
 
 
+def purity_error(density: Density, scale: float, backend: Backend) -> float:
+    """The largest element of ρ² − ρ."""
+    (c, pairs, h), product = density, backend.product
+    errors = [
+        scale**2 * (scale**2 * product(c, c) + product(pairs, backend.adjoint(pairs)) - c),
+        scale**3 * (product(c, pairs) - product(pairs, h)),
+        scale**2 * (scale**2 * product(h, h) + product(backend.adjoint(pairs), pairs) - h),
+    ]
+    return float(max(abs(backend.get(error)).max() for error in errors))
+
+
 class Rotation:
     """R, as the series ρ + [Y, ρ] + [Y, [Y, ρ]]/2 + … in Y = log R."""
 
     def __init__(self, increment: Array, scale: float, backend: Backend) -> None:
-        self._x, self._adjoint, self._scale, self._backend = increment, backend.adjoint(increment), scale, backend
+        self.increment, self._adjoint = increment, backend.adjoint(increment)  # X and X†
+        self._scale, self._backend = scale, backend
+
+    def blocking(self, electrons: Array, holes: Array, factor: float = 1.0) -> Array:
+        """What these carriers add to P, times `factor`."""
+        pairs = self._backend.product(electrons, self.increment)
+        pairs += self._backend.product(self.increment, holes)
+        pairs *= -(self._scale**2) * factor
+        return pairs
+
+    def carriers(self, pairs: Array) -> tuple[Array, Array]:
+        """What this P adds to c and to h."""
+        electrons, holes = self._backend.product(pairs, self._adjoint), self._backend.product(self._adjoint, pairs)
+        electrons += self._backend.adjoint(electrons)
+        holes += self._backend.adjoint(holes)
+        return electrons, holes
 
     def _terms(self, density: Density, order: int, whole: bool) -> Iterator[Density]:
         """The terms after the first. Unless they are wanted `whole`, the last has only its P."""
-        backend, product, x = self._backend, self._backend.product, self._x
         for n in range(1, order + 1):
-            pairs = product(density.electrons, x)
-            pairs += product(x, density.holes)
-            pairs *= -(self._scale**2) / n
+            pairs = self.blocking(density.electrons, density.holes, 1 / n)
             if n == 1:
-                pairs += x
+                pairs += self.increment
             if n == order and not whole:
                 yield Density(None, pairs, None)
                 return
-            halves = product(density.pairs, self._adjoint), product(self._adjoint, density.pairs)
-            electrons, holes = ((half + backend.adjoint(half)) * (1 / n) for half in halves)
+            electrons, holes = self.carriers(density.pairs * (1 / n))
             density = Density(electrons, pairs, holes)
             yield density
 
@@ -61,6 +83,7 @@ class Rotation:
         """R ψ, for the two blocks of rows of ψ."""
         product, top, bottom = self._backend.product, conduction, valence
         for n in range(1, order + 1):
-            top, bottom = product(self._x, bottom) * (self._scale / n), product(self._adjoint, top) * (-self._scale / n)
+            factor = self._scale / n
+            top, bottom = product(self.increment, bottom) * factor, product(self._adjoint, top) * -factor
             conduction, valence = conduction + top, valence + bottom
         return conduction, valence

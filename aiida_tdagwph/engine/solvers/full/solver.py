@@ -1,4 +1,4 @@
-"""The whole equation of motion, at any field: `integrator` with its rules for the step, and its cost."""
+"""The whole equation of motion, at any field: by `integrator`, or by `clamped` without phonons and probe."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,19 +7,35 @@ from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth, dressed_bandwidth, strong_bandwidth, weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
-from aiida_tdagwph.engine.runtime.control import Integrator
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers.full import accuracy
-from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator, series_order
+from aiida_tdagwph.engine.solvers.full.clamped import ClampedIntegrator
+from aiida_tdagwph.engine.solvers.full.collocation import COUNT
+from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator, series_order, strips
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, index_memory, kick_work, static_cost, step_memory
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
+from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.window import choose_window
 
 CORRECTED_TWICE = 0.15  # the |ρ_cv| from which one correction of a rotation is too few
 
 
 class Full(SplittingSolver):
     """It propagates all of ρ."""
+
+    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
+        if _is_split(problem):
+            super().solve(problem, numerics, backend, control)
+        elif control.waiting:
+            excitons = vertical_excitons(problem.system, choose_window(problem.system, numerics.window, moving=False))
+            dynamics = control.dynamics
+            integrator = ClampedIntegrator(problem, numerics, excitons, dynamics, backend)
+            control.progress("excitons", 1, 1)
+            dynamics.time_step[0], dynamics.window[0] = accuracy.clamped_step(problem, numerics), numerics.window
+            control.drive(0, [lambda: integrator], control.attempt(0))
 
     def step(self, problem: Problem, numerics: Numerics, scales: EnergyScales, refinements: int) -> float:
         """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""
@@ -40,18 +56,21 @@ class Full(SplittingSolver):
         ]
 
     def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
+        if not _is_split(problem):
+            return _clamped_workload(problem, numerics, sizes)
         scales, moving = sizes.scales, problem.moving
         step, batch = self.step(problem, numerics, scales, 0), 1 if moving else scales.points
         electrons, holes, order = scales.electrons / batch, scales.holes / batch, series_order(double)
         size, products = electrons + holes, 8 * batch * electrons * holes * (electrons + holes)
-        state, terms = batch * (size**2 - electrons * holes), order + 2.5 * _iterations(scales)
+        state, corrections = batch * (size**2 - electrons * holes), _iterations(scales)
+        terms = 1.5 if accuracy.dilute_limit(problem, numerics, scales, step) else order + 2.5 * corrections
         memory, setup, static = static_cost(sizes.blocks, batch * electrons * holes)
         memory += step_memory(problem, scales, step, double) + Memory(each=9 * state)
         setup += Work(dense=8 * 1500 * cost.coupling_memory(problem, scales) + 250 * sizes.blocks.size**3)
-        each = static * (1 + _iterations(scales)) + Work(2 * products, 0, 5 * state, 20 + (not moving) * batch) * terms
+        each = static * (1 + corrections) + Work(2 * products, 0, 5 * state, 20 + (not moving) * batch) * terms
         if moving:
             each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)
-            each += Work(dense=products + 16 * (electrons**3 + holes**3))
+            each += Work(dense=products + sum(4 * (3 + 1 / strips(size)) * size**3 for size in (electrons, holes)))
         run = Work()
         if (bandwidth := _bandwidth(problem, numerics, scales)) is not None:
             damped = problem.damping.present
@@ -70,6 +89,27 @@ class Full(SplittingSolver):
 
 
 SOLVER = Full()
+
+
+def _is_split(problem: Problem) -> bool:
+    """Phonons need equal steps, and so do the orbitals of a probe."""
+    return problem.moving or problem.probe is not None
+
+
+def _clamped_workload(problem: Problem, numerics: Numerics, sizes: ProblemSize) -> Workload:
+    """Error control sets the steps as the run goes, so the count of iterations is a fit to runs of WSe2."""
+    scales, blocks, step = sizes.scales, sizes.blocks, accuracy.clamped_step(problem, numerics)
+    pairs = scales.electrons * scales.holes / scales.points
+    variables = pairs + (scales.electrons**2 + scales.holes**2) / scales.points
+    refined = (3 * scales.coherence**0.4 + 2 * (problem.damping.pure_dephasing_rate > 0)) * (4 if numerics.tight else 1)
+    iterations = cost.steps(problem, 1.0) * max(refined, 1 / step)
+    iteration = Work(thin=24 * COUNT * blocks.elements, elements=35 * COUNT * variables, calls=200)
+    output = Work(dense=8 * blocks.elements, elements=25 * pairs)
+    # The weights of all levels; those of the excitons reach each output too.
+    weights = 8 * COUNT**2 * (variables + 2 * pairs) + 60 * pairs * step / problem.interval
+    memory = Memory(each=5 * blocks.elements + weights)
+    setup = Work(dense=250 * blocks.elements * blocks.size)
+    return Workload(memory, setup, iteration * iterations + output * problem.outputs, step, scales)
 
 
 def _iterations(scales: EnergyScales) -> int:

@@ -124,7 +124,7 @@ def ours(run: PosedRun) -> tuple[float, float, Floats]:
 
 def our_speed(folder: Path) -> tuple[float, float, float]:
     """Seconds of set-up and per fs, as medians since a run is so short, and the error against `tight`."""
-    command = [COMMAND, "import", "epw", SMALL_EPW, "--gap-ev", str(GAP), "-o", folder / "hbn.h5"]
+    command = [str(word) for word in (COMMAND, "import", "epw", SMALL_EPW, "--gap-ev", GAP, "-o", folder / "hbn.h5")]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     run = pose_run(read_run_file(INPUTS / "ours.toml"), folder)
     with threadpool_limits(1):

@@ -19,6 +19,7 @@ from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window
+from aiida_tdagwph.units import HBAR
 
 CORRECTED_TWICE = 0.15  # the |ρ_cv| from which one correction of a rotation is too few
 
@@ -97,13 +98,18 @@ def _is_split(problem: Problem) -> bool:
 
 
 def _clamped_workload(problem: Problem, numerics: Numerics, sizes: ProblemSize) -> Workload:
-    """Error control sets the steps as the run goes, so the count of iterations is a fit to runs of WSe2."""
+    """Error control sets the steps as the run goes, so the count of iterations is a fit to runs of WSe2 and MoS2."""
     scales, blocks, step = sizes.scales, sizes.blocks, accuracy.clamped_step(problem, numerics)
     pairs = scales.electrons * scales.holes / scales.points
     variables = pairs + (scales.electrons**2 + scales.holes**2) / scales.points
-    refined = (3 * scales.coherence**0.4 + 2 * (problem.damping.pure_dephasing_rate > 0)) * (4 if numerics.tight else 1)
-    iterations = cost.steps(problem, 1.0) * max(refined, 1 / step)
-    iteration = Work(thin=24 * COUNT * blocks.elements, elements=35 * COUNT * variables, calls=200)
+    length, pump, damping = cost.steps(problem, 1.0), problem.pump, problem.damping
+    lit = min(pump.stop - pump.start, length)
+    # After the pump the steps stay short while there is coherence, if blocking turns it noticeably over the run.
+    turn = problem.interband_coupling(scales.coherence) * scales.coherence * length / HBAR
+    busy = min(lit + 3 * damping.dephasing, length) if turn > 0.3 or numerics.tight else lit
+    refined = 4.5 * scales.coherence**0.6 * busy + 2 * lit * (damping.pure_dephasing_rate > 0)
+    iterations = length / step + refined * (4 if numerics.tight else 1)
+    iteration = Work(thin=24 * COUNT * blocks.elements, elements=35 * COUNT * variables, calls=80)
     output = Work(dense=8 * blocks.elements, elements=25 * pairs)
     # The weights of all levels; those of the excitons reach each output too.
     weights = 8 * COUNT**2 * (variables + 2 * pairs) + 60 * pairs * step / problem.interval

@@ -19,6 +19,7 @@ SAVE_FILE, QUASIPARTICLE_FILE = "SAVE/ns.db1", f"{JOB}/ndb.QP"
 _ESPRESSO_SAVE = f"out/{PREFIX}.save"
 # With Yambo's own threshold, rounding can end its list of plane waves at a fraction of the density's cut-off.
 _SETUP_INPUT = {"setup": True, "Gthresh": 1e-4}
+_SCREENING = "ndb.pp*", "ndb.dipoles*"  # copied, since yambo would write through a link
 _LOGS = ["l[-_]*", "LOG/*_CPU_1"]  # of one rank, and of the first among several
 
 
@@ -79,6 +80,13 @@ class YamboCalculation(YamboProgramJob):
         super().define(spec)
         spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of the p2y job.")
         spec.input(
+            "screening_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an earlier yambo job on the same wavefunctions. Its screening is copied, and yambo "
+            "uses it if it has the same bands and enough plane waves.",
+        )
+        spec.input(
             "parameters",
             valid_type=orm.Dict,
             required=False,
@@ -110,6 +118,9 @@ class YamboCalculation(YamboProgramJob):
         job = CalcInfo()
         job.codes_info = [self._run(SETUP, "-F", f"{SETUP}.in"), self._run(JOB, "-F", f"{JOB}.in", "-J", JOB)]
         job.remote_symlink_list = [link_to(self.inputs.parent_folder, "SAVE", "SAVE/ns.*")]
+        if "screening_folder" in self.inputs:
+            folder.get_subfolder(JOB, create=True)
+            job.remote_copy_list = [link_to(self.inputs.screening_folder, JOB, f"{JOB}/{name}") for name in _SCREENING]
         job.retrieve_list = [*(f"{name}.out" for name in runs), "r[-_]*", "o-*", *_LOGS]
         job.retrieve_temporary_list = [SAVE_FILE, QUASIPARTICLE_FILE]
         return job

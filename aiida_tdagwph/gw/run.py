@@ -41,7 +41,7 @@ class GwRun:
 
     code: str
     method: str
-    centre: str  # how it treated q → 0, in a few words
+    details: str  # how it treated q → 0, and whatever else the screening does not tell
     screening: Screening
     table: Quasiparticles
     warnings: tuple[str, ...]
@@ -89,7 +89,7 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
     """The self-energy takes the place of any rigid shift."""
     screening, bands, warnings = run.screening, run.table.bands, []
     text = (
-        f"{run.method} by {run.code} on {screening.finite.grid} with {run.centre}, "
+        f"{run.method} by {run.code} on {screening.finite.grid} with {run.details}, "
         f"{screening.finite.cutoff_ry:.3g} Ry and {screening.finite.bands} bands in the screening, for bands "
         f"{bands.start + 1} to {bands.stop}"
     )

@@ -17,7 +17,8 @@ def read_run(jobs: Sequence[Path], save: Path) -> GwRun:
     converted, folders = databases.read_save(find(save, "ns.db1")), [*jobs, save]
     path = _first(folders, "ndb.QP")
     corrections, warnings = databases.read_corrections(path, converted), []
-    screening = Screening(*databases.read_response(_first(folders, "ndb.pp", "ndb.em1s"), converted))
+    finite, centre = databases.read_response(_first(folders, "ndb.pp", "ndb.em1s"), converted)
+    screening = Screening(finite, centre)
     if not (averaged := any(look_for("ndb.RIM_W", folder) for folder in folders)):
         warnings.append("yambo ran without RIM_W, which on a coarse grid makes the gap too large by an eV or more")
     if corrections.splitting > SPLITTING:
@@ -26,8 +27,12 @@ def read_run(jobs: Sequence[Path], save: Path) -> GwRun:
         if report.is_file() and (loss := logs.lost_plane_waves(read_text(report))):
             warnings.append(f"{loss}, which spoils Vxc; repeat the set-up with Gthresh= 1.E-4")
             break
-    centre = "W averaged around each q" if averaged else "one small q"
-    return GwRun("Yambo", corrections.method, centre, screening, corrections.table, tuple(warnings))
+    details = "W averaged around each q" if averaged else "one small q"
+    if corrections.summed_bands not in (0, screening.finite.bands):
+        details += f", {corrections.summed_bands} bands in the self-energy"
+    if corrections.plane_waves != len(finite.millers):
+        details += f", {corrections.plane_waves} plane waves in the self-energy"
+    return GwRun("Yambo", corrections.method, details, screening, corrections.table, tuple(warnings))
 
 
 def _first(folders: Sequence[Path], *names: str) -> Path:

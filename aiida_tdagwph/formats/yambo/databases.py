@@ -47,6 +47,7 @@ class Corrections:
     table: Quasiparticles
     method: str
     plane_waves: int  # of the screening
+    summed_bands: int  # of the self-energy
     splitting: float  # eV; the largest of a degenerate level, before the table's were averaged
 
 
@@ -112,6 +113,7 @@ def read_corrections(path: Path, save: Save) -> Corrections:
             raise InputError("it was made without a screened interaction, so its gap is not that of GW")
         approximation = _text(file, "QP_GW_approximation") if "QP_GW_approximation" in file else "COHSEX"
         plane_waves, levels = int(read_array(file, "QP_X_Gs")[0]), save.mean_field.energies
+        summed = int(read_array(file, "QP_Sc_G_bands")[1]) if "QP_Sc_G_bands" in file else 0
         if k.max() >= len(levels) or band.max() >= levels.shape[1] or np.ptp(levels[k, band] - before) > 2e-3:
             raise InputError(f"its DFT energies are not those of {save.path}")
         shifts, listed = np.full(levels.shape, np.nan), np.unique(k)
@@ -125,7 +127,8 @@ def read_corrections(path: Path, save: Save) -> Corrections:
     bands = range(int(shared[0]), int(shared[-1]) + 1)
     table = Quasiparticles(save.mean_field.points[listed], bands, levels, levels + means)
     splitting = float((alike * (shifts[:, :, None] - shifts[:, None])).max())
-    return Corrections(table, "static COHSEX" if "COHSEX" in approximation else "G0W0", plane_waves, splitting)
+    method = "static COHSEX" if "COHSEX" in approximation else "G0W0"
+    return Corrections(table, method, plane_waves, summed, splitting)
 
 
 def read_response(path: Path, save: Save) -> tuple[ResponseFiles, ResponseFiles]:

@@ -34,7 +34,9 @@ def define_programs(spec: Any, required: bool) -> None:
     """The namespaces `p2y` and `yambo`."""
     for name, job in ("p2y", P2yCalculation), ("yambo", YamboCalculation):
         options = {} if required else optional()
-        spec.expose_inputs(job, namespace=name, exclude=("parent_folder",), namespace_options=options)
+        spec.expose_inputs(
+            job, namespace=name, exclude=("parent_folder", "screening_folder"), namespace_options=options
+        )
     spec.inputs["p2y"].help = "The code and metadata of Yambo's p2y."
     spec.inputs["yambo"].help = "The code, metadata and variables of yambo."
 
@@ -45,8 +47,9 @@ def yambo_variables(
     """The user's over the defaults. `cutoff` is that of DFT, and each of the `states` two k and two bands."""
     screening = inputs["screening_cutoff_ry"].value
     averaged = choices.plane_waves_along_z(lattice, screening)
-    defaults = _DEFAULTS | {"RandGvecW": [averaged, "RL"], "EXXRLvcs": [float(cutoff), "Ry"], "BndsRnXp": [1, bands]}
-    fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"], "GbndRnge": [1, bands], "QPkrange": states}
+    defaults = _DEFAULTS | {"RandGvecW": [averaged, "RL"], "EXXRLvcs": [float(cutoff), "Ry"]}
+    defaults |= {"BndsRnXp": [1, bands], "GbndRnge": [1, bands]}
+    fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"], "QPkrange": states}
     spelled = {name.lower(): name for name in defaults | fixed}
     given = inputs["yambo"]["parameters"].get_dict() if "parameters" in inputs["yambo"] else {}
     asked = {spelled.get(name.lower(), name): value for name, value in given.items()}
@@ -80,6 +83,12 @@ class YamboG0w0WorkChain(JobSequence):
             valid_type=orm.RemoteData,
             required=False,
             help="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
+        )
+        spec.input(
+            "screening_folder",
+            valid_type=orm.RemoteData,
+            required=False,
+            help="The folder of an earlier yambo job on that `p2y_folder`, whose screening then serves again.",
         )
         settings.define_settings(spec)
         define_programs(spec, required=True)
@@ -135,7 +144,10 @@ class YamboG0w0WorkChain(JobSequence):
         return None
 
     def _earlier_problem(self) -> str | None:
-        if (folder := self.inputs.get("p2y_folder")) is None:
+        folder, screening = self.inputs.get("p2y_folder"), self.inputs.get("screening_folder")
+        if screening is not None and (screening.is_cleaned or folder is None or _parent_of(screening) != folder.uuid):
+            return "`screening_folder` must be that of a yambo job on `p2y_folder`, and not cleaned"
+        if folder is None:
             return None
         if problem := folders.folder_problem("p2y_folder", folder, "p2y", self.inputs.scf_folder):
             return problem
@@ -167,6 +179,8 @@ class YamboG0w0WorkChain(JobSequence):
             return PlannedJob(P2yBaseWorkChain, {"job": inputs}, "ERROR_P2Y_FAILED")
         inputs = self.exposed_inputs(YamboCalculation, "yambo", agglomerate=False)
         inputs.update(parent_folder=self._converted, parameters=orm.Dict(self._variables()))
+        if "screening_folder" in self.inputs:
+            inputs["screening_folder"] = self.inputs.screening_folder
         return PlannedJob(YamboBaseWorkChain, {"job": inputs}, "ERROR_YAMBO_FAILED")
 
     def _variables(self) -> dict[str, Any]:
@@ -186,6 +200,11 @@ class YamboG0w0WorkChain(JobSequence):
     def gather(self) -> None:
         self.out_many({name: self.ctx.yambo.outputs[name] for name in ("quasiparticles", "output_parameters")})
         self.out_many({"yambo_folder": self.folder("yambo"), "p2y_folder": self._converted})
+
+
+def _parent_of(folder: orm.RemoteData) -> str | None:
+    job = folder.creator
+    return job.inputs.parent_folder.uuid if job is not None and "parent_folder" in job.inputs else None
 
 
 def nscf_of(p2y_folder: orm.RemoteData) -> Any:

@@ -103,7 +103,8 @@ class YamboCalculation(YamboProgramJob):
             "quasiparticles",
             valid_type=orm.ArrayData,
             required=False,
-            help="The arrays `kpoints`, `bands`, `mean_field` and `energies`, if the run solves Dyson's equation.",
+            help="The arrays `kpoints`, `bands`, `mean_field` and `energies`, if the run solves Dyson's equation. If "
+            "some k lack a band, `computed` marks the states that do not just have their neighbour's correction.",
         )
         cls.define_results(spec, "yambo")
         message = "yambo ended without an error, but its result cannot be right: {reason}"

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid
 
 
@@ -34,6 +34,7 @@ class Quasiparticles:
     bands: range  # counted from 0
     mean_field: Floats  # (k, band), eV
     energies: Floats  # (k, band), eV
+    computed: Mask | None = None  # (k, band): false where a state has its neighbour's correction; None if none has
 
 
 @dataclass(frozen=True, eq=False)

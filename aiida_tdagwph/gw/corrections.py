@@ -30,7 +30,10 @@ def unfolded(table: Quasiparticles, group: SpaceGroup, points: Floats, energies:
     nearest = (np.arange(energies.shape[1]) - table.bands.start).clip(0, len(table.bands) - 1)
     check_levels(table.mean_field[source], energies[:, table.bands.start :], "the wavefunctions")
     corrections = (table.energies - table.mean_field)[np.ix_(source, nearest)]
-    return Quasiparticles(points, range(energies.shape[1]), energies, energies + corrections)
+    computed = np.tile(np.isin(np.arange(energies.shape[1]), table.bands), (len(points), 1))
+    if table.computed is not None:
+        computed &= table.computed[np.ix_(source, nearest)]
+    return Quasiparticles(points, range(energies.shape[1]), energies, energies + corrections, computed)
 
 
 def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> SelfEnergy:
@@ -41,7 +44,8 @@ def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> Self
     weights = (np.abs(basis.expand(states, slice(None))) ** 2).sum(axis=1)  # (k, band, state)
     weights *= np.equal.outer(bands < waves.filled, np.arange(len(material.centres)) < filled)
     reached = np.hstack([near_edge(-states.energies[:, :filled]), near_edge(states.energies[:, filled:])])
-    covered = np.where(reached, weights[:, table.bands.start : table.bands.stop].sum(axis=1), 1)
+    assert whole.computed is not None
+    covered = np.where(reached, (weights * whole.computed[..., None]).sum(axis=1), 1)
     if covered.min() < CONTAINED:
         k, state = np.unravel_index(covered.argmin(), covered.shape)
         raise InputError(

@@ -93,6 +93,8 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
         f"{screening.finite.cutoff_ry:.3g} Ry and {screening.finite.bands} bands in the screening, for bands "
         f"{bands.start + 1} to {bands.stop}"
     )
+    if run.table.computed is not None and not run.table.computed.all():
+        text += f" ({run.table.computed.sum()} of their {run.table.computed.size} states)"
     if basis.waves.grid != material.electron_grid:
         text += f"; interpolated to {material.electron_grid}"
     if basis.waves.spinors != material.spinors:

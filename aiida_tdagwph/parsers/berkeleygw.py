@@ -21,7 +21,9 @@ from aiida_tdagwph.parsers.logs import LogParser
 def quasiparticle_node(table: Quasiparticles) -> orm.ArrayData:
     """Bands count from 1, and energies are in eV."""
     bands = np.array(table.bands) + 1
-    return _array_node(kpoints=table.points, bands=bands, mean_field=table.mean_field, energies=table.energies)
+    partly = {} if table.computed is None or table.computed.all() else {"computed": table.computed}
+    arrays = {"kpoints": table.points, "bands": bands, "mean_field": table.mean_field, "energies": table.energies}
+    return _array_node(**arrays, **partly)
 
 
 def _array_node(**arrays: Any) -> orm.ArrayData:

@@ -147,3 +147,33 @@ def test_corrections_at_one_point_are_too_few(tdagwph, arguments, yambo_files, c
     assert "has neither (0, 0, 0)" in refusal(
         tdagwph, copy, *arguments, yambo_files / "failures/misspelt", "gw", "--save=SAVE"
     )
+
+
+def drop_states(k, bands):
+    """As if QPkrange had left them out. The table has the bands 2 to 7 at each k."""
+    with h5py.File("gw/ndb.QP", "r+") as file:
+        kept = ~np.isin(np.arange(18), [6 * k + band - 2 for band in bands])
+        values = {
+            "QP_table": file["QP_table"][()][:, kept],
+            "QP_E": file["QP_E"][()][kept],
+            "QP_Eo": file["QP_Eo"][()][kept],
+        }
+        for name, array in values.items():
+            del file[name]
+            file[name] = array
+
+
+def test_a_band_that_one_k_lacks_gets_its_neighbours_correction_there(copy):
+    whole = yambo.read_run([Path("gw")], Path("SAVE")).table
+    drop_states(2, [2, 7])
+    table = yambo.read_run([Path("gw")], Path("SAVE")).table
+    assert np.argwhere(~table.computed).tolist() == [[2, 0], [2, 5]]
+    assert np.array_equal(table.energies[table.computed], whole.energies[table.computed])
+    assert (table.energies - table.mean_field)[2, [0, 5]] == pytest.approx(
+        (whole.energies - whole.mean_field)[2, [1, 4]]
+    )
+
+
+def test_a_state_near_the_gap_must_not_be_lacking(tdagwph, arguments, copy):
+    drop_states(2, [5, 6, 7])
+    assert "hold only 0% of a conduction state near the gap" in refusal(tdagwph, copy, *arguments, "gw")

@@ -102,7 +102,7 @@ def read_save(path: Path) -> Save:
 
 
 def read_corrections(path: Path, save: Save) -> Corrections:
-    """From ndb.QP, for the bands that all its k have. Degenerate states get their mean correction."""
+    """From ndb.QP, with its DFT energies from `save`."""
     with open_hdf5(path) as file:
         _check_header(file, path, save)
         band, other, k = read_array(file, "QP_table").astype(int)[:3] - 1
@@ -116,17 +116,9 @@ def read_corrections(path: Path, save: Save) -> Corrections:
         summed = int(read_array(file, "QP_Sc_G_bands")[1]) if "QP_Sc_G_bands" in file else 0
         if k.max() >= len(levels) or band.max() >= levels.shape[1] or np.ptp(levels[k, band] - before) > 2e-3:
             raise InputError(f"its DFT energies are not those of {save.path}")
-        shifts, listed = np.full(levels.shape, np.nan), np.unique(k)
+        shifts = np.full(levels.shape, np.nan)
         shifts[k[band == other], band[band == other]] = (after - before)[band == other]
-        shared = np.flatnonzero(np.isfinite(shifts[listed]).all(axis=0))
-        if not len(shared) or np.ptp(shared) >= len(shared):
-            raise InputError("its k points must have one run of bands in common")
-    levels, shifts = levels[np.ix_(listed, shared)], shifts[np.ix_(listed, shared)]
-    alike = np.abs(levels[:, :, None] - levels[:, None]) < DEGENERATE
-    means = (alike * shifts[:, None]).sum(axis=-1) / alike.sum(axis=-1)
-    bands = range(int(shared[0]), int(shared[-1]) + 1)
-    table = Quasiparticles(save.mean_field.points[listed], bands, levels, levels + means)
-    splitting = float((alike * (shifts[:, :, None] - shifts[:, None])).max())
+        table, splitting = _table(save.mean_field, shifts)
     method = "static COHSEX" if "COHSEX" in approximation else "G0W0"
     return Corrections(table, method, plane_waves, summed, splitting)
 
@@ -146,6 +138,27 @@ def read_response(path: Path, save: Save) -> tuple[ResponseFiles, ResponseFiles]
     numbers = tuple(range(2, len(points) + 1))
     finite = ResponseFiles(path, save.mean_field, save.grid, points[1:], cutoff, bands, millers, numbers)
     return finite, replace(finite, points=(small * [1, 1, 0] @ lattice.T / (2 * np.pi))[None], fragments=(1,))
+
+
+def _table(mean_field: MeanField, shifts: Floats) -> tuple[Quasiparticles, float]:
+    """From the corrections (k, band), NaN where there is none. Degenerate states get their mean; also their spread.
+
+    If every k has the bands at the gap, any that only some have are kept. Otherwise only the common ones are.
+    """
+    listed = np.isfinite(shifts).any(axis=1)
+    known, filled = np.isfinite(shifts[listed]), mean_field.filled
+    kept = np.flatnonzero(known.any(axis=0) if known[:, filled - 1 : filled + 1].all() else known.all(axis=0))
+    if not len(kept):
+        raise InputError("its k points have no band in common")
+    bands = np.arange(kept[0], kept[-1] + 1)
+    levels, shifts, known = mean_field.energies[listed][:, bands], shifts[listed][:, bands], known[:, bands]
+    nearest = np.where(known[:, None], np.abs(bands[:, None] - bands), np.inf).argmin(axis=-1)
+    shifts = np.take_along_axis(shifts, nearest, axis=1)
+    alike = (np.abs(levels[:, :, None] - levels[:, None]) < DEGENERATE) & known[:, None]  # (k, band, computed band)
+    computed = alike.any(axis=-1)
+    means = np.where(computed, (alike * shifts[:, None]).sum(axis=-1) / alike.sum(axis=-1).clip(1), shifts)
+    table = Quasiparticles(mean_field.points[listed], range(bands[0], bands[-1] + 1), levels, levels + means, computed)
+    return table, float((known[:, :, None] * alike * (shifts[:, :, None] - shifts[:, None])).max())
 
 
 def _check_header(file: h5py.File, path: Path, save: Save) -> None:

@@ -48,8 +48,8 @@ def yambo_variables(
     screening = inputs["screening_cutoff_ry"].value
     averaged = choices.plane_waves_along_z(lattice, screening)
     defaults = _DEFAULTS | {"RandGvecW": [averaged, "RL"], "EXXRLvcs": [float(cutoff), "Ry"]}
-    defaults |= {"BndsRnXp": [1, bands], "GbndRnge": [1, bands]}
-    fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"], "QPkrange": states}
+    defaults |= {"BndsRnXp": [1, bands], "GbndRnge": [1, bands], "QPkrange": states}
+    fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"]}
     spelled = {name.lower(): name for name in defaults | fixed}
     given = inputs["yambo"]["parameters"].get_dict() if "parameters" in inputs["yambo"] else {}
     asked = {spelled.get(name.lower(), name): value for name, value in given.items()}

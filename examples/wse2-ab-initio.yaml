@@ -32,5 +32,9 @@ gw:  # The bundled file's spinless ground state for GW had 6×6 k, where this on
   kpoints: [6, 6]
   screening_cutoff_ry: 10
   spinors: false
-  corrected_bands: [13, 15]
+  corrected_bands: [13, 16]
   nscf: {pw: {parameters: {ELECTRONS: {diago_thr_init: 1.0e-6}}}}
+  yambo:
+    parameters:
+      GbndRnge: [1, 139]
+      QPkrange: [[1, 7, 13, 14], [2, 6, 15, 15], [2, 2, 16, 16], [5, 5, 16, 16]]

@@ -33,7 +33,7 @@ class Residuals:
     def describe(self, height: float) -> str:
         """`height` is that of the cell in Å, on which a stress in kbar depends."""
         if self.stress is not None:
-            stress = f"a stress of {self.stress:.2f} N/m ({self.stress / KILOBAR_ANGSTROM / height:.1f} kbar)"
+            stress = f"a stress of {self.stress:z.2f} N/m ({self.stress / KILOBAR_ANGSTROM / height:z.1f} kbar)"
         elif self.cutoff < STRESS_CUTOFF:
             stress = f"an unknown stress, since that needs {STRESS_CUTOFF:g} Ry or more"
         else:

@@ -58,6 +58,8 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
     spins = 1 if material.spinors else 2
     origin = material.origin | {"material": material.name, "gap": gap_origin, "kernel": screening_origin}
     origin["long_range"] = "the 2D Fröhlich term of the Born charges" if material.long_range else "no Fröhlich term"
+    if material.residuals is not None and material.residuals.warning:
+        origin["strain_warning"] = material.residuals.warning  # for runs from a System file
     if not material.spinors:
         origin["spin"] = "no spinors: the kernel is that of singlets, and populations count one spin"
     return System(

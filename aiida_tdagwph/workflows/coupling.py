@@ -198,6 +198,8 @@ class CouplingWorkChain(Stage):
         note = "; ".join(filter(None, [*parts, f"EPW {version}{cure}"]))
         values = {"name": scf.inputs.structure.get_formula("count")} | properties | {"note": note}
         label = "material" if self._is_last_import() else "check"
+        if label == "check":
+            values["name"] = f"a check of {values['name']}, with no phonons but those at q = 0"
         self.launch(ImportEpwCalculation, label, {**self._conversion(), **inputs, "parameters": orm.Dict(values)})
         return None
 

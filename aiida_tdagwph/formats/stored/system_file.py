@@ -12,7 +12,7 @@ from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.hdf5 import Format, json_attribute, read_array, read_grid
 from aiida_tdagwph.units import WAVENUMBER
 
@@ -27,6 +27,8 @@ def read_system(path: Path, phonons: bool = True) -> System:
         pair = {"k": len(grid), "c": conduction.shape[1], "v": valence.shape[1]}
         kernel = read_array(file, "kernel", complex)
         check_array("kernel", kernel, q=len(grid), **pair, **{f"{axis}'": n for axis, n in pair.items()})
+        if "strain_warning" in (origin := _read_origin(file)):
+            warn(origin["strain_warning"])
         return System(
             read_array(file, "lattice"),
             grid,
@@ -35,7 +37,7 @@ def read_system(path: Path, phonons: bool = True) -> System:
             read_array(file, "dipole", complex),
             StoredKernel(grid, kernel),
             _read_vibrations(file, grid, conduction, valence) if phonons else None,
-            _read_origin(file) | {"system": f"bands, dipoles, kernel and couplings as given in {path.name}"},
+            origin | {"system": f"bands, dipoles, kernel and couplings as given in {path.name}"},
             _read_spins(file),
             {name: read_array(file, f"states/{name}", complex) for name in MANIFOLDS} if "states" in file else None,
         )

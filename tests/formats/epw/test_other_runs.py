@@ -13,9 +13,11 @@ from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
 from aiida_tdagwph.crystal.phonons.vertex import displacement_coupling, translation_residual, unfold_vertex
 from aiida_tdagwph.crystal.phonons.vertex_grid import with_phonons_of
 from aiida_tdagwph.crystal.residuals import Residuals
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrations
 from aiida_tdagwph.errors import MismatchError, TdagwphWarning
 from aiida_tdagwph.formats.espresso.properties import Geometry, parse_residuals
 from aiida_tdagwph.formats.stored.material_file import compact, read_material, write_material
+from aiida_tdagwph.formats.stored.system_file import read_system, write_system
 from tests.formats.epw.runs import material_of
 from tests.models import DATA, run
 
@@ -35,6 +37,15 @@ def test_a_log_in_the_folder_gives_the_stress_and_info_and_runs_warn_of_it(impor
     assert "compressed by 1.58 N/m" in tdagwph("info", tmp_path / "material.h5").stderr
     result = run(tmp_path, material="material.h5", **BRIEF)
     assert sum("is not relaxed" in message for message in result.warnings) == 1
+
+
+def test_a_system_file_keeps_the_warning(tmp_path):
+    material = replace(material_of(DATA / "hbn_epw"), residuals=Residuals(60, 0, 1.0), quasiparticle_gap=7.0)
+    sampling = Sampling(Grid((3, 3, 1)), 1, 3)
+    with pytest.warns(TdagwphWarning):
+        write_system(with_vibrations(clamped_system(material, sampling), material, sampling, True), tmp_path / "s.h5")
+    with pytest.warns(TdagwphWarning, match="compressed by 1.00 N/m"):
+        read_system(tmp_path / "s.h5")
 
 
 def test_the_stress_at_a_low_cutoff_is_not_recorded(imported, epw_folder):

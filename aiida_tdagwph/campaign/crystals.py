@@ -21,12 +21,15 @@ from aiida_tdagwph.workflows.provenance import folders
 _INCIDENTAL = {"code", "metadata", "parallelization", "cmdline", "max_concurrent", "max_iterations", "clean_workdir"}
 
 
-def material_builder(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> ProcessBuilder:
-    """It runs one job at a time, so that it counts as one of `max_concurrent`."""
+def material_builder(
+    campaign: CampaignFile, source: Source, places: Mapping[str, Place], defaults: Mapping[str, Any] | None = None
+) -> ProcessBuilder:
+    """It runs one job at a time, so that it counts as one of `max_concurrent`. The file overrides the `defaults`."""
     dft, entry = campaign.keys.dft or DftTable(), source.entry
     codes = {JOB_KINDS[kind]: places[kind].code for kind in DFT_KINDS}
     gap = entry.model_dump(include={"gap_ev", "gap_source"}, exclude_none=True)
     overrides: dict[str, Any] = {
+        **(defaults or {}),
         "clean_workdir": campaign.keys.clean_workdir and campaign.keys.gw is None,  # GW reads the folders
         "ground_state": {
             "scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": dft.cutoff_ry} if dft.cutoff_ry else {}}}}
@@ -51,8 +54,12 @@ def material_builder(campaign: CampaignFile, source: Source, places: Mapping[str
     )
 
 
-def material_key(builder: ProcessBuilder) -> str:
-    """Two parts: that of the stages up to the phonons, and that of the last."""
+def material_key(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> str:
+    """Two parts: that of the stages up to the phonons, and that of the last.
+
+    What the protocols have gained since the first release is left out, so that an upgrade repeats no Material.
+    """
+    builder = material_builder(campaign, source, places, protocols.SCF_SETTINGS_ONLY)
     inputs = physics_of(builder._inputs(prune=True))
     last = inputs.pop("coupling")
     last["properties"].pop("name")

@@ -100,7 +100,7 @@ class Sweep:
         if source.crystal is not None:
             try:
                 refusal = vacuum_problem(layer_of(source.crystal))
-                key = material_key(material_builder(self.campaign, source, self.places))
+                key = material_key(self.campaign, source, self.places)
             except ValueError as error:
                 refusal = refusal or str(error)
             self.structures.setdefault(key, source)

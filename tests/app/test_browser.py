@@ -197,7 +197,7 @@ def test_an_uploaded_structure_starts_dft_and_can_be_stopped(window, shot, tmp_p
     fill(window, {"Conduction bands": "1"})
     shot("more")
     press(window, "Continue")
-    says(window, "12 jobs", "td")
+    says(window, "14 jobs", "td")
     shot("dft-resources")
     node = submit(window, "layer")
     says(window, "Electrons (pw.x)", "th")

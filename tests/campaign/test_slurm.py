@@ -119,8 +119,8 @@ def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_p
     pseudos = "{pseudos}"
     spin_orbit = false
     cutoff_ry = 25
-    overrides = {{ kpoints = [3, 3], qpoints = [3, 3] }}
+    overrides = {{ kpoints = [3, 3], qpoints = [3, 3], stress_cutoff_ry = 25, dielectric_kpoints_distance = 1.0 }}
     """
     table, jobs = run_campaign(folder, text + JOBS, cluster, start)
-    assert jobs == [*[("COMPLETED", "cpu")] * 12, ("COMPLETED", "gpu")]
+    assert jobs == [*[("COMPLETED", "cpu")] * 14, ("COMPLETED", "gpu")]
     assert table["direct_gap_ev"][0] == pytest.approx(7.1)

@@ -70,7 +70,8 @@ class Screening:
         induced = Screened(screened.momenta, screened.matrix - np.diag(slab_coulomb(lattice, screened.momenta)))
         offsets = self.finite.points[source] @ self.group.matrices - point
         images = [
-            induced.image(self.group, n) for n in np.flatnonzero(np.abs(offsets - np.rint(offsets)).max(axis=1) < 1e-5)
+            induced.image(self.group, int(n))
+            for n in np.flatnonzero(np.abs(offsets - np.rint(offsets)).max(axis=1) < 1e-5)
         ]
         steps = np.rint([image.momenta - point for image in images]).reshape(-1, 3)
         millers, places = np.unique(steps.astype(np.int64), axis=0, return_inverse=True)

@@ -47,7 +47,7 @@ class YamboParser(_ReportParser):
             return self.fail("ERROR_INVALID_RESULT", "it used none of its input")
         if loss := logs.lost_plane_waves(report):
             return self.fail("ERROR_INVALID_RESULT", loss)
-        values = {"version": logs.version(report), "warnings": logs.warnings_in(report), "format_version": NODE_VERSION}
+        values: dict[str, Any] = {"version": logs.version(report), "warnings": logs.warnings_in(report)}
         if "dyson" in asked:
             folder = Path(kwargs["retrieved_temporary_folder"])
             try:
@@ -59,5 +59,5 @@ class YamboParser(_ReportParser):
             values |= {"plane_waves": corrections.plane_waves, "degenerate_splitting_ev": corrections.splitting}
         if ignored:
             self.logger.warning(f"yambo ignored {', '.join(ignored)}; check the spelling")
-        self.out("output_parameters", orm.Dict(values | {"ignored": ignored}))
+        self.out("output_parameters", orm.Dict(values | {"ignored": ignored, "format_version": NODE_VERSION}))
         return None

@@ -171,8 +171,8 @@ class YamboG0w0WorkChain(JobSequence):
         if label == "bands":
             inputs = self.exposed_inputs(PwBaseWorkChain, "nscf", agglomerate=False)
             system = {"nbnd": settings.computed_bands(self._wanted), "force_symmorphic": True}
-            inputs = bands_inputs(inputs, self.inputs.scf_folder, self.inputs.kpoints, system, "nscf")
-            return PlannedJob(PwBaseWorkChain, inputs, "ERROR_PW_FAILED")
+            completed = bands_inputs(inputs, self.inputs.scf_folder, self.inputs.kpoints, system, "nscf")
+            return PlannedJob(PwBaseWorkChain, completed, "ERROR_PW_FAILED")
         if label == "p2y":
             inputs = self.exposed_inputs(P2yCalculation, "p2y", agglomerate=False)
             inputs["parent_folder"] = self.folder("bands")

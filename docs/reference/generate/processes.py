@@ -22,7 +22,7 @@ from aiida_tdagwph import errors
 
 # AiiDA's manual describes these ports, and aiida-quantumespresso's those within these namespaces.
 AIIDA_PORTS = {"monitors", "remote_stash", "handler_overrides", "on_unhandled_failure", "pause_on_max_iterations"}
-ESPRESSO_NAMESPACES = {"scf", "nscf", "relax", "ph"}
+ESPRESSO_NAMESPACES = {"scf", "nscf", "relax", "stress", "ph"}
 _FIRST = "tdagwph.main", "tdagwph.dynamics", "tdagwph.dynamics.base", "tdagwph.material"
 
 

@@ -79,7 +79,7 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
         digest = input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
         allocation = _allocation(job, backend)
-        run, forecast, teams = _prepare(settings, folder, allocation)
+        run, forecast, teams = _prepare(settings, folder, allocation, backend)
         remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):
@@ -163,13 +163,15 @@ def _allocation(job: Execution, backend: Backend) -> Allocation:
     return Allocation(world.size, min(hosts), min(filter(None, devices), default=None), job.frugal)
 
 
-def _prepare(settings: Settings, folder: Path, allocation: Allocation) -> tuple[PosedRun, Forecast, list[int]]:
+def _prepare(
+    settings: Settings, folder: Path, allocation: Allocation, backend: Backend
+) -> tuple[PosedRun, Forecast, list[int]]:
     """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
     stand_in = pose_stand_in(settings, folder)
-    forecast = Forecast(stand_in or pose_run(settings, folder))
+    forecast = Forecast(stand_in or pose_run(settings, folder, device=backend))
     teams = forecast.teams(allocation)
-    run = pose_run(settings, folder) if stand_in else forecast.run
-    check_pump_strength(run)
+    run = pose_run(settings, folder, device=backend) if stand_in else forecast.run
+    check_pump_strength(run, backend)
     return run, forecast, teams
 
 

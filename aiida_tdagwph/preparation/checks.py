@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost.speed import Speed
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
@@ -16,7 +17,7 @@ SLOW_CORE = Speed(dense=1e10, thin=3e9, elements=1e8, calls=1e5)
 WORTH_TIMING = DAY / 50  # on that core. The margin is for the step, which an untimed forecast only guesses
 
 
-def check_pump_strength(run: PosedRun) -> None:
+def check_pump_strength(run: PosedRun, device: Device = HOST) -> None:
     """Refuse a pump under which a solver that is linear in the field would overfill a state."""
     if run.capabilities.strong_fields:
         return
@@ -24,10 +25,12 @@ def check_pump_strength(run: PosedRun) -> None:
     area = sum(part.amplitude * (part.span[1] - part.span[0]) for part in problem.pump.parts)
     if (area * np.linalg.norm(problem.system.dipole) / HBAR) ** 2 < limit:  # then all states together get less
         return
-    refuse_overfilling(run.solver.peak_occupation(problem, run.numerics), "an occupation would reach about", limit)
+    refuse_overfilling(
+        run.solver.peak_occupation(problem, run.numerics, device), "an occupation would reach about", limit
+    )
     if (clamped := run.clamped()) is not None:
         finding = "in the run without phonons for [probe] clamped_reference, an occupation would reach"
-        refuse_overfilling(run.solver.peak_occupation(clamped.problem, clamped.numerics), finding)
+        refuse_overfilling(run.solver.peak_occupation(clamped.problem, clamped.numerics, device), finding)
 
 
 def foresee_days(forecast: Forecast, teams: list[int], backend: Backend) -> str | None:

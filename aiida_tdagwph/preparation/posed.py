@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aiida_tdagwph.analysis.assembly import Context
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.base import Solver, load_solver
@@ -46,7 +47,7 @@ class PosedRun:
         """The run without phonons that stands beside a probe's, if one is due. It needs no window."""
         if not (self.clamped_reference and self.problem.probe and self.problem.moving):
             return None
-        numerics = replace(self.numerics, window=math.inf, fixed_window=True)
+        numerics = replace(self.numerics, window=math.inf, fixed_window=True, spectra_only=True)
         return replace(self, problem=self.problem.clamped(), numerics=numerics, trajectories=1, team=None)
 
     def with_window(self) -> "PosedRun":
@@ -57,10 +58,10 @@ class PosedRun:
         return replace(self, numerics=replace(self.numerics, window=window))
 
 
-def pose_run(settings: Settings, folder: Path, exact_excitons: bool = True) -> PosedRun:
+def pose_run(settings: Settings, folder: Path, exact_excitons: bool = True, device: Device = HOST) -> PosedRun:
     """The run itself. Its paths start from `folder`."""
     check_units(settings)
-    return _with_solver(settings, folder, *pose_problem(settings, folder, exact_excitons))
+    return _with_solver(settings, folder, *pose_problem(settings, folder, exact_excitons, device))
 
 
 def pose_stand_in(settings: Settings, folder: Path) -> PosedRun | None:

@@ -11,6 +11,7 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.electrons.basis_check import warn_of_basis
 from aiida_tdagwph.crystal.kernel.excitons import optical_excitons
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
@@ -93,7 +94,9 @@ def _recorded(system: System, outputs: int, scale: float = 1.0) -> float:
     return 16.0 * (outputs * (scale * (system.conduction.size + system.valence.size) + 50) + scale * modes)
 
 
-def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) -> tuple[Problem, Context]:
+def pose_problem(
+    settings: Settings, folder: Path, exact_excitons: bool = True, device: Device = HOST
+) -> tuple[Problem, Context]:
     """All that the solver and the analysis need. The cheap checks come before the costly steps."""
     moving, sampling, material, waveform = settings.phonons.enabled, _sampling(settings), None, None
     if settings.pump.table is not None:
@@ -123,7 +126,8 @@ def pose_problem(settings: Settings, folder: Path, exact_excitons: bool = True) 
     amplitudes = _amplitudes(settings, folder, system)
 
     inner = InnerGrid.of(system, settings.solver.tight) if settings.solver.capabilities.exciton_basis else None
-    excitons = optical_excitons(system, exact_excitons and settings.absorption is not None, inner)
+    exact = exact_excitons and settings.absorption is not None
+    excitons = optical_excitons(system, exact, inner, device if inner is None else HOST)
     if excitons[0][0] <= 0:
         raise InputError(f"the lowest exciton is at {excitons[0][0]:.3f} eV: the kernel binds it by more than the gap")
     elements = [np.empty((0, 2), dtype=np.int64), *(coherence_elements(system, valleys).values() if valleys else ())]

@@ -83,19 +83,19 @@ from pathlib import Path
 from aiida_tdagwph.api import write_result
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting.exciton_step import ExcitonStep
-from aiida_tdagwph.engine.terms.phonons import PhononPotential
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Execution, run_settings
 
-held, step, potential = [], ExcitonStep.__init__, PhononPotential.__init__
+held, step, potential = [], ExcitonStep.__init__, WindowCoupling.__init__
 def static(self, problem, window, slots, *others):
     held.append(sum(len(slot.orbit.block.pairs) ** 2 for slot in slots))
     step(self, problem, window, slots, *others)
 def coupling(self, *arguments):
     potential(self, *arguments)
     held.append(len(self.rank_states))
-ExcitonStep.__init__, PhononPotential.__init__ = static, coupling
+ExcitonStep.__init__, WindowCoupling.__init__ = static, coupling
 
 settings, backend = parse_settings({TABLES!r}), Backend(xp, xp.Device("device1"))
 if result := run_settings(settings, Path(), Execution(world=join_world(), backend=backend)):

@@ -12,7 +12,9 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
+from aiida_tdagwph.crystal.device import HOST, Array, Device
 from aiida_tdagwph.crystal.electrons.bands import BlochStates
+from aiida_tdagwph.crystal.kernel.factors import KernelFactors
 from aiida_tdagwph.crystal.kernel.interaction import SiteInteraction
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.errors import InputError
@@ -29,13 +31,13 @@ class Kernel(Protocol):
     def sectors(self) -> tuple[Integers, Integers]:
         """(k, c) and (k, v): a number from 0 for each state, which tells apart levels that symmetry lets cross."""
 
-    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+    def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         """A number from 0 for each pair, such that the kernel is zero between unequal numbers."""
 
-    def exchange_factor(self, q: int, pairs: Pairs) -> Complexes | None:
+    def exchange_factor(self, q: int, pairs: Pairs, device: Device = HOST) -> Array | None:
         """F (pair, rank) such that the exchange term is F F†, or None if the two terms are not told apart."""
 
 
@@ -66,18 +68,19 @@ class StoredKernel:
         points, conduction, valence = self.values.shape[1:4]
         return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
 
-    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+    def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         conduction, valence = self.values.shape[2:4]
         left, right = (
             (holes // valence * conduction + electrons % conduction) * valence + holes % valence
             for electrons, holes in (rows, columns)
         )
-        return (self._matrices[q][np.ix_(left, right)] + adjoint(self._matrices[q][np.ix_(right, left)])) / 2
+        forth, back = (device.put_as_is(self._matrices[q][np.ix_(*at)] + 0j) for at in ((left, right), (right, left)))
+        return (forth + device.xp.conj(back).mT) / 2
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         return np.zeros(np.broadcast(electrons, holes).shape, dtype=np.int64)
 
-    def exchange_factor(self, q: int, pairs: Pairs) -> None:
+    def exchange_factor(self, q: int, pairs: Pairs, device: Device = HOST) -> None:
         return None
 
 
@@ -103,61 +106,31 @@ class WannierKernel:
     def sectors(self) -> tuple[Integers, Integers]:
         return self.conduction.sectors, self.valence.sectors
 
-    @cached_property
-    def _electron_vectors(self) -> list[Complexes]:
-        return self.by_site(self.conduction)
-
-    @cached_property
-    def _hole_vectors(self) -> list[Complexes]:
-        return self.by_site(self.valence)
-
     def by_site(self, states: BlochStates) -> list[Complexes]:
         """For each site: (state, orbital of that site)."""
-        vectors = states.vectors.swapaxes(1, 2).reshape(-1, len(self.site))
+        vectors = self._by_state(states)
         return [vectors[:, self.site == s] for s in range(self.site.max() + 1)]
 
-    @cached_property
-    def hole_potential(self) -> Complexes:
-        """(s, hole, hole′): the direct term without its electron factor, the same at every q."""
-        k = np.arange(len(self.grid)).repeat(self.valence.energies.shape[1])
-        transfer = self.grid.minus[np.ix_(k, k)]
-        potential = np.zeros((len(self._hole_vectors), len(k), len(k)), dtype=complex)
-        for t, vectors in enumerate(self._hole_vectors):
-            overlap = vectors @ adjoint(vectors) / len(self.grid)
-            for s, on_site in enumerate(potential):
-                on_site -= self.interaction.screened[:, s, t][transfer] * overlap
-        return potential
+    def _by_state(self, states: BlochStates) -> Complexes:
+        return states.vectors.swapaxes(1, 2).reshape(-1, len(self.site))
 
     @cached_property
-    def _coulomb_root(self) -> Complexes:
-        """(q, s, rank): a square root of the exchange term's v(q)."""
-        values, vectors = np.linalg.eigh(self.interaction.bare * self.exchange_weight / len(self.grid))
-        return vectors * np.sqrt(values.clip(0))[:, None]
+    def _placed(self) -> dict[tuple[int, str], KernelFactors]:
+        return {}
 
-    @cached_property
-    def _transitions(self) -> tuple[Complexes, Complexes]:
-        """The electron states (state, orbital, 1), conjugated, and each operator on the holes (state, s, orbital)."""
-        electrons, holes = (
-            states.vectors.swapaxes(1, 2).reshape(-1, len(self.site)) for states in (self.conduction, self.valence)
-        )
-        return electrons.conj()[..., None], np.tensordot(holes, self.interaction.transitions, axes=(1, 2))  # type: ignore[arg-type]
+    def factors(self, device: Device = HOST) -> KernelFactors:
+        """They are worked out once for each device."""
+        if (key := (id(device.xp), str(device.device))) not in self._placed:
+            states = self._by_state(self.conduction), self._by_state(self.valence)
+            found = KernelFactors(self.grid, states, self.site, self.interaction, self.exchange_weight, device)
+            self._placed.setdefault(key, found)
+        return self._placed[key]
 
-    def exchange_factor(self, q: int, pairs: Pairs) -> Complexes:
-        if self.interaction.transitions is not None:
-            electrons, holes = self._transitions
-            return (holes[pairs[1]] @ electrons[pairs[0]])[..., 0] @ self._coulomb_root[q]
-        on_sites = zip(self._electron_vectors, self._hole_vectors, strict=True)
-        charges = np.stack([np.vecdot(electron[pairs[0]], hole[pairs[1]]) for electron, hole in on_sites], axis=1)
-        return charges @ self._coulomb_root[q]
+    def exchange_factor(self, q: int, pairs: Pairs, device: Device = HOST) -> Array:
+        return self.factors(device).exchange_factor(q, *pairs)
 
-    def block(self, q: int, rows: Pairs, columns: Pairs) -> Complexes:
-        matrix = self.exchange_factor(q, rows) @ adjoint(self.exchange_factor(q, columns))
-        elements = rows[1][:, None] * self.valence.energies.size + columns[1]
-        for vectors, potential in zip(self._electron_vectors, self.hole_potential, strict=True):
-            direct = vectors[rows[0]].conj() @ vectors[columns[0]].T
-            direct *= potential.take(elements)
-            matrix += direct
-        return matrix
+    def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
+        return self.factors(device).block(q, rows, columns)
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         # The direct term keeps both sectors. Exchange joins the pairs whose two sectors are equal.

@@ -8,66 +8,52 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.device import HOST, Array, Device, plus_diagonal
 from aiida_tdagwph.crystal.kernel.blocks import Pairs
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.kernel.lanczos import bright_eigenstates
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
-KRYLOV = 320  # vectors
 
 
-def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers) -> Complexes:
+def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers, device: Device = HOST) -> Array:
     """(pair, pair), eV: the Hamiltonian of these pairs, which all have the momentum q."""
-    matrix = system.kernel.block(q, (electrons, holes), (electrons, holes))
-    matrix[np.diag_indices(len(matrix))] += system.pair_energies(electrons, holes)
-    return matrix
+    matrix = system.kernel.block(q, (electrons, holes), (electrons, holes), device)
+    return plus_diagonal(matrix, system.pair_energies(electrons, holes), device)
 
 
-def optical_excitons(system: System, exact: bool = True, inner: InnerGrid | None = None) -> tuple[Floats, Complexes]:
+def optical_excitons(
+    system: System, exact: bool = True, inner: InnerGrid | None = None, device: Device = HOST
+) -> tuple[Floats, Complexes]:
     """The excitons at q = 0, ascending: energies (exciton,) in eV and dipoles (exciton, 3) in Å.
 
     Unless they are to be `exact`, only the low ones are, and the high ones of a fine grid are lumped together.
     With an `inner` grid they are found on that.
     """
     energies, dipoles = [], []
-    for hamiltonian, pairs in _blocks(system, 0, inner):
+    for hamiltonian, pairs in _blocks(system, 0, inner, device):
         bare = system.pair_dipoles(*pairs) * np.sqrt(inner.weight if inner else 1)
-        if not exact and len(bare) > 1.5 * KRYLOV:
-            basis, hamiltonian = _krylov_space(hamiltonian, bare)
-            bare = adjoint(basis) @ bare
-        values, vectors = np.linalg.eigh(hamiltonian)
-        energies.append(values)
-        dipoles.append(adjoint(vectors) @ bare)
+        found = bright_eigenstates(hamiltonian, bare, exact, device)
+        energies.append(found.energies)
+        dipoles.append(found.dipoles)
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
 
 
-def _blocks(system: System, q: int, inner: InnerGrid | None) -> Iterator[tuple[Complexes, Pairs]]:
+def _blocks(system: System, q: int, inner: InnerGrid | None, device: Device = HOST) -> Iterator[tuple[Array, Pairs]]:
     """The Hamiltonian of each channel, and its pairs."""
     if inner is None or inner.weight == 1:
         electrons, holes = system.pairs(q)
         channels = system.kernel.channels(electrons, holes)
         for members in (channels == channel for channel in np.unique(channels)):
-            yield bethe_salpeter(system, q, electrons[members], holes[members]), (electrons[members], holes[members])
+            pairs = electrons[members], holes[members]
+            yield bethe_salpeter(system, q, *pairs, device), pairs
     else:
         electrons, holes = inner.pairs(q)
         for channel in inner.channels(q):
-            yield inner.hamiltonian(q, channel).astype(complex), (electrons[channel], holes[channel])
-
-
-def _krylov_space(hamiltonian: Complexes, dipoles: Complexes) -> tuple[Complexes, Complexes]:
-    """An orthonormal basis, and the Hamiltonian in it: block Lanczos from the dipoles and a vector without symmetry."""
-    generic = np.exp(1j * np.arange(len(dipoles))[:, None] ** 2 * np.sqrt([2, 3, 5, 7]))
-    block = generic * [1e-12, 1e-12, 1e-12, 1] + np.pad(dipoles, ((0, 0), (0, 1)))
-    basis, images = np.zeros((2, KRYLOV, len(dipoles)), dtype=complex)  # as rows
-    for start in range(0, KRYLOV, 4):
-        for _ in range(2):  # once leaves rounding that grows
-            block = np.linalg.qr(block - basis[:start].T @ (basis[:start] @ block.conj()).conj())[0]
-        basis[start : start + 4] = block.T
-        block = hamiltonian @ block
-        images[start : start + 4] = block.T
-    return basis.T, basis.conj() @ images.T
+            yield device.put_as_is(inner.hamiltonian(q, channel).astype(complex)), (electrons[channel], holes[channel])
 
 
 def lowest_excitons(system: System, q: int, count: int, inner: InnerGrid | None = None) -> Floats:

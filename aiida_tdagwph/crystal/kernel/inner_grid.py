@@ -20,6 +20,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.system import System
 
 SMALLEST_SIDE = {False: 20, True: 30}  # points along an axis, at default and at tight accuracy
+STRIP = 32  # rows of a block that are built at once
 DROPPED_ORBITALS = 1e-5  # the share of the bands' weight that the interpolation leaves out
 
 
@@ -61,31 +62,38 @@ class InnerGrid:
         """(pair, pair), eV, in single precision."""
         kernel, (electrons, holes) = self.system.kernel, (states[positions] for states in self.pairs(q))
         if isinstance(kernel, WannierKernel):
-            exchange = (kernel.exchange_factor(q, (electrons, holes)) * math.sqrt(self.weight)).astype(np.complex64)
-            matrix, inner_holes = exchange @ adjoint(exchange), positions // math.prod(self.bands) * self.bands[1]
-            inner_holes += positions % self.bands[1]
-            for vectors, potential in zip(kernel.by_site(kernel.conduction), self._hole_potential, strict=True):
-                on_site = vectors[electrons].astype(np.complex64)
-                direct = on_site.conj() @ on_site.T
-                direct *= potential[inner_holes].take(inner_holes, axis=1)
-                matrix += direct
+            inner_holes = positions // math.prod(self.bands) * self.bands[1] + positions % self.bands[1]
+            matrix = self._wannier_block(kernel, q, (electrons, holes), inner_holes)
         else:
             matrix = kernel.block(q, (electrons, holes), (electrons, holes)).astype(np.complex64)
         matrix[np.diag_indices(len(matrix))] += self.system.pair_energies(electrons, holes)
+        return matrix
+
+    def _wannier_block(self, kernel: WannierKernel, q: int, pairs: Pairs, inner_holes: Integers) -> Complexes:
+        """One triangle of it is built, in strips that stay in the cache."""
+        exchange = (kernel.exchange_factor(q, pairs) * math.sqrt(self.weight)).astype(np.complex64)
+        sites = [vectors[pairs[0]].astype(np.complex64) for vectors in kernel.by_site(kernel.conduction)]
+        matrix, bras = np.empty((len(exchange), len(exchange)), dtype=np.complex64), exchange.conj()
+        for start in range(0, len(matrix), STRIP):
+            rows = slice(start, start + STRIP)
+            strip = exchange[rows] @ bras[start:].T
+            for vectors, potential in zip(sites, self._hole_potential, strict=True):
+                direct = vectors[rows].conj() @ vectors[start:].T
+                direct *= potential[inner_holes[rows]].take(inner_holes[start:], axis=1, mode="wrap")
+                strip += direct
+            matrix[rows, start:] = strip
+            np.conj(strip[:, STRIP:].T, out=matrix[rows.stop :, rows])
         return matrix
 
     @cached_property
     def _hole_potential(self) -> Complexes:
         kernel = self.system.kernel
         assert isinstance(kernel, WannierKernel)
-        screened = kernel.interaction.screened if self.weight == 1 else self._cut_off(kernel.interaction.screened)
-        inner = replace(
-            kernel,
-            grid=self.grid,
-            valence=kernel.valence.select(points=self.points),
-            interaction=replace(kernel.interaction, screened=screened),
-        )
-        return inner.hole_potential.astype(np.complex64)
+        if self.weight > 1:
+            interaction = replace(kernel.interaction, screened=self._cut_off(kernel.interaction.screened))
+            valence = kernel.valence.select(points=self.points)
+            kernel = replace(kernel, grid=self.grid, valence=valence, interaction=interaction)
+        return kernel.factors().hole_potential.astype(np.complex64)
 
     def _cut_off(self, screened: Complexes) -> Complexes:
         """W(p) of the inner supercell. Of the cells that it cannot tell apart, the nearest has the largest W."""

@@ -7,10 +7,13 @@ ket alike, so the vertex stays Hermitian off the coarse grid.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.device import HOST, Array, Device, rows_of
 from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, BlochStates, bloch_states
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.wigner_seitz import bloch_phases, fourier_sum, nearest_images, pair_images
@@ -51,48 +54,79 @@ def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     return UnfoldedVertex(atom_cells, orbital_cells, values, material if material.long_range else None)
 
 
-def displacement_coupling(vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates) -> Complexes:
+def displacement_coupling(
+    vertex: UnfoldedVertex, final: BlochStates, initial: BlochStates, device: Device = HOST
+) -> Array:
     """⟨m k′|∂_qu V|n k⟩ with q = k′ − k: (k′, m, atom·3, k, n), eV/Å.
 
-    exp(iq·P) splits into a factor for k′ and one for k, so the sums over P and orbitals are one product.
+    exp(iq·P) splits into a factor for k and one for each axis of k′. The sum along the first axis of P is shared by
+    a whole row of a grid, and that over the rest of P and the orbitals is one product.
     """
-    waves = bloch_phases(initial.points, vertex.orbital_cells)[:, :, None, None] * initial.vectors[:, None]
-    waves = np.ascontiguousarray(waves.transpose(1, 2, 0, 3), dtype=vertex.values[0][1].dtype)
-    kets = np.array([np.tensordot(part, waves[cells]) for cells, part in vertex.values])  # (P, orbital, atom·3, k, n)
-    kets *= bloch_phases(-initial.points, vertex.atom_cells).astype(kets.dtype).T[:, None, None, :, None]
-    bras = bloch_phases(final.points, vertex.atom_cells)[:, None, :, None] * adjoint(final.vectors)[:, :, None]
-    coupling = np.tensordot(bras.astype(kets.dtype), kets, axes=2)
+    xp, put, orbitals = device.xp, partial(_put, device, vertex.values[0][1].dtype), final.vectors.shape[1]
+    waves = put(bloch_phases(initial.points, vertex.orbital_cells).T[:, None, :, None])
+    waves = waves * put(initial.vectors.swapaxes(0, 1))  # (R, orbital, k, n)
+    rows = _rows(final.points)
+    rests, line = np.unique(vertex.atom_cells * [0, 1, 1], axis=0, return_inverse=True)
+    leaving, arriving = put(bloch_phases(-initial.points, vertex.atom_cells).T[..., None]), []
+    for members in (np.flatnonzero(line == number).tolist() for number in range(len(rests))):
+        kets = [
+            xp.tensordot(put(vertex.values[cell][1]), rows_of(waves, vertex.values[cell][0], device))
+            * leaving[cell, ...]
+            for cell in members
+        ]  # each (orbital, atom·3, k, n)
+        phases = put(bloch_phases(rows[:, 0] * [1, 0, 0], vertex.atom_cells[members]))
+        arriving.append(phases @ xp.reshape(xp.stack(kets), (len(members), -1)))
+    bras = put(bloch_phases(final.points, rests)[:, None, :, None]) * put(adjoint(final.vectors)[:, :, None])
+    shape = len(rows), len(rests) * orbitals, -1
+    coupling = xp.reshape(bras, (len(rows), -1, shape[1])) @ xp.reshape(xp.stack(arriving, axis=1), shape)
+    coupling = xp.reshape(coupling, (*final.energies.shape, -1, *initial.energies.shape))
     if vertex.polar is not None:
-        coupling += _polar_coupling(vertex.polar, final, initial)
+        coupling += _polar_coupling(vertex.polar, final, initial, device, vertex.values[0][1].dtype)
     return coupling
 
 
-def _polar_coupling(material: Material, final: BlochStates, initial: BlochStates) -> Complexes:
-    momenta = (final.points[:, None] - initial.points).reshape(-1, 3)
-    labels = np.rint(momenta * 1e9) % 1e9  # on a grid, most pairs share their q with others
-    _, distinct, which = np.unique(labels[:, 0] + 1j * labels[:, 1], return_index=True, return_inverse=True)
-    potential = polar_potential(material, momenta[distinct], material.environment)[which]
-    potential = potential.reshape(len(final.points), len(initial.points), *potential.shape[1:])
-    on_site = np.equal.outer(np.arange(potential.shape[-1]), material.sites[1])
-    overlaps = np.einsum("sa,pam,kan->pksmn", on_site, final.vectors.conj(), initial.vectors, optimize=True)
-    return np.einsum("pkus,pksmn->pmukn", potential, overlaps)
+def _put(device: Device, kind: DTypeLike, host: Complexes | Floats) -> Array:
+    return device.put_as_is(np.ascontiguousarray(host, dtype=kind))
+
+
+def _rows(points: Floats) -> Floats:
+    """(row, point, 3): the points of a grid by their first coordinate, and any others one by one."""
+    length = int((points[:, 0] == points[0, 0]).sum())
+    rows = points.reshape(-1, 1 if len(points) % length else length, 3)
+    return rows if (rows[..., 0] == rows[:, :1, 0]).all() else points[:, None]
+
+
+def _polar_coupling(
+    material: Material, final: BlochStates, initial: BlochStates, device: Device, kind: DTypeLike
+) -> Array:
+    xp, put, momenta = device.xp, partial(_put, device, kind), (final.points[:, None] - initial.points).reshape(-1, 3)
+    labels = np.rint(momenta * 1e9).astype(np.int64) % 10**9  # on a grid, most pairs share their q with others
+    _, distinct, which = np.unique(labels[:, 0] * 10**9 + labels[:, 1], return_index=True, return_inverse=True)
+    potential = rows_of(put(polar_potential(material, momenta[distinct], material.environment)), which, device)
+    potential = xp.reshape(potential, (len(final.points), len(initial.points), *potential.shape[1:]))
+    on_site = np.equal.outer(np.arange(potential.shape[-1]), material.sites[1])[:, None, :, None]
+    overlaps = xp.tensordot(put(final.vectors.conj()), put(on_site * initial.vectors), axes=((1,), (2,)))
+    overlaps = xp.permute_dims(overlaps, (0, 3, 2, 1, 4))  # (k′, k, site, m, n)
+    terms = potential @ xp.reshape(overlaps, (*overlaps.shape[:3], -1))
+    return xp.permute_dims(xp.reshape(terms, (*terms.shape[:3], *overlaps.shape[3:])), (0, 3, 2, 1, 4))
 
 
 def state_coupling(
-    vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons, initial: Integers
-) -> Complexes:
+    vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons, initial: Integers, device: Device = HOST
+) -> Array:
     """(q, mode, state, m), eV: ⟨m k+q|Δ_qν V|n k⟩ for the `initial` states, each numbered k × bands + n."""
-    k, band = np.divmod(initial, states.energies.shape[1])
+    xp, (k, band) = device.xp, np.divmod(initial, states.energies.shape[1])
     singles = BlochStates(
         states.points[k],
         states.energies[k, band, None],
         states.vectors[k, :, band, None],
         states.sectors[k, band, None],
     )
-    by_atom = displacement_coupling(vertex, states, singles)[..., 0]
-    by_q = by_atom[grid.plus[:, k], :, :, np.arange(len(k))]  # (q, state, m, atom·3)
-    modes = phonons.displacements.swapaxes(1, 2).astype(by_q.dtype)
-    return (modes @ by_q.reshape(len(grid), -1, by_q.shape[3]).swapaxes(1, 2)).reshape(*modes.shape[:2], len(k), -1)
+    by_atom = xp.permute_dims(displacement_coupling(vertex, states, singles, device)[..., 0], (0, 3, 1, 2))
+    places = (grid.plus[:, k] * len(k) + np.arange(len(k))).ravel()
+    by_q = rows_of(xp.reshape(by_atom, (len(places), -1)), places, device)  # (q · state, m · atom·3)
+    modes = _put(device, vertex.values[0][1].dtype, phonons.displacements.swapaxes(1, 2))
+    return xp.reshape(modes @ xp.reshape(by_q, (len(grid), -1, modes.shape[2])).mT, (*modes.shape[:2], len(k), -1))
 
 
 def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:

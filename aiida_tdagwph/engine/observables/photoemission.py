@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.electrons.bands import Manifold
@@ -25,6 +25,7 @@ from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.units import HBAR
 
 BLOCK = 16  # samples that are correlated with the earlier ones in one product
+FEW_COLUMNS = 8  # of ψ; up to so many, a Fourier transform of each delay's samples gives their correlations faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +135,7 @@ class _Correlator:
         origin, interval = clock
         self.detector, self._spectra, self._backend = detector, spectra, backend
         self._pulse, self._interval, self._order = pulse, interval, np.argsort(detector.delays, kind="stable")
-        centres = (detector.delays[self._order] - origin) / interval
+        self._centres = centres = (detector.delays[self._order] - origin) / interval
         self.first = np.ceil(centres - pulse.reach / interval).astype(np.int64)
         self.last = np.floor(centres + pulse.reach / interval).astype(np.int64)
         self._pulses = backend.put_as_is(np.array([self.first, centres, self.last]))
@@ -145,6 +146,7 @@ class _Correlator:
         rows = detector.rows(k)
         self.rows, self._regions = backend.put(rows), sparse.csr_array(detector.regions[:, k[rows]] * 1.0)
         self._history = backend.zeros(len(rows), len(lags) + BLOCK, orbitals.columns)  # a ring in time
+        self._few = orbitals.columns <= FEW_COLUMNS
         self._pending = 0  # the newest samples, which are not yet in the sums
         self._sums: dict[int, Array] = {}  # by delay, in ascending order: (lag, row)
 
@@ -166,8 +168,21 @@ class _Correlator:
         self._history[:, sample % self._history.shape[1], :] = rows
         self._pending += 1
         if self._pending == BLOCK or not self.wants(sample + 1):
-            self._accumulate(range(sample + 1 - self._pending, sample + 1))
-            self._pending = 0
+            newest, self._pending = range(sample + 1 - self._pending, sample + 1), 0
+            if not self._few:
+                self._accumulate(newest)
+                return
+            for delay in range(*np.searchsorted(self.last, [newest.start, newest.stop])):
+                self._finish(delay, self._transformed(delay))
+
+    def _transformed(self, delay: int) -> Complexes:
+        """(region, lag): the sums of a delay whose samples are all in the ring."""
+        backend, xp, lags = self._backend, self._backend.xp, len(self._transform)
+        samples = np.arange(self.first[delay], self.last[delay] + 1)
+        envelope = self._pulse.envelope((samples - self._centres[delay]) * self._interval, np)
+        gated = xp.take(self._history, backend.put(samples % self._history.shape[1]), axis=1).mT * backend.put(envelope)
+        powers = xp.sum(backend.squares(xp.fft.fft(gated, n=fft.next_fast_len(2 * lags), axis=-1)), axis=1)
+        return fft.fft(self._regions @ backend.get(powers), norm="forward")[:, :lags]
 
     def _accumulate(self, newest: range) -> None:
         backend, xp = self._backend, self._backend.xp
@@ -200,7 +215,7 @@ class _Correlator:
 
     def state(self) -> State:
         state = {"pending": self._pending, "extremes": self.extremes}
-        if self._pending or self._sums:
+        if self._pending or self._sums or self._few:
             state["history"] = self._backend.get(self._history)
         return state | {f"sums/{delay}": self._backend.get(sums) for delay, sums in self._sums.items()}
 

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from importlib import import_module
 
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
@@ -34,7 +35,7 @@ class Solver(ABC):
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         """Refuse the whole result, or warn of it."""
 
-    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
+    def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
         """The largest occupation that it foresees. Only a solver that is linear in the field is asked."""
         return 0.0
 

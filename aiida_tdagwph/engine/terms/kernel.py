@@ -19,7 +19,7 @@ class ElectronHolePotential:
         pairs, self._backend = [system.pairs(q) for q in range(len(system.grid))], backend
         self.kernel = backend.zeros(len(pairs), len(pairs[0][0]), len(pairs[0][0]))  # (q, pair, pair), eV
         for q, states in enumerate(pairs):
-            self.kernel[q, ...] = backend.put(system.kernel.block(q, states, states))
+            self.kernel[q, ...] = backend.xp.astype(system.kernel.block(q, states, states, backend), backend.dtype)
         by_momentum = np.concatenate([electrons * system.valence.size + holes for electrons, holes in pairs])
         self._by_momentum, self._by_state = backend.put(by_momentum), backend.put(np.argsort(by_momentum))
 

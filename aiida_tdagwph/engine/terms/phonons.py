@@ -9,13 +9,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
-CHUNK = 128  # states or momenta that are handled at once
+CHUNK = 128  # states that are handled at once
 
 
 def bose_occupations(energies: Floats, temperature: float) -> Floats:
@@ -49,48 +49,21 @@ class Oscillators:
 
 
 class PhononPotential:
-    """V in one manifold, with the `kept` states first. A team's member holds the coupling out of `rank_states`."""
+    """V between all the states of one manifold."""
 
-    def __init__(self, system: System, manifold: Manifold, kept: Integers, backend: Backend) -> None:
+    def __init__(self, system: System, manifold: Manifold, backend: Backend) -> None:
         assert system.vibrations is not None
-        grid, bands, modes = system.grid, system.levels(manifold).shape[1], system.vibrations.energies.shape[1]
-        self.states = np.concatenate([kept, np.setdiff1d(np.arange(len(grid) * bands), kept)])
-        self.size, self.kept, self._backend = len(self.states), len(kept), backend
-        self.rank_states = self.states[backend.team.part(self.size)]
-        self._coupling = backend.zeros(len(grid), modes, len(self.rank_states) * bands)  # g*/√Nq: (q, mode, row · m)
-        for start in range(0, len(self.rank_states), CHUNK):
-            some = system.vibrations.coupling(manifold, self.rank_states[start : start + CHUNK]).reshape(
-                len(grid), modes, -1
-            )
-            columns = slice(start * bands, start * bands + some.shape[2])
-            self._coupling[..., columns] = backend.put(some.conj() / math.sqrt(len(grid)))
-        k, band = np.divmod(self.states, bands)
-        q = grid.minus[k, self.rank_states[:, None] // bands]
-        self._elements = backend.put(
-            ((q * len(self.rank_states) + np.arange(len(self.rank_states))[:, None]) * bands + band).ravel()
-        )
-        self._bands = bands
-
-    def adjoint_rows(self, amplitudes: Array) -> Array:
-        """(time, row, state), eV: this member's rows of V†, for amplitudes (q, time, mode)."""
-        backend, xp = self._backend, self._backend.xp
-        by_q = xp.permute_dims(xp.conj(amplitudes) @ self._coupling, (1, 0, 2))
-        return xp.reshape(backend.gather(by_q, self._elements), (amplitudes.shape[1], len(self.rank_states), self.size))
+        (points, bands), modes, xp = system.levels(manifold).shape, system.vibrations.energies.shape[1], backend.xp
+        states, self._backend, self._size = np.arange(points * bands), backend, points * bands
+        self._coupling = backend.zeros(points, modes, len(states) * bands)  # g*/√Nq: (q, mode, state · m)
+        for start in range(0, len(states), CHUNK):
+            some = system.vibrations.coupling(manifold, states[start : start + CHUNK], backend)
+            some = xp.astype(xp.reshape(xp.conj(some), (points, modes, -1)), backend.dtype) / math.sqrt(points)
+            self._coupling[..., start * bands : start * bands + some.shape[2]] = some
+        q = system.grid.minus[states // bands, states[:, None] // bands]
+        self._elements = backend.put(((q * len(states) + states[:, None]) * bands + states % bands).ravel())
 
     def adjoint(self, amplitudes: Array) -> Array:
         """(state, state), eV: V†, for amplitudes (q, 1, mode)."""
-        return self._backend.join(self.adjoint_rows(amplitudes)[0, ...], self._backend.team.counts(self.size))
-
-    def mean_squares(self, amplitudes: Complexes) -> tuple[Floats, Floats]:
-        """eV²: the time average of |V|² from the `rank_states` to each, and its sum over the kept ones by (q, mode)."""
-        backend, xp, weights = self._backend, self._backend.xp, np.abs(amplitudes[..., None]) ** 2
-        kept = self._bands * min(max(self.kept - backend.team.part(self.size).start, 0), len(self.rank_states))
-        by_element, by_mode = [], []
-        for start in range(0, len(weights), CHUNK):
-            at = slice(start, min(start + CHUNK, len(weights)))
-            squares = backend.squares(self._coupling[at, ...])
-            squares *= xp.astype(backend.put_as_is(weights[at]), squares.dtype)
-            by_element.append(xp.sum(squares, axis=1))
-            by_mode.append(backend.get(xp.sum(squares[..., :kept], axis=2)))
-        elements = backend.get(backend.pick(xp.concat(by_element), self._elements))
-        return elements.reshape(len(self.rank_states), self.size), np.concatenate(by_mode).astype(float)
+        backend, xp = self._backend, self._backend.xp
+        return xp.reshape(backend.pick(xp.conj(amplitudes) @ self._coupling, self._elements), (self._size, -1))

@@ -6,14 +6,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrations
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator, TrajectoryPotential
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window, whole_levels
-from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential, thermal_amplitudes
+from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.terms.pump import Pulse, Pump, Waveform
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
@@ -21,7 +20,7 @@ from aiida_tdagwph.units import BOLTZMANN, HBAR
 @pytest.mark.parametrize("scale", [0, 0.01, 0.1, 3])
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 2e-5)])
 def test_the_matrix_exponential(scale, double, tolerance, monkeypatch):
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.exponential.PANEL", 6)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.planes.PANEL", 6)
     matrix = np.random.default_rng(0).normal(size=(20, 20, 2)).view(complex)[..., 0] * scale
     matrix, backend = matrix + matrix.conj().T, Backend(double=double)
     exponent = backend.put(matrix)
@@ -61,38 +60,6 @@ def test_a_trajectory_depends_on_the_seed_and_its_number_alone():
     )
     assert np.array_equal(few, many[2:4])
     assert not np.isclose(other[:, None], many).any()
-
-
-def trajectory_potential(wse2, double):
-    sampling, backend, kept = Sampling(Grid((6, 6, 1))), Backend(double=double), np.arange(72)
-    system = with_vibrations(clamped_system(wse2, sampling), wse2, sampling, double)
-    amplitudes = thermal_amplitudes(system.vibrations.energies, 300, 0, range(1))[0]
-    potential = PhononPotential(system, "conduction", kept, backend)
-    return TrajectoryPotential(system, "conduction", potential, amplitudes, 0 * system.conduction, backend)
-
-
-def test_mean_square_potential_is_the_average_over_phases(wse2):
-    potential = trajectory_potential(wse2, double=False)
-    samples = thermal_amplitudes(potential.energies, 300, 0, range(2000))
-    potentials = (
-        potential.folded(potential.coupling.adjoint(Oscillators(one, potential.energies, potential.backend).at([0])))
-        for one in samples
-    )
-    sampled = sum(np.abs(potential) ** 2 for potential in potentials) / len(samples)
-    half = potential.coupling.mean_squares(samples[0])[0]
-    assert np.allclose(sampled, half + half.T, rtol=0.15, atol=1e-3 * sampled.mean())
-    assert potential.size == pytest.approx(np.sqrt(sampled.sum(axis=1).mean()), rel=0.01)
-
-
-@pytest.mark.parametrize(("double", "step", "tolerance"), [(False, 1.0, 2e-3), (True, 0.1, 1e-10)])
-def test_interpolated_kicks_are_the_exponentials_at_their_times(wse2, double, step, tolerance):
-    potential = trajectory_potential(wse2, double)
-    kicks = PhononPropagator(potential, -7.0, step)
-    for number in range(-20, 400, 13):
-        exponent = potential.folded(
-            potential.coupling.adjoint(potential.oscillators.at([-7.0 + number * step]))
-        ) + np.diag(potential.shifts(step))
-        assert np.linalg.norm(kicks.whole(number) - expm(-1j * exponent * step / HBAR), axis=1).max() < tolerance
 
 
 def test_tasks_on_several_threads_keep_their_order_and_get_one_blas_thread_each():

@@ -19,7 +19,6 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExci
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import (
     InnerCoupling,
     Sources,
-    emitting,
     inner_coupling,
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.transitions import (
@@ -88,7 +87,9 @@ def _with_symmetries(
     basis, sources = ExcitonBasis(grid, group, low, doorways, strides), Sources(grid, low, resolution.dropped)
     absorption = emission = find_transitions(basis, sources, coupling, bath, progress)
     if isinstance(vibrations, StoredVibrations):
-        emission = find_transitions(basis, sources, inner_coupling(grid, emitting(grid, vibrations)), bath, progress)
+        emission = find_transitions(
+            basis, sources, inner_coupling(grid, vibrations.emitting(system.grid)), bath, progress
+        )
     absorbed, emitted, asymmetry = reciprocal_strengths(absorption, emission)
     elements = basis.elements
     hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]

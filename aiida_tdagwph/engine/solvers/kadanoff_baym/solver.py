@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
@@ -51,7 +52,7 @@ class KadanoffBaym(Solver):
         work = Work(dense=2e3 * pairs * samples, elements=bool(problem.probe) * 40 * pairs * samples)
         return Workload(Memory(each=1500 * pairs), Work(dense=2e10), work, problem.interval, counts)
 
-    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
+    def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
         return peak_occupation(problem, _optical_excitons(problem, numerics))
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:

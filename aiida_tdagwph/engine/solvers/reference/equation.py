@@ -44,10 +44,7 @@ class EquationOfMotion:
             backend.put(-1j * self.energies[:, None] / HBAR),
         )
 
-        self.potentials = []
-        if problem.moving:
-            states = zip(MANIFOLDS, (self.electrons, self.holes), strict=True)
-            self.potentials = [PhononPotential(system, name, np.arange(size), backend) for name, size in states]
+        self.potentials = [PhononPotential(system, name, backend) for name in MANIFOLDS if problem.moving]
 
     def band_hamiltonians(self, time: float, phonons: Oscillators | None) -> list[Array]:
         """Hc and Hv: the bands, and the paper's electron-phonon term in M."""

@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost.counts import StateCounts
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons, vertical_excitons
@@ -72,7 +73,7 @@ def peak_coherence(problem: Problem, vertical: VerticalExcitons) -> float:
     return float(min(peak, 1.0))
 
 
-def peak_occupation(problem: Problem, excitons: VerticalExcitons | None = None) -> float:
+def peak_occupation(problem: Problem, excitons: VerticalExcitons | None = None, device: Device = HOST) -> float:
     """The largest occupation that the pump would cause if nothing blocked it, from the excitons at q = 0 alone.
 
     With moving nuclei it is an estimate, which takes the phonons for a further dephasing. By default the `excitons`
@@ -82,7 +83,7 @@ def peak_occupation(problem: Problem, excitons: VerticalExcitons | None = None) 
     if problem.moving:
         damping = replace(damping, dephasing=1 / (1 / damping.dephasing + 1 / PHONON_DEPHASING))
     window = choose_window(system, window_width(problem, False, len(system.grid)), moving=False)
-    vertical, peak = excitons or vertical_excitons(system, window), 0.0
+    vertical, peak = excitons or vertical_excitons(system, window, device, exact=False), 0.0
     for pairs in _driven_pairs(problem.pump, damping, vertical, problem.span[1]):
         peak = max(peak, *(np.bincount(states, np.abs(pairs) ** 2).max() for states in window.states(vertical.pairs)))
     return float(peak)

@@ -11,11 +11,12 @@ from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, coupling
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.exponential import PANEL, spectral_radius, spectral_top
+from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.interpolation import taps
 from aiida_tdagwph.engine.solvers.splitting.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import CHUNK
+from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
+from aiida_tdagwph.engine.solvers.splitting.planes import panels
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
 
@@ -118,7 +119,7 @@ def kick_work(problem: Problem, counts: StateCounts, spacing: int, double: bool)
     if not problem.moving:
         return Work()
     sizes = np.array([counts.electrons, counts.holes], dtype=float)
-    triangle = (1 + 1 / np.clip(sizes // PANEL, 1, 8)) / 2
+    triangle = (1 + 1 / np.array([panels(size) for size in sizes])) / 2
     node = Work(8 * (5 if double else 4) * float(triangle @ sizes**3), 0.0, 22 * float(sizes @ sizes), 150)
     node += Work(elements=coupling_memory(problem, counts) / 2)
     return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes))

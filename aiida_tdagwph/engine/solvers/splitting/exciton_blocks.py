@@ -6,6 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
+from aiida_tdagwph.crystal.device import plus_diagonal
 from aiida_tdagwph.crystal.symmetry import Operation
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
@@ -45,7 +46,7 @@ def rank_orbits(system: System, window: Window, operations: list[Operation], bac
     """The stars are dealt out to the team's members, back and forth so that each gets as much."""
     team, period = backend.team, 2 * backend.team.size
     dealt = [s for n, s in enumerate(stars(window, operations)[::-1]) if team.rank in (n % period, (-1 - n) % period)]
-    return [orbit for star in dealt for orbit in find_orbits(system, window, operations, star)]
+    return [orbit for star in dealt for orbit in find_orbits(system, window, operations, star, backend)]
 
 
 def stack_blocks(
@@ -60,13 +61,12 @@ def stack_blocks(
 
     def build(where: tuple[Orbit, Array, int]) -> Slot:
         orbit, stack, number = where
-        hamiltonian, count = folded_hamiltonian(system, window, orbit.block), len(orbit.block.pairs)
-        diagonal = hamiltonian.diagonal().real
-        centre = float(diagonal.min() + diagonal.max()) / 2
-        hamiltonian[np.diag_indices(count)] -= centre
-        place = number, slice(count), slice(count)
         backend.activate()
-        stack[place] = matrix = backend.put(hamiltonian)
+        hamiltonian, count = folded_hamiltonian(system, window, orbit.block, backend), len(orbit.block.pairs)
+        diagonal = backend.get(backend.xp.real(backend.xp.linalg.diagonal(hamiltonian)) * 1.0)
+        centre, place = float(diagonal.min() + diagonal.max()) / 2, (number, slice(count), slice(count))
+        hamiltonian = plus_diagonal(hamiltonian, np.full(count, -centre), backend)
+        stack[place] = matrix = backend.xp.astype(hamiltonian, backend.dtype)
         radius = spectral_radius(matrix, backend)
         return Slot(orbit, stack, place, centre, radius, centre + spectral_top(matrix, radius, backend))
 

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -10,8 +9,7 @@ from scipy import special
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-
-PANEL = 140  # rows; thinner slices of a product run below the full rate
+from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, Algebra, Planes, mixed, put_real
 
 
 def spectral_radius(matrices: Array, backend: Backend) -> float:
@@ -37,48 +35,70 @@ def _power_iteration(matrices: Array, shift: float, backend: Backend) -> float:
 class Exponential:
     """exp(−iH) = cos H − i sin H, for Hermitian H with no |eigenvalue| above `radius`.
 
-    Both are polynomials whose powers are all Hermitian, so each product needs only one triangle. H is halved
-    first until the sums lose no digits to cancellation. In single precision they may be off by `error`.
+    Both are polynomials whose powers are all Hermitian. H is halved first until the sums lose no digits to
+    cancellation. In single precision the size of an eigenvalue may be off by `errors[0]`, and its phase by `errors[1]`.
     """
 
-    def __init__(self, radius: float, backend: Backend, error: float = 1e-8) -> None:
-        self._backend, self._halvings = backend, math.ceil(math.log2(max(radius / 2, 1.0)))
-        reach = math.ceil(max(radius / 2**self._halvings, 0.01) * 100) / 100
-        terms = _polynomial(reach, 1e-15 if backend.double else error / 2**self._halvings)
-        terms = (terms / 2.0 ** (self._halvings * np.arange(len(terms)))).reshape(-1, 2).T  # (cos or sin, power of H²)
-        self._terms = backend.put(terms * [[1], [-1]])
+    def __init__(
+        self, radius: float, backend: Backend, errors: tuple[float, float] = (1e-8, 1e-8), algebra: Algebra = COMPLEX
+    ) -> None:
+        self._backend, self._planes = backend, Planes(algebra, backend)
+        self._halvings, terms = series(radius, backend.double, errors)
+        self._constants, self._terms = terms[:, 0].tolist(), put_real(terms[:, 1:], backend)
 
     def __call__(self, matrix: Array) -> Array:
-        backend, xp, size, count = self._backend, self._backend.xp, matrix.shape[0], self._terms.shape[1]
-        powers = backend.zeros(count, size, size)
-        powers[0, ...] = xp.eye(size, dtype=backend.dtype, device=backend.device)
-        self._multiply(matrix, matrix, powers, 1)
-        for n in range(2, count):
-            self._multiply(powers[n - 1, ...], powers[1, ...], powers, n)
-        sums = xp.reshape(self._terms @ xp.reshape(powers, (count, -1)), (2, size, size))
-        self._multiply(matrix, sums[1, ...], powers, 0)
-        result = powers[0, ...] * 1j
-        result += sums[0, ...]
-        for _ in range(self._halvings):
-            result = result @ result
-        return result
+        """Of a complex matrix."""
+        xp = self._backend.xp
+        return self._planes.as_matrix(*self.cosine_and_sine(xp.stack([xp.real(matrix), xp.imag(matrix)])))
 
-    def _multiply(self, left: Array, right: Array, stack: Array, place: int) -> None:
-        """Set stack[place] to a product that is known to be Hermitian."""
-        size = left.shape[0]
-        for start, stop in pairwise(np.linspace(0, size, 1 + np.clip(size // PANEL, 1, 8), dtype=int).tolist()):
-            panel = left[start:stop, :] @ right[:, start:]
-            stack[place, start:stop, start:] = panel
-            if stop < size:
-                stack[place, stop:, start:stop] = self._backend.adjoint(panel[:, stop - start :])
+    def cosine_and_sine(self, planes: Array) -> tuple[Array, Array]:
+        """As planes of the algebra."""
+        backend, xp, product = self._backend, self._backend.xp, self._planes.hermitian_product
+        powers = [product(planes, planes)]
+        while len(powers) < self._terms.shape[1]:
+            powers.append(product(powers[-1], powers[0]))
+        sums = xp.reshape(mixed(self._terms, xp.stack(powers), backend), (2, -1))
+        del powers
+        size = planes.shape[1]
+        for row, constant in enumerate(self._constants):
+            sums[row, : size * size : size + 1] += constant
+        sums = xp.reshape(sums, (2, *planes.shape))
+        cosine, sine = sums[0, ...], product(planes, sums[1, ...])
+        for _ in range(self._halvings):
+            cosine, sine = product(cosine + sine, cosine - sine), product(cosine * 2, sine)
+        return cosine, sine
+
+
+def series(radius: float, double: bool, errors: tuple[float, float]) -> tuple[int, Floats]:
+    """How often H is halved, and the coefficients of the powers of H² in the cosine and in the sine over H."""
+    halvings = math.ceil(math.log2(max(radius / 2, 1.0)))
+    reach = math.ceil(max(radius / 2**halvings, 0.01) * 100) / 100
+    terms = _chebyshev(reach, 1e-15 if double else errors[0] / 2**halvings)
+    while not double and len(terms) > 6:
+        fewer = _nearly_unitary(reach, len(terms) - 3, errors[0] / 2**halvings, errors[1] / 2**halvings)
+        if fewer is None:
+            break
+        terms = fewer
+    return halvings, (terms / 2.0 ** (halvings * np.arange(len(terms)))).reshape(-1, 2).T
 
 
 @lru_cache
-def _polynomial(radius: float, tolerance: float) -> Floats:
+def _chebyshev(radius: float, tolerance: float) -> Floats:
     """The coefficients of xⁿ in the Chebyshev series of cos x + sin x on [−radius, radius], to an odd degree."""
     degree = 5
     while 2 * special.jv(degree + 1, radius) > tolerance:
         degree += 2
     orders = np.arange(degree + 1)
-    series = np.where(orders == 0, 1, 2) * (-1.0) ** (orders // 2) * special.jv(orders, radius)
-    return chebyshev.cheb2poly(series) / radius**orders
+    terms = np.where(orders == 0, 1, 2) * (-1.0) ** (orders // 2) * special.jv(orders, radius)
+    return chebyshev.cheb2poly(terms) / radius**orders
+
+
+@lru_cache
+def _nearly_unitary(radius: float, degree: int, size_error: float, phase_error: float) -> Floats | None:
+    """Likewise, by least squares with most of the error in the phase; or None if this degree is too low."""
+    x, orders = radius * np.cos(np.linspace(0, np.pi / 2, 64)), np.arange(degree + 1)
+    ratios = x[:, None] ** orders * 1j ** (orders % 2) * np.exp(-1j * x)[:, None]  # of each term to exp(ix)
+    basis = np.concatenate([ratios.real / size_error, ratios.imag / phase_error])
+    terms = np.linalg.lstsq(basis, np.repeat([1 / size_error, 0], len(x)))[0]
+    found = ratios @ terms
+    return terms if np.abs(np.abs(found) - 1).max() <= size_error and np.abs(found.imag).max() <= phase_error else None

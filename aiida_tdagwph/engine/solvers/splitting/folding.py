@@ -13,7 +13,8 @@ its motion by the factor Z.
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.device import HOST, Array, Device, plus_diagonal
 from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
@@ -23,27 +24,29 @@ HEAT = 0.2  # eV; how far from its band edge ε is: excitons are warm, and the f
 CLEARANCE = 0.25  # eV; the smallest denominator
 
 
-def folded_hamiltonian(system: System, window: Window, block: Block) -> Complexes:
+def folded_hamiltonian(system: System, window: Window, block: Block, device: Device = HOST) -> Array:
     """(pair, pair), eV: the Bethe-Salpeter Hamiltonian of a block, with the other pairs folded in."""
-    kernel, inside = system.kernel, window.states(block.pairs)
-    hamiltonian = bethe_salpeter(system, block.q, *inside)
+    kernel, inside, xp = system.kernel, window.states(block.pairs), device.xp
+    hamiltonian = bethe_salpeter(system, block.q, *inside, device)
     electrons, holes = system.pairs(block.q)
     others = kernel.channels(electrons, holes) == kernel.channels(*inside)[0]
     others &= ~np.isin(electrons * system.valence.size + holes, inside[0] * system.valence.size + inside[1])
     outside = electrons[others], holes[others]
-    factor = kernel.exchange_factor(block.q, outside)
-    if factor is None or not others.any():
+    factor = kernel.exchange_factor(block.q, outside, device) if others.any() else None
+    if factor is None:
         return hamiltonian
     energies = system.pair_energies(*outside)
     reference = min(system.pair_energies(*inside).min() + OFFSET, energies.min() - CLEARANCE)
     # Single precision is ample for a correction, and halves its cost.
-    inverse = 1 / (energies - reference).astype(np.float32)
-    coupling, factor = kernel.block(block.q, inside, outside).astype(np.complex64), factor.astype(np.complex64)
+    inverse = device.put_as_is(1 / (energies - reference).astype(np.float32))
+    coupling, factor = (
+        xp.astype(part, xp.complex64) for part in (kernel.block(block.q, inside, outside, device), factor)
+    )
     weighted = coupling * inverse
     # Exchange is too strong to expand in, but of low rank: Woodbury's identity sums it to all orders.
     projected = weighted @ factor
-    screening = np.eye(factor.shape[1], dtype=np.float32) + (adjoint(factor) * inverse) @ factor
-    hamiltonian -= weighted @ adjoint(coupling) - projected @ np.linalg.solve(screening, adjoint(projected))
+    screening = plus_diagonal((xp.conj(factor).mT * inverse) @ factor, np.ones(factor.shape[1]), device)
+    hamiltonian -= weighted @ xp.conj(coupling).mT - projected @ xp.linalg.solve(screening, xp.conj(projected).mT)
     return hamiltonian
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.symmetry import Operation, kernel_phases
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
@@ -43,7 +44,9 @@ def stars(window: Window, operations: list[Operation]) -> list[list[Block]]:
     return sorted(groups.values(), key=lambda star: max(len(block.pairs) for block in star))
 
 
-def find_orbits(system: System, window: Window, operations: list[Operation], star: list[Block]) -> list[Orbit]:
+def find_orbits(
+    system: System, window: Window, operations: list[Operation], star: list[Block], device: Device = HOST
+) -> list[Orbit]:
     """Every block of a star is in exactly one of the orbits."""
     unclaimed, orbits = {int(block.pairs[0]): block for block in star}, []
     while unclaimed:
@@ -60,9 +63,9 @@ def find_orbits(system: System, window: Window, operations: list[Operation], sta
             continue
         columns = np.unique(np.linspace(0, len(block.pairs) - 1, SAMPLES, dtype=np.int64))
         images = np.array(
-            [_columns(system, window, unclaimed[key].q, pairs, columns) for key, pairs in candidates.items()]
+            [_columns(system, window, unclaimed[key].q, pairs, columns, device) for key, pairs in candidates.items()]
         )
-        found = kernel_phases(_columns(system, window, block.q, block.pairs, columns), images, columns)
+        found = kernel_phases(_columns(system, window, block.q, block.pairs, columns, device), images, columns)
         for (key, pairs), match in zip(candidates.items(), found, strict=True):
             if match is not None:
                 (orbit.reversed if match[1] else orbit.direct).append(Image(pairs, match[0]))
@@ -70,5 +73,5 @@ def find_orbits(system: System, window: Window, operations: list[Operation], sta
     return orbits
 
 
-def _columns(system: System, window: Window, q: int, pairs: Integers, columns: Integers) -> Complexes:
-    return system.kernel.block(q, window.states(pairs), window.states(pairs[columns]))
+def _columns(system: System, window: Window, q: int, pairs: Integers, columns: Integers, device: Device) -> Complexes:
+    return device.get(system.kernel.block(q, window.states(pairs), window.states(pairs[columns]), device))

@@ -7,21 +7,21 @@ import math
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.electrons.bands import Manifold
-from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.solvers.splitting.accuracy import FINE_GRID
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
-from aiida_tdagwph.engine.solvers.splitting.folding import HEAT, scattering_denominators
-from aiida_tdagwph.engine.solvers.splitting.interpolation import interpolation_weights, taps
-from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential
+from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import interpolation_weights, taps
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, put_real
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 12  # steps interpolated by one product, at most
 LOSS = 2.5e-7  # of the norm in each fs, that an approximation may cost in single precision
 ERROR = 0.014  # of an interpolated kick in single precision, over θ²
+PHASE_ERROR = 0.002  # of a kick at a node in single precision, over θ²
+SLAB = 8192  # numbers of each node that a CPU interpolates at once, within its cache
 SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up
 
 
@@ -35,65 +35,15 @@ def kick_weights(energies: Floats, squares: Floats, step: float, double: bool) -
     return interpolation_weights(energies * step / HBAR, angles, tolerance, loss, taps(double))
 
 
+def kick_errors(squares: Floats, step: float) -> tuple[float, float]:
+    """What the exponential at a node may be off by, in size and in phase."""
+    return LOSS * step, PHASE_ERROR * float(squares.sum()) * (step / HBAR) ** 2 + LOSS * step
+
+
 def node_spacing(problem: Problem, squares: Floats, step: float, double: bool) -> int:
     """The steps between nodes. It is a guess if the `squares` are not known."""
     vibrations = problem.system.vibrations
     return len(kick_weights(vibrations.energies, squares, step, double)) if vibrations and squares.any() else CHUNK
-
-
-class TrajectoryPotential:
-    """The potential of one trajectory among the kept states of one manifold, and its statistics.
-
-    `offsets` (k, band), eV, are what the static step leaves out of the band energies.
-    """
-
-    def __init__(
-        self,
-        system: System,
-        manifold: Manifold,
-        coupling: PhononPotential,
-        amplitudes: Complexes,
-        offsets: Floats,
-        backend: Backend,
-    ) -> None:
-        assert system.vibrations is not None
-        self.coupling, self.energies, self.backend = coupling, system.vibrations.energies, backend
-        self.oscillators = Oscillators(amplitudes, self.energies, backend)
-        levels, kept = system.levels(manifold).ravel()[coupling.states], coupling.kept
-        by_element, by_mode = coupling.mean_squares(amplitudes)
-        self.squares: Floats = 2 * backend.team.total(by_mode) / kept  # (q, mode), eV²
-        self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of V + V†
-
-        rows = np.arange(coupling.size)[backend.team.part(coupling.size)]
-        rows = rows[rows < kept]
-        weighted, moments = by_element[: len(rows), :kept] * (levels[rows, None] - levels[:kept]), np.zeros(kept)
-        moments[rows] = weighted.sum(axis=1)
-        self._moments = backend.team.total(moments - weighted.sum(axis=0))  # Σ_m |V + V†|²_nm (ε_n − ε_m)
-        self._offsets = offsets.ravel()[coupling.states[:kept]]
-
-        sign = 1 if manifold == "conduction" else -1
-        depths = sign * levels - (sign * levels).min()
-        resolvent, low = -sign / scattering_denominators(depths[kept:]), depths[rows] <= HEAT
-        self._resolvent = backend.put(resolvent)
-        # The weight that the states near the band edge have outside the window.
-        outside = 2 * (by_element[: len(rows), kept:][low] @ resolvent**2).sum()
-        self.outside = float(backend.team.total(outside) / (depths[:kept] <= HEAT).sum())
-
-    def folded(self, half: Array) -> Array:
-        """(kept, kept), eV: the potential with the other states folded in, from V or V† between all states."""
-        kept, adjoint = self.coupling.kept, self.backend.adjoint
-        rows = half[:kept, :] + adjoint(half[:, :kept])
-        if kept == self.coupling.size:
-            return rows
-        return rows[:, :kept] + (rows[:, kept:] * self._resolvent) @ adjoint(rows[:, kept:])
-
-    def shifts(self, step: float) -> Floats:
-        """(kept,), eV: what a kick adds to the diagonal.
-
-        Kicks dt apart shift a level by Σ |V|² (dt/2ħ) cot(Δ dt/2ħ) where it should be Σ |V|²/Δ. The second term
-        makes up for the leading difference, as Takahashi and Imada's does.
-        """
-        return self._offsets + self._moments * (step / HBAR) ** 2 / 12
 
 
 class PhononPropagator:
@@ -106,60 +56,86 @@ class PhononPropagator:
         self._potential, self._origin, self._step = potential, origin, step
         self._scale = weight * step / HBAR
         self._backend = backend = potential.backend
-        size, shifts = potential.coupling.kept, potential.shifts(step)
-        self._shifts = backend.put(np.diag(shifts * self._scale))
+        coupling, shifts = potential.coupling, potential.shifts(step)
+        size, algebra = shifts.size, coupling.planes.algebra
         self.rank_rows, self._counts = backend.team.part(size), backend.team.counts(size)
 
-        potentials = (potential.folded(potential.coupling.adjoint(potential.oscillators.at([t]))) for t in SAMPLE_TIMES)
-        largest = max(2.5 * potential.size, *(spectral_radius(matrix, backend) for matrix in potentials))
-        self._exponential = Exponential((largest + np.abs(shifts).max()) * step / HBAR, backend, LOSS * step)
+        # What a Kramers pair shares joins the exponent. The rest is tiny, and acts before and after the kick.
+        self._shifts = put_real(shifts.mean(axis=0) * self._scale, backend)
+        halves = np.exp(-0.5j * (shifts - shifts.mean(axis=0)) * self._scale).ravel()
+        order, phases = np.argsort(coupling.columns[:, : coupling.rows].ravel()), coupling.phases[:, : coupling.rows]
+        self._factors = [backend.put((halves * turns.ravel())[order]) for turns in (phases, phases.conj())]
+        self._order = backend.put(order)
+
+        largest = max(2.5 * potential.size, *(self._radius(potential.at(time)) for time in SAMPLE_TIMES))
+        radius = (largest + np.abs(shifts).max()) * step / HBAR
+        self._exponential = Exponential(radius, backend, kick_errors(potential.squares, step), algebra)
 
         weights = kick_weights(potential.energies, potential.squares, step, backend.double)
         self._spacing, self._taps = weights.shape
         if self._spacing == 1:
             weights, self._taps = np.ones((1, 1)), 1
-        self._weights = backend.put(np.pad(weights, ((0, 0), (0, backend.team.size - 1))))
-        self._nodes = backend.zeros(self._weights.shape[1], self._counts[backend.team.rank] * size)  # a ring
-        self._next_node, self._held, self._values = -math.inf, range(0), None
+        self._weights = put_real(np.pad(weights, ((0, 0), (0, backend.team.size - 1))), backend)
         self._chunk = math.ceil(self._spacing / math.ceil(self._spacing / CHUNK))
+        # Each is (row, real or imaginary part, state), and the nodes are in a ring.
+        self._nodes, self._values = (
+            backend.xp.zeros(
+                (count, 2 * self._counts[backend.team.rank] * size), dtype=self._weights.dtype, device=backend.device
+            )
+            for count in (self._weights.shape[1], self._chunk)
+        )
+        self._next_node, self._held = -math.inf, range(0)
 
-    def rows(self, number: int) -> Array:
-        """(row, state): this member's rows of U."""
+    def parts(self, number: int, whole: bool = False) -> tuple[Array, Array]:
+        """The real and the imaginary part of U, or of this member's rows. A later call may overwrite them."""
         if number not in self._held:
             self._interpolate(number)
-        assert self._values is not None
-        return self._values[number - self._held.start, ...]
+        rows = self._backend.xp.reshape(self._values[number - self._held.start, :], (-1, 2, sum(self._counts)))
+        rows = self._backend.join(rows, self._counts) if whole else rows
+        return rows[:, 0, :], rows[:, 1, :]
 
     def whole(self, number: int) -> Array:
         """(state, state)."""
-        return self._backend.join(self.rows(number), self._counts)
+        return as_complex(*self.parts(number, whole=True), self._backend)
+
+    def _radius(self, planes: Array) -> float:
+        return spectral_radius(self._potential.coupling.planes.as_matrix(planes), self._backend)
 
     def _interpolate(self, number: int) -> None:
         xp, (interval, offset) = self._backend.xp, divmod(number, self._spacing)
-        first, self._values = interval - (self._taps - 1) // 2, None
+        first = interval - (self._taps - 1) // 2
         while (node := int(max(self._next_node, first))) < first + self._taps:
             self._compute_nodes(range(node, node + self._backend.team.size))
         start = offset - offset % self._chunk
         stop = min(start + self._chunk, self._spacing)
         weights = xp.roll(self._weights[start:stop, :], first % self._nodes.shape[0], axis=1)
-        self._values = xp.reshape(weights @ self._nodes, (stop - start, -1, sum(self._counts)))
+        count = self._nodes.shape[1]
+        width = SLAB if self._backend.card is None else count
+        for slab in (slice(left, min(left + width, count)) for left in range(0, count, width)):
+            self._values[: stop - start, slab] = weights @ self._nodes[:, slab]
         self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
 
     def _compute_nodes(self, nodes: range) -> None:
-        backend, xp, potential = self._backend, self._backend.xp, self._potential
-        size, times = potential.coupling.size, [self._origin + node * self._spacing * self._step for node in nodes]
-        ours, theirs = self._shares(size)
-        half = backend.exchange(potential.coupling.adjoint_rows(potential.oscillators.at(times)), ours, theirs)
-        exponent = potential.folded(xp.reshape(half, (size, size))) * self._scale
-        exponent += self._shifts
-        del half
-        ours, theirs = self._shares(potential.coupling.kept)
-        values = xp.reshape(backend.exchange(self._exponential(exponent), theirs, ours), (len(nodes), ours[0]))
+        backend, xp, potential, coupling = self._backend, self._backend.xp, self._potential, self._potential.coupling
+        times, rows = [self._origin + node * self._spacing * self._step for node in nodes], coupling.rows
+        shares = self._shares(rows, coupling.columns.size)
+        conjugate = backend.exchange(coupling.conjugate_rows(potential.oscillators.at(times)), *shares)
+        exponent = xp.reshape(potential.folded(xp.reshape(conjugate, (rows, *coupling.columns.shape))), (-1,))
+        del conjugate
+        exponent *= self._scale
+        exponent[: rows * rows : rows + 1] += self._shifts
+        kick = coupling.planes.as_matrix(*self._exponential.cosine_and_sine(xp.reshape(exponent, (-1, rows, rows))))
+        if len(coupling.columns) > 1:
+            kick = xp.take(xp.take(kick, self._order, axis=0), self._order, axis=1)
+            kick *= self._factors[0][:, None]
+            kick *= self._factors[1]
+        ours, theirs = self._shares(kick.shape[0], 2 * kick.shape[0])
+        values = backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=1), theirs, ours)
         for place, node in enumerate(nodes):
-            self._nodes[node % self._nodes.shape[0], :] = values[place, :]
+            self._nodes[node % self._nodes.shape[0], :] = values[place * ours[0] : (place + 1) * ours[0]]
         self._next_node = nodes.stop
 
-    def _shares(self, size: int) -> tuple[list[int], list[int]]:
-        """The elements in this member's rows of each member's matrix, and in each member's rows of one."""
+    def _shares(self, rows: int, length: int) -> tuple[list[int], list[int]]:
+        """The numbers in this member's rows of each member's matrix, and in each member's rows of one."""
         team = self._backend.team
-        return [team.counts(size)[team.rank] * size] * team.size, [count * size for count in team.counts(size)]
+        return [team.counts(rows)[team.rank] * length] * team.size, [count * length for count in team.counts(rows)]

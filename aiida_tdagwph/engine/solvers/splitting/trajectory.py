@@ -23,10 +23,13 @@ from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize, problem_size
 from aiida_tdagwph.engine.solvers.splitting.exciton_blocks import Slot, padded, rank_orbits, stack_blocks
 from aiida_tdagwph.engine.solvers.splitting.exciton_step import ExcitonStep
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator, TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
+from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
+from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import TrajectoryPotential
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
-from aiida_tdagwph.engine.terms.phonons import PhononPotential
 from aiida_tdagwph.memory import require_memory
 
 
@@ -135,13 +138,13 @@ class _Shared:
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
         self._check_memory(solver)
-        self._vertical = vertical_excitons(system, self._window)
+        self._vertical = vertical_excitons(system, self._window, backend)
         self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
         top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
         coherence = accuracy.peak_coherence(problem, self._vertical)
         self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
         self._excitons: ExcitonStep | None = None
-        self._couplings: dict[Manifold, PhononPotential] = {}
+        self._couplings: dict[Manifold, WindowCoupling] = {}
 
     def _check_memory(self, solver: SplittingSolver) -> None:
         """The window may be wider than was foreseen, or have less symmetry."""
@@ -164,7 +167,9 @@ class _Shared:
             assert problem.amplitudes is not None
             system, kept, amplitudes = problem.system, window.kept(manifold), problem.amplitudes[index]
             if manifold not in self._couplings:
-                self._couplings[manifold] = PhononPotential(system, manifold, kept, backend)
+                fields = RealFields(system)
+                kramers = find_kramers(fields, manifold, kept, self._operations, backend)
+                self._couplings[manifold] = WindowCoupling(fields, manifold, kept, kramers, backend)
             coupling, offsets = self._couplings[manifold], self._offsets[manifold]
             potentials[manifold] = TrajectoryPotential(system, manifold, coupling, amplitudes, offsets, backend)
         scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))

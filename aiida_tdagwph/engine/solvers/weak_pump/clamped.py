@@ -21,6 +21,7 @@ from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 128  # times that are evaluated in one product
+UNRESOLVED = 1e-4  # of the pairs, that may be in lumped excitons where only the photoemission is kept
 
 
 class _Solution:
@@ -51,6 +52,22 @@ class _Solution:
         return pairs.reshape(len(times), *shape)
 
 
+def _reached_excitons(problem: Problem, numerics: Numerics, backend: Backend) -> VerticalExcitons:
+    """Only the low ones if the pump leaves next to nothing in the others, whose phases go wrong within the run."""
+    window, (first, last), pump = (
+        choose_window(problem.system, numerics.window, moving=False),
+        problem.span,
+        problem.pump,
+    )
+    if numerics.spectra_only and not numerics.tight:
+        few = vertical_excitons(problem.system, window, backend, exact=False)
+        responses = (part.response(few.energies + 0j, *part.span) for part in pump.parts)
+        left = sum(np.abs((response * few.dipoles).sum(axis=-1)) ** 2 for response in responses)
+        if np.sum(left * np.minimum(few.residuals * (last - first) / HBAR, 1) ** 2) <= UNRESOLVED * np.sum(left):
+            return few
+    return vertical_excitons(problem.system, window, backend)
+
+
 def solve_clamped(
     problem: Problem,
     numerics: Numerics,
@@ -59,10 +76,10 @@ def solve_clamped(
     progress: Progress,
     excitons: VerticalExcitons | None = None,
 ) -> None:
-    """The host evaluates P, and the backend sums the photoemission. By default the `excitons` are the window's."""
+    """By default the `excitons` are the window's."""
     system = problem.system
     width, bands = numerics.window, system.valence.shape[1]
-    solution = _Solution(problem, excitons or vertical_excitons(system, choose_window(system, width, moving=False)))
+    solution = _Solution(problem, excitons or _reached_excitons(problem, numerics, backend))
     electrons, holes = problem.tracked.T
     vertical = system.momentum(electrons, holes) == 0
     for start in range(0, problem.outputs, CHUNK):

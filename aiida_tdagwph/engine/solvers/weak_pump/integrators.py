@@ -16,13 +16,23 @@ from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
 from aiida_tdagwph.engine.observables.probe import Probe
-from aiida_tdagwph.engine.runtime.backend import Array
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
+from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
+
+
+def _kicked(
+    conduction: tuple[Array, Array], pairs: Array, valence: tuple[Array, Array], backend: Backend
+) -> tuple[tuple[Array, Array], Array]:
+    """Uc P as its real and its imaginary part, like the kicks, and Uc P Uv†."""
+    parts = backend.xp.stack([backend.xp.real(pairs), backend.xp.imag(pairs)])  # BLAS needs each in one piece
+    half = complex_product(conduction, (parts[0, ...], parts[1, ...]))
+    return half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend)
 
 
 class PumpIntegrator:
@@ -44,17 +54,16 @@ class PumpIntegrator:
 
     def advance(self, number: int) -> None:
         trajectory, backend, conduction = self._trajectory, self._trajectory.backend, self._kicks["conduction"]
-        valence = self._kicks["valence"].whole(number)
+        valence = self._kicks["valence"].parts(number, whole=True)
         if number <= trajectory.excitons.pumped.start:  # P is still zero
             if self._probe is not None:
                 self._probe.advance(number, valence, (self._pairs[conduction.rank_rows, :],) * 3)
             return
         before = trajectory.excitons(self._pairs, number - 1)
-        half = conduction.rows(number) @ before
-        after = half @ backend.adjoint(valence)
+        half, after = _kicked(conduction.parts(number), before, valence, backend)
         self._pairs = backend.join(after, self._counts)
         if self._probe is not None:
-            self._probe.advance(number, valence, (before[conduction.rank_rows, :], half, after))
+            self._probe.advance(number, valence, (before[conduction.rank_rows, :], as_complex(*half, backend), after))
         output, remainder = divmod(number, self._per_output)
         if remainder == 0 and output < trajectory.problem.outputs:
             self._recorder.record(output, [self._observed(pairs) for pairs in (before, self._pairs)])
@@ -93,11 +102,11 @@ class _LinearOrbitals:
         self._phases = self._backend.put(band_phases(levels, trajectory.step)[:, None])
         self._valence = self._backend.put(np.eye(len(levels)))
 
-    def advance(self, number: int, kick: Array, pairs: tuple[Array, Array, Array]) -> None:
+    def advance(self, number: int, kick: tuple[Array, Array], pairs: tuple[Array, Array, Array]) -> None:
         """One step. `pairs` are this member's rows of P before the kick, after its electron half, and after it."""
         if self.spectrometer.first <= number <= self.spectrometer.last:
             before = self._phases * self._valence
-            self._valence = self._backend.product(kick, before)
+            self._valence = self._backend.product(as_complex(*kick, self._backend), before)
             self.spectrometer.record(number, partial(self._rows, before, pairs))
 
     def _rows(self, valence: Array, pairs: tuple[Array, Array, Array], manifold: Manifold, rows: Array) -> Array:
@@ -145,7 +154,7 @@ class ImpulseIntegrator:
 
     def advance(self, number: int) -> None:
         backend, kicks = self._trajectory.backend, self._kicks
-        rows = kicks["conduction"].rows(number) @ self._pairs @ backend.adjoint(kicks["valence"].whole(number))
+        _, rows = _kicked(kicks["conduction"].parts(number), self._pairs, kicks["valence"].parts(number, True), backend)
         pairs = backend.join(rows, backend.team.counts(self._pairs.shape[0]))
         self._response[number] = backend.xp.sum(self._reading * backend.pick(pairs, self._positions))
         self._pairs = self._trajectory.excitons(pairs, None)

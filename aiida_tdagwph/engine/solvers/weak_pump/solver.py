@@ -8,6 +8,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
@@ -33,8 +34,8 @@ class WeakPump(SplittingSolver):
             solve_clamped(problem, numerics, backend, control.dynamics, control.progress)
             control.drive(0, [])
 
-    def peak_occupation(self, problem: Problem, numerics: Numerics) -> float:
-        return accuracy.peak_occupation(problem)
+    def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
+        return accuracy.peak_occupation(problem, device=device)
 
     def step(self, problem: Problem, numerics: Numerics, scales: EnergyScales, refinements: int) -> float:
         """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
-from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations, Vibrations
+from aiida_tdagwph.crystal.phonons.vibrations import Vibrations
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet
 
 CHUNK = 64  # states whose coupling, or excitons whose elements, are worked out at once
@@ -40,13 +40,6 @@ def inner_coupling(grid: InnerGrid, vibrations: Vibrations) -> InnerCoupling:
             some = vibrations.coupling(manifold, states[start : start + CHUNK])
             table[:, start : start + CHUNK] = np.moveaxis(some, 1, 3) * scale
     return InnerCoupling(vibrations.energies, tables)
-
-
-def emitting(grid: InnerGrid, vibrations: StoredVibrations) -> StoredVibrations:
-    """The adjoint coupling, by which a pair gains q as it emits the phonon −q. A real potential makes it g again."""
-    plus, opposite = grid.system.grid.plus, grid.system.grid.minus[0]
-    couplings = {name: adjoint(g[opposite[:, None], plus]) for name, g in vibrations.couplings.items()}
-    return StoredVibrations(vibrations.energies[opposite], couplings)
 
 
 class Sources:

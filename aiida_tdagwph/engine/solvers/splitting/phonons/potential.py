@@ -1,0 +1,74 @@
+"""The phonon potential of one trajectory among the kept states of one manifold, and its statistics."""
+
+import math
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.solvers.splitting.folding import HEAT, scattering_denominators
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
+from aiida_tdagwph.engine.solvers.splitting.planes import put_real
+from aiida_tdagwph.engine.terms.phonons import Oscillators
+from aiida_tdagwph.units import HBAR
+
+
+class TrajectoryPotential:
+    """`offsets` (k, band), eV, are what the static step leaves out of the band energies."""
+
+    def __init__(
+        self,
+        system: System,
+        manifold: Manifold,
+        coupling: WindowCoupling,
+        amplitudes: Complexes,
+        offsets: Floats,
+        backend: Backend,
+    ) -> None:
+        self.coupling, self.energies, self.backend = coupling, coupling.energies, backend
+        self.oscillators = Oscillators(amplitudes, self.energies, backend)
+        levels, rows, team = system.levels(manifold).ravel()[coupling.columns], coupling.rows, backend.team
+        by_element, by_mode = coupling.mean_squares(amplitudes)
+        self.squares: Floats = team.total(by_mode) / rows  # (q, mode), eV²
+        self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of W
+
+        ours = levels[0, :rows][team.part(rows)]
+        moments = (by_element[..., :rows] * (ours[:, None, None] - levels[:, :rows])).sum(axis=(1, 2))
+        self._moments = np.concatenate(team.collect(moments))  # Σ_m |W|²_nm (ε_n − ε_m)
+        self._offsets = offsets.ravel()[coupling.columns[:, :rows]]
+
+        sign = 1 if manifold == "conduction" else -1
+        depths = sign * levels[0] - (sign * levels).min()
+        resolvent, low = -sign / scattering_denominators(depths[rows:]), depths[:rows] <= HEAT
+        self._resolvent = put_real(resolvent, backend)
+        # The weight that the states near the band edge have outside the window.
+        outside = (by_element[low[team.part(rows)], :, rows:] @ resolvent**2).sum()
+        self.outside = float(team.total(outside) / low.sum())
+
+    def folded(self, conjugate_rows: Array) -> Array:
+        """(plane, row, row), eV: the potential with the other states folded in, from all the rows of W*."""
+        xp, planes, rows = self.backend.xp, self.coupling.planes, self.coupling.rows
+        blocks = [conjugate_rows[:, block, :] for block in range(conjugate_rows.shape[1])]
+        whole = xp.stack([plane for block in blocks for plane in (xp.real(block), -xp.imag(block))])
+        inside, outside = whole[..., :rows], whole[..., rows:]
+        potential = planes.adjoint(inside)
+        potential += inside
+        potential *= 0.5
+        if outside.shape[2]:
+            potential += planes.hermitian_product(outside * self._resolvent, planes.adjoint(outside))
+        return potential
+
+    def at(self, time: float) -> Array:
+        """`folded` at one time, on every member of the team."""
+        rows = self.coupling.conjugate_rows(self.oscillators.at([time]))[0, ...]
+        return self.folded(self.backend.join(rows, self.backend.team.counts(self.coupling.rows)))
+
+    def shifts(self, step: float) -> Floats:
+        """(block, row), eV: what a kick adds to the diagonal.
+
+        Kicks dt apart shift a level by Σ |V|² (dt/2ħ) cot(Δ dt/2ħ) where it should be Σ |V|²/Δ. The second term
+        makes up for the leading difference, as Takahashi and Imada's does.
+        """
+        return self._offsets + self._moments * (step / HBAR) ** 2 / 12

@@ -69,8 +69,11 @@ class Forecast:
         device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
         results = result_memory(self.problem, self.trajectories, points)
         beside = self._companion.indices.per_rank(1) if self._companion else 0.0
-        passing = max(self.cost.indices.per_rank(team), beside, briefly - (0.0 if gpu else device))
-        return Needs(PROGRAM + held + results + passing, device)
+        indices = max(self.cost.indices.per_rank(team), beside)
+        if gpu and not self.run.capabilities.exciton_basis:  # the kernel's factors and its block at q = 0 are there
+            factors = 0.0 if isinstance(system.kernel, StoredKernel) else held - 16.0 * points**2
+            return Needs(PROGRAM + held - factors + results + indices, factors + max(device, briefly))
+        return Needs(PROGRAM + held + results + max(indices, briefly - (0.0 if gpu else device)), device)
 
     def fits(self, team: int, allocation: Allocation) -> bool:
         return self.needs(team, gpu=allocation.device is not None).fit(allocation)
@@ -100,13 +103,14 @@ class Forecast:
         """The set-up and the rest, if each rank is as fast as `backend` is now and their messages cost nothing."""
         size = self.cost.states.holes if self.problem.moving else 1000
         speed = measure_speed(replace(backend, double=self.run.double), size)
-        host = speed if backend.device_memory is None else measure_speed(Backend(double=self.run.double), size)
+        dense = not self.run.capabilities.exciton_basis  # the problem is posed with the whole block at q = 0
+        on_host = backend.device_memory is not None and not dense
+        setup = measure_speed(Backend(double=self.run.double), size) if on_host else speed
         run = speed.seconds(self.cost.run) * math.ceil(self.trajectories / len(teams)) / min(teams)
         if self._companion is not None:
-            run += host.seconds(self._companion.setup) + speed.seconds(self._companion.run)
+            run += setup.seconds(self._companion.setup) + speed.seconds(self._companion.run)
         pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
-        dense = not self.run.capabilities.exciton_basis  # the problem is posed with the whole block at q = 0
-        return START + host.seconds(self.cost.setup) / min(teams) + dense * 25 * pairs**2 / host.elements, run
+        return START + setup.seconds(self.cost.setup) / min(teams) + dense * 25 * pairs**2 / setup.elements, run
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
         needs = self.needs(team, gpu=allocation.device is not None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
-from aiida_tdagwph.engine.observables.photoemission import BLOCK
+from aiida_tdagwph.engine.observables.photoemission import BLOCK, FEW_COLUMNS
 from aiida_tdagwph.engine.problem import Problem
 
 
@@ -55,7 +55,7 @@ class Workload:
     """Of one trajectory."""
 
     memory: Memory
-    setup: Work  # once for all trajectories, on the host
+    setup: Work  # once for all trajectories
     run: Work
     step: float  # fs
     states: StateCounts
@@ -96,6 +96,10 @@ def probe_cost(
         ).max()
         samples = (np.minimum(np.diff(delays, append=math.inf), 2 * probe.pulse.reach).sum()) / interval
         memory += depth * (rows * (columns + 3 * BLOCK + 2 * overlap) + 4 * len(detector.energies))
-        work += Work(thin=5 * rows * depth * (columns + overlap), elements=8 * rows * columns, calls=30) * samples
+        work += Work(elements=8 * rows * columns, calls=30) * samples
+        if columns <= FEW_COLUMNS:
+            work += Work(elements=12 * rows * columns * depth, calls=30) * len(delays)
+        else:
+            work += Work(thin=5 * rows * depth * (columns + overlap)) * samples
         asked += rows * samples * (detector.manifold == "conduction")
     return Memory(float(memory)), work, float(asked)

@@ -65,7 +65,10 @@ def density_root(density: Array, backend: Backend) -> Array:
 
 
 class Spectrometer:
-    """Fills the spectra of one trajectory. The solver's state number n is that at `origin` + n × `step` fs."""
+    """Fills the spectra of one trajectory. The solver's state number n is that at `origin` + n × `step` fs.
+
+    It leaves alone the delays whose pulse has begun by the time `since`.
+    """
 
     def __init__(
         self,
@@ -74,18 +77,36 @@ class Spectrometer:
         clock: tuple[float, float],
         output: tuple[Dynamics, int],
         backend: Backend,
+        since: float = -math.inf,
     ) -> None:
         (origin, step), (dynamics, trajectory) = clock, output
         self._stride = orbitals.bandwidth.stride(step)
         self._output, self._team = output, backend.team
         samples = origin, step * self._stride
         self._correlators = [
-            _Correlator(probe.pulse, detector, orbitals, samples, dynamics.spectra[name][trajectory], backend)
+            _Correlator(probe.pulse, detector, orbitals, samples, dynamics.spectra[name][trajectory], backend, since)
             for name, detector in probe.detectors.items()
         ]
         # The numbers of the first and the last state that are needed.
-        self.first = self._stride * min(int(correlator.first.min()) for correlator in self._correlators)
-        self.last = self._stride * max(int(correlator.last.max()) for correlator in self._correlators)
+        needed = np.concatenate([ends for one in self._correlators for ends in (one.first, one.last)])
+        self.first, self.last = (self._stride * int(end(needed)) if len(needed) else 0 for end in (np.min, np.max))
+        self._delay = 2 * probe.pulse.reach + (BLOCK + 1) * samples[1]  # fs from a pulse's start until it is summed
+        starts = np.concatenate([detector.delays for detector in probe.detectors.values()]) - probe.pulse.reach
+        self._starts = starts[starts > since]
+
+    @property
+    def extremes(self) -> Floats:
+        """(detector, 2): what the aliasing is judged by."""
+        return np.array([correlator.extremes for correlator in self._correlators])
+
+    @extremes.setter
+    def extremes(self, values: Floats) -> None:
+        for correlator, pair in zip(self._correlators, values, strict=True):
+            correlator.extremes = pair
+
+    def complete_until(self, time: float) -> float:
+        """fs: once the states up to `time` are recorded, so are the spectra of all pulses that began before this."""
+        return float(self._starts[self._starts + self._delay >= time].min(initial=math.inf))
 
     def wants(self, number: int) -> bool:
         """Whether `record` would use the state of this number."""
@@ -101,7 +122,7 @@ class Spectrometer:
 
     def finish(self) -> None:
         """Record the aliasing: the largest intensity at the edge of what the samples resolve, over the peak."""
-        edges, peaks = self._team.total(np.array([correlator.extremes for correlator in self._correlators])).T
+        edges, peaks = self._team.total(self.extremes).T
         dynamics, trajectory = self._output
         dynamics.aliasing[trajectory] = (edges / (peaks + 1e-300)).max()
 
@@ -131,15 +152,17 @@ class _Correlator:
         clock: tuple[float, float],
         spectra: Floats,
         backend: Backend,
+        since: float,
     ) -> None:
         origin, interval = clock
         self.detector, self._spectra, self._backend = detector, spectra, backend
         self._pulse, self._interval, self._order = pulse, interval, np.argsort(detector.delays, kind="stable")
+        self._order = self._order[detector.delays[self._order] - pulse.reach > since]
         self._centres = centres = (detector.delays[self._order] - origin) / interval
         self.first = np.ceil(centres - pulse.reach / interval).astype(np.int64)
         self.last = np.floor(centres + pulse.reach / interval).astype(np.int64)
         self._pulses = backend.put_as_is(np.array([self.first, centres, self.last]))
-        lags = np.arange((self.last - self.first).max() + 1)
+        lags = np.arange((self.last - self.first).max(initial=0) + 1)
         self._lags, self._block = backend.put(lags[:, None]), backend.put(np.arange(BLOCK))
 
         k = orbitals.k[detector.manifold]

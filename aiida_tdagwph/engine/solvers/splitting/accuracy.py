@@ -43,6 +43,7 @@ class EnergyScales(StateCounts):
     top: float  # eV: the highest exciton or pair
     coherence: float = 0.0  # `peak_coherence`
     potential: float = 0.0  # eV: the phonon potential's root mean square
+    paired: bool = False  # whether the states of both manifolds come in Kramers pairs
 
 
 def energy_scales(problem: Problem, window: Window, top: float) -> EnergyScales:
@@ -130,14 +131,19 @@ def check_window(problem: Problem, dynamics: Dynamics) -> None:
             f"{dynamics.rim_share.max():.1%} of the carriers reach the rim of the {dynamics.window.max():g} eV window, "
             "so the result is not converged; raise [solver] window_ev or leave it out"
         )
-    system = problem.system
-    floor = system.valence.max() - dynamics.window.min()
-    detectors = problem.probe.detectors.values() if problem.probe and problem.moving else ()
-    if any(
-        detector.manifold == "valence" and max(detector.energies[0], system.valence.min()) < floor
-        for detector in detectors
-    ):
+    if (floor := valence_floor(problem, float(dynamics.window.min()))) is not None:
         warn(
             f"[probe] valence states below {floor:.2f} eV are outside the window and show no phonons; "
             "raise [solver] window_ev or [probe] energy_min_ev"
         )
+
+
+def valence_floor(problem: Problem, width: float) -> float | None:
+    """eV: where a window ends in the valence bands, if the probe looks at states below that."""
+    valence = problem.system.valence
+    floor, detectors = (
+        valence.max() - width,
+        problem.probe.detectors.values() if problem.probe and problem.moving else (),
+    )
+    seen = any(one.manifold == "valence" and max(one.energies[0], valence.min()) < floor for one in detectors)
+    return float(floor) if seen else None

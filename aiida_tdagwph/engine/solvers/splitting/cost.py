@@ -7,7 +7,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
-from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, coupling_memory
+from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
@@ -15,7 +15,9 @@ from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, 
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
 from aiida_tdagwph.engine.solvers.splitting.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import CHUNK
+from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields, field_count
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
+from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
 from aiida_tdagwph.engine.solvers.splitting.planes import panels
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
@@ -63,6 +65,10 @@ def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool)
     squares = _squares(problem, window) if moving and timed else np.zeros((1, 1))
     if timed and len(window.vertical) < 1200:
         scales = replace(scales, coherence=accuracy.peak_coherence(problem, vertical_excitons(system, window)))
+    if operations:
+        fields, backend = RealFields(system), Backend(double=False)
+        paired = all(find_kramers(fields, name, window.kept(name), operations, backend) for name in MANIFOLDS)
+        scales = replace(scales, paired=paired)
     electrons, holes = round(scales.electrons * scale), round(scales.holes * scale)
     scales = replace(scales, points=points, electrons=electrons, holes=holes, potential=float(np.sqrt(squares.sum())))
     return ProblemSize(scales, blocks, squares)
@@ -91,7 +97,19 @@ def _squares(problem: Problem, window: Window) -> Floats:
     return max((2 * squares * np.abs(problem.amplitudes[0]) ** 2 / len(system.grid) for squares in found), key=np.sum)
 
 
-def step_memory(problem: Problem, counts: StateCounts, step: float, double: bool) -> Memory:
+def coupling_size(problem: Problem, counts: accuracy.EnergyScales) -> float:
+    """The elements of the window's couplings."""
+    system = problem.system
+    columns = counts.electrons * system.conduction.shape[1] + counts.holes * system.valence.shape[1]
+    return problem.moving * field_count(system) * counts.points * columns / (1 + counts.paired)
+
+
+def coupling_work(problem: Problem, counts: accuracy.EnergyScales) -> Work:
+    """Their interpolation, and the statistics of one trajectory."""
+    return Work(dense=2500, elements=25) * coupling_size(problem, counts)
+
+
+def step_memory(problem: Problem, counts: accuracy.EnergyScales, step: float, double: bool) -> Memory:
     """The kicks with their couplings, and the static step without its propagators."""
     system, pump = problem.system, problem.pump
     vertical = counts.points * system.conduction.shape[1] * system.valence.shape[1]
@@ -103,26 +121,27 @@ def step_memory(problem: Problem, counts: StateCounts, step: float, double: bool
         counts.electrons * counts.holes,
         max(counts.electrons, counts.holes),
     )
-    split = coupling_memory(problem, counts) + (taps(double) + CHUNK - 1) * squares + 6 * pairs
-    return Memory(split, 2 * squares + 9 * largest**2 + 4 * pairs + gains)
+    split = coupling_size(problem, counts) + (taps(double) + CHUNK - 2) * squares + 6 * pairs
+    return Memory(split, 2 * squares + (6 if counts.paired else 12) * largest**2 + 4 * pairs + gains)
 
 
 def static_cost(blocks: Blocks, pairs: float) -> tuple[Memory, Work, Work]:
     """The propagators: their memory, their set-up, and one application."""
     stored = blocks.elements * blocks.stored
-    setup = Work(dense=8 * 9 * stored * blocks.size, elements=130 * stored + 500 * pairs, calls=150 * blocks.count)
+    setup = Work(dense=6 * 9 * stored * blocks.size, elements=130 * stored + 500 * pairs, calls=150 * blocks.count)
     return Memory(1.12 * stored), setup, Work(thin=9 * blocks.elements, elements=9 * pairs, calls=120)
 
 
-def kick_work(problem: Problem, counts: StateCounts, spacing: int, double: bool) -> Work:
+def kick_work(problem: Problem, counts: accuracy.EnergyScales, spacing: int, double: bool) -> Work:
     """Uc and Uv for one step, where the nodes are `spacing` steps apart."""
     if not problem.moving:
         return Work()
     sizes = np.array([counts.electrons, counts.holes], dtype=float)
-    triangle = (1 + 1 / np.array([panels(size) for size in sizes])) / 2
-    node = Work(8 * (5 if double else 4) * float(triangle @ sizes**3), 0.0, 22 * float(sizes @ sizes), 150)
-    node += Work(elements=coupling_memory(problem, counts) / 2)
-    return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes))
+    triangle = (1 + 1 / np.array([panels(size / (1 + counts.paired)) for size in sizes])) / 2
+    products = (2 if counts.paired else 6) * (5 if double else 4) * float(triangle @ sizes**3)
+    node = Work(products, 0.0, (18 if counts.paired else 30) * float(sizes @ sizes), 400)
+    node += Work(elements=coupling_size(problem, counts) / 2)
+    return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes), calls=10)
 
 
 def index_memory(problem: Problem, counts: StateCounts) -> Memory:

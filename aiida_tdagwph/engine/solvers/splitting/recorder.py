@@ -17,7 +17,7 @@ class Recorder:
         self._problem, self._window, self._dynamics, self._backend = problem, window, dynamics, backend
         self._trajectory, self._vertical = trajectory, window.states(window.vertical)
         # The few carriers at the onset of a field are virtual pairs, and those reach to any rim.
-        self._settled = min(problem.pump.start + ONSET, *(part.span[1] for part in problem.pump.parts))
+        self.settled = min(problem.pump.start + ONSET, *(part.span[1] for part in problem.pump.parts))
         tracked = window.positions(*problem.tracked.T)
         self._kept = tracked >= 0
         self._elements = backend.put(np.concatenate([window.vertical, tracked[self._kept]]))
@@ -42,6 +42,6 @@ class Recorder:
         dynamics.holes[at].flat[window.holes] = holes.real * amplitude
         dynamics.polarization[at] = self._problem.system.polarization(*self._vertical, vertical)
         dynamics.coherences[at][self._kept] = tracked
-        if time > self._settled:
+        if time > self.settled:
             share = rim_share(self._problem.system, window.width, dynamics.electrons[at], dynamics.holes[at])
             dynamics.rim_share[self._trajectory] = max(dynamics.rim_share[self._trajectory], share)

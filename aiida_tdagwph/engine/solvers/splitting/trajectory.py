@@ -1,7 +1,7 @@
 """What the trajectories of the two fast solvers share, and the rules that give each its window and its step.
 
-No rule looks at another trajectory. One whose carriers reach the window's rim starts again with a wider window,
-and one that loses electrons with a shorter step.
+No rule looks at another trajectory. One whose carriers reach the window's rim goes on in a wider window, or starts
+again in it. One that loses electrons starts again with a shorter step.
 """
 
 import warnings
@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.cost.counts import Workload
@@ -33,8 +34,30 @@ from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
 from aiida_tdagwph.memory import require_memory
 
 
+@dataclass(frozen=True, eq=False)
+class Handover:
+    """What a trajectory goes on from. All that it has recorded until then stays."""
+
+    window: Window
+    output: int
+    pairs: Complexes  # P at that output time
+    extremes: Floats | None  # those of the spectrometer
+
+    def widened(self, window: Window) -> Complexes:
+        """P in a window that holds this one."""
+        pairs, rows = (
+            np.zeros(window.shape, dtype=self.pairs.dtype),
+            np.searchsorted(window.electrons, self.window.electrons),
+        )
+        pairs[np.ix_(rows, np.searchsorted(window.holes, self.window.holes))] = self.pairs
+        return pairs
+
+
 class TooNarrow(Exception):
-    """The carriers of a trajectory have reached the rim of its window."""
+    """The carriers of a trajectory have reached the rim of its window. Without a `handover` it starts again."""
+
+    def __init__(self, handover: Handover | None) -> None:
+        self.handover = handover
 
 
 class TooCoarse(Exception):
@@ -55,6 +78,7 @@ class Trajectory:
     index: int  # along the first axis of `dynamics`
     refinements: int  # how often the step has been halved
     backend: Backend
+    handover: Handover | None = None  # from a narrower window
 
     @property
     def step(self) -> float:
@@ -68,10 +92,10 @@ class Trajectory:
             for manifold, potential in self.potentials.items()
         }
 
-    def check_rim(self) -> None:
+    def check_rim(self, hand_over: Callable[[], Handover | None] = lambda: None) -> None:
         """Give up a window that was the solver's own choice, if it is too narrow."""
         if not self.numerics.fixed_window and self.dynamics.rim_share[self.index] > accuracy.RIM_LIMIT:
-            raise TooNarrow
+            raise TooNarrow(hand_over())
 
 
 class SplittingSolver(Solver):
@@ -98,18 +122,21 @@ class SplittingSolver(Solver):
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
         attempts = {n: control.attempt(n) for n in control.waiting}
+        handovers: dict[int, Handover | None] = {}
         while control.waiting:
             widenings = min(attempts[n][0] for n in control.waiting)
             shared = _Shared(self, problem, numerics, widenings, backend, control)
             while due := [n for n in control.waiting if attempts[n][0] == widenings]:
                 index = min(due, key=attempts.__getitem__)
                 refinements = attempts[index][1]
+                trajectory = shared.trajectory(self, index, refinements, handovers.pop(index, None))
                 try:
-                    control.drive(index, self.integrators(shared.trajectory(self, index, refinements)), attempts[index])
-                except TooNarrow:
-                    attempts[index] = widenings + 1, refinements
+                    control.drive(index, self.integrators(trajectory), attempts[index])
+                except TooNarrow as narrow:
+                    attempts[index], handovers[index] = (widenings + 1, refinements), narrow.handover
                 except TooCoarse:
                     attempts[index] = widenings, refinements + 1
+                del trajectory  # before the next one's propagators are built
             del shared  # before the next window's propagators are built
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
@@ -137,6 +164,11 @@ class _Shared:
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
+        self._fields = RealFields(system) if moving else None
+        self._kramers = {
+            name: self._fields and find_kramers(self._fields, name, self._window.kept(name), self._operations, backend)
+            for name in MANIFOLDS
+        }
         self._check_memory(solver)
         self._vertical = vertical_excitons(system, self._window, backend)
         self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
@@ -149,9 +181,10 @@ class _Shared:
     def _check_memory(self, solver: SplittingSolver) -> None:
         """The window may be wider than was foreseen, or have less symmetry."""
         problem, backend, window = self._problem, self._backend, self._window
-        others = ProblemSize(
-            accuracy.energy_scales(problem, window, problem.system.gap), Blocks(0, 0, 0, 0), np.zeros((1, 1))
+        scales = replace(
+            accuracy.energy_scales(problem, window, problem.system.gap), paired=all(self._kramers.values())
         )
+        others = ProblemSize(scales, Blocks(0, 0, 0, 0), np.zeros((1, 1)))
         with warnings.catch_warnings(action="ignore"):
             numbers = solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
                 backend.team.size
@@ -160,23 +193,28 @@ class _Shared:
         task, advice = f"a window of {window.width:.2f} eV", "; use a coarser grid, fewer bands or more ranks"
         require_memory(backend.itemsize * numbers, task, advice, backend.device_memory)
 
-    def trajectory(self, solver: SplittingSolver, index: int, refinements: int) -> Trajectory:
+    def trajectory(
+        self, solver: SplittingSolver, index: int, refinements: int, handover: Handover | None
+    ) -> Trajectory:
         problem, numerics, window, backend = self._problem, self._numerics, self._window, self._backend
         potentials = {}
         for manifold in MANIFOLDS if problem.moving else ():
             assert problem.amplitudes is not None
             system, kept, amplitudes = problem.system, window.kept(manifold), problem.amplitudes[index]
             if manifold not in self._couplings:
-                fields = RealFields(system)
-                kramers = find_kramers(fields, manifold, kept, self._operations, backend)
-                self._couplings[manifold] = WindowCoupling(fields, manifold, kept, kramers, backend)
+                assert self._fields is not None
+                self._couplings[manifold] = WindowCoupling(
+                    self._fields, manifold, kept, self._kramers[manifold], backend
+                )
             coupling, offsets = self._couplings[manifold], self._offsets[manifold]
             potentials[manifold] = TrajectoryPotential(system, manifold, coupling, amplitudes, offsets, backend)
         scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))
         step = solver.step(problem, numerics, scales, refinements)
         weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
         dynamics = self._control.dynamics
-        dynamics.clear(index)
+        if handover is None:
+            dynamics.clear(index)
+        dynamics.rim_share[index] = 0
         dynamics.time_step[index], dynamics.window[index] = step, window.width
         return Trajectory(
             problem,
@@ -189,6 +227,7 @@ class _Shared:
             index,
             refinements,
             backend,
+            handover,
         )
 
     def _static(self, step: float, weight: float) -> ExcitonStep:

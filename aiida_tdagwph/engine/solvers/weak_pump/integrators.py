@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
@@ -19,11 +20,15 @@ from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
+from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
-from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
+
+MARKS = 24.0  # fs between them
+MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
 
 
 def _kicked(
@@ -36,21 +41,45 @@ def _kicked(
 
 
 class PumpIntegrator:
-    """P under the pump, in units of its amplitude."""
+    """P under the pump, in units of its amplitude.
+
+    It marks P now and then while the window's rim is nearly empty. A wider window can go on from the latest mark
+    that leaves no probe pulse half recorded.
+    """
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory, problem, backend = trajectory, trajectory.problem, trajectory.backend
+        self._trajectory, problem, backend, handover = (
+            trajectory,
+            trajectory.problem,
+            trajectory.backend,
+            trajectory.handover,
+        )
         self._kicks, self._pairs = trajectory.kicks(problem.start), backend.zeros(*trajectory.window.shape)
         self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
-        self._probe = None if problem.probe is None else _LinearOrbitals(trajectory, problem.probe)
-        self._per_output, self._counts = (
-            round(problem.interval / trajectory.step),
-            backend.team.counts(trajectory.window.shape[0]),
-        )
+        self._per_output = round(problem.interval / trajectory.step)
+        self._counts = backend.team.counts(trajectory.window.shape[0])
+        self._marks: dict[int, Complexes] = {}  # by output, in ascending order
+        self._marking = not trajectory.numerics.fixed_window and np.isfinite(trajectory.window.width)
+        # The early spectra would lack the phonons in valence states that the probe sees.
+        self._marking &= accuracy.valence_floor(problem, trajectory.window.width) is None
+        self._begin(-1 if handover is None else handover.output)
         first, last = trajectory.excitons.pumped.start + 1, self._per_output * (problem.outputs - 1)
         if self._probe is not None:
             first, last = min(first, self._probe.spectrometer.first), max(last, self._probe.spectrometer.last)
+        if handover is not None:
+            self._marks[handover.output] = pairs = handover.widened(trajectory.window)
+            self._pairs, first = backend.put(pairs), handover.output * self._per_output + 1
+            if self._probe is not None and handover.extremes is not None:
+                self._probe.spectrometer.extremes = handover.extremes
         self.numbers = range(first, last + 1)
+
+    def _begin(self, output: int) -> None:
+        """From this output on, or from the start if it is negative."""
+        probe, self._begun = self._trajectory.problem.probe, output
+        self._probe = None if probe is None else _LinearOrbitals(self._trajectory, probe, self._just_after(output))
+
+    def _just_after(self, output: int) -> float:
+        return -math.inf if output < 0 else float(self._trajectory.problem.times[output]) + 1e-6
 
     def advance(self, number: int) -> None:
         trajectory, backend, conduction = self._trajectory, self._trajectory.backend, self._kicks["conduction"]
@@ -69,7 +98,31 @@ class PumpIntegrator:
             self._recorder.record(output, [self._observed(pairs) for pairs in (before, self._pairs)])
             dynamics, at = trajectory.dynamics, (trajectory.index, output)
             refuse_overfilling(max(dynamics.electrons[at].max(), dynamics.holes[at].max()))
-            trajectory.check_rim()
+            trajectory.check_rim(partial(self._hand_over, output))
+            self._mark(output)
+
+    def _usable_marks(self, output: int) -> list[int]:
+        time = float(self._trajectory.problem.times[output])
+        limit = math.inf if self._probe is None else self._probe.spectrometer.complete_until(time)
+        return [mark for mark in self._marks if self._just_after(mark) < limit]
+
+    def _mark(self, output: int) -> None:
+        trajectory, problem = self._trajectory, self._trajectory.problem
+        due = output % math.ceil(MARKS / problem.interval) == 0 and problem.times[output] > self._recorder.settled
+        if self._marking and due and trajectory.dynamics.rim_share[trajectory.index] <= MARKED_RIM:
+            self._marks[output] = trajectory.backend.get(self._pairs)
+            for outdated in self._usable_marks(output)[:-1]:
+                del self._marks[outdated]
+
+    def _hand_over(self, output: int) -> Handover | None:
+        if not (usable := self._usable_marks(output)):
+            return None
+        spectrometer = self._probe and self._probe.spectrometer
+        if spectrometer:
+            spectrometer.close(self._just_after(usable[-1]))
+        return Handover(
+            self._trajectory.window, usable[-1], self._marks[usable[-1]], spectrometer and spectrometer.extremes
+        )
 
     def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:
         backend, xp = self._trajectory.backend, self._trajectory.backend.xp
@@ -81,11 +134,15 @@ class PumpIntegrator:
             self._probe.spectrometer.finish()
 
     def state(self) -> State:
-        state = {"pairs": self._trajectory.backend.get(self._pairs)}
+        state = {"pairs": self._trajectory.backend.get(self._pairs), "begun": self._begun}
+        state |= {f"marks/{output}": pairs for output, pairs in self._marks.items()}
         return state if self._probe is None else state | self._probe.state()
 
     def restore(self, state: State) -> None:
         self._pairs = self._trajectory.backend.put(state["pairs"])
+        self._marks = dict(sorted((int(output), pairs) for output, pairs in part_of("marks", state).items()))
+        if (begun := int(state.get("begun", -1))) != self._begun:
+            self._begin(begun)
         if self._probe is not None:
             self._probe.restore(state)
 
@@ -93,11 +150,11 @@ class PumpIntegrator:
 class _LinearOrbitals:
     """Carries Uv along, and hands ψ to the spectrometer."""
 
-    def __init__(self, trajectory: Trajectory, probe: Probe) -> None:
+    def __init__(self, trajectory: Trajectory, probe: Probe, since: float) -> None:
         problem, window, self._backend = trajectory.problem, trajectory.window, trajectory.backend
         self._amplitude, potential = problem.pump.amplitude, trajectory.scales.potential
         bandwidth = weak_bandwidth(problem, probe.pulse, window.width, potential, trajectory.numerics.tight)
-        self.spectrometer = WindowSpectrometer(trajectory, probe, len(window.holes), bandwidth, self._amplitude)
+        self.spectrometer = WindowSpectrometer(trajectory, probe, len(window.holes), bandwidth, self._amplitude, since)
         levels = problem.system.valence.ravel()[window.holes]
         self._phases = self._backend.put(band_phases(levels, trajectory.step)[:, None])
         self._valence = self._backend.put(np.eye(len(levels)))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.crystal.kernel.lanczos import KRYLOV
 from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
@@ -17,7 +18,14 @@ from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
-from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, index_memory, kick_work, static_cost, step_memory
+from aiida_tdagwph.engine.solvers.splitting.cost import (
+    ProblemSize,
+    coupling_work,
+    index_memory,
+    kick_work,
+    static_cost,
+    step_memory,
+)
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
@@ -61,14 +69,19 @@ class WeakPump(SplittingSolver):
         if moving:
             memory, setup, each = static_cost(blocks, electrons * holes)
             memory += step_memory(problem, scales, step, double)
-            setup += Work(dense=8 * 1500 * cost.coupling_memory(problem, scales))
+            setup += coupling_work(problem, scales)
             each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)
-            each += Work(dense=8 * electrons * holes * (electrons + holes), elements=holes**2, calls=10)
+            each += Work(
+                6.5 * electrons * holes * (electrons + holes), 0.0, electrons * (electrons / 2 + 4 * holes), 30
+            )
             impulse = 0 if problem.absorption is None else len(problem.absorption.times(step))
             run = each * (cost.steps(problem, step) + impulse) + Work(elements=8 * electrons * holes) * problem.outputs
         else:
             memory, setup = Memory(each=5 * blocks.elements), Work(dense=250 * blocks.elements * blocks.size)
-            run = Work(dense=8 * blocks.elements, calls=20) * (
+            share = KRYLOV / max(blocks.size, KRYLOV) if numerics.spectra_only and not numerics.tight else 1.0
+            if share < 1:  # if the pump reaches only the low excitons
+                setup = Work(elements=(25 + KRYLOV / 4) * blocks.elements)
+            run = Work(dense=8 * share * blocks.elements, calls=20) * (
                 problem.outputs + bool(problem.probe) * cost.steps(problem, step)
             )
         if problem.probe is not None:

@@ -80,6 +80,7 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
         allocation = _allocation(job, backend)
         run, forecast, teams = _prepare(settings, folder, allocation, backend)
+        run = replace(run, numerics=replace(run.numerics, batch=forecast.batch(allocation)))
         remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):

@@ -46,7 +46,7 @@ _PATH = click.Path(path_type=Path)
     type=click.IntRange(0, 20),
     default=0,
     metavar="N",
-    help="After the memory has run out: double the ranks of each trajectory N times.",
+    help="After the memory has run out: N times, double the ranks of each trajectory and halve a GPU's batch.",
 )
 @click.option(
     "--require-version",

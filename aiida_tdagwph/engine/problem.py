@@ -91,6 +91,7 @@ class Numerics:
     fixed_window: bool = False  # if not, the window is the solver's choice, which it may widen
     cutoff: float | None = None  # eV above the lowest exciton, or None to let the solver choose
     memory: float | None = None  # fs, likewise
+    batch: int = 1  # trajectories that take their steps together
     spectra_only: bool = False  # whether only the photoemission is kept
 
 

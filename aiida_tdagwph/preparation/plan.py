@@ -17,6 +17,8 @@ from aiida_tdagwph.preparation.problem import result_memory
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
 START = 4.0  # seconds for Python, the Material and the result file
+FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
+LARGEST_BATCH = 64
 MOST_RANKS = 256  # that are suggested for one trajectory
 
 
@@ -80,7 +82,21 @@ class Forecast:
 
     def can_spare(self, allocation: Allocation) -> bool:
         """Whether one more step of `frugal` would lower the memory of a rank."""
-        return min(self.teams(replace(allocation, frugal=allocation.frugal + 1))) > min(self.teams(allocation))
+        sparing = replace(allocation, frugal=allocation.frugal + 1)
+        return min(self.teams(sparing)) > min(self.teams(allocation)) or self.batch(sparing) < self.batch(allocation)
+
+    def batch(self, allocation: Allocation) -> int:
+        """The trajectories that a GPU steps together: enough to fill it, as far as its memory goes.
+
+        Each step of `frugal` halves them.
+        """
+        teams, states = self.teams(allocation), self.cost.states
+        if allocation.device is None or self.cost.batched is None or max(teams) > 1:
+            return 1
+        further = (allocation.device - self.needs(1, gpu=True).device) / (16 if self.run.double else 8)
+        filling = FILLING / (states.electrons**2 * states.holes)
+        most = min(math.ceil(filling), 1 + int(further / self.cost.batched), math.ceil(self.trajectories / len(teams)))
+        return max(min(most, LARGEST_BATCH) >> allocation.frugal, 1)
 
     def teams(self, allocation: Allocation) -> list[int]:
         """The size of each team: as many as memory allows, with the ranks that remain spread over them.

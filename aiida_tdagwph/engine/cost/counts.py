@@ -62,6 +62,7 @@ class Workload:
     indices: Memory = Memory()  # bytes on the host
     basis: str = ""  # what the solver works in, if that is not `states`
     cause: str = ""  # what makes the run so large, if the grid does not
+    batched: float | None = None  # the memory of each further trajectory of a batch, if it can have any
 
 
 def steps(problem: Problem, step: float) -> float:

@@ -2,12 +2,13 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress, silent
 from aiida_tdagwph.engine.runtime.team import Team
 from aiida_tdagwph.errors import StoppedError, warn
@@ -48,6 +49,25 @@ class Integrator(Protocol):
         """Take over what `state` gave."""
 
 
+class Batch(Protocol):
+    """Trajectories that take their steps together."""
+
+    @property
+    def numbers(self) -> range:
+        """Of the states after each step."""
+
+    @property
+    def members(self) -> Mapping[int, Integrator]:
+        """By trajectory: those that are still in it, each with the state that it would have alone."""
+
+    @property
+    def failures(self) -> dict[int, Exception]:
+        """By trajectory: why the others left."""
+
+    def advance(self, number: int) -> None:
+        """Take one step with all."""
+
+
 def _never(pause: float) -> str | None:
     return None
 
@@ -78,7 +98,7 @@ class Control:
         self.waiting = list(range(problem.trajectories) if assigned is None else assigned)
         self.finished: list[int] = []
         self.resumed = False
-        self.fraction = 0.0  # of the trajectory under way
+        self.fraction = 0.0  # of a trajectory, summed over those under way
         self._count, self._saved_at, self._longest = len(self.waiting), time.monotonic(), [0.0, 0.0]
 
     def progress(self, stage: str, done: int, total: int) -> None:
@@ -91,15 +111,18 @@ class Control:
         """Which attempt at a trajectory its checkpoint is from: how often it was widened, and refined."""
         return tuple(self._read(trajectory, "attempt").get("attempt", np.zeros(2, dtype=int)).tolist())
 
+    def has_begun(self, trajectory: int) -> bool:
+        """Whether it has a checkpoint."""
+        return bool(self._read(trajectory, "attempt"))
+
     def drive(
         self, trajectory: int, integrators: Sequence[Callable[[], Integrator]], attempt: tuple[int, ...] = (0, 0)
     ) -> None:
         """Run a trajectory's integrators one after the other, from its checkpoint if it has one."""
         dynamics = self.dynamics
-        numerics = np.array([dynamics.time_step[trajectory], dynamics.window[trajectory]])
         saved = self._read(trajectory) if self.attempt(trajectory) == attempt else {}
         # The window follows the binding energy, which moves by 1e-9 with each revision of the physical constants.
-        if saved and not np.allclose(saved["numerics"], numerics, rtol=1e-7, atol=0):
+        if saved and not np.allclose(saved["numerics"], self._numerics(trajectory), rtol=1e-7, atol=0):
             warn("a trajectory's checkpoint has another step or window than this engine chooses, so it began anew")
             saved = {}
         if saved:
@@ -112,22 +135,45 @@ class Control:
                 integrator.restore(part_of("motion", saved))
                 remaining, saved = range(int(saved["number"]) + 1, numbers.stop), {}
             for number in remaining:
-                begun = time.monotonic()
-                integrator.advance(number)
-                self._longest[0] = max(self._longest[0], time.monotonic() - begun)
-                self.fraction = (phase + (number + 1 - numbers.start) / len(numbers)) / len(integrators)
-                ticks = round(TICKS * (len(self.finished) + self.fraction))
-                self._supervision.progress("dynamics", ticks, TICKS * self._count)
-                reason, due = self._poll()
-                if self._store and (reason or due):
-                    place = {"attempt": attempt, "numerics": numerics, "phase": phase, "number": number}
-                    self._save(self._store, trajectory, place, integrator)
-                if reason:
-                    raise StoppedError(reason)
+                share = (phase + (number + 1 - numbers.start) / len(numbers)) / len(integrators)
+                place = {"attempt": attempt, "phase": phase, "number": number}
+                self._step(integrator, {trajectory: integrator}, place, share)
             integrator.finish()
             del integrator
-        self.waiting.remove(trajectory)
-        self.finished.append(trajectory)
+        self._conclude([trajectory])
+
+    def drive_batch(self, batch: Batch, attempt: tuple[int, ...]) -> dict[int, Exception]:
+        """From the start. Each member has a checkpoint as if it were alone. Returns the batch's `failures`."""
+        for done, number in enumerate(batch.numbers, start=1):
+            if batch.members:
+                place = {"attempt": attempt, "phase": 0, "number": number}
+                self._step(batch, batch.members, place, len(batch.members) * done / len(batch.numbers))
+        for member in batch.members.values():
+            member.finish()
+        self._conclude(list(batch.members))
+        return batch.failures
+
+    def _step(self, motion: Integrator | Batch, members: Mapping[int, Integrator], place: State, share: float) -> None:
+        begun = time.monotonic()
+        motion.advance(place["number"])
+        self._longest[0], self.fraction = max(self._longest[0], time.monotonic() - begun), share
+        self._supervision.progress("dynamics", round(TICKS * (len(self.finished) + share)), TICKS * self._count)
+        reason, due = self._poll()
+        if self._store and (reason or due):
+            begun = time.monotonic()
+            for trajectory, member in members.items():
+                self._save(self._store, trajectory, place | {"numerics": self._numerics(trajectory)}, member)
+            self._saved_at = time.monotonic()
+            self._longest[1] = max(self._longest[1], self._saved_at - begun)
+        if reason:
+            raise StoppedError(reason)
+
+    def _numerics(self, trajectory: int) -> Floats:
+        return np.array([self.dynamics.time_step[trajectory], self.dynamics.window[trajectory]])
+
+    def _conclude(self, trajectories: list[int]) -> None:
+        self.waiting[:] = [trajectory for trajectory in self.waiting if trajectory not in trajectories]
+        self.finished += trajectories
         self.fraction = 0.0
 
     def save_finished(self) -> None:
@@ -155,7 +201,7 @@ class Control:
         return store.read_state(trajectory, generation, (team.rank, team.size), prefix)
 
     def _save(self, store: CheckpointFolder, trajectory: int, place: State, integrator: Integrator) -> None:
-        begun, team = time.monotonic(), self._team
+        team = self._team
         self.save_finished()
         last = None
         if team.rank == 0:  # a generation that a killed run left incomplete must not be completed by this one
@@ -168,5 +214,3 @@ class Control:
         team.collect(None)  # all have written
         if team.rank == 0:
             store.remove_older(trajectory, (generation, team.size))
-        self._saved_at = time.monotonic()
-        self._longest[1] = max(self._longest[1], self._saved_at - begun)

@@ -62,10 +62,12 @@ def forecast():
     return Forecast(pose_run(parse_settings(tables), Path()))
 
 
-def test_the_host_gets_no_credit_for_what_is_on_a_gpu(forecast):
+def test_the_kernels_factors_are_charged_to_the_gpu_that_holds_them(forecast):
     alone, beside = forecast.needs(1), forecast.needs(1, gpu=True)
-    assert beside.host > alone.host
-    assert not forecast.fits(1, Allocation(1, host=(alone.host + beside.host) / 2, device=1e12))
+    factors = forecast.problem.system.kernel.factors().hole_potential.nbytes
+    assert beside.device - alone.device == pytest.approx(factors, rel=0.01)
+    assert alone.host - beside.host >= factors
+    assert not forecast.fits(1, Allocation(1, host=1e12, device=(alone.device + beside.device) / 2))
     assert forecast.fits(1, Allocation(1, host=beside.host, device=beside.device))
 
 

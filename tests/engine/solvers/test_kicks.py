@@ -17,7 +17,7 @@ from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
-from aiida_tdagwph.engine.solvers.splitting.phonons.potential import TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, QUATERNION, Planes
 from aiida_tdagwph.engine.solvers.splitting.window import whole_levels
 from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential, thermal_amplitudes
@@ -41,9 +41,9 @@ def stored(system, noise):
 def potential_of(system, backend, paired, depth=np.inf, offsets=0.0):
     fields, kept = RealFields(system), whole_levels(system.conduction.ravel(), system.conduction.min() + depth)
     kramers = find_kramers(fields, "conduction", kept, find_operations(system) * paired, backend)
-    amplitudes = thermal_amplitudes(fields.energies, 300, 0, range(1))[0]
+    amplitudes = thermal_amplitudes(fields.energies, 300, 0, range(3))
     coupling = WindowCoupling(fields, "conduction", kept, kramers, backend)
-    return TrajectoryPotential(system, "conduction", coupling, amplitudes, offsets + 0 * system.conduction, backend)
+    return WindowPotential(system, "conduction", coupling, amplitudes, offsets + 0 * system.conduction, backend)
 
 
 def literal(system, amplitudes, time=0.0, coupling=None):
@@ -103,10 +103,8 @@ def test_interpolated_kicks_are_the_exponentials_at_their_times(system, double, 
     system = system if noise is None else stored(system, noise)
     offsets = np.random.default_rng(1).normal(size=system.conduction.shape) * 3e-3
     potential = potential_of(system, Backend(double=double), paired, depth, offsets)
-    kicks, amplitudes = (
-        PhononPropagator(potential, -7.0, step),
-        thermal_amplitudes(potential.energies, 300, 0, range(1))[0],
-    )
+    amplitudes = thermal_amplitudes(potential.energies, 300, 7, range(1))[0]
+    kicks = PhononPropagator(potential, amplitudes[None], -7.0, step)
     states = potential.coupling.columns[:, : potential.coupling.rows].ravel()
     kept, shifts, depths = (
         np.sort(states),

@@ -35,8 +35,8 @@ class _Product:
     start: int  # of its numbers among those of all products
 
     def __call__(self, numbers: Array, xp: Any) -> Array:
-        vectors = xp.reshape(numbers[self.start : self.start + math.prod(self.shape)], self.shape)
-        return xp.reshape(self.stack @ vectors if self.columns else vectors @ self.stack, (-1,))
+        vectors = xp.reshape(numbers[:, self.start : self.start + math.prod(self.shape)], (-1, *self.shape))
+        return xp.reshape(self.stack @ vectors if self.columns else vectors @ self.stack, (numbers.shape[0], -1))
 
 
 def _arrange(slots: list[Slot]) -> tuple[list[_Product], Integers, Complexes]:
@@ -133,14 +133,15 @@ class ExcitonStep:
         self._gains, self._gain_columns = self._backend.put(gains), self._backend.put(columns)
 
     def __call__(self, pairs: Array, number: int | None) -> Array:
-        """P after step `number`, or after a step without the pump."""
+        """P after step `number`, or after a step without the pump. It may have a leading axis for a batch."""
         backend, xp = self._backend, self._backend.xp
-        numbers = backend.pick(pairs, self._positions)
+        numbers = backend.gather(xp.reshape(pairs, (-1, self._sources.shape[0])), self._positions)
         numbers *= self._into
         parts = [product(numbers, xp) for product in self._products]
-        propagated = xp.concat(parts + [numbers[self._bound :]] * (self._bound < numbers.shape[0] or not parts))
+        parts += [numbers[:, self._bound :]] * (self._bound < numbers.shape[1] or not parts)
+        propagated = xp.concat(parts, axis=1)
         propagated *= self._back
-        result = backend.pick(backend.join(propagated, self._counts), self._sources)
+        result = backend.gather(backend.join(propagated.mT, self._counts).mT, self._sources)
         if number in self._gain_rows:
             result += xp.take(self._gains[self._gain_rows[number], :], self._gain_columns)
         return xp.reshape(result, pairs.shape)

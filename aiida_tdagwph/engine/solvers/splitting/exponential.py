@@ -57,11 +57,11 @@ class Exponential:
         powers = [product(planes, planes)]
         while len(powers) < self._terms.shape[1]:
             powers.append(product(powers[-1], powers[0]))
-        sums = xp.reshape(mixed(self._terms, xp.stack(powers), backend), (2, -1))
+        size = planes.shape[-1]
+        sums = xp.reshape(mixed(self._terms, xp.stack(powers), backend), (2, planes.shape[0], -1, size * size))
         del powers
-        size = planes.shape[1]
         for row, constant in enumerate(self._constants):
-            sums[row, : size * size : size + 1] += constant
+            sums[row, 0, :, :: size + 1] += constant
         sums = xp.reshape(sums, (2, *planes.shape))
         cosine, sine = sums[0, ...], product(planes, sums[1, ...])
         for _ in range(self._halvings):

@@ -7,14 +7,15 @@ import math
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.solvers.splitting.accuracy import FINE_GRID
-from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
+from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import interpolation_weights, taps
-from aiida_tdagwph.engine.solvers.splitting.phonons.potential import TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, put_real
+from aiida_tdagwph.engine.terms.phonons import Oscillators
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 12  # steps interpolated by one product, at most
@@ -22,7 +23,6 @@ LOSS = 2.5e-7  # of the norm in each fs, that an approximation may cost in singl
 ERROR = 0.014  # of an interpolated kick in single precision, over θ²
 PHASE_ERROR = 0.002  # of a kick at a node in single precision, over θ²
 SLAB = 8192  # numbers of each node that a CPU interpolates at once, within its cache
-SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up
 
 
 def kick_weights(energies: Floats, squares: Floats, step: float, double: bool) -> Floats:
@@ -50,12 +50,17 @@ class PhononPropagator:
     """U at the times `origin` + number × `step`, for ascending numbers. It depends on no earlier call.
 
     Each member of a team holds its own rows of all nodes, and exponentiates one of every `team.size` nodes.
+    A rank that works alone may have a batch of several `amplitudes` (batch, q, mode).
     """
 
-    def __init__(self, potential: TrajectoryPotential, origin: float, step: float, weight: float = 1.0) -> None:
+    def __init__(
+        self, potential: WindowPotential, amplitudes: Complexes, origin: float, step: float, weight: float = 1.0
+    ) -> None:
         self._potential, self._origin, self._step = potential, origin, step
         self._scale = weight * step / HBAR
         self._backend = backend = potential.backend
+        self._batch = len(amplitudes)
+        self._oscillators = Oscillators(amplitudes.swapaxes(0, 1), potential.energies[:, None], backend)
         coupling, shifts = potential.coupling, potential.shifts(step)
         size, algebra = shifts.size, coupling.planes.algebra
         self.rank_rows, self._counts = backend.team.part(size), backend.team.counts(size)
@@ -67,8 +72,7 @@ class PhononPropagator:
         self._factors = [backend.put((halves * turns.ravel())[order]) for turns in (phases, phases.conj())]
         self._order = backend.put(order)
 
-        largest = max(2.5 * potential.size, *(self._radius(potential.at(time)) for time in SAMPLE_TIMES))
-        radius = (largest + np.abs(shifts).max()) * step / HBAR
+        radius = (potential.largest + np.abs(shifts).max()) * step / HBAR
         self._exponential = Exponential(radius, backend, kick_errors(potential.squares, step), algebra)
 
         weights = kick_weights(potential.energies, potential.squares, step, backend.double)
@@ -77,29 +81,29 @@ class PhononPropagator:
             weights, self._taps = np.ones((1, 1)), 1
         self._weights = put_real(np.pad(weights, ((0, 0), (0, backend.team.size - 1))), backend)
         self._chunk = math.ceil(self._spacing / math.ceil(self._spacing / CHUNK))
-        # Each is (row, real or imaginary part, state), and the nodes are in a ring.
+        # Each is (batch, row, real or imaginary part, state), and the nodes are in a ring.
         self._nodes, self._values = (
             backend.xp.zeros(
-                (count, 2 * self._counts[backend.team.rank] * size), dtype=self._weights.dtype, device=backend.device
+                (count, 2 * self._batch * self._counts[backend.team.rank] * size),
+                dtype=self._weights.dtype,
+                device=backend.device,
             )
             for count in (self._weights.shape[1], self._chunk)
         )
         self._next_node, self._held = -math.inf, range(0)
 
     def parts(self, number: int, whole: bool = False) -> tuple[Array, Array]:
-        """The real and the imaginary part of U, or of this member's rows. A later call may overwrite them."""
+        """(batch, row, state): the real and the imaginary part of U, or of this member's rows, until the next call."""
         if number not in self._held:
             self._interpolate(number)
         rows = self._backend.xp.reshape(self._values[number - self._held.start, :], (-1, 2, sum(self._counts)))
         rows = self._backend.join(rows, self._counts) if whole else rows
-        return rows[:, 0, :], rows[:, 1, :]
+        rows = self._backend.xp.reshape(rows, (self._batch, -1, *rows.shape[1:]))
+        return rows[..., 0, :], rows[..., 1, :]
 
     def whole(self, number: int) -> Array:
-        """(state, state)."""
-        return as_complex(*self.parts(number, whole=True), self._backend)
-
-    def _radius(self, planes: Array) -> float:
-        return spectral_radius(self._potential.coupling.planes.as_matrix(planes), self._backend)
+        """(state, state), for the first of the batch."""
+        return as_complex(*self.parts(number, whole=True), self._backend)[0, ...]
 
     def _interpolate(self, number: int) -> None:
         xp, (interval, offset) = self._backend.xp, divmod(number, self._spacing)
@@ -118,19 +122,22 @@ class PhononPropagator:
     def _compute_nodes(self, nodes: range) -> None:
         backend, xp, potential, coupling = self._backend, self._backend.xp, self._potential, self._potential.coupling
         times, rows = [self._origin + node * self._spacing * self._step for node in nodes], coupling.rows
-        shares = self._shares(rows, coupling.columns.size)
-        conjugate = backend.exchange(coupling.conjugate_rows(potential.oscillators.at(times)), *shares)
-        exponent = xp.reshape(potential.folded(xp.reshape(conjugate, (rows, *coupling.columns.shape))), (-1,))
+        amplitudes = self._oscillators.at(times)
+        amplitudes = xp.reshape(amplitudes, (amplitudes.shape[0], -1, amplitudes.shape[3]))
+        conjugate = backend.exchange(coupling.conjugate_rows(amplitudes), *self._shares(rows, coupling.columns.size))
+        exponent = potential.folded(xp.reshape(conjugate, (self._batch, rows, *coupling.columns.shape)))
         del conjugate
+        exponent = xp.reshape(exponent, (-1, self._batch, rows * rows))
         exponent *= self._scale
-        exponent[: rows * rows : rows + 1] += self._shifts
-        kick = coupling.planes.as_matrix(*self._exponential.cosine_and_sine(xp.reshape(exponent, (-1, rows, rows))))
+        exponent[0, :, :: rows + 1] += self._shifts
+        exponent = xp.reshape(exponent, (-1, self._batch, rows, rows))
+        kick = coupling.planes.as_matrix(*self._exponential.cosine_and_sine(exponent))
         if len(coupling.columns) > 1:
-            kick = xp.take(xp.take(kick, self._order, axis=0), self._order, axis=1)
+            kick = xp.take(xp.take(kick, self._order, axis=1), self._order, axis=2)
             kick *= self._factors[0][:, None]
             kick *= self._factors[1]
-        ours, theirs = self._shares(kick.shape[0], 2 * kick.shape[0])
-        values = backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=1), theirs, ours)
+        ours, theirs = self._shares(kick.shape[1], 2 * self._batch * kick.shape[1])
+        values = backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=2), theirs, ours)
         for place, node in enumerate(nodes):
             self._nodes[node % self._nodes.shape[0], :] = values[place * ours[0] : (place + 1) * ours[0]]
         self._next_node = nodes.stop

@@ -88,40 +88,40 @@ def _signed_sum(terms: list[tuple[float, Array]]) -> Array:
 
 
 class Planes:
-    """The matrices of one algebra on a device, as (plane, row, column)."""
+    """The matrices of one algebra on a device, as (plane, ..., row, column)."""
 
     def __init__(self, algebra: Algebra, backend: Backend) -> None:
         self.algebra, self.backend = algebra, backend
         self._left, self._right, self._gather = (
             put_real(table, backend) for table in (algebra.left, algebra.right, algebra.gather)
         )
-        self._signs = put_real(np.where(np.arange(len(algebra.units)), -1, 1)[:, None, None], backend)
+        self._signs = put_real(np.where(np.arange(len(algebra.units)), -1, 1), backend)
 
     def adjoint(self, planes: Array) -> Array:
-        return planes.mT * self._signs
+        return planes.mT * self.backend.xp.reshape(self._signs, (-1,) + (1,) * (planes.ndim - 1))
 
     def as_matrix(self, planes: Array, lagging: Array | None = None) -> Array:
         """The complex matrix of the `planes`, less i times that of the `lagging` ones."""
-        backend, xp, units, size = self.backend, self.backend.xp, self.algebra.units, planes.shape[1]
+        backend, xp, units, (_, *batch, size, _) = self.backend, self.backend.xp, self.algebra.units, planes.shape
         terms = [(unit, planes[n, ...]) for n, unit in enumerate(units)]
         if lagging is not None:
             terms += [(-1j * unit, lagging[n, ...]) for n, unit in enumerate(units)]
-        matrix = backend.zeros(units.shape[1], size, units.shape[1], size)
+        matrix = backend.zeros(*batch, units.shape[1], size, units.shape[1], size)
         for row, column in np.ndindex(*units.shape[1:]):
             parts = (
                 _signed_sum([(part(unit[row, column]), plane) for unit, plane in terms]) for part in (np.real, np.imag)
             )
-            matrix[row, :, column, :] = as_complex(*parts, backend)
-        return xp.reshape(matrix, (units.shape[1] * size, -1))
+            matrix[..., row, :, column, :] = as_complex(*parts, backend)
+        return xp.reshape(matrix, (*batch, units.shape[1] * size, -1))
 
     def hermitian_product(self, left: Array, right: Array) -> Array:
         """A product that is known to be Hermitian, of which only one triangle is worked out."""
-        backend, size = self.backend, left.shape[1]
-        product = backend.xp.empty((left.shape[0], size, size), dtype=left.dtype, device=backend.device)
+        backend, size = self.backend, left.shape[-2]
+        product = backend.xp.empty((*left.shape[:-1], size), dtype=left.dtype, device=backend.device)
         left, right = mixed(self._left, left, backend), mixed(self._right, right, backend)
         for start, stop in pairwise(np.linspace(0, size, 1 + panels(size), dtype=int).tolist()):
-            panel = mixed(self._gather, left[:, start:stop, :] @ right[:, :, start:], backend)
-            product[:, start:stop, start:] = panel
+            panel = mixed(self._gather, left[..., start:stop, :] @ right[..., start:], backend)
+            product[..., start:stop, start:] = panel
             if stop < size:
-                product[:, stop:, start:stop] = self.adjoint(panel[:, :, stop - start :])
+                product[..., stop:, start:stop] = self.adjoint(panel[..., stop - start :])
         return product

@@ -17,7 +17,7 @@ from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Integrator
+from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import check_conservation
 from aiida_tdagwph.engine.solvers.splitting import accuracy
@@ -28,9 +28,10 @@ from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
-from aiida_tdagwph.engine.solvers.splitting.phonons.potential import TrajectoryPotential
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
+from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.memory import require_memory
 
 
@@ -73,7 +74,7 @@ class Trajectory:
     window: Window
     scales: accuracy.EnergyScales
     excitons: ExcitonStep
-    potentials: dict[Manifold, TrajectoryPotential]  # empty for clamped nuclei
+    potentials: dict[Manifold, WindowPotential]  # empty for clamped nuclei
     dynamics: Dynamics
     index: int  # along the first axis of `dynamics`
     refinements: int  # how often the step has been halved
@@ -85,10 +86,14 @@ class Trajectory:
         """fs."""
         return self.excitons.step
 
-    def kicks(self, origin: float) -> dict[Manifold, PhononPropagator]:
-        """Those of each manifold, numbered from the time `origin`."""
+    def kicks(self, origin: float, indices: Sequence[int] = ()) -> dict[Manifold, PhononPropagator]:
+        """Those of each manifold, numbered from the time `origin`, for this trajectory or a batch of thermal ones."""
+        if (amplitudes := self.problem.amplitudes) is None:
+            return {}
         return {
-            manifold: PhononPropagator(potential, origin, self.step, self.excitons.weight)
+            manifold: PhononPropagator(
+                potential, amplitudes[list(indices or [self.index])], origin, self.step, self.excitons.weight
+            )
             for manifold, potential in self.potentials.items()
         }
 
@@ -113,6 +118,10 @@ class SplittingSolver(Solver):
     def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
         """The `cost`, from the sizes."""
 
+    def batch(self, trajectories: list[Trajectory]) -> Batch:
+        """Several in step with each other. Only a solver whose `Workload` has `batched` memory is asked."""
+        raise NotImplementedError
+
     def window(self, problem: Problem, tight: bool, points: int) -> float:
         return accuracy.window_width(problem, tight, points)
 
@@ -122,22 +131,36 @@ class SplittingSolver(Solver):
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
         attempts = {n: control.attempt(n) for n in control.waiting}
-        handovers: dict[int, Handover | None] = {}
+        handovers: dict[int, Handover] = {}
         while control.waiting:
             widenings = min(attempts[n][0] for n in control.waiting)
             shared = _Shared(self, problem, numerics, widenings, backend, control)
             while due := [n for n in control.waiting if attempts[n][0] == widenings]:
-                index = min(due, key=attempts.__getitem__)
-                refinements = attempts[index][1]
-                trajectory = shared.trajectory(self, index, refinements, handovers.pop(index, None))
-                try:
-                    control.drive(index, self.integrators(trajectory), attempts[index])
-                except TooNarrow as narrow:
-                    attempts[index], handovers[index] = (widenings + 1, refinements), narrow.handover
-                except TooCoarse:
-                    attempts[index] = widenings, refinements + 1
-                del trajectory  # before the next one's propagators are built
+                first = min(due, key=attempts.__getitem__)
+                attempt, alone = attempts[first], [n for n in due if n in handovers or control.has_begun(n)]
+                fresh = [n for n in due if attempts[n] == attempt and n not in alone]
+                indices = [first] if first in alone else fresh[: numerics.batch]
+                trajectories = [shared.trajectory(self, n, attempt[1], handovers.pop(n, None)) for n in indices]
+                for index, failure in self._drive(trajectories, attempt, control).items():
+                    narrow = isinstance(failure, TooNarrow)
+                    attempts[index] = attempt[0] + narrow, attempt[1] + (not narrow)
+                    if isinstance(failure, TooNarrow) and failure.handover is not None:
+                        handovers[index] = failure.handover
+                del trajectories  # before the next propagators are built
             del shared  # before the next window's propagators are built
+
+    def _drive(
+        self, trajectories: list[Trajectory], attempt: tuple[int, ...], control: Control
+    ) -> dict[int, Exception]:
+        """Why each that did not finish must be tried again. Their tracebacks would keep their arrays alive."""
+        if len(trajectories) > 1:
+            failures = control.drive_batch(self.batch(trajectories), attempt)
+            return {index: failure.with_traceback(None) for index, failure in failures.items()}
+        try:
+            control.drive(trajectories[0].index, self.integrators(trajectories[0]), attempt)
+        except (TooNarrow, TooCoarse) as failure:
+            return {trajectories[0].index: failure.with_traceback(None)}
+        return {}
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         check_conservation(problem, dynamics)
@@ -177,6 +200,7 @@ class _Shared:
         self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
         self._excitons: ExcitonStep | None = None
         self._couplings: dict[Manifold, WindowCoupling] = {}
+        self._thermal: dict[Manifold, WindowPotential] = {}
 
     def _check_memory(self, solver: SplittingSolver) -> None:
         """The window may be wider than was foreseen, or have less symmetry."""
@@ -197,17 +221,7 @@ class _Shared:
         self, solver: SplittingSolver, index: int, refinements: int, handover: Handover | None
     ) -> Trajectory:
         problem, numerics, window, backend = self._problem, self._numerics, self._window, self._backend
-        potentials = {}
-        for manifold in MANIFOLDS if problem.moving else ():
-            assert problem.amplitudes is not None
-            system, kept, amplitudes = problem.system, window.kept(manifold), problem.amplitudes[index]
-            if manifold not in self._couplings:
-                assert self._fields is not None
-                self._couplings[manifold] = WindowCoupling(
-                    self._fields, manifold, kept, self._kramers[manifold], backend
-                )
-            coupling, offsets = self._couplings[manifold], self._offsets[manifold]
-            potentials[manifold] = TrajectoryPotential(system, manifold, coupling, amplitudes, offsets, backend)
+        potentials = {manifold: self._potential(manifold, index) for manifold in MANIFOLDS if problem.moving}
         scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))
         step = solver.step(problem, numerics, scales, refinements)
         weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
@@ -229,6 +243,25 @@ class _Shared:
             backend,
             handover,
         )
+
+    def _potential(self, manifold: Manifold, index: int) -> WindowPotential:
+        """Thermal trajectories differ only in their phases, so they share one, which no seed enters."""
+        if manifold in self._thermal:
+            return self._thermal[manifold]
+        problem, fields, backend = self._problem, self._fields, self._backend
+        assert fields is not None
+        assert problem.amplitudes is not None
+        if manifold not in self._couplings:
+            kept = self._window.kept(manifold)
+            self._couplings[manifold] = WindowCoupling(fields, manifold, kept, self._kramers[manifold], backend)
+        samples = problem.amplitudes[index, None]
+        if problem.temperature is not None:
+            samples = thermal_amplitudes(fields.energies, problem.temperature, 0, range(3))
+        coupling, offsets = self._couplings[manifold], self._offsets[manifold]
+        potential = WindowPotential(problem.system, manifold, coupling, samples, offsets, backend)
+        if problem.temperature is not None:
+            self._thermal[manifold] = potential
+        return potential
 
     def _static(self, step: float, weight: float) -> ExcitonStep:
         if self._excitons is None or (self._excitons.step, self._excitons.weight) != (step, weight):

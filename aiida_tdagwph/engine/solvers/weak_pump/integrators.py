@@ -1,43 +1,59 @@
 """Strang's splitting for a weak pump: the static part (`exciton_step`) alternates with kicks (`phonon_step`).
 
-    electrons = diag(P P†),    holes = diag(P† P)
-
-The photoemission's orbitals are ψ_v = Uv(t, t0) and ψ_c = P Uv(t, t0), which gives
-G<_cc(t1, t2) = i P(t1) Uv(t1, t2) P†(t2).
+electrons = diag(P P†),    holes = diag(P† P)
 """
 
 import math
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.observables.absorption import Absorption
-from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
-from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
-from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import State, nested, part_of
+from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
-from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, Trajectory
-from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
-from aiida_tdagwph.engine.terms.bands import band_phases
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory
+from aiida_tdagwph.engine.solvers.weak_pump.orbitals import LinearOrbitals
 
 MARKS = 24.0  # fs between them
 MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
 
 
-def _kicked(
-    conduction: tuple[Array, Array], pairs: Array, valence: tuple[Array, Array], backend: Backend
-) -> tuple[tuple[Array, Array], Array]:
-    """Uc P as its real and its imaginary part, like the kicks, and Uc P Uv†."""
-    parts = backend.xp.stack([backend.xp.real(pairs), backend.xp.imag(pairs)])  # BLAS needs each in one piece
-    half = complex_product(conduction, (parts[0, ...], parts[1, ...]))
-    return half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend)
+class Step(NamedTuple):
+    """The matrices of one step. Those in two parts have their real and their imaginary one."""
+
+    valence: tuple[Array, Array]  # Uv
+    before: Array  # P before the kick
+    half: tuple[Array, Array]  # this member's rows of Uc P
+    after: Array  # those of Uc P Uv†
+
+    def of(self, member: int) -> "Step":
+        """Without the leading axis of a batch."""
+        valence, half = ((real[member, ...], imaginary[member, ...]) for real, imaginary in (self.valence, self.half))
+        return Step(valence, self.before[member, ...], half, self.after[member, ...])
+
+
+def _kick(kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend) -> Step:
+    """For P as (batch, electron, hole)."""
+    valence, xp = kicks["valence"].parts(number, whole=True), backend.xp
+    parts = xp.stack([xp.real(pairs), xp.imag(pairs)])  # BLAS needs each in one piece
+    half = complex_product(kicks["conduction"].parts(number), (parts[0, ...], parts[1, ...]))
+    return Step(valence, pairs, half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend))
+
+
+def _step(trajectory: Trajectory, kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array) -> Step:
+    """The static part and the kick, for P as (batch, electron, hole)."""
+    if number > trajectory.excitons.pumped.start:
+        return _kick(kicks, number, trajectory.excitons(pairs, number - 1), trajectory.backend)
+    zero = pairs[:, kicks["conduction"].rank_rows, :]  # so P still is
+    return Step(kicks["valence"].parts(number, whole=True), pairs, (trajectory.backend.xp.real(zero),) * 2, zero)
 
 
 class PumpIntegrator:
@@ -54,7 +70,7 @@ class PumpIntegrator:
             trajectory.backend,
             trajectory.handover,
         )
-        self._kicks, self._pairs = trajectory.kicks(problem.start), backend.zeros(*trajectory.window.shape)
+        self._pairs, self._rows = backend.zeros(*trajectory.window.shape), backend.team.part(trajectory.window.shape[0])
         self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
         self._per_output = round(problem.interval / trajectory.step)
         self._counts = backend.team.counts(trajectory.window.shape[0])
@@ -76,25 +92,27 @@ class PumpIntegrator:
     def _begin(self, output: int) -> None:
         """From this output on, or from the start if it is negative."""
         probe, self._begun = self._trajectory.problem.probe, output
-        self._probe = None if probe is None else _LinearOrbitals(self._trajectory, probe, self._just_after(output))
+        self._probe = None if probe is None else LinearOrbitals(self._trajectory, probe, self._just_after(output))
 
     def _just_after(self, output: int) -> float:
         return -math.inf if output < 0 else float(self._trajectory.problem.times[output]) + 1e-6
 
+    @cached_property
+    def _kicks(self) -> dict[Manifold, PhononPropagator]:
+        return self._trajectory.kicks(self._trajectory.problem.start)
+
     def advance(self, number: int) -> None:
-        trajectory, backend, conduction = self._trajectory, self._trajectory.backend, self._kicks["conduction"]
-        valence = self._kicks["valence"].parts(number, whole=True)
-        if number <= trajectory.excitons.pumped.start:  # P is still zero
-            if self._probe is not None:
-                self._probe.advance(number, valence, (self._pairs[conduction.rank_rows, :],) * 3)
-            return
-        before = trajectory.excitons(self._pairs, number - 1)
-        half, after = _kicked(conduction.parts(number), before, valence, backend)
-        self._pairs = backend.join(after, self._counts)
+        self.record(number, _step(self._trajectory, self._kicks, number, self._pairs[None, ...]).of(0))
+
+    def record(self, number: int, step: Step) -> None:
+        """Take over a step's P, and record what is due."""
+        trajectory, backend, before = self._trajectory, self._trajectory.backend, step.before
+        self._pairs = backend.join(step.after, self._counts)
         if self._probe is not None:
-            self._probe.advance(number, valence, (before[conduction.rank_rows, :], as_complex(*half, backend), after))
+            sides = before[self._rows, :], as_complex(*step.half, backend), step.after
+            self._probe.advance(number, step.valence, sides)
         output, remainder = divmod(number, self._per_output)
-        if remainder == 0 and output < trajectory.problem.outputs:
+        if remainder == 0 and output < trajectory.problem.outputs and number > trajectory.excitons.pumped.start:
             self._recorder.record(output, [self._observed(pairs) for pairs in (before, self._pairs)])
             dynamics, at = trajectory.dynamics, (trajectory.index, output)
             refuse_overfilling(max(dynamics.electrons[at].max(), dynamics.holes[at].max()))
@@ -110,7 +128,7 @@ class PumpIntegrator:
         trajectory, problem = self._trajectory, self._trajectory.problem
         due = output % math.ceil(MARKS / problem.interval) == 0 and problem.times[output] > self._recorder.settled
         if self._marking and due and trajectory.dynamics.rim_share[trajectory.index] <= MARKED_RIM:
-            self._marks[output] = trajectory.backend.get(self._pairs)
+            self._marks[output] = trajectory.backend.get(self._pairs).copy()  # not a view of a whole batch
             for outdated in self._usable_marks(output)[:-1]:
                 del self._marks[outdated]
 
@@ -126,7 +144,7 @@ class PumpIntegrator:
 
     def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:
         backend, xp = self._trajectory.backend, self._trajectory.backend.xp
-        squares = backend.squares(pairs[self._kicks["conduction"].rank_rows, :])
+        squares = backend.squares(pairs[self._rows, :])
         return backend.join(xp.sum(squares, axis=1), self._counts), pairs, backend.total(xp.sum(squares, axis=0))
 
     def finish(self) -> None:
@@ -147,43 +165,27 @@ class PumpIntegrator:
             self._probe.restore(state)
 
 
-class _LinearOrbitals:
-    """Carries Uv along, and hands ψ to the spectrometer."""
+class PumpBatch:
+    """Thermal trajectories that share each product of a step, on a rank that works alone. Each records itself."""
 
-    def __init__(self, trajectory: Trajectory, probe: Probe, since: float) -> None:
-        problem, window, self._backend = trajectory.problem, trajectory.window, trajectory.backend
-        self._amplitude, potential = problem.pump.amplitude, trajectory.scales.potential
-        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, potential, trajectory.numerics.tight)
-        self.spectrometer = WindowSpectrometer(trajectory, probe, len(window.holes), bandwidth, self._amplitude, since)
-        levels = problem.system.valence.ravel()[window.holes]
-        self._phases = self._backend.put(band_phases(levels, trajectory.step)[:, None])
-        self._valence = self._backend.put(np.eye(len(levels)))
+    def __init__(self, trajectories: list[Trajectory]) -> None:
+        self._first, self._indices = trajectories[0], [trajectory.index for trajectory in trajectories]
+        self.members = {trajectory.index: PumpIntegrator(trajectory) for trajectory in trajectories}
+        self.failures: dict[int, Exception] = {}
+        self.numbers = self.members[self._first.index].numbers
+        self._kicks = self._first.kicks(self._first.problem.start, self._indices)
+        self._pairs = self._first.backend.zeros(len(trajectories), *self._first.window.shape)
 
-    def advance(self, number: int, kick: tuple[Array, Array], pairs: tuple[Array, Array, Array]) -> None:
-        """One step. `pairs` are this member's rows of P before the kick, after its electron half, and after it."""
-        if self.spectrometer.first <= number <= self.spectrometer.last:
-            before = self._phases * self._valence
-            self._valence = self._backend.product(as_complex(*kick, self._backend), before)
-            self.spectrometer.record(number, partial(self._rows, before, pairs))
-
-    def _rows(self, valence: Array, pairs: tuple[Array, Array, Array], manifold: Manifold, rows: Array) -> Array:
-        """Halfway through the kick: the mean of both sides, with the occupations that the recorder stores."""
-        backend, xp, (before, half, after) = self._backend, self._backend.xp, pairs
-        if manifold == "conduction":
-            before, half = xp.take(before, rows, axis=0), xp.take(half, rows, axis=0)
-            electrons = (row_norms(before, backend) + row_norms(half, backend)) / 2
-            return with_norms((before + half) @ valence, electrons, backend)
-        rank_rows = self.spectrometer.rank_rows["valence"]
-        holes = backend.total(xp.sum(backend.squares(before) + backend.squares(after), axis=0))
-        full = 1 - xp.take(holes[rank_rows], rows) * (self._amplitude**2 / 2)
-        return with_norms(xp.take(valence[rank_rows, :] + self._valence[rank_rows, :], rows, axis=0), full, backend)
-
-    def state(self) -> State:
-        return {"valence": self._backend.get(self._valence)} | nested("probe", self.spectrometer.state())
-
-    def restore(self, state: State) -> None:
-        self._valence = self._backend.put(state["valence"])
-        self.spectrometer.restore(part_of("probe", state))
+    def advance(self, number: int) -> None:
+        step = _step(self._first, self._kicks, number, self._pairs)
+        self._pairs = step.after
+        for place, index in enumerate(self._indices):
+            if index in self.members:
+                try:
+                    self.members[index].record(number, step.of(place))
+                except TooNarrow as failure:
+                    self.failures[index] = failure
+                    del self.members[index]
 
 
 class ImpulseIntegrator:
@@ -211,7 +213,7 @@ class ImpulseIntegrator:
 
     def advance(self, number: int) -> None:
         backend, kicks = self._trajectory.backend, self._kicks
-        _, rows = _kicked(kicks["conduction"].parts(number), self._pairs, kicks["valence"].parts(number, True), backend)
+        rows = _kick(kicks, number, self._pairs[None, ...], backend).after[0, ...]
         pairs = backend.join(rows, backend.team.counts(self._pairs.shape[0]))
         self._response[number] = backend.xp.sum(self._reading * backend.pick(pairs, self._positions))
         self._pairs = self._trajectory.excitons(pairs, None)

@@ -20,6 +20,7 @@ from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.cost import (
     ProblemSize,
+    coupling_size,
     coupling_work,
     index_memory,
     kick_work,
@@ -29,7 +30,7 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
-from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpIntegrator
+from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
 
 
 class WeakPump(SplittingSolver):
@@ -63,11 +64,17 @@ class WeakPump(SplittingSolver):
             [] if absorption is None else [partial(ImpulseIntegrator, trajectory, absorption)]
         )
 
+    def batch(self, trajectories: list[Trajectory]) -> PumpBatch:
+        return PumpBatch(trajectories)
+
     def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
         scales, blocks, moving = sizes.scales, sizes.blocks, problem.moving
         step, electrons, holes = self.step(problem, numerics, scales, 0), scales.electrons, scales.holes
+        shared = None  # the memory that a batch needs only once
         if moving:
             memory, setup, each = static_cost(blocks, electrons * holes)
+            if problem.temperature is not None and problem.absorption is None:
+                shared = memory.per_rank(1) + coupling_size(problem, scales)
             memory += step_memory(problem, scales, step, double)
             setup += coupling_work(problem, scales)
             each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)
@@ -90,7 +97,8 @@ class WeakPump(SplittingSolver):
             history, sums, rows = cost.probe_cost(problem, scales, columns, bandwidth, step)
             memory += history + Memory(each=3 * columns**2)
             run += sums + Work(dense=8 * columns**2 * (rows + columns * cost.steps(problem, step)))
-        return Workload(memory, setup, run, step, scales, index_memory(problem, scales))
+        batched = None if shared is None else memory.per_rank(1) - shared
+        return Workload(memory, setup, run, step, scales, index_memory(problem, scales), batched=batched)
 
 
 SOLVER = WeakPump()

@@ -1,6 +1,7 @@
-"""The phonon potential of one trajectory among the kept states of one manifold, and its statistics."""
+"""The phonon potential among the kept states of one manifold, and its statistics."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 
@@ -8,29 +9,34 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius
 from aiida_tdagwph.engine.solvers.splitting.folding import HEAT, scattering_denominators
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.planes import put_real
 from aiida_tdagwph.engine.terms.phonons import Oscillators
 from aiida_tdagwph.units import HBAR
 
+SAMPLE_TIMES = 0.0, 173.0, 611.0  # fs; where the potential's largest eigenvalue is looked up
 
-class TrajectoryPotential:
-    """`offsets` (k, band), eV, are what the static step leaves out of the band energies."""
+
+class WindowPotential:
+    """For all the trajectories whose amplitudes are as large as those of the `samples` (sample, q, mode).
+
+    `offsets` (k, band), eV, are what the static step leaves out of the band energies.
+    """
 
     def __init__(
         self,
         system: System,
         manifold: Manifold,
         coupling: WindowCoupling,
-        amplitudes: Complexes,
+        samples: Complexes,
         offsets: Floats,
         backend: Backend,
     ) -> None:
         self.coupling, self.energies, self.backend = coupling, coupling.energies, backend
-        self.oscillators = Oscillators(amplitudes, self.energies, backend)
         levels, rows, team = system.levels(manifold).ravel()[coupling.columns], coupling.rows, backend.team
-        by_element, by_mode = coupling.mean_squares(amplitudes)
+        by_element, by_mode = coupling.mean_squares(samples[0])
         self.squares: Floats = team.total(by_mode) / rows  # (q, mode), eV²
         self.size = math.sqrt(self.squares.sum())  # eV: the root mean square of W
 
@@ -46,24 +52,27 @@ class TrajectoryPotential:
         # The weight that the states near the band edge have outside the window.
         outside = (by_element[low[team.part(rows)], :, rows:] @ resolvent**2).sum()
         self.outside = float(team.total(outside) / low.sum())
+        found = map(self._radius, cycle(samples), SAMPLE_TIMES)
+        self.largest = max(2.5 * self.size, *found)  # eV: no eigenvalue is larger
 
     def folded(self, conjugate_rows: Array) -> Array:
-        """(plane, row, row), eV: the potential with the other states folded in, from all the rows of W*."""
+        """(plane, ..., row, row), eV: the potential with the other states folded in, from all the rows of W*."""
         xp, planes, rows = self.backend.xp, self.coupling.planes, self.coupling.rows
-        blocks = [conjugate_rows[:, block, :] for block in range(conjugate_rows.shape[1])]
+        blocks = [conjugate_rows[..., block, :] for block in range(conjugate_rows.shape[-2])]
         whole = xp.stack([plane for block in blocks for plane in (xp.real(block), -xp.imag(block))])
         inside, outside = whole[..., :rows], whole[..., rows:]
         potential = planes.adjoint(inside)
         potential += inside
         potential *= 0.5
-        if outside.shape[2]:
+        if outside.shape[-1]:
             potential += planes.hermitian_product(outside * self._resolvent, planes.adjoint(outside))
         return potential
 
-    def at(self, time: float) -> Array:
-        """`folded` at one time, on every member of the team."""
-        rows = self.coupling.conjugate_rows(self.oscillators.at([time]))[0, ...]
-        return self.folded(self.backend.join(rows, self.backend.team.counts(self.coupling.rows)))
+    def _radius(self, amplitudes: Complexes, time: float) -> float:
+        backend, coupling = self.backend, self.coupling
+        rows = coupling.conjugate_rows(Oscillators(amplitudes, self.energies, backend).at([time]))[0, ...]
+        folded = self.folded(backend.join(rows, backend.team.counts(coupling.rows)))
+        return spectral_radius(coupling.planes.as_matrix(folded), backend)
 
     def shifts(self, step: float) -> Floats:
         """(block, row), eV: what a kick adds to the diagonal.

@@ -4,6 +4,7 @@ All runs are WSe2 with 2+2 bands at 100 K, for 1 ps unless a row says otherwise.
 """
 
 import argparse
+import json
 import os
 import re
 import shutil
@@ -16,9 +17,38 @@ from pathlib import Path
 import baseline
 from measure import COMMAND, ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdict, wse2
 from products import product_rates
+from release import RELEASE, ROOT, printed_by, released_package
 
 from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
+
+_SECONDS = """
+import json, sys, warnings
+from aiida_tdagwph.api import simulate
+warnings.simplefilter("ignore")
+print(simulate(json.loads(sys.argv[1])).summary["seconds"])
+"""
+
+
+def gains(folder: Path, arguments: argparse.Namespace) -> None:
+    """The weak pump against the released one. Times hold the set-up, but not Python's start."""
+    for grid, temperature, target in ((24, 100, 2), (18, 300, 3), (36, 100, 2)):
+        if grid in arguments.grids:
+            tables = json.dumps(wse2(grid) | {"phonons": {"temperature_k": temperature}})
+            (before,), (now,) = (printed_by(root, "-c", _SECONDS, tables) for root in (released_package(folder), ROOT))
+            figure = f"{before:.0f}/{now:.0f} s, {before / now:.2f}×"
+            verdict(f"against {RELEASE}, {grid}×{grid}, {temperature} K", figure, f"{target}×", before / now >= target)
+
+
+def host(folder: Path, arguments: argparse.Namespace) -> None:
+    """What a GPU would leave to the host, in a run with the default probe."""
+    grid, script = arguments.host_grid, str(Path(__file__).absolute().with_name("host_time.py"))
+    tables = json.dumps(wse2(grid, arguments.stop_48) | {"probe": {}})
+    (before, _), (now, whole) = (
+        printed_by(root, script, tables, **ONE_THREAD) for root in (released_package(folder), ROOT)
+    )
+    figure = f"{before:.1f}/{now:.1f} s, {before / now:.1f}×"
+    verdict(f"on the host, {grid}×{grid}, of {whole:.0f} s in all", figure, "5×", before / now >= 5)
 
 
 def ratios(folder: Path, arguments: argparse.Namespace) -> None:
@@ -34,7 +64,7 @@ def ratios(folder: Path, arguments: argparse.Namespace) -> None:
     single, _ = baseline.seconds_for_a_picosecond(12, step, double=False)
     print(f"reference, 12×12, step {step:.3f} fs: {seconds:.0f} s, scaled from 9 fs at {each / 4e-3:.0f} ms per rate")
     print(f"  in single precision, which the solver does not offer: {single:.0f} s")
-    for method, target in (("weak-pump", 300), ("full", 20)):
+    for method, target in (("weak-pump", 500), ("full", 100)):
         result = measure(wse2(12, method=method), folder / method).result
         taken, error = result.summary["seconds"], share_error(result, converged[12])
         figure = f"{taken:.1f} s, {seconds / taken:.0f}×"
@@ -108,7 +138,7 @@ def ranks(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 PARTS: dict[str, Callable[[Path, argparse.Namespace], None]] = {
-    f.__name__: f for f in (ratios, products, ranks, growth)
+    f.__name__: f for f in (gains, host, ratios, products, ranks, growth)
 }
 
 
@@ -119,6 +149,7 @@ def main() -> None:
     parser.add_argument("--baseline-step", type=float, help="fs, in place of that search")
     parser.add_argument("--grids", nargs="+", type=int, default=[12, 18, 24, 36, 48])
     parser.add_argument("--stop-48", type=float, default=100, help="fs; the end of runs on 48×48 and finer grids")
+    parser.add_argument("--host-grid", type=int, default=48, help="where the host's time is measured, to --stop-48")
     parser.add_argument("--shared-trajectories", type=int, default=8, help="that two ranks share out")
     parser.add_argument("--split-grid", type=int, default=30, help="of the trajectory that two ranks split")
     parser.add_argument("--keep", type=Path, help="a folder for the run files and results")

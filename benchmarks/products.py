@@ -22,7 +22,10 @@ class _Timed(np.ndarray):
     def __matmul__(self, other: Any) -> Any:
         begun = time.perf_counter()
         product = np.matmul(self.view(np.ndarray), np.asarray(other))
-        _totals.update(flops=8 * product.size * self.shape[-1], microseconds=round(1e6 * (time.perf_counter() - begun)))
+        _totals.update(
+            flops=(8 if np.iscomplexobj(product) else 2) * product.size * self.shape[-1],
+            microseconds=round(1e6 * (time.perf_counter() - begun)),
+        )
         return product.view(_Timed)
 
 

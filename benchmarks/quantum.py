@@ -5,20 +5,15 @@ is `weak-pump` as it was released, taken from the repository's history. It fails
 """
 
 import argparse
-import io
 import json
 import math
-import os
-import subprocess
-import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from measure import Measurement, conclude, measure, verdict
+from release import RELEASE, printed_by, released_package
 
-RELEASE = "fc8c048"
 # Runs in the released package. It stops after a stretch, and scales the steps so far to all the trajectories.
 _BASELINE = """
 import json, pathlib, sys, time
@@ -52,18 +47,8 @@ def ours(folder: Path, grid: int, stop: float = 1000) -> Measurement:
 
 def released(folder: Path, grid: int, trajectories: int, stretch: float) -> float:
     """Seconds, without the run for clamped nuclei and the result file."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=Path(__file__).parents[1], capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / RELEASE, filter="data")
     run = json.dumps(tables(grid) | {"phonons": {"trajectories": trajectories}})
-    printed = subprocess.check_output(
-        [sys.executable, "-c", _BASELINE, run, str(stretch)],
-        cwd=folder / RELEASE,
-        env=os.environ | {"PYTHONPATH": str(folder / RELEASE)},
-    )
-    seconds, share = map(float, printed.split())
+    seconds, share = printed_by(released_package(folder), "-c", _BASELINE, run, str(stretch))
     print(
         f"weak-pump of {RELEASE}, {grid}×{grid}, {trajectories}×: {seconds:.0f} s, from {share:.1%} of it", flush=True
     )

@@ -12,7 +12,7 @@ from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution
 from tests.models import assert_same, relative_error, shares, wse2_run
 
-WIDTH, STOP = 0.85, 200
+WIDTH, STOP = 0.68, 200
 PROBE = {"fwhm_fs": 8, "times_fs": [30, 190], "valley_every_fs": 10, "energy_step_ev": 0.05, "clamped_reference": False}
 TABLES = {"phonons": {"temperature_k": 300}, "probe": PROBE}
 
@@ -35,7 +35,14 @@ def test_it_keeps_its_start_and_ends_as_in_the_wide_window(widened):
     added = (-width < wide["energies/valence"]) & (wide["energies/valence"] < -WIDTH - 1e-3)
     assert not widened["holes"][0, widened["time"] <= 30][:, added].any()
     assert widened["holes"][0, -1, added].all()
-    print(width, np.abs(shares(widened) - shares(wide)).max(), widened["time"][widened["holes"][0][:, added].any(axis=1)][0], widened.warnings, widened["numerics/number_drift"], widened.summary["time_step_fs"])
+    print(
+        width,
+        np.abs(shares(widened) - shares(wide)).max(),
+        widened["time"][widened["holes"][0][:, added].any(axis=1)][0],
+        widened.warnings,
+        widened["numerics/number_drift"],
+        widened.summary["time_step_fs"],
+    )
     for name in ("arpes/conduction", "arpes/valence", "valley_spectra/K", "valley_spectra/Q"):
         print(name, relative_error(widened[name], wide[name]))
     assert np.abs(shares(widened) - shares(wide)).max() < 0.02

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
 
 SETTINGS = ("grid", "step", "window", "cutoff", "memory")
@@ -32,7 +33,8 @@ def refinements(
     if "system" not in settings and "amplitudes" not in settings["phonons"]:
         size = _finer_grid(settings)
         possible["grid"] = changed(f"grid {Grid(tuple(size))}", "grid", size=size)
-    if settings["phonons"]["enabled"] or summary["time_step_fs"] < settings["time"]["output_every_fs"]:
+    steps_between = summary["time_step_fs"] < settings["time"]["output_every_fs"]
+    if settings["phonons"]["enabled"] or steps_between or not is_linear(settings["solver"]["method"]):
         step = summary["time_step_fs"] / 2
         # A solver may narrow its window to suit a given step, and only one thing is to change.
         window = {"window_ev": summary["window_ev"]} if "window_ev" in summary else {}

@@ -76,7 +76,9 @@ def displacement_coupling(
         ]  # each (orbital, atom·3, k, n)
         phases = put(bloch_phases(rows[:, 0] * [1, 0, 0], vertex.atom_cells[members]))
         arriving.append(phases @ xp.reshape(xp.stack(kets), (len(members), -1)))
-    bras = put(bloch_phases(final.points, rests)[:, None, :, None]) * put(adjoint(final.vectors)[:, :, None])
+    bras = put(bloch_phases(final.points, rests.astype(np.int64))[:, None, :, None]) * put(
+        adjoint(final.vectors)[:, :, None]
+    )
     shape = len(rows), len(rests) * orbitals, -1
     coupling = xp.reshape(bras, (len(rows), -1, shape[1])) @ xp.reshape(xp.stack(arriving, axis=1), shape)
     coupling = xp.reshape(coupling, (*final.energies.shape, -1, *initial.energies.shape))

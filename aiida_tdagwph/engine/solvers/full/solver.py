@@ -14,7 +14,14 @@ from aiida_tdagwph.engine.solvers.full.clamped import ClampedIntegrator
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator, series_order, strips
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
-from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, index_memory, kick_work, static_cost, step_memory
+from aiida_tdagwph.engine.solvers.splitting.cost import (
+    ProblemSize,
+    coupling_work,
+    index_memory,
+    kick_work,
+    static_cost,
+    step_memory,
+)
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
@@ -31,8 +38,8 @@ class Full(SplittingSolver):
         if _is_split(problem):
             super().solve(problem, numerics, backend, control)
         elif control.waiting:
-            excitons = vertical_excitons(problem.system, choose_window(problem.system, numerics.window, moving=False))
-            dynamics = control.dynamics
+            window, dynamics = choose_window(problem.system, numerics.window, moving=False), control.dynamics
+            excitons = vertical_excitons(problem.system, window, backend)
             integrator = ClampedIntegrator(problem, numerics, excitons, dynamics, backend)
             control.progress("excitons", 1, 1)
             dynamics.time_step[0], dynamics.window[0] = accuracy.clamped_step(problem, numerics), numerics.window
@@ -67,7 +74,7 @@ class Full(SplittingSolver):
         terms = 1.5 if accuracy.dilute_limit(problem, numerics, scales, step) else order + 2.5 * corrections
         memory, setup, static = static_cost(sizes.blocks, batch * electrons * holes)
         memory += step_memory(problem, scales, step, double) + Memory(each=9 * state)
-        setup += Work(dense=8 * 1500 * cost.coupling_memory(problem, scales) + 250 * sizes.blocks.size**3)
+        setup += coupling_work(problem, scales) + Work(dense=250 * sizes.blocks.size**3)
         each = static * (1 + corrections) + Work(2 * products, 0, 5 * state, 20 + (not moving) * batch) * terms
         if moving:
             each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)

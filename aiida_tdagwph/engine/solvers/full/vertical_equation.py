@@ -43,7 +43,7 @@ class VerticalEquation:
         order = np.arange(self.count).reshape(points, conduction, valence).transpose(1, 2, 0).ravel()
         places = np.argsort(np.concatenate([excitons.pairs, outside]))[order]
         self._to_blocks, self._from_blocks = backend.put(places), backend.put(np.argsort(places))
-        self._vectors = [backend.put(block) for block in excitons.vectors]
+        self._vectors = [backend.xp.astype(block, backend.dtype, copy=False) for block in excitons.vectors]
         self._energies, self._dipoles = backend.put(energies), backend.put(self.dipoles)
         self._bare = backend.put(bare[order].reshape(self._shapes[0]))
 

@@ -108,10 +108,10 @@ class Planes:
             terms += [(-1j * unit, lagging[n, ...]) for n, unit in enumerate(units)]
         matrix = backend.zeros(*batch, units.shape[1], size, units.shape[1], size)
         for row, column in np.ndindex(*units.shape[1:]):
-            parts = (
+            real, imaginary = (
                 _signed_sum([(part(unit[row, column]), plane) for unit, plane in terms]) for part in (np.real, np.imag)
             )
-            matrix[..., row, :, column, :] = as_complex(*parts, backend)
+            matrix[..., row, :, column, :] = as_complex(real, imaginary, backend)
         return xp.reshape(matrix, (*batch, units.shape[1] * size, -1))
 
     def hermitian_product(self, left: Array, right: Array) -> Array:

@@ -189,8 +189,9 @@ class _Shared:
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
         self._fields = RealFields(system) if moving else None
         self._kramers = {
-            name: self._fields and find_kramers(self._fields, name, self._window.kept(name), self._operations, backend)
+            name: find_kramers(self._fields, name, self._window.kept(name), self._operations, backend)
             for name in MANIFOLDS
+            if self._fields is not None
         }
         self._check_memory(solver)
         self._vertical = vertical_excitons(system, self._window, backend)

@@ -135,12 +135,11 @@ class PumpIntegrator:
     def _hand_over(self, output: int) -> Handover | None:
         if not (usable := self._usable_marks(output)):
             return None
-        spectrometer = self._probe and self._probe.spectrometer
-        if spectrometer:
-            spectrometer.close(self._just_after(usable[-1]))
-        return Handover(
-            self._trajectory.window, usable[-1], self._marks[usable[-1]], spectrometer and spectrometer.extremes
-        )
+        extremes = None
+        if self._probe is not None:
+            self._probe.spectrometer.close(self._just_after(usable[-1]))
+            extremes = self._probe.spectrometer.extremes
+        return Handover(self._trajectory.window, usable[-1], self._marks[usable[-1]], extremes)
 
     def _observed(self, pairs: Array) -> tuple[Array, Array, Array]:
         backend, xp = self._trajectory.backend, self._trajectory.backend.xp

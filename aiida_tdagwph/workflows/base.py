@@ -38,7 +38,7 @@ class DynamicsBaseWorkChain(RestartChain):
         ERROR_UNRECOVERABLE: The engine refused its input (310), or a checkpoint (315). After a bad checkpoint the run
             first starts again once, unless you gave that checkpoint.
         ERROR_OUT_OF_MEMORY: The engine (311) or the scheduler (110) found too little memory, and no larger team
-            of ranks is left to try.
+            of ranks or smaller batch is left to try.
         ERROR_DIVERGED: The propagation lost its accuracy (312).
         ERROR_NO_GPU: The job had no usable GPU (313).
         ERROR_ENGINE_VERSION: The first two numbers of the engine's version differ from the plugin's (314).

@@ -15,6 +15,7 @@ from tabulate import tabulate
 from aiida_tdagwph.api import Result, read_result, simulate, write_result
 
 MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
+WSE2 = "wse2-ab-initio"
 GRIDS = {100: (36, 24), 300: (24, 18)}  # by temperature; warm lines are wide, and need fewer momenta
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
 CORRECTIONS = (-0.04, 0.0, 0.03, 0.05, 0.07, 0.1)  # eV, added to E(Q) − E(K)
@@ -65,14 +66,14 @@ def offsets(folder: Path) -> Iterator[list[Any]]:
         kept(
             folder,
             f"offset-{shift:g}",
-            "wse2",
+            WSE2,
             24,
             100,
             probe=VALLEYS_ONLY,
             bands={"q_minus_k_correction_ev": shift},
         )
         if shift
-        else transfer(folder, "wse2", 24, 100)
+        else transfer(folder, WSE2, 24, 100)
         for shift in CORRECTIONS
     ]
     rows = [[1e3 * result.summary["q_minus_k_ev"], result.summary["late_ratio"]] for result in results]
@@ -91,7 +92,7 @@ def widths(folder: Path) -> Iterator[list[Any]]:
     absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
     for temperature in (100, 200, 300):
         name = f"line-24-{temperature}"
-        summary = kept(folder, name, "wse2", 24, temperature, absorption=absorption, time={"stop_fs": 28}).summary
+        summary = kept(folder, name, WSE2, 24, temperature, absorption=absorption, time={"stop_fs": 28}).summary
         yield [temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
 
 

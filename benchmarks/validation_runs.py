@@ -12,31 +12,31 @@ import tomli_w
 from aiida_tdagwph.api import simulate, write_result
 
 SHORT = 600  # fs; the end of the runs that only show convergence
+SHIFTS = -30, 30  # meV, added to E(Q) − E(K)
+QUANTUM = {"solver": {"method": "kadanoff-baym"}, "phonons": {}}
 
 
-def _wse2(grid: int, trajectories: int, **tables: Any) -> dict[str, Any]:
+def _wse2(grid: int, trajectories: int = 1, **tables: Any) -> dict[str, Any]:
     return {
-        "material": "wse2",
+        "material": "wse2-ab-initio",
         "grid": {"size": [grid, grid, 1]},
         "phonons": {"trajectories": trajectories},
         "damping": {},
         "valleys": {},
         "time": {"stop_fs": SHORT},
         "probe": {"kpoints": "none", "clamped_reference": False},
-        "solver": {"window_ev": 1.0 if grid == 18 else 0.8},
     } | tables
 
 
 RUNS = {
-    "paper": _wse2(24, 16, time={}, probe={}),
-    "grid18": _wse2(18, 8),
-    "grid30": _wse2(30, 2),
-    "grid36": _wse2(36, 2),
-    "gw": _wse2(24, 8, material="wse2-gw", solver={}),
-    "narrow": _wse2(24, 2, solver={"window_ev": 0.7}),
-    "wide": _wse2(24, 2, solver={"window_ev": 1.0}),
-    "step": _wse2(24, 2, solver={"window_ev": 0.8, "time_step_fs": 1.0}),
-} | {f"shift{mev:+d}": _wse2(18, 4, bands={"q_minus_k_correction_ev": mev / 1000}) for mev in (-100, -50, 50, 100)}
+    "classical": _wse2(24, 8, time={}, probe={}),
+    "quantum": _wse2(24, time={}, probe={"frames": 40}, **QUANTUM),
+    "classical18": _wse2(18, 4),
+    "quantum36": _wse2(36, **QUANTUM),
+}
+for _mev in SHIFTS:
+    _bands = {"q_minus_k_correction_ev": _mev / 1000}
+    RUNS |= {f"classical{_mev:+d}": _wse2(18, 4, bands=_bands), f"quantum{_mev:+d}": _wse2(24, bands=_bands, **QUANTUM)}
 
 
 def main() -> None:

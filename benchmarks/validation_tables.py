@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
-from validation_runs import RUNS, SHORT
+from validation_runs import RUNS, SHIFTS, SHORT
 
 from aiida_tdagwph.analysis.derived import measured, with_statistics
 from aiida_tdagwph.analysis.figures.style import STYLE, WIDTH, draw_curve
@@ -22,6 +22,7 @@ from aiida_tdagwph.units import FWHM_PER_SIGMA
 # Each column's summary key, decimals and scale.
 COLUMNS = {
     "trajectories": ("trajectories", 0, 1),
+    "E(Q) − E(K) (meV)": ("q_minus_k_ev", 0, 1000),
     "pump (eV)": ("photon_energy_ev", 3, 1),
     "K peak (fs)": ("k_peak_time_fs", 0, 1),
     "Q peak (fs)": ("q_peak_time_fs", 0, 1),
@@ -34,10 +35,10 @@ COLUMNS = {
 }
 
 
-def shortened(result: Result, trajectories: int | None = None, stop: float = SHORT) -> Result:
-    """What a run of only the first trajectories until `stop` would have given."""
+def shortened(result: Result, stop: float = SHORT) -> Result:
+    """What a run until `stop` would have given."""
     ends = {"time": (result["time"] <= stop).sum(), "delay": (result["intensities/time"] <= stop).sum()}
-    cuts = {axis: slice(end) for axis, end in ends.items()} | {"trajectory": slice(trajectories)}
+    cuts = {axis: slice(end) for axis, end in ends.items()}
     quantities = {
         name: replace(quantity, values=quantity.values[tuple(cuts.get(axis, slice(None)) for axis in quantity.axes)])
         for name, quantity in measured(result).quantities.items()
@@ -50,18 +51,6 @@ def print_table(title: str, rows: dict[str, Result]) -> None:
     for label, result in rows.items():
         cells = (with_error(result.summary, *column) or "none" for column in COLUMNS.values())
         print(f"| {label} | {' | '.join(cells)} |")
-
-
-def print_differences(default: Result, others: dict[str, Result]) -> None:
-    """The same trajectories with other numerics, so that no statistical error enters."""
-    print("\n| largest change, over the peak | I_K(t), I_Q(t) | I(E, t) |\n|---|---|---|")
-    for label, other in others.items():
-        curves = [
-            np.array([[result[f"{group}/{name}"] for name in "KQ"] for result in (default, other)])
-            for group in ("intensities", "valley_spectra")
-        ]
-        changes = (np.abs(ours - theirs).max() / ours.max() for ours, theirs in curves)
-        print(f"| {label} | {' | '.join(f'{change:.3f}' for change in changes)} |")
 
 
 def print_probe_widths(result: Result) -> None:
@@ -99,7 +88,7 @@ def save_ratios(panels: dict[str, dict[str, Result]], path: Path) -> None:
             for (label, result), colour in zip(runs.items(), colours, strict=True):
                 draw_curve(axes, result["intensities/time"], result, "derived/ratio", color=colour, label=label)
             axes.axhline(0.5, color="0.4", linestyle=":", label="paper, late")
-            axes.set(title=title, xlabel="delay (fs)", xlim=(0, SHORT), yscale="log", ylim=(0.1, 30))
+            axes.set(title=title, xlabel="delay (fs)", xlim=(0, SHORT), yscale="log", ylim=(0.03, 30))
             axes.set_ylabel(r"$I_\mathrm{K}\,/\,I_\mathrm{Q}$")
             axes.label_outer()
             axes.legend(ncols=2, loc="upper right")
@@ -111,29 +100,24 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
     runs = {name: read_result(folder / f"{name}.h5") for name in RUNS}
-    paper = with_statistics(measured(runs["paper"]))
-    print(format_summary(paper))
-    print_table("to 1 ps", {"24×24": paper})
-    print_probe_widths(paper)
-    print_curves(paper)
-    save_figures(paper, folder)
-
-    grids = {f"{n}×{n}": shortened(runs.get(f"grid{n}", paper)) for n in (18, 24, 30, 36)}
-    print_table("grid", grids)
-    print_table("bands and kernel", {"model": grids["24×24"], "G0W0": shortened(runs["gw"])})
-    changed = {
-        f"{result.summary['window_ev']:.1f} eV, {result.summary['time_step_fs']:.3g} fs": shortened(result)
-        for result in (runs[name] for name in ("narrow", "wide", "step"))
-    }
-    default = shortened(paper, runs["step"].summary["trajectories"])
-    print_table("window, step", {"0.8 eV, 2 fs": default} | changed)
-    print_differences(default, changed)
-    shifted = [runs.get(f"shift{mev:+d}", runs["grid18"]) for mev in (-100, -50, 0, 50, 100)]
-    shifts = {
-        f"{1e3 * result.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−"): shortened(result) for result in shifted
-    }
-    print_table("E(Q) − E(K)", shifts)
-    save_ratios({"Grid": grids, "E(Q) − E(K), on 18×18": shifts}, folder / "convergence.png")
+    whole = {name: runs[name] for name in ("classical", "quantum")}
+    print_table("to 1 ps", whole)
+    for name, result in whole.items():
+        print(f"\n{name}\n{format_summary(result)}")
+        print_probe_widths(result)
+        print_curves(result)
+        (folder / name).mkdir(exist_ok=True)
+        save_figures(result, folder / name)
+    short = {name: shortened(result) if name in whole else result for name, result in runs.items()}
+    print_table(f"to {SHORT} fs", short)
+    panels = {}
+    for name, grid, middle in (("classical", 18, "classical18"), ("quantum", 24, "quantum")):
+        results = short[f"{name}{SHIFTS[0]:+d}"], short[middle], short[f"{name}{SHIFTS[1]:+d}"]
+        labels = (f"{1e3 * result.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−") for result in results)
+        panels[f"{name.capitalize()} phonons on {grid}×{grid}, by E(Q) − E(K)"] = dict(
+            zip(labels, results, strict=True)
+        )
+    save_ratios(panels, folder / "convergence.png")
 
 
 if __name__ == "__main__":

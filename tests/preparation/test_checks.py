@@ -77,7 +77,7 @@ def test_so_is_the_clamped_reference_of_a_long_pump_foreseen():
 
 @pytest.mark.parametrize("moving", [False, True])
 def test_an_overfilled_state_that_was_not_foreseen_is_refused_too(monkeypatch, moving):
-    monkeypatch.setattr(simulation, "check_pump_strength", lambda _: None)
+    monkeypatch.setattr(simulation, "check_pump_strength", lambda *_: None)
     with pytest.raises(InputError, match=r'an occupation reaches .* method = "full"'):
         run(**tables(phonons={"enabled": moving}, pump={"field_v_per_angstrom": 0.05}))
 

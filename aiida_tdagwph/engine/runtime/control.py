@@ -119,10 +119,10 @@ class Control:
         self, trajectory: int, integrators: Sequence[Callable[[], Integrator]], attempt: tuple[int, ...] = (0, 0)
     ) -> None:
         """Run a trajectory's integrators one after the other, from its checkpoint if it has one."""
-        dynamics = self.dynamics
+        dynamics, numerics = self.dynamics, self._numerics(trajectory)
         saved = self._read(trajectory) if self.attempt(trajectory) == attempt else {}
         # The window follows the binding energy, which moves by 1e-9 with each revision of the physical constants.
-        if saved and not np.allclose(saved["numerics"], self._numerics(trajectory), rtol=1e-7, atol=0):
+        if saved and not np.allclose(saved["numerics"], numerics, rtol=1e-7, atol=0):
             warn("a trajectory's checkpoint has another step or window than this engine chooses, so it began anew")
             saved = {}
         if saved:
@@ -136,7 +136,7 @@ class Control:
                 remaining, saved = range(int(saved["number"]) + 1, numbers.stop), {}
             for number in remaining:
                 share = (phase + (number + 1 - numbers.start) / len(numbers)) / len(integrators)
-                place = {"attempt": attempt, "phase": phase, "number": number}
+                place = {"attempt": attempt, "numerics": numerics, "phase": phase, "number": number}
                 self._step(integrator, {trajectory: integrator}, place, share)
             integrator.finish()
             del integrator
@@ -144,9 +144,10 @@ class Control:
 
     def drive_batch(self, batch: Batch, attempt: tuple[int, ...]) -> dict[int, Exception]:
         """From the start. Each member has a checkpoint as if it were alone. Returns the batch's `failures`."""
+        numerics = self._numerics(min(batch.members))
         for done, number in enumerate(batch.numbers, start=1):
             if batch.members:
-                place = {"attempt": attempt, "phase": 0, "number": number}
+                place = {"attempt": attempt, "numerics": numerics, "phase": 0, "number": number}
                 self._step(batch, batch.members, place, len(batch.members) * done / len(batch.numbers))
         for member in batch.members.values():
             member.finish()
@@ -162,7 +163,7 @@ class Control:
         if self._store and (reason or due):
             begun = time.monotonic()
             for trajectory, member in members.items():
-                self._save(self._store, trajectory, place | {"numerics": self._numerics(trajectory)}, member)
+                self._save(self._store, trajectory, place, member)
             self._saved_at = time.monotonic()
             self._longest[1] = max(self._longest[1], self._saved_at - begun)
         if reason:

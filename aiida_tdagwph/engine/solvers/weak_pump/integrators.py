@@ -26,7 +26,7 @@ MARKS = 24.0  # fs between them
 MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
 
 
-class Step(NamedTuple):
+class KickedPairs(NamedTuple):
     """The matrices of one step. Those in two parts have their real and their imaginary one."""
 
     valence: tuple[Array, Array]  # Uv
@@ -34,26 +34,28 @@ class Step(NamedTuple):
     half: tuple[Array, Array]  # this member's rows of Uc P
     after: Array  # those of Uc P Uv†
 
-    def of(self, member: int) -> "Step":
+    def of(self, member: int) -> "KickedPairs":
         """Without the leading axis of a batch."""
         valence, half = ((real[member, ...], imaginary[member, ...]) for real, imaginary in (self.valence, self.half))
-        return Step(valence, self.before[member, ...], half, self.after[member, ...])
+        return KickedPairs(valence, self.before[member, ...], half, self.after[member, ...])
 
 
-def _kick(kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend) -> Step:
+def _kick(kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend) -> KickedPairs:
     """For P as (batch, electron, hole)."""
     valence, xp = kicks["valence"].parts(number, whole=True), backend.xp
     parts = xp.stack([xp.real(pairs), xp.imag(pairs)])  # BLAS needs each in one piece
     half = complex_product(kicks["conduction"].parts(number), (parts[0, ...], parts[1, ...]))
-    return Step(valence, pairs, half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend))
+    return KickedPairs(
+        valence, pairs, half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend)
+    )
 
 
-def _step(trajectory: Trajectory, kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array) -> Step:
+def _step(trajectory: Trajectory, kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array) -> KickedPairs:
     """The static part and the kick, for P as (batch, electron, hole)."""
     if number > trajectory.excitons.pumped.start:
         return _kick(kicks, number, trajectory.excitons(pairs, number - 1), trajectory.backend)
     zero = pairs[:, kicks["conduction"].rank_rows, :]  # so P still is
-    return Step(kicks["valence"].parts(number, whole=True), pairs, (trajectory.backend.xp.real(zero),) * 2, zero)
+    return KickedPairs(kicks["valence"].parts(number, whole=True), pairs, (trajectory.backend.xp.real(zero),) * 2, zero)
 
 
 class PumpIntegrator:
@@ -104,7 +106,7 @@ class PumpIntegrator:
     def advance(self, number: int) -> None:
         self.record(number, _step(self._trajectory, self._kicks, number, self._pairs[None, ...]).of(0))
 
-    def record(self, number: int, step: Step) -> None:
+    def record(self, number: int, step: KickedPairs) -> None:
         """Take over a step's P, and record what is due."""
         trajectory, backend, before = self._trajectory, self._trajectory.backend, step.before
         self._pairs = backend.join(step.after, self._counts)

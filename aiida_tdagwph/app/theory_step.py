@@ -41,11 +41,12 @@ class TheoryStep(Step):
         programs = [(title, name) for name, title in GW_PROGRAMS.items()]
         self.program = ipw.Dropdown(
             options=programs, value=usual_gw_program(None), description="GW code", layout={"width": "165px"}
-        ).add_class("td-field")
+        )
+        titled = ipw.VBox([self.program], _dom_classes=["td-field"])
         self.gw_grid = Field("k points of GW", int, "those of DFT")
         self.gw_cutoff = Field("Screening cut-off (Ry)", float, "the protocol's")
         grid_hint = hint("The k points count along each axis. A divisor of those of DFT makes GW far cheaper.")
-        self.gw = ipw.VBox([heading("GW"), row(self.program, self.gw_grid, self.gw_cutoff), grid_hint])
+        self.gw = ipw.VBox([heading("GW"), row(titled, self.gw_grid, self.gw_cutoff), grid_hint])
         self._source: str | None = None
         kernels = heading("How electron and hole attract each other"), self.kernel, self.limit
         boxes = [field.box for field in (self.cutoff, self.gap, self.gw_grid, self.gw_cutoff)]

@@ -1,4 +1,4 @@
-"""From a structure to spectra, through the daemon and the real Quantum ESPRESSO."""
+"""From a structure to spectra, through the daemon and the real Quantum ESPRESSO and Yambo."""
 
 import os
 import re
@@ -13,6 +13,8 @@ from aiida.engine import submit
 from aiida.tools.archive import create_archive
 from matplotlib.image import imread
 
+from aiida_tdagwph.campaign.table import load_table
+from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
 from aiida_tdagwph.crystal.phonons.modes import normal_modes
 from aiida_tdagwph.formats.espresso.logs import phonon_frequencies
 from aiida_tdagwph.profile.daemon import start_daemon
@@ -22,15 +24,19 @@ from aiida_tdagwph.workflows.local import local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.provenance.folders import job_log
+from aiida_tdagwph.workflows.provenance.lineage import lineage_of, load_material
+from aiida_tdagwph.workflows.request import Experiment, Theory, add_dynamics, material_part, usual_kernel
 from tests.models import COMMAND, relative_error
+from tests.models import run as run_engine
 from tests.workflows.crystals import (
-    codes_75,
+    conda_programs,
     finished,
     honeycomb,
     jobs,
     material_of,
     needs_espresso,
     needs_espresso_75,
+    needs_yambo,
     quick_codes,
     tiny,
     wait,
@@ -58,16 +64,37 @@ def without_point(run, name, **values):
     return builder
 
 
+def from_scratch(pseudos):
+    """The builder that the script and the app make after `tdagwph setup --install`, on tiny grids."""
+    original, structure = TdagwphWorkChain.get_builder_from_protocol, honeycomb()
+
+    def shrunk(codes, source, protocol, overrides, **choices):
+        return original(codes, source, protocol, overrides | {"crystal": tiny(**overrides["crystal"])}, **choices)
+
+    with conda_programs(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(TdagwphWorkChain, "get_builder_from_protocol", shrunk)
+        patch.setenv("PATH", "")
+        dft = {"spin_orbit": False, "pseudos": str(pseudos), "cutoff_ry": 25, "gap_ev": 9.9}  # which GW must replace
+        theory = Theory(usual_kernel(structure), **dft, gw_cutoff_ry=4)
+        builder = material_part(structure, theory, options=local_options(1))
+    values = {"grid.size": 12, "bands.conduction": 1, "bands.valence": 1, "time.stop_fs": 60, "probe.fwhm_fs": 15}
+    add_dynamics(builder, Experiment(values | {"damping.lifetime_fs": np.inf}))
+    return builder
+
+
 @pytest.fixture(scope="module")
 def run_with(daemon, pseudos):
-    """The whole chain, once for each release of Quantum ESPRESSO."""
+    """The whole chain, once for each release of Quantum ESPRESSO. With 7.5 it goes through GW."""
 
     @cache
     def launch(release):
+        if release == "7.5":
+            quick_codes()
+            return finished(submit(from_scratch(pseudos)), 1800)
         properties = {"gap_ev": 7.1, "substrate": 2.0, "note": "it's $HOME; `id`"}
         overrides = {"crystal": tiny(coupling={"properties": properties})}
         choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": DYNAMICS}
-        codes = codes_75() if release == "7.5" else quick_codes()
+        codes = quick_codes()
         builder = TdagwphWorkChain.get_builder_from_protocol(codes, honeycomb(), "fast", overrides, **choices)
         return finished(submit(builder), 900)
 
@@ -79,20 +106,85 @@ def run_with(daemon, pseudos):
     return succeeded
 
 
-@pytest.fixture(params=["on PATH", pytest.param("7.5", marks=[pytest.mark.slow, needs_espresso_75])])
-def run(run_with, request):
+@pytest.fixture
+def run(run_with):
+    return run_with("on PATH")
+
+
+@pytest.fixture(params=["on PATH", pytest.param("7.5", marks=[pytest.mark.slow, needs_espresso_75, needs_yambo])])
+def each_run(run_with, request):
+    """For what depends on the release."""
     return run_with(request.param)
+
+
+def dft_material(node):
+    """That before any GW."""
+    return load_material(lineage_of(node.outputs.material).material)
 
 
 @pytest.mark.slow
 @needs_espresso_75
+@needs_yambo
+def test_a_structure_goes_through_gw_to_the_dynamics_with_the_programs_of_conda_forge(run_with):
+    """G0W0 opens hBN's gap by 2 to 3.5 eV, depending on its settings, and the exciton is bound by about 2 eV."""
+    node = run_with("7.5")
+    result, dft = load_result(node), dft_material(node)
+    assert result.origin["gap"].partition(" from ")[2].startswith("G0W0 by Yambo on 3×3")
+    assert "Quantum ESPRESSO 7.5, LDA (PZ) without spin-orbit coupling, 25 Ry" in result.origin["note"]
+    assert result.origin["kernel"].startswith("Yambo's screened interaction")
+    levels = np.linalg.eigvalsh(bloch_hamiltonian(dft, np.array([[1, 1, 0]]) / 3))[0]
+    dft_gap, summary = levels[dft.filled_bands] - levels[dft.filled_bands - 1], result.summary
+    assert 2.0 < summary["direct_gap_ev"] - dft_gap < 3.5
+    energies, bands = (node.outputs.quasiparticles.get_array(name) for name in ("energies", "bands"))
+    assert summary["direct_gap_ev"] == pytest.approx(np.diff(energies[:, np.isin(bands, (4, 5))]).min(), abs=1e-3)
+    assert 1.5 < summary["binding_energy_ev"] < 3.0
+    # The model knows only the screening length of ph.x, so it is an independent estimate.
+    with node.outputs.material.as_path() as path:
+        tables = {"material": str(path), "grid": {"size": [12, 12]}, "bands": DYNAMICS["bands"], "time": {"stop_fs": 0}}
+        model = run_engine(**tables, kernel={"model": True}, phonons={"enabled": False})
+    assert summary["binding_energy_ev"] == pytest.approx(model.summary["binding_energy_ev"], rel=0.2)
+    after = result["populations/total"][0, result["time"] >= 30]
+    assert after.min() > 0
+    assert after == pytest.approx(after[0], rel=5e-3)
+
+
+@pytest.mark.slow
+@needs_espresso_75
+@needs_yambo
+def test_a_campaign_adds_gw_to_a_material_from_before_the_installation(run_with, tdagwph, tmp_path):
+    """Its folders are not in HDF5, so the pw.x that wrote them finds the empty bands."""
+    stored, expected = run_with("on PATH").outputs.material, run_with("7.5").outputs.summary
+    (path := tmp_path / "gw.toml").write_text(f"""
+        materials = [{{ node = {stored.pk} }}, {{ node = {stored.pk}, gw = false }}]
+        substrates = [1]
+        gw = {{ protocol = "fast", screening_cutoff_ry = 4 }}
+        jobs = {{ all.cores = 1, yambo.cores = 2 }}
+        grid.size = [12, 12]
+        bands = {{ conduction = 1, valence = 1 }}
+        phonons.enabled = false
+        time.stop_fs = 30
+    """)
+    with conda_programs():
+        assert "2 rows; 6 jobs" in tdagwph("campaign", "submit", path, "--dry-run").output
+        done = tdagwph("campaign", "submit", path, "--every", 1)
+    assert done.exit_code == 0, done.output
+    gw, plain = load_table(path).to_dict("records")
+    assert gw["theory"].startswith("GW bands, projected kernel")
+    assert plain["theory"].startswith("DFT bands with a model gap, model kernel")
+    for name in ("direct_gap_ev", "binding_energy_ev"):
+        assert gw[name] == pytest.approx(expected[name], abs=0.03)
+
+
+@pytest.mark.slow
+@needs_espresso_75
+@needs_yambo
 def test_7_5_needs_no_cure_and_gives_the_material_of_the_release_on_path(run_with):
     """Before 7.1 we add the cut-off's ionic term ourselves, so this checks that term against EPW's."""
     new, old = run_with("7.5"), run_with("on PATH")
     assert {job.outputs.output_parameters["creator_version"] for job in jobs(new, "Pw")} == {"7.5"}
     assert {job.outputs.output_parameters["epw_version"] for job in jobs(new, "Epw")} == {"6.0"}
     assert not jobs(new, "Dvscf")[0].inputs.add_cutoff_term.value
-    assert_same_material(material_of(new), material_of(old), 0.01)
+    assert_same_material(dft_material(new), material_of(old), 0.01)
 
 
 def test_one_graph_leads_from_the_structure_to_the_spectra(run):
@@ -110,8 +202,9 @@ def test_one_graph_leads_from_the_structure_to_the_spectra(run):
     assert "2D Fröhlich" in result.origin["long_range"]
 
 
-def test_the_material_is_that_of_ph_x_and_keeps_the_sum_rule(run):
-    material, (cure,) = material_of(run), jobs(run, "Dvscf")
+def test_the_material_is_that_of_ph_x_and_keeps_the_sum_rule(each_run):
+    run = each_run
+    material, (cure,) = dft_material(run), jobs(run, "Dvscf")
     assert jobs(run, "Pw")[1].inputs.parameters["SYSTEM"]["assume_isolated"] == "2D"
     assert cure.inputs.add_cutoff_term.value == (
         jobs(run, "Pw")[1].outputs.output_parameters["creator_version"] < "7.1"
@@ -132,7 +225,8 @@ def test_large_files_stay_on_the_computer(run):
 
 
 @pytest.mark.slow
-def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon):
+def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(each_run, daemon):
+    run = each_run
     # Processor time, since the first run's wall time may have been that of a busy machine.
     times = re.findall(
         r"PHONON +: *(?:(\d+)m)? *([\d.]+)s CPU", job_log(run.outputs.crystal.phonon_folders.q_2.creator)
@@ -152,7 +246,7 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(run, daemon
     assert not jobs(node, "Pw")
     assert all(job.outputs.remote_folder.is_empty for job in jobs(node))
     assert not any(job.outputs.remote_folder.is_empty for job in jobs(run))
-    assert_same_material(material_of(node), material_of(run), 1e-3)
+    assert_same_material(material_of(node), dft_material(run), 1e-3)
 
 
 @pytest.mark.slow

@@ -7,24 +7,15 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.job import ProgramJob
+from aiida_tdagwph.calculations.job import ProgramJob, writable_by
 from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, VXC_TABLE, WAVES, vxc_table
 from aiida_tdagwph.calculations.remote import link_to
-from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw.energies import format_quasiparticles, format_weights
 from aiida_tdagwph.formats.berkeleygw.inputs import format_input, keywords
 from aiida_tdagwph.formats.gw_results import Quasiparticles
 
 QUASIPARTICLE_FILE, EXCITON_FILE = "eqp1.dat", "eigenvalues.dat"
 _SCREENING = {"epsmat.h5": "epsmat.h5", "eps0mat.h5": "eps0mat.h5"}
-
-
-def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
-    try:
-        format_input({} if node is None else node.get_dict())
-    except InputError as error:
-        return str(error)
-    return None
 
 
 def quasiparticles_of(node: orm.ArrayData) -> Quasiparticles:
@@ -52,7 +43,7 @@ class BerkeleyGwCalculation(ProgramJob):
             "parameters",
             valid_type=orm.Dict,
             required=False,
-            validator=_validate_parameters,
+            validator=writable_by(format_input),
             help="The program's keywords. Give true for a bare keyword, a list for a line of numbers, and a list of "
             "lists for a block.",
         )

@@ -1,6 +1,6 @@
 """What all our CalcJobs share: a version for AiiDA's cache, and resources that any scheduler takes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from aiida.engine import CalcJob
@@ -25,8 +25,21 @@ def _fit_resources(inputs: Mapping[str, Any]) -> str | None:
     return None
 
 
+def writable_by(format_input: Callable[[dict[str, Any]], str]) -> Callable[[Any, Any], str | None]:
+    """The validator of a port whose Dict becomes a program's input file."""
+
+    def validate(node: Any, _: Any) -> str | None:
+        try:
+            format_input({} if node is None else node.get_dict())
+        except InputError as error:
+            return str(error)
+        return None
+
+    return validate
+
+
 class ProgramJob(CalcJob):
-    """A job of Quantum ESPRESSO or BerkeleyGW."""
+    """A job of Quantum ESPRESSO or a GW code."""
 
     CACHE_VERSION = PROGRAM_CACHE_VERSION
 

@@ -7,10 +7,9 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
 from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, ConversionJob
-from aiida_tdagwph.calculations.job import ProgramJob
+from aiida_tdagwph.calculations.job import ProgramJob, writable_by
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 from aiida_tdagwph.formats.yambo.inputs import format_input
 
@@ -21,14 +20,6 @@ _ESPRESSO_SAVE = f"out/{PREFIX}.save"
 _SETUP_INPUT = {"setup": True, "Gthresh": 1e-4}
 _SCREENING = "ndb.pp*", "ndb.dipoles*"  # copied, since yambo would write through a link
 _LOGS = ["l[-_]*", "LOG/*_CPU_1"]  # of one rank, and of the first among several
-
-
-def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
-    try:
-        format_input({} if node is None else node.get_dict())
-    except InputError as error:
-        return str(error)
-    return None
 
 
 class YamboProgramJob(ProgramJob):
@@ -90,7 +81,7 @@ class YamboCalculation(YamboProgramJob):
             "parameters",
             valid_type=orm.Dict,
             required=False,
-            validator=_validate_parameters,
+            validator=writable_by(format_input),
             help='Yambo\'s variables. Give true for a flag, `[6, "Ry"]` for a number with a '
             "unit, and a list or a list of lists for a block.",
         )

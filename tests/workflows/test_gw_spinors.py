@@ -120,12 +120,13 @@ def test_yambo_gives_the_same_excitons_with_and_without_spinors(material):
         levels.append(exciton_bands(clamped_system(material_of(node), Sampling(material_of(node).electron_grid))))
     assert np.abs(levels[0] - levels[1])[:, :8].max() < 0.02
 
-    # One point from the same wavefunctions and no Material, and then an import that runs no yambo.
+    # One point from the same wavefunctions and screening and no Material, and then an import that runs no yambo.
     (first,) = (child for child in node.called_descendants if child.process_label == "YamboG0w0WorkChain")
     builder, point = first.get_builder_restart(), orm.KpointsData()
     point.set_kpoints([[2 / 3, 2 / 3, 0]])
     builder.pop("material")
     builder.p2y_folder, builder.corrected_kpoints = first.outputs.p2y_folder, point
+    builder.screening_folder = first.outputs.yambo_folder
     single = finished(submit(builder))
     assert [job.process_label for job in jobs(single)] == ["YamboCalculation"]
     at_k = node.outputs.quasiparticles.get_array("energies")[2:]

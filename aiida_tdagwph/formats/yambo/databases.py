@@ -155,7 +155,7 @@ def _table(mean_field: MeanField, shifts: Floats) -> tuple[Quasiparticles, float
     nearest = np.where(known[:, None], np.abs(bands[:, None] - bands), np.inf).argmin(axis=-1)
     shifts = np.take_along_axis(shifts, nearest, axis=1)
     alike = (np.abs(levels[:, :, None] - levels[:, None]) < DEGENERATE) & known[:, None]  # (k, band, computed band)
-    computed = alike.any(axis=-1)
+    computed = np.asarray(alike.any(axis=-1))
     means = np.where(computed, (alike * shifts[:, None]).sum(axis=-1) / alike.sum(axis=-1).clip(1), shifts)
     table = Quasiparticles(mean_field.points[listed], range(bands[0], bands[-1] + 1), levels, levels + means, computed)
     return table, float((known[:, :, None] * alike * (shifts[:, :, None] - shifts[:, None])).max())

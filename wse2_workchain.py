@@ -5,7 +5,7 @@ verdi run wse2_workchain.py --trajectories 16
 verdi run wse2_workchain.py --grid 12 --temperature 300
 verdi run wse2_workchain.py --method kadanoff-baym --luminescence
 verdi run wse2_workchain.py --wavelength 721 --fwhm 241 --fluence 14 --envelope gaussian
-verdi run wse2_workchain.py --material wse2-gw
+verdi run wse2_workchain.py --material mos2
 verdi run wse2_workchain.py --from-scratch --dry-run
 verdi run -- wse2_workchain.py --help
 """

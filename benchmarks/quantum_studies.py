@@ -18,7 +18,7 @@ MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
 WSE2 = "wse2-ab-initio"
 GRIDS = {100: (36, 24), 300: (24, 18)}  # by temperature; warm lines are wide, and need fewer momenta
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
-CORRECTIONS = (-0.04, 0.0, 0.03, 0.05, 0.07, 0.1)  # eV, added to E(Q) − E(K)
+CORRECTIONS = (-0.06, -0.03, -0.015, 0.0, 0.03)  # eV, added to E(Q) − E(K)
 MEASURED_RATIO = 0.47  # by Madéo and co-workers
 
 
@@ -80,7 +80,7 @@ def offsets(folder: Path) -> Iterator[list[Any]]:
     figure, panel = plt.subplots(figsize=(4.5, 3), layout="constrained")
     panel.semilogy(*zip(*rows, strict=True), "o-", label="quantum phonons, 100 K")
     panel.axhline(MEASURED_RATIO, color="gray", linestyle="--", label="measured at 90 K")
-    panel.plot(*rows[CORRECTIONS.index(0.0)], "ks", markersize=10, fillstyle="none", label="the bundled WSe2")
+    panel.plot(*rows[CORRECTIONS.index(0.0)], "ks", markersize=10, fillstyle="none", label=WSE2)
     panel.set(xlabel="E(Q) − E(K) (meV)", ylabel="$I_K/I_Q$ from 500 fs on")
     panel.legend(frameon=False)
     figure.savefig(folder / "late_ratio.png", dpi=130)
@@ -89,7 +89,7 @@ def offsets(folder: Path) -> Iterator[list[Any]]:
 
 def widths(folder: Path) -> Iterator[list[Any]]:
     """WSe2's lowest absorption line."""
-    absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.5, "energy_max_ev": 1.85}
+    absorption = {"fwhm_ev": 0.004, "energy_min_ev": 1.42, "energy_max_ev": 1.75}
     for temperature in (100, 200, 300):
         name = f"line-24-{temperature}"
         summary = kept(folder, name, WSE2, 24, temperature, absorption=absorption, time={"stop_fs": 28}).summary

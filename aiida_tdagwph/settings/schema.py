@@ -170,7 +170,7 @@ class Settings(Table):
     version: Literal[1] = 1
     """The version of the run-file format."""
     material: str | None = None
-    """A Material file, or a bundled name: `wse2`, `wse2-gw`, `mos2`, `mose2` or `ws2`."""
+    """A Material file, or a bundled name: `wse2-ab-initio`, `wse2`, `wse2-gw`, `mos2`, `mose2` or `ws2`."""
     system: str | None = None
     """A System file, which replaces `material`, `[grid]`, `[bands]` and `[kernel]`."""
     grid: GridTable = GridTable()

@@ -34,7 +34,7 @@ from aiida_tdagwph.workflows.provenance.folders import formula_of
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
 Source = orm.StructureData | MaterialData
-MATERIAL = "wse2"  # the default of the script and the app
+MATERIAL = "wse2-ab-initio"  # the default of the script and the app
 STAND_IN = "wse2"  # in forecasts, for a Material that is not yet computed
 GW_PROGRAMS = {name.lower(): name for name in gw_protocols.PROGRAMS}
 MOVIE_FRAMES = 24

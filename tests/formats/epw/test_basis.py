@@ -81,7 +81,9 @@ def test_functions_that_ran_into_the_vacuum_show_in_their_centres(good):
         warn_of_basis(replace(good, centres=good.centres + np.array([0, 0, 3])))
 
 
-@pytest.mark.parametrize("name", ["wse2", "wse2-gw", "mos2", "mose2", "ws2", DATA / "released" / "material-1.h5"])
+@pytest.mark.parametrize(
+    "name", ["wse2-ab-initio", "wse2", "wse2-gw", "mos2", "mose2", "ws2", DATA / "released" / "material-1.h5"]
+)
 def test_the_bundled_and_released_materials_raise_no_doubt(name, recwarn):
     material = read_material(name)
     warn_of_basis(material)

@@ -13,7 +13,7 @@ from aiida_tdagwph.api import simulate, write_result
 
 SHORT = 600  # fs; the end of the runs that only show convergence
 SHIFTS = -30, 30  # meV, added to E(Q) − E(K)
-QUANTUM = {"solver": {"method": "kadanoff-baym"}, "phonons": {}}
+QUANTUM: dict[str, Any] = {"solver": {"method": "kadanoff-baym"}, "phonons": {}}
 
 
 def _wse2(grid: int, trajectories: int = 1, **tables: Any) -> dict[str, Any]:

@@ -104,9 +104,9 @@ class ClampedIntegrator:
         rates, kinds = np.unique(equation.rates[count:], return_inverse=True)
         carriers = Convolution(rates, length * NODES, 0.0).weights()[..., kinds]
         occupations = Convolution(equation.rates[count : count + 1], times, 0.0).weights()[:, places[COUNT:], 0].T
-        weights = np.concatenate([amplitudes[:, :COUNT], carriers], axis=2), amplitudes[:, COUNT:].T, occupations
+        nodes = np.concatenate([amplitudes[:, :COUNT], carriers], axis=2)
         tails = [put(tail_weights(carrier, length)) for carrier in (self._carrier, 0.0)]
-        step = _Step(length, excitons, places, *map(put, weights), tails)
+        step = _Step(length, excitons, places, put(nodes), put(amplitudes[:, COUNT:].T), put(occupations), tails)
         if length >= min(BRIEF, self._longest):
             self._steps[level] = step
         return step

@@ -15,7 +15,8 @@ from numpy.polynomial import legendre
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 
 COUNT = 8  # of nodes
-NODES = np.concatenate([[0.0], (1 + legendre.Legendre.basis(COUNT - 1).deriv().roots()) / 2, [1.0]])  # in steps
+_INNER: Floats = np.asarray(legendre.Legendre.basis(COUNT - 1).deriv().roots(), dtype=float)
+NODES = np.concatenate([[0.0], (1 + _INNER) / 2, [1.0]])  # in steps
 _COEFFICIENTS = np.linalg.inv(legendre.legvander(2 * NODES - 1, COUNT - 1))  # (Legendre polynomial, node)
 _gauss = lru_cache(legendre.leggauss)
 

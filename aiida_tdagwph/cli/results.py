@@ -24,6 +24,7 @@ from aiida_tdagwph.formats.stored import material_file, result_file, system_file
 from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, text_attribute
 from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
 
+_PURPOSES = {"all_rows": "CSV", "energy": "movie"}  # of the options of `export`; the others are for netCDF
 _PATH = click.Path(path_type=Path)
 
 
@@ -119,11 +120,11 @@ def export(context: click.Context, /, source: str, output: Path, profile: str | 
     A folder gets the curves and spectra as CSV. A name that ends in .nc gets I(kx, ky, energy, delay) as netCDF, and
     one that ends in .gif or .mp4 gets the movie.
     """
-    kind = {".nc": "netCDF", ".gif": "Movie", ".mp4": "Movie"}.get(output.suffix.lower(), "CSV")
+    kind = {".nc": "netCDF", ".gif": "movie", ".mp4": "movie"}.get(output.suffix.lower(), "CSV")
     given = {name: value for name, value in options.items() if value is not None and value is not False}
     for option in context.command.params:
-        if option.name in given and not (purpose := getattr(option, "help", "")).startswith(kind):
-            raise InputError(f"{option.opts[0]} is only for {purpose.partition(':')[0]} output, which {output} is not")
+        if option.name in given and (purpose := _PURPOSES.get(option.name, "netCDF")) != kind:
+            raise InputError(f"{option.opts[0]} is only for {purpose} output, which {output} is not")
     if kind != "CSV":
         check_writable(output, inputs=[Path(source)])
     result, files = _load(source, profile), [output]
@@ -131,7 +132,7 @@ def export(context: click.Context, /, source: str, output: Path, profile: str | 
         from aiida_tdagwph.formats.labelled.arpes import write_netcdf
 
         write_netcdf(result.arpes(**given), output)
-    elif kind == "Movie":
+    elif kind == "movie":
         from aiida_tdagwph.analysis.figures.movie import save_movie
 
         save_movie(result, output, **given)

@@ -20,9 +20,9 @@ from aiida_tdagwph.workflows.ground_state import count_electrons
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
-# Seconds of one core in Yambo 5.3, from runs of hBN.
+# Seconds of one core in Yambo 5.3, from runs of hBN and WSe2.
 _TRANSFORM = 2.3e-7  # of a product of two states, for each plane wave of a state
-_ELEMENT = 2e-8  # of the dielectric matrix, in one term of the self-energy
+_ELEMENT = 4e-8  # of the dielectric matrix, in one term of the self-energy
 _AVERAGE = 6e-6  # for each random point and q
 # Of pw.x, for each k and empty band: Fourier transforms, and seconds for each other band and coefficient.
 _DAVIDSON, _OVERLAP = 32, 2.4e-8

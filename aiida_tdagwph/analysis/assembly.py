@@ -18,14 +18,12 @@ from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.formats.stored.result_file import Quantity
+from aiida_tdagwph.formats.stored.result_file import K_UNITS, Quantity
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.
 SNAPSHOTS: dict[Manifold, str] = {"conduction": "arpes/conduction", "valence": "arpes/valence"}
 VALLEY_DETECTOR = "valleys"
-
-_K_UNITS = "reciprocal lattice vectors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +46,7 @@ def assemble_quantities(
     quantities = {
         "time": Quantity(problem.times, ("time",), "fs"),
         "lattice": Quantity(system.lattice, ("vector", "xyz"), "angstrom"),
-        "kpoints": Quantity(system.grid.points, ("k", "vector"), _K_UNITS),
+        "kpoints": Quantity(system.grid.points, ("k", "vector"), K_UNITS),
         "energies/conduction": Quantity(system.conduction, ("k", "conduction"), "eV"),
         "energies/valence": Quantity(system.valence, ("k", "valence"), "eV"),
         "field": Quantity(problem.pump.field(problem.times), ("time", "xyz"), "V/angstrom"),
@@ -134,7 +132,7 @@ def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> di
         quantities["arpes/time"] = Quantity(detector.delays, ("snapshot",), "fs")
         quantities["arpes/energy"] = Quantity(detector.energies, ("energy",), "eV")
         points = grid.points[detector.regions.argmax(axis=1)]
-        quantities["arpes/kpoints"] = Quantity(points, ("probed_k", "vector"), _K_UNITS)
+        quantities["arpes/kpoints"] = Quantity(points, ("probed_k", "vector"), K_UNITS)
         for name in SNAPSHOTS.values():
             quantities[name] = Quantity(
                 dynamics.spectra[name], ("trajectory", "snapshot", "probed_k", "energy"), "1/eV"
@@ -162,7 +160,7 @@ def _along_path(problem: Problem, context: Context) -> dict[str, Quantity]:
     quantities = {
         "path/corners": Quantity(path.corner_distances, ("corner",), "1/angstrom"),
         "path/distance": Quantity(path.distances, ("path",), "1/angstrom"),
-        "path/kpoints": Quantity(system.grid.points[path.numbers], ("path", "vector"), _K_UNITS),
+        "path/kpoints": Quantity(system.grid.points[path.numbers], ("path", "vector"), K_UNITS),
         "bands/distance": Quantity(context.bands[0], ("band_point",), "1/angstrom"),
         "bands/conduction": Quantity(context.bands[1], ("band_point", "conduction"), "eV"),
         "bands/valence": Quantity(context.bands[2], ("band_point", "valence"), "eV"),

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = Format("tdagwph-result", 1)
 
+K_UNITS = "reciprocal lattice vectors"
 DERIVED = "derived/"  # datasets from the mean over trajectories; NaN marks where one is not defined
 _REQUIRED = ("time", "electrons", "holes", "polarization", "populations/total")
 RECORDS = ("summary", "settings", "origin", "warnings")

@@ -16,10 +16,9 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.phonons import phonons_made
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import Photoemission
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
-from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity
+from aiida_tdagwph.formats.stored.result_file import DERIVED, K_UNITS, Quantity
 
 PHONON_TIMES = 12  # from the pump's end to the run's, and closest at first
-_K_UNITS = "reciprocal lattice vectors"
 
 
 def wanted_of(run: Propagation) -> Wanted:
@@ -85,7 +84,7 @@ def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         "exciton_states/energy": Quantity(extras["states/energies"][0], ("exciton_state",), "eV"),
         "exciton_states/band": Quantity(extras["states/bands"][0].astype(float), ("exciton_state",), "1"),
         "exciton_states/momentum": Quantity(
-            grid.points[extras["states/momenta"][0]], ("exciton_state", "vector"), _K_UNITS
+            grid.points[extras["states/momenta"][0]], ("exciton_state", "vector"), K_UNITS
         ),
         "exciton_states/population": Quantity(
             extras["states/populations"].astype(float), ("trajectory", "time", "exciton_state"), "1"
@@ -95,7 +94,7 @@ def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         f"{DERIVED}exciton_temperature": Quantity(extras["temperature"][0], ("time",), "K"),
         "phonons/time": Quantity(extras["phonon_times"][0], ("phonon_time",), "fs"),
         "phonons/energy": Quantity(vibrations.energies, ("q", "mode"), "eV"),
-        "phonons/qpoints": Quantity(grid.points, ("q", "vector"), _K_UNITS),
+        "phonons/qpoints": Quantity(grid.points, ("q", "vector"), K_UNITS),
         "phonons/made": Quantity(extras["phonons"], ("trajectory", "phonon_time", "q", "mode"), "1"),
         "phonons/energy_gained": Quantity(gained, ("trajectory", "phonon_time"), "eV/cell"),
         "numerics/memory": Quantity(extras["memory"], ("trajectory",), "fs"),

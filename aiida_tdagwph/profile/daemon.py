@@ -58,16 +58,17 @@ def start_daemon() -> bool:
     manager = get_manager()
     if (broker := manager.get_broker()) is None:
         raise InputError("the daemon needs a broker, and this profile has none; see `verdi profile configure-broker`")
-    if stopped := _supervisor() is None:
-        is_down = isinstance(broker, ZeromqBroker) and not broker.check_service_reachable()
-        if is_down and (sockets := _broker_file("sockets_file")):
-            sockets.unlink(missing_ok=True)  # a killed broker's, which the worker may read first
-        try:
-            manager.get_daemon_client().start_daemon(timeout=PATIENCE)  # it removes a stale PID file
-        except AiidaException as error:
-            raise InputError(f"the daemon cannot be started: {error}") from error
-    deadline = time.monotonic() + PATIENCE
+    stopped, deadline = False, time.monotonic() + PATIENCE
     while started_at() is None:
+        if not stopped and _supervisor() is None:  # one that was just told to stop lives on for a moment
+            is_down = isinstance(broker, ZeromqBroker) and not broker.check_service_reachable()
+            if is_down and (sockets := _broker_file("sockets_file")):
+                sockets.unlink(missing_ok=True)  # a killed broker's, which the worker may read first
+            try:
+                manager.get_daemon_client().start_daemon(timeout=PATIENCE)  # it removes a stale PID file
+            except AiidaException as error:
+                raise InputError(f"the daemon cannot be started: {error}") from error
+            stopped, deadline = True, time.monotonic() + PATIENCE
         if time.monotonic() > deadline:
             raise InputError(f"the daemon's broker has not come up in {PATIENCE} s; see `verdi daemon logshow`")
         time.sleep(0.2)

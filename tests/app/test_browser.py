@@ -296,6 +296,7 @@ def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(w
     says(window, "241 fs FWHM", "td")
     shot("reused")
     press(window, "Continue")
+    says(window, "6×6 grid, kadanoff-baym", "td")  # what is typed during the estimate may arrive after a click
     again = submit(window, "once more")
     ours, theirs = (job_settings(dict(run.inputs.dynamics) | {"material": None}) for run in (again, node))
     assert ours.in_effect() == theirs.in_effect()

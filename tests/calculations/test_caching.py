@@ -21,7 +21,7 @@ def test_every_job_and_parser_has_a_version_and_the_engines_follow_its_source():
     assert all(isinstance(plugin.CACHE_VERSION, int) for plugin in (*JOBS, *parsers.values()))
     ours = "tdagwph.dynamics", "tdagwph.conversion"
     running = [job for job in JOBS if job.spec_options["parser_name"].default in ours]
-    assert len(running) == 5
+    assert len(running) == 6
     assert {plugin.CACHE_VERSION for plugin in (*running, *map(parsers.get, ours))} == {engine_cache_version()}
 
 

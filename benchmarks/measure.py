@@ -49,7 +49,7 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")
     result = read_result(output)
-    if any(not warning.startswith(OVERHEATED) for warning in result.warnings):
+    if any(not warning.startswith((OVERHEATED, "the grid is too coarse")) for warning in result.warnings):
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
     return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE
 from aiida_tdagwph.analysis.excitons.heating import OVERHEATED
 from aiida_tdagwph.api import Result, read_result
 from aiida_tdagwph.crystal.arrays import Floats
@@ -49,7 +50,7 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")
     result = read_result(output)
-    if any(not warning.startswith((OVERHEATED, "the grid is too coarse")) for warning in result.warnings):
+    if any(not warning.startswith((OVERHEATED, TOO_COARSE)) for warning in result.warnings):
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
     return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
 

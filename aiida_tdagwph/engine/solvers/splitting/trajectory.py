@@ -131,13 +131,14 @@ class SplittingSolver(Solver):
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
         attempts = {n: control.attempt(n) for n in control.waiting}
+        resuming = {n for n in control.waiting if numerics.batch > 1 and control.has_begun(n)}
         handovers: dict[int, Handover] = {}
         while control.waiting:
             widenings = min(attempts[n][0] for n in control.waiting)
             shared = _Shared(self, problem, numerics, widenings, backend, control)
             while due := [n for n in control.waiting if attempts[n][0] == widenings]:
                 first = min(due, key=attempts.__getitem__)
-                attempt, alone = attempts[first], [n for n in due if n in handovers or control.has_begun(n)]
+                attempt, alone = attempts[first], resuming | handovers.keys()
                 fresh = [n for n in due if attempts[n] == attempt and n not in alone]
                 indices = [first] if first in alone else fresh[: numerics.batch]
                 trajectories = [shared.trajectory(self, n, attempt[1], handovers.pop(n, None)) for n in indices]

@@ -108,14 +108,20 @@ class Field(ipw.VBox):
 
     def __init__(self, title: str, kind: type, default: str, choices: Sequence[str] = (), width: int = 165) -> None:
         self.title, self.kind, layout = title, kind, {"width": f"{width}px"}
+        # The box's own placeholder will not do, since any change to a box wipes what is being typed in it.
+        self.grey = ipw.HTML(_dom_classes=["td-grey"], layout=layout)
         if choices:
             choices = choices if default in choices else [default, *choices]
             self._blank = choices.index(default)
             options = [(word, None if word == default else word) for word in choices]
             self.box = ipw.Dropdown(options=options, index=self._blank, description=title, layout=layout)
         else:
-            self.box = ipw.Text(placeholder=default, description=title, continuous_update=False, layout=layout)
-        super().__init__([self.box], _dom_classes=["td-field"])
+            self.box = ipw.Text(description=title, continuous_update=False, layout=layout)
+            self.show_default(default)
+        super().__init__([self.box, self.grey], _dom_classes=["td-field"])
+
+    def show_default(self, text: str) -> None:
+        self.grey.value = escape(text)
 
     def read(self) -> Any:
         """Its value, or an error that names it."""

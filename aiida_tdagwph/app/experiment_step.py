@@ -170,7 +170,7 @@ class ExperimentStep(Step):
                 if self.fields[f"pump.{other}"].box.value.strip():
                     text = "from the field " + ("below" if other == pair[0] else "above")
                 value = laser.get(f"pump_{key}", laser.get(key))
-                self.fields[f"pump.{key}"].box.placeholder = text if value is None else f"{value:.4g}"
+                self.fields[f"pump.{key}"].show_default(text if value is None else f"{value:.4g}")
 
 
 def _about(method: str) -> str:

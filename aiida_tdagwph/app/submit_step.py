@@ -117,7 +117,7 @@ class SubmitStep(Step):
             options = self.espresso.hardware().options(self.espresso.read(), computer, threaded=False)
         builder = material_part(source, theory, codes, options)
         add_dynamics(builder, experiment, _code(self.engine), self.dynamics.read(), self.dynamics.hardware())
-        self.label.box.placeholder = builder.metadata.label
+        self.label.show_default(builder.metadata.label)
         builder.metadata.label = (self.label.read() or builder.metadata.label)[:255]
         check_builder(builder)
         return builder

@@ -159,7 +159,7 @@ def test_an_invalid_field_is_named_and_cannot_be_submitted(window, shot):
     for text, message in (("warm", '"warm" is not a number'), ("-5", "“Temperature (K)” = -5.0: it must be greater")):
         fill(window, {"Temperature (K)": text})
         says(window, message)
-        expect(seen(window, ".td-wrong")).to_have_text("Temperature (K)")
+        expect(seen(window, ".td-wrong label")).to_have_text("Temperature (K)")
     shot("invalid")
     open_step(window, 4)
     press(window, "Submit")
@@ -169,6 +169,26 @@ def test_an_invalid_field_is_named_and_cannot_be_submitted(window, shot):
     open_step(window, 4)
     says(window, "misses the K valley")
     assert len(find_runs()) == before
+
+
+def test_what_is_being_typed_stays_when_the_default_of_its_field_changes(window, shot):
+    window.reload()
+    choose_wse2(window)
+    open_step(window, 3)
+    says(window, "The pump is at 1.74")
+    (fluence := window.get_by_label("Incident fluence (µJ/cm²)", exact=True)).fill("14")  # with no Enter yet
+    # From a script, so that the cursor stays in the first field, as when an earlier entry takes a while.
+    window.get_by_label("Pump FWHM (fs)", exact=True).evaluate(
+        "box => { box.value = '241'; for (const kind of ['input', 'change']) "
+        "box.dispatchEvent(new Event(kind, {bubbles: true})); }"
+    )
+    says(window, "241 fs FWHM", "td")
+    assert fluence.input_value() == "14"
+    fluence.press("Enter")
+    says(window, "14 µJ/cm²", "td")
+    shot("typing")
+    window.reload()
+    choose_wse2(window)
 
 
 @needs_espresso
@@ -296,7 +316,7 @@ def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(w
     says(window, "241 fs FWHM", "td")
     shot("reused")
     press(window, "Continue")
-    says(window, "6×6 grid, kadanoff-baym", "td")  # what is typed during the estimate may arrive after a click
+    says(window, "6×6 grid, kadanoff-baym", "td")
     again = submit(window, "once more")
     ours, theirs = (job_settings(dict(run.inputs.dynamics) | {"material": None}) for run in (again, node))
     assert ours.in_effect() == theirs.in_effect()

@@ -68,7 +68,7 @@ def test_the_experiments_pulse_is_typed_as_it_stands_and_gets_a_word_on_its_solv
     fill(step, pulse | {"grid.size": "6", "phonons.temperature_k": "90 K", "solver.method": "kadanoff-baym"})
     assert not step.notice.failed
     assert "720.8 nm (1.720 eV), 241 fs FWHM (cos², 662 fs from end to end), 14 µJ/cm²" in step.excitation.value
-    assert step.fields["pump.duration_fs"].box.placeholder == "662"
+    assert step.fields["pump.duration_fs"].grey.value == "662"
     fill(step, {"pump.fluence_uj_per_cm2": "14000"})
     for phrase in ("too strong for the kadanoff-baym solver", "or the full solver", "it would take", "GB of memory"):
         assert phrase in step.advice.value

@@ -5,8 +5,8 @@ and between the ranks of a team, goes through a method of `Backend`.
 """
 
 import math
-import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, TypeAlias
@@ -14,9 +14,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from aiida_tdagwph.crystal.device import Array as Array
 from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.engine.runtime.threads import Threads
 
-Array: TypeAlias = Any  # an array of `Backend.xp`
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Backend:
     device: Any = "cpu"
     double: bool = True
     team: Team = field(default_factory=Team)
+    threads: Threads = field(default_factory=Threads, compare=False)
 
     @property
     def itemsize(self) -> int:
@@ -64,6 +66,10 @@ class Backend:
     def ran_out(self, error: Exception) -> bool:
         """Whether this error means that an allocation failed."""
         return isinstance(error, MemoryError)
+
+    def threaded(self) -> AbstractContextManager[None]:
+        """Within it the `threads` work, unless the arrays are on a device that spreads the work itself."""
+        return self.threads.working() if self.xp is np else nullcontext()
 
     def activate(self) -> None:
         """Make the device that of the calling thread."""
@@ -130,7 +136,14 @@ class Backend:
     def product(self, left: Array, *others: Array) -> Array:
         """The matrix product, of which each member works out its rows."""
         rows = left if self.team.size == 1 else left[self.team.part(left.shape[0]), :]
-        return self.join(reduce(operator.matmul, others, rows), self.team.counts(left.shape[0]))
+        return self.join(reduce(self.multiply, others, rows), self.team.counts(left.shape[0]))
+
+    def multiply(self, left: Array, right: Array) -> Array:
+        """The matrix product within this rank, of which each of the `threads` works out some rows."""
+        parts = self.threads.parts(left.shape[-2], 8 * math.prod(left.shape) * right.shape[-1])
+        if len(parts) == 1:
+            return left @ right
+        return self.xp.concat(self.threads.map(lambda rows: left[..., rows, :] @ right, parts), axis=-2)
 
     def exchange(self, array: Array, send: list[int], receive: list[int]) -> Array:
         """Flat: `send[r]` elements of `array` go to member r in turn, and `receive[r]` come from it."""

@@ -137,7 +137,7 @@ class ExcitonStep:
         backend, xp = self._backend, self._backend.xp
         numbers = backend.gather(xp.reshape(pairs, (-1, self._sources.shape[0])), self._positions)
         numbers *= self._into
-        parts = [product(numbers, xp) for product in self._products]
+        parts = backend.threads.map(lambda product: product(numbers, xp), self._products)
         parts += [numbers[:, self._bound :]] * (self._bound < numbers.shape[1] or not parts)
         propagated = xp.concat(parts, axis=1)
         propagated *= self._back

@@ -4,6 +4,8 @@ U changes only at the speed of the phonons. So it is computed at nodes some step
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -91,6 +93,7 @@ class PhononPropagator:
             for count in (self._weights.shape[1], self._chunk)
         )
         self._next_node, self._held = -math.inf, range(0)
+        self._coming: dict[range, Callable[[], Array]] = {}
 
     def parts(self, number: int, whole: bool = False) -> tuple[Array, Array]:
         """(batch, row, state): the real and the imaginary part of U, or of this member's rows, until the next call."""
@@ -108,18 +111,35 @@ class PhononPropagator:
     def _interpolate(self, number: int) -> None:
         xp, (interval, offset) = self._backend.xp, divmod(number, self._spacing)
         first = interval - (self._taps - 1) // 2
-        while (node := int(max(self._next_node, first))) < first + self._taps:
-            self._compute_nodes(range(node, node + self._backend.team.size))
+        self._fill_ring(first)
         start = offset - offset % self._chunk
         stop = min(start + self._chunk, self._spacing)
         weights = xp.roll(self._weights[start:stop, :], first % self._nodes.shape[0], axis=1)
         count = self._nodes.shape[1]
         width = SLAB if self._backend.card is None else count
-        for slab in (slice(left, min(left + width, count)) for left in range(0, count, width)):
-            self._values[: stop - start, slab] = weights @ self._nodes[:, slab]
+
+        def fill(part: slice) -> None:
+            for slab in (slice(left, min(left + width, part.stop)) for left in range(part.start, part.stop, width)):
+                self._values[: stop - start, slab] = weights @ self._nodes[:, slab]
+
+        self._backend.threads.map(fill, self._backend.threads.parts(count, 8 * count * math.prod(weights.shape)))
         self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
 
-    def _compute_nodes(self, nodes: range) -> None:
+    def _fill_ring(self, first: int) -> None:
+        """With the nodes from this one on. A helper thread computes the next while the steps go on."""
+        team, length = self._backend.team, self._nodes.shape[1]
+        while (start := int(max(self._next_node, first))) < first + self._taps:
+            nodes, following = range(start, start + team.size), range(start + team.size, start + 2 * team.size)
+            outcome = self._coming.pop(nodes, partial(self._compute_nodes, nodes))
+            if team.size == 1:  # only one thread may speak to the other ranks
+                self._coming = {following: self._backend.threads.ahead(partial(self._compute_nodes, following))}
+            values = outcome()
+            for place, node in enumerate(nodes):
+                self._nodes[node % self._nodes.shape[0], :] = values[place * length : (place + 1) * length]
+            self._next_node = nodes.stop
+
+    def _compute_nodes(self, nodes: range) -> Array:
+        """Flat: this member's rows of each."""
         backend, xp, potential, coupling = self._backend, self._backend.xp, self._potential, self._potential.coupling
         times, rows = [self._origin + node * self._spacing * self._step for node in nodes], coupling.rows
         amplitudes = self._oscillators.at(times)
@@ -137,10 +157,7 @@ class PhononPropagator:
             kick *= self._factors[0][:, None]
             kick *= self._factors[1]
         ours, theirs = self._shares(kick.shape[1], 2 * self._batch * kick.shape[1])
-        values = backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=2), theirs, ours)
-        for place, node in enumerate(nodes):
-            self._nodes[node % self._nodes.shape[0], :] = values[place * ours[0] : (place + 1) * ours[0]]
-        self._next_node = nodes.stop
+        return backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=2), theirs, ours)
 
     def _shares(self, rows: int, length: int) -> tuple[list[int], list[int]]:
         """The numbers in this member's rows of each member's matrix, and in each member's rows of one."""

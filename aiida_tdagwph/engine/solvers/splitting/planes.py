@@ -73,10 +73,15 @@ def as_complex(real: Array, imaginary: Array, backend: Backend) -> Array:
     return matrix
 
 
-def complex_product(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Of two matrices, each given as its real and its imaginary part."""
+def with_sum(real: Array, imaginary: Array) -> tuple[Array, Array, Array]:
+    """A complex matrix as the right factor of a `complex_product`."""
+    return real, imaginary, real + imaginary
+
+
+def complex_product(left: tuple[Array, Array], right: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    """The left matrix and the product are a real and an imaginary part."""
     real, crossed = left[0] @ right[0], left[1] @ right[1]
-    imaginary = (left[0] + left[1]) @ (right[0] + right[1])
+    imaginary = (left[0] + left[1]) @ right[2]
     imaginary -= real
     imaginary -= crossed
     real -= crossed
@@ -119,9 +124,13 @@ class Planes:
         backend, size = self.backend, left.shape[-2]
         product = backend.xp.empty((*left.shape[:-1], size), dtype=left.dtype, device=backend.device)
         left, right = mixed(self._left, left, backend), mixed(self._right, right, backend)
-        for start, stop in pairwise(np.linspace(0, size, 1 + panels(size), dtype=int).tolist()):
+
+        def fill(rows: tuple[int, int]) -> None:
+            start, stop = rows
             panel = mixed(self._gather, left[..., start:stop, :] @ right[..., start:], backend)
             product[..., start:stop, start:] = panel
             if stop < size:
                 product[..., stop:, start:stop] = self.adjoint(panel[..., stop - start :])
+
+        backend.threads.map(fill, list(pairwise(np.linspace(0, size, 1 + panels(size), dtype=int).tolist())))
         return product

@@ -7,6 +7,7 @@ again in it. One that loses electrons starts again with a shorter step.
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -106,6 +107,8 @@ class Trajectory:
 class SplittingSolver(Solver):
     """A solver that alternates between the static part and the phonons, in a window."""
 
+    threaded = False  # whether its steps share their work among the backend's threads, or leave that to BLAS
+
     @abstractmethod
     def step(self, problem: Problem, numerics: Numerics, scales: accuracy.EnergyScales, refinements: int) -> float:
         """fs."""
@@ -142,7 +145,9 @@ class SplittingSolver(Solver):
                 fresh = [n for n in due if attempts[n] == attempt and n not in alone]
                 indices = [first] if first in alone else fresh[: numerics.batch]
                 trajectories = [shared.trajectory(self, n, attempt[1], handovers.pop(n, None)) for n in indices]
-                for index, failure in self._drive(trajectories, attempt, control).items():
+                with backend.threaded() if self.threaded else nullcontext():
+                    failures = self._drive(trajectories, attempt, control)
+                for index, failure in failures.items():
                     narrow = isinstance(failure, TooNarrow)
                     attempts[index] = attempt[0] + narrow, attempt[1] + (not narrow)
                     if isinstance(failure, TooNarrow) and failure.handover is not None:

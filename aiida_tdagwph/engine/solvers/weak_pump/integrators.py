@@ -17,7 +17,7 @@ from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
-from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product
+from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product, with_sum
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.orbitals import LinearOrbitals
@@ -27,35 +27,49 @@ MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
 
 
 class KickedPairs(NamedTuple):
-    """The matrices of one step. Those in two parts have their real and their imaginary one."""
+    """The matrices of one step."""
 
-    valence: tuple[Array, Array]  # Uv
+    valence: tuple[Array, Array]  # the real and the imaginary part of Uv
     before: Array  # P before the kick
-    half: tuple[Array, Array]  # this member's rows of Uc P
+    half: Array | None  # this member's rows of Uc P, which only a probe needs
     after: Array  # those of Uc P Uv†
 
     def of(self, member: int) -> "KickedPairs":
         """Without the leading axis of a batch."""
-        valence, half = ((real[member, ...], imaginary[member, ...]) for real, imaginary in (self.valence, self.half))
-        return KickedPairs(valence, self.before[member, ...], half, self.after[member, ...])
+        (real, imaginary), half = self.valence, None if self.half is None else self.half[member, ...]
+        return KickedPairs(
+            (real[member, ...], imaginary[member, ...]), self.before[member, ...], half, self.after[member, ...]
+        )
 
 
-def _kick(kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend) -> KickedPairs:
+def _kick(
+    kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend, probed: bool = False
+) -> KickedPairs:
     """For P as (batch, electron, hole)."""
-    valence, xp = kicks["valence"].parts(number, whole=True), backend.xp
-    parts = xp.stack([xp.real(pairs), xp.imag(pairs)])  # BLAS needs each in one piece
-    half = complex_product(kicks["conduction"].parts(number), (parts[0, ...], parts[1, ...]))
-    return KickedPairs(
-        valence, pairs, half, as_complex(*complex_product(half, (valence[0].mT, -valence[1].mT)), backend)
-    )
+    conduction, valence, xp = kicks["conduction"].parts(number), kicks["valence"].parts(number, whole=True), backend.xp
+    planes = xp.stack([xp.real(pairs), xp.imag(pairs)])  # BLAS needs each in one piece
+    middle = with_sum(planes[0, ...], planes[1, ...])
+    right = valence[0].mT, (-valence[1]).mT, (valence[0] - valence[1]).mT
+    after = xp.empty((*conduction[0].shape[:2], pairs.shape[2]), dtype=pairs.dtype, device=backend.device)
+    half = xp.empty_like(after) if probed else None
+
+    def fill(rows: slice) -> None:
+        product = complex_product((conduction[0][:, rows, :], conduction[1][:, rows, :]), middle)
+        if half is not None:
+            half[:, rows, :] = as_complex(*product, backend)
+        after[:, rows, :] = as_complex(*complex_product(product, right), backend)
+
+    backend.threads.map(fill, backend.threads.parts(after.shape[1], 6 * math.prod(after.shape) * sum(pairs.shape[1:])))
+    return KickedPairs(valence, pairs, half, after)
 
 
 def _step(trajectory: Trajectory, kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array) -> KickedPairs:
     """The static part and the kick, for P as (batch, electron, hole)."""
     if number > trajectory.excitons.pumped.start:
-        return _kick(kicks, number, trajectory.excitons(pairs, number - 1), trajectory.backend)
+        probed = trajectory.problem.probe is not None
+        return _kick(kicks, number, trajectory.excitons(pairs, number - 1), trajectory.backend, probed)
     zero = pairs[:, kicks["conduction"].rank_rows, :]  # so P still is
-    return KickedPairs(kicks["valence"].parts(number, whole=True), pairs, (trajectory.backend.xp.real(zero),) * 2, zero)
+    return KickedPairs(kicks["valence"].parts(number, whole=True), pairs, zero, zero)
 
 
 class PumpIntegrator:
@@ -111,7 +125,7 @@ class PumpIntegrator:
         trajectory, backend, before = self._trajectory, self._trajectory.backend, step.before
         self._pairs = backend.join(step.after, self._counts)
         if self._probe is not None:
-            sides = before[self._rows, :], as_complex(*step.half, backend), step.after
+            sides = before[self._rows, :], step.half, step.after
             self._probe.advance(number, step.valence, sides)
         output, remainder = divmod(number, self._per_output)
         if remainder == 0 and output < trajectory.problem.outputs and number > trajectory.excitons.pumped.start:

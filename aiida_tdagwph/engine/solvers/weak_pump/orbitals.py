@@ -44,7 +44,7 @@ class LinearOrbitals:
         if manifold == "conduction":
             before, half = xp.take(before, rows, axis=0), xp.take(half, rows, axis=0)
             electrons = (row_norms(before, backend) + row_norms(half, backend)) / 2
-            return with_norms((before + half) @ valence, electrons, backend)
+            return with_norms(backend.multiply(before + half, valence), electrons, backend)
         rank_rows = self.spectrometer.rank_rows["valence"]
         holes = backend.total(xp.sum(backend.squares(before) + backend.squares(after), axis=0))
         full = 1 - xp.take(holes[rank_rows], rows) * (self._amplitude**2 / 2)

@@ -36,6 +36,8 @@ from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator
 class WeakPump(SplittingSolver):
     """It propagates P alone."""
 
+    threaded = True
+
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if problem.moving:
             super().solve(problem, numerics, backend, control)

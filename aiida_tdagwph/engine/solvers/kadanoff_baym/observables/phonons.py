@@ -48,7 +48,7 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
     total: Floats = np.zeros((len(grid), shares[0].shape[1], len(integrals)))
     for numbers in (range(len(basis.low), len(basis.multiplets)), range(len(basis.low))):
         for start in range(0, len(numbers), 16):
-            total += sum(map_in_threads(with_star, numbers[start : start + 16], lambda *_: None))
+            total += sum(map_in_threads(with_star, numbers[start : start + 16]))
             progress("phonons", min(start + 16, len(numbers)), len(numbers))
         if basis.doorways and numbers.start:
             total = _spread(total.reshape(*grid.size, *total.shape[1:]), basis.doorway_strides).reshape(total.shape)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike, NDArray
 from aiida_tdagwph.crystal.device import Array as Array
 from aiida_tdagwph.engine.runtime.team import Team
 from aiida_tdagwph.engine.runtime.threads import Threads
-
 
 
 @dataclass(frozen=True)

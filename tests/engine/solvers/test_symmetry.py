@@ -8,8 +8,8 @@ import pytest
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.window import Block, choose_window
 from aiida_tdagwph.formats.stored.system_file import read_system
 from tests.models import DATA, honeycomb, shares, wse2_run
@@ -60,5 +60,5 @@ def test_a_random_system_has_no_operations():
 
 def test_sharing_leaves_the_dynamics_alone(monkeypatch):
     shared = wse2_run(6, 200)
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.trajectory.find_operations", lambda _: [])
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.window_setup.find_operations", lambda _: [])
     assert 0 < np.abs(shares(wse2_run(6, 200)) - shares(shared)).max() < 3e-3

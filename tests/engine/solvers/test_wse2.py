@@ -118,6 +118,6 @@ def test_a_loss_of_accuracy_is_an_error(monkeypatch):
     with pytest.raises(NumericalError, match="diverged"):
         run(folder, **exact_tables("weak", solver={"method": "reference", "time_step_fs": 2.5}))
     linear = np.linspace([1, 0], [0, 1], 40, endpoint=False)
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.phonon_step.kick_weights", lambda *_: linear)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.phonons.step.kick_weights", lambda *_: linear)
     with pytest.raises(NumericalError, match="number of electrons drifts"):
         run(folder, **exact_tables("weak", time={"stop_fs": 1000}, solver={"accuracy": "tight", "time_step_fs": 0.5}))

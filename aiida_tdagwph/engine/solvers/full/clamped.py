@@ -19,7 +19,7 @@ from aiida_tdagwph.engine.solvers.full.accuracy import BLOCKING_TOLERANCE, TOLER
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT, NODES, Convolution, tail_weights
 from aiida_tdagwph.engine.solvers.full.rotation import Density, purity_error
 from aiida_tdagwph.engine.solvers.full.vertical_equation import VerticalEquation
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.window import rim_share
 from aiida_tdagwph.engine.terms.pump import Pulse
 from aiida_tdagwph.units import HBAR

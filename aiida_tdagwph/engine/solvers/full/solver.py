@@ -22,9 +22,10 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     static_cost,
     step_memory,
 )
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
-from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
-from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import node_spacing
+from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window
 from aiida_tdagwph.units import HBAR
 

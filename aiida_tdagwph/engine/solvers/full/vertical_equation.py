@@ -19,7 +19,7 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.full.rotation import Density
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.units import HBAR
 
 

@@ -30,7 +30,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datase
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.formats.stored.result_file import Quantity

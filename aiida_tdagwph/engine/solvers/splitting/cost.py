@@ -11,15 +11,15 @@ from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.orbits import find_orbits, stars
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import CHUNK
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields, field_count
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK
 from aiida_tdagwph.engine.solvers.splitting.planes import panels
-from aiida_tdagwph.engine.solvers.splitting.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
 
 SAMPLES = 24  # states of each manifold whose coupling stands for all

@@ -15,7 +15,7 @@ from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectromete
 from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons, vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.units import HBAR

@@ -1,4 +1,4 @@
-"""Strang's splitting for a weak pump: the static part (`exciton_step`) alternates with kicks (`phonon_step`).
+"""Strang's splitting for a weak pump: the static part (`excitons.step`) alternates with kicks (`phonons.step`).
 
 electrons = diag(P P†),    holes = diag(P† P)
 """
@@ -16,7 +16,7 @@ from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import PhononPropagator
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product, with_sum
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory

@@ -27,8 +27,9 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     static_cost,
     step_memory,
 )
-from aiida_tdagwph.engine.solvers.splitting.phonon_step import node_spacing
-from aiida_tdagwph.engine.solvers.splitting.trajectory import SplittingSolver, Trajectory
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import node_spacing
+from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
 

@@ -1,1 +1,1 @@
-"""The phonon potential of a window, and the weights that interpolate its propagator."""
+"""The phonon part of a step: the potential of a window, and its propagator."""

@@ -15,9 +15,9 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.splitting.exciton_blocks import Slot, stack_key
+from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, stack_key
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential
-from aiida_tdagwph.engine.solvers.splitting.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window
 from aiida_tdagwph.units import HBAR
 

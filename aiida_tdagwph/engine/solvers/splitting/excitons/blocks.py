@@ -12,9 +12,9 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
+from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import Orbit, find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.orbits import Orbit, find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.window import Window
 
 

@@ -1,0 +1,89 @@
+"""What the two fast solvers share: the rules that give each trajectory its window and its step.
+
+No rule looks at another trajectory. One whose carriers reach the window's rim goes on in a wider window, or starts
+again in it. One that loses electrons starts again with a shorter step.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+
+from aiida_tdagwph.engine.cost.counts import Workload
+from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
+from aiida_tdagwph.engine.solvers.base import Solver
+from aiida_tdagwph.engine.solvers.checks import check_conservation
+from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, problem_size
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
+from aiida_tdagwph.engine.solvers.splitting.window_setup import WindowSetup
+
+
+class SplittingSolver(Solver):
+    """A solver that alternates between the static part and the phonons, in a window."""
+
+    threaded = False  # whether its steps share their work among the backend's threads, or leave that to BLAS
+
+    @abstractmethod
+    def step(self, problem: Problem, numerics: Numerics, scales: accuracy.EnergyScales, refinements: int) -> float:
+        """fs."""
+
+    @abstractmethod
+    def integrators(self, trajectory: Trajectory) -> Sequence[Callable[[], Integrator]]:
+        """What a trajectory consists of."""
+
+    @abstractmethod
+    def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
+        """The `cost`, from the sizes."""
+
+    def batch(self, trajectories: list[Trajectory]) -> Batch:
+        """Several in step with each other. Only a solver whose `Workload` has `batched` memory is asked."""
+        raise NotImplementedError
+
+    def window(self, problem: Problem, tight: bool, points: int) -> float:
+        return accuracy.window_width(problem, tight, points)
+
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
+        return self.workload(problem, numerics, problem_size(problem, numerics, points, timed), double)
+
+    def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
+        """Run this team's trajectories, those with the narrowest window first."""
+        attempts = {n: control.attempt(n) for n in control.waiting}
+        resuming = {n for n in control.waiting if numerics.batch > 1 and control.has_begun(n)}
+        handovers: dict[int, Handover] = {}
+        while control.waiting:
+            widenings = min(attempts[n][0] for n in control.waiting)
+            setup = WindowSetup(self, problem, numerics, widenings, backend, control)
+            while due := [n for n in control.waiting if attempts[n][0] == widenings]:
+                first = min(due, key=attempts.__getitem__)
+                attempt, alone = attempts[first], resuming | handovers.keys()
+                fresh = [n for n in due if attempts[n] == attempt and n not in alone]
+                indices = [first] if first in alone else fresh[: numerics.batch]
+                trajectories = [setup.trajectory(n, attempt[1], handovers.pop(n, None)) for n in indices]
+                with backend.threaded() if self.threaded else nullcontext():
+                    failures = self._drive(trajectories, attempt, control)
+                for index, failure in failures.items():
+                    narrow = isinstance(failure, TooNarrow)
+                    attempts[index] = attempt[0] + narrow, attempt[1] + (not narrow)
+                    if isinstance(failure, TooNarrow) and failure.handover is not None:
+                        handovers[index] = failure.handover
+                del trajectories  # before the next propagators are built
+            del setup  # before the next window's propagators are built
+
+    def _drive(
+        self, trajectories: list[Trajectory], attempt: tuple[int, ...], control: Control
+    ) -> dict[int, Exception]:
+        """Why each that did not finish must be tried again. Their tracebacks would keep their arrays alive."""
+        if len(trajectories) > 1:
+            failures = control.drive_batch(self.batch(trajectories), attempt)
+            return {index: failure.with_traceback(None) for index, failure in failures.items()}
+        try:
+            control.drive(trajectories[0].index, self.integrators(trajectories[0]), attempt)
+        except (TooNarrow, TooCoarse) as failure:
+            return {trajectories[0].index: failure.with_traceback(None)}
+        return {}
+
+    def check(self, problem: Problem, dynamics: Dynamics) -> None:
+        check_conservation(problem, dynamics)
+        accuracy.check_window(problem, dynamics)

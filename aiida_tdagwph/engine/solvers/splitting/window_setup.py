@@ -1,0 +1,134 @@
+"""All that the trajectories in one window share."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.control import Control
+from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize
+from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, padded, rank_orbits, stack_blocks
+from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
+from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
+from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
+from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
+from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, Trajectory
+from aiida_tdagwph.engine.solvers.splitting.window import choose_window
+from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
+from aiida_tdagwph.memory import require_memory
+
+if TYPE_CHECKING:
+    from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
+
+
+class WindowSetup:
+    """A window with its couplings, and the static propagators of the step that was used last."""
+
+    def __init__(
+        self,
+        solver: "SplittingSolver",
+        problem: Problem,
+        numerics: Numerics,
+        widenings: int,
+        backend: Backend,
+        control: Control,
+    ) -> None:
+        self._solver, self._numerics, self._backend, self._control = solver, numerics, backend, control
+        given, moving = problem.system, problem.moving
+        self._operations = find_operations(given) if moving and not numerics.tight else []
+        system = with_symmetric_bands(given, self._operations)
+        self._problem = replace(problem, system=system)
+        self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
+        self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
+        self._orbits = rank_orbits(system, self._window, self._operations, backend)
+        self._fields = RealFields(system) if moving else None
+        self._kramers = {
+            name: find_kramers(self._fields, name, self._window.kept(name), self._operations, backend)
+            for name in MANIFOLDS
+            if self._fields is not None
+        }
+        self._check_memory()
+        self._vertical = vertical_excitons(system, self._window, backend)
+        self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
+        top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
+        coherence = accuracy.peak_coherence(problem, self._vertical)
+        self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
+        self._excitons: ExcitonStep | None = None
+        self._couplings: dict[Manifold, WindowCoupling] = {}
+        self._thermal: dict[Manifold, WindowPotential] = {}
+
+    def _check_memory(self) -> None:
+        """The window may be wider than was foreseen, or have less symmetry."""
+        problem, backend, window = self._problem, self._backend, self._window
+        scales = replace(
+            accuracy.energy_scales(problem, window, problem.system.gap), paired=all(self._kramers.values())
+        )
+        others = ProblemSize(scales, Blocks(0, 0, 0, 0), np.zeros((1, 1)))
+        with warnings.catch_warnings(action="ignore"):
+            numbers = self._solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
+                backend.team.size
+            )
+        numbers += sum(padded(orbit) ** 2 for orbit in self._orbits)
+        task, advice = f"a window of {window.width:.2f} eV", "; use a coarser grid, fewer bands or more ranks"
+        require_memory(backend.itemsize * numbers, task, advice, backend.device_memory)
+
+    def trajectory(self, index: int, refinements: int, handover: Handover | None) -> Trajectory:
+        problem, numerics, window, backend = self._problem, self._numerics, self._window, self._backend
+        potentials = {manifold: self._potential(manifold, index) for manifold in MANIFOLDS if problem.moving}
+        scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))
+        step = self._solver.step(problem, numerics, scales, refinements)
+        weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
+        dynamics = self._control.dynamics
+        if handover is None:
+            dynamics.clear(index)
+        dynamics.rim_share[index] = 0
+        dynamics.time_step[index], dynamics.window[index] = step, window.width
+        return Trajectory(
+            problem,
+            numerics,
+            window,
+            scales,
+            self._static(step, weight),
+            potentials,
+            dynamics,
+            index,
+            refinements,
+            backend,
+            handover,
+        )
+
+    def _potential(self, manifold: Manifold, index: int) -> WindowPotential:
+        """Thermal trajectories differ only in their phases, so they share one, which no seed enters."""
+        if manifold in self._thermal:
+            return self._thermal[manifold]
+        problem, fields, backend = self._problem, self._fields, self._backend
+        assert fields is not None
+        assert problem.amplitudes is not None
+        if manifold not in self._couplings:
+            kept = self._window.kept(manifold)
+            self._couplings[manifold] = WindowCoupling(fields, manifold, kept, self._kramers[manifold], backend)
+        samples = problem.amplitudes[index, None]
+        if problem.temperature is not None:
+            samples = thermal_amplitudes(fields.energies, problem.temperature, 0, range(3))
+        coupling, offsets = self._couplings[manifold], self._offsets[manifold]
+        potential = WindowPotential(problem.system, manifold, coupling, samples, offsets, backend)
+        if problem.temperature is not None:
+            self._thermal[manifold] = potential
+        return potential
+
+    def _static(self, step: float, weight: float) -> ExcitonStep:
+        if self._excitons is None or (self._excitons.step, self._excitons.weight) != (step, weight):
+            self._excitons, problem, backend, progress = None, self._problem, self._backend, self._control.progress
+            # The propagators overwrite the Hamiltonians, so a second step needs those built again.
+            slots, self._slots = self._slots, []
+            slots = slots or stack_blocks(problem.system, self._window, self._orbits, backend, progress)
+            self._excitons = ExcitonStep(problem, self._window, slots, self._vertical, step, weight, backend, progress)
+        return self._excitons

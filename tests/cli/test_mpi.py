@@ -45,6 +45,7 @@ def finished(folder, tables, *flags, ranks=2):
         ({"solver": {"method": "full"}, "pump": {"duration_fs": 16, "field_v_per_angstrom": 0.005}}, 2, [2]),
         pytest.param({"phonons": {"trajectories": 2}}, 3, [1, 2], marks=pytest.mark.slow),
         ({"phonons": {"enabled": False}}, 2, [1]),
+        ({"grid": {"size": [12, 12]}}, 2, [2]),  # with a corner
     ],
 )
 def test_several_ranks_agree_with_one(tmp_path, changes, ranks, teams):

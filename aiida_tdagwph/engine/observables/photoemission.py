@@ -217,16 +217,19 @@ class _Correlator:
         envelopes = xp.where(
             (first <= times) & (times <= last), self._pulse.envelope((times - centres) * self._interval, xp), 0.0
         )
-        gains = self._correlations(samples, earlier) @ xp.astype(envelopes[:1, ...] * envelopes, backend.dtype)
+        weights, threads = xp.astype(envelopes[:1, ...] * envelopes, backend.dtype), backend.threads
+        parts = threads.parts(self._history.shape[0], 8 * len(newest) * math.prod(self._history.shape))
+        gains = xp.concat(threads.map(lambda rows: self._correlations(rows, samples, earlier) @ weights, parts), axis=1)
         for delay in range(start, stop):
             self._sums[delay] = self._sums.get(delay, 0) + gains[..., delay - start]
             if self.last[delay] < newest.stop:
                 self._finish(delay, self._regions @ backend.get(self._sums.pop(delay)).T)
 
-    def _correlations(self, samples: Array, earlier: Array) -> Array:
+    def _correlations(self, part: slice, samples: Array, earlier: Array) -> Array:
         """(lag, row, sample): ψ(t − lag) ψ†(t)."""
-        backend, xp, (rows, depth, _) = self._backend, self._backend.xp, self._history.shape
-        products = self._history @ backend.adjoint(xp.take(self._history, samples % depth, axis=1))
+        backend, xp, history = self._backend, self._backend.xp, self._history[part, ...]
+        rows, depth, _ = history.shape
+        products = history @ backend.adjoint(xp.take(history, samples % depth, axis=1))
         positions = (earlier % depth) * samples.shape[0] + self._block[: samples.shape[0]]
         by_row = xp.reshape(backend.gather(products, xp.reshape(positions, (-1,))), (rows, *earlier.shape))
         return xp.permute_dims(by_row, (1, 0, 2))

@@ -111,6 +111,11 @@ class Control:
         """Which attempt at a trajectory its checkpoint is from: how often it was widened, and refined."""
         return tuple(self._read(trajectory, "attempt").get("attempt", np.zeros(2, dtype=int)).tolist())
 
+    def saved_step(self, trajectory: int, attempt: tuple[int, ...]) -> float:
+        """fs: that of a trajectory's checkpoint, or infinity if it has none from this attempt."""
+        saved = self._read(trajectory, "numerics") if self.attempt(trajectory) == attempt else {}
+        return float(saved["numerics"][0]) if saved else math.inf
+
     def has_begun(self, trajectory: int) -> bool:
         """Whether it has a checkpoint."""
         return bool(self._read(trajectory, "attempt"))

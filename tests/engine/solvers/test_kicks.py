@@ -16,6 +16,7 @@ from aiida_tdagwph.engine.solvers.splitting.folding import scattering_denominato
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule, NodeKicks
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, QUATERNION, Planes
@@ -104,7 +105,7 @@ def test_interpolated_kicks_are_the_exponentials_at_their_times(system, double, 
     offsets = np.random.default_rng(1).normal(size=system.conduction.shape) * 3e-3
     potential = potential_of(system, Backend(double=double), paired, depth, offsets)
     amplitudes = thermal_amplitudes(potential.energies, 300, 7, range(1))[0]
-    kicks = PhononPropagator(potential, amplitudes[None], -7.0, step)
+    kicks = PhononPropagator(potential, amplitudes[None], -7.0, KickRule(step))
     states = potential.coupling.columns[:, : potential.coupling.rows].ravel()
     kept, shifts, depths = (
         np.sort(states),
@@ -118,3 +119,18 @@ def test_interpolated_kicks_are_the_exponentials_at_their_times(system, double, 
         folded = rows[:, outer] / scattering_denominators(depths[outer] - depths.min()) @ rows[:, outer].conj().T
         exact = expm(-1j * (rows[:, kept] - folded + np.diag(shifts)) * step / HBAR)
         assert np.linalg.norm(kicks.whole(number) - exact, axis=1).max() < tolerance
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_long_kick_has_the_double_commutator_and_the_low_states_have_the_others_folded_in(system, paired):
+    potential, step = potential_of(system, Backend(), paired), 1.5
+    amplitudes, levels = thermal_amplitudes(potential.energies, 300, 7, range(1))[0], system.conduction.ravel()
+    low = whole_levels(levels, levels.min() + 0.4)
+    kicks, high = NodeKicks(potential, amplitudes[None], KickRule(step, 1.0, True), low), np.setdiff1d(range(72), low)
+    matrix = literal(system, amplitudes, 11.0)
+    inner = matrix * levels - levels[:, None] * matrix
+    matrix = matrix + (matrix @ inner - inner @ matrix) * (step / HBAR) ** 2 / 24
+    folded = matrix[low][:, high] / scattering_denominators(levels[high] - levels.min()) @ matrix[high][:, low]
+    for found, exponent in zip(kicks([11.0]), (matrix, matrix[low][:, low] - folded), strict=True):
+        parts = found.reshape(len(exponent), 2, -1)
+        assert np.abs(parts[:, 0] + 1j * parts[:, 1] - expm(-1j * exponent * step / HBAR)).max() < 2e-3 * paired + 1e-12

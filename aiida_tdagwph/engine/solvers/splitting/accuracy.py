@@ -29,9 +29,13 @@ LEAST_WIDTH = 0.63  # eV, on any
 ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
 RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
+COLD_WIDTH = 0.38  # eV. Classical phonons heat WSe2 until it needs a window of this,
+HEATING = 2e-6  # and this many eV more for each K and fs
 PHONON_DEPHASING = 30.0  # fs; it brings `peak_occupation` within a factor of 2 of runs of WSe2 and MoS2
 ALIAS = 5.2  # radians that the largest transition may turn in one step
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
+COMMUTATOR_GAIN = 1.6  # a step with the commutator of `KickRule` may be so much longer, and is no less accurate
+COMMUTATOR_ANGLE = 0.3  # radians, at most: beyond, the kicks themselves seem to fill the window's rim
 
 
 @dataclass(frozen=True)
@@ -106,8 +110,14 @@ def window_width(problem: Problem, tight: bool, points: int) -> float:
     return float(width * max(1.0, binding / 0.52) + max(0.0, indirect + excess - 0.2))
 
 
-def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> float:
-    """The longest step in fs that the phonons allow."""
+def foreseen_widenings(problem: Problem, numerics: Numerics) -> int:
+    """1 if the phonons will heat the carriers up to the rim. To start wide is then as fast, and more accurate."""
+    heat = (problem.temperature or 0.0) * (problem.times[-1] - problem.pump.start)
+    return int(not numerics.fixed_window and numerics.window < COLD_WIDTH + HEATING * heat)
+
+
+def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales, commutator: bool = False) -> float:
+    """The longest step in fs that the phonons allow, with or without the `commutator`."""
     # Kicks at intervals dt make a transition of energy 2πħ/dt resonant, so none may come near it.
     safe, vibrations = HBAR * ALIAS / max(scales.span, 1e-3), problem.system.vibrations
     if numerics.time_step is not None:
@@ -116,12 +126,27 @@ def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -> f
         return numerics.time_step
     if vibrations is None or scales.potential == 0:
         return safe / 2
+    accurate = _accurate_steps(problem, numerics, scales)[commutator]
+    return float(min(safe, accurate, HBAR * 0.2 / max(vibrations.energies.max(), 1e-9)) / (4 if numerics.tight else 1))
+
+
+def _accurate_steps(problem: Problem, numerics: Numerics, scales: EnergyScales) -> tuple[float, float]:
+    """fs: without the commutator, and with it. Only default runs in a window use it."""
     duration = problem.interval * (problem.outputs - 1)
     fineness = min(scales.points / FINE_GRID, 1.0)
     averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
-    averaging /= np.sqrt(max(1.0, duration / 1100))
-    accurate = HBAR * min(ANGLE / scales.potential * averaging, 0.2 / max(vibrations.energies.max(), 1e-9))
-    return float(min(safe, accurate) / (4 if numerics.tight else 1))
+    angle = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
+    allowed = not numerics.tight and np.isfinite(scales.width) and scales.points >= COARSE_GRID
+    longer = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE)) if allowed else angle
+    return float(HBAR * angle / scales.potential), float(HBAR * longer / scales.potential)
+
+
+def needs_commutator(problem: Problem, numerics: Numerics, scales: EnergyScales, step: float) -> bool:
+    """For a step in fs. It makes the nodes dearer, so a step that is accurate without it goes without."""
+    if scales.potential == 0:
+        return False
+    plain, longer = _accurate_steps(problem, numerics, scales)
+    return plain < min(step, longer)
 
 
 def check_window(problem: Problem, dynamics: Dynamics) -> None:

@@ -49,7 +49,9 @@ def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool)
     moving, scale = problem.moving, points / len(problem.system.grid)
     operations = find_operations(problem.system) if moving and not numerics.tight else []
     system = with_symmetric_bands(problem.system, operations)
-    window = choose_window(system, numerics.window, moving)
+    window = choose_window(
+        system, numerics.window * accuracy.WIDENING ** accuracy.foreseen_widenings(problem, numerics), moving
+    )
     sizes = np.array([len(block.pairs) for block in window.blocks], dtype=float)
     star = max(stars(window, operations), key=len)
     stored = sum(len(orbit.block.pairs) ** 2 for orbit in find_orbits(system, window, operations, star))

@@ -119,6 +119,14 @@ class Planes:
             matrix[..., row, :, column, :] = as_complex(real, imaginary, backend)
         return xp.reshape(matrix, (*batch, units.shape[1] * size, -1))
 
+    def product(self, left: Array, right: Array) -> Array:
+        backend = self.backend
+        return mixed(
+            self._gather,
+            backend.multiply(mixed(self._left, left, backend), mixed(self._right, right, backend)),
+            backend,
+        )
+
     def hermitian_product(self, left: Array, right: Array) -> Array:
         """A product that is known to be Hermitian, of which only one triangle is worked out."""
         backend, size = self.backend, left.shape[-2]

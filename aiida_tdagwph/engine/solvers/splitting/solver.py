@@ -24,6 +24,7 @@ class SplittingSolver(Solver):
     """A solver that alternates between the static part and the phonons, in a window."""
 
     threaded = False  # whether its steps share their work among the backend's threads, or leave that to BLAS
+    shortcuts = False  # whether its kicks may leave out a `Corner`, and have the commutator of `KickRule`
 
     @abstractmethod
     def step(self, problem: Problem, numerics: Numerics, scales: accuracy.EnergyScales, refinements: int) -> float:
@@ -49,8 +50,11 @@ class SplittingSolver(Solver):
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
-        attempts = {n: control.attempt(n) for n in control.waiting}
-        resuming = {n for n in control.waiting if numerics.batch > 1 and control.has_begun(n)}
+        resuming, foreseen = (
+            set(filter(control.has_begun, control.waiting)),
+            accuracy.foreseen_widenings(problem, numerics),
+        )
+        attempts = {n: control.attempt(n) if n in resuming else (foreseen, 0) for n in control.waiting}
         handovers: dict[int, Handover] = {}
         while control.waiting:
             widenings = min(attempts[n][0] for n in control.waiting)

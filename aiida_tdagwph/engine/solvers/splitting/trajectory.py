@@ -10,7 +10,9 @@ from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.corner import Corner
 from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
+from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.window import Window
@@ -61,6 +63,8 @@ class Trajectory:
     refinements: int  # how often the step has been halved
     backend: Backend
     handover: Handover | None = None  # from a narrower window
+    corner: Corner | None = None
+    commutator: bool = False  # that of `KickRule`
 
     @property
     def step(self) -> float:
@@ -71,9 +75,13 @@ class Trajectory:
         """Those of each manifold, numbered from the time `origin`, for this trajectory or a batch of thermal ones."""
         if (amplitudes := self.problem.amplitudes) is None:
             return {}
+        batch, rule = (
+            amplitudes[list(indices or [self.index])],
+            KickRule(self.step, self.excitons.weight, self.commutator),
+        )
         return {
             manifold: PhononPropagator(
-                potential, amplitudes[list(indices or [self.index])], origin, self.step, self.excitons.weight
+                potential, batch, origin, rule, self.corner.low[manifold] if self.corner else None
             )
             for manifold, potential in self.potentials.items()
         }

@@ -12,6 +12,7 @@ from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.corner import find_corner
 from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize
 from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, padded, rank_orbits, stack_blocks
 from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
@@ -42,12 +43,14 @@ class WindowSetup:
         control: Control,
     ) -> None:
         self._solver, self._numerics, self._backend, self._control = solver, numerics, backend, control
+        self._widenings = widenings
         given, moving = problem.system, problem.moving
         self._operations = find_operations(given) if moving and not numerics.tight else []
         system = with_symmetric_bands(given, self._operations)
         self._problem = replace(problem, system=system)
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
+        self._corner = find_corner(system, self._window) if solver.shortcuts and not numerics.tight else None
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
         self._fields = RealFields(system) if moving else None
         self._kramers = {
@@ -85,8 +88,10 @@ class WindowSetup:
         potentials = {manifold: self._potential(manifold, index) for manifold in MANIFOLDS if problem.moving}
         scales = replace(self._scales, potential=max((part.size for part in potentials.values()), default=0.0))
         step = self._solver.step(problem, numerics, scales, refinements)
+        # A checkpoint goes on with its step, which an earlier release may have chosen shorter.
+        step = min(step, self._control.saved_step(index, (self._widenings, refinements)))
         weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
-        dynamics = self._control.dynamics
+        dynamics, excitons = self._control.dynamics, self._static(step, weight)
         if handover is None:
             dynamics.clear(index)
         dynamics.rim_share[index] = 0
@@ -96,13 +101,15 @@ class WindowSetup:
             numerics,
             window,
             scales,
-            self._static(step, weight),
+            excitons,
             potentials,
             dynamics,
             index,
             refinements,
             backend,
             handover,
+            self._corner,
+            self._solver.shortcuts and accuracy.needs_commutator(problem, numerics, scales, step),
         )
 
     def _potential(self, manifold: Manifold, index: int) -> WindowPotential:

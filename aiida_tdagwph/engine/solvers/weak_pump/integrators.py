@@ -5,71 +5,29 @@ electrons = diag(P P†),    holes = diag(P† P)
 
 import math
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
-from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.engine.observables.absorption import Absorption
-from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
-from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product, with_sum
 from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory
+from aiida_tdagwph.engine.solvers.weak_pump.kick import Kick, KickedPairs
 from aiida_tdagwph.engine.solvers.weak_pump.orbitals import LinearOrbitals
 
 MARKS = 24.0  # fs between them
 MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
 
 
-class KickedPairs(NamedTuple):
-    """The matrices of one step."""
-
-    valence: tuple[Array, Array]  # the real and the imaginary part of Uv
-    before: Array  # P before the kick
-    half: Array | None  # this member's rows of Uc P, which only a probe needs
-    after: Array  # those of Uc P Uv†
-
-    def of(self, member: int) -> "KickedPairs":
-        """Without the leading axis of a batch."""
-        (real, imaginary), half = self.valence, None if self.half is None else self.half[member, ...]
-        return KickedPairs(
-            (real[member, ...], imaginary[member, ...]), self.before[member, ...], half, self.after[member, ...]
-        )
-
-
-def _kick(
-    kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array, backend: Backend, probed: bool = False
-) -> KickedPairs:
-    """For P as (batch, electron, hole)."""
-    conduction, valence, xp = kicks["conduction"].parts(number), kicks["valence"].parts(number, whole=True), backend.xp
-    planes = xp.stack([xp.real(pairs), xp.imag(pairs)])  # BLAS needs each in one piece
-    middle = with_sum(planes[0, ...], planes[1, ...])
-    right = valence[0].mT, (-valence[1]).mT, (valence[0] - valence[1]).mT
-    after = xp.empty((*conduction[0].shape[:2], pairs.shape[2]), dtype=pairs.dtype, device=backend.device)
-    half = xp.empty_like(after) if probed else None
-
-    def fill(rows: slice) -> None:
-        product = complex_product((conduction[0][:, rows, :], conduction[1][:, rows, :]), middle)
-        if half is not None:
-            half[:, rows, :] = as_complex(*product, backend)
-        after[:, rows, :] = as_complex(*complex_product(product, right), backend)
-
-    backend.threads.map(fill, backend.threads.parts(after.shape[1], 6 * math.prod(after.shape) * sum(pairs.shape[1:])))
-    return KickedPairs(valence, pairs, half, after)
-
-
-def _step(trajectory: Trajectory, kicks: dict[Manifold, PhononPropagator], number: int, pairs: Array) -> KickedPairs:
+def _step(trajectory: Trajectory, kick: Kick, number: int, pairs: Array) -> KickedPairs:
     """The static part and the kick, for P as (batch, electron, hole)."""
     if number > trajectory.excitons.pumped.start:
-        probed = trajectory.problem.probe is not None
-        return _kick(kicks, number, trajectory.excitons(pairs, number - 1), trajectory.backend, probed)
-    zero = pairs[:, kicks["conduction"].rank_rows, :]  # so P still is
-    return KickedPairs(kicks["valence"].parts(number, whole=True), pairs, zero, zero)
+        return kick(number, trajectory.excitons(pairs, number - 1))
+    return kick.idle(number, pairs)
 
 
 class PumpIntegrator:
@@ -114,11 +72,11 @@ class PumpIntegrator:
         return -math.inf if output < 0 else float(self._trajectory.problem.times[output]) + 1e-6
 
     @cached_property
-    def _kicks(self) -> dict[Manifold, PhononPropagator]:
-        return self._trajectory.kicks(self._trajectory.problem.start)
+    def _kick(self) -> Kick:
+        return Kick(self._trajectory, self._trajectory.problem.start, probed=self._probe is not None)
 
     def advance(self, number: int) -> None:
-        self.record(number, _step(self._trajectory, self._kicks, number, self._pairs[None, ...]).of(0))
+        self.record(number, _step(self._trajectory, self._kick, number, self._pairs[None, ...]).of(0))
 
     def record(self, number: int, step: KickedPairs) -> None:
         """Take over a step's P, and record what is due."""
@@ -188,11 +146,11 @@ class PumpBatch:
         self.members = {trajectory.index: PumpIntegrator(trajectory) for trajectory in trajectories}
         self.failures: dict[int, Exception] = {}
         self.numbers = self.members[self._first.index].numbers
-        self._kicks = self._first.kicks(self._first.problem.start, self._indices)
+        self._kick = Kick(self._first, self._first.problem.start, self._indices, self._first.problem.probe is not None)
         self._pairs = self._first.backend.zeros(len(trajectories), *self._first.window.shape)
 
     def advance(self, number: int) -> None:
-        step = _step(self._first, self._kicks, number, self._pairs)
+        step = _step(self._first, self._kick, number, self._pairs)
         self._pairs = step.after
         for place, index in enumerate(self._indices):
             if index in self.members:
@@ -217,9 +175,9 @@ class ImpulseIntegrator:
         dipoles, half_step = vertical.dipoles @ absorption.polarization, trajectory.excitons.phases(0.5)
         start = np.zeros(math.prod(trajectory.window.shape), dtype=complex)
         start[vertical.pairs] = vertical.to_pairs(dipoles * half_step)
-        self._pairs, self._kicks = (
+        self._pairs, self._kick = (
             backend.put(start.reshape(trajectory.window.shape)),
-            trajectory.kicks(-trajectory.step / 2),
+            Kick(trajectory, -trajectory.step / 2),
         )
         self._positions = backend.put(vertical.pairs)
         self._reading = backend.put(vertical.to_pairs(dipoles * half_step.conj()).conj())
@@ -227,8 +185,7 @@ class ImpulseIntegrator:
         self._response = backend.put(np.pad([np.vdot(dipoles, dipoles)], (0, len(self.numbers))))
 
     def advance(self, number: int) -> None:
-        backend, kicks = self._trajectory.backend, self._kicks
-        rows = _kick(kicks, number, self._pairs[None, ...], backend).after[0, ...]
+        backend, rows = self._trajectory.backend, self._kick(number, self._pairs[None, ...]).after[0, ...]
         pairs = backend.join(rows, backend.team.counts(self._pairs.shape[0]))
         self._response[number] = backend.xp.sum(self._reading * backend.pick(pairs, self._positions))
         self._pairs = self._trajectory.excitons(pairs, None)

@@ -37,7 +37,7 @@ from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator
 class WeakPump(SplittingSolver):
     """It propagates P alone."""
 
-    threaded = True
+    threaded = shortcuts = True
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if problem.moving:
@@ -51,7 +51,7 @@ class WeakPump(SplittingSolver):
 
     def step(self, problem: Problem, numerics: Numerics, scales: EnergyScales, refinements: int) -> float:
         """fs: the longest step that is accurate, resolves the spectra, and divides the interval between outputs."""
-        longest = accuracy.linear_step(problem, numerics, scales)
+        longest = accuracy.linear_step(problem, numerics, scales, commutator=True)
         if problem.absorption is not None:
             longest = min(
                 longest, problem.absorption.longest_step(problem.lowest_exciton - 3 * scales.potential, scales.top)

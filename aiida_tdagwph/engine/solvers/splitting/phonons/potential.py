@@ -1,11 +1,12 @@
 """The phonon potential among the kept states of one manifold, and its statistics."""
 
 import math
+from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
@@ -43,11 +44,13 @@ class WindowPotential:
         ours = levels[0, :rows][team.part(rows)]
         moments = (by_element[..., :rows] * (ours[:, None, None] - levels[:, :rows])).sum(axis=(1, 2))
         self._moments = np.concatenate(team.collect(moments))  # Σ_m |W|²_nm (ε_n − ε_m)
+        self._levels = put_real(levels[0, :rows] - levels[0, :rows].mean(), backend)
         self._offsets = offsets.ravel()[coupling.columns[:, :rows]]
 
         sign = 1 if manifold == "conduction" else -1
         depths = sign * levels[0] - (sign * levels).min()
-        resolvent, low = -sign / scattering_denominators(depths[rows:]), depths[:rows] <= HEAT
+        self._resolvents = -sign / scattering_denominators(depths)  # 1/eV, of each state if it is folded in
+        resolvent, low = self._resolvents[rows:], depths[:rows] <= HEAT
         self._resolvent = put_real(resolvent, backend)
         # The weight that the states near the band edge have outside the window.
         outside = (by_element[low[team.part(rows)], :, rows:] @ resolvent**2).sum()
@@ -68,6 +71,21 @@ class WindowPotential:
             potential += planes.hermitian_product(outside * self._resolvent, planes.adjoint(outside))
         return potential
 
+    def narrowing(self, chosen: Mask) -> Callable[[Array], Array]:
+        """What takes a `folded` potential to that among the `chosen` rows, with the other rows folded in too."""
+        backend, xp, planes = self.backend, self.backend.xp, self.coupling.planes
+        inside, outside = (backend.put(np.flatnonzero(rows)) for rows in (chosen, ~chosen))
+        resolvent = put_real(self._resolvents[: len(chosen)][~chosen], backend)
+
+        def narrowed(potential: Array) -> Array:
+            rows = xp.take(potential, inside, axis=-2)
+            coupling = xp.take(rows, outside, axis=-1)
+            return xp.take(rows, inside, axis=-1) + planes.hermitian_product(
+                coupling * resolvent, planes.adjoint(coupling)
+            )
+
+        return narrowed
+
     def _radius(self, amplitudes: Complexes, time: float) -> float:
         backend, coupling = self.backend, self.coupling
         rows = coupling.conjugate_rows(Oscillators(amplitudes, self.energies, backend).at([time]))[0, ...]
@@ -81,3 +99,9 @@ class WindowPotential:
         makes up for the leading difference, as Takahashi and Imada's does.
         """
         return self._offsets + self._moments * (step / HBAR) ** 2 / 12
+
+    def splitting_error(self, potential: Array, step: float) -> Array:
+        """eV: [W, [W, ε]] dt²/24ħ², of which `shifts` has the mean diagonal. With it, far longer steps will do."""
+        planes, levels = self.coupling.planes, self._levels * ((step / HBAR) ** 2 / 24)
+        product = planes.product(potential, potential * (levels - levels[:, None]))
+        return product + planes.adjoint(product)

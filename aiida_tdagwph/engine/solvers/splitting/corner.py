@@ -1,0 +1,61 @@
+"""The corner of P where both carriers are far from their band edges, which stays nearly empty.
+
+A high hole's electron scatters among the low electrons alone, and a high electron's hole among the low holes, with
+the other states folded in. Each kick is still unitary. Most states are high, so this halves its work.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Integers
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.solvers.splitting.window import Window, whole_levels
+
+CORNER_REACH = 0.22  # eV; the corner's pairs lie at least the window's width plus this above the gap
+LEAST_DEPTH = 0.35  # eV; a carrier nearer to its band edge is never high
+WORTHWHILE = 0.8  # of a whole kick's products, at most
+
+
+@dataclass(frozen=True, eq=False)
+class Corner:
+    """The rows and the columns of P that are `low`, in ascending order. The corner is where neither is."""
+
+    shape: tuple[int, ...]
+    low: dict[Manifold, Integers]
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """Of the electrons and of the holes that are low."""
+        return len(self.low["conduction"]) / self.shape[0], len(self.low["valence"]) / self.shape[1]
+
+
+def kick_products(electrons: float, holes: float, shares: tuple[float, float] = (1.0, 1.0)) -> float:
+    """The complex multiplications of Uc P Uv†, where these `shares` of the electrons and the holes are low."""
+    rows, columns = shares
+    left, right = columns + (1 - columns) * rows**2, rows + (1 - rows) * columns**2
+    return electrons * holes * (electrons * left + holes * right)
+
+
+def find_corner(system: System, window: Window) -> Corner | None:
+    """The one that saves most, or None if that is little."""
+    reach = window.width + CORNER_REACH
+    if not 2 * LEAST_DEPTH <= reach < np.inf:
+        return None
+    electrons = system.conduction.ravel()[window.electrons] - system.conduction.min()
+    holes = system.valence.max() - system.valence.ravel()[window.holes]
+    corners = [
+        Corner(
+            window.shape, {"conduction": whole_levels(electrons, reach - depth), "valence": whole_levels(holes, depth)}
+        )
+        for depth in np.linspace(LEAST_DEPTH, reach - LEAST_DEPTH, 25)
+    ]
+
+    def work(corner: Corner) -> float:
+        """The low states' own exponentials take about a twentieth of a product in each step."""
+        exponentials = sum(len(states) ** 3 for states in corner.low.values()) / 20
+        return kick_products(window.shape[0], window.shape[1], corner.shares) + exponentials
+
+    best = min(corners, key=work)
+    return best if work(best) <= WORTHWHILE * kick_products(window.shape[0], window.shape[1]) else None

@@ -44,6 +44,11 @@ class Backend:
         return "cpu"
 
     @property
+    def on_host(self) -> bool:
+        """Whether the arrays are NumPy's, so that work is best cut up for the threads and their caches."""
+        return self.xp is np
+
+    @property
     def device_memory(self) -> float | None:
         """The bytes that this rank may fill on a device that does not share the host's memory."""
         return None
@@ -51,7 +56,7 @@ class Backend:
     @property
     def mpi_reads_device(self) -> bool:
         """Whether MPI may be handed this library's arrays. If not, they pass through the host."""
-        return self.xp is np
+        return self.on_host
 
     @property
     def card(self) -> str | None:
@@ -68,7 +73,7 @@ class Backend:
 
     def threaded(self) -> AbstractContextManager[None]:
         """Within it the `threads` work, unless the arrays are on a device that spreads the work itself."""
-        return self.threads.working() if self.xp is np else nullcontext()
+        return self.threads.working() if self.on_host else nullcontext()
 
     def activate(self) -> None:
         """Make the device that of the calling thread."""
@@ -105,7 +110,7 @@ class Backend:
     @property
     def _unchecked(self) -> dict[str, str]:
         """NumPy gathers nearly twice as fast when it need not raise an error."""
-        return {"mode": "wrap"} if self.xp is np else {}
+        return {"mode": "wrap"} if self.on_host else {}
 
     def pick(self, array: Array, positions: Array) -> Array:
         """Elements of an array by their position in C order."""

@@ -4,14 +4,14 @@ A high hole's electron scatters among the low electrons alone, and a high electr
 the other states folded in. Each kick is still unitary. Most states are high, so this halves its work.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Integers
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.solvers.splitting.window import Window, whole_levels
+from aiida_tdagwph.engine.solvers.splitting.window import Block, Window, whole_levels
 
 CORNER_REACH = 0.22  # eV; the corner's pairs lie at least the window's width plus this above the gap
 LEAST_DEPTH = 0.35  # eV; a carrier nearer to its band edge is never high
@@ -29,6 +29,13 @@ class Corner:
     def shares(self) -> tuple[float, float]:
         """Of the electrons and of the holes that are low."""
         return len(self.low["conduction"]) / self.shape[0], len(self.low["valence"]) / self.shape[1]
+
+    def removed_from(self, window: Window) -> Window:
+        """The window with no pair of the corner in a block, so that the kernel folds them in."""
+        rows, columns = (~np.isin(range(count), low) for count, low in zip(self.shape, self.low.values(), strict=True))
+        outside = ~np.outer(rows, columns).ravel()
+        blocks = (Block(block.q, block.pairs[outside[block.pairs]]) for block in window.blocks)
+        return replace(window, blocks=[block for block in blocks if len(block.pairs)])
 
 
 def kick_products(electrons: float, holes: float, shares: tuple[float, float] = (1.0, 1.0)) -> float:

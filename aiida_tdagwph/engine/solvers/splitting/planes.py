@@ -131,11 +131,13 @@ class Planes:
         """A product that is known to be Hermitian, of which only one triangle is worked out."""
         backend, size = self.backend, left.shape[-2]
         product = backend.xp.empty((*left.shape[:-1], size), dtype=left.dtype, device=backend.device)
-        left, right = mixed(self._left, left, backend), mixed(self._right, right, backend)
+        right = mixed(self._right, right, backend)
 
         def fill(rows: tuple[int, int]) -> None:
             start, stop = rows
-            panel = mixed(self._gather, left[..., start:stop, :] @ right[..., start:], backend)
+            panel = mixed(
+                self._gather, mixed(self._left, left[..., start:stop, :], backend) @ right[..., start:], backend
+            )
             product[..., start:stop, start:] = panel
             if stop < size:
                 product[..., stop:, start:stop] = self.adjoint(panel[..., stop - start :])

@@ -51,6 +51,7 @@ class WindowSetup:
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
         self._corner = find_corner(system, self._window) if solver.shortcuts and not numerics.tight else None
+        self._window = self._corner.removed_from(self._window) if self._corner else self._window
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
         self._fields = RealFields(system) if moving else None
         self._kramers = {
@@ -79,7 +80,7 @@ class WindowSetup:
             numbers = self._solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
                 backend.team.size
             )
-        numbers += sum(padded(orbit) ** 2 for orbit in self._orbits)
+        numbers += sum(padded(orbit, backend) ** 2 for orbit in self._orbits)
         task, advice = f"a window of {window.width:.2f} eV", "; use a coarser grid, fewer bands or more ranks"
         require_memory(backend.itemsize * numbers, task, advice, backend.device_memory)
 

@@ -23,23 +23,18 @@ class Slot:
     """One orbit's place in a stack, and its spectrum."""
 
     orbit: Orbit
-    stack: Array  # (orbit, row, row), zero in the padding; shared by all orbits of one `stack_key`
+    stack: Array  # (orbit, row, row), zero in the padding; shared by orbits of one size and about as many images
     place: tuple[int, slice, slice]  # stack[place] is H − centre, in eV
     centre: float  # eV
     radius: float  # eV: how far the excitons lie from the centre
     top: float  # eV: the highest exciton. Exchange can push a collective one far above all pairs
 
 
-def padded(orbit: Orbit) -> int:
-    """The size of an orbit's matrix. There are 8 in each octave, so that many share one batched product."""
+def padded(orbit: Orbit, backend: Backend) -> int:
+    """The size of an orbit's matrix. A GPU has only 8 in each octave, so that many share one batched product."""
     size = len(orbit.block.pairs)
-    unit = max(8, 2 ** (size.bit_length() - 4))
+    unit = 8 if backend.on_host else max(8, 2 ** (size.bit_length() - 4))
     return -(-size // unit) * unit
-
-
-def stack_key(orbit: Orbit) -> tuple[int, bool, bool]:
-    """Orbits share a stack if they are of one padded size, and have about as many images."""
-    return padded(orbit), len(orbit.direct) > 4, bool(orbit.reversed)
 
 
 def rank_orbits(system: System, window: Window, operations: list[Operation], backend: Backend) -> list[Orbit]:
@@ -54,6 +49,10 @@ def stack_blocks(
 ) -> list[Slot]:
     """Build one block of each orbit, in the order of their sizes."""
     places: list[tuple[Orbit, Array, int]] = []
+
+    def stack_key(orbit: Orbit) -> tuple[int, bool, bool]:
+        return padded(orbit, backend), len(orbit.direct) > 4, bool(orbit.reversed)
+
     for (size, *_), group in groupby(sorted(orbits, key=stack_key), key=stack_key):
         members = list(group)
         stack = backend.zeros(len(members), size, size)

@@ -4,60 +4,30 @@ iħ dP/dt = (ε_c − ε_v + K − iħ/T2) P + E(t)·r
 """
 
 import math
-from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, stack_key
+from aiida_tdagwph.engine.runtime.threads import LEAST_WORK, map_in_threads, thread_count
+from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot
+from aiida_tdagwph.engine.solvers.splitting.excitons.products import Product, Share, arrange
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential
 from aiida_tdagwph.engine.solvers.splitting.window import Window
 from aiida_tdagwph.units import HBAR
 
 
-@dataclass(frozen=True, eq=False)
-class _Product:
-    """Propagators on their direct images, as columns, or on their time-reversed ones, as rows.
-
-    Neither needs a transposed stack, which CuPy would copy.
-    """
-
-    stack: Array
-    columns: bool
-    shape: tuple[int, ...]  # (orbit, row, image) for columns, (orbit, image, row) for rows
-    start: int  # of its numbers among those of all products
-
-    def __call__(self, numbers: Array, xp: Any) -> Array:
-        vectors = xp.reshape(numbers[:, self.start : self.start + math.prod(self.shape)], (-1, *self.shape))
-        return xp.reshape(self.stack @ vectors if self.columns else vectors @ self.stack, (numbers.shape[0], -1))
-
-
-def _arrange(slots: list[Slot]) -> tuple[list[_Product], Integers, Complexes]:
-    """The products, and for each of their numbers its position in P and its phase. Padding has −1 and 0."""
-    products, positions, phases = [], [np.empty(0, dtype=np.int64)], [np.empty(0, dtype=complex)]
-    for _, group in groupby(slots, key=lambda slot: stack_key(slot.orbit)):
-        same = list(group)
-        for images, columns in ([s.orbit.direct for s in same], True), ([s.orbit.reversed for s in same], False):
-            if count := max(map(len, images)):
-                # BLAS takes columns four at a time, and 8 run faster than 6.
-                shape = len(images), count + -count % 4 * (columns and count > 2), same[0].stack.shape[1]
-                where, turn = np.full(shape, -1), np.zeros(shape, dtype=complex)
-                for orbit, members in enumerate(images):
-                    for number, image in enumerate(members):
-                        where[orbit, number, : len(image.pairs)] = image.pairs
-                        turn[orbit, number, : len(image.pairs)] = image.phases
-                where, turn = (where.swapaxes(1, 2), turn.swapaxes(1, 2)) if columns else (where, turn)
-                products.append(_Product(same[0].stack, columns, where.shape, sum(map(len, positions))))
-                positions.append(where.ravel())
-                phases.append(turn.ravel())
-    return products, np.concatenate(positions), np.concatenate(phases)
+def _divided(products: list[Product], free: Integers, backend: Backend) -> list[tuple[list[Product], Integers]]:
+    """Equal shares for the threads. Small ones also let a thread that was busy with a node take its part late."""
+    flops = np.cumsum([0] + [product.flops for product in products])
+    count = int(np.clip(flops[-1] / LEAST_WORK, 1, 4 * thread_count())) if backend.on_host else 1
+    ends = np.searchsorted(flops, np.linspace(0, flops[-1], count + 1))
+    shares = [products[start:stop] for start, stop in pairwise(ends)]
+    return list(zip(shares, np.array_split(free, count), strict=True))
 
 
 class ExcitonStep:
@@ -82,17 +52,15 @@ class ExcitonStep:
         self._lowest = problem.lowest_exciton
         self._damping = problem.damping
         map_in_threads(self._exponentiate, slots, partial(progress, "excitons"))
-        self._products, positions, phases = _arrange(slots)
         free = np.ones(math.prod(window.shape), dtype=bool)
         for block in window.blocks:
             free[block.pairs] = False
         loose = np.flatnonzero(free)[backend.team.part(int(free.sum()))]
-        positions, self._bound = np.concatenate([positions, loose]), len(positions)
-        free_phases = self._phase(problem.system.pair_energies(*window.states(loose)))
-        self._positions = backend.put(positions.clip(0))
-        self._into = backend.put(np.concatenate([phases.conj(), np.ones(len(loose))]))
-        self._back = backend.put(np.concatenate([phases, free_phases]))
-        everyone = backend.team.collect(positions)
+        self._shares = [
+            Share(products, pairs, self._phase(problem.system.pair_energies(*window.states(pairs))), backend)
+            for products, pairs in _divided(list(arrange(slots, backend)), loose, backend)
+        ]
+        everyone = backend.team.collect(np.concatenate([share.positions for share in self._shares]))
         self._counts, sources = [len(held) for held in everyone], np.empty(len(free) + 1, dtype=np.int64)
         sources[np.concatenate(everyone)] = np.arange(sum(self._counts))
         self._sources = backend.put(sources[:-1])
@@ -135,12 +103,9 @@ class ExcitonStep:
     def __call__(self, pairs: Array, number: int | None) -> Array:
         """P after step `number`, or after a step without the pump. It may have a leading axis for a batch."""
         backend, xp = self._backend, self._backend.xp
-        numbers = backend.gather(xp.reshape(pairs, (-1, self._sources.shape[0])), self._positions)
-        numbers *= self._into
-        parts = backend.threads.map(lambda product: product(numbers, xp), self._products)
-        parts += [numbers[:, self._bound :]] * (self._bound < numbers.shape[1] or not parts)
-        propagated = xp.concat(parts, axis=1)
-        propagated *= self._back
+        flat = xp.reshape(pairs, (-1, self._sources.shape[0]))
+        parts = backend.threads.map(lambda share: share(flat), self._shares)
+        propagated = xp.concat(parts, axis=1) if len(parts) > 1 else parts[0]
         result = backend.gather(backend.join(propagated.mT, self._counts).mT, self._sources)
         if number in self._gain_rows:
             result += xp.take(self._gains[self._gain_rows[number], :], self._gain_columns)

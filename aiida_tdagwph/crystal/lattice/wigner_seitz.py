@@ -20,7 +20,7 @@ def nearest_images(grid: Grid, lattice: Floats, offsets: Floats) -> tuple[Intege
     reach = 2 + int(np.abs(offsets @ np.linalg.inv(lattice) / grid.size)[..., :2].max())
     images = grid.steps[:, None] + plane_vectors(reach) * grid.size  # (cell, image, 3)
     bonds = (images @ lattice)[:, :, None, :2] + offsets.reshape(-1, 3)[:, :2]
-    lengths = np.linalg.norm(bonds, axis=-1)
+    lengths = np.sqrt(bonds[..., 0] ** 2 + bonds[..., 1] ** 2)
     nearest = lengths < lengths.min(axis=1, keepdims=True) + TIE
     weights = nearest / nearest.sum(axis=1, keepdims=True)
     used = nearest.any(axis=-1)
@@ -29,7 +29,9 @@ def nearest_images(grid: Grid, lattice: Floats, offsets: Floats) -> tuple[Intege
 
 def pair_images(grid: Grid, lattice: Floats, centres: Floats) -> tuple[Integers, Floats]:
     """`nearest_images` for the bonds from centre m in cell 0 to centre n in cell R: weights (R, m, n)."""
-    return nearest_images(grid, lattice, centres[None, :] - centres[:, None])
+    sites, site = np.unique(centres, axis=0, return_inverse=True)  # many orbitals may share a centre
+    vectors, weights = nearest_images(grid, lattice, sites[None, :] - sites[:, None])
+    return vectors, weights[:, site[:, None], site]
 
 
 def bloch_phases(points: Floats, vectors: Integers) -> Complexes:

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -61,13 +62,21 @@ class WindowSetup:
         }
         self._check_memory()
         self._vertical = vertical_excitons(system, self._window, backend)
-        self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
+        with backend.threaded():  # the couplings are a few long calls, and go well beside the blocks' many short ones
+            couplings = {name: backend.threads.ahead(partial(self._coupling, name)) for name in self._kramers}
+            self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
+            self._couplings = {name: coupling() for name, coupling in reversed(couplings.items())}
         top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
         coherence = accuracy.peak_coherence(problem, self._vertical)
         self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
         self._excitons: ExcitonStep | None = None
-        self._couplings: dict[Manifold, WindowCoupling] = {}
         self._thermal: dict[Manifold, WindowPotential] = {}
+
+    def _coupling(self, manifold: Manifold) -> WindowCoupling:
+        assert self._fields is not None
+        return WindowCoupling(
+            self._fields, manifold, self._window.kept(manifold), self._kramers[manifold], self._backend
+        )
 
     def _check_memory(self) -> None:
         """The window may be wider than was foreseen, or have less symmetry."""
@@ -120,9 +129,6 @@ class WindowSetup:
         problem, fields, backend = self._problem, self._fields, self._backend
         assert fields is not None
         assert problem.amplitudes is not None
-        if manifold not in self._couplings:
-            kept = self._window.kept(manifold)
-            self._couplings[manifold] = WindowCoupling(fields, manifold, kept, self._kramers[manifold], backend)
         samples = problem.amplitudes[index, None]
         if problem.temperature is not None:
             samples = thermal_amplitudes(fields.energies, problem.temperature, 0, range(3))

@@ -11,7 +11,6 @@ from aiida_tdagwph.crystal.symmetry import Operation
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import Orbit, find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
 from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
@@ -69,4 +68,5 @@ def stack_blocks(
         radius = spectral_radius(matrix, backend)
         return Slot(orbit, stack, place, centre, radius, centre + spectral_top(matrix, radius, backend))
 
-    return map_in_threads(build, places, partial(progress, "kernel"))
+    with backend.threads.working():
+        return backend.threads.map(build, places, partial(progress, "kernel"))

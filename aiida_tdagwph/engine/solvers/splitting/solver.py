@@ -15,9 +15,12 @@ from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import check_conservation
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, problem_size
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_setup import WindowSetup
+
+THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
 
 
 class SplittingSolver(Solver):
@@ -65,7 +68,8 @@ class SplittingSolver(Solver):
                 fresh = [n for n in due if attempts[n] == attempt and n not in alone]
                 indices = [first] if first in alone else fresh[: numerics.batch]
                 trajectories = [setup.trajectory(n, attempt[1], handovers.pop(n, None)) for n in indices]
-                with backend.threaded() if self.threaded else nullcontext():
+                large = kick_products(trajectories[0].scales.electrons, trajectories[0].scales.holes) > THREADED_KICK
+                with backend.threaded() if self.threaded and large else nullcontext():
                     failures = self._drive(trajectories, attempt, control)
                 for index, failure in failures.items():
                     narrow = isinstance(failure, TooNarrow)

@@ -40,6 +40,13 @@ def test_a_long_step_follows_a_short_one_only_with_the_commutator(trajectories, 
     assert 2 * np.abs(long - short).max() < np.abs(warm() - short).max() < 0.02
 
 
+def test_a_run_that_will_heat_up_to_the_rim_starts_in_the_wider_window(trajectories, monkeypatch):
+    monkeypatch.setattr(accuracy, "HEATING", 100 * accuracy.HEATING)
+    cold, hot = (wse2_run(12, 4, phonons={"temperature_k": kelvin}) for kelvin in (50, 300))
+    assert hot.summary["window_ev"] == pytest.approx(1.25 * cold.summary["window_ev"])
+    assert len(trajectories) == 2
+
+
 def test_a_checkpoint_with_a_shorter_step_goes_on_with_it(tmp_path):
     count = itertools.count()
     supervision = Supervision(reason_to_stop=lambda pause: "asked" if pause and next(count) >= 30 else None)

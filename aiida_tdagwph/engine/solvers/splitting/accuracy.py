@@ -131,22 +131,25 @@ def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales, comm
 
 
 def _accurate_steps(problem: Problem, numerics: Numerics, scales: EnergyScales) -> tuple[float, float]:
-    """fs: without the commutator, and with it. Only default runs in a window use it."""
+    """fs: without the commutator, and with it where that is allowed."""
     duration = problem.interval * (problem.outputs - 1)
     fineness = min(scales.points / FINE_GRID, 1.0)
     averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
-    angle = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
-    allowed = not numerics.tight and np.isfinite(scales.width) and scales.points >= COARSE_GRID
-    longer = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE)) if allowed else angle
+    angle = longer = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
+    if _allows_commutator(numerics, scales):
+        longer = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE))
     return float(HBAR * angle / scales.potential), float(HBAR * longer / scales.potential)
 
 
+def _allows_commutator(numerics: Numerics, scales: EnergyScales) -> bool:
+    return not numerics.tight and scales.potential > 0 and scales.width < np.inf and scales.points >= COARSE_GRID
+
+
 def needs_commutator(problem: Problem, numerics: Numerics, scales: EnergyScales, step: float) -> bool:
-    """For a step in fs. It makes the nodes dearer, so a step that is accurate without it goes without."""
-    if scales.potential == 0:
+    """For a step in fs. Below the fine grid the nodes cost little, and the window uses up most of the tolerance."""
+    if not _allows_commutator(numerics, scales):
         return False
-    plain, longer = _accurate_steps(problem, numerics, scales)
-    return plain < min(step, longer)
+    return step > _accurate_steps(problem, numerics, scales)[0] / (2 if scales.points < FINE_GRID else 1)
 
 
 def check_window(problem: Problem, dynamics: Dynamics) -> None:

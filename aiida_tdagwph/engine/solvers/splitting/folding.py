@@ -6,9 +6,9 @@ screen the exchange term. With i inside and o outside, Löwdin's partitioning gi
     pairs     H = H_ii − K_io (ε_o − E + K^x_oo)⁻¹ K_oi
     phonons   V = V_ii + V_io (ε − ε_o)⁻¹ V_oi,    at every instant
 
-E is a pair energy and not an exciton's, because the direct term lowers the pairs outside by about as much
-as it binds the exciton. The phonons also keep a share 1 − Z of each exciton outside, about 1%, which slows all of
-its motion by the factor Z.
+ε is the band edge. E is a pair energy and not an exciton's, because the direct term lowers the pairs outside by about
+as much as it binds the exciton. The phonons also keep a share 1 − Z of each exciton outside, about 1%, which slows all
+of its motion by the factor Z.
 """
 
 import numpy as np
@@ -20,7 +20,7 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
 
 OFFSET = 0.2  # eV; how far above a block's lowest pair its occupied excitons are taken to be, binding aside
-HEAT = 0.2  # eV; how far from its band edge ε is: excitons are warm, and the flat bands outside bind more
+HEAT = 0.2  # eV; Z is the mean over the states within this of their band edge
 CLEARANCE = 0.25  # eV; the smallest denominator
 
 
@@ -52,4 +52,4 @@ def folded_hamiltonian(system: System, window: Window, block: Block, device: Dev
 
 def scattering_denominators(depths: Floats) -> Floats:
     """eV: how far above an occupied exciton lie those whose electron or hole is this far from its band edge."""
-    return np.maximum(depths - HEAT, CLEARANCE)
+    return np.maximum(depths, CLEARANCE)

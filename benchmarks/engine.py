@@ -6,21 +6,23 @@ All runs are WSe2 with 2+2 bands at 100 K, for 1 ps unless a row says otherwise.
 import argparse
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import baseline
-from measure import COMMAND, ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdict, wse2
+from measure import ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdict, wse2
 from products import product_rates
 from release import RELEASE, ROOT, printed_by, released_package
 
 from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.estimate import timed_forecast
 
 _SECONDS = """
 import json, sys, warnings
@@ -77,21 +79,30 @@ def ratios(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 def growth(folder: Path, arguments: argparse.Namespace) -> None:
-    """The weak pump from 12×12 to 48×48, beside what `tdagwph estimate` says of each run."""
+    """The weak pump from 12×12 to 48×48, beside the estimate of each run. The finest has the default probe."""
     for grid in arguments.grids:
-        stop = arguments.stop_48 if grid >= 48 else 1000
-        run = measure(wse2(grid, stop), folder / f"grid{grid}")
-        said = subprocess.run(
-            [COMMAND, "estimate", folder / f"grid{grid}.toml"], capture_output=True, text=True, check=True
+        stop, temperature = arguments.stop_48 if grid >= 48 else 1000, 300 if grid == 18 else 100
+        tables: dict[str, Any] = (
+            wse2(grid, stop) | {"phonons": {"temperature_k": temperature}} | ({"probe": {}} if grid >= 48 else {})
         )
-        foreseen = ", ".join(re.findall(r"^(?:Time|Memory) +([\d.]+ \w+)", said.stdout, re.MULTILINE)[::-1])
-        summary, figure = run.result.summary, f"{run.seconds:.0f} s, {run.gigabytes:.1f} GB"
-        name = f"{grid}×{grid} to {stop:g} fs, {summary['window_ev']:.2f} eV, {summary['time_step_fs']:.2f} fs"
-        print(f"{name:<44}{figure:>22}   estimate {foreseen}", flush=True)
+        forecast = timed_forecast(parse_settings(tables), folder)
+        needs, foreseen = forecast.needs(1), sum(forecast.seconds([1], Backend()))
+        run, name = measure(tables, folder / f"grid{grid}"), f"{grid}×{grid}, {temperature} K, to {stop:g} fs"
+        for kind, said, found, unit, tolerance in (
+            ("time", foreseen, run.seconds, "s", 0.3),
+            ("memory", (needs.host + needs.device) / 1e9, run.gigabytes, "GB", 0.15),
+        ):
+            figure, near = f"{said:.3g}/{found:.3g} {unit}", abs(said / found - 1) <= tolerance
+            verdict(f"estimated {kind}, {name}", figure, f"within {tolerance:.0%}", near)
         if grid == 36:
-            verdict("weak-pump, 36×36", figure, "600 s, 8 GB", run.seconds < 600 and run.gigabytes < 8)
+            verdict(
+                "weak-pump, 36×36",
+                f"{run.seconds:.0f} s, {run.gigabytes:.1f} GB",
+                "600 s, 8 GB",
+                run.seconds < 600 and run.gigabytes < 8,
+            )
         if grid == 48:
-            verdict(f"weak-pump, 48×48 to {stop:g} fs", figure, "20 GB", run.gigabytes < 20)
+            verdict(f"weak-pump, {name}", f"{run.gigabytes:.1f} GB", "20 GB", run.gigabytes < 20)
 
 
 def products(folder: Path, arguments: argparse.Namespace) -> None:

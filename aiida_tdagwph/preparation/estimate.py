@@ -37,7 +37,7 @@ def estimate_rows(
     teams = forecast.teams(allocation)
     needs = forecast.needs(min(teams), gpu=device is not None)
     states, (setup, rest) = forecast.cost.states, forecast.seconds(teams, backend)
-    width = forecast.run.numerics.window
+    width = forecast.cost.window or forecast.run.numerics.window
     window = f"window {width:.2f} eV" if width < 50 else "no window"
     basis = forecast.cost.basis or f"{window}, {states.electrons} electron and {states.holes} hole states"
     sampled = f", trajectories: {forecast.trajectories}" * forecast.run.capabilities.trajectories

@@ -118,7 +118,7 @@ class Forecast:
     def seconds(self, teams: list[int], backend: Backend) -> tuple[float, float]:
         """The set-up and the rest, if each rank is as fast as `backend` is now and their messages cost nothing."""
         size = self.cost.states.holes if self.problem.moving else 1000
-        speed = measure_speed(replace(backend, double=self.run.double), size)
+        speed = measure_speed(replace(backend, double=self.run.double), size, self.cost.threaded)
         dense = not self.run.capabilities.exciton_basis  # the problem is posed with the whole block at q = 0
         on_host = backend.device_memory is not None and not dense
         setup = measure_speed(Backend(double=self.run.double), size) if on_host else speed

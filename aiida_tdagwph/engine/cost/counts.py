@@ -63,6 +63,8 @@ class Workload:
     basis: str = ""  # what the solver works in, if that is not `states`
     cause: str = ""  # what makes the run so large, if the grid does not
     batched: float | None = None  # the memory of each further trajectory of a batch, if it can have any
+    threaded: bool = False  # whether threads share all of the `run`, and not its large products alone
+    window: float | None = None  # eV, where the solver may start in a wider one than it is given
 
 
 def steps(problem: Problem, step: float) -> float:

@@ -55,7 +55,7 @@ def test_only_enough_work_is_divided(threads):
 
 def test_a_run_does_not_depend_on_their_number(monkeypatch):
     monkeypatch.setattr(module, "LEAST_WORK", 1.0)
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.solver.THREADED_KICK", 0)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.weak_pump.solver.THREADED_KICK", 0)
     probe, results = {"fwhm_fs": 8, "times_fs": [30], "energy_step_ev": 0.05, "clamped_reference": False}, []
     for count in (1, 3):
         with threadpool_limits(count):

@@ -23,7 +23,6 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     step_memory,
 )
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
-from aiida_tdagwph.engine.solvers.splitting.phonons.step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window
@@ -74,11 +73,11 @@ class Full(SplittingSolver):
         state, corrections = batch * (size**2 - electrons * holes), _iterations(scales)
         terms = 1.5 if accuracy.dilute_limit(problem, numerics, scales, step) else order + 2.5 * corrections
         memory, setup, static = static_cost(sizes.blocks, batch * electrons * holes)
-        memory += step_memory(problem, scales, step, double) + Memory(each=9 * state)
+        memory += step_memory(problem, sizes, step, double) + Memory(each=9 * state)
         setup += coupling_work(problem, scales) + Work(dense=250 * sizes.blocks.size**3)
         each = static * (1 + corrections) + Work(2 * products, 0, 5 * state, 20 + (not moving) * batch) * terms
         if moving:
-            each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)
+            each += kick_work(problem, sizes, step, double)
             each += Work(dense=products + sum(4 * (3 + 1 / strips(size)) * size**3 for size in (electrons, holes)))
         run = Work()
         if (bandwidth := _bandwidth(problem, numerics, scales)) is not None:

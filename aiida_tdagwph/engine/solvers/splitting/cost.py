@@ -11,6 +11,7 @@ from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.engine.solvers.splitting.corner import find_corner
 from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
@@ -18,7 +19,7 @@ from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields, field_count
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
-from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK, node_spacing
 from aiida_tdagwph.engine.solvers.splitting.planes import panels
 from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
 
@@ -42,9 +43,12 @@ class ProblemSize:
     scales: accuracy.EnergyScales
     blocks: Blocks
     squares: Floats  # (q, mode), eV²: what each phonon adds to the mean square of the stronger potential
+    low: tuple[float, float] | None = None  # the `shares` of the corner, if there is one
 
 
-def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool) -> ProblemSize:
+def problem_size(
+    problem: Problem, numerics: Numerics, points: int, timed: bool, shortcuts: bool = False
+) -> ProblemSize:
     """For a grid of so many `points`. Unless it is to be `timed`, what only the step depends on is guessed."""
     moving, scale = problem.moving, points / len(problem.system.grid)
     operations = find_operations(problem.system) if moving and not numerics.tight else []
@@ -52,6 +56,8 @@ def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool)
     window = choose_window(
         system, numerics.window * accuracy.WIDENING ** accuracy.foreseen_widenings(problem, numerics), moving
     )
+    corner = find_corner(system, window) if shortcuts and moving and not numerics.tight else None
+    window = corner.removed_from(window) if corner else window
     sizes = np.array([len(block.pairs) for block in window.blocks], dtype=float)
     star = max(stars(window, operations), key=len)
     stored = sum(len(orbit.block.pairs) ** 2 for orbit in find_orbits(system, window, operations, star))
@@ -73,7 +79,7 @@ def problem_size(problem: Problem, numerics: Numerics, points: int, timed: bool)
         scales = replace(scales, paired=paired)
     electrons, holes = round(scales.electrons * scale), round(scales.holes * scale)
     scales = replace(scales, points=points, electrons=electrons, holes=holes, potential=float(np.sqrt(squares.sum())))
-    return ProblemSize(scales, blocks, squares)
+    return ProblemSize(scales, blocks, squares, corner.shares if corner else None)
 
 
 def _top(problem: Problem, window: Window) -> float:
@@ -111,20 +117,23 @@ def coupling_work(problem: Problem, counts: accuracy.EnergyScales) -> Work:
     return Work(dense=2500, elements=25) * coupling_size(problem, counts)
 
 
-def step_memory(problem: Problem, counts: accuracy.EnergyScales, step: float, double: bool) -> Memory:
+def _kick_sizes(sizes: ProblemSize) -> Floats:
+    """The states of each propagator."""
+    whole = np.array([sizes.scales.electrons, sizes.scales.holes], dtype=float)
+    return whole if sizes.low is None else np.concatenate([whole, whole * sizes.low])
+
+
+def step_memory(problem: Problem, sizes: ProblemSize, step: float, double: bool, threaded: bool = False) -> Memory:
     """The kicks with their couplings, and the static step without its propagators."""
-    system, pump = problem.system, problem.pump
+    system, pump, counts = problem.system, problem.pump, sizes.scales
     vertical = counts.points * system.conduction.shape[1] * system.valence.shape[1]
     gains = 3 * vertical * min(sum(np.ptp(part.span) for part in pump.parts), np.ptp(problem.span)) / step
     if not problem.moving:
         return Memory(each=gains)
-    squares, pairs, largest = (
-        counts.electrons**2 + counts.holes**2,
-        counts.electrons * counts.holes,
-        max(counts.electrons, counts.holes),
-    )
+    squares, pairs = float((_kick_sizes(sizes) ** 2).sum()), counts.electrons * counts.holes
+    node = (6 if counts.paired else 12) * max(counts.electrons, counts.holes) ** 2  # two threads may each be at one
     split = coupling_size(problem, counts) + (taps(double) + CHUNK - 2) * squares + 6 * pairs
-    return Memory(split, 2 * squares + (6 if counts.paired else 12) * largest**2 + 4 * pairs + gains)
+    return Memory(split, 2 * squares + (1 + threaded) * node + 4 * pairs + gains)
 
 
 def static_cost(blocks: Blocks, pairs: float) -> tuple[Memory, Work, Work]:
@@ -134,16 +143,16 @@ def static_cost(blocks: Blocks, pairs: float) -> tuple[Memory, Work, Work]:
     return Memory(1.12 * stored), setup, Work(thin=9 * blocks.elements, elements=9 * pairs, calls=120)
 
 
-def kick_work(problem: Problem, counts: accuracy.EnergyScales, spacing: int, double: bool) -> Work:
-    """Uc and Uv for one step, where the nodes are `spacing` steps apart."""
+def kick_work(problem: Problem, sizes: ProblemSize, step: float, double: bool, commutator: bool = False) -> Work:
+    """Uc and Uv for one step."""
     if not problem.moving:
         return Work()
-    sizes = np.array([counts.electrons, counts.holes], dtype=float)
-    triangle = (1 + 1 / np.array([panels(size / (1 + counts.paired)) for size in sizes])) / 2
-    products = (2 if counts.paired else 6) * (5 if double else 4) * float(triangle @ sizes**3)
-    node = Work(products, 0.0, (18 if counts.paired else 30) * float(sizes @ sizes), 400)
-    node += Work(elements=coupling_size(problem, counts) / 2)
-    return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(sizes @ sizes), calls=10)
+    counts, states, spacing = sizes.scales, _kick_sizes(sizes), node_spacing(problem, sizes.squares, step, double)
+    triangle = (1 + 1 / np.array([panels(size / (1 + counts.paired)) for size in states])) / 2
+    products = float((5 if double else 4) * triangle @ states**3 + commutator * (states[:2] ** 3).sum())
+    node = Work((2 if counts.paired else 6) * products, 0.0, (18 if counts.paired else 30) * float(states @ states))
+    node += Work(elements=coupling_size(problem, counts) / 2, calls=200 * len(states))
+    return node * (1 / spacing) + Work(thin=(spacing > 1) * 4 * taps(double) * float(states @ states), calls=10)
 
 
 def index_memory(problem: Problem, counts: StateCounts) -> Memory:

@@ -7,26 +7,23 @@ again in it. One that loses electrons starts again with a shorter step.
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
-from aiida_tdagwph.engine.cost.counts import Workload
+from aiida_tdagwph.engine.cost.counts import StateCounts, Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import check_conservation
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, problem_size
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_setup import WindowSetup
-
-THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
 
 
 class SplittingSolver(Solver):
     """A solver that alternates between the static part and the phonons, in a window."""
 
-    threaded = False  # whether its steps share their work among the backend's threads, or leave that to BLAS
     shortcuts = False  # whether its kicks may leave out a `Corner`, and have the commutator of `KickRule`
 
     @abstractmethod
@@ -41,6 +38,10 @@ class SplittingSolver(Solver):
     def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
         """The `cost`, from the sizes."""
 
+    def shares_steps(self, counts: StateCounts) -> bool:
+        """Whether the backend's threads share the work of a step, or that is left to BLAS."""
+        return False
+
     def batch(self, trajectories: list[Trajectory]) -> Batch:
         """Several in step with each other. Only a solver whose `Workload` has `batched` memory is asked."""
         raise NotImplementedError
@@ -49,7 +50,8 @@ class SplittingSolver(Solver):
         return accuracy.window_width(problem, tight, points)
 
     def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
-        return self.workload(problem, numerics, problem_size(problem, numerics, points, timed), double)
+        sizes = problem_size(problem, numerics, points, timed, self.shortcuts)
+        return replace(self.workload(problem, numerics, sizes, double), window=sizes.scales.width)
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
@@ -68,8 +70,7 @@ class SplittingSolver(Solver):
                 fresh = [n for n in due if attempts[n] == attempt and n not in alone]
                 indices = [first] if first in alone else fresh[: numerics.batch]
                 trajectories = [setup.trajectory(n, attempt[1], handovers.pop(n, None)) for n in indices]
-                large = kick_products(trajectories[0].scales.electrons, trajectories[0].scales.holes) > THREADED_KICK
-                with backend.threaded() if self.threaded and large else nullcontext():
+                with backend.threaded() if self.shares_steps(trajectories[0].scales) else nullcontext():
                     failures = self._drive(trajectories, attempt, control)
                 for index, failure in failures.items():
                     narrow = isinstance(failure, TooNarrow)

@@ -84,7 +84,9 @@ class WindowSetup:
         scales = replace(
             accuracy.energy_scales(problem, window, problem.system.gap), paired=all(self._kramers.values())
         )
-        others = ProblemSize(scales, Blocks(0, 0, 0, 0), np.zeros((1, 1)))
+        others = ProblemSize(
+            scales, Blocks(0, 0, 0, 0), np.zeros((1, 1)), self._corner.shares if self._corner else None
+        )
         with warnings.catch_warnings(action="ignore"):
             numbers = self._solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
                 backend.team.size

@@ -11,13 +11,14 @@ from functools import partial
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.kernel.lanczos import KRYLOV
 from aiida_tdagwph.engine.cost import counts as cost
-from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
+from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
+from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
 from aiida_tdagwph.engine.solvers.splitting.cost import (
     ProblemSize,
     coupling_size,
@@ -27,17 +28,18 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     static_cost,
     step_memory,
 )
-from aiida_tdagwph.engine.solvers.splitting.phonons.step import node_spacing
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
 
+THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
+
 
 class WeakPump(SplittingSolver):
     """It propagates P alone."""
 
-    threaded = shortcuts = True
+    shortcuts = True
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if problem.moving:
@@ -61,6 +63,9 @@ class WeakPump(SplittingSolver):
         bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics.tight)
         return bandwidth.step(problem.interval, longest)
 
+    def shares_steps(self, counts: StateCounts) -> bool:
+        return kick_products(counts.electrons, counts.holes) > THREADED_KICK
+
     def integrators(self, trajectory: Trajectory) -> list[Callable[[], Integrator]]:
         absorption = trajectory.problem.absorption
         return [partial(PumpIntegrator, trajectory)] + (
@@ -78,12 +83,12 @@ class WeakPump(SplittingSolver):
             memory, setup, each = static_cost(blocks, electrons * holes)
             if problem.temperature is not None and problem.absorption is None:
                 shared = memory.per_rank(1) + coupling_size(problem, scales)
-            memory += step_memory(problem, scales, step, double)
+            memory += step_memory(problem, sizes, step, double, self.shares_steps(scales))
             setup += coupling_work(problem, scales)
-            each += kick_work(problem, scales, node_spacing(problem, sizes.squares, step, double), double)
-            each += Work(
-                6.5 * electrons * holes * (electrons + holes), 0.0, electrons * (electrons / 2 + 4 * holes), 30
-            )
+            commutator = accuracy.needs_commutator(problem, numerics, scales, step)
+            each += kick_work(problem, sizes, step, double, commutator)
+            products = 6.5 * kick_products(electrons, holes, sizes.low or (1.0, 1.0))
+            each += Work(products, 0.0, electrons * (electrons / 2 + 6 * holes), 30 if sizes.low is None else 90)
             impulse = 0 if problem.absorption is None else len(problem.absorption.times(step))
             run = each * (cost.steps(problem, step) + impulse) + Work(elements=8 * electrons * holes) * problem.outputs
         else:
@@ -101,7 +106,8 @@ class WeakPump(SplittingSolver):
             memory += history + Memory(each=3 * columns**2)
             run += sums + Work(dense=8 * columns**2 * (rows + columns * cost.steps(problem, step)))
         batched = None if shared is None else memory.per_rank(1) - shared
-        return Workload(memory, setup, run, step, scales, index_memory(problem, scales), batched=batched)
+        indices, threaded = index_memory(problem, scales), moving and self.shares_steps(scales)
+        return Workload(memory, setup, run, step, scales, indices, batched=batched, threaded=threaded)
 
 
 SOLVER = WeakPump()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.phonons.vibrations import WannierVibrations
 from aiida_tdagwph.crystal.sampling import system_memory
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.cost.speed import measure_speed
@@ -15,8 +16,10 @@ from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
-PROGRAM = 0.3e9  # bytes of Python, its libraries, and the Material
+PROGRAM = 0.3e9  # bytes of Python, its libraries, and a Material of the usual size
+PYTHON = 0.19e9  # the same without the Material's vertex, on a CPU
 START = 4.0  # seconds for Python, the Material and the result file
+BUSY = 0.8  # of the rate of independent threads, which those that share a step reach
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
 LARGEST_BATCH = 64
 MOST_RANKS = 256  # that are suggested for one trajectory
@@ -72,10 +75,13 @@ class Forecast:
         results = result_memory(self.problem, self.trajectories, points)
         beside = self._companion.indices.per_rank(1) if self._companion else 0.0
         indices = max(self.cost.indices.per_rank(team), beside)
+        program = PROGRAM
+        if isinstance(system.vibrations, WannierVibrations):
+            program = (PROGRAM if gpu else PYTHON) + system.vibrations.vertex.nbytes
         if gpu and not self.run.capabilities.exciton_basis:  # the kernel's factors and its block at q = 0 are there
             factors = 0.0 if isinstance(system.kernel, StoredKernel) else held - 16.0 * points**2
-            return Needs(PROGRAM + held - factors + results + indices, factors + max(device, briefly))
-        return Needs(PROGRAM + held + results + max(indices, briefly - (0.0 if gpu else device)), device)
+            return Needs(program + held - factors + results + indices, factors + max(device, briefly))
+        return Needs(program + held + results + max(indices, briefly - (0.0 if gpu else device)), device)
 
     def fits(self, team: int, allocation: Allocation) -> bool:
         return self.needs(team, gpu=allocation.device is not None).fit(allocation)
@@ -123,10 +129,11 @@ class Forecast:
         on_host = backend.device_memory is not None and not dense
         setup = measure_speed(Backend(double=self.run.double), size) if on_host else speed
         run = speed.seconds(self.cost.run) * math.ceil(self.trajectories / len(teams)) / min(teams)
+        run /= BUSY if self.cost.threaded and backend.on_host else 1.0
         if self._companion is not None:
             run += setup.seconds(self._companion.setup) + speed.seconds(self._companion.run)
         pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
-        return START + setup.seconds(self.cost.setup) / min(teams) + dense * 25 * pairs**2 / setup.elements, run
+        return START + setup.seconds(self.cost.setup) / min(teams) + dense * 300 * pairs**2 / setup.elements, run
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
         needs = self.needs(team, gpu=allocation.device is not None)

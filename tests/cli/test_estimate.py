@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.preparation.plan import PROGRAM, Allocation, Forecast
+from aiida_tdagwph.preparation.plan import PYTHON, Allocation, Forecast
 from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
 from tests.models import run
 
@@ -32,7 +32,7 @@ def test_the_predicted_memory_covers_a_run_and_not_much_more():
     run(**tables)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.4 < peak / (needs.host + needs.device - PROGRAM / 2) < 1
+    assert 0.4 < peak / (needs.host + needs.device - PYTHON / 2) < 1
 
 
 @pytest.mark.slow

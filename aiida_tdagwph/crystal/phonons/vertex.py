@@ -34,6 +34,11 @@ class UnfoldedVertex:
     values: list[tuple[Integers, Complexes]]  # for each P: the R that it reaches, and (m, atom·3, those R, n) in eV/Å
     polar: Material | None  # whose long-range term the values lack
 
+    @property
+    def nbytes(self) -> int:
+        """With those of the Material that it keeps."""
+        return sum(values.nbytes for _, values in self.values) + (self.polar.vertex.nbytes if self.polar else 0)
+
 
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     """Weight the vertex for interpolation, which then runs in this precision."""

@@ -131,7 +131,7 @@ def step_memory(problem: Problem, sizes: ProblemSize, step: float, double: bool,
     if not problem.moving:
         return Memory(each=gains)
     squares, pairs = float((_kick_sizes(sizes) ** 2).sum()), counts.electrons * counts.holes
-    node = (6 if counts.paired else 12) * max(counts.electrons, counts.holes) ** 2  # two threads may each be at one
+    node = (7 if counts.paired else 12) * max(counts.electrons, counts.holes) ** 2  # two threads may each be at one
     split = coupling_size(problem, counts) + (taps(double) + CHUNK - 2) * squares + 6 * pairs
     return Memory(split, 2 * squares + (1 + threaded) * node + 4 * pairs + gains)
 

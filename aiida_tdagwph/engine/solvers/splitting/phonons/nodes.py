@@ -17,8 +17,8 @@ PHASE_ERROR = 0.002  # of a kick at a node in single precision, over θ²
 
 
 def kick_errors(squares: Floats, step: float) -> tuple[float, float]:
-    """What the exponential at a node may be off by, in size and in phase."""
-    return LOSS * step, PHASE_ERROR * float(squares.sum()) * (step / HBAR) ** 2 + LOSS * step
+    """What the exponential at a node may be off by, in size and in phase. The first ripples, and averages out."""
+    return 2 * LOSS * step, PHASE_ERROR * float(squares.sum()) * (step / HBAR) ** 2 + LOSS * step
 
 
 @dataclass(frozen=True)

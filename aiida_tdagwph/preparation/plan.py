@@ -17,7 +17,7 @@ from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and a Material of the usual size
-PYTHON = 0.19e9  # the same without the Material's vertex, on a CPU
+PYTHON = 0.19e9  # the same without the Material's vertex
 START = 4.0  # seconds for Python, the Material and the result file
 BUSY = 0.8  # of the rate of independent threads, which those that share a step reach
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
@@ -70,14 +70,15 @@ class Forecast:
         held, briefly = system_memory(points, *bands, self.run.capabilities.exciton_basis)
         if isinstance(system.kernel, StoredKernel):
             held += system.kernel.values.nbytes
-        device = (16 if self.run.double else 8) * self.cost.memory.per_rank(team)
+        ahead = self.cost.ahead * (team == 1 and not gpu)
+        device = (16 if self.run.double else 8) * (self.cost.memory.per_rank(team) + ahead)
         device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
         results = result_memory(self.problem, self.trajectories, points)
         beside = self._companion.indices.per_rank(1) if self._companion else 0.0
         indices = max(self.cost.indices.per_rank(team), beside)
         program = PROGRAM
         if isinstance(system.vibrations, WannierVibrations):
-            program = (PROGRAM if gpu else PYTHON) + system.vibrations.vertex.nbytes
+            program = PYTHON + system.vibrations.vertex.nbytes
         if gpu and not self.run.capabilities.exciton_basis:  # the kernel's factors and its block at q = 0 are there
             factors = 0.0 if isinstance(system.kernel, StoredKernel) else held - 16.0 * points**2
             return Needs(program + held - factors + results + indices, factors + max(device, briefly))

@@ -56,5 +56,5 @@ def test_a_trajectory_too_large_for_one_gpu_gets_as_few_as_it_needs():
     forecast = Forecast(pose_stand_in(settings, Path()))
     teams = forecast.teams(Allocation(ranks=24, host=1e12, device=20e9))
     assert sum(teams) == 24
-    assert forecast.needs(min(teams)).device < 20e9 < forecast.needs(min(teams) - 1).device
+    assert forecast.needs(min(teams), gpu=True).device < 20e9 < forecast.needs(24 // (len(teams) + 1), gpu=True).device
     assert forecast.teams(Allocation(ranks=24, host=1e12, device=1e12)) == [1] * 24

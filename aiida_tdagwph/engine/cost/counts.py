@@ -64,6 +64,7 @@ class Workload:
     cause: str = ""  # what makes the run so large, if the grid does not
     batched: float | None = None  # the memory of each further trajectory of a batch, if it can have any
     threaded: bool = False  # whether threads share all of the `run`, and not its large products alone
+    ahead: float = 0.0  # the memory of what those threads work out in advance, on a CPU whose rank works alone
     window: float | None = None  # eV, where the solver may start in a wider one than it is given
 
 

@@ -13,7 +13,6 @@ from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import PumpIntegrator
 from aiida_tdagwph.engine.solvers.weak_pump.kick import Kick
-from aiida_tdagwph.engine.solvers.weak_pump.solver import WeakPump
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution
 from tests.models import assert_same, relative_error, shares, wse2_run
@@ -80,7 +79,7 @@ def test_a_kick_beside_the_corner_is_its_four_products_and_keeps_the_norm(trajec
 
 def test_the_corner_changes_little(trajectories, monkeypatch):
     cut = wse2_run(12, 120, probe=PROBE)
-    monkeypatch.setattr(WeakPump, "shortcuts", False)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.corner.WORTHWHILE", 0.0)
     whole = wse2_run(12, 120, probe=PROBE)
     assert [one.corner is None for one in trajectories] == [False, True]
     assert np.abs(shares(cut) - shares(whole)).max() < 2e-3

@@ -123,7 +123,12 @@ def _kick_sizes(sizes: ProblemSize) -> Floats:
     return whole if sizes.low is None else np.concatenate([whole, whole * sizes.low])
 
 
-def step_memory(problem: Problem, sizes: ProblemSize, step: float, double: bool, threaded: bool = False) -> Memory:
+def node_memory(counts: accuracy.EnergyScales) -> float:
+    """While the larger propagator is worked out."""
+    return (7 if counts.paired else 12) * max(counts.electrons, counts.holes) ** 2
+
+
+def step_memory(problem: Problem, sizes: ProblemSize, step: float, double: bool) -> Memory:
     """The kicks with their couplings, and the static step without its propagators."""
     system, pump, counts = problem.system, problem.pump, sizes.scales
     vertical = counts.points * system.conduction.shape[1] * system.valence.shape[1]
@@ -131,9 +136,8 @@ def step_memory(problem: Problem, sizes: ProblemSize, step: float, double: bool,
     if not problem.moving:
         return Memory(each=gains)
     squares, pairs = float((_kick_sizes(sizes) ** 2).sum()), counts.electrons * counts.holes
-    node = (7 if counts.paired else 12) * max(counts.electrons, counts.holes) ** 2  # two threads may each be at one
     split = coupling_size(problem, counts) + (taps(double) + CHUNK - 2) * squares + 6 * pairs
-    return Memory(split, 2 * squares + (1 + threaded) * node + 4 * pairs + gains)
+    return Memory(split, 2 * squares + node_memory(counts) + 4 * pairs + gains)
 
 
 def static_cost(blocks: Blocks, pairs: float) -> tuple[Memory, Work, Work]:

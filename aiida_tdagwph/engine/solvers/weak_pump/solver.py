@@ -25,6 +25,7 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     coupling_work,
     index_memory,
     kick_work,
+    node_memory,
     static_cost,
     step_memory,
 )
@@ -83,7 +84,7 @@ class WeakPump(SplittingSolver):
             memory, setup, each = static_cost(blocks, electrons * holes)
             if problem.temperature is not None and problem.absorption is None:
                 shared = memory.per_rank(1) + coupling_size(problem, scales)
-            memory += step_memory(problem, sizes, step, double, self.shares_steps(scales))
+            memory += step_memory(problem, sizes, step, double)
             setup += coupling_work(problem, scales)
             commutator = accuracy.needs_commutator(problem, numerics, scales, step)
             each += kick_work(problem, sizes, step, double, commutator)
@@ -107,7 +108,8 @@ class WeakPump(SplittingSolver):
             run += sums + Work(dense=8 * columns**2 * (rows + columns * cost.steps(problem, step)))
         batched = None if shared is None else memory.per_rank(1) - shared
         indices, threaded = index_memory(problem, scales), moving and self.shares_steps(scales)
-        return Workload(memory, setup, run, step, scales, indices, batched=batched, threaded=threaded)
+        ahead = threaded * node_memory(scales)
+        return Workload(memory, setup, run, step, scales, indices, batched=batched, threaded=threaded, ahead=ahead)
 
 
 SOLVER = WeakPump()

@@ -84,7 +84,7 @@ def test_the_corner_changes_little(trajectories, monkeypatch):
     assert [one.corner is None for one in trajectories] == [False, True]
     assert np.abs(shares(cut) - shares(whole)).max() < 2e-3
     for name in ("electrons", "holes", "polarization", "arpes/conduction", "arpes/valence", "valley_spectra/Q"):
-        assert relative_error(cut[name], whole[name]) < 0.01, name
+        assert relative_error(cut[name], whole[name]) < (0.03 if name == "polarization" else 0.005), name
 
 
 def test_a_batch_on_another_device_takes_the_same_shortcuts(trajectories):

@@ -15,6 +15,7 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost.counts import StateCounts
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
+from aiida_tdagwph.engine.solvers.splitting.corner import Corner
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
 from aiida_tdagwph.engine.terms.damping import Damping
@@ -33,6 +34,7 @@ COLD_WIDTH = 0.38  # eV. Classical phonons heat WSe2 until it needs a window of 
 HEATING = 2e-6  # and this many eV more for each K and fs
 PHONON_DEPHASING = 30.0  # fs; it brings `peak_occupation` within a factor of 2 of runs of WSe2 and MoS2
 ALIAS = 5.2  # radians that the largest transition may turn in one step
+DOUBLE_ALIAS = 6.1  # the same where one kick scatters both carriers, which is rarer
 ANGLE = 0.35  # radians that the phonon potential, at its root mean square, turns a state in one step
 COMMUTATOR_GAIN = 1.6  # a step with the commutator of `KickRule` may be so much longer, and is no less accurate
 COMMUTATOR_ANGLE = 0.3  # radians, at most: beyond, the kicks themselves seem to fill the window's rim
@@ -50,12 +52,14 @@ class EnergyScales(StateCounts):
     paired: bool = False  # whether the states of both manifolds come in Kramers pairs
 
 
-def energy_scales(problem: Problem, window: Window, top: float) -> EnergyScales:
+def energy_scales(problem: Problem, window: Window, top: float, corner: Corner | None = None) -> EnergyScales:
     """All but the coherence and the potential. `top` is the highest exciton."""
     system = problem.system
     electrons, holes = system.conduction.ravel()[window.electrons], system.valence.ravel()[window.holes]
     bottom = problem.lowest_exciton - (system.direct_gap - system.gap)
     span = max(float(np.ptp(electrons)), float(np.ptp(holes)), top - system.gap) + system.gap - bottom
+    if corner is not None:
+        span = max(span, (corner.highest + system.gap - bottom) * ALIAS / DOUBLE_ALIAS)
     highest = max(top, electrons.max() - holes.min())
     return EnergyScales(len(system.grid), len(electrons), len(holes), window.width, float(span), float(highest))
 

@@ -13,7 +13,8 @@ from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.solvers.splitting.window import Block, Window, whole_levels
 
-CORNER_REACH = 0.22  # eV; the corner's pairs lie at least the window's width plus this above the gap
+CORNER_REACH = 0.22  # eV; the corner's pairs lie at least the first window's width plus this above the gap
+FOLLOWING = 0.4  # of what the window has widened by, is added to that
 LEAST_DEPTH = 0.35  # eV; a carrier nearer to its band edge is never high
 WORTHWHILE = 0.8  # of a whole kick's products, at most
 
@@ -24,6 +25,7 @@ class Corner:
 
     shape: tuple[int, ...]
     low: dict[Manifold, Integers]
+    highest: float  # eV above the gap: the highest pair that is not in it
 
     @property
     def shares(self) -> tuple[float, float]:
@@ -45,24 +47,25 @@ def kick_products(electrons: float, holes: float, shares: tuple[float, float] = 
     return electrons * holes * (electrons * left + holes * right)
 
 
-def find_corner(system: System, window: Window) -> Corner | None:
+def find_corner(system: System, window: Window, first_width: float) -> Corner | None:
     """The one that saves most, or None if that is little."""
-    reach = window.width + CORNER_REACH
-    if not 2 * LEAST_DEPTH <= reach < np.inf:
+    if window.width == np.inf:
+        return None
+    reach = CORNER_REACH + max(first_width + FOLLOWING * (window.width - first_width), window.width - CORNER_REACH / 2)
+    if reach < 2 * LEAST_DEPTH:
         return None
     electrons = system.conduction.ravel()[window.electrons] - system.conduction.min()
     holes = system.valence.max() - system.valence.ravel()[window.holes]
-    corners = [
-        Corner(
-            window.shape, {"conduction": whole_levels(electrons, reach - depth), "valence": whole_levels(holes, depth)}
-        )
-        for depth in np.linspace(LEAST_DEPTH, reach - LEAST_DEPTH, 25)
-    ]
+
+    def beyond(depth: float) -> Corner:
+        rows, columns = whole_levels(electrons, reach - depth), whole_levels(holes, depth)
+        highest = max(electrons[rows].max() + holes.max(), electrons.max() + holes[columns].max())
+        return Corner(window.shape, {"conduction": rows, "valence": columns}, float(highest))
 
     def work(corner: Corner) -> float:
         """The low states' own exponentials take about a twentieth of a product in each step."""
         exponentials = sum(len(states) ** 3 for states in corner.low.values()) / 20
         return kick_products(window.shape[0], window.shape[1], corner.shares) + exponentials
 
-    best = min(corners, key=work)
+    best = min(map(beyond, np.linspace(LEAST_DEPTH, reach - LEAST_DEPTH, 25)), key=work)
     return best if work(best) <= WORTHWHILE * kick_products(window.shape[0], window.shape[1]) else None

@@ -56,7 +56,7 @@ def problem_size(
     window = choose_window(
         system, numerics.window * accuracy.WIDENING ** accuracy.foreseen_widenings(problem, numerics), moving
     )
-    corner = find_corner(system, window) if shortcuts and moving and not numerics.tight else None
+    corner = find_corner(system, window, numerics.window) if shortcuts and moving and not numerics.tight else None
     window = corner.removed_from(window) if corner else window
     sizes = np.array([len(block.pairs) for block in window.blocks], dtype=float)
     star = max(stars(window, operations), key=len)
@@ -69,7 +69,7 @@ def problem_size(
         size=float((sizes**3).sum() / (sizes @ sizes)) * scale,
     )
     top = min(system.gap + window.width + PAIR_REACH, system.conduction.max() - system.valence.min())
-    scales = accuracy.energy_scales(problem, window, _top(problem, window) if timed else top)
+    scales = accuracy.energy_scales(problem, window, _top(problem, window) if timed else top, corner)
     squares = _squares(problem, window) if moving and timed else np.zeros((1, 1))
     if timed and len(window.vertical) < 1200:
         scales = replace(scales, coherence=accuracy.peak_coherence(problem, vertical_excitons(system, window)))

@@ -51,7 +51,9 @@ class WindowSetup:
         self._problem = replace(problem, system=system)
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
-        self._corner = find_corner(system, self._window) if solver.shortcuts and not numerics.tight else None
+        self._corner = (
+            find_corner(system, self._window, numerics.window) if solver.shortcuts and not numerics.tight else None
+        )
         self._window = self._corner.removed_from(self._window) if self._corner else self._window
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
         self._fields = RealFields(system) if moving else None
@@ -68,7 +70,7 @@ class WindowSetup:
             self._couplings = {name: coupling() for name, coupling in reversed(couplings.items())}
         top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
         coherence = accuracy.peak_coherence(problem, self._vertical)
-        self._scales = replace(accuracy.energy_scales(problem, self._window, top), coherence=coherence)
+        self._scales = replace(accuracy.energy_scales(problem, self._window, top, self._corner), coherence=coherence)
         self._excitons: ExcitonStep | None = None
         self._thermal: dict[Manifold, WindowPotential] = {}
 

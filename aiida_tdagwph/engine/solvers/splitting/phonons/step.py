@@ -109,13 +109,14 @@ class PhononPropagator:
 
     def _fill_ring(self, first: int) -> None:
         """With the nodes from this one on. A helper thread computes the next while the steps go on."""
-        team = self._backend.team
-        while (start := int(max(self._next_node, first))) < first + self._taps:
+        team, threads, stop = self._backend.team, self._backend.threads, first + self._taps
+        while (start := int(max(self._next_node, first))) < stop:
             nodes, following = range(start, start + team.size), range(start + team.size, start + 2 * team.size)
-            outcome = self._coming.pop(nodes, partial(self._compute_nodes, nodes))
-            if team.size == 1:  # only one thread may speak to the other ranks
-                self._coming = {following: self._backend.threads.ahead(partial(self._compute_nodes, following))}
-            for place, values in zip(self._places, outcome(), strict=True):
+            outcome = self._coming.pop(nodes, None)
+            # Only one thread may speak to the other ranks. While the ring is short of many, both take every other one.
+            if team.size == 1 and (outcome is None or following.start >= stop):
+                self._coming = {following: threads.ahead(partial(self._compute_nodes, following))}
+            for place, values in zip(self._places, outcome() if outcome else self._compute_nodes(nodes), strict=True):
                 length = place.stop - place.start
                 for count, node in enumerate(nodes):
                     self._nodes[node % self._nodes.shape[0], place] = values[count * length : (count + 1) * length]

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 
-PANEL = 128  # rows; thinner slices of a product run below the full rate
+PANEL = 80  # rows; thinner slices of a product run below the full rate
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,6 +87,12 @@ def test_the_corner_changes_little(trajectories, monkeypatch):
         assert relative_error(cut[name], whole[name]) < (0.03 if name == "polarization" else 0.005), name
 
 
+def test_a_window_that_is_given_has_no_corner_where_the_pump_could_fill_it(trajectories):
+    for photon in (1.7, 3.3):
+        wse2_run(12, 0, pump={"photon_energy_ev": photon}, solver={"window_ev": 1.01})
+    assert [one.corner is None for one in trajectories] == [False, True]
+
+
 def test_a_batch_on_another_device_takes_the_same_shortcuts(trajectories):
     class Card(Backend):
         device_memory = 1e10

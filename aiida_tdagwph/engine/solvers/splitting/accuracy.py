@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.engine.cost.counts import StateCounts
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
-from aiida_tdagwph.engine.solvers.splitting.corner import Corner
+from aiida_tdagwph.engine.solvers.splitting.corner import Corner, find_corner
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
 from aiida_tdagwph.engine.terms.damping import Damping
@@ -112,6 +112,13 @@ def window_width(problem: Problem, tight: bool, points: int) -> float:
     binding, indirect = system.direct_gap - problem.lowest_exciton, system.direct_gap - system.gap
     excess = problem.pump.photons[1] + problem.pump.beat - problem.lowest_exciton
     return float(width * max(1.0, binding / 0.52) + max(0.0, indirect + excess - 0.2))
+
+
+def choose_corner(problem: Problem, numerics: Numerics, window: Window, points: int) -> Corner | None:
+    """None in a given window that is narrower than the default, whose corner the pump might fill unnoticed."""
+    if numerics.fixed_window and window.width < window_width(problem, numerics.tight, points):
+        return None
+    return find_corner(problem.system, window, numerics.window)
 
 
 def foreseen_widenings(problem: Problem, numerics: Numerics) -> int:

@@ -11,7 +11,6 @@ from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.corner import find_corner
 from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
@@ -56,7 +55,7 @@ def problem_size(
     window = choose_window(
         system, numerics.window * accuracy.WIDENING ** accuracy.foreseen_widenings(problem, numerics), moving
     )
-    corner = find_corner(system, window, numerics.window) if shortcuts and moving and not numerics.tight else None
+    corner = accuracy.choose_corner(replace(problem, system=system), numerics, window, points) if shortcuts else None
     window = corner.removed_from(window) if corner else window
     sizes = np.array([len(block.pairs) for block in window.blocks], dtype=float)
     star = max(stars(window, operations), key=len)

@@ -13,7 +13,6 @@ from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.corner import find_corner
 from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize
 from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, padded, rank_orbits, stack_blocks
 from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
@@ -52,7 +51,9 @@ class WindowSetup:
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
         self._corner = (
-            find_corner(system, self._window, numerics.window) if solver.shortcuts and not numerics.tight else None
+            accuracy.choose_corner(self._problem, numerics, self._window, len(system.grid))
+            if solver.shortcuts
+            else None
         )
         self._window = self._corner.removed_from(self._window) if self._corner else self._window
         self._orbits = rank_orbits(system, self._window, self._operations, backend)

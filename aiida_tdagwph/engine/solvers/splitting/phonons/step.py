@@ -115,12 +115,13 @@ class PhononPropagator:
             outcome = self._coming.pop(nodes, None)
             # Only one thread may speak to the other ranks. While the ring is short of many, both take every other one.
             if team.size == 1 and (outcome is None or following.start >= stop):
-                self._coming = {following: threads.ahead(partial(self._compute_nodes, following))}
-            for place, values in zip(self._places, outcome() if outcome else self._compute_nodes(nodes), strict=True):
+                self._coming = {following: threads.ahead(self._task(following))}
+            for place, values in zip(self._places, (outcome or self._task(nodes))(), strict=True):
                 length = place.stop - place.start
                 for count, node in enumerate(nodes):
                     self._nodes[node % self._nodes.shape[0], place] = values[count * length : (count + 1) * length]
             self._next_node = nodes.stop
 
-    def _compute_nodes(self, nodes: range) -> list[Array]:
-        return self._exact([self._origin + node * self._spacing * self._step for node in nodes])
+    def _task(self, nodes: range) -> Callable[[], list[Array]]:
+        """It does not refer to this object, whose ring would then outlive it."""
+        return partial(self._exact, [self._origin + node * self._spacing * self._step for node in nodes])

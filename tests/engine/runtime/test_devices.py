@@ -176,7 +176,7 @@ def test_the_selftest_passes_and_can_fail(tdagwph, monkeypatch):
     monkeypatch.setattr(
         sys.modules["aiida_tdagwph.cli.selftest"], "_cases", lambda: {(1e-5, True): [("weak-pump", "default")]}
     )
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.phonons.step.HBAR", 0.5)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.phonons.nodes.HBAR", 0.5)
     done = tdagwph("selftest", "--device", "cpu")
     assert (done.exit_code, done.stdout.count("WRONG")) == (4, 1)
 

@@ -18,7 +18,7 @@ from aiida_tdagwph.preparation.problem import result_memory
 
 PROGRAM = 0.3e9  # bytes of Python, its libraries, and a Material of the usual size
 PYTHON = 0.19e9  # the same without the Material's vertex
-START = 4.0  # seconds for Python, the Material and the result file
+START = 2.5  # seconds for Python, the Material and the result file
 BUSY = 0.8  # of the rate of independent threads, which those that share a step reach
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
 LARGEST_BATCH = 64

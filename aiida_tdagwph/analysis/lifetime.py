@@ -84,6 +84,12 @@ def fit_lifetime(result: Result, measurement: str | Path) -> LifetimeFit:
     return LifetimeFit(float(lifetime), float(error), float(scale), name, len(points.times), chi_square, curves, model)
 
 
+def format_fit(fit: LifetimeFit) -> str:
+    """One line for a terminal."""
+    quality = "" if fit.reduced_chi_square is None else f"; χ² per degree of freedom {fit.reduced_chi_square:.2f}"
+    return f'Lifetime {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs, from {fit.points} points of "{fit.curve}"{quality}'
+
+
 def _with_sum(curves: dict[str, Curve], valleys: list[str]) -> dict[str, Curve]:
     """Add the valleys up where all of them were measured at the same delays."""
     parts = [curves[name] for name in valleys if name in curves]

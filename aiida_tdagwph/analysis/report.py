@@ -7,7 +7,6 @@ from typing import Any
 from aiida_tdagwph.analysis.convergence.spacing import spacing_text
 from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
 from aiida_tdagwph.analysis.laser import laser_row
-from aiida_tdagwph.analysis.lifetime import LifetimeFit
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.observables.probe import ProbePulse
 from aiida_tdagwph.formats.stored.result_file import Result
@@ -75,12 +74,6 @@ def summary_rows(result: Result) -> list[tuple[str, str]]:
         origin["coupling"] = f"{origin.get('coupling', 'DFPT')}, with {origin['long_range']}"
     rows += [(part.capitalize(), origin[part]) for part in ("gap", "kernel", "coupling", "note") if part in origin]
     return rows + [("Warning", warning) for warning in result.warnings]
-
-
-def format_fit(fit: LifetimeFit) -> str:
-    """One line for a terminal."""
-    quality = "" if fit.reduced_chi_square is None else f"; χ² per degree of freedom {fit.reduced_chi_square:.2f}"
-    return f'Lifetime {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs, from {fit.points} points of "{fit.curve}"{quality}'
 
 
 def format_duration(seconds: float) -> str:

@@ -13,8 +13,8 @@ import h5py
 from aiida_tdagwph.analysis.description import material_rows, result_rows, system_rows
 from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
-from aiida_tdagwph.analysis.lifetime import fit_lifetime
-from aiida_tdagwph.analysis.report import format_fit, format_rows, format_summary
+from aiida_tdagwph.analysis.lifetime import fit_lifetime, format_fit
+from aiida_tdagwph.analysis.report import format_rows, format_summary
 from aiida_tdagwph.cli.options import profile_option, version_option
 from aiida_tdagwph.crystal.sampling import warn_of_strain
 from aiida_tdagwph.errors import InputError, TdagwphWarning

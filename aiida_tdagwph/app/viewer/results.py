@@ -6,8 +6,8 @@ from typing import Any
 import ipywidgets as ipw
 from aiida import orm
 
-from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime
-from aiida_tdagwph.analysis.report import format_fit, summary_rows
+from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime, format_fit
+from aiida_tdagwph.analysis.report import summary_rows
 from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, show, table, upload_button, uploaded

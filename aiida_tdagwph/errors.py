@@ -1,6 +1,15 @@
 """What the package raises and warns with."""
 
+import errno
 import warnings
+from typing import Self
+
+# For each way in which a write can run out of room, what to do.
+NO_ROOM = {
+    errno.ENOSPC: "free some space, or write to another disk",
+    errno.EDQUOT: "free some of your quota, or write to another disk",
+    errno.EFBIG: "raise the limit on the size of files (ulimit -f), or write to another disk",
+}
 
 
 class TdagwphError(Exception):
@@ -22,6 +31,15 @@ class TooLargeError(InputError):
 
     label = "Too large"
     exit_status = 3
+
+
+class WriteError(InputError):
+    """A file could not be written. Any earlier file of that name is as it was."""
+
+    @classmethod
+    def of(cls, place: object, error: OSError) -> Self:
+        advice = f"; {NO_ROOM[error.errno]}" if error.errno in NO_ROOM else ""
+        return cls(f"{place}: cannot be written: {error.strerror or error}{advice}")
 
 
 class NumericalError(TdagwphError, ArithmeticError):

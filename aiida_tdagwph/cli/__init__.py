@@ -1,6 +1,8 @@
 """The `tdagwph` command. It imports AiiDA only for a node or the set-up, so it runs where there is no profile."""
 
 import importlib
+import resource
+import sys
 import time
 import traceback
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import click
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.errors import TdagwphError, TooLargeError
+from aiida_tdagwph.errors import NO_ROOM, TdagwphError, TooLargeError, WriteError
 
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
 _MAIN = {name: name for name in ("run", "estimate", "converge", "selftest", "setup", "campaign", "app", "dvscf")}
@@ -34,6 +36,12 @@ class _Lazy(click.Group):
 class _Commands(_Lazy):
     """Prints the package's errors as one labelled line, which the AiiDA parser reads too."""
 
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        # Under such a limit Python stores its compiled modules cut short, and can never import them again.
+        if resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY:
+            sys.dont_write_bytecode = True
+        return super().main(*arguments, **settings)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
@@ -41,11 +49,13 @@ class _Commands(_Lazy):
             failure: TdagwphError = TooLargeError(f"the memory ran out: {error}")
         except TdagwphError as error:
             failure = error
-        except Exception:
-            if "world" in ctx.meta and ctx.meta["world"].size > 1:
-                traceback.print_exc()
-                ctx.meta["world"].abort(1)
-            raise
+        except Exception as error:
+            if not (isinstance(error, OSError) and error.errno in NO_ROOM):
+                if "world" in ctx.meta and ctx.meta["world"].size > 1:
+                    traceback.print_exc()
+                    ctx.meta["world"].abort(1)
+                raise
+            failure = WriteError.of(error.filename2 or error.filename or "the output", error)
         world = ctx.meta.get("world")
         if world is not None and world.rank > 0:
             time.sleep(3)  # rank 0 has most likely failed alike, and then ends this one before it says it again

@@ -15,8 +15,8 @@ from aiida_tdagwph.cli.options import profile_option
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.cli.results import is_node, load_with_inputs
 from aiida_tdagwph.engine.runtime.control import Supervision
-from aiida_tdagwph.errors import InputError, NumericalError
-from aiida_tdagwph.formats.atomic import check_folder, check_writable, make_folder
+from aiida_tdagwph.errors import InputError, NumericalError, WriteError
+from aiida_tdagwph.formats.atomic import check_folder, check_writable, filling
 from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings, read_run_file
 from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
 from aiida_tdagwph.formats.stored.material_file import bundled_materials
@@ -26,6 +26,7 @@ from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.simulation import Execution, run_settings
 
 _PATH = click.Path(path_type=Path)
+_TABLE = "convergence.csv"
 
 
 @click.command()
@@ -52,7 +53,7 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
     folder already holds are not run again.
     """
     check_folder(output)
-    with tempfile.TemporaryDirectory() as scratch:
+    with filling(output), tempfile.TemporaryDirectory() as scratch:
         if is_node(source) or h5py.is_hdf5(source):
             result, folder = load_with_inputs(source, profile, Path(scratch))
             settings = _with_same_inputs(result, folder := inputs or folder)
@@ -64,11 +65,13 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
             try:
                 refined, file = parse_settings(refinement.tables), output / f"finer_{name}.h5"
                 finer[refinement.label] = _run(refined, folder, file, refinement.label, Path(source)).summary
+            except WriteError:
+                raise
             except (InputError, NumericalError) as error:  # the other settings are still worth their table
                 failures.append(type(error)(f"the run with {refinement.label} failed: {error}"))
     if finer:
         table = compare_runs(result.summary, finer)
-        file = write_text_table(output / "convergence.csv", table.header, table.rows)
+        file = write_text_table(output / _TABLE, table.header, table.rows)
         click.echo("\n".join([tabulate(table.rows, table.header, disable_numparse=True), "", *table.notes, str(file)]))
     for failure in failures[1:]:
         click.echo(f"{failure.label}: {failure}", err=True)
@@ -92,7 +95,6 @@ def _with_same_inputs(result: Result, folder: Path) -> Settings:
 
 def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path) -> Result:
     """Or read the file, if it holds this very run."""
-    make_folder(file.parent)
     check_writable(file, inputs=[source])
     with suppress(InputError):
         stored = read_result(file)
@@ -105,7 +107,10 @@ def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path)
     with progress_bars(hidden=False) as progress:
         result = run_settings(settings, folder, Execution(Supervision(progress), folder=file.parent))
     assert result is not None
+    replaces = file.exists()
     write_result(result, file)
+    if replaces:  # the table was made from the file that is gone
+        file.with_name(_TABLE).unlink(missing_ok=True)
     for warning in result.warnings:
         click.echo(f"Warning: {warning}", err=True)
     return result

@@ -1,8 +1,8 @@
 """The tr-ARPES movie as a GIF or an MP4 file: the path, a map at constant energy, and the valleys' curves."""
 
-import shutil
+import logging
+import signal
 import subprocess
-import tempfile
 from collections.abc import Callable
 from itertools import cycle
 from pathlib import Path
@@ -18,12 +18,14 @@ from aiida_tdagwph.analysis import snapshots
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.snapshots import GAMMA, delay_label, draw_path_map, draw_zone_map
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.atomic import check_writable, replacing
+from aiida_tdagwph.errors import InputError, WriteError
+from aiida_tdagwph.formats.atomic import check_writable, replacing_files
 from aiida_tdagwph.formats.stored.result_file import Result
 
 DPI = 120
 SECONDS = 6.0  # that a movie lasts, as far as its frame rate stays between 1 and 25 a second
+
+logging.getLogger(animation.__name__).addHandler(logging.NullHandler())  # or ffmpeg's complaint is printed twice
 
 
 def save_movie(result: Result, path: str | Path, *, energy: float | None = None) -> None:
@@ -37,20 +39,27 @@ def save_movie(result: Result, path: str | Path, *, energy: float | None = None)
     if "arpes/time" not in result.quantities or len(frames := np.unique(result["arpes/time"], True)[1]) < 2:
         raise InputError("a movie needs a [probe] with kpoints and several delays, such as frames = 40")
     rate = int(np.clip(len(frames) / SECONDS, 1, 25))
-    writer = animation.PillowWriter(rate) if suffix == ".gif" else animation.FFMpegWriter(rate)
-    with matplotlib.rc_context(style.STYLE), tempfile.TemporaryDirectory() as folder:
+    # Without -xerror, ffmpeg ends with status 0 on a full disk.
+    writer = animation.PillowWriter(rate) if suffix == ".gif" else animation.FFMpegWriter(rate, extra_args=["-xerror"])
+    with matplotlib.rc_context(style.STYLE), replacing_files(path.parent) as scratch:  # writers go by the suffix
         figure, show = _scene(result, snapshots.telling_energies(result)[0] if energy is None else energy)
-        movie = Path(folder) / f"movie{suffix}"  # the writers take the format from the name
         try:
-            with writer.saving(figure, movie, DPI):
+            with writer.saving(figure, scratch.absolute() / path.name, DPI):
                 for frame in frames:
                     show(frame)
                     writer.grab_frame()
                     figure.set_layout_engine("none")  # so that nothing shifts between frames
-        except (subprocess.CalledProcessError, OSError) as error:
-            raise InputError(f"{path}: cannot be written: {getattr(error, 'stderr', None) or error}") from error
-        with replacing(path) as scratch:
-            shutil.copyfile(movie, scratch)
+        except OSError as error:
+            raise WriteError.of(path, error) from error
+        except subprocess.CalledProcessError as error:
+            raise WriteError(f"{path}: cannot be written: {_last_words(error)}") from error
+
+
+def _last_words(error: subprocess.CalledProcessError) -> str:
+    """Why ffmpeg failed, in one line."""
+    if error.returncode < 0:
+        return f"ffmpeg was ended: {signal.strsignal(-error.returncode)}"
+    return f"ffmpeg says: {' '.join(error.stderr.split())}"
 
 
 def _scene(result: Result, energy: float) -> tuple[Figure, Callable[[int], None]]:

@@ -12,7 +12,7 @@ from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, interpolation_text, map_reach, plane_basis
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.atomic import check_writable, replacing
+from aiida_tdagwph.formats.atomic import check_writable, replacing_stream
 from aiida_tdagwph.formats.labelled.dataset import records
 from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
 from aiida_tdagwph.formats.stored.result_file import Result
@@ -90,8 +90,8 @@ def write_netcdf(array: xr.DataArray, path: Path) -> None:
     check_writable(path)
     if array.nbytes > MOST_BYTES:
         raise TooLargeError(f"{path}: would hold {array.nbytes / 1e9:.1f} GB, and its format takes 2.1{_SMALLER}")
-    with replacing(path) as scratch:
-        array.to_netcdf(scratch, engine="scipy")
+    with replacing_stream(path) as stream:
+        array.to_netcdf(stream, engine="scipy")
 
 
 def _check(result: Result, energy: float, momentum: float, step: float | None, bands: str) -> None:

@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,7 +17,7 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.zone_map import in_first_zone
 from aiida_tdagwph.errors import warn
-from aiida_tdagwph.formats.atomic import make_folder, replacing
+from aiida_tdagwph.formats.atomic import replacing, replacing_files
 from aiida_tdagwph.formats.stored.result_file import Result
 
 # For the leading axes of a dataset: its table, and the datasets that label the rows.
@@ -53,8 +54,26 @@ def export_csv(result: Result, folder: str | Path, *, all_rows: bool = False) ->
     """Write every curve and spectrum, and the summary, into a folder. Return the files.
 
     Unless `all_rows` are wanted, a table that no spreadsheet could open is cut down, with a warning that says how.
+    The files replace those of an earlier export together, and its tables that this result lacks are removed.
     """
-    make_folder(folder := Path(folder))
+    with replacing_files(folder := Path(folder)) as scratch:
+        files = [folder / file.name for file in _write_tables(result, scratch, all_rows)]
+    for table, labels in TABLES.values():
+        if (file := folder / f"{table}.csv") not in files and _is_exported(file, labels[0]):
+            file.unlink()
+    return files
+
+
+def _is_exported(file: Path, label: str) -> bool:
+    """Whether it begins with the titles that an export gives it. A user's own file of that name does not."""
+    if not (file.is_file() and os.access(file, os.R_OK)):
+        return False
+    with file.open("rb") as table:
+        titles = table.readline(10_000).decode(errors="replace")
+    return bool(re.match(rf"{label} \([^,]*\),.*\w/[\w ]+ \(", titles))
+
+
+def _write_tables(result: Result, folder: Path, all_rows: bool) -> list[Path]:
     labels = {name for _, names in TABLES.values() for name in names}
     members = defaultdict(list)
     for name in sorted(result.quantities.keys() - labels, key=partial(_place, result.valleys)):

@@ -18,7 +18,7 @@ import numpy as np
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.errors import CheckpointError, InputError, TooLargeError, warn
-from aiida_tdagwph.formats.atomic import make_folder
+from aiida_tdagwph.formats.atomic import filling
 from aiida_tdagwph.formats.inputs.run_file import first_difference
 from aiida_tdagwph.formats.stored.hdf5 import Format, json_attribute, text_attribute
 
@@ -83,8 +83,7 @@ class CheckpointFolder:
         return [name for name in names if name and name["part"] == self.part]
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
-        make_folder(self.path)
-        with FORMAT.writing(self.path / f"{self.part}-{name}.h5") as file:
+        with filling(self.path), FORMAT.writing(self.path / f"{self.part}-{name}.h5") as file:
             file.attrs.update(settings=json.dumps(self.settings), input_sha256=self.digest, engine_version=__version__)
             for key, values in arrays.items():
                 file.create_dataset(key, data=values, fletcher32=np.ndim(values) > 0 and np.size(values) > 0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from aiida_tdagwph import __version__
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError, TooLargeError
-from aiida_tdagwph.formats.atomic import replacing
+from aiida_tdagwph.formats.atomic import replacing_stream
 from aiida_tdagwph.memory import require_memory
 
 
@@ -60,7 +60,7 @@ class Format:
 
     @contextmanager
     def writing(self, path: Path) -> Iterator[h5py.File]:
-        with replacing(path) as scratch, h5py.File(scratch, "w") as file:
+        with replacing_stream(path) as stream, h5py.File(stream, "w") as file:
             file.attrs.update(format=self.name, version=self.version, written_by=f"aiida-tdagwph {__version__}")
             yield file
 

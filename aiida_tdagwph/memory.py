@@ -1,17 +1,31 @@
-"""The limit on memory: what the machine, or the job's control group, has."""
+"""The limit on memory: what the user allows, or else what the machine or the job's control group has."""
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
 
 from aiida_tdagwph.errors import TooLargeError
 
+_BUDGET: ContextVar[float | None] = ContextVar("budget", default=None)
+
 
 def memory_limit() -> float:
     """The bytes that this process may hope for."""
-    return min([float(psutil.virtual_memory().total), *control_group_limits()])
+    return _BUDGET.get() or min([float(psutil.virtual_memory().total), *control_group_limits()])
+
+
+@contextmanager
+def memory_budget(limit: float) -> Iterator[None]:
+    """Within the block, so many bytes are the `memory_limit`."""
+    token = _BUDGET.set(limit)
+    try:
+        yield
+    finally:
+        _BUDGET.reset(token)
 
 
 def control_group_limits(root: Path = Path("/")) -> list[float]:
@@ -38,5 +52,10 @@ def require_memory(needed: float, task: str, advice: str = "", device: float | N
     if needed > limit:
         kind = "memory" if device is None else "the GPU's memory"
         raise TooLargeError(
-            f"{task} needs about {needed / 1e9:,.1f} GB of {kind}, and there are {limit / 1e9:,.1f} GB{advice}"
+            f"{task} needs about {gigabytes(needed)} of {kind}, and there are {gigabytes(limit)}{advice}"
         )
+
+
+def gigabytes(size: float) -> str:
+    """A number of bytes as text."""
+    return f"{size / 1e9:,.1f} GB" if 1e8 <= size < 1e18 else f"{size / 1e9:.2g} GB"

@@ -129,9 +129,9 @@ def export(context: click.Context, /, source: str, output: Path, profile: str | 
         check_writable(output, inputs=[Path(source)])
     result, files = _load(source, profile), [output]
     if kind == "netCDF":
-        from aiida_tdagwph.formats.labelled.arpes import write_netcdf
+        from aiida_tdagwph.formats.labelled.arpes import export_netcdf
 
-        write_netcdf(result.arpes(**given), output)
+        export_netcdf(result, output, **given)
     elif kind == "movie":
         from aiida_tdagwph.analysis.figures.movie import save_movie
 

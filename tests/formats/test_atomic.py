@@ -63,7 +63,7 @@ import gc, resource, sys
 from pathlib import Path
 import numpy as np
 from aiida_tdagwph.errors import WriteError
-from aiida_tdagwph.formats.labelled.arpes import write_netcdf
+from aiida_tdagwph.formats.labelled.arpes import export_netcdf
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material
 from aiida_tdagwph.formats.stored.result_file import read_result, write_result
@@ -75,7 +75,7 @@ for write, what in [
     (write_result, result),
     (write_material, read_material(released / "material-1.h5")),
     (write_system, read_system(released / "system-1.h5")),
-    (write_netcdf, result.arpes(k_step_per_angstrom=0.1)),
+    (lambda *given: export_netcdf(*given, k_step_per_angstrom=0.1), result),
     (lambda arrays, _: CheckpointFolder(Path(), {}, "").write_finished(0, arrays), {"a": np.ones(10**6), "b/c": 1}),
 ]:
     write(what, path)

@@ -16,7 +16,7 @@ from aiida_tdagwph.formats.atomic import check_writable, replacing_stream
 from aiida_tdagwph.formats.labelled.dataset import records
 from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
 from aiida_tdagwph.formats.stored.result_file import Result
-from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.memory import gigabytes, require_memory
 from aiida_tdagwph.units import FWHM_PER_SIGMA
 
 FORMAT = {"format": "tdagwph-arpes", "version": 1}
@@ -25,13 +25,22 @@ LONGEST_STEP = 0.04  # 1/Å between pixels, by default
 WEAK = 0.1  # the largest occupation that a weak pump makes
 TRUNCATE = 4.0  # σ, at which a resolution's Gaussian ends
 MOST_BYTES = 2**31 - 4  # of one variable in the netCDF format that needs no library beyond SciPy
-_SMALLER = "; use a larger k step, or a run with fewer delays or energies"
+FINEST_STEP = 1e-6  # 1/Å; one map with a finer step would fit in no machine
+_SMALLER = "; use a larger k step (--k-step, k_step_per_angstrom), or a run with fewer delays or energies"
 
 
 def arpes_array(
-    result: Result, energy_resolution: float, momentum_resolution: float, step: float | None, bands: str
+    result: Result,
+    energy_resolution: float,
+    momentum_resolution: float,
+    step: float | None,
+    bands: str,
+    path: Path | None = None,
 ) -> xr.DataArray:
-    """The resolutions are full widths at half maximum, in eV and 1/Å. `step` is between pixels."""
+    """The resolutions are full widths at half maximum, in eV and 1/Å. `step` is between pixels.
+
+    An array that is meant for the netCDF file `path` is refused before it is built, if that could not hold it.
+    """
     _check(result, energy_resolution, momentum_resolution, step, bands)
     lattice, grid, discs = result["lattice"], Grid(tuple(result.summary["grid"])), valley_discs(result)
     basis, energies = plane_basis(lattice), result["arpes/energy"]
@@ -40,8 +49,13 @@ def arpes_array(
     blur = momentum_resolution / FWHM_PER_SIGMA / step
     margin, (delays, snapshots) = math.ceil(TRUNCATE * blur), np.unique(result["arpes/time"], return_index=True)
     side, padded = 2 * count + 1, 2 * (count + margin) + 1
-    needed = len(energies) * (4 * side**2 * len(delays) + 40 * padded**2) + 6000 * padded**2
-    require_memory(needed, f"{len(delays) * len(energies):,} maps of {side:,}×{side:,} pixels", _SMALLER)
+    shape = f"{len(delays) * len(energies):,} maps of {side:,}×{side:,} pixels"
+    stored = 4 * side**2 * len(delays) * len(energies)
+    if path is not None and stored > MOST_BYTES:
+        raise TooLargeError(f"{path}: {shape} would be {gigabytes(stored)}, and its format takes 2.1 GB{_SMALLER}")
+    advice = _SMALLER + ", or a lower --momentum-resolution" * (margin > count / 4)
+    copies = 1 if path is None else 3  # SciPy makes two as it writes
+    require_memory(copies * stored + (40 * len(energies) + 6000) * padded**2, f"an array of {shape}", advice)
 
     axis = step * np.arange(-count - margin, count + margin + 1)
     places = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
@@ -85,11 +99,20 @@ def arpes_array(
     return xr.DataArray(values.transpose(2, 3, 1, 0), coordinates, list(coordinates), "intensity", attributes)
 
 
-def write_netcdf(array: xr.DataArray, path: Path) -> None:
-    """Whole or not at all, in the classic format, which every netCDF reader opens."""
+def export_netcdf(
+    result: Result,
+    path: Path,
+    *,
+    energy_resolution_ev: float = 0.0,
+    momentum_resolution_per_angstrom: float = 0.0,
+    k_step_per_angstrom: float | None = None,
+    bands: str = "all",
+) -> None:
+    """`Result.arpes` as a file, whole or not at all, in the classic format that every netCDF reader opens."""
     check_writable(path)
-    if array.nbytes > MOST_BYTES:
-        raise TooLargeError(f"{path}: would hold {array.nbytes / 1e9:.1f} GB, and its format takes 2.1{_SMALLER}")
+    array = arpes_array(
+        result, energy_resolution_ev, momentum_resolution_per_angstrom, k_step_per_angstrom, bands, path
+    )
     with replacing_stream(path) as stream:
         array.to_netcdf(stream, engine="scipy")
 
@@ -104,6 +127,8 @@ def _check(result: Result, energy: float, momentum: float, step: float | None, b
             raise InputError(f"the {name} resolution must be from 0 to 1 {unit}, not {value:g}; was it in {other}?")
     if step is not None and not 0 < step <= 0.1:
         raise InputError(f"the k step must be above 0 and at most 0.1 /Å, not {step:g}")
+    if step is not None and step < FINEST_STEP:
+        raise TooLargeError(f"a k step of {step:g} /Å would make over a million pixels along each axis{_SMALLER}")
 
 
 def _spectra(result: Result, manifold: str, resolution: float) -> Floats:

@@ -23,7 +23,7 @@ from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, TooLa
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.result_file import Quantity, Result
-from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.memory import memory_budget, memory_limit
 from aiida_tdagwph.preparation.checks import check_pump_strength, foresee_days
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, pose_run, pose_stand_in
@@ -71,7 +71,13 @@ def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) 
 
 def run_settings(settings: Settings, folder: Path, job: Execution | None = None) -> Result | None:
     """Run checked settings, whose paths start from `folder`. Warnings go into the Result, which only rank 0 gets."""
-    begun, job = time.perf_counter(), job or Execution()
+    job = job or Execution()
+    with memory_budget(job.memory or memory_limit() / job.world.local_size):
+        return _run(settings, folder, job)
+
+
+def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
+    begun, interruptible = time.perf_counter(), job.supervision.interruptible
     notes: list[str] = []
     with _collecting(notes):
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
@@ -79,28 +85,30 @@ def run_settings(settings: Settings, folder: Path, job: Execution | None = None)
         digest = input_digest(settings, folder)
         supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
         allocation = _allocation(job, backend)
-        run, forecast, teams = _prepare(settings, folder, allocation, backend)
+        with interruptible(True):
+            run, forecast, teams = _prepare(settings, folder, allocation, backend)
         run = replace(run, numerics=replace(run.numerics, batch=forecast.batch(allocation)))
         remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):
             job.announce(message)
     del forecast  # it may hold a stand-in's System
-    with _collecting(notes):
-        problem, solver, clamped = run.problem, run.solver, run.clamped()
-        main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
-        with _running_out(backend, main, remedy):
+    problem, solver, clamped = run.problem, run.solver, run.clamped()
+    main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
+    with _keeping_finished(main, supervision.checkpoints if job.world.rank == 0 else None, notes):
+        # Among several ranks, the others would wait for ever for one that was interrupted.
+        with _collecting(notes), _running_out(backend, main, remedy), interruptible(job.world.size == 1):
             dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
-    notes += job.world.send_to_root(notes)
-    if job.world.rank > 0:
-        return None
-    with _collecting(notes):
-        _check(run, dynamics)
-        quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
-        quantities |= solver.datasets(problem, dynamics)
-        if clamped is not None:
-            with _running_out(backend, main, None):
-                quantities |= _clamped_reference(clamped, main, supervision, backend)
+        notes += job.world.send_to_root(notes)
+        if job.world.rank > 0:
+            return None
+        with _collecting(notes), interruptible(True):
+            _check(run, dynamics)
+            quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
+            quantities |= solver.datasets(problem, dynamics)
+            if clamped is not None:
+                with _running_out(backend, main, None):
+                    quantities |= _clamped_reference(clamped, main, supervision, backend)
     summary = assemble_summary(problem, run.context)
     summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
@@ -120,8 +128,26 @@ def extend_run(settings: Settings, folder: Path, earlier: Result, job: Execution
 def _collecting(notes: list[str]) -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TdagwphWarning)
+        try:
+            yield
+        finally:
+            notes += [str(warning.message) for warning in caught]
+
+
+@contextmanager
+def _keeping_finished(main: Dispatch, checkpoints: CheckpointFolder | None, notes: list[str]) -> Iterator[None]:
+    """Add to the `notes` those that an earlier stop kept. At a stop, keep the finished trajectories and their notes."""
+    posed = len(notes)
+    with _collecting(notes):
+        kept = checkpoints.read_warnings() if checkpoints else []
+    notes += kept
+    try:
         yield
-    notes += [str(warning.message) for warning in caught]
+    except StoppedError:
+        main.control.save_finished()
+        if checkpoints and main.control.finished and notes[posed:]:
+            checkpoints.write_warnings(list(dict.fromkeys(notes[posed:])))
+        raise
 
 
 @contextmanager
@@ -158,9 +184,7 @@ def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointF
 def _allocation(job: Execution, backend: Backend) -> Allocation:
     """That of the rank which has least."""
     world = job.world
-    hosts, devices = zip(
-        *world.collect((job.memory or memory_limit() / world.local_size, backend.device_memory)), strict=True
-    )
+    hosts, devices = zip(*world.collect((memory_limit(), backend.device_memory)), strict=True)
     return Allocation(world.size, min(hosts), min(filter(None, devices), default=None), job.frugal)
 
 
@@ -183,11 +207,7 @@ def _clamped_reference(
     progress = supervision.progress
     checkpoints = supervision.checkpoints and replace(supervision.checkpoints, part="clamped")
     supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
-    try:
-        dispatch = Dispatch(run.problem, supervision, World(), [1], (main.stretch[1], 1.0))
-        dynamics = dispatch.solve(run.solver, run.numerics, replace(backend, double=run.double))
-    except StoppedError:
-        main.control.save_finished()
-        raise
+    dispatch = Dispatch(run.problem, supervision, World(), [1], (main.stretch[1], 1.0))
+    dynamics = dispatch.solve(run.solver, run.numerics, replace(backend, double=run.double))
     _check(run, dynamics)
     return clamped_quantities(run.problem, dynamics, run.context)

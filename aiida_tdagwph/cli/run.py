@@ -1,24 +1,20 @@
 """`tdagwph run`."""
 
 import math
-import signal
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
-import psutil
 
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.cli.options import FiniteRange, memory_option, require_version
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.ranks import World, join_world
+from aiida_tdagwph.engine.runtime.stopping import OUT_OF_TIME, StopRequests
 from aiida_tdagwph.errors import InputError, StoppedError
 from aiida_tdagwph.formats.atomic import check_folder, check_writable
 from aiida_tdagwph.formats.inputs.run_file import read_run_file
-from aiida_tdagwph.formats.stored.checkpoint_folder import discard
+from aiida_tdagwph.formats.stored.checkpoint_folder import discard, saved_files
 from aiida_tdagwph.formats.stored.result_file import read_result, write_result
 from aiida_tdagwph.preparation.problem import input_files
 from aiida_tdagwph.simulation import Execution, extend_run, run_settings
@@ -87,9 +83,10 @@ def run(
             announced.add(warning)
             click.echo(f"Warning: {warning}", err=True)
 
-    with _reasons_to_stop(math.inf if max_seconds is None else max_seconds) as reason_to_stop:
+    requests, before = StopRequests(math.inf if max_seconds is None else max_seconds), saved_files(checkpoint)
+    with requests.listening():
         with progress_bars(hidden=quiet or world.rank > 0) as progress:
-            supervision = Supervision(progress, interval=checkpoint_every, reason_to_stop=reason_to_stop)
+            supervision = Supervision(progress, None, checkpoint_every, requests.reason, requests.interruptible)
             job = Execution(supervision, world, output.parent, checkpoint, memory, announce=announce, frugal=frugal)
             try:
                 if extend is None:
@@ -97,7 +94,8 @@ def run(
                 else:
                     result = extend_run(settings, run_file.parent, read_result(extend), job)
             except StoppedError as error:
-                raise StoppedError(f"{error}. The same command goes on from {checkpoint}") from error
+                advice = _way_on(checkpoint, before, fresh, OUT_OF_TIME in str(error))
+                raise StoppedError(f"{error}. {advice}") from error
         if result is None:
             return
         write_result(result, output)
@@ -117,23 +115,11 @@ def _prepare_checkpoint(checkpoint: Path, output: Path, fresh: bool, world: Worl
         discard(checkpoint)
 
 
-@contextmanager
-def _reasons_to_stop(max_seconds: float) -> Iterator[Callable[[float], str | None]]:
-    """Signals only leave a note, so that no step and no file is cut short. A second Ctrl-C ends the run at once."""
-    deadline, received = time.monotonic() + max_seconds - (time.time() - psutil.Process().create_time()), []
-
-    def note(number: int, _: object) -> None:
-        received.append(signal.Signals(number).name)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    def reason_to_stop(pause: float) -> str | None:
-        if received:
-            return f"{received[0]} was received"
-        return "the wall time is nearly over" if time.monotonic() + 2 * pause >= deadline else None
-
-    previous = {number: signal.signal(number, note) for number in (signal.SIGTERM, signal.SIGINT)}
-    try:
-        yield reason_to_stop
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+def _way_on(checkpoint: Path, before: set[str], fresh: bool, out_of_time: bool) -> str:
+    """What to do after a stop. The checkpoint had the files `before` at the start."""
+    saved = saved_files(checkpoint)
+    command = "Without --fresh, the same command" if fresh else "The same command"
+    advice = f"{command} goes on from {checkpoint}" if saved else "There is no checkpoint yet"
+    if out_of_time and saved <= before:
+        advice += ". This time was too short to get any further, so raise --max-seconds"
+    return advice

@@ -132,9 +132,9 @@ class AbsorptionTable(Table):
     """The lowest photon energy, by default 0.3 eV below the lowest exciton."""
     energy_max_ev: Energy | None = None
     """The highest photon energy, by default 0.1 eV below the direct gap. Higher lines need a wider
-    `[solver] window_ev`."""
+    `[solver] window_ev`. With `kadanoff-baym` the cut-off follows this key, which soon makes a run large."""
     energy_step_ev: EnergyStep | None = None
-    """The energy step, by default a tenth of `fwhm_ev`."""
+    """The energy step, by default a tenth of `fwhm_ev`. The last energy is the highest not above `energy_max_ev`."""
 
 
 class LuminescenceTable(Table):

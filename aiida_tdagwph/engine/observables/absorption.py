@@ -23,20 +23,26 @@ WINDOW_ERROR = 0.1  # of the strongest line so far; a window that changes the cl
 class Absorption:
     """Where the spectrum is wanted, and how sharp."""
 
-    energies: Floats  # (energy,), eV
+    energies: Floats  # (energy,), eV, evenly spaced
     fwhm: float  # eV
     decay: float  # eV: ħ/2T1, the half width of the Lorentzian that damping adds
     polarization: Complexes  # ê
     excitons: tuple[Floats, Complexes]  # of the clamped crystal with all its states: energies and dipoles
+    limiting_key: str = "window_ev"  # of [solver], which sets how far up it keeps the excitons
 
     @property
     def sigma(self) -> float:
         """eV."""
         return self.fwhm / FWHM_PER_SIGMA
 
+    @property
+    def duration(self) -> float:
+        """fs: for how long C is needed."""
+        return REACH * HBAR / self.sigma
+
     def times(self, step: float) -> Floats:
         """fs: when C is needed."""
-        return step * np.arange(math.ceil(REACH * HBAR / self.sigma / step) + 1)
+        return step * np.arange(math.ceil(self.duration / step) + 1)
 
     def longest_step(self, lowest: float, highest: float) -> float:
         """fs: with a longer step, excitons between these energies could show up where they are not."""
@@ -47,7 +53,11 @@ class Absorption:
         """S: (energy,), Å²/eV, from C at `times(step)`."""
         times = self.times(step)
         weighted = response * np.exp(-0.5 * (self.sigma * times / HBAR) ** 2) * np.where(times == 0, 0.5, 1.0)
-        sums = np.polynomial.polynomial.polyval(np.exp(1j * self.energies * step / HBAR), weighted)
+        from scipy.signal import zoom_fft  # it is slow to load
+
+        ends = -self.energies[[0, -1]] * step / HBAR
+        spacing = (ends[1] - ends[0]) / max(len(self.energies) - 1, 1)
+        sums = zoom_fft(weighted, [ends[0], ends[1] + spacing], len(self.energies), fs=2 * math.pi)
         return sums.real * step / (math.pi * HBAR)
 
     def lines(self, levels: Floats, dipoles: Complexes) -> Floats:
@@ -64,6 +74,7 @@ class Absorption:
         wrong = np.abs(self.lines(levels, dipoles) - whole) > WINDOW_ERROR * strongest + 1e-9
         if wrong.any():
             warn(
-                f"[absorption] is not converged from {self.energies[wrong.argmax()]:.2f} eV on, where the window "
-                f"changes it by more than {WINDOW_ERROR:.0%}; raise [solver] window_ev, or lower energy_max_ev"
+                f"[absorption] is not converged from {self.energies[wrong.argmax()]:.2f} eV on, where the states "
+                f"that are left out change it by more than {WINDOW_ERROR:.0%}; raise [solver] {self.limiting_key}, "
+                "or lower energy_max_ev"
             )

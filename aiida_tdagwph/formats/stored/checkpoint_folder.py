@@ -2,6 +2,7 @@
 
     PART-N.done.h5         trajectory N, finished
     PART-N.G.RofS.h5       trajectory N under way, as rank R of S held it in generation G
+    warnings-0.done.h5     what the finished trajectories warned of
 
 A generation counts only once all S files are there, and the one before it is removed only then.
 """
@@ -9,7 +10,7 @@ A generation counts only once all S files are there, and the one before it is re
 import json
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from aiida_tdagwph.formats.atomic import filling
 from aiida_tdagwph.formats.inputs.run_file import first_difference
 from aiida_tdagwph.formats.stored.hdf5 import Format, json_attribute, text_attribute
 
-FORMAT = Format("tdagwph-checkpoint", 1)
+FORMAT = Format("tdagwph-checkpoint", 2)
 _NAME = re.compile(r"(?P<part>[a-z]+)-(?P<trajectory>\d+)\.(done|(?P<generation>\d+)\.\d+of(?P<size>\d+))\.h5")
 _SCRATCH = re.compile(r"\.[0-9a-f]{32}\.partial")
 
@@ -39,6 +40,18 @@ class CheckpointFolder:
     def finished(self) -> set[int]:
         """The trajectories that need no more work."""
         return {int(name["trajectory"]) for name in self._names() if not name["generation"]}
+
+    def under_way(self) -> set[int]:
+        """The trajectories that have a state."""
+        return {int(name["trajectory"]) for name in self._names() if name["generation"]}
+
+    def write_warnings(self, warnings: list[str]) -> None:
+        """Those of finished trajectories, which nothing would give again."""
+        replace(self, part="warnings").write_finished(0, {"texts": json.dumps(warnings)})
+
+    def read_warnings(self) -> list[str]:
+        notes = replace(self, part="warnings")
+        return json.loads(notes.read_finished(0)["texts"]) if notes.finished() else []
 
     def write_finished(self, trajectory: int, arrays: dict[str, Any]) -> None:
         self._write(f"{trajectory}.done", arrays)
@@ -114,6 +127,11 @@ class CheckpointFolder:
 def _files(folder: Path) -> list[Path]:
     paths = sorted(folder.iterdir()) if folder.is_dir() else []
     return [path for path in paths if _NAME.fullmatch(path.name) or _SCRATCH.fullmatch(path.name)]
+
+
+def saved_files(folder: Path) -> set[str]:
+    """Their names change whenever a run saves new work."""
+    return {path.name for path in _files(folder) if _NAME.fullmatch(path.name)}
 
 
 def discard(folder: Path) -> None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import fft, linalg, sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons
@@ -59,25 +59,36 @@ def sampled_field(pump: Pump, frame: Frame, times: Floats) -> Complexes:
     return field
 
 
-def drive(
-    excitons: OpticalExcitons, shift: float, propagators: Propagators, forces: Complexes
-) -> tuple[Complexes, Complexes]:
-    """φ̄ and φ as (step, exciton), under `forces` (step, exciton). `shift` in eV is added to every energy."""
-    frame, low, count = propagators.frame, excitons.low, len(excitons.hamiltonian)
-    half, elements = 0.5j * frame.rate, excitons.elements
-    self_energy = np.zeros((propagators.lags, low, low), dtype=complex)
-    self_energy[:, elements.rows, elements.columns] = propagators.self_energy[: len(elements)].T
-    local = linalg.block_diag(self_energy[0], -1j * HIGH_WIDTH * np.eye(count - low)) + excitons.hamiltonian
-    inverse = np.linalg.inv((1 + half * (shift - frame.centre)) * np.eye(count) + half * local)
-    remembered = self_energy[:0:-1].swapaxes(1, 2).reshape(-1, low)  # the longest lag first
-    midpoint, start = np.zeros((2, len(forces) + 1, count), dtype=complex)
-    for n, force in enumerate(forces):
-        lags = min(n, propagators.lags - 1)
-        known = start[n] - half * force
-        known[:low] -= half * (midpoint[n - lags : n, :low].ravel() @ remembered[len(remembered) - lags * low :])
-        midpoint[n] = inverse @ known
-        start[n + 1] = propagators.decay * (2 * midpoint[n] - start[n])
-    return midpoint[:-1], start[:-1] * complex(propagators.decay**-0.5)
+class DrivenExcitons:
+    """φ of the excitons at q = 0, step by step. `shift` in eV is added to every energy."""
+
+    def __init__(self, excitons: OpticalExcitons, shift: float, propagators: Propagators) -> None:
+        frame, low, count = propagators.frame, excitons.low, len(excitons.hamiltonian)
+        elements, lags = excitons.elements, propagators.lags
+        self._half = 0.5j * frame.rate
+        self._decay = propagators.decay
+        self_energy = propagators.self_energy[: len(elements)]
+        columns = elements.columns[:, None] + low * np.arange(lags)
+        by_lag = sparse.csr_array(
+            (self_energy.ravel(), (elements.rows.repeat(lags), columns.ravel())), (low, low * lags)
+        )
+        self._remembered = by_lag[:, low:]
+        local = linalg.block_diag(by_lag[:, :low].toarray(), -1j * HIGH_WIDTH * np.eye(count - low))
+        local += excitons.hamiltonian + (shift - frame.centre) * np.eye(count)
+        self._inverse = np.linalg.inv(np.eye(count) + self._half * local)
+        self.start = np.zeros(count, dtype=complex)  # φ before the next step
+        self.earlier = np.zeros((lags - 1, low), dtype=complex)  # φ̄ of the steps so far, the newest first
+
+    def step(self, force: Complexes) -> Complexes:
+        """φ̄ in a step under this force. Both are (exciton,)."""
+        low = self.earlier.shape[1]
+        known = self.start - self._half * force
+        known[:low] -= self._half * (self._remembered @ self.earlier.ravel())
+        midpoint = self._inverse @ known
+        self.start = self._decay * (2 * midpoint - self.start)
+        self.earlier[1:] = self.earlier[:-1]
+        self.earlier[:1] = midpoint[:low]
+        return midpoint
 
 
 def coherent_part(
@@ -85,4 +96,9 @@ def coherent_part(
 ) -> Coherent:
     """At the steps whose middles are `times`."""
     field = sampled_field(pump, propagators.frame, times)
-    return Coherent(times, field, *drive(excitons, shift, propagators, field @ excitons.dipoles.T))
+    driven = DrivenExcitons(excitons, shift, propagators)
+    midpoint, start = np.zeros((2, len(times), len(excitons.hamiltonian)), dtype=complex)
+    for number, force in enumerate(field @ excitons.dipoles.T):
+        start[number] = driven.start
+        midpoint[number] = driven.step(force)
+    return Coherent(times, field, midpoint, start * complex(propagators.decay**-0.5))

@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import State
+from aiida_tdagwph.engine.runtime.control import Integrator, State
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
@@ -35,7 +35,7 @@ class TwoTimeHistory:
     probe: Complexes  # (lag, step, exciton): the incoherent C(n, n − lag)
     luminescence: Complexes  # (lag, step, exciton at q = 0): likewise
     trace: Complexes  # (step, lag): the whole C, summed over the crystal's excitons
-    integrals: Complexes  # (time, element, lag): the whole C, summed over the steps so far
+    integrals: Complexes  # (time, element, lag): the whole C, summed since the time before
 
 
 class KadanoffBaymIntegrator:
@@ -52,7 +52,8 @@ class KadanoffBaymIntegrator:
     ) -> None:
         self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
         self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
-        self._function, self.numbers = TwoTimeFunction(model, propagators, backend), range(len(coherent.times))
+        self._function: TwoTimeFunction | None = TwoTimeFunction(model, propagators, backend)  # until the end
+        self.numbers = range(len(coherent.times))
         steps, states, kind = len(self.numbers), len(model.energies), np.complex128 if backend.double else np.complex64
         self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
         self._done = 0  # steps
@@ -65,6 +66,7 @@ class KadanoffBaymIntegrator:
         )
 
     def advance(self, number: int) -> None:
+        assert self._function is not None
         backend, history, wanted, elements = self._backend, self._history, self._wanted, self._model.elements
         history.density[number] = backend.get(self._function.density) / self._decay
         if not np.isfinite(history.density[number]).all():
@@ -84,8 +86,7 @@ class KadanoffBaymIntegrator:
         self._done = number + 1
 
     def finish(self) -> None:
-        del self._function
-        np.cumsum(self._history.integrals, axis=0, out=self._history.integrals)
+        self._function = None
         self._conclude(self._history)
 
     def _fingerprint(self) -> Floats:
@@ -97,15 +98,22 @@ class KadanoffBaymIntegrator:
 
     def state(self) -> State:
         kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(TwoTimeHistory)}
-        return self._function.state() | kept | {"excitons": self._fingerprint(), "done": self._done}
+        motion = {} if self._function is None else self._function.state()
+        return motion | kept | {"excitons": self._fingerprint(), "done": self._done}
 
     def restore(self, state: State) -> None:
         known = self._fingerprint()
         if state["excitons"].shape == known.shape and np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
-            self._function.restore(state)
+            if self._function is not None and state["done"] < len(self.numbers):
+                self._function.restore(state)
             self._history = TwoTimeHistory(*(state[f"kept/{entry.name}"] for entry in fields(TwoTimeHistory)))
             self._done = int(state["done"])
-            return
-        warn("the excitons here are not quite those of the checkpoint, so its steps were taken again")
-        for number in range(int(state["done"])):
-            self.advance(number)
+        else:
+            retake_steps(self, int(state["done"]))
+
+
+def retake_steps(integrator: Integrator, count: int) -> None:
+    """In place of a saved state whose excitons are others."""
+    warn("the excitons here are not quite those of the checkpoint, so its steps were taken again")
+    for number in range(count):
+        integrator.advance(number)

@@ -25,8 +25,9 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import build_model
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import AbsorptionIntegrator, warn_of_ranges
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datasets, record, wanted_of
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datasets, recording_tasks, wanted_of
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
@@ -64,17 +65,25 @@ class KadanoffBaym(Solver):
             control.drive(0, [])
             return
         dynamics, run = control.dynamics, prepare(problem, numerics, backend, control)
+        warn_of_ranges(problem, run.frame, run.cutoff)
         dynamics.time_step[0] = run.frame.step
         count = run.model.basis.weights[: run.model.basis.low_count].sum()
         numbers = {"cutoff": run.cutoff - problem.lowest_exciton, "memory": run.memory, "excitons": count}
         dynamics.extras.update({name: np.array([number]) for name, number in numbers.items()})
 
         def conclude(undamped: Propagators, coherent: Coherent, history: TwoTimeHistory) -> None:
-            record(run, dynamics, control.progress, undamped, coherent, history)
+            control.carry_out(recording_tasks(run, dynamics, control.progress, undamped, coherent, history))
             dynamics.extras["distribution"] = convergence.distribution(run, coherent, history)[None]
 
-        main = partial(run.integrator, problem.span[1], wanted_of(run), conclude)
-        control.drive(0, [main, *convergence.repeats(run, dynamics)])
+        phases = [
+            partial(run.integrator, problem.span[1], wanted_of(run), conclude),
+            *convergence.repeats(run, dynamics),
+        ]
+        if (absorption := problem.absorption) is not None:
+            phases.append(
+                partial(AbsorptionIntegrator, problem, absorption, run.model, run.memory, dynamics.strength[0])
+            )
+        control.drive(0, phases)
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         if problem.moving and (left := _real_share(problem, dynamics)) < VIRTUAL:

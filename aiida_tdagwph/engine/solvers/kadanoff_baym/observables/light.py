@@ -13,31 +13,92 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.observables.luminescence import Luminescence
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import drive, passband
+from aiida_tdagwph.engine.runtime.control import State
+from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, DrivenExcitons, passband
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
+from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import retake_steps
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gated
+from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR, LIGHT_SPEED
 
 TURN = 0.4  # radians in a step at the spectrum's ends
+STRIDE = 32  # steps of the absorption, between which a run can stop
+ROUNDED = 0.01  # eV by which a default range may pass the cut-off
 CIRCULAR = np.array([[1, 1j, 0], [1, -1j, 0]]) / math.sqrt(2)
 
 
-def absorption_strength(problem: Problem, absorption: Absorption, model: ExcitonModel, memory: float) -> Floats:
-    """S: (energy,), Å²/eV. It has a frame of its own, since it reaches further in energy than the pump."""
-    low, high = max(absorption.energies[0], problem.lowest_exciton - 0.3), absorption.energies[-1]
-    frame = Frame(float(low + high) / 2, TURN * HBAR / max(float(high - low) / 2, 0.15))
-    times = absorption.times(frame.step)
-    propagators = solve_dyson(model.coefficients, frame, memory, min(len(times), int(memory / frame.step) + 1))
-    dipoles = model.optical.dipoles @ absorption.polarization
-    impulse = np.outer(times == 0, dipoles)
-    decay = float(problem.damping.coherence_decay(frame.step))
-    response = drive(model.optical, model.shift, propagators.damped(decay), impulse)[0] @ dipoles.conj()
-    # The frame stretches the energies by 1/cos²(x/2), so the broadening in it is narrower by as much.
-    lags, turns = np.arange(len(times)), frame.turns(absorption.energies)
-    widths = absorption.sigma * frame.rate * np.cos(turns / 2) ** 2
-    sums = [response @ np.exp(1j * x * lags - (width * lags) ** 2 / 2) for x, width in zip(turns, widths, strict=True)]
-    return -np.imag(sums) / math.pi
+def absorption_frame(absorption: Absorption) -> Frame:
+    """It has one of its own, since it reaches further in energy than the pump."""
+    low, high = float(absorption.energies[0]), float(absorption.energies[-1])
+    return Frame((low + high) / 2, TURN * HBAR / max((high - low) / 2, 0.15))
+
+
+class AbsorptionIntegrator:
+    """An `Integrator` for the response to an impulse, whose spectrum it sums as it goes. It fills `strength` with S."""
+
+    def __init__(
+        self, problem: Problem, absorption: Absorption, model: ExcitonModel, memory: float, strength: Floats
+    ) -> None:
+        frame = absorption_frame(absorption)
+        self._steps = len(absorption.times(frame.step))
+        propagators = solve_dyson(model.coefficients, frame, memory, min(self._steps, int(memory / frame.step) + 1))
+        decay = float(problem.damping.coherence_decay(frame.step))
+        self._excitons = DrivenExcitons(model.optical, model.shift, propagators.damped(decay))
+        self._dipoles = model.optical.dipoles @ absorption.polarization
+        self._turns = frame.turns(absorption.energies)
+        # The frame stretches the energies by 1/cos²(x/2), so the broadening in it is narrower by as much.
+        self._widths = absorption.sigma * frame.rate * np.cos(self._turns / 2) ** 2
+        self._sums = np.zeros(len(self._turns), dtype=complex)
+        self._strength = strength
+        self._done = 0  # strides
+        self.numbers = range(math.ceil(self._steps / STRIDE))
+
+    def advance(self, number: int) -> None:
+        """Each wave is exp(ixn − (wn)²/2) in step n, and goes on to the next step by two products."""
+        first, squares = number * STRIDE, self._widths**2
+        waves = np.exp(1j * self._turns * first - squares * first**2 / 2)
+        ratios, narrowing = np.exp(1j * self._turns - squares * (first + 0.5)), np.exp(-squares)
+        for step in range(first, min(first + STRIDE, self._steps)):
+            self._sums += np.vdot(self._dipoles, self._excitons.step(self._dipoles * (step == 0))) * waves
+            waves *= ratios
+            ratios *= narrowing
+        self._done = number + 1
+
+    def finish(self) -> None:
+        self._strength[:] = -self._sums.imag / math.pi
+
+    def state(self) -> State:
+        amplitudes = {"start": self._excitons.start, "earlier": self._excitons.earlier}
+        return amplitudes | {"sums": self._sums, "dipoles": self._dipoles, "done": self._done}
+
+    def restore(self, state: State) -> None:
+        """The dipoles change with the excitons' phases, as they may with another linear-algebra library."""
+        dipoles, known = state["dipoles"], self._dipoles
+        if dipoles.shape == known.shape and np.allclose(dipoles, known, rtol=0, atol=1e-5 * np.abs(known).max()):
+            self._excitons.start, self._excitons.earlier = state["start"], state["earlier"]
+            self._sums, self._done = state["sums"], int(state["done"])
+        else:
+            retake_steps(self, int(state["done"]))
+
+
+def warn_of_ranges(problem: Problem, frame: Frame, cutoff: float) -> None:
+    """Of the energies that are asked for, but lie above the `cutoff` in eV or beyond what the steps resolve."""
+    for table, spectrum, fault in (
+        ("absorption", problem.absorption, "a few broad lines stand for all the excitons"),
+        ("luminescence", problem.luminescence, "no exciton emits"),
+    ):
+        if spectrum is not None and (highest := spectrum.energies[-1]) > cutoff + ROUNDED:
+            warn(
+                f"[{table}] is not computed above the cut-off at {cutoff:.2f} eV, where {fault}; lower "
+                f"energy_max_ev, or set [solver] cutoff_ev to {highest + 0.03 - problem.lowest_exciton:.2f}"
+            )
+    low, high = frame.energies(BAND[0] * np.array([-1.0, 1.0]))
+    if (light := problem.luminescence) is not None and (light.energies[0] < low or light.energies[-1] > high):
+        warn(
+            f"[luminescence] is computed only from {low:.2f} to {high:.2f} eV, and fades to zero outside; "
+            "move energy_min_ev and energy_max_ev within that, or lower [solver] time_step_fs"
+        )
 
 
 def luminescence_spectra(

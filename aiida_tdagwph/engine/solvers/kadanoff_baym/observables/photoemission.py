@@ -60,17 +60,17 @@ class Photoemission:
         self._to_lags = np.exp(-1j * np.outer(self._lags, energies) / HBAR) * (np.abs(energies - frame.centre) < margin)
         self._factors, self._coherent_rows = _factorised(model.optical.amplitudes, coherent.midpoint, len(rows))
 
-    def record(self, dynamics: Dynamics) -> None:
-        """Fill the spectra of every detector. The holes must be recorded already."""
-        for name, detector in self._probe.detectors.items():
-            spectra = dynamics.spectra[name][0]
-            if detector.manifold == "valence":
-                self._add_valence(detector, dynamics.holes[0], spectra)
-            else:
-                self._add_incoherent(detector, spectra)
-                self._add_coherent(detector, spectra)
-                spectra *= self._problem.pump.amplitude**2
-            spectra.clip(0, out=spectra)  # only the cuts at the longest lag can go below zero
+    def record(self, name: str, dynamics: Dynamics) -> None:
+        """Fill the spectra of the detector of this name. The holes must be recorded already."""
+        detector, spectra = self._probe.detectors[name], dynamics.spectra[name][0]
+        spectra[:] = 0  # an earlier attempt may have been cut short
+        if detector.manifold == "valence":
+            self._add_valence(detector, dynamics.holes[0], spectra)
+        else:
+            self._add_incoherent(detector, spectra)
+            self._add_coherent(detector, spectra)
+            spectra *= self._problem.pump.amplitude**2
+        spectra.clip(0, out=spectra)  # only the cuts at the longest lag can go below zero
 
     def _transform(self, detector: Detector, origin: float) -> Complexes:
         """(lag, energy): to 1/eV. The signal lies in the valence bands' range of energies, moved by `origin`."""

@@ -1,7 +1,11 @@
 """From the history of a propagation to the run's `Dynamics`, and from its extras to datasets."""
 
+from collections.abc import Callable
+from functools import cache, partial
+
 import numpy as np
 
+from aiida_tdagwph.engine.observables.luminescence import Luminescence
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
@@ -22,7 +26,7 @@ PHONON_TIMES = 12  # from the pump's end to the run's, and closest at first
 
 
 def wanted_of(run: Propagation) -> Wanted:
-    """All that `record` needs."""
+    """All that the `recording_tasks` need."""
     problem, step = run.problem, run.frame.step
     starts = step_times(problem.pump, problem.span[1], step) - step / 2
     first, last = min(problem.pump.stop, problem.times[-1]), problem.times[-1]
@@ -35,15 +39,43 @@ def wanted_of(run: Propagation) -> Wanted:
     )
 
 
-def record(
+def recording_tasks(
     run: Propagation,
     dynamics: Dynamics,
     progress: Progress,
     undamped: Propagators,
     coherent: Coherent,
     history: TwoTimeHistory,
+) -> list[Callable[[], None]]:
+    """Those of `Control.carry_out`, which record every observable of the pumped crystal."""
+    problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras
+
+    def phonons() -> None:
+        damped = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
+        made = phonons_made(model, damped, history.integrals.cumsum(axis=0), progress)
+        extras["phonons"] = made[None] * problem.pump.amplitude**2
+        extras["phonon_times"] = coherent.times[None, list(wanted_of(run).integrals)] - frame.step / 2
+
+    @cache
+    def photoemission() -> Photoemission:
+        assert problem.probe is not None
+        return Photoemission(problem, problem.probe, model, run.carriers, frame, run.memory, coherent, history.probe)
+
+    def detect(name: str) -> None:
+        photoemission().record(name, dynamics)
+
+    def luminescence(detector: Luminescence) -> None:
+        spectra = light.luminescence_spectra(problem, detector, model, frame, coherent.times, history.luminescence)
+        extras["luminescence"] = spectra[None]
+
+    tasks: list[Callable[[], None]] = [partial(_record_excitons, run, dynamics, undamped, coherent, history), phonons]
+    tasks += [partial(detect, name) for name in (problem.probe.detectors if problem.probe else ())]
+    return tasks if problem.luminescence is None else [*tasks, partial(luminescence, problem.luminescence)]
+
+
+def _record_excitons(
+    run: Propagation, dynamics: Dynamics, undamped: Propagators, coherent: Coherent, history: TwoTimeHistory
 ) -> None:
-    """Every observable."""
     problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras
     scale, starts, diagonal = problem.pump.amplitude**2, coherent.times - frame.step / 2, model.basis.elements.diagonal
     density = resampled(starts, history.density, problem.times) * scale
@@ -61,18 +93,6 @@ def record(
         ("temperature", cooling.temperatures(run.coefficients, undamped, trace)),
     ):
         extras[name] = np.where(pumped, np.interp(problem.times, coherent.times, curve), np.nan)[None]
-    extras["phonon_times"] = starts[None, list(wanted_of(run).integrals)]
-    extras["phonons"] = phonons_made(model, undamped.damped(decay), history.integrals, progress)[None] * scale
-
-    if problem.probe is not None:
-        Photoemission(problem, problem.probe, model, run.carriers, frame, run.memory, coherent, history.probe).record(
-            dynamics
-        )
-    if problem.absorption is not None:
-        dynamics.strength[0] = light.absorption_strength(problem, problem.absorption, model, run.memory)
-    if (detector := problem.luminescence) is not None:
-        spectra = light.luminescence_spectra(problem, detector, model, frame, coherent.times, history.luminescence)
-        extras["luminescence"] = spectra[None]
 
 
 def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:

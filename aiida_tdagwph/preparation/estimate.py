@@ -6,7 +6,7 @@ from pathlib import Path
 
 from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.engine.runtime.devices import choose_backend, ranks_per_card, usable_memory
-from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.memory import memory_budget, memory_limit
 from aiida_tdagwph.preparation.checks import check_pump_strength, long_run_warning
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
@@ -31,9 +31,10 @@ def estimate_rows(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         backend = choose_backend("cpu" if gpu else settings.solver.device, Path())
-        forecast = timed_forecast(settings, folder)
+        with memory_budget(host := memory or memory_limit() / ranks):
+            forecast = timed_forecast(settings, folder)
     device = usable_memory(gpu) if gpu else backend.shared_by(ranks_per_card(backend, ranks)).device_memory
-    allocation = Allocation(ranks, memory or memory_limit() / ranks, device)
+    allocation = Allocation(ranks, host, device)
     teams = forecast.teams(allocation)
     needs = forecast.needs(min(teams), gpu=device is not None)
     states, (setup, rest) = forecast.cost.states, forecast.seconds(teams, backend)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
 from aiida_tdagwph.crystal.lattice.grid import Grid
@@ -13,6 +14,7 @@ from aiida_tdagwph.engine.cost.speed import measure_speed
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.registry import DEFAULT
 from aiida_tdagwph.errors import InputError, TooLargeError
+from aiida_tdagwph.memory import gigabytes
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
@@ -22,7 +24,10 @@ START = 2.5  # seconds for Python, the Material and the result file
 BUSY = 0.8  # of the rate of independent threads, which those that share a step reach
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
 LARGEST_BATCH = 64
+USUAL_OUTPUTS = 300  # a little more than a run has by default
+USUAL_LENGTH = 1200.0  # fs, likewise
 MOST_RANKS = 256  # that are suggested for one trajectory
+NOTHING_FITS = "No one change is enough; give it more memory, or lower [grid] size, [bands] and [time] stop_fs together"
 
 
 @dataclass(frozen=True)
@@ -147,13 +152,9 @@ class Forecast:
         each = " for each rank" if allocation.ranks > 1 else ""
         task = f'the {self.run.method} solver on the {self.grid} grid at accuracy "{accuracy}"'
         options = self._what_fits(allocation, team)
-        advice = (
-            f"It would fit with {', or with '.join(options)}" if options else "Use fewer bands, trajectories or outputs"
-        )
+        advice = f"It would fit with {', or with '.join(options)}" if options else NOTHING_FITS
         advice = f"{self.cost.cause}. {advice}" if self.cost.cause else advice
-        return (
-            f"{task} needs about {needed / 1e9:,.1f} GB of {kind}{each}, and there are {limit / 1e9:,.1f} GB. {advice}"
-        )
+        return f"{task} needs about {gigabytes(needed)} of {kind}{each}, and there are {gigabytes(limit)}. {advice}"
 
     def _what_fits(self, allocation: Allocation, team: int) -> list[str]:
         run, options = self.run, []
@@ -169,9 +170,8 @@ class Forecast:
                 low, high = (
                     (middle, high) if fits(replace(run, grid=Grid((6 * middle, 6 * middle, 1)))) else (low, middle)
                 )
-            options += [f"a {6 * low}×{6 * low} grid"] if low else []
-        if run.problem.probe is not None and fits(replace(run, problem=replace(run.problem, probe=None))):
-            options.append("no [probe], or perhaps fewer kpoints or a shorter pulse in it")
+            options += [f"a {6 * low}×{6 * low} grid in [grid] size"] if low else []
+        options += [change for change, variant in _lighter_runs(run).items() if fits(variant)]
         quick = replace(run, method=DEFAULT, numerics=replace(run.numerics, tight=False))
         # A solver without trajectories has other physics, and its problem lacks their amplitudes.
         if run.capabilities.trajectories and (run.method != DEFAULT or run.numerics.tight) and fits(quick):
@@ -180,6 +180,32 @@ class Forecast:
         if more := next((n for n in sizes if self.fits(n, allocation)), None):
             options.append(f"{more} MPI ranks for each trajectory that have as much each")
         return options
+
+
+def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:
+    """By the change to the run file: the run without one of the things that may make it large."""
+    problem, numerics, runs = run.problem, run.numerics, {}
+    tables = {
+        "probe": "fewer kpoints, a lower fwhm_fs or a larger energy_step_ev",
+        "absorption": "a lower energy_max_ev, a higher energy_min_ev or a larger fwhm_ev",
+        "luminescence": "a lower fwhm_fs or a larger energy_step_ev",
+    }
+    for table, keys in tables.items():
+        if getattr(problem, table) is not None:
+            without: dict[str, Any] = {table: None}
+            runs[f"no [{table}], or perhaps {keys} in it"] = replace(run, problem=replace(problem, **without))
+    for key, name in (("time_step_fs", "time_step"), ("cutoff_ev", "cutoff"), ("memory_fs", "memory")):
+        if getattr(numerics, name) is not None:
+            without = {name: None}
+            runs[f"no [solver] {key}"] = replace(run, numerics=replace(numerics, **without))
+    if numerics.fixed_window:
+        runs["no [solver] window_ev"] = replace(run, numerics=replace(numerics, fixed_window=False))
+    if run.trajectories > 1:
+        runs["fewer [phonons] trajectories, whose results tdagwph merge can join"] = replace(run, trajectories=1)
+    if (outputs := min(USUAL_OUTPUTS, 1 + math.ceil(USUAL_LENGTH / problem.interval))) < problem.outputs:
+        shorter = replace(problem, outputs=outputs)
+        runs["a lower [time] stop_fs, or perhaps a larger output_every_fs"] = replace(run, problem=shorter)
+    return runs
 
 
 def _workload(run: PosedRun, timed: bool) -> Workload:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_tdagwph.analysis.assembly import Context
+from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR, Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.device import HOST, Device
@@ -47,6 +47,7 @@ from aiida_tdagwph.settings.schema import Settings
 
 BAND_POINTS = 200  # along the path, where a Material gives the bands between the grid's points
 COPIES = 4  # of the spectra beside those of the trajectories: mean, error, clamped nuclei and a temporary
+EARLIEST = -1e7  # fs, as for [time] start_fs
 FAINTEST = 1e-7  # V/Å
 EDGE_RESOLVED = 100**2  # points, from which on any grid comes close to the band edges
 
@@ -86,6 +87,10 @@ def result_memory(problem: Problem, trajectories: int, points: int) -> float:
     for detector in problem.probe.detectors.values() if problem.probe else ():
         by_point = (detector.regions.sum(axis=1) == 1).all() and len(detector.regions) > 1
         stored += 8.0 * (2 * trajectories + COPIES) * math.prod(detector.shape) * (scale if by_point else 1)
+    if problem.absorption is not None:
+        stored += 8.0 * (2 * trajectories + COPIES) * len(problem.absorption.energies)
+    if (light := problem.luminescence) is not None:
+        stored += 8.0 * (2 + COPIES) * 3 * len(light.delays) * len(light.energies)
     return stored
 
 
@@ -118,10 +123,12 @@ def pose_problem(
         system = with_vibrations(system, material, sampling, settings.double)
     start, outputs = _output_times(settings, waveform.span[0] if waveform else settings.pump.onset)
     trajectories = trajectory_count(settings, folder)
+    earliest = "[pump] duration_fs" if settings.time.start_fs is None else "start_fs"
+    longest = "stop_fs" if settings.time.stop_fs > -start else earliest
     require_memory(
         trajectories * _recorded(system, outputs),
-        f"{trajectories} × {outputs} outputs",
-        "; ask for fewer trajectories or times",
+        f"a result of {trajectories:,} × {outputs:,} outputs from {start:g} to {settings.time.stop_fs:g} fs",
+        f"; ask for fewer trajectories or times, by [phonons] trajectories, [time] output_every_fs or {longest}",
     )
     amplitudes = _amplitudes(settings, folder, system)
 
@@ -170,11 +177,15 @@ def _check_waveform(name: str, waveform: Waveform) -> None:
 def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, Complexes], where: Context) -> Problem:
     if settings.absorption is not None:
         polarization = unit_polarization(settings.pump.polarization)
-        problem = replace(problem, absorption=pose_absorption(settings.absorption, problem, polarization, excitons))
+        key = "cutoff_ev" if settings.solver.capabilities.exciton_basis else "window_ev"
+        absorption = pose_absorption(settings.absorption, problem, polarization, excitons, key)
+        problem = replace(problem, absorption=absorption)
+        _require_results(problem, "absorption", "raise [absorption] energy_step_ev, or lower [phonons] trajectories")
     if settings.luminescence is not None:
         problem = replace(
             problem, luminescence=pose_luminescence(settings.luminescence, settings.time.stop_fs, problem)
         )
+        _require_results(problem, "luminescence", "raise [luminescence] every_fs or energy_step_ev")
     if settings.probe is None:
         return problem
     if settings.solver.capabilities.strong_fields and problem.pump.amplitude < FAINTEST:
@@ -185,12 +196,19 @@ def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, 
         )
     probe = pose_probe(settings.probe, settings.time.stop_fs, problem, where.discs, where.path)
     problem = replace(problem, probe=probe)
-    require_memory(
-        result_memory(problem, problem.trajectories, len(problem.system.grid)),
-        "the photoemission's result",
-        "; ask [probe] for fewer kpoints, times or energies, or for a shorter pulse",
-    )
+    detectors = probe.detectors
+    if max(detectors, key=lambda name: math.prod(detectors[name].shape)) == VALLEY_DETECTOR:
+        advice = "raise [probe] valley_every_fs, or lower its fwhm_fs or [time] stop_fs"
+    else:
+        advice = "ask [probe] for fewer kpoints, times or energies, by kpoints, times_fs, frames or energy_step_ev"
+        advice += ", or lower its fwhm_fs" * (settings.probe.energy_step_ev is None)
+    _require_results(problem, "photoemission", advice)
     return problem
+
+
+def _require_results(problem: Problem, newest: str, advice: str) -> None:
+    needed = result_memory(problem, problem.trajectories, len(problem.system.grid))
+    require_memory(needed, f"the result with its {newest}", f"; {advice}")
 
 
 def _path_bands(
@@ -232,6 +250,10 @@ def _sampling(settings: Settings) -> Sampling:
 def _output_times(settings: Settings, onset: float) -> tuple[float, int]:
     """The first output time and their number. The last is the first that is not before stop_fs."""
     start, interval = settings.time.start_fs, settings.time.output_every_fs
+    if start is None and onset < EARLIEST:
+        raise InputError(
+            f"the pump begins at {onset:g} fs, and no run before {EARLIEST:g} fs; lower [pump] duration_fs"
+        )
     if start is None:
         start = interval * math.floor(onset / interval)
     return start, 1 + max(1, step_count(settings.time.stop_fs - start, interval))

@@ -33,32 +33,33 @@ def pose_probe(
     if len(points := _points(table, system.grid, discs, path)):
         delays = _delays(table, problem.pump.start, stop)
         low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
-        energies = _axis(low, high, table.energy_step_ev or fine)
+        energies = _axis(low, high, table.energy_step_ev or fine, _energy_advice("probe"))
         regions = points[:, None] == np.arange(len(system.grid))
         detectors |= {name: Detector(manifold, delays, energies, regions) for manifold, name in SNAPSHOTS.items()}
     if discs:
         every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
         first = every * math.floor((problem.pump.start - pulse.fwhm) / every)
         low, high = _ends("[probe] valley_energy", table.valley_energy_min_ev, table.valley_energy_max_ev, *window)
-        energies = _axis(low, high, (high - low) / step_count(high - low, fine))
+        energies = _axis(low, high, (high - low) / max(step_count(high - low, fine), 1), "lower [probe] fwhm_fs")
+        delays = _axis(first, stop, every, "raise [probe] valley_every_fs, or lower [time] stop_fs")
         regions = np.array(list(discs.values()))
-        detectors[VALLEY_DETECTOR] = Detector("conduction", _axis(first, stop, every), energies, regions)
+        detectors[VALLEY_DETECTOR] = Detector("conduction", delays, energies, regions)
     if not detectors:
         raise InputError('[probe] kpoints = "none" leaves nothing to compute in a run without valleys')
     return Probe(pulse, detectors)
 
 
 def pose_absorption(
-    table: AbsorptionTable, problem: Problem, polarization: Complexes, excitons: tuple[Floats, Complexes]
+    table: AbsorptionTable, problem: Problem, polarization: Complexes, excitons: tuple[Floats, Complexes], key: str
 ) -> Absorption:
-    """The bound excitons, unless the run file says otherwise."""
+    """The bound excitons, unless the run file says otherwise. `key` is the `limiting_key` of the solver."""
     defaults = (
         max(round(problem.lowest_exciton - 0.3, 1), 0.0),
         max(round(problem.system.direct_gap - 0.1, 1), round(problem.lowest_exciton + 0.3, 1)),
     )
     low, high = _ends("[absorption] energy", table.energy_min_ev, table.energy_max_ev, *defaults)
-    energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10)
-    return Absorption(energies, table.fwhm_ev, problem.damping.half_width, polarization, excitons)
+    energies = _axis(low, high, table.energy_step_ev or table.fwhm_ev / 10, _energy_advice("absorption"))
+    return Absorption(energies, table.fwhm_ev, problem.damping.half_width, polarization, excitons, key)
 
 
 def pose_luminescence(table: LuminescenceTable, stop: float, problem: Problem) -> Luminescence:
@@ -68,8 +69,12 @@ def pose_luminescence(table: LuminescenceTable, stop: float, problem: Problem) -
         "[luminescence] energy", table.energy_min_ev, table.energy_max_ev, max(lowest - 0.2, 0), lowest + 0.15
     )
     every = table.every_fs or pulse.fwhm / 6
-    delays = _axis(every * math.floor(problem.pump.start / every), stop, every)
-    return Luminescence(pulse, delays, _axis(low, high, table.energy_step_ev or min(0.002, pulse.resolution / 2)))
+    first, step = (
+        every * math.floor(problem.pump.start / every),
+        table.energy_step_ev or min(0.002, pulse.resolution / 2),
+    )
+    delays = _axis(first, stop, every, "raise [luminescence] every_fs, or lower [time] stop_fs")
+    return Luminescence(pulse, delays, _axis(low, high, step, _energy_advice("luminescence")))
 
 
 def _delays(table: ProbeTable, onset: float, stop: float) -> Floats:
@@ -102,8 +107,12 @@ def _ends(keys: str, low: float | None, high: float | None, *defaults: float) ->
     return float(low), float(high)
 
 
-def _axis(first: float, last: float, step: float) -> Floats:
-    """Even steps, none of them beyond `last`."""
+def _energy_advice(name: str) -> str:
+    return f"raise [{name}] energy_step_ev, or bring energy_min_ev and energy_max_ev closer"
+
+
+def _axis(first: float, last: float, step: float, advice: str) -> Floats:
+    """Even steps, none of them beyond `last`. The `advice` says how to have fewer."""
     count = 1 + math.floor((last - first) / step + 1e-6)
-    require_memory(1e3 * count, f"an axis of {count:,} points", "; use a larger step")
+    require_memory(1e3 * count, f"an axis of {count:,} points", f"; {advice}")
     return first + step * np.arange(count)

@@ -9,6 +9,7 @@ from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
 from aiida_tdagwph.crystal.kernel.inner_grid import SMALLEST_SIDE, InnerGrid, stride_of
 from aiida_tdagwph.crystal.symmetry import find_operations
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
+from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import PARENTS
@@ -16,6 +17,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import startin
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
@@ -143,6 +145,7 @@ def workload(problem: Problem, numerics: Numerics, size: BasisSize) -> Workload:
         4 * copies * low * states * (size.operations * modes + 3 * lines) + 8 * problem.outputs * low * size.operations
     )
     brief = max(8 * tables + 24 * low * pairs, 8 * block**2 * 4, bool(problem.probe) * (4e8 + 14 * states * pairs))
+    brief = max(brief, _light_memory(problem, size, resolution, gates[1]))
     counts = StateCounts(
         size.points, *(size.points * system.levels(name).shape[1] for name in ("conduction", "valence"))
     )
@@ -170,8 +173,28 @@ def _observables(problem: Problem, size: BasisSize, resolution: Resolution, line
             )
             work += Work(elements=states * lags * (30 * max(regions / size.operations, 2) + 3 * len(detector.delays)))
             work += Work(dense=8 * lags * regions * len(detector.delays) * (len(detector.energies) + 100))
-    if problem.absorption is not None:
-        work += Work(
-            elements=min(len(problem.absorption.times(0.8)), resolution.memory) * size.low * states * (lines + 10)
+    if (absorption := problem.absorption) is not None:
+        steps, lags = _absorption_steps(absorption, resolution)
+        work += Work(elements=lags * states * (size.low * (lines + 10) + lags))
+        work += (
+            Work(elements=4 * len(absorption.energies) + 2 * lags * size.low * size.operations / size.points, calls=20)
+            * steps
         )
     return work
+
+
+def _absorption_steps(absorption: Absorption, resolution: Resolution) -> tuple[float, float]:
+    """Their number, and the lags among them that feel the phonons."""
+    step = absorption_frame(absorption).step
+    return absorption.duration / step, min(absorption.duration, resolution.memory) / step
+
+
+def _light_memory(problem: Problem, size: BasisSize, resolution: Resolution, gate: int) -> float:
+    """Bytes: the propagators of the absorption, or the waves of a luminescence whose `gate` has so many lags."""
+    absorbing = emitting = 0.0
+    if (absorption := problem.absorption) is not None:
+        lags = _absorption_steps(absorption, resolution)[1]
+        absorbing = 16 * (lags * (9 * (size.low + size.doorways) + 600) + 8 * len(absorption.energies))
+    if (light := problem.luminescence) is not None:
+        emitting = 16 * 3 * gate * (len(light.energies) + len(light.delays))
+    return max(absorbing, emitting)

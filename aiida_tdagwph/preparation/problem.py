@@ -198,10 +198,10 @@ def _with_spectra(settings: Settings, problem: Problem, excitons: tuple[Floats, 
     problem = replace(problem, probe=probe)
     detectors = probe.detectors
     if max(detectors, key=lambda name: math.prod(detectors[name].shape)) == VALLEY_DETECTOR:
-        advice = "raise [probe] valley_every_fs, or lower its fwhm_fs or [time] stop_fs"
+        advice = "raise [probe] valley_every_fs, ask for a shorter pulse by fwhm_fs, or lower [time] stop_fs"
     else:
         advice = "ask [probe] for fewer kpoints, times or energies, by kpoints, times_fs, frames or energy_step_ev"
-        advice += ", or lower its fwhm_fs" * (settings.probe.energy_step_ev is None)
+        advice += ", or for a shorter pulse by fwhm_fs" * (settings.probe.energy_step_ev is None)
     _require_results(problem, "photoemission", advice)
     return problem
 

@@ -19,7 +19,8 @@ def test_the_absorption_is_right_far_below_the_lowest_exciton():
 @pytest.mark.parametrize(("phonons", "side"), [(True, 6), (False, 12)])
 def test_an_absorption_above_the_cut_off_is_warned_of(phonons, side):
     tables = {"solver": METHOD | {"cutoff_ev": 0.25}, "phonons": {"enabled": phonons}}
-    below, above = (wse2_run(side, 28, absorption={"energy_max_ev": top}, **tables).warnings for top in (1.6, 2.6))
+    spectra = ({"energy_max_ev": top, "fwhm_ev": 0.01} for top in (1.6, 3.2))
+    below, above = (wse2_run(side, 28, absorption=spectrum, **tables).warnings for spectrum in spectra)
     assert not [warning for warning in below if "[absorption]" in warning]
     (warning,) = (warning for warning in above if "[absorption]" in warning)
     assert "[solver] cutoff_ev" in warning

@@ -47,6 +47,7 @@ class StopRequests:
         try:
             yield
         finally:
+            self._allow(False)
             for number, handler in previous.items():
                 signal.signal(number, handler)
 

@@ -137,12 +137,12 @@ def test_output_that_cannot_be_printed(tmp_path):
     assert "Traceback" not in ended.stderr
 
 
-def test_an_export_removes_the_tables_of_an_earlier_one_but_not_the_users_own(tmp_path):
+def test_an_export_removes_the_tables_of_an_earlier_one_but_no_other_file(tmp_path):
     export_csv(read_result(RELEASED / "result-1-probe.h5"), tmp_path)
-    (own := tmp_path / "absorption.csv").write_text("energy (eV),absorbance\n1.7,0.1\n")
+    (measured := tmp_path / "absorption.csv").write_text("energy (eV),absorbance\n1.7,0.1\n")
     files = export_csv(read_result(RELEASED / "result-1.h5"), tmp_path)
     assert len(files) < 7
-    assert set(tmp_path.iterdir()) == {*files, own}
+    assert set(tmp_path.iterdir()) == {*files, measured}
 
 
 def test_no_file_of_a_set_moves_if_one_cannot(tmp_path):

@@ -114,7 +114,7 @@ def export_netcdf(
         result, energy_resolution_ev, momentum_resolution_per_angstrom, k_step_per_angstrom, bands, path
     )
     with replacing_stream(path) as stream:
-        array.to_netcdf(stream, engine="scipy")
+        array.to_netcdf(stream, engine="scipy")  # type: ignore[call-overload]  # this engine takes a stream
 
 
 def _check(result: Result, energy: float, momentum: float, step: float | None, bands: str) -> None:

@@ -6,6 +6,7 @@ checks the solution.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control
+from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, cost
@@ -75,7 +76,7 @@ class KadanoffBaym(Solver):
             control.carry_out(recording_tasks(run, dynamics, control.progress, undamped, coherent, history))
             dynamics.extras["distribution"] = convergence.distribution(run, coherent, history)[None]
 
-        phases = [
+        phases: list[Callable[[], Integrator]] = [
             partial(run.integrator, problem.span[1], wanted_of(run), conclude),
             *convergence.repeats(run, dynamics),
         ]

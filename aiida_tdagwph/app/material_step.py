@@ -118,12 +118,10 @@ def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
 
 
 def _layer_facts(structure: orm.StructureData, layer: Layer) -> list[tuple[str, str]]:
-    stack = f"This is {layer.stack}. The app computes only monolayers; more layers need projections, from Python"
     return [
         ("Formula", formula_of(structure)),
         ("Primitive cell", f"{layer.formula}; {describe_lattice(layer.lattice)}"),
         ("Height", f"{layer.thickness:.2f} Å of atoms in a cell of {layer.lattice[2, 2]:.1f} Å"),
-        *[("Note", stack)] * bool(layer.stack),
     ]
 
 

@@ -13,6 +13,7 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.bonds import bond_problem, count_sheets
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal
 from aiida_tdagwph.crystal.lattice.rounding import exact_thirds, height_error
+from aiida_tdagwph.crystal.lattice.sheets import check_one_sheet, elements_by_mass
 from aiida_tdagwph.crystal.lattice.valleys import is_hexagonal
 from aiida_tdagwph.errors import InputError, TooLargeError
 
@@ -72,6 +73,7 @@ def standard_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...],
     axis = None if all(periodic) else periodic.index(False)
     given = _checked_layer(lattice, positions, symbols, axis)
     layer = _symmetrized(given)
+    check_one_sheet(layer.lattice, layer.positions, layer.symbols)
     across = int(np.argmax(_empty_slabs(lattice, positions))) if axis is None else axis
     if layer.family is None and (mended := exact_thirds(lattice, positions, across)) is not None:
         exact = _symmetrized(_lay_flat(lattice, mended, symbols, axis))
@@ -83,6 +85,16 @@ def standard_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...],
     if mirrored and abs(layer.positions[0, 2]) <= height_error(lattice, positions, across):
         layer.positions[0, 2] = 0
     return layer
+
+
+def check_stored_layer(name: str, lattice: Floats, positions: Floats, masses: Floats) -> None:
+    """Refuse a Material of several sheets. Its masses tell its elements, unless they are those of a model."""
+    layer = _lay_flat(lattice, positions, elements_by_mass(masses), axis=2)
+    if bond_problem(layer.lattice, layer.positions, layer.symbols) is None:
+        try:
+            check_one_sheet(layer.lattice, layer.positions, layer.symbols)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
 
 
 def check_atom_count(count: int) -> None:
@@ -102,7 +114,7 @@ def describe_lattice(lattice: Floats) -> str:
 def describe_layer(layer: Layer) -> str:
     """Its formula and lattice, by which a user sees whether a file was read as it was meant."""
     sizes = f"{layer.thickness:.2f} Å thick in a cell {layer.lattice[2, 2]:.1f} Å high"
-    return ", ".join(filter(None, [layer.formula, layer.stack, describe_lattice(layer.lattice), sizes]))
+    return f"{layer.formula}, {describe_lattice(layer.lattice)}, {sizes}"
 
 
 def _checked_layer(lattice: Floats, positions: Floats, symbols: tuple[str, ...], axis: int | None) -> Layer:
@@ -151,7 +163,7 @@ def vacuum_problem(layer: Layer) -> str | None:
     return (
         f"the cell is {layer.lattice[2, 2]:.1f} Å high, and a layer {layer.thickness:.1f} Å thick needs {needed} Å "
         "for the 2D Coulomb cut-off; add vacuum"
-    ) + (f". Note that this is {layer.stack}" if layer.stack else "")
+    )
 
 
 def grid_by_distance(layer: Layer, distance: float, multiple_of: Grid | None = None) -> Grid:

@@ -74,8 +74,8 @@ class Stage(SubmitsOnce):
     def define(cls, spec: Any) -> None:
         """The manual prints these notes beside the exit codes' messages.
 
-        ERROR_INVALID_STRUCTURE: Bulk crystals, alloys, and cells with two atoms in one place are all refused before
-            any job.
+        ERROR_INVALID_STRUCTURE: Bulk crystals, stacks of layers, layers with a loose molecule, alloys, and cells with
+            two atoms in one place are all refused before any job.
         ERROR_TOO_LITTLE_VACUUM: The cell must be at least 11 Å high, and at least twice (thickness + 3.2 Å). This is
             checked before any job, and after relaxing.
         ERROR_UNSUITABLE_PSEUDOS: They are ultrasoft or PAW, not fully relativistic in a run with spin-orbit coupling,

@@ -69,13 +69,17 @@ def scf_problem(folder: orm.RemoteData) -> str | None:
     system, structure = system_of(job), job.inputs.structure
     spin = system.get("nspin") == 2 or np.any(list((system.get("starting_magnetization") or {}).values()))
     cell = np.array(structure.cell)
+    try:
+        layer = layer_of(structure)
+    except InputError as error:
+        return f"job {job.pk} is of no monolayer: {error}"
     for holds, demand in (
         (job.inputs.parameters["CONTROL"].get("calculation", "scf") == "scf", "be an scf run"),
         (str(system.get("assume_isolated")).upper() == "2D", "have the 2D Coulomb cut-off"),
         (system.get("occupations", "fixed") == "fixed" and not spin, "have fixed occupations and no magnetisation"),
         (np.allclose([*cell[:2, 2], *cell[2, :2]], 0, atol=1e-6), "have its layer in the xy plane"),
         (set(structure.get_kind_names()) == structure.get_symbols_set(), "name its kinds by their elements"),
-        (len(layer_of(structure).symbols) == len(structure.sites), "be of the primitive cell"),
+        (len(layer.symbols) == len(structure.sites), "be of the primitive cell"),
     ):
         if not holds:
             return f"job {job.pk} must {demand}"

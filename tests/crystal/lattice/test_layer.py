@@ -168,7 +168,7 @@ def stacked(atoms, count, spacing, height):
 @pytest.mark.parametrize(
     ("atoms", "message"),
     [
-        (stacked(WSE2, 2, 6.5, 30), "this is a bilayer of W2Se4"),
+        (stacked(WSE2, 2, 6.5, 30), "this is a bilayer of WSe2"),
         (stacked(WSE2, 3, 6.5, 40), "this is a trilayer"),
         (stacked(graphene("BN", a=2.5), 2, 3.3, 20), "this is a bilayer"),
         (stacked(WSE2, 2, 6.5, 13), "bulk crystal of W2Se4, with 3.3 Å"),
@@ -184,9 +184,3 @@ def stacked(atoms, count, spacing, height):
 def test_what_is_no_monolayer_is_told_what_it_is(atoms, message):
     with pytest.raises(InputError, match=message):
         resolve_projections({}, layer_of(atoms), 13, False)
-
-
-def test_a_thick_monolayer_is_no_stack():
-    places = [[0, 0, 0.43], [0, 0, 0.57], [1 / 3, 2 / 3, 0.366], [1 / 3, 2 / 3, 0.634]]
-    inse = Atoms("In2Se2", scaled_positions=places, cell=[4.05, 4.05, 20, 90, 90, 120], pbc=True)
-    assert layer_of(inse).stack is layer_of(PHOSPHORENE).stack is None

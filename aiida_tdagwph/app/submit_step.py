@@ -31,7 +31,7 @@ from aiida_tdagwph.profile.computer import (
     local_codes,
 )
 from aiida_tdagwph.profile.daemon import start_daemon
-from aiida_tdagwph.workflows.builders.footprint import empty_bands
+from aiida_tdagwph.workflows.builders.footprint import planned_outline
 from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
 from aiida_tdagwph.workflows.main import gw_parts
 from aiida_tdagwph.workflows.request import (
@@ -126,7 +126,7 @@ class SubmitStep(Step):
         self.estimate.value = ""
         builder, rows = self.read(), []
         if "material" not in builder:
-            wanted, empty = self.experiment.read()[1].bands.conduction, empty_bands(builder.crystal)
+            wanted, empty = self.experiment.read()[1].bands.conduction, planned_outline(builder.crystal).conduction
             if wanted > empty and builder.get("kernel") != "explicit":
                 raise InputError(f'Set "Conduction bands" in step 3 to {empty}, which is all that this crystal gets.')
         rows += cost_rows(builder)

@@ -49,9 +49,17 @@ def fitted_resources(
 def rank_counts(node: orm.CalcJobNode) -> tuple[int, int]:
     """In all, and on each machine. Where the scheduler does not tell, they may all land on one."""
     assert node.computer is not None
-    scheduler, resources = node.computer.get_scheduler(), dict(node.get_option("resources") or {})
-    scheduler.preprocess_resources(resources, node.computer.get_default_mpiprocs_per_machine())
-    granted = scheduler.create_job_resource(**resources)
+    return granted_ranks(node.computer, node.get_option("resources") or {})
+
+
+def granted_ranks(computer: orm.Computer, asked: Mapping[str, Any]) -> tuple[int, int]:
+    """The `rank_counts` of a job that asks for these resources."""
+    scheduler, resources = computer.get_scheduler(), dict(asked)
+    try:
+        scheduler.preprocess_resources(resources, computer.get_default_mpiprocs_per_machine())
+        granted = scheduler.create_job_resource(**resources)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"the scheduler of {computer.label} does not take these resources: {error}") from error
     ranks = granted.get_tot_num_mpiprocs()
     return ranks, -(-ranks // (granted.get(NODES) or 1))
 

@@ -11,11 +11,15 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.campaign.jobs import DFT_KINDS, Place
 from aiida_tdagwph.campaign.sources import Source
+from aiida_tdagwph.crystal.electrons.outline import Outline
+from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
 from aiida_tdagwph.profile.computer import is_other_build
 from aiida_tdagwph.workflows.builders import protocols
-from aiida_tdagwph.workflows.material import MaterialWorkChain, take_over_stages
+from aiida_tdagwph.workflows.builders.footprint import planned_outline
+from aiida_tdagwph.workflows.material import MaterialWorkChain, crystal_problem, take_over_stages
 from aiida_tdagwph.workflows.provenance import folders
+from aiida_tdagwph.workflows.request import builder_inputs, check_builder
 
 # These say how a job runs or what it is called, and leave its numbers alone.
 _INCIDENTAL = {"code", "metadata", "parallelization", "cmdline", "max_concurrent", "max_iterations", "clean_workdir"}
@@ -52,6 +56,17 @@ def material_builder(
         relax=source.is_guess or dft.relax,
         pseudos=folder if dft.pseudos and folder.is_dir() else dft.pseudos,
     )
+
+
+def checked_outline(builder: ProcessBuilder) -> Outline:
+    """That of its Material. What the work chain would refuse before its first job is an error."""
+    check_builder(builder)
+    inputs = builder_inputs(builder)
+    if "stop_after" in inputs:
+        raise InputError("[dft] overrides: with `stop_after` there would be no Material; remove it")
+    if problem := crystal_problem(inputs):
+        raise InputError(str(problem[1]))
+    return planned_outline(inputs)
 
 
 def material_key(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> str:

@@ -11,10 +11,11 @@ from tabulate import tabulate
 
 from aiida_tdagwph.analysis.report import format_duration, format_size
 from aiida_tdagwph.campaign.crystals import material_builder
-from aiida_tdagwph.campaign.jobs import gw_kinds
+from aiida_tdagwph.campaign.jobs import Place, gw_kinds
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import TITLES, Task
 from aiida_tdagwph.campaign.quasiparticles import ground_state, gw_builder
+from aiida_tdagwph.campaign.rehearsal import without_places
 from aiida_tdagwph.campaign.sources import format_sources
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.data.material import MaterialData
@@ -22,9 +23,11 @@ from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.stored.material_file import locate_material
+from aiida_tdagwph.memory import memory_limit
 from aiida_tdagwph.preparation.estimate import timed_forecast
-from aiida_tdagwph.preparation.plan import PROGRAM
+from aiida_tdagwph.preparation.plan import PROGRAM, Allocation
 from aiida_tdagwph.preparation.problem import result_memory
+from aiida_tdagwph.profile.computer import COMPUTER
 from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
 from aiida_tdagwph.workflows.g0w0.footprint import gw_footprint
 from aiida_tdagwph.workflows.request import STAND_IN
@@ -41,19 +44,47 @@ class Cost:
     seconds: float = math.nan
 
 
+def format_refusals(sweep: Sweep) -> list[str]:
+    """A line for each reason why tasks will not be submitted."""
+    ledger = Ledger(find_group(sweep.campaign.name), sweep.plan)
+    refused = [task for task in ledger.tasks("failed") if task.refusal]
+    # A task that is refused for the sake of those that need it speaks for them.
+    firsts = [task for task in refused if not any(sweep.plan.tasks[key].refusal == task.refusal for key in task.needs)]
+    return _grouped("Will fail", [(task.title, task.refusal or "") for task in firsts])
+
+
+def _grouped(verdict: str, problems: list[tuple[str, str]]) -> list[str]:
+    """Runs of one material that share a reason get one line, with the title of the first."""
+    titles: dict[tuple[str, str], list[str]] = {}
+    for title, reason in problems:
+        titles.setdefault((title.partition(",")[0], reason), []).append(title)
+    return [
+        f"{verdict}: {found[0]}{f' and {len(found) - 1} more' * (len(found) > 1)}: {reason}"
+        for (_, reason), found in titles.items()
+    ]
+
+
 def format_forecast(sweep: Sweep, retry: bool) -> str:
     """The text of a dry run."""
     ledger = Ledger(find_group(sweep.campaign.name), sweep.plan)
-    due = ledger.tasks("waiting", *(("failed", "blocked") if retry else ()))
-    costs, problems = _Costs(sweep), {task.title: task.refusal for task in sweep.plan.tasks.values() if task.refusal}
+    due, hopeless = [], set()
+    for key, task in sweep.plan.tasks.items():
+        if ledger.states[key] != "done" and (task.refusal or hopeless.intersection(task.needs)):
+            hopeless.add(key)
+        elif ledger.states[key] in ("waiting", *("failed", "blocked") * retry):
+            due.append(task)
+    costs = _Costs(sweep)
+    problems: dict[str, list[tuple[str, str]]] = {"Will fail": [], "May fail": []}
     lines, total = [], 0
     for kind, title in TITLES.items():
         known = []
-        for task in (task for task in due if task.kind == kind and task.refusal is None):
+        for task in (task for task in due if task.kind == kind):
             try:
                 known.append(costs.of(task))
             except InputError as error:
-                problems[task.title.partition(",")[0]] = str(error)
+                if kind != "merge":  # its parts have said it
+                    guessed = kind == "dynamics" and not isinstance(sweep.parts[task.key].source.crystal, MaterialData)
+                    problems["May fail" if guessed else "Will fail"].append((task.title, str(error)))
         if count := sum(task.kind == kind for task in sweep.plan.tasks.values()):
             sizes = [
                 max((c.memory for c in known), default=0),
@@ -64,7 +95,8 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
             place = sweep.places[gw_kinds(sweep.campaign)[-2] if kind == "gw" else "ph" if kind == "material" else kind]
             lines.append([title, count, len(known), jobs, *map(format_size, sizes), place])
     header = "", "tasks", "to submit", "jobs", "memory of a job", "scratch", "repository", "where"
-    states, keys = Counter(ledger.states.values()), sweep.campaign.keys
+    states = Counter(state for key, state in ledger.states.items() if ledger.attempts.get(key))
+    keys = sweep.campaign.keys
     dft, gw, seconds = (
         sum(cost.seconds for task in due if task.kind == kind and (cost := costs.known.get(task.key)))
         for kind in ("material", "gw", "dynamics")
@@ -80,10 +112,19 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
         *[f"GW would take roughly {format_duration(gw)} of one core in all."] * bool(gw),
         *[f"The dynamics would take about {format_duration(seconds)} in all, on this machine."] * bool(seconds),
         *["The bundled WSe2 stands in for each Material that is not yet computed."] * costs.guessed,
-        *(f"Will fail: {title}: {problem}" for title, problem in problems.items()),
+        *format_refusals(sweep),
+        *(line for verdict, found in problems.items() for line in _grouped(verdict, found)),
         "Nothing was submitted.",
     ]
     return "\n".join(text)
+
+
+def _allocation(place: Place) -> Allocation:
+    """Of a job of dynamics. The memory of a GPU, or of another machine that is not asked for any, is not known here."""
+    (ranks, on_each), kilobytes = place.ranks, place.options.get("max_memory_kb")
+    here = place.code.computer is not None and place.code.computer.label == COMPUTER
+    memory = 1024 * kilobytes if kilobytes else memory_limit() if here else math.inf
+    return Allocation(ranks, math.inf if place.hardware.gpus else memory / on_each)
 
 
 class _Costs:
@@ -126,10 +167,12 @@ class _Costs:
     def _survey(self, part: Part, crystal: MaterialData | None) -> Cost:
         folder, hottest = self.sweep.campaign.path.parent, max(self.sweep.campaign.keys.temperatures_k or [0])
         tables = part.tables | {"phonons": part.tables["phonons"] | ({"temperature_k": hottest} if hottest else {})}
+        tables = tables if crystal else without_places(tables)
         source = crystal.as_path() if crystal else nullcontext(locate_material(STAND_IN))
         with source as path, warnings.catch_warnings(action="ignore"):
             settings, size = parse_settings(tables | {"material": str(path)}), path.stat().st_size
             forecast = timed_forecast(settings, folder)
+        forecast.teams(_allocation(self.sweep.places["dynamics"]))
         needs, result = forecast.needs(1), result_memory(forecast.problem, forecast.trajectories, len(forecast.grid))
         result /= 2  # as stored
         return Cost(1, needs.host + needs.device, size + result, 1.5 * result, sum(forecast.seconds([1], Backend())))

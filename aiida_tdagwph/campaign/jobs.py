@@ -10,7 +10,7 @@ from aiida.common.exceptions import AiidaException
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
-from aiida_tdagwph.calculations.resources import PER_NODE, RANKS, Hardware
+from aiida_tdagwph.calculations.resources import PER_NODE, RANKS, Hardware, granted_ranks
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, JobTable
 from aiida_tdagwph.profile.computer import gw_codes, local_code, local_codes, local_options, usable_cores
@@ -33,6 +33,13 @@ class Place:
     def inputs(self) -> dict[str, Any]:
         """Of a job of `tdagwph`."""
         return {"code": self.code, "metadata": {"options": dict(self.options)}}
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """Of a job of `tdagwph`: in all, and on each machine."""
+        assert self.code.computer is not None
+        counts = granted_ranks(self.code.computer, self.options["resources"])
+        return (1, 1) if False in (self.options.get("withmpi"), self.code.with_mpi) else counts
 
     def __str__(self) -> str:
         queue = self.options.get("queue_name")
@@ -75,10 +82,11 @@ def find_places(campaign: CampaignFile, dft: bool, gw: bool = False) -> dict[str
                     options.pop("withmpi", None)
             else:
                 options = {"max_wallclock_seconds": WALL_TIME} | given
+            if engine or kind == "p2y":
+                options = with_one_process(options, code.computer)
+                granted_ranks(code.computer, options["resources"])  # AiiDA would refuse them only after the DFT
         except (InputError, AiidaException) as error:
             raise InputError(f"{campaign.path}: [jobs.{kind}]: {error}") from error
-        if engine or kind == "p2y":
-            options = with_one_process(options, code.computer)
         places[kind] = Place(code, options, pools, hardware)
     if problem := computer_problem(places[kind].code for kind in together):
         raise InputError(f"{campaign.path}: [jobs]: {problem}. Each can have its own queue")

@@ -14,8 +14,8 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
 from aiida_tdagwph.profile.computer import codes_for_folders
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
+from aiida_tdagwph.workflows.foresight import planned_gw_problem
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState
-from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
@@ -51,7 +51,7 @@ def ground_state(campaign: CampaignFile, source: Source, places: Mapping[str, Pl
 
 def check_gw(builder: Any, ground: GroundState) -> None:
     """Refuse now what the work chain would refuse after the DFT."""
-    if problem := gw_problem(builder._inputs(prune=True)["gw"], ground.layer.lattice, ground.grid, ground.cutoff_ry):
+    if problem := planned_gw_problem(builder._inputs(prune=True)["gw"], ground):
         raise InputError(f"[gw]: {problem[1]}")
 
 

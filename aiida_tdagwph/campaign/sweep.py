@@ -3,20 +3,23 @@
 import io
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 
 from aiida_tdagwph.calculations.merge import MergeCalculation
-from aiida_tdagwph.campaign.crystals import material_builder, material_key, resume
+from aiida_tdagwph.campaign.crystals import checked_outline, material_builder, material_key, resume
 from aiida_tdagwph.campaign.jobs import find_places
 from aiida_tdagwph.campaign.ledger import Ledger
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
 from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key
+from aiida_tdagwph.campaign.rehearsal import rehearse
 from aiida_tdagwph.campaign.sources import Source, find_sources, format_sources
+from aiida_tdagwph.crystal.electrons.outline import Outline
 from aiida_tdagwph.crystal.lattice.layer import vacuum_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, TooLargeError
@@ -27,6 +30,7 @@ from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.settings.solver_keys import without_keys
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
+from aiida_tdagwph.workflows.foresight import run_problem, stored_outline
 from aiida_tdagwph.workflows.provenance.folders import layer_of
 
 _INCIDENTAL: dict[str, Any] = {"material": True, "pump": {"table"}, "solver": {"device", "ranks_per_trajectory"}}
@@ -54,12 +58,16 @@ class Sweep:
         self.corrected: dict[str, Source] = {}  # by the key of their task of GW
         self.parts: dict[str, Part] = {}
         self._fields = {name: self._field(pump["table"]) for name, pump in campaign.pumps.items() if "table" in pump}
+        self._outlines: dict[str, Outline] = {}  # by the name of their source
+        self._verdicts: dict[str, str | None] = {}  # of the runs that have been checked
+        self._unbuilt: set[str] = set()  # the keys of the Materials for which no inputs can be made
         for source in self.sources:
             material = self._add_material(source)
             self._add_rows(source, self._add_gw(source, material) if source.gets_gw(campaign) else material)
-        refusals = [task.refusal for task in self.plan.tasks.values() if task.kind == "material"]
-        if len(refusals) == len(self.sources) and len(set(refusals)) == 1 and refusals[0]:
+        refusals = [task.refusal for key, task in self.plan.tasks.items() if key in self._unbuilt]
+        if len(refusals) == len(self.sources) and len(set(refusals)) == 1:
             raise InputError(f"{campaign.path}: {refusals[0]}. It has\n{format_sources(self.sources)}")
+        self._refuse_unused()
 
     def _check_size(self) -> None:
         keys = self.campaign.keys
@@ -95,6 +103,7 @@ class Sweep:
     def _add_material(self, source: Source) -> str:
         """The key of its task, or the digest of a stored Material."""
         if isinstance(source.crystal, MaterialData):
+            self._outlines[source.name] = stored_outline(source.crystal)
             return source.crystal.base.attributes.get("sha256")
         key, refusal = fingerprint([source.name, source.origin]), source.problem
         if source.crystal is not None:
@@ -104,6 +113,13 @@ class Sweep:
             except ValueError as error:
                 refusal = refusal or str(error)
             self.structures.setdefault(key, source)
+        if refusal is not None:
+            self._unbuilt.add(key)
+        else:
+            try:
+                self._outlines[source.name] = checked_outline(material_builder(self.campaign, source, self.places))
+            except InputError as error:
+                refusal = str(error)
         return self._add(Task(key, "material", source.name, refusal=refusal))
 
     def _add_gw(self, source: Source, material: str) -> str:
@@ -160,7 +176,33 @@ class Sweep:
         key = fingerprint([material, physics, field])
         self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
         title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)
-        return self._add(Task(key, "dynamics", title, self._needs(material)))
+        return self._add(Task(key, "dynamics", title, self._needs(material), self._run_refusal(whole, material)))
+
+    def _run_refusal(self, part: Part, material: str) -> str | None:
+        """What the engine would say, as far as that is known without DFT. No temperature or substrate changes it."""
+        outline = self._outlines.get(part.source.name)
+        if outline is None:
+            return None  # its Material is refused
+        shared = {name: table for name, table in part.tables.items() if name not in ("phonons", "kernel")}
+        run, anywhere = fingerprint([part.source.name, shared]), fingerprint(shared | {"bands": {}})
+        if run not in self._verdicts:
+            problem = run_problem(parse_settings(part.tables | {"material": "any"}), outline)
+            self._verdicts[run] = problem and str(problem[1])
+        if self._verdicts[run] or not self._needs(material):  # a job that waits for nothing tells the rest at once
+            return self._verdicts[run]
+        if anywhere not in self._verdicts:
+            ranks, _ = self.places["dynamics"].ranks
+            self._verdicts[anywhere] = rehearse(part.tables, self.campaign.path.parent, ranks)
+        return self._verdicts[anywhere]
+
+    def _refuse_unused(self) -> None:
+        """No DFT or GW is spent on a crystal whose runs are all refused."""
+        reasons: defaultdict[str, list[str | None]] = defaultdict(list)  # of the tasks that need each
+        for key, task in reversed(list(self.plan.tasks.items())):
+            if task.kind in ("material", "gw") and task.refusal is None and all(reasons[key]):
+                task = self.plan.tasks[key] = replace(task, refusal=reasons[key][-1])
+            for need in task.needs:
+                reasons[need].append(task.refusal)
 
     def builder(self, task: Task, ledger: Ledger) -> Any:
         """For a task whose needs are done. It goes on from what an earlier attempt has left."""

@@ -67,19 +67,18 @@ def submit(
     from aiida_tdagwph.profile.computer import open_profile
 
     open_profile(profile)
+    from aiida_tdagwph.campaign.forecast import format_forecast, format_refusals
     from aiida_tdagwph.campaign.sweep import Sweep
 
     sweep = Sweep(described)
     if dry_run:
-        from aiida_tdagwph.campaign.forecast import format_forecast
-
         click.echo(format_forecast(sweep, retry))
         return
     from aiida_tdagwph.campaign.controller import Controller
     from aiida_tdagwph.campaign.sources import format_sources
     from aiida_tdagwph.campaign.status import format_status
 
-    click.echo(format_sources(sweep.sources) + "\n")
+    click.echo("\n".join([format_sources(sweep.sources), *format_refusals(sweep), ""]))
     controller = Controller(sweep, click.echo)
     if retry:
         click.echo(f"Failed tasks that are tried again: {controller.retry()}")

@@ -4,31 +4,25 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
-from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
-from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
-from aiida_tdagwph.gw.choices import check_kernel_grid, check_system_size
 from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
-from aiida_tdagwph.workflows.gw import gw_problem
+from aiida_tdagwph.workflows.foresight import later_problem
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.outline.cleaning import clean_folders
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
-from aiida_tdagwph.workflows.provenance import folders
 
 KERNELS = "model", "projected", "explicit"
 
@@ -43,7 +37,7 @@ def _kernel(inputs: Mapping[str, Any]) -> str | None:
     return inputs["kernel"].value if "kernel" in inputs else None
 
 
-def _dynamics(inputs: Mapping[str, Any]) -> Settings:
+def dynamics_settings(inputs: Mapping[str, Any]) -> Settings:
     """The engine's settings, before its crystal exists."""
     return job_settings({**inputs["dynamics"], "system" if _kernel(inputs) == "explicit" else "material": None})
 
@@ -61,7 +55,7 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     if inputs.get("bse") and inputs.get("gw", {}).get("yambo"):
         return gw_protocols.NO_EXPLICIT_KERNEL
     try:
-        check_units(settings := _dynamics(inputs))  # so that a slip of the pen costs no DFT
+        check_units(settings := dynamics_settings(inputs))  # so that a slip of the pen costs no DFT
     except InputError as error:
         return str(error)
     if kernel == "projected" and (settings.kernel.model or settings.kernel.screening_length_angstrom):
@@ -182,37 +176,9 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         return "material" not in self.inputs
 
     def run_material(self) -> ExitCode | None:
-        inputs = self.exposed_inputs(MaterialWorkChain, "crystal", agglomerate=False)
-        if problem := "structure" in inputs and self._later_problem(inputs):
+        if problem := later_problem(self.inputs, dynamics_settings(self.inputs)):
             return self.fail(*problem)
-        self.launch(MaterialWorkChain, "crystal", inputs)
-        return None
-
-    def _later_problem(self, crystal: Any) -> tuple[str, object] | None:
-        """What GW or the engine would refuse only after the DFT."""
-        try:
-            lattice = folders.layer_of(crystal.structure).lattice
-        except InputError:
-            return None  # the Material's own check says why
-        coarse, settings = folders.grid_of(crystal.kpoints), _dynamics(self.inputs)
-        cutoff = crystal.ground_state.scf.pw.parameters.get("SYSTEM", {}).get("ecutwfc")
-        if problem := "gw" in self.inputs and cutoff and gw_problem(self.inputs.gw, lattice, coarse, cutoff):
-            return problem
-        if "bse" in self.inputs:
-            bands = (self.inputs.bse[name].value if name in self.inputs.bse else 2 for name in MANIFOLDS)
-            try:
-                check_system_size(coarse, *bands)
-                if "kpoints" in self.inputs.get("gw", {}):
-                    check_kernel_grid(coarse, folders.grid_of(self.inputs.gw.kpoints))
-            except InputError as error:
-                return "ERROR_GW_SETTINGS", error
-        if settings.valleys is None or settings.valleys.discs or not settings.valleys.enabled:
-            return None
-        grid = coarse if "bse" in self.inputs else Grid(settings.grid.size)
-        try:
-            find_valleys(np.array([*lattice[:2], [0, 0, 1]]), grid, settings.valleys.radius_per_angstrom)
-        except InputError as error:
-            return "ERROR_GRIDS_DO_NOT_MATCH", error
+        self.launch(MaterialWorkChain, "crystal", self.exposed_inputs(MaterialWorkChain, "crystal", agglomerate=False))
         return None
 
     def inspect_material(self) -> ExitCode | None:
@@ -221,10 +187,14 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
                 self.out(f"crystal.{link.link_label.replace('__', '.')}", link.node)
         return self.passed_on(self.ctx.crystal)
 
-    def run_gw(self) -> None:
+    def run_gw(self) -> ExitCode | None:
         self.ctx.material = self.ctx.crystal.outputs.material if self.needs_material() else self.inputs.material
         if parts := {part: self.inputs[part] for part in ("gw", "bse") if part in self.inputs}:
+            if not self.needs_material() and (problem := later_problem(self.inputs, dynamics_settings(self.inputs))):
+                self.out("material", self.ctx.material)
+                return self.fail(*problem)
             self.launch(GwBseWorkChain, "gw_bse", {**parts, "material": self.ctx.material})
+        return None
 
     def run_dynamics(self) -> ExitCode | None:
         child, made = self.ctx.get("gw_bse"), {"material": self.ctx.material}

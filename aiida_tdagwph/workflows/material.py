@@ -1,6 +1,7 @@
 """From a structure to a Material, through the four stages."""
 
 from collections.abc import Collection, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from aiida_tdagwph.crystal.lattice.layer import grid_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 from aiida_tdagwph.workflows.builders import protocols
 from aiida_tdagwph.workflows.coupling import CouplingWorkChain, vertex_grid_problem, wannier_problem
 from aiida_tdagwph.workflows.ground_state import GroundStateWorkChain, count_electrons, input_problem
@@ -21,7 +21,7 @@ from aiida_tdagwph.workflows.outline.cleaning import clean_folders
 from aiida_tdagwph.workflows.outline.stage import Stage, optional
 from aiida_tdagwph.workflows.phonons import PhononWorkChain, dielectric_problem, phonon_problem, response_grid_problem
 from aiida_tdagwph.workflows.provenance import folders
-from aiida_tdagwph.workflows.wannier import WannierWorkChain
+from aiida_tdagwph.workflows.wannier import WannierWorkChain, planned_projections
 
 _CLASSES: dict[str, type[Stage]] = {
     "ground_state": GroundStateWorkChain,
@@ -49,9 +49,46 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     for stage, folder in zip(STAGES[: STAGES.index(last) + 1], (*_FOLDERS, ""), strict=False):
         if not inputs.get(stage) and inputs.get(folder, {}) == {}:
             return f"the inputs under `{stage}` are missing"
+    for path in protocols.JOBS:
+        job = reduce(lambda ports, name: ports.get(name) or {}, path, inputs)
+        if job and (problem := protocols.pool_problem(job)):
+            return problem
     nodes = list(protocols.leaves(inputs))
     codes = [node for node in nodes if isinstance(node, orm.AbstractCode)]
     return folders.computer_problem(codes, [node for node in nodes if isinstance(node, orm.RemoteData)])
+
+
+def _stages(inputs: Any) -> list[str]:
+    """Those that are to run."""
+    last = STAGES.index(inputs.stop_after.value if "stop_after" in inputs else STAGES[-1])
+    return [stage for stage in STAGES[: last + 1] if stage in inputs]
+
+
+def crystal_problem(inputs: Any) -> tuple[str, object] | None:
+    """An exit code's label and its reason, if one can be told from a `MaterialWorkChain`'s inputs without a job."""
+    if "scf_folder" in inputs:
+        job = folders.job_of(inputs.scf_folder)
+        structure, pseudos, parameters = job.inputs.structure, dict(job.inputs.pseudos), job.inputs.parameters
+    else:
+        structure, pseudos = inputs.structure, inputs.ground_state.pseudos
+        parameters = inputs.ground_state.scf.pw.parameters
+    system, stages = parameters.get("SYSTEM", {}), _stages(inputs)
+    if problem := input_problem(structure, pseudos, system):
+        return problem
+    if stages != ["ground_state"] and (demand := folders.scf_demand(parameters.get_dict())):
+        return "ERROR_UNSUITABLE_FOLDER", f"the job `ground_state.scf` must {demand}"
+    layer, spinors = folders.layer_of(structure), bool(system.get("noncolin"))
+    grids, iterations = (folders.grid_of(inputs.kpoints), folders.grid_of(inputs.qpoints)), 0
+    if reason := grid_problem(layer, *grids) or response_grid_problem(layer, inputs.get("phonons", {}), inputs.qpoints):
+        return "ERROR_GRIDS_DO_NOT_MATCH", reason
+    if "wannier" in stages:
+        filled = count_electrons(layer, pseudos) // (1 if spinors else 2)
+        try:
+            iterations = planned_projections(inputs.wannier, layer, filled, spinors).iterations
+        except InputError as error:
+            return "ERROR_PROJECTIONS", error
+    vertex = inputs.get("coupling", {}).get("vertex_kpoints", inputs.kpoints)
+    return vertex_grid_problem(layer, folders.grid_of(vertex), *grids, iterations)
 
 
 def take_over_stages(builder: ProcessBuilder, run: orm.ProcessNode, redo: Collection[str] = ()) -> None:
@@ -195,9 +232,8 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         inputs = self.inputs
         self.ctx.folders = {name: inputs[name] for name in _FOLDERS[:2] if name in inputs}
         self.ctx.folders["phonon_folders"] = dict(inputs.get("phonon_folders", {}))
-        last = STAGES.index(inputs.stop_after.value if "stop_after" in inputs else STAGES[-1])
-        self.ctx.stages = [stage for stage in STAGES[: last + 1] if stage in inputs]
-        if problem := self._folder_problem() or self._crystal_problem():
+        self.ctx.stages = _stages(inputs)
+        if problem := self._folder_problem() or crystal_problem(inputs):
             return self.fail(*problem)
         self.out_many({name: folder for name, folder in self.ctx.folders.items() if name != "phonon_folders"})
         if "phonons" not in self.ctx.stages:
@@ -220,30 +256,6 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         if wannier is not None and (found := folders.grid_of(folders.job_of(wannier).inputs.kpoints)) != wanted:
             return "ERROR_GRIDS_DO_NOT_MATCH", f"`wannier_folder` is of {found} k, not of {wanted}"
         return phonon_problem(scf, self.inputs.qpoints, self.ctx.folders["phonon_folders"])
-
-    def _crystal_problem(self) -> tuple[str, object] | None:
-        if "scf_folder" in self.inputs:
-            job = folders.job_of(self.inputs.scf_folder)
-            structure, pseudos, system = job.inputs.structure, dict(job.inputs.pseudos), folders.system_of(job)
-        else:
-            structure, pseudos = self.inputs.structure, self.inputs.ground_state.pseudos
-            system = self.inputs.ground_state.scf.pw.parameters.get("SYSTEM", {})
-        if problem := input_problem(structure, pseudos, system):
-            return problem
-        layer, spinors = folders.layer_of(structure), bool(system.get("noncolin"))
-        grids, iterations = (folders.grid_of(self.inputs.kpoints), folders.grid_of(self.inputs.qpoints)), 0
-        response = self.inputs.get("phonons", {})
-        if reason := grid_problem(layer, *grids) or response_grid_problem(layer, response, self.inputs.qpoints):
-            return "ERROR_GRIDS_DO_NOT_MATCH", reason
-        if "wannier" in self.ctx.stages:
-            filled = count_electrons(layer, pseudos) // (1 if spinors else 2)
-            try:
-                table = resolve_projections(dict(self.inputs.wannier.get("projections", {})), layer, filled, spinors)
-            except InputError as error:
-                return "ERROR_PROJECTIONS", error
-            iterations = table.iterations
-        vertex = self.inputs.get("coupling", {}).get("vertex_kpoints", self.inputs.kpoints)
-        return vertex_grid_problem(layer, folders.grid_of(vertex), *grids, iterations)
 
     def has_stages_left(self) -> bool:
         return bool(self.ctx.stages)

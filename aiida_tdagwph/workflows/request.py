@@ -27,9 +27,10 @@ from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.builders.footprint import material_rows
+from aiida_tdagwph.workflows.foresight import later_problem, planned_gw_problem
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState, gw_footprint
-from aiida_tdagwph.workflows.gw import gw_problem
-from aiida_tdagwph.workflows.main import TdagwphWorkChain, gw_parts
+from aiida_tdagwph.workflows.main import TdagwphWorkChain, dynamics_settings, gw_parts
+from aiida_tdagwph.workflows.material import crystal_problem
 from aiida_tdagwph.workflows.provenance.folders import formula_of
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
@@ -224,13 +225,18 @@ def add_dynamics(
 
 
 def cost_rows(builder: Any) -> list[tuple[str, str]]:
-    """What DFT and GW will compute and cost, as titles and texts. Settings that GW would refuse are an error."""
-    inputs = builder._inputs(prune=True)
+    """What DFT and GW will compute and cost, as titles and texts. What a later stage would refuse is an error."""
+    inputs = builder_inputs(builder)
     fresh = "structure" in inputs.get("crystal", {})
+    problem = crystal_problem(inputs.crystal) if fresh else None
+    if not problem and "parameters" in inputs.get("dynamics", {}):
+        problem = later_problem(inputs, dynamics_settings(inputs))
+    if problem:
+        raise InputError(str(problem[1]))
     rows = material_rows(builder.crystal) if fresh else []
     if "gw" in inputs and (fresh or "material" in inputs):
         ground = GroundState.planned(builder.crystal) if fresh else GroundState.behind(builder.material)
-        if problem := gw_problem(inputs["gw"], ground.layer.lattice, ground.grid, ground.cutoff_ry):
+        if problem := planned_gw_problem(inputs["gw"], ground):
             raise InputError(str(problem[1]))
         rows += gw_footprint(inputs["gw"], ground).rows
     return rows + [("Kernel", "BerkeleyGW's, for each Q. It is not estimated; expect an hour or more")] * (
@@ -238,8 +244,12 @@ def cost_rows(builder: Any) -> list[tuple[str, str]]:
     )
 
 
+def builder_inputs(builder: Any) -> Any:
+    """As its process will see them, with the defaults."""
+    return builder.process_class.spec().inputs.pre_process(builder._inputs(prune=True))
+
+
 def check_builder(builder: Any) -> None:
     """Refuse what AiiDA would refuse at the launch, with the reason alone."""
-    ports = builder.process_class.spec().inputs
-    if error := ports.validate(ports.pre_process(builder._inputs(prune=True))):
+    if error := builder.process_class.spec().inputs.validate(builder_inputs(builder)):
         raise InputError(error.message.removeprefix("parameters: "))

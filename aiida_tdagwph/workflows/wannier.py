@@ -12,7 +12,7 @@ from aiida_tdagwph.crystal.electrons.band_check import WannierBands
 from aiida_tdagwph.crystal.electrons.basis_check import spread_flaws
 from aiida_tdagwph.crystal.electrons.projections import choose_windows, gap_problem
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
-from aiida_tdagwph.crystal.lattice.layer import grid_problem
+from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem
 from aiida_tdagwph.crystal.material import snap_to_atoms
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable, resolve_projections
@@ -46,6 +46,14 @@ def bands_inputs(
         settings=orm.Dict(settings | ({"FORCE_KPOINTS_LIST": True} if is_mesh and kind == "bands" else {})),
     )
     return with_points(inputs, points, reduced=kind == "nscf")
+
+
+def planned_projections(inputs: Any, layer: Layer, filled: int, spinors: bool) -> ProjectionTable:
+    """Those that this stage's inputs ask for."""
+    table = resolve_projections(dict(inputs.get("projections", {})), layer, filled, spinors)
+    if taken := _FROM_PROJECTIONS & {key.lower() for key in inputs.functions.epw.parameters.get_dict()}:
+        raise InputError(f"epw.x's {min(taken)} comes from the input `projections`")
+    return table
 
 
 def _wannier_bands(functions: orm.ArrayData, choice: orm.Dict, structure: orm.StructureData) -> WannierBands:
@@ -136,11 +144,9 @@ class WannierWorkChain(Stage):
             return self.fail("ERROR_GRIDS_DO_NOT_MATCH", problem)
         filled = round(scf.outputs.output_parameters["number_of_electrons"] / (1 if spinors else 2))
         try:
-            table = resolve_projections(dict(self.inputs.get("projections", {})), layer, filled, spinors)
+            table = planned_projections(self.inputs, layer, filled, spinors)
         except InputError as error:
             return self.fail("ERROR_PROJECTIONS", error)
-        if taken := _FROM_PROJECTIONS & {key.lower() for key in self.inputs.functions.epw.parameters.get_dict()}:
-            return self.fail("ERROR_PROJECTIONS", f"epw.x's {min(taken)} comes from the input `projections`")
         self.ctx.table, self.ctx.filled = table.model_dump(mode="json"), filled
         self._run_bands("nscf", self.inputs.kpoints, table.bands.stop + table.extra_bands)
         return None

@@ -158,7 +158,9 @@ def test_a_structure_goes_through_gw_once_yambo_is_installed(installed, pseudos)
     theory.spin_orbit.value, theory.program.value = False, "yambo"
     for field, text in (theory.pseudos, str(pseudos)), (theory.gw_grid, "3"), (theory.gw_cutoff, "5 Ry"):
         field.box.value = text
-    builder = SubmitStep(ExperimentStep(theory), print).read()
+    experiment = ExperimentStep(theory)
+    experiment.fields["bands.conduction"].box.value = "1"
+    builder = SubmitStep(experiment, print).read()
     assert (builder.kernel.value, builder.gw.yambo.code.uuid) == ("projected", local_codes()["yambo"].uuid)
     assert dict(cost_rows(builder))["GW"].startswith("G0W0 by Yambo on 3×3, 5 Ry")
     theory.gw_grid.box.value = "4"

@@ -205,7 +205,8 @@ def test_one_crystal_from_several_places_is_computed_once(sweep, pseudos, tmp_pa
         material_builder(planned.campaign, planned.structures[task.key], planned.places) for task in (given, guessed)
     )
     assert ["relax" in builder._inputs(prune=True)["ground_state"] for builder in builders] == [False, True]
-    small = sweep(f'materials = "sheet.cif"\ngrid.size = [6, 6]\ndft = {{ pseudos = "{pseudos}", spin_orbit = false }}')
+    run = "grid.size = [6, 6]\nbands.conduction = 1"
+    small = sweep(f'materials = "sheet.cif"\n{run}\ndft = {{ pseudos = "{pseudos}", spin_orbit = false }}')
     assert re.search(r"DFT would take roughly [\d.]+ (min|h) of one core", format_forecast(small, retry=False))
 
 
@@ -261,6 +262,7 @@ def test_gw_is_a_task_between_a_material_and_its_runs(sweep, pseudos, installed,
     plain = f"""
         materials = ["sheet.cif", {{ file = "sheet.cif", gw = false }}, {{ stored = "wse2-gw" }}, {{ stored = "mos2" }}]
         clean_workdir = true
+        bands.conduction = 1
         grid.size = [6, 6]
         dft = {{ pseudos = "{pseudos}", spin_orbit = false, overrides.kpoints = [12, 12] }}
     """

@@ -68,7 +68,7 @@ def test_a_dry_run_shows_what_was_read_and_a_bad_file_stops_nothing_else(folder)
     assert failures.keys() == causes.keys()
     assert all(cause in failures[name] for name, cause in causes.items())
     ready = {task.title for task in Ledger(None, planned.plan).ready()}
-    assert ready - {"two"} == {"POSCAR_WSe2", "capital_symbols"}  # the others are the first one's crystal
+    assert ready == {"POSCAR_WSe2", "capital_symbols"}  # the others are the first one's crystal
 
 
 @needs_espresso

@@ -18,6 +18,8 @@ from aiida_tdagwph.workflows.local import local_code, local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain
 from aiida_tdagwph.workflows.provenance.folders import layer_of
+from aiida_tdagwph.workflows.request import cost_rows
+from tests.crystal.lattice.test_sheets import STACKS
 from tests.models import DATA
 from tests.workflows.crystals import honeycomb, jobs, material_builder, needs_espresso, quick_codes, tiny
 
@@ -47,6 +49,14 @@ def ends_with(builder, label, message):
             "needs iterations = 0",
         ),
         ({"formula": "B2"}, {}, "ERROR_PROJECTIONS", "automatic only for"),
+        ({}, {"wannier": {"projections": {"functions": 5}}}, "ERROR_PROJECTIONS", "make 4 functions in BN"),
+        ({}, {"wannier": {"functions": {"epw": {"parameters": {"nbndsub": 4}}}}}, "ERROR_PROJECTIONS", "comes from"),
+        (
+            {},
+            {"ground_state": {"scf": {"pw": {"parameters": {"system": {"assume_isolated": "none"}}}}}},
+            "ERROR_UNSUITABLE_FOLDER",
+            "must have the 2D Coulomb cut-off",
+        ),
         ({"formula": "B"}, {}, "ERROR_METAL", "odd number of electrons"),
     ],
 )
@@ -61,6 +71,21 @@ def test_a_molecule_is_refused(pseudos):
     builder = material_builder(pseudos)
     builder.structure.pbc = False, False, False
     ends_with(builder, "ERROR_INVALID_STRUCTURE", "periodic along two axes")
+
+
+def test_a_bilayer_is_refused_even_with_projections_of_its_own(pseudos):
+    projections = {"orbitals": ["B:pz", "N:pz"], "functions": 4, "skipped_bands": 6}
+    bilayer = orm.StructureData(ase=STACKS["a bilayer of BN"])
+    with pytest.raises(InputError, match="this is a bilayer of BN"):
+        material_builder(pseudos, bilayer, wannier={"projections": projections})
+    builder = material_builder(pseudos, wannier={"projections": projections})
+    builder.structure = bilayer
+    assert not jobs(ends_with(builder, "ERROR_INVALID_STRUCTURE", "this is a bilayer of BN"))
+
+
+def test_pools_must_divide_the_processes(pseudos):
+    with pytest.raises(ValueError, match=r"2 pools of pw@.* must divide the number of its MPI processes, 3"):
+        run_get_node(material_builder(pseudos, choices={"options": local_options(3), "pools": 2}))
 
 
 @pytest.mark.parametrize(
@@ -87,6 +112,14 @@ def test_a_metal_is_found_by_the_first_job(pseudos):
 def test_a_magnet_is_found_by_the_first_job(pseudos):
     builder = material_builder(pseudos, honeycomb("B2", a=2.9), stop_after="ground_state")
     assert len(jobs(ends_with(builder, "ERROR_MAGNET", "Bohr magnetons"))) == 1
+
+
+@pytest.mark.slow
+def test_wannier_bands_match_those_of_dft_once_the_cutoff_is_converged(pseudos):
+    """At the 25 Ry of the other tests, DFT's own bands jump by 20 meV wherever a plane wave enters the basis."""
+    stage = {"check_magnetism": False, "scf": {"pw": {"parameters": {"system": {"ECUTWFC": 35}}}}}
+    node = run_get_node(material_builder(pseudos, ground_state=stage, stop_after="wannier")).node
+    assert abs(node.outputs.band_check["error_ev"]) < 0.01
 
 
 @pytest.fixture(scope="module")
@@ -235,15 +268,22 @@ def test_overrides_come_from_a_file_too_and_a_slip_is_named(pseudos, tmp_path):
 
 
 def test_a_slip_in_the_dynamics_costs_no_dft(pseudos):
-    def launch(parameters):
+    def build(parameters):
         choices = {"spin_orbit": False, "pseudos": pseudos, "options": local_options(1), "parameters": parameters}
         arguments = quick_codes(), honeycomb(), "fast", {"crystal": tiny()}
-        return run_get_node(TdagwphWorkChain.get_builder_from_protocol(*arguments, **choices)).node
+        return TdagwphWorkChain.get_builder_from_protocol(*arguments, **choices)
 
     with pytest.raises(ValueError, match='did you mean "duration_fs"'):
-        launch({"pump": {"duraton_fs": 50}})
-    node = launch({"grid": {"size": [10, 10]}, "valleys": {}})
-    assert (node.exit_status, node.called) == (504, [])
+        run_get_node(build({"pump": {"duraton_fs": 50}}))
+    for parameters, status, message in (
+        ({"grid": {"size": [10, 10]}, "valleys": {}}, 504, "misses the K valley"),
+        ({"grid": {"size": [9, 9]}, "excitons": {}}, 504, 'misses the point "M"'),
+        ({"bands": {"conduction": 2}}, 505, "BN has only 1 such bands"),
+    ):
+        node = run_get_node(build(parameters)).node
+        assert (node.exit_status, node.called, message in node.exit_message) == (status, [], True)
+        with pytest.raises(InputError, match=message):  # the script's dry run, and the app
+            cost_rows(build(parameters))
 
 
 def test_a_run_that_failed_can_be_mended_and_sent_again(pseudos):

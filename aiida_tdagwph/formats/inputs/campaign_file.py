@@ -323,7 +323,8 @@ def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict
         tables = without_keys(
             _with_values(trial, {"methods": method}), dropped - dropped.intersection(*foreign.values())
         )
-        phonons = parse_settings(tables | {"material": "any"}, str(path)).phonons
+        settings = parse_settings(tables | {"material": "any"}, str(path))
+    phonons = settings.phonons
     if phonons.amplitudes is not None:
         raise InputError(f"{path}: [phonons] amplitudes belong to one crystal and temperature, and cannot be swept")
     for key in ("temperatures_k", "statistics"):
@@ -332,7 +333,10 @@ def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict
     for key, (table, name) in _SWEPT.items():
         if getattr(keys, key) and name in run.get(table, {}):
             raise InputError(f"{path}: {key} takes the place of [{table}] {name}; remove one")
-    return run | {name: defaults | run.get(name, {}) for name, defaults in RUN_DEFAULTS.items()}
+    filled = run | {name: defaults | run.get(name, {}) for name, defaults in RUN_DEFAULTS.items()}
+    if settings.valleys is not None and not settings.valleys.enabled and settings.probe is None:
+        del filled["probe"]  # it would have nothing to compute
+    return filled
 
 
 def _named_pumps(keys: CampaignTable, shared: dict[str, Any], path: Path) -> dict[str, dict[str, Any]]:

@@ -9,8 +9,11 @@ from pydantic import Field, ValidationError, field_validator
 from aiida_tdagwph.crystal.electrons.projections import automatic_projections, unknown_family
 from aiida_tdagwph.crystal.lattice.layer import Layer
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.inputs.orbitals import count_functions
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
-from aiida_tdagwph.settings.tables import Count, Number, Table, Whole
+from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole
+
+_PLACE = "the input `wannier.projections`, which in a campaign file is the table [dft.overrides.wannier.projections]"
 
 
 class ProjectionTable(Table):
@@ -26,7 +29,7 @@ class ProjectionTable(Table):
     for each 2 Å of the cell's height."""
     frozen_window_ev: Number | None = None
     """The top of the frozen window, counted from the conduction band's edge. It is −1 eV for hBN."""
-    outer_window_ev: Number | None = None
+    outer_window_ev: Positive | None = None
     """The top of the outer window, counted from the conduction band's edge. It is 8 eV for hBN."""
     iterations: Annotated[Whole, Field(ge=0)] = 0
     """The number of iterations of disentanglement and localisation. With 0 the functions keep the symmetry."""
@@ -54,7 +57,7 @@ def resolve_projections(given: Mapping[str, Any], layer: Layer, filled: int, spi
         raise InputError(
             f"{unknown_family(layer)}. "
             "Projections are automatic only for one layer of hBN or of MX2 (M = Mo, W; X = S, Se, Te) with trigonal "
-            'prisms; else give `projections` with "orbitals", "functions" and "skipped_bands"'
+            f'prisms; else give "orbitals", "functions" and "skipped_bands" in {_PLACE}'
         )
     try:
         table = ProjectionTable.model_validate(keys)
@@ -67,4 +70,23 @@ def resolve_projections(given: Mapping[str, Any], layer: Layer, filled: int, spi
             f"projections: bands {table.bands.start + 1} to {table.bands.stop} must lie on both sides of the gap, "
             f"which is above band {filled}"
         )
+    _check_count(table, layer, spinors)
     return table
+
+
+def _check_count(table: ProjectionTable, layer: Layer, spinors: bool) -> None:
+    """Wannier90 stops if the orbitals make too few functions, and epw.x crashes if they make too many."""
+    try:
+        count = count_functions(table.orbitals, layer.symbols, spinors)
+    except InputError as error:
+        raise InputError(f"projections: {error}") from None
+    if count != table.functions:
+        raise InputError(
+            f"projections: {', '.join(table.orbitals)} make {count} functions in {layer.formula} "
+            f"{'with' if spinors else 'without'} spin-orbit coupling, but functions = {table.functions}"
+        )
+    if spinors and table.skipped_bands % 2:
+        raise InputError(
+            f"projections: skipped_bands = {table.skipped_bands} splits a Kramers pair; with spin-orbit coupling "
+            "each spin counts as a band"
+        )

@@ -4,9 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from ase.symbols import symbols2numbers
+
+from aiida_tdagwph.crystal.electrons.outline import Outline
 from aiida_tdagwph.crystal.footprint import EspressoTimes, espresso_footprint, irreducible_count
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import describe_layer
+from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import resolve_projections
 from aiida_tdagwph.workflows.ground_state import count_electrons, input_problem
@@ -85,10 +90,14 @@ def material_rows(builder: Any) -> list[tuple[str, str]]:
     ]
 
 
-def empty_bands(builder: Any) -> int:
-    """The conduction bands that its Material will have."""
-    filled, table = _bands(builder)
-    return table.bands.stop - filled
+def planned_outline(builder: Any) -> Outline:
+    """That of its Material."""
+    (filled, table), layer = _bands(builder), folders.layer_of(builder.structure)
+    spinors = bool(builder.ground_state.scf.pw.parameters["SYSTEM"].get("noncolin"))
+    group = SpaceGroup.of(layer.lattice, layer.positions, np.array(symbols2numbers(layer.symbols)))
+    inversion = (group.matrices[~group.reverses] == -np.eye(3)).all(axis=(1, 2)).any()
+    paired = spinors and bool(inversion)
+    return Outline(layer.formula, layer.lattice, table.bands.stop - filled, filled - table.bands.start, paired)
 
 
 def _bands(builder: Any) -> tuple[int, Any]:

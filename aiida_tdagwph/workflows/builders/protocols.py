@@ -1,6 +1,7 @@
 """From a protocol and the user's overrides to a builder."""
 
 import difflib
+import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
@@ -13,7 +14,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
 
-from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources
+from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources, granted_ranks
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import grid_by_distance
 from aiida_tdagwph.errors import InputError
@@ -191,6 +192,22 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
     if pools > 1 and name == "ph" and not serial:
         inputs["settings"] = {"CMDLINE": ["-npool", str(pools)]}
     return inputs
+
+
+def pool_problem(job: Mapping[str, Any]) -> str | None:
+    """Why pw.x or ph.x would stop at once with these inputs."""
+    flags = [*dict(job.get("settings", {})).get("CMDLINE", ())]
+    pools = dict(job.get("parallelization", {})).get("npool") or dict(itertools.pairwise(flags)).get("-npool")
+    if not str(pools).isdecimal() or not int(pools) or job["code"].computer is None:
+        return None
+    options = job["metadata"]["options"]
+    try:
+        ranks = 1 if options.get("withmpi") is False else granted_ranks(job["code"].computer, options["resources"])[0]
+    except InputError as error:
+        return str(error)
+    if ranks % int(pools):
+        return f"the {pools} pools of {job['code'].full_label} must divide the number of its MPI processes, {ranks}"
+    return None
 
 
 def with_one_process(options: dict[str, Any], computer: orm.Computer) -> dict[str, Any]:

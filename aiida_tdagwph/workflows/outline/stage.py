@@ -81,10 +81,12 @@ class Stage(SubmitsOnce):
         ERROR_UNSUITABLE_PSEUDOS: They are ultrasoft or PAW, not fully relativistic in a run with spin-orbit coupling,
             of mixed functionals, or of a hybrid or meta-GGA. This is checked before any job.
         ERROR_GRIDS_DO_NOT_MATCH: The k grid is not a multiple of the q grid, a grid breaks the symmetry or differs from
-            an earlier folder's, or the dynamics would miss its valleys. This is checked before any job.
-        ERROR_PROJECTIONS: The projections are checked before any job, and the windows once the bands are known.
-        ERROR_UNSUITABLE_FOLDER: It is cleaned, unfinished, or from another ground state. This is checked before any
-            job.
+            an earlier folder's, or the dynamics would miss its valleys, its path or its probed points. This is
+            checked before any job.
+        ERROR_PROJECTIONS: The projections, and whether they give the bands that the dynamics ask for, are checked
+            before any job. The windows are checked once the bands are known.
+        ERROR_UNSUITABLE_FOLDER: It is cleaned, unfinished, or from another ground state, or the scf job lacks the 2D
+            cut-off or fixed occupations. This is checked before any job.
         ERROR_METAL: The number of electrons is odd, or the trial or the bands show a gap below 0.05 eV.
         ERROR_MAGNET: The trial with spin found more than 0.05 μB in a cell.
         ERROR_WANNIER_BANDS: This is checked before any phonon is computed.

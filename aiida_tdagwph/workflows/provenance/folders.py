@@ -1,6 +1,6 @@
 """What can be told of a remote folder from the job that made it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -66,17 +66,15 @@ def scf_problem(folder: orm.RemoteData) -> str | None:
     if problem := folder_problem("scf_folder", folder, PW):
         return problem
     job = job_of(folder)
-    system, structure = system_of(job), job.inputs.structure
-    spin = system.get("nspin") == 2 or np.any(list((system.get("starting_magnetization") or {}).values()))
+    if demand := scf_demand(job.inputs.parameters.get_dict()):
+        return f"job {job.pk} must {demand}"
+    structure = job.inputs.structure
     cell = np.array(structure.cell)
     try:
         layer = layer_of(structure)
     except InputError as error:
         return f"job {job.pk} is of no monolayer: {error}"
     for holds, demand in (
-        (job.inputs.parameters["CONTROL"].get("calculation", "scf") == "scf", "be an scf run"),
-        (str(system.get("assume_isolated")).upper() == "2D", "have the 2D Coulomb cut-off"),
-        (system.get("occupations", "fixed") == "fixed" and not spin, "have fixed occupations and no magnetisation"),
         (np.allclose([*cell[:2, 2], *cell[2, :2]], 0, atol=1e-6), "have its layer in the xy plane"),
         (set(structure.get_kind_names()) == structure.get_symbols_set(), "name its kinds by their elements"),
         (len(layer.symbols) == len(structure.sites), "be of the primitive cell"),
@@ -84,6 +82,18 @@ def scf_problem(folder: orm.RemoteData) -> str | None:
         if not holds:
             return f"job {job.pk} must {demand}"
     return None
+
+
+def scf_demand(parameters: Mapping[str, Any]) -> str | None:
+    """What a job with these namelists fails to do, if the later stages cannot build on it."""
+    system = parameters.get("SYSTEM", {})
+    spin = system.get("nspin") == 2 or np.any(list((system.get("starting_magnetization") or {}).values()))
+    demands = {
+        "be an scf run": parameters.get("CONTROL", {}).get("calculation", "scf") == "scf",
+        "have the 2D Coulomb cut-off": str(system.get("assume_isolated")).upper() == "2D",
+        "have fixed occupations and no magnetisation": system.get("occupations", "fixed") == "fixed" and not spin,
+    }
+    return next((demand for demand, holds in demands.items() if not holds), None)
 
 
 def folder_problem(name: str, folder: orm.RemoteData, kind: str, scf: orm.RemoteData | None = None) -> str | None:

@@ -99,5 +99,5 @@ def test_the_bundled_materials_pass_and_would_not_with_a_second_layer():
         positions, masses = material.atom_positions, material.masses
         check_stored_layer(material.name, material.lattice, positions, masses)
         doubled = np.vstack([positions, positions + np.array([0, 0, 6.5])])
-        with pytest.raises(InputError, match=f"{material.name}: this is a bilayer of (W|Mo)Se?2"):
+        with pytest.raises(InputError, match=r": this is a bilayer of (W|Mo)Se?2"):
             check_stored_layer(material.name, material.lattice * [1, 1, 2], doubled, np.tile(masses, 2))

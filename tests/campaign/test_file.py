@@ -101,6 +101,11 @@ def test_a_pump_given_as_a_laser_takes_the_place_of_the_shared_keys(sweep):
     ]
 
 
+def test_a_file_may_keep_the_fences_of_the_manual_and_an_accent_of_macos(sweep):
+    assert sweep(f"```toml{SWEEP}```\n").plan.rows == sweep(SWEEP).plan.rows
+    assert sweep('name = "Made\u0301o"\nmaterials = "wse2"').campaign.name == "Made\u0301o"
+
+
 def test_encoding_line_ends_and_letter_case_change_nothing(sweep):
     shouted = SWEEP.upper().replace("SHORT", "short").replace("\n", "\r\n")
     ours, theirs = sweep(SWEEP).plan, sweep(shouted, "utf-16").plan

@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -278,7 +279,7 @@ def read_campaign_file(path: Path) -> CampaignFile:
     if keys.gw is None and any(entry.gw and "gw" in entry.model_fields_set for entry in keys.materials):
         raise InputError(f"{path}: materials: gw = true needs a table [gw], which may be empty")
     name = keys.name or path.stem
-    if not re.fullmatch(r"\w[\w .+-]*", name):
+    if not re.fullmatch(r"\w[\w .+-]*", unicodedata.normalize("NFC", name)):  # macOS writes an accent apart
         raise InputError(f'{path}: a campaign cannot be called "{name}"; give it a `name` of letters and digits')
     run = _with_defaults(run, keys, path)
     campaign = CampaignFile(path, name, keys, run, _named_pumps(keys, run.get("pump", {}), path))

@@ -20,6 +20,7 @@ MOST_BYTES = 2_000_000  # of a run or campaign file
 MOST_PROBLEMS = 10  # that one message lists
 
 _BOOLEAN = re.compile(r"^([ \t]*[\w.]+[ \t]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+_FENCES = re.compile(r"\A```\w*$|^```(?=\s*\Z)", re.MULTILINE)  # around an example that was copied from the manual
 # Files are told apart by their content.
 _INCIDENTAL = (
     "material",
@@ -33,7 +34,8 @@ _INCIDENTAL = (
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a file in any encoding, whose true and false may be in any letter case."""
-    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), read_text(path, MOST_BYTES))
+    text = _FENCES.sub("", read_text(path, MOST_BYTES))
+    text = _BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text)
     check_toml_nesting(text, str(path))
     try:
         tables = tomllib.loads(text)

@@ -29,6 +29,10 @@ from aiida_tdagwph.formats.text import read_text
 LARGEST_FILE = 50_000_000  # bytes, unpacked; the output of a long relaxation has a few million
 MOST_LINES = 100_000  # of a format that holds just the structure
 _LEFTOVERS = re.compile(r"\x1b\[[\d;]*m|^```\w*$\n?|\x1a", re.MULTILINE)  # of a terminal, a web page and DOS
+_ATOM_ROWS = {  # where the atoms are listed, by ASE's name of a format
+    "res": r"\bSFAC\b.*\n([\s\S]*?)(?:\bEND\b|\Z)",
+    "xsf": r"\bPRIMCOORD\b.*\n.*\n((?:(?![ \t]*[A-Z]{4}).*\n?)*)",
+}
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
@@ -148,4 +152,16 @@ def _by_ase(copy: Path, form: str | None = None, binary: bool = False) -> Atoms:
             f"ASE reads no structure from it ({reason}), and it is no CIF, POSCAR, input of pw.x or JSON of pymatgen"
         ) from error
     assert isinstance(atoms, Atoms)
+    if form in _ATOM_ROWS:
+        _check_rows(copy.read_text(encoding="utf-8"), _ATOM_ROWS[form], len(atoms))
     return atoms
+
+
+def _check_rows(text: str, pattern: str, count: int) -> None:
+    """ASE passes over a row that lacks a value, and over the symmetry operations of SHELX."""
+    if re.search(r"(?im)^\s*SYMM\b", text):
+        raise InputError("has lines of SYMM, which are not read; save all its atoms, or give a CIF")
+    block = "".join(re.findall(pattern, text, re.IGNORECASE)[-1:])
+    rows = re.findall(r"(?m)^[ \t]*(?:[A-Za-z]{1,2}\d*|\d+)[ \t]+[-+.\d]", block)
+    if len(rows) > count:
+        raise InputError(f"lists {len(rows)} atoms, of which only {count} can be read; look for a missing value")

@@ -28,6 +28,7 @@ from aiida_tdagwph.formats.structures.words import ELEMENTS, as_number, element_
 DEUTERON = 2.01355  # daltons
 _CELL = "length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma"
 _UNKNOWN = "?", ".", ""
+_DECISIVE = re.compile("_cell[._](length|angle)")
 Tags = dict[str, list[str]]
 
 
@@ -53,7 +54,8 @@ def cif_atoms(text: str) -> Atoms:
         _sites(tags, places @ cell if kind == "fract" else places, cell, formula), _operations(tags, cell)
     )
     counts = Counter(atoms.symbols)
-    if counts.keys() == formula.keys() and np.ptp([formula[key] / counts[key] * len(atoms) for key in counts]) > 0.05:
+    shares = [formula.get(key, 0) / counts[key] * len(atoms) for key in counts]
+    if counts.keys() < formula.keys() or (counts.keys() == formula.keys() and np.ptp(shares) > 0.05):
         raise InputError(
             f"its sites add up to {atoms.get_chemical_formula('metal')}, but its _chemical_formula_sum is "
             f"{tags['_chemical_formula_sum'][0]}; sites or symmetry operations may be missing"
@@ -67,7 +69,7 @@ def _last_block(text: str) -> Tags:
     lines = lines[start.start() :] if start else f"data_\n{lines}"
     lines = re.sub(r"(?im)^(loop_|_\S+)[ \t]+#.*", r"\1", lines)
     lines = re.sub(r"(?im)^loop_(?:[ \t]+_\S+)+$", lambda header: "\n".join(header[0].split()), lines)
-    lines = re.sub(r"(?m)^#.*\n?", "", lines)
+    lines = _with_all_values(re.sub(r"(?m)^(#.*)?\n", "", lines + "\n"))
     with warnings.catch_warnings(action="ignore"):
         warnings.filterwarnings("error", "Wrong number")  # ASE would leave that row out
         try:
@@ -81,14 +83,33 @@ def _last_block(text: str) -> Tags:
     raise InputError("is a CIF without atoms' coordinates")
 
 
+def _with_all_values(text: str) -> str:
+    """With "?" behind each tag that has no value, where ASE would take the next tag for one."""
+    lines, given = text.split("\n")[:-1], dict[str, str]()
+    in_text = in_header = False
+    for number, (line, following) in enumerate(zip(lines, [*lines[1:], "data_"], strict=True)):
+        in_text ^= line.startswith(";")
+        if in_text:
+            continue
+        tag, *value = line.lower().split(maxsplit=1)
+        in_header = tag == "loop_" or (in_header and tag.startswith("_") and not value)
+        if tag.startswith("data_"):
+            given.clear()
+        elif value and _DECISIVE.match(tag) and given.setdefault(tag, value[0]) != value[0]:
+            raise InputError(f"has {tag} twice, as {given[tag][:40]} and as {value[0][:40]}")
+        elif tag.startswith("_") and not (value or in_header) and re.match("(?i)_|loop_|data_", following):
+            lines[number] += " ?"
+    return "\n".join(lines)
+
+
 def _words(value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
     return [re.split(r"\s#", str(item))[0].strip().strip("'\"") for item in values]
 
 
 def _numbers(tags: Tags, tag: str) -> list[float]:
-    if not tags.get(tag):
-        raise InputError(f"has no {tag}")
+    if not tags.get(tag) or any(word in _UNKNOWN for word in tags[tag]):
+        raise InputError(f"has no value for {tag}")
     return [_number(word, tag) for word in tags[tag]]
 
 
@@ -147,5 +168,8 @@ def _operations(tags: Tags, cell: Floats) -> Operations:
     symbol = _first(tags, "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
     number = _first(tags, "_space_group_it_number", "_symmetry_int_tables_number")
     if symbol is None and number is None:
+        counts = tags.get("_atom_site_symmetry_multiplicity") or tags.get("_atom_site_site_symmetry_multiplicity", [])
+        if not hall and any((as_number(count) or 1) > 1 for count in counts):
+            raise InputError("has sites that stand for several atoms, but neither a space group nor its operations")
         symbol = " ".join(hall) or "P 1"
     return named_operations(symbol, round(_number(number, "the space group's number")) if number else None, cell)

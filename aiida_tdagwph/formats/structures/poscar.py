@@ -9,6 +9,8 @@ from aiida_tdagwph.crystal.lattice.layer import check_atom_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.structures.words import ELEMENTS, element_of, fields, leading_numbers
 
+_ENGLISH = {"Am", "As", "At", "Be", "He", "I", "In", "No"}  # a title may begin so without meaning the element
+
 
 def is_poscar(text: str) -> bool:
     """By its content. An XDATCAR begins alike, and is left to ASE."""
@@ -76,8 +78,11 @@ def _symbols(labels: list[str], counts: list[int], rows: list[str], title: str) 
 def _title_elements(title: str, counts: list[int]) -> list[str]:
     """A title serves if it begins with the elements, or with a formula that agrees with the counts."""
     words = title.split()
-    if len(words) >= len(counts) and all(word.capitalize() in ELEMENTS for word in words[: len(counts)]):
-        return words[: len(counts)]
+    first = [word.capitalize() for word in words[: len(counts)]]
+    is_prose = len(words) > len(counts) and _ENGLISH.issuperset(first)
+    if len(first) == len(counts) and ELEMENTS.issuperset(first) and not is_prose:
+        return first
+    words = words[len(counts) :] if is_prose else words
     for formula in ("".join(words[: len(counts)]), *words):
         parts = re.findall(r"([A-Z][a-z]?)([1-9]\d*)?", formula)
         whole = "".join(map("".join, parts)) == formula and all(symbol in ELEMENTS for symbol, _ in parts)

@@ -58,6 +58,11 @@ def pw_atoms(text: str) -> Atoms:
     if system.get("nat", len(lines)) != len(lines):
         raise InputError(f"has nat = {system['nat']:g}, but {len(lines)} lines of ATOMIC_POSITIONS")
     unit, rows = _unit(option, "ATOMIC_POSITIONS", "crystal", "crystal_sg") or "alat", [*map(fields, lines)]
+    bare = [
+        name for name in ("CELL_PARAMETERS", "ATOMIC_POSITIONS") if name in cards and not cards[name][0].strip("(){} ")
+    ]
+    if bare and not system:
+        raise InputError(f"{bare[0]} has no unit, and there is no &SYSTEM to tell it; add one, such as angstrom")
     elements = _elements({row[0] for row in rows}, cards)
     symbols, (alat, shape) = [elements[row[0]] for row in rows], _parameters(system)
     if bool(system.get("space_group")) != (unit == "crystal_sg"):

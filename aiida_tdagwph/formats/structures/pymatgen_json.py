@@ -11,13 +11,20 @@ from aiida_tdagwph.crystal.lattice.layer import check_atom_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.structures.words import element_of
 
+_RELAXED = "structure", "final_structure", "output"  # the keys of a record that have the relaxed one
+
 
 def find_structures(document: Any, depth: int = 4) -> list[Mapping[str, Any]]:
-    """Those in a list, an entry or a record of the Materials Project too. Its key "structure" has the relaxed one."""
+    """Those in a list, an entry or a record of the Materials Project too. The order of keys means nothing."""
     if isinstance(document, Mapping):
         if "sites" in document:
             return [document]
-        document = [document["structure"]] if "structure" in document else list(document.values())
+        keys = [key for key in _RELAXED if document.get(key)][:1] or list(document)
+        found = {key: find_structures([document[key]], depth) for key in keys}
+        holders = [key for key in keys if found[key]]
+        if any(found[key][-1] != found[holders[0]][-1] for key in holders):
+            raise InputError(f'has different structures under "{holders[0]}" and "{holders[-1]}"; keep one')
+        return found[holders[0]] if holders else []
     if not isinstance(document, list) or not depth:
         return []
     return [found for part in document for found in find_structures(part, depth - 1)]
@@ -29,6 +36,9 @@ def pymatgen_atoms(structure: Mapping[str, Any]) -> Atoms:
         raise InputError("is a molecule, without a lattice")
     sites, lattice = structure["sites"], structure["lattice"]
     check_atom_count(len(sites))
+    for number, site in enumerate(sites, start=1):
+        if "abc" not in site or "species" not in site or any("element" not in kind for kind in site["species"]):
+            raise InputError(f'its site {number} lacks its "abc", or the "element" of its "species"')
     if any(len(site["species"]) != 1 or abs(float(site["species"][0].get("occu", 1)) - 1) > 1e-3 for site in sites):
         raise InputError("has sites that are shared or partly empty")
     if "matrix" in lattice:

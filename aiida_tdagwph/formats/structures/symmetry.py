@@ -36,13 +36,19 @@ def named_operations(symbol: str | None, number: int | None, cell: Floats) -> Op
     """Those of a group given by its Hermann-Mauguin symbol or else its number, in the setting that fits the cell."""
     name, _, choice = _squeezed(symbol or "").partition(":")
     found = [setting for setting in group_settings() if name in _names(setting)]
-    if not found and number is not None:
+    # Before 1992, the glide e of five groups went by the name of one of its two directions.
+    found = found or [setting for setting in group_settings() if _has_older_name(setting, name)]
+    if found and number not in (None, 0, found[0].number):
+        raise InputError(f"its space group {symbol} is number {found[0].number}, but it says {number}; correct one")
+    if guessed := not found and number is not None:
         found = [setting for setting in group_settings() if setting.number == number]
-        found = [setting for setting in found if setting.international_full == found[0].international_full]
+        if symbol is None:
+            found = [setting for setting in found if setting.international_full == found[0].international_full]
     found = [setting for setting in found if setting.choice.lower().startswith(choice)]
     found = [setting for setting in found if fits(operations_of(setting), cell)]
-    if not found or {"1", "2"} <= {setting.choice[:1] for setting in found}:
-        reason = "has two choices of origin" if found else "is unknown, or does not fit the cell"
+    origins = {"1", "2"} <= {setting.choice[:1] for setting in found}
+    if not found or origins or (guessed and symbol is not None and len(found) > 1):
+        reason = "has two choices of origin" if origins else "is unknown, or does not fit the cell"
         raise InputError(f"the space group {symbol or number} {reason}; list its operations, or save all atoms in P1")
     return operations_of(found[0])
 
@@ -81,7 +87,15 @@ def _offsets(places: Floats, centre: Floats, cell: Floats) -> tuple[Floats, Any]
 
 def _names(setting: Any) -> set[str]:
     names = [setting.international_full, *setting.international.split("=")]
+    if 3 <= setting.number <= 15:  # P 1 21/n 1 is also P 21/n
+        names.append(" ".join(word for word in setting.international_full.split() if word != "1"))
     return {_squeezed(name) for name in names}
+
+
+def _has_older_name(setting: Any, name: str) -> bool:
+    """Such as Cmca for Cmce. The groups 67 and 68 have two settings under each newer name, and are left out."""
+    newer = (known for known in _names(setting) if setting.number in (39, 41, 64))
+    return any(re.fullmatch(re.escape(known).replace("e", "[abc]"), name) for known in newer)
 
 
 def _squeezed(symbol: str) -> str:

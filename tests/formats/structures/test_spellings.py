@@ -1,6 +1,7 @@
 """A structure reads back the same however it is spelled, or is refused by its file's name."""
 
 import gzip
+import json
 import re
 from random import Random
 
@@ -97,6 +98,10 @@ def test_a_label_names_its_element(label, expected, element):
         (CIF, "gamma 120\n_symmetry_space_group_name_H-M 'P 1'", "gamma 90\n_space_group_IT_number 59", "of origin"),
         (CIF, "loop_", "loop_\n_symmetry_equiv_pos_as_xyz\n-y,x-y,z\nloop_", "form no group"),
         (CIF, "gamma 120", "gamma 180", "make no cell"),
+        (CIF, "gamma 120", "gamma", "has no value for _cell_angle_gamma"),
+        (CIF, "gamma 120", "gamma 120\n_cell_angle_gamma 60", "_cell_angle_gamma twice"),
+        (CIF, "loop_", "_chemical_formula_sum 'H2 Se2 W'\nloop_", "sites add up to WSe2"),
+        (CIF, "'P 1'", "'P 1'\n_space_group_IT_number 187", "is number 1, but it says 187"),
         (POSCAR, "W Se\n", "", "names no elements"),
         (POSCAR, "1 2", "1 1", "lists more"),
         (POSCAR, "1 2", "1 3", "lists fewer"),
@@ -163,6 +168,86 @@ def test_the_other_formats_are_left_to_ase(name, tmp_path):
     atoms.pbc = True
     write(tmp_path / name, atoms)
     assert_wse2(read_structure(tmp_path / name))
+
+
+def edited(folder, name, text):
+    (folder / name).write_text(text)
+    return read_structure(folder / name)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "_space_group_name_H-M_alt\n",
+        "_journal_year\n# unknown\n\n_journal_volume  # unknown\n",
+        "_publ_section_title\n;\n_cell_length_a 9\n_cell_length_a 8\n;\n_chemical_name_common\n'a layer'\n",
+    ],
+)
+def test_a_tag_without_a_value_takes_nothing_from_the_next(lines, tmp_path):
+    text = (FILES / CIF).read_text()
+    for place in "_cell_length_b", "loop_":
+        assert_wse2(edited(tmp_path, CIF, text.replace(place, lines + place)), 3.348, 18)
+    assert_wse2(edited(tmp_path, CIF, text.replace("\nSE", "\n\nSE") + lines), 3.348, 18)
+
+
+def test_a_space_group_is_taken_only_in_a_setting_that_is_certain(tmp_path):
+    """Black phosphorus, in the axes and under the older name that the databases have."""
+    sizes = {"length_a": 3.3136, "length_b": 4.3763, "length_c": 10.478}
+    sizes |= dict.fromkeys(("angle_alpha", "angle_beta", "angle_gamma"), 90)
+    columns = "label", "symmetry_multiplicity", "fract_x", "fract_y", "fract_z"
+    text = "".join(f"_cell_{key} {size}\n" for key, size in sizes.items())
+    text += "loop_\n" + "".join(f"_atom_site_{column}\n" for column in columns) + "P 8 0 0.08056 0.10168\n"
+    group = "_space_group_IT_number 64\n_space_group_name_H-M_alt "
+    distances = edited(tmp_path, CIF, f"{text}{group}'B m a b'").repeat((2, 1, 1)).get_all_distances(mic=True)
+    assert np.sort(distances[0])[1:4] == pytest.approx([2.224, 2.224, 2.244], abs=2e-3)
+    for lines, message in (f"{group}'B m a b S'", "is unknown"), ("", "neither a space group nor its operations"):
+        with pytest.raises(InputError, match=message):
+            edited(tmp_path, CIF, text + lines)
+
+
+def test_a_short_monoclinic_symbol_keeps_its_glide(tmp_path):
+    text = (FILES / CIF).read_text().replace("gamma 120", "gamma 90").replace("beta 90", "beta 100")
+    text = text[: text.index("W1")].replace("'P 1'", "'P 21/n'\n_space_group_IT_number 14") + "W1 0.1 0.2 0.3"
+    places = edited(tmp_path, CIF, text).get_scaled_positions().round(6).tolist()
+    assert sorted(places) == [[0.1, 0.2, 0.3], [0.4, 0.7, 0.2], [0.6, 0.3, 0.8], [0.9, 0.8, 0.7]]
+
+
+def test_a_title_in_english_names_no_element(tmp_path):
+    rest = "\n1\n4.1 0 0\n-2.05 3.55 0\n0 0 20\n2\nDirect\n0 0 0\n0.33 0.67 0.08\n"
+    for title, element in ("As", "As"), ("Sb relaxed", "Sb"), ("As relaxed, Sb2", "Sb"):
+        assert set(edited(tmp_path, "POSCAR", title + rest).symbols) == {element}
+    with pytest.raises(InputError, match="names no elements"):
+        edited(tmp_path, "POSCAR", "In vacuum" + rest)
+
+
+def test_cards_alone_must_state_their_units(tmp_path):
+    with pytest.raises(InputError, match="CELL_PARAMETERS has no unit"):
+        edited(tmp_path, PW, "CELL_PARAMETERS\n4 0 0\n0 4 0\n0 0 30\nATOMIC_POSITIONS crystal\nBi 0 0 0\n")
+
+
+def test_the_order_of_a_records_keys_chooses_no_structure(tmp_path):
+    site = {"species": [{"element": "P"}], "abc": [0, 0, 0]}
+    first, last = ({"lattice": {"matrix": np.diag([a, 3, 20]).tolist()}, "sites": [site]} for a in (3, 4))
+    record = {"final_structure": last, "initial_structure": first}
+    assert edited(tmp_path, "a.json", json.dumps(record)).cell[0, 0] == 4
+    with pytest.raises(InputError, match='different structures under "after" and "before"'):
+        edited(tmp_path, "a.json", json.dumps({"after": last, "before": first}))
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("a.res", r"(?m)^(W .*) 1\.0$", r"\1", "lists 3 atoms, of which only 2"),
+        ("a.res", "SFAC", "SYMM x,y,-z\nSFAC", "lines of SYMM"),
+        ("a.xsf", "3 1\n", "1\n", "lists 3 atoms, of which only 1"),
+    ],
+)
+def test_what_ase_would_pass_over_is_refused(name, old, new, message, tmp_path):
+    atoms = mx2("WSe2", vacuum=8)
+    atoms.pbc = True
+    write(path := tmp_path / name, atoms)
+    with pytest.raises(InputError, match=message):
+        edited(tmp_path, name, re.sub(old, new, path.read_text()))
 
 
 def test_python_may_give_any_object_that_holds_a_structure(tmp_path):

@@ -214,7 +214,7 @@ def test_the_material_is_that_of_ph_x_and_keeps_the_sum_rule(each_run):
     assert normal_modes(material, np.array([[1, 1, 0]]) / 3)[0][0] / WAVENUMBER == pytest.approx(at_k, rel=0.03)
     tensor = run.outputs.crystal.phonon_folders.q_1.creator.outputs.output_parameters["dielectric_constant"]
     assert material.screening_length == pytest.approx(11.0 * (tensor[0][0] - 1) / 2)
-    assert abs(run.outputs.crystal.band_check["error_ev"]) < 0.04
+    assert abs(run.outputs.crystal.band_check["error_ev"]) < 0.03  # the basis of 25 Ry; test_checks.py has 35 Ry
 
 
 def test_large_files_stay_on_the_computer(run):
@@ -231,7 +231,8 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(each_run, d
     times = re.findall(
         r"PHONON +: *(?:(\d+)m)? *([\d.]+)s CPU", job_log(run.outputs.crystal.phonon_folders.q_2.creator)
     )
-    builder = without_point(run, "q_2", max_seconds=(60 * int(times[-1][0] or 0) + float(times[-1][1])) * 0.6)
+    builder = without_point(run, "q_2", max_seconds=(60 * int(times[-1][0] or 0) + float(times[-1][1])) / 3)
+    builder.phonons.max_iterations = orm.Int(60)  # on a busy machine, each job gets little done in its time
     builder.coupling.vertex.epw.parameters = orm.Dict({"use_ws": True})
     builder.clean_workdir = orm.Bool(True)
     node = submit(builder)
@@ -242,7 +243,7 @@ def test_wall_time_a_restart_of_the_daemon_and_use_ws_change_nothing(each_run, d
     assert start_daemon()
     assert interrupted
     assert finished(node).is_finished_ok, node.exit_message
-    assert jobs(node, "Ph")[1].exit_status == 400
+    assert [job.exit_status for job in jobs(node, "Ph")[1:3]] == [400, 400]
     assert not jobs(node, "Pw")
     assert all(job.outputs.remote_folder.is_empty for job in jobs(node))
     assert not any(job.outputs.remote_folder.is_empty for job in jobs(run))

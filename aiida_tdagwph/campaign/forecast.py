@@ -67,7 +67,8 @@ def _grouped(verdict: str, problems: list[tuple[str, str]]) -> list[str]:
 def format_forecast(sweep: Sweep, retry: bool) -> str:
     """The text of a dry run."""
     ledger = Ledger(find_group(sweep.campaign.name), sweep.plan)
-    due, hopeless = [], set()
+    due: list[Task] = []
+    hopeless: set[str] = set()  # refused, or in need of a task that is
     for key, task in sweep.plan.tasks.items():
         if ledger.states[key] != "done" and (task.refusal or hopeless.intersection(task.needs)):
             hopeless.add(key)

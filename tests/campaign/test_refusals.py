@@ -134,6 +134,12 @@ def test_a_stored_material_is_checked_on_the_grid_and_in_the_memory_of_its_job(t
     assert re.search(verdict, format_forecast(Sweep(read_campaign_file(tmp_path / "a.toml")), retry=False))
 
 
+def test_what_rests_on_the_stand_in_is_a_doubt_and_stops_nothing(campaign):
+    sweep = Sweep(read_campaign_file(campaign("WSe2", "pump.field_v_per_angstrom = 0.5")))
+    assert re.search("May fail: WSe2, 100 K: .*the pump is too strong", format_forecast(sweep, retry=False))
+    assert ready(sweep) == ["WSe2"]
+
+
 def test_resources_that_the_scheduler_does_not_take_are_refused(campaign):
     with pytest.raises(InputError, match=r"\[jobs.dynamics\]: the scheduler of .* does not take these resources"):
         Sweep(read_campaign_file(campaign("WSe2", "jobs.dynamics.resources.num_machines = 0")))

@@ -197,15 +197,15 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
 def pool_problem(job: Mapping[str, Any]) -> str | None:
     """Why pw.x or ph.x would stop at once with these inputs."""
     flags = [*dict(job.get("settings", {})).get("CMDLINE", ())]
-    pools = dict(job.get("parallelization", {})).get("npool") or dict(itertools.pairwise(flags)).get("-npool")
-    if not str(pools).isdecimal() or not int(pools) or job["code"].computer is None:
+    given = dict(job.get("parallelization", {})).get("npool") or dict(itertools.pairwise(flags)).get("-npool")
+    if not str(given).isdecimal() or not (pools := int(str(given))) or job["code"].computer is None:
         return None
     options = job["metadata"]["options"]
     try:
         ranks = 1 if options.get("withmpi") is False else granted_ranks(job["code"].computer, options["resources"])[0]
     except InputError as error:
         return str(error)
-    if ranks % int(pools):
+    if ranks % pools:
         return f"the {pools} pools of {job['code'].full_label} must divide the number of its MPI processes, {ranks}"
     return None
 

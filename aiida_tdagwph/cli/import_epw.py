@@ -134,16 +134,17 @@ def import_epw(
     """Make a Material from the Wannier-basis files that epw.x left in FOLDER.
 
     FOLDER must hold epw.in, crystal.fmt, epwdata.fmt, vmedata.fmt and PREFIX.epmatwp; the last may also be in the run's
-    outdir. wigner.fmt, quadrupole.fmt, logs and other inputs are used if they are present.
+    outdir. wigner.fmt, quadrupole.fmt, the decay files, ph.x's dyn files, logs and other inputs are used if they are
+    present.
     """
     if gap_source is not None and gap_ev is None:
         raise InputError("--gap-source describes --gap-ev, which is missing")
     files = find_epw_files(folder, input_file, vertex)
     coarse = None if phonons is None else find_epw_files(phonons)
     check_writable(output, inputs=filter(None, [*files, *(coarse or ()), dielectric, stress]))
-    exact = read_epw(files)
+    exact = read_epw(files, own_vertex=not gwpt)
     if coarse is not None:
-        exact = with_phonons_of(exact, read_epw(coarse), str(phonons))
+        exact = with_phonons_of(exact, read_epw(coarse, own_vertex=not gwpt), str(phonons))
     if dielectric is not None:
         exact = with_field_response(exact, dielectric)
     residuals = find_residuals(folder, exact) if stress is None else read_residuals(stress, exact)

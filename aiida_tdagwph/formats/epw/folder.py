@@ -16,12 +16,15 @@ from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule, hermitian_verte
 from aiida_tdagwph.crystal.phonons.vertex_symmetry import FATAL, check_vertex_symmetry
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw import records as epw_records
+from aiida_tdagwph.formats.epw.decay import Profile, largest, tied_files
 from aiida_tdagwph.formats.epw.history import read_history
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
+from aiida_tdagwph.formats.epw.ph_matrices import find_ph_matrices
 from aiida_tdagwph.formats.epw.polar_term import PolarTerm, Quadrupoles
-from aiida_tdagwph.formats.epw.removed_term import TOO_OLD, removed_term
+from aiida_tdagwph.formats.epw.removed_term import removed_term
 from aiida_tdagwph.formats.epw.vectors import EpwVectors, implied_vectors, read_vectors
 from aiida_tdagwph.formats.text import look_for
+from aiida_tdagwph.units import BOHR, RYDBERG
 
 NOT_HERMITIAN = 0.02  # of the norm; converged DFPT leaves about 1e-4
 RESTORED_ASYMMETRY = 0.01  # the limit for a vertex that got a term back, which may have been the wrong one
@@ -47,9 +50,13 @@ def find_epw_files(folder: Path, input_file: Path | None = None, vertex: Path | 
     return EpwFiles(input_file, data, crystal, position, vertex, *optional)
 
 
-def read_epw(files: EpwFiles) -> Material:
-    """The Material, with the DFT gap, and with the long-range term if the run has Born charges."""
-    history = read_history(files.data.parent, files.input)
+def read_epw(files: EpwFiles, own_vertex: bool = True) -> Material:
+    """The Material, with the DFT gap, and with the long-range term if the run has Born charges.
+
+    Without `own_vertex`, the vertex may be from another calculation in the run's Wannier basis.
+    """
+    folder = files.data.parent
+    history = read_history(folder, files.input)
     settings = history.settings
     data = epw_records.read_data(files.data)
     crystal = epw_records.read_crystal(files.crystal, data)
@@ -63,9 +70,20 @@ def read_epw(files: EpwFiles) -> Material:
     hamiltonian = _fold(data.hamiltonian, 0, k_grid, [vectors.electrons], files.data)
     springs = _fold(data.force_constants, 0, q_grid, [vectors.phonons], files.data)
     position, quadrupole_position = epw_records.read_position(files.position, data, crystal)
+    vertex = epw_records.read_vertex(files.vertex, data)
+    profiles = [
+        Profile(files.crystal, "decay.H", 0, np.linalg.norm(vectors.electrons @ lattice, axis=1)),
+        Profile(files.data, "decay.H", 1, largest(data.hamiltonian) / RYDBERG),
+        Profile(files.data, "decay.dynmat", 1, largest(data.force_constants) * BOHR**2 / RYDBERG),
+        Profile(files.position, "decay.v", 1, largest(position) / BOHR),
+        Profile(files.position, "decay.r", 1, largest(quadrupole_position) / BOHR),
+        *[Profile(files.vertex, "decay.epmatp", 1, largest(vertex) * BOHR / RYDBERG)] * own_vertex,
+    ]
     position = _fold(position, 0, k_grid, [vectors.electrons], files.position)
-    vertex = _fold(epw_records.read_vertex(files.vertex, data), 0, q_grid, vectors.vertex, files.vertex)
+    vertex = _fold(vertex, 0, q_grid, vectors.vertex, files.vertex)
     vertex = _fold(vertex, 2, k_grid, [vectors.electrons], files.vertex)
+    tied = tied_files(folder, profiles)
+    history = history.of(crystal)
 
     # EPW's finite differences give a position operator that is not quite Hermitian and whose diagonal
     # falls short of the Wannier centres.
@@ -95,23 +113,28 @@ def read_epw(files: EpwFiles) -> Material:
     )
     check_basis(material, spreads, str(files.data))
 
-    if files.quadrupoles is not None and crystal.layout < (7, 3):  # whose files do not tell whether it was used
-        raise InputError(f"{files.quadrupoles}: {TOO_OLD}")
     quadrupoles = _quadrupoles(files, quadrupole_position, vectors, material)
-    term = removed_term(material, PolarTerm("no", crystal, data, q_grid, quadrupoles), history)
+    ph = find_ph_matrices([folder / settings.dvscf_dir, folder], crystal, data, q_grid)
+    template = PolarTerm("no", crystal, data, q_grid, quadrupoles)
+    finding = removed_term(material, springs, template, history, ph, one_run={files.data, files.vertex} <= tied)
+    term = finding.term
     if term is not None:
         springs, vertex = term.restored_springs(springs, rotations(material)), term.restored_vertex(vertex)
+    restoration = finding.describe(
+        np.abs(vertex - material.vertex).max(), np.abs(springs.real - material.force_constants).max()
+    )
     material = replace(
         material,
         force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,
         vertex=_hermitian(vertex, hermitian_vertex(vertex, k_grid, q_grid), files.vertex),
-        origin=_origin(files, material, spreads, term),
+        origin=_origin(files, material, spreads, restoration, tied, quadrupoles is not None),
     )
     check_sum_rule(material, str(files.vertex))
     check_vertex_symmetry(material, str(files.vertex), FATAL if term is None else RESTORED_ASYMMETRY)
-    if crystal.separation and material.screening_length and not material.long_range:
+    if (crystal.separation or quadrupoles) and material.screening_length and not material.long_range:
         warn(
-            f"{files.data}: has no Born charges, since system_2d without lpolar erases them; the long-range term is off"
+            f"{files.data}: has no Born charges, since {'system_2d' if crystal.separation else 'a quadrupole.fmt'} "
+            "without lpolar erases them; the long-range term is off, unless --dielectric gives them"
         )
     return material
 
@@ -132,13 +155,21 @@ def _quadrupoles(files: EpwFiles, position: Complexes, vectors: EpwVectors, mate
     return Quadrupoles(epw_records.read_quadrupoles(files.quadrupoles, len(material.masses)), folded)
 
 
-def _origin(files: EpwFiles, material: Material, spreads: Floats | None, term: PolarTerm | None) -> dict[str, str]:
+def _origin(
+    files: EpwFiles, material: Material, spreads: Floats | None, restoration: str, tied: set[Path], quadrupoles: bool
+) -> dict[str, str]:
     functions = f"{len(material.centres)} {'spinor' if material.spinors else 'spinless'} Wannier functions"
     grids = f"{material.electron_grid} k and {material.phonon_grid} q points"
+    sources = [files.data, files.crystal, files.position, files.vertex]
+    notes = ["the decay files show them to be of one run"] * (tied == set(sources))
+    if files.quadrupoles is not None and quadrupoles:
+        sources.append(files.quadrupoles)
+    elif files.quadrupoles is not None:
+        notes.append(f"the run did not use {files.quadrupoles.name}")
     return {
         "bands": f"DFT, {functions}" + ("" if spreads is None else f" with spreads of up to {spreads.max():.1f} Å²"),
-        "phonons": f"DFPT through EPW, from {grids}" + ("" if term is None else f", with {term} added back"),
-        "files": ", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in files[1:5]),
+        "phonons": f"DFPT through EPW, from {grids}, {restoration}",
+        "files": "; ".join([", ".join(f"{path.name} (SHA-256 {digest(path)})" for path in sources), *notes]),
     }
 
 

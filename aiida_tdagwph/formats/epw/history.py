@@ -6,20 +6,22 @@ only have read the files, or may have been changed since.
 
 import contextlib
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw.input_file import UNSUPPORTED, EpwInput, read_epw_input
-from aiida_tdagwph.formats.epw.records import EpwCrystal
+from aiida_tdagwph.formats.epw.records import EpwCrystal, quadrupole_tensors
 from aiida_tdagwph.formats.text import look_for
+from aiida_tdagwph.units import BOHR
 
 HEAD = 2**15  # bytes that tell an input or a log from other files
 LOG_LIMIT = 2**25  # bytes; what matters in a log comes before its tables, which may take gigabytes
+SAME_CENTRE = 1e-3  # Å
 _LOGGED_FORMS = {  # the first that is in the log of a run with lpolar
     "quadrupole": r"(?s)quadrupole tensor is correctly read.*find optimal range separation",
     "dipole_sp": "find optimal range separation",
@@ -39,6 +41,22 @@ class Writer(NamedTuple):
     path: Path
     polar_form: str | None  # its system_2d, if it has lpolar
     unsupported: str | None
+    # Only a log may have these.
+    quadrupoles: Floats | None = None  # (atom, 3 displacements, 3, 3), e Å
+    volume: float | None = None  # Å³
+    separation: float | None = None  # Å; L
+    centres: Floats | None = None  # (orbital, 3), in Quantum ESPRESSO's unit of length
+
+    def contradicts(self, crystal: EpwCrystal) -> bool:
+        """Whether it has another cell, another L or other Wannier functions."""
+        if self.volume is not None and abs(self.volume - abs(np.linalg.det(crystal.lattice))) > 1e-3:
+            return True
+        if self.separation and crystal.separation and abs(self.separation - crystal.separation) > 1e-4:
+            return True
+        if self.centres is None:
+            return False
+        ours = self.centres * crystal.scale
+        return ours.shape != crystal.centres.shape or not np.allclose(ours, crystal.centres, atol=SAME_CENTRE)
 
 
 @dataclass(frozen=True)
@@ -46,15 +64,32 @@ class History:
     given: Path
     given_form: str | None
     settings: EpwInput  # of the given input if it writes the files, or else of another that does
-    writers: list[Writer]
+    stated: list[Writer]  # the inputs
+    logged: list[Writer]
     logs: list[str]  # of epw.x and Wannier90, in lower case
+    quadrupole_file: Path | None
+
+    @property
+    def writers(self) -> list[Writer]:
+        return self.stated + self.logged
+
+    def of(self, crystal: EpwCrystal) -> Self:
+        """Without the logs of runs that cannot have written this crystal.fmt."""
+        logged = [writer for writer in self.logged if not writer.contradicts(crystal)]
+        if self.logged and not logged:
+            warn(
+                f"{self.logged[0].path}: does not have the cell, the Wannier centres or the L of crystal.fmt, so the "
+                "folder holds files of different runs. The log is ignored; make sure that the others belong together"
+            )
+        return replace(self, logged=logged)
 
     def spreads(self, crystal: EpwCrystal) -> Floats | None:
         """(orbital,), Å², if a log ends with functions that have the centres of crystal.fmt."""
         for log in self.logs:
             for pattern, unit in (_EPW_SPREAD, crystal.scale), (_WANNIER90_SPREAD, 1.0):
                 rows = np.array(re.findall(pattern, log)[-len(crystal.centres) :], dtype=float)
-                if len(rows) == len(crystal.centres) and np.allclose(rows[:, :3] * unit, crystal.centres, atol=1e-3):
+                centres = rows.reshape(-1, 4)[:, :3] * unit
+                if len(rows) == len(crystal.centres) and np.allclose(centres, crystal.centres, atol=SAME_CENTRE):
                     return rows[:, 3]
         return None
 
@@ -75,15 +110,16 @@ def read_history(folder: Path, given: Path) -> History:
     logged = [_logged_writer(path, log) for path, log in logs.items() if "writing hamiltonian, dynamical matrix" in log]
     for writers in stated or [Writer(given, None, settings.unsupported)], logged:
         if writers and all(writer.unsupported for writer in writers):
-            path, _, key = writers[0]
+            path, key = writers[0].path, writers[0].unsupported
             raise InputError(f"{path}: {key} is not supported, since {UNSUPPORTED[str(key)]}; run epw.x without it")
     if energies := look_for("ksdata.fmt", folder):
         raise InputError(
             f"{energies}: is from a run with eig_read, which is not supported, since {UNSUPPORTED['eig_read']}. "
             "Remove it if a later run without eig_read wrote the other files"
         )
+    first = next(iter(writing.values()), settings)
     return History(
-        given, settings.polar_form, next(iter(writing.values()), settings), stated + logged, [*logs.values()]
+        given, settings.polar_form, first, stated, logged, [*logs.values()], look_for("quadrupole.fmt", folder)
     )
 
 
@@ -104,4 +140,17 @@ def _logged_writer(path: Path, log: str) -> Writer:
     log = log[: log.rindex("writing hamiltonian, dynamical matrix")].rpartition("program epw v")[2]
     form = next(form for form, pattern in _LOGGED_FORMS.items() if re.search(pattern, log))
     key = next((key for key, pattern in _LOGGED_KEYS.items() if re.search(pattern, log)), None)
-    return Writer(path, form if "for polar materials [lpolar]" in log else None, key)
+    table = log.partition("quadrupole tensor is correctly read")[2].partition("symmetries of")[0]
+    rows = np.array(re.findall(rf"\d +[xyz] {_NUMBER * 6}", table), dtype=float)
+    volume = re.search(rf"unit-cell volume *={_NUMBER}", log)
+    separations = re.findall(rf"l {_NUMBER} bohr with ifc", log)
+    functions = np.array(re.findall(_EPW_SPREAD, log), dtype=float)
+    return Writer(
+        path,
+        form if "for polar materials [lpolar]" in log else None,
+        key,
+        quadrupole_tensors(rows) if len(rows) and len(rows) % 3 == 0 else None,
+        float(volume[1]) * BOHR**3 if volume else None,
+        float(separations[-1]) * BOHR if separations else None,
+        functions[:, :3] if len(functions) else None,
+    )

@@ -29,6 +29,7 @@ SYSTEMS_2D = "no", "gaussian", "dipole_sp", "dipole_sh", "quadrupole"
 class EpwInput:
     prefix: str
     outdir: str
+    dvscf_dir: str
     electron_grid: Grid
     phonon_grid: Grid
     use_ws: bool
@@ -77,6 +78,7 @@ def read_epw_input(path: Path) -> EpwInput:
     return EpwInput(
         prefix,
         outdir,
+        str(values.get("dvscf_dir", ".")).strip(),
         electron_grid,
         phonon_grid,
         use_ws=bool(values.get("use_ws")),

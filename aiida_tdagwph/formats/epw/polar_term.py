@@ -64,17 +64,20 @@ class PolarTerm:
         On the zone's boundary rounding decides where epw.x centres its sum, and with L = 0 that matters. The choices
         differ by one of the crystal's `rotations`, so a wrong one adds a part without symmetry, which raises the norm.
         """
-        centres = self._centres()
-        if self.system_2d == "dipole_sh" and not all(_related(images, rotations) for images in centres):
+        if self.system_2d == "dipole_sh" and not all(_related(images, rotations) for images in self._centres()):
             raise InputError(
                 "system_2d = 'dipole_sh' cannot be undone for a crystal with less symmetry than its lattice; "
                 "run epw.x with 'dipole_sp', or without lpolar"
             )
+        choices = self.whole_matrices(springs)
+        return in_cells(self.grid, np.array([min(matrices, key=np.linalg.norm) for matrices in choices]))
+
+    def whole_matrices(self, springs: Complexes) -> list[list[Complexes]]:
+        """For each q the whole matrix (atom·3, atom·3) in eV/Å², once for each place where epw.x may centre its sum."""
         atoms = len(self.crystal.masses)
         pull = self._springs(np.zeros(3)).reshape(atoms, 3, atoms, 3).sum(axis=2)
         rest = fourier_sum(self.grid.points, self.grid.steps, springs) - linalg.block_diag(*pull)
-        choices = [[matrix + self._springs(q) for q in qs] for matrix, qs in zip(rest, centres, strict=True)]
-        return in_cells(self.grid, np.array([min(matrices, key=np.linalg.norm) for matrices in choices]))
+        return [[matrix + self._springs(q) for q in qs] for matrix, qs in zip(rest, self._centres(), strict=True)]
 
     def restored_vertex(self, vertex: Complexes) -> Complexes:
         """The whole vertex (P, atom·3, R, m, n) in eV/Å, from that of the file."""

@@ -189,8 +189,12 @@ def read_quadrupoles(path: Path, atoms: int) -> Floats:
             f"{path}: must have a title and then one row for each of {atoms} atoms and 3 directions, with "
             "the atom, the direction, Qxx, Qyy, Qzz, Qyz, Qxz and Qxy"
         )
-    values = table[np.lexsort((table[:, 1], table[:, 0])), 2:]
-    return values[:, [0, 5, 4, 5, 1, 3, 4, 3, 2]].reshape(atoms, 3, 3, 3) * BOHR
+    return quadrupole_tensors(table[np.lexsort((table[:, 1], table[:, 0])), 2:])
+
+
+def quadrupole_tensors(rows: Floats) -> Floats:
+    """(atom, 3 displacements, 3, 3) in e Å, from epw.x's rows (atom·3, 6) of xx, yy, zz, yz, xz and xy in e bohr."""
+    return rows[:, [0, 5, 4, 5, 1, 3, 4, 3, 2]].reshape(-1, 3, 3, 3) * BOHR
 
 
 def read_vertex(path: Path, data: EpwData) -> Complexes:

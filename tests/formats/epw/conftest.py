@@ -9,11 +9,12 @@ from tests.models import DATA
 
 @pytest.fixture(scope="session")
 def epw_runs(tmp_path_factory):
-    """Real runs of epw.x for hBN on 3×3. Not to be altered."""
+    """Real runs of epw.x for hBN. Not to be altered."""
     folder = tmp_path_factory.mktemp("epw_runs")
-    with tarfile.open(DATA / "hbn_epw75.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)
-        archive.extractall(folder)
+    for name in "hbn_epw75", "hbn_epw_forms":
+        with tarfile.open(DATA / f"{name}.tar.xz") as archive:
+            archive.extraction_filter = getattr(tarfile, "data_filter", None)
+            archive.extractall(folder)
     return folder
 
 

@@ -11,6 +11,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.phonons.vertex_symmetry import warn_of_vertex
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.epw import folder as epw
+from aiida_tdagwph.formats.epw.removed_term import Finding
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material
 from tests.formats.epw.runs import edit, material_of
 from tests.models import DATA
@@ -98,8 +99,9 @@ def test_the_bundled_and_released_materials_raise_no_doubt(name, recwarn):
 def test_a_material_that_was_stored_unchecked_opens_and_is_warned_of(
     epw_runs, monkeypatch, tmp_path, name, tell, message
 ):
-    for step in "check_basis", "removed_term", "check_vertex_symmetry":
+    for step in "check_basis", "check_vertex_symmetry":
         monkeypatch.setattr(epw, step, lambda *_: None)
+    monkeypatch.setattr(epw, "removed_term", lambda *_, **__: Finding(None, []))
     write_material(material_of(epw_runs / name), tmp_path / "material.h5")
     with pytest.warns(TdagwphWarning, match=message):
         tell(read_material(tmp_path / "material.h5"))

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
 from aiida_tdagwph.crystal.phonons.cutoff_term import lacks_cutoff_term
 from aiida_tdagwph.crystal.phonons.modes import stable_phonons
 from aiida_tdagwph.crystal.phonons.vertex import displacement_coupling, unfold_vertex
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
 from aiida_tdagwph.formats.epw.records import read_crystal, read_data
 from aiida_tdagwph.formats.epw.vectors import implied_vectors, read_vectors
+from aiida_tdagwph.formats.espresso.dynamical_matrices import read_star
 from tests.formats.epw.runs import assert_same_material, material_of
 from tests.models import DATA, run
 
@@ -123,6 +125,18 @@ def test_the_vectors_and_weights_that_the_settings_imply_are_those_that_epw_list
     assert crystal.layout == ((7, 4) if "7.4" in name else (7, 5))
     for ours, theirs in zip(implied, listed, strict=True):
         assert np.array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("name", ["forms", "xml"])
+def test_the_force_constants_between_the_atoms_are_those_of_the_dyn_files(epw_runs, name):
+    material = material_of(epw_runs / name / "plain")
+    stars = [read_star(path, 2) for path in sorted((epw_runs / name / "save").iterdir())]
+    assert np.allclose(stars[0].dielectric_tensor, material.dielectric_tensor, rtol=0, atol=1e-14)
+    assert sum(len(star.points) for star in stars) == 9
+    for star in stars:
+        points = star.points @ material.lattice.T / np.linalg.norm(material.lattice[0])
+        ours = fourier_sum(points, material.phonon_grid.steps, material.force_constants)
+        assert np.abs(ours - star.matrices)[:, :3, 3:].max() < 1e-5
 
 
 def test_the_records_of_7_3_are_read_but_its_long_range_term_is_refused(refused, copy_of, epw_runs):

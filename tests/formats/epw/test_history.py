@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from aiida_tdagwph.errors import TdagwphWarning
-from tests.formats.epw.runs import assert_same_material, edit, material_of
+from tests.formats.epw.runs import assert_same_material, edit, forget_digits, material_of
 
 READS = " epwread = .true.\n epwwrite = .false.\n"
 
@@ -44,7 +44,27 @@ def test_a_form_that_marks_the_files_needs_no_input(copy_of, epw_runs, name):
 def test_the_vertex_alone_shows_that_the_input_was_changed(refused, copy_of, epw_runs, files, claimed, message):
     folder = copy_of(f"flat/{files}", "*.out")
     shutil.copy(epw_runs / "flat" / claimed / "epw.in", folder)
+    forget_digits(folder)
     assert message in refused(folder)
+
+
+@pytest.mark.parametrize(
+    ("files", "claimed"),
+    [
+        ("flat/3d", "flat/plain"),
+        ("flat/gaussian", "flat/3d"),
+        ("flat/dipole_sh", "flat/plain"),
+        ("flat/plain", "flat/quadrupole"),
+        ("skew/gaussian", "skew/plain"),
+        ("skew/plain", "skew/gaussian"),
+        ("xml/gaussian_q", "xml/plain"),
+    ],
+)
+def test_where_the_force_constants_bear_out_the_vertex_a_changed_input_does_no_harm(copy_of, epw_runs, files, claimed):
+    folder = copy_of(files, "*.out")
+    shutil.copy(epw_runs / claimed / "epw.in", folder)
+    with pytest.warns(TdagwphWarning, match="the import follows the files"):
+        assert_same_material(material_of(folder), material_of((epw_runs / files).with_name("plain")), 1e-3)
 
 
 @pytest.mark.parametrize("name", ["flat/3d", "flat/gaussian", "flat/dipole_sh", "skew/gaussian"])
@@ -67,10 +87,11 @@ def test_a_reader_serves_if_the_vertex_bears_it_out_whatever_older_runs_left(cop
     assert_same_material(material_of(folder), material_of(epw_runs / "flat/plain"))
 
 
-def test_without_symmetry_a_reader_or_witnesses_that_disagree_are_refused(refused, copy_of, epw_runs):
-    folder = copy_of("skew/gaussian")
-    shutil.copy(epw_runs / "skew/plain/epw.in", folder)
-    assert "epw.in has no lpolar, and epw.out has lpolar with system_2d = 'gaussian'" in refused(folder)
+def test_without_symmetry_the_sum_rule_tells_against_an_input_or_a_log(refused, copy_of, epw_runs):
+    folder = copy_of("xml/gaussian_q", "decay.*")
+    shutil.copy(epw_runs / "xml/plain/epw.in", folder)
+    shutil.copy(epw_runs / "xml/dipole_sp_q/epw.out", folder)
+    assert "epw.in has no lpolar, and epw.out has lpolar with system_2d = 'dipole_sp'" in refused(folder)
     (folder / "epw.out").unlink()
     make_reader(folder / "epw.in")
     assert "this input does not write the files" in refused(folder)

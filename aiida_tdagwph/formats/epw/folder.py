@@ -146,7 +146,7 @@ def _quadrupoles(files: EpwFiles, position: Complexes, vectors: EpwVectors, mate
     if files.quadrupoles is None:
         raise InputError(
             f"{files.position}: is from a run with quadrupoles, whose term must be added back; "
-            "put that run's quadrupole.fmt beside it"
+            "put that run's quadrupole.fmt beside it. The run's log lists its values"
         )
     folded = np.zeros_like(material.position)
     # This matrix differs between equivalent vectors, so it needs the weights of epw.x, which it takes transposed.

@@ -50,7 +50,7 @@ def find_ph_matrices(folders: Iterable[Path], crystal: EpwCrystal, data: EpwData
         return None
     lengths = zone_distance(grid.points, np.zeros((1, 3)), crystal.lattice)[:, 0]
     shortest = np.flatnonzero(np.isclose(lengths, np.sort(lengths)[1], rtol=1e-4))
-    stored = []
+    stored: list[tuple[int, Complexes]] = []
     for folder in folders:
         stars = _stars(folder, len(crystal.masses))
         tensors = [star.dielectric_tensor for star in stars if star.dielectric_tensor is not None]

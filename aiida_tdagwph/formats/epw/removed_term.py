@@ -70,6 +70,7 @@ def removed_term(
 
     possible = [term for term in fitting if term in confirmed or not confirmed]
     stated = {writer.polar_form for writer in history.writers}
+    terms: list[Candidate]
     if marked is not None:
         terms = [term for term in possible if term is marked]
     elif len(candidates) == 1 or (len(possible) == 1 and (one_run or (confirmed and len(fitting) == 1))):

@@ -10,7 +10,9 @@ from aiida_tdagwph.formats.spreadsheets.titles import (
     INTENSITY_WORDS,
     LONGEST_TITLE,
     is_remark,
+    is_time,
     title_words,
+    without_accents,
 )
 
 SUM_WORDS = {"sum", "total"}
@@ -24,6 +26,11 @@ _COUNTED = {"cps", "cts", "norm", "normalized", "normalised"}  # units that a ti
 _OTHER_QUANTITIES = {"energy", "ev", "mev", "width", "linewidth", "fwhm", "position", "momentum", "nm", "wavelength"}
 _OTHER_QUANTITIES |= {"temperature", "temp", "t", "time", "delay", "fs", "ps", "fit", "model", "background", "bg"}
 _OTHER_QUANTITIES |= {"ratio", "fraction", "share", "pump", "laser", "fluence", "variance", "var", "weight"}
+_OTHER_QUANTITIES |= {"sim", "simulated", "simulation", "theory", "calc", "calculated", "residual", "residuals"}
+_OTHER_QUANTITIES |= {"hole", "holes", "valence", "vb", "angstrom", "kelvin"}
+_KELVIN = re.compile(r"(?:\b(?:T|temp|temperature)\s*[=:]?\s*|(?<![^\W_]))(\d+(?:[.,]\d+)?)[ _]?K(?![^\W_])", re.I)
+_KILO = re.compile(r"(?<=[(\[/])\s*k[ -](?=counts|cts|cps)")
+_PER_LENGTH = re.compile(r"1\s*/\s*(A|nm)\b|\b(A|nm)\s*\^?\s*[-−]1", re.IGNORECASE)
 _LOGARITHMS = {"log", "log10", "ln", "lg", "db"}
 
 
@@ -58,9 +65,47 @@ def assign_curves(titles: dict[int, str], valleys: Sequence[str]) -> dict[str, l
         if (curve, False) in places
     }
     if not columns:
+        _ask_of_temperature(titles)
         raise InputError(f"no column is headed {', '.join(valleys)} or sum")
+    _check_temperatures([titles[pair[0]] for pair in columns.values()])
     _check_units({place: headings[place] for pair in columns.values() for place in pair}, titles)
     return columns
+
+
+def with_caption(title: str, caption: str, valleys: Sequence[str]) -> str:
+    """Add to a title those words of its caption that say which curve it is, or that it is an error or a logarithm."""
+    if not title or is_time(title):
+        return title
+    words = title_words(_KELVIN.sub(" ", caption))
+    names = {*map(str.lower, valleys), *(Q_NAMES if "Q" in valleys else ()), *SUM_WORDS}
+    telling = _LOGARITHMS | (set() if names & set(title_words(title)) else names)
+    telling |= ERROR_WORDS | _OTHER_QUANTITIES if len(words) <= 2 else set()
+    return " ".join([title, *(word for word in words if word in telling)])
+
+
+def valley_of_time(title: str, valleys: Sequence[str]) -> tuple[str | None, str]:
+    """The curve that a title such as "delay K (fs)" names, and the title without it and without a serial number."""
+    title = re.sub(r"\.\d+$|(?<=[a-z])[ _]\d(?=\s*($|[(\[]))", "", title, flags=re.IGNORECASE)
+    for name in (*valleys, "sum"):
+        if (rest := re.sub(rf"(?<![^\W_]){name}(?![^\W_])", "", title, flags=re.IGNORECASE)) != title:
+            return name, rest
+    return None, title
+
+
+def _ask_of_temperature(titles: dict[int, str]) -> None:
+    for title in titles.values():
+        if match := _KELVIN.search(title):
+            raise InputError(
+                f'the column "{title}" names a temperature, and no valley. Which intensity is it? '
+                f'Head it "sum" or with the name of a valley, as in "sum at {match[0]}"'
+            )
+
+
+def _check_temperatures(titles: list[str]) -> None:
+    by_temperature = {match[1]: title for title in titles if (match := _KELVIN.search(title))}
+    if len(by_temperature) > 1:
+        one, other, *_ = by_temperature.values()
+        raise InputError(f'"{one}" and "{other}" differ in temperature, and one fit has one lifetime; keep one')
 
 
 def _before(place: int, titles: dict[int, str]) -> int:
@@ -68,8 +113,9 @@ def _before(place: int, titles: dict[int, str]) -> int:
 
 
 def _heading(title: str, valleys: Sequence[str]) -> Heading:
-    if len(title) > LONGEST_TITLE or is_remark(title):
+    if len(title) > LONGEST_TITLE or is_remark(title) or _is_in_other_unit(title):
         return Heading(None)
+    title = _KILO.sub("k", _KELVIN.sub(" ", title))
     title = re.sub(r"(?<![a-z])a\.\s*u\b\.?|\(t\)", "", title, flags=re.IGNORECASE)
     names = {name: "Q" for name in Q_NAMES if "Q" in valleys} | {valley.lower(): valley for valley in valleys}
     words = [part for word in title_words(title) for part in _unglued(word, names)]
@@ -95,6 +141,14 @@ def _heading(title: str, valleys: Sequence[str]) -> Heading:
     if is_error:
         return Heading(None, True, unit, sigma="sigma" in marks and not marks & ERROR_WORDS)
     return Heading("sum" if marks & INTENSITY_WORDS else None, False, unit)
+
+
+def _is_in_other_unit(title: str) -> bool:
+    """In "k (1/Å)" and in "cryostat (K)", the letter is no valley."""
+    before, kelvin, _ = re.sub(r"\[\s*K\s*\]", "(K)", title).partition("(K)")
+    words = set(title_words(before))
+    in_kelvin = kelvin and words and not words & {*INTENSITY_WORDS, *ERROR_WORDS, *_PLAIN_WORDS, *_COUNTED, "sigma"}
+    return bool(in_kelvin or _PER_LENGTH.search(without_accents(title)))
 
 
 def _unglued(word: str, names: dict[str, str]) -> list[str]:

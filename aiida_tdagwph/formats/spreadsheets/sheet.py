@@ -22,6 +22,8 @@ _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|!|//)')  # and not a spreadsheet's #DIV/0! in place of a time
 _RULE = re.compile(r'[\s,;|:"=_-]*$|\s*```')  # an empty row, a line drawn in text, or a code fence
 _TWO_NUMBERS = re.compile(r"\d *[,;|\t] *[+-]?\.?\d")
+_FACTOR = re.compile(r"(?<![a-z])[x×*] ?\d|\d ?[x×](?![a-z])|\de[+-]?\d|10 ?\^|/ ?\d{2}|%", re.IGNORECASE)
+_SPELLED_UNIT = re.compile(r"\b(units?|per|counts|seconds)\b|/", re.IGNORECASE)
 Line = tuple[int, str]  # with its number in the file
 
 
@@ -33,6 +35,7 @@ class Sheet:
     rows: list[tuple[str, ...]]  # none is shorter than the titles
     lines: list[int]  # of the rows in the file
     notes: list[Line]  # the text above the table, and its comments
+    captions: list[str]  # what a row of free text below the header says of each column
 
     def column(self, place: int) -> list[str]:
         """Its cells."""
@@ -110,6 +113,7 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
         if found := _find_header(head, delimiter, separator, test):
             break
     notes: list[Line] = []
+    captions: list[str] = []
     if found is None:
         delimiter = delimiters[0]
         top = start = next(n for n, (_, line) in enumerate(head) if _is_row(line, delimiter))
@@ -123,7 +127,7 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
     else:
         top, start = found
         width = len(_cells(head[start][1], delimiter))
-        titles, notes = _titles(head[top:start], separator, width)
+        titles, notes, captions = _titles(head[top:start], separator, width)
         if separator != delimiter and len(titles) != width:
             raise InputError(f"line {head[top][0]} has {len(titles)} titles for {width} columns; {example}")
     # In a first column of text, a mark such as # begins a label or a remark, and not a comment.
@@ -137,7 +141,7 @@ def _split(lines: list[Line], is_value: Callable[[str], bool], example: str, unh
         elif place >= start:
             notes.append(line)
     rows = _rows(body, delimiter, titles)
-    return Sheet(titles, rows, [number for number, _ in body], [*head[:top], *notes])
+    return Sheet(titles, rows, [number for number, _ in body], [*head[:top], *notes], captions)
 
 
 def _delimiters(head: list[Line]) -> list[str]:
@@ -166,6 +170,8 @@ def _find_header(
             return top, next(rows, place)
         if _is_row(line, delimiter) and not re.search(r"[^\W\d_eE]", line):
             continue
+        if separator == " " != delimiter and delimiter in line:  # then the spaces are within its titles
+            continue
         titles = _title_cells(line, separator)
         times = [n for n, title in enumerate(titles) if is_time(title)]
         named = times and any(is_value(title) for n, title in enumerate(titles) if title and n != times[0])
@@ -183,17 +189,22 @@ def _is_damaged_row(line: str, delimiter: str) -> bool:
     return not _COMMENT.match(line) and any(map(is_number, cells)) and not any(map(is_unit, cells))
 
 
-def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], list[Line]]:
-    """The header joined with the rows of units below it, and the comments among those."""
+def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], list[Line], list[str]]:
+    """The header joined with the rows of units below it, the comments among those, and the columns' captions."""
     titles, notes = _title_cells(lines[0][1], separator, width), []
+    captions, has_units = [""] * len(titles), False
     for number, line in lines[1:]:
         units = _title_cells(line, separator, width, units=True)
         aligned = len(units) == len(titles) or (separator != " " and not any(units[len(titles) :]))
         if _COMMENT.match(line) and not (len(units) == len(titles) and any(map(is_unit, units))):
             notes.append((number, line))
+        elif aligned and _is_captions(units, has_units):
+            notes.append((number, line))
+            captions = [f"{old} {new}".strip() for old, new in zip(captions, units + [""] * len(titles), strict=False)]
         elif not aligned:
             raise InputError(f"line {number} does not give one unit for each column; put the units in the titles")
         else:
+            has_units = True
             units += [""] * len(titles)
             titles = [
                 f"{title} ({unit.strip('()[]')})"
@@ -201,7 +212,14 @@ def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], l
                 else title
                 for title, unit in zip(titles, units, strict=False)
             ]
-    return titles, notes
+    return titles, notes, captions
+
+
+def _is_captions(cells: list[str], below_units: bool) -> bool:
+    """Whether a row is free text, as Origin writes below its units. A unit or a factor is never passed over."""
+    if any(is_unit(cell) or _FACTOR.search(cell) for cell in cells):
+        return False
+    return below_units or all(len(cell.split()) > 1 and not _SPELLED_UNIT.search(cell) for cell in cells if cell)
 
 
 def _title_cells(line: str, separator: str, width: int = 0, units: bool = False) -> list[str]:

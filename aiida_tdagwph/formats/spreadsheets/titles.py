@@ -78,7 +78,7 @@ def is_unit(cell: str) -> bool:
 
 def is_time(title: str) -> bool:
     """Whether a title may name the delay, or the time of a field."""
-    if len(title) > LONGEST_TITLE or re.fullmatch(r"T\W+(K|°?C)\W*", title):  # a temperature
+    if len(title) > LONGEST_TITLE or re.fullmatch(r"T\W+([\d.,]+\W*)?(K|°?C)\W*", title):  # a temperature
         return False
     words = set(_time_words(re.sub(r"(?<=\w)\(t\)", "", title, flags=re.IGNORECASE)))  # Ex(t) is no time
     return bool(_TIME_WORDS & words) and not (INTENSITY_WORDS | ERROR_WORDS | _CLOCK_WORDS | _REMARK_WORDS) & words
@@ -87,9 +87,26 @@ def is_time(title: str) -> bool:
 def find_time(titles: Sequence[str], notes: Iterable[tuple[int, str]]) -> tuple[int, float]:
     """The place of the time among the titles, and its unit in fs. `notes` are the lines of text around the table."""
     place, *others = (place for place, title in enumerate(titles) if is_time(title))
-    title = titles[place]
     if others:
-        raise InputError(f'which is the time, "{title}" or "{titles[others[0]]}"? Rename or remove the other column')
+        raise InputError(
+            f'which is the time, "{titles[place]}" or "{titles[others[0]]}"? Rename or remove the other column'
+        )
+    return place, time_unit(titles[place], notes)
+
+
+def time_name(title: str) -> set[str]:
+    """The words of a time's title that are no unit."""
+    return {word for word in _time_words(title) if word not in TIME_UNITS}
+
+
+def states_time_unit(title: str) -> bool:
+    """Whether a time's title has a unit."""
+    return any(word in TIME_UNITS for word in _time_words(title))
+
+
+def time_unit(given: str, notes: Iterable[tuple[int, str]]) -> float:
+    """fs: the unit of the time that has the `given` title."""
+    title = given
     if re.search(r"\bhartree\b", title, re.IGNORECASE):
         title = re.sub(r"hartree\W*(a\.? ?u\b\.?|atomic units)", "hartreeau", title, flags=re.IGNORECASE)
     words = [word for word in _time_words(title) if word not in _TIME_WORDS | _DELAY_WORDS]
@@ -100,12 +117,12 @@ def find_time(titles: Sequence[str], notes: Iterable[tuple[int, str]]) -> tuple[
     unclear = [word for word in unknown if not (factors and word in described and word.isalpha())]
     if unclear or len(factors) > 1 or "?" in title or "\ufffd" in title:
         raise InputError(
-            f'the unit of "{titles[place]}" is not simply one of as, fs, ps, ns, μs, ms and s; '
+            f'the unit of "{given}" is not simply one of as, fs, ps, ns, μs, ms and s; '
             'head the column like "time (fs)"' + _AMBIGUOUS * _says_au(title)
         )
     if not factors:
         _refuse_unit_in_prose(_TIME_IN_PROSE, notes, title, "time (ps)")
-    return place, factors.pop() if factors else 1.0
+    return factors.pop() if factors else 1.0
 
 
 def field_unit(title: str, unit: str, notes: Iterable[tuple[int, str]]) -> float:

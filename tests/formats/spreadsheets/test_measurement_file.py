@@ -81,6 +81,12 @@ K_AND_Q = {"K": ([0, 50], [1, 2], None), "Q": ([0, 50], [3, 4], None)}
         "Delay scan,K valley\nIntegration time,5,Steps,21\ndelay,K,Q",
         "delay,intensity,intensity\nfs,K,Q",
         "De\u0301lai: time (fs),K (counts/s),Q (cps)",
+        "delay,K (90 K),Q (90 K)",
+        "delay,K valley at 4.2K,Q",
+        "delay,K (k counts),Q (k counts)",
+        "Delay,K,Q\nfs,counts,counts\nstage 2,upper disc,lower disc",
+        "Delay,K,Q\n,upper disc,lower disc",
+        "Delay,Intensity,Intensity\nfs,counts,counts\n,K valley of flake 2,Q at 90 K",
         "pump-probe delay,K smoothed,Q smoothed\n# delay stage moved, K realigned",
     ],
 )
@@ -90,11 +96,33 @@ def test_titles_that_name_both_valleys(tmp_path, header):
 
 @pytest.mark.parametrize(
     "title",
-    ["acquisition time", "Lab time (s)", "T (K)", "Temperature (K)", "K energy (eV)", "K'", "K/total", "M intensity"],
+    [
+        *("acquisition time", "Lab time (s)", "T (K)", "Temperature (K)", "K energy (eV)", "K'", "K/total"),
+        *("M intensity", "cryostat (K)", "90 K", "T = 300K", "k (1/Å)", "q [Å⁻¹]", "K holes", "Q theory"),
+    ],
 )
 def test_another_quantity_is_taken_for_neither_the_delay_nor_a_curve(tmp_path, title):
     with pytest.warns(TdagwphWarning, match="is not used"):
         assert read(tmp_path, f"{title},delay (fs),K,Q\n7,0,1,3\n9,50,2,4\n") == K_AND_Q
+
+
+@pytest.mark.parametrize("title", ["sum at 90 K", "intensity, 90K", "counts (T = 90 K)", "intensity (k counts)"])
+def test_a_k_that_is_no_valley_leaves_the_sum(tmp_path, title):
+    assert list(read(tmp_path, f"delay;{title}\n0;1\n")) == ["sum"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "delay (fs),K,error,delay (fs),Q\n0,1,0.5,13,3\n50,2,0.5,,\n",
+        "delay (fs),K,error,,delay (ps),Q\n0,1,0.5,,0.013,3\n50,2,0.5,,,\n",
+        "delay,Q,delay.1,K,error\n13,3,0,1,0.5\n,,50,2,0.5\n",
+        "t_Q (fs),t_K (fs),K,K error,Q\n13,0,1,0.5,3\n,50,2,0.5,\n",
+        "Delay 1,K,error,Delay 2,Q\nfs,,,fs,\n0,1,0.5,13,3\n50,2,0.5,--,--\n",
+    ],
+)
+def test_each_curve_may_have_its_own_delays(tmp_path, text):
+    assert read(tmp_path, text) == {"K": ([0, 50], [1, 2], [0.5, 0.5]), "Q": ([13], [3], None)}
 
 
 def test_the_error_of_the_delay_is_not_that_of_a_curve(tmp_path):
@@ -114,6 +142,15 @@ def test_sigma_is_the_valley_where_it_can_be_no_error(tmp_path, header):
             (f"delay,K,{name}\n0,1,2\n", f'is "{name}" the Σ valley, or the error of "K"')
             for name in ("Sigma", "sigma", "SIGMA")
         ),
+        ("delay,90 K\n0,1\n", 'the column "90 K" names a temperature, and no valley'),
+        ("delay,K at 90 K,Q at 300 K\n0,1,2\n", "differ in temperature"),
+        ("delay,K,Q\nfs,counts,counts\n,,x 10\n0,1,2\n", "in one unit"),
+        ("delay,K\nfs,counts\n,on a log scale\n0,1\n", "logarithmic"),
+        ("delay,K\ngiven in ps,upper disc\n0,1\n", "line 2 speaks of one"),
+        ("K,delay,Q,delay\n1,0,2,5\n", "which is the time"),
+        ("delay,delay,K,Q\n0,5,1,2\n", "which is the time"),
+        ("delay,K,time (s),Q\n0,1,5,2\n", "which is the time"),
+        ("delay (ps),K,delay,Q\n0,1,5,2\n", "give each its unit"),
         ("delay,Q,Λ\n0,1,2\n", 'both stand for "Q"'),
         ("time,delay,K\n0,1,2\n", 'which is the time, "time" or "delay"'),
         ("acquisition time,K\n0,1\n", 'no column is headed "time"'),

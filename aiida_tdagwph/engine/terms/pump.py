@@ -31,6 +31,7 @@ FLUENCE = (
 )
 HC = 2 * math.pi * HBAR * constants.c * constants.femto / constants.nano  # eV nm
 TAILS = 0.02  # of a tabulated field's energy lies beyond each end of what counts as its spectrum
+_MOST_SAMPLES = 1_000_000  # that the gaps of a table are filled up to, for its spectrum
 _PEDESTAL = math.exp(-(GAUSSIAN_REACH**2) / 2)
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _NODES = chebpts1(14)  # they interpolate a phase that turns by 2 radians to 1e-14
@@ -149,7 +150,9 @@ class Waveform:
         self._times, self._spline = times, make_interp_spline(times, values, k=5)
         self.span = float(times[0]), float(times[-1])
         self.amplitude = float(np.linalg.norm(values, axis=1).max())
-        even, step = np.linspace(*self.span, 2 * len(times), retstep=True)
+        # Where the field is zero, a table may have few rows.
+        count = max(len(times), min(round((times[-1] - times[0]) / np.median(np.diff(times))), _MOST_SAMPLES))
+        even, step = np.linspace(*self.span, 2 * count, retstep=True)
         self.fluence = FLUENCE * float(step * np.sum(self._spline(even) ** 2))  # µJ/cm²
         power = np.cumsum((np.abs(np.fft.rfft(self._spline(even), 4 * len(even), axis=0)) ** 2).sum(axis=1))
         energies = 2 * np.pi * HBAR * np.fft.rfftfreq(4 * len(even), step)

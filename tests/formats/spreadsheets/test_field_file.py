@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.engine.terms.pump import FLUENCE
+from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.spreadsheets.field_file import read_field
-from aiida_tdagwph.preparation.pump import read_waveform
+from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
+from aiida_tdagwph.settings.pump import PumpTable
+from aiida_tdagwph.units import HBAR
+from tests.models import DATA
 
 TIMES = np.arange(-120, 121) / 8
 FIELD = np.round(0.01 * np.exp(-((TIMES / 5) ** 2)) * np.cos(2.7 * TIMES), 9)
@@ -45,13 +49,48 @@ def test_other_ways_of_saving_give_the_same_field(tmp_path, content):
         (text(times=TIMES[:130], field=FIELD[:130]), "would jump to zero"),
         (text(times=TIMES[::6], field=FIELD[::6]), "too far for a field"),
         (text() + "16,\n", "line 243 has an empty cell"),
+        (text(field=0.01 * np.exp(-((TIMES / 5) ** 2))), "an envelope or an intensity"),
+        (text(field=100 * FIELD**2), "an envelope or an intensity"),
+        (text(field=FIELD + 5e-4), "offset of 0.0005 V/Å"),
+        (text(field=FIELD - 0.02), "offset of 0.02 V/Å"),
+        (text(times=np.r_[TIMES[30:-30], TIMES[30:-30] + 200], field=np.tile(FIELD[30:-30], 2)), "no rows between"),
+        (text("time,Ex\nfs,V/nm\n,x 1e-3"), "the unit of"),
     ],
-    ids=range(10),
+    ids=range(16),
 )
 def test_a_table_that_would_give_a_wrong_field_is_refused(tmp_path, content, message):
     (tmp_path / "e.csv").write_text(content)
     with pytest.raises(InputError, match=message):
         read_waveform(tmp_path / "e.csv")
+
+
+def test_the_envelope_of_a_users_pulse_is_refused():
+    with pytest.raises(InputError, match=r"envelope .* Give the field with its carrier"):
+        read_waveform(DATA / "users_tables" / "field_without_carrier.csv")
+
+
+@pytest.mark.parametrize(
+    ("times", "field", "message"),
+    [
+        (TIMES * 41.34, FIELD, "0.04 eV, far below"),  # atomic units
+        (TIMES / 6.28, FIELD, "far above"),
+        (SLOW := np.arange(-80, 81, 2.0), 0.01 * np.exp(-((SLOW / 25) ** 2)) * np.cos(2.8 * SLOW), "0.4 fs apart"),
+    ],
+    ids=["slow", "fast", "aliased"],
+)
+def test_a_carrier_far_from_the_excitons_is_reported(tmp_path, times, field, message):
+    (tmp_path / "e.csv").write_text(text(times=times, field=field))
+    excitons = np.array([1.72]), np.ones((1, 3))
+    with pytest.warns(TdagwphWarning, match=message):
+        pose_pump(PumpTable(table="e.csv"), read_waveform(tmp_path / "e.csv"), excitons)
+
+
+def test_a_table_with_few_rows_of_zeros_keeps_its_spectrum(tmp_path):
+    far = 15 + np.geomspace(0.125, 500, 40)
+    (tmp_path / "e.csv").write_text(text(times=np.r_[TIMES, far], field=np.r_[FIELD, 0 * far]))
+    padded = read_waveform(tmp_path / "e.csv")
+    assert padded.photon_energy == pytest.approx(2.7 * HBAR, rel=1e-3)
+    assert padded.fluence == pytest.approx(FLUENCE * np.sum(FIELD**2) / 8, rel=1e-3)
 
 
 def read(tmp_path, content):
@@ -67,6 +106,7 @@ def read(tmp_path, content):
         ("time,Ey\n# [ps],[kV/cm]", 1e3, 1e-5),
         ("time (fs),Ey (V/nm)\nfs,V/nm", 1, 0.1),
         ("# mesuré au laboratoire, on Au\ntime,Ey", 1, 1),
+        ("Time,Ey\nps,V/nm\n,after the compressor", 1e3, 0.1),
         ("t/as,Ey / V nm⁻¹", 1e-3, 0.1),
         ("TimePs,Ey in GV/m", 1e3, 0.1),
         ("t,Ey(t) (V/A\u030a)", 1, 1),

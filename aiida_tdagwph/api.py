@@ -3,7 +3,7 @@
 from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_figures, save_overview
 from aiida_tdagwph.analysis.figures.movie import save_movie
-from aiida_tdagwph.analysis.lifetime import fit_lifetime
+from aiida_tdagwph.analysis.measurement.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv

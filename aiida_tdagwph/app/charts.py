@@ -9,7 +9,7 @@ from matplotlib.colors import to_rgb
 from plotly.subplots import make_subplots
 
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, VALLEY_COLOURS
-from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.preparation.preview import Preview
@@ -77,17 +77,19 @@ def _measured(result: Result, fit: LifetimeFit) -> list[go.Scatter]:
     scale, colours = _scale(result), dict(zip(result.valleys, VALLEY_COLOURS, strict=False))
     traces = [
         go.Scatter(
-            x=curve.times,
-            y=curve.values * scale / fit.scale,
-            error_y=None if curve.errors is None else {"array": curve.errors * scale / fit.scale, "thickness": 1},
+            x=points.times,
+            y=points.values * scale,
+            error_y=None if points.errors is None else {"array": points.errors * scale, "thickness": 1},
             name=f"measured {name}",
             mode="markers",
             marker={"color": colours.get(name, GREY), "symbol": "circle-open", "size": 7},
         )
-        for name, curve in fit.curves.items()
+        for name, points in fit.overlay().items()
     ]
-    line = {"color": "black", "dash": "dot"}
-    return [*traces, go.Scatter(x=result["intensities/time"], y=scale * fit.model, name="fit", mode="lines", line=line)]
+    for name in fit.fitted:
+        line, dotted = fit.on_run_axes(name, fit.line(name)), {"color": "black", "dash": "dot"}
+        traces.append(go.Scatter(x=line.times, y=line.values * scale, name=f"fit of {name}", mode="lines", line=dotted))
+    return traces
 
 
 def _band(times: Floats, mean: Floats, error: Floats, colour: str) -> go.Scatter:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import h5py
 from aiida_tdagwph.analysis.description import material_rows, result_rows, system_rows
 from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
-from aiida_tdagwph.analysis.lifetime import fit_lifetime, format_fit
+from aiida_tdagwph.analysis.measurement.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_rows, format_summary
 from aiida_tdagwph.cli.options import profile_option, version_option
 from aiida_tdagwph.crystal.sampling import warn_of_strain
@@ -26,6 +26,52 @@ from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_
 
 _PURPOSES = {"all_rows": "CSV", "energy": "movie"}  # of the options of `export`; the others are for netCDF
 _PATH = click.Path(path_type=Path)
+
+
+def _held(context: click.Context, option: click.Parameter, entries: tuple[str, ...]) -> dict[str, float]:
+    held = {}
+    for entry in entries:
+        name, _, value = entry.partition("=")
+        try:
+            held[name.strip()] = float(value)
+        except ValueError:
+            raise click.BadParameter(f'"{entry}" is not a name and a number, such as time_zero_fs=0') from None
+    return held
+
+
+def _fit_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The keyword arguments of `fit_lifetime`."""
+    options = (
+        click.option(
+            "--hold",
+            multiple=True,
+            callback=_held,
+            metavar="NAME=VALUE",
+            help="Hold a parameter of the fit: lifetime_fs, time_zero_fs, response_fs, scale or background, or that of "
+            "one curve, such as background_K. May be repeated.",
+        ),
+        click.option(
+            "--free",
+            multiple=True,
+            metavar="NAME",
+            help="Fit this parameter even if the points hardly determine it. May be repeated.",
+        ),
+        click.option(
+            "--curve",
+            "curves",
+            multiple=True,
+            metavar="NAME",
+            help="Fit only this valley, or the sum of all. May be repeated.",
+        ),
+        click.option(
+            "--reverse-delay/--no-reverse-delay",
+            default=None,
+            help="Whether the measured delays count the other way. Without either, the fit asks if they seem to.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 @click.command()
@@ -45,7 +91,8 @@ _PATH = click.Path(path_type=Path)
     multiple=True,
     help="The file format; PNG has 300 dpi. May be repeated.  [default: png and pdf]",
 )
-@click.option("--measured", type=_PATH, help="A CSV file of intensities, to be fitted and drawn on Fig. 3.")
+@click.option("--measured", type=_PATH, help="A CSV file of intensities, to be fitted and drawn.")
+@_fit_options
 @click.option(
     "--delay",
     "delays",
@@ -66,13 +113,16 @@ def plot(
     delays: tuple[float, ...],
     energies: tuple[float, ...],
     profile: str | None,
+    **fitting: Any,
 ) -> None:
     """Draw the figures of SOURCE: a result file, or a node's PK or UUID."""
+    if measured is None and any(value not in (None, (), {}) for value in fitting.values()):
+        raise InputError("--hold, --free, --curve and --reverse-delay are for a fit, which needs --measured")
     result, fitted = _load(source, profile), None
     if measured is not None:
         with _printed_warnings():
-            fitted = fit_lifetime(result, measured)
-        click.echo(format_fit(fitted))
+            fitted = fit_lifetime(result, measured, **fitting)
+        click.echo(fitted)
     from aiida_tdagwph.analysis.figures.catalogue import save_figures
 
     files = save_figures(result, output, names, formats or ("png", "pdf"), fit=fitted, delays=delays, energies=energies)
@@ -163,12 +213,26 @@ def info(source: str, datasets: bool, profile: str | None) -> None:
 @click.command()
 @click.argument("source")
 @click.argument("measured", type=_PATH)
+@click.option("-o", "--output", type=_PATH, help="A .png, .pdf or .svg file for a figure of the fit and its residuals.")
+@_fit_options
 @profile_option
-def fit(source: str, measured: Path, profile: str | None) -> None:
-    """Fit the lifetime of SOURCE, a result file or a node, to the intensities in the CSV file MEASURED."""
+def fit(source: str, measured: Path, output: Path | None, profile: str | None, **fitting: Any) -> None:
+    """Fit SOURCE, a result file or a node, to the intensities in the CSV file MEASURED.
+
+    The parameters are the lifetime, time zero, the instrument's response, and each curve's scale and background.
+    Those that the points do not determine are held.
+    """
+    if output is not None:
+        from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_fit
+
+        check_figure_path(output)
     result = _load(source, profile)
     with _printed_warnings():
-        click.echo(format_fit(fit_lifetime(result, measured)))
+        fitted = fit_lifetime(result, measured, **fitting)
+    click.echo(fitted)
+    if output is not None:
+        save_fit(result, fitted, output)
+        click.echo(output)
 
 
 @click.command()

@@ -7,7 +7,6 @@ import pytest
 
 from aiida_tdagwph.analysis.derived import measured, with_statistics
 from aiida_tdagwph.analysis.fits import fit_lorentzian, fit_transfer, lorentzian, peak_time, transfer_verdict
-from aiida_tdagwph.api import InputError, TdagwphWarning, fit_lifetime
 from tests.models import relative_error, wse2_run
 
 
@@ -67,47 +66,3 @@ def test_an_energy_window_that_misses_the_electrons_is_reported(ensemble):
     assert ensemble.summary["captured_share"] == pytest.approx(1, abs=0.05)
     result = wse2_run(6, 80, phonons={"enabled": False}, probe={"valley_energy_min_ev": 1.9, "valley_energy_max_ev": 3})
     assert "holds only 0% of their electrons" in result.warnings[0]
-
-
-def write_points(path, header, *columns):
-    np.savetxt(path, np.column_stack(columns), delimiter=",", header=header, comments="")
-    return path
-
-
-def test_the_fit_finds_the_lifetime_of_another_run(ensemble, tmp_path):
-    tables = {name: ensemble.settings[name] for name in ("pump", "probe", "phonons")}
-    other = wse2_run(6, 200, damping={"lifetime_fs": 150}, **tables)
-    columns = (7e9 * other.mean(f"intensities/{name}")[::3] for name in "KQ")
-    path = write_points(tmp_path / "a.csv", "delay (ps),K,Q", other["intensities/time"][::3] / 1e3, *columns)
-    fit = fit_lifetime(ensemble, path)
-    assert (fit.curve, fit.lifetime_fs, fit.scale) == (
-        "sum",
-        pytest.approx(150, rel=0.01),
-        pytest.approx(7e9, rel=0.01),
-    )
-
-
-@pytest.mark.parametrize("header", ["time,sum,error", "time,sum"])
-def test_the_fitted_error_is_the_scatter_of_noisy_fits(ensemble, tmp_path, header):
-    name, mean = "intensities/sum_undamped", ensemble.mean("intensities/sum")
-    same = replace(ensemble.quantities[name], values=np.tile(ensemble.mean(name), (3, 1)))
-    result, noise = (
-        replace(ensemble, quantities=ensemble.quantities | {name: same}),
-        np.full(len(mean), mean.max() / 50),
-    )
-    fits = []
-    for points in np.random.default_rng(0).normal(mean, noise, (60, len(mean))):
-        columns = [result["intensities/time"], points, noise][: header.count(",") + 1]
-        fits.append(fit_lifetime(result, write_points(tmp_path / "a.csv", header, *columns)))
-    assert np.mean([fit.lifetime_fs for fit in fits]) == pytest.approx(400, rel=0.02)
-    assert np.mean([fit.error_fs for fit in fits]) == pytest.approx(np.std([fit.lifetime_fs for fit in fits]), rel=0.25)
-
-
-def test_points_that_cannot_fix_a_lifetime_are_refused_or_reported(ensemble, tmp_path):
-    path, times = tmp_path / "a.csv", np.array([50, 100, 150, 200.0])
-    with pytest.raises(InputError, match="if they are in ps"):
-        fit_lifetime(ensemble, write_points(path, "time,sum", times / 1e3, times))
-    with pytest.raises(InputError, match="needs three points"), pytest.warns(TdagwphWarning, match="2 measured delays"):
-        fit_lifetime(ensemble, write_points(path, "time,sum", 2 * times, times))
-    with pytest.warns(TdagwphWarning, match="do not clearly decay"):
-        assert fit_lifetime(ensemble, write_points(path, "time,sum", times, times)).lifetime_fs == np.inf

@@ -10,9 +10,12 @@ from aiida import orm
 from aiida.engine import run_get_node
 from matplotlib.image import imread
 from nbclient import NotebookClient
+from scipy.interpolate import RectBivariateSpline
+from scipy.optimize import minimize
 
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.valleys import valley_figure
+from aiida_tdagwph.analysis.snapshots import smooth_path
 from aiida_tdagwph.api import (
     InputError,
     export_csv,
@@ -68,25 +71,42 @@ def test_plot_draws_all_that_the_result_allows(tdagwph, stored, points, tmp_path
     outcome = tdagwph("plot", stored, "-o", tmp_path / "new" / "figures", "--measured", points)
     assert "Lifetime 400 ± " in outcome.stdout
     assert tdagwph("fit", stored, points).stdout in outcome.stdout
-    for name in ("overview", "fig1", "fig2", "fig3", "momentum", "absorption", "excitons", "valley_polarization"):
+    names = "overview", "fig1", "fig2", "fig3", "momentum", "absorption", "excitons", "valley_polarization", "fit"
+    for name in names:
         assert imread(tmp_path / "new" / "figures" / f"{name}.png")[..., :3].std() > 0.05
         assert (tmp_path / "new" / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_fit_takes_the_users_decisions_and_draws_its_residuals(tdagwph, stored, points, tmp_path):
+    options = "--hold", "response_fs=30", "--hold", "Background=0", "--curve", "sum", "-o", tmp_path / "fit.png"
+    lines = [" ".join(line.split()) for line in tdagwph("fit", stored, points, *options).stdout.splitlines()]
+    assert lines[0].endswith('points of "sum"')
+    assert {"response_fs 30, held: as asked", "background_sum 0, held: as asked"} <= set(lines)
+    assert imread(tmp_path / "fit.png")[..., :3].std() > 0.05
+    assert "must end in .png" in tdagwph("fit", stored, points, "-o", tmp_path / "fit.txt").stderr
+
+
 def test_figures_show_the_numbers_of_the_result(ensemble, points):
-    panel = path_figure(ensemble, delays=[50]).axes[0]
-    image = panel.images[0].get_array()
+    image = path_figure(ensemble, delays=[50]).axes[0].images[0].get_array()
     at_k = image[:, round(ensemble["path/distance"][1] / ensemble["path/distance"][-1] * (image.shape[1] - 1))]
     valence, gap = ensemble["arpes/energy"] < 0.3, ensemble["arpes/energy"] > 1
-    assert np.allclose(at_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.2)
+    assert np.allclose(image[valence], smooth_path(ensemble)[2][2].T[valence], atol=1e-3)
+    # No pixel of that image lies exactly on K, which is a third of the way. One of 163 does.
+    on_k = smooth_path(ensemble, count=163)[2][2, 54]
+    assert np.allclose(on_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.02)
     assert np.corrcoef(at_k[gap], ensemble.mean("arpes/conduction")[2, 14, gap])[0, 1] > 0.9999
 
     figure = momentum_figure(ensemble, delays=[50], energies=[0.0])
     (image,), labels = figure.axes[0].images, {text.get_text(): text.get_position() for text in figure.axes[0].texts}
-    pixel = np.unravel_index(image.get_array().argmax(), image.get_array().shape)
-    brightest = np.linspace(*image.get_extent()[:2], 2 * len(image.get_array()) + 1)[1::2][list(pixel)]
+    values = np.asarray(image.get_array())
+    axis = np.linspace(*image.get_extent()[:2], 2 * len(values) + 1)[1::2]
+    smooth, pixel = (
+        RectBivariateSpline(axis, axis, values / values.max()),
+        np.unravel_index(values.argmax(), values.shape),
+    )
+    brightest = minimize(lambda k: -smooth.ev(*k), axis[list(pixel)]).x
     corner = 4 * np.pi / (3 * 3.30)
-    assert np.linalg.norm(brightest) == pytest.approx(corner, abs=0.02)
+    assert np.linalg.norm(brightest) == pytest.approx(corner, rel=1e-3)
     assert (labels["K"][0], labels["Q"][0]) == pytest.approx((corner, corner / 2), rel=1e-3)
     assert "interpolated between the points of the 6×6 grid" in figure.get_supxlabel()
 
@@ -102,6 +122,9 @@ def test_figures_show_the_numbers_of_the_result(ensemble, points):
         (["--delay", "33"], "no snapshot at 33 fs; there are -50, 0, 50, 200"),
         (["--energy", "9"], "9 eV is outside the probed energies"),
         (["--measured", "missing.csv"], "missing.csv: cannot be read"),
+        (["--figure", "fit"], 'the figure "fit" needs a measurement'),
+        (["--hold", "time_zero_fs=0"], "needs --measured"),
+        (["--measured", "missing.csv", "--hold", "time_zero_fs"], "is not a name and a number"),
     ],
 )
 def test_a_figure_that_cannot_be_drawn_leaves_no_file(tdagwph, stored, tmp_path, options, message):
@@ -131,7 +154,7 @@ def test_export_holds_the_numbers_of_the_result(tdagwph, ensemble, stored, tmp_p
     assert tdagwph("export", stored, "-o", tmp_path).exit_code == 0
     rows = table(tmp_path / "intensities.csv")
     assert [float(row["intensities/Q error (1/cell)"]) for row in rows] == pytest.approx(
-        ensemble.error("intensities/Q"), rel=1e-6, abs=0
+        ensemble.error("intensities/Q"), rel=5e-8, abs=0
     )
     assert [row["derived/ratio (1)"] == "" for row in rows] == np.isnan(ensemble["derived/ratio"]).tolist()
     rows, spectra = table(tmp_path / "arpes.csv"), ensemble.mean("arpes/conduction")
@@ -140,7 +163,7 @@ def test_export_holds_the_numbers_of_the_result(tdagwph, ensemble, stored, tmp_p
     expected = [ensemble["arpes/time"][delay], *ensemble["arpes/kpoints"][k], ensemble["arpes/energy"][energy]]
     titles = [f"arpes/kpoints {axis} (reciprocal lattice vectors)" for axis in "123"]
     titles = ["arpes/time (fs)", *titles, "arpes/energy (eV)", "arpes/conduction (1/eV)"]
-    assert [float(row[title]) for title in titles] == pytest.approx([*expected, spectra.max()], rel=1e-6, abs=0)
+    assert [float(row[title]) for title in titles] == pytest.approx([*expected, spectra.max()], rel=5e-8, abs=0)
     assert list(row)[:5] == [titles[0], "kx (1/angstrom)", "ky (1/angstrom)", *titles[4:]]
     assert np.hypot(*map(float, list(row.values())[1:3])) == pytest.approx(4 * np.pi / (3 * 3.30), rel=1e-3)
     first = [title.split()[0] for title in table(tmp_path / "dynamics.csv")[0]][:7:2]

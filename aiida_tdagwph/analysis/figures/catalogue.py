@@ -12,10 +12,11 @@ from aiida_tdagwph.analysis.figures.coherence import coherence_figure, overview_
 from aiida_tdagwph.analysis.figures.cooling import cooling_figure, phonon_figure
 from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure, luminescence_figure
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
+from aiida_tdagwph.analysis.figures.residuals import fit_figure
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.style import STYLE
 from aiida_tdagwph.analysis.figures.valleys import valley_figure
-from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.snapshots import covers_path
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable, make_folder, replacing
@@ -34,7 +35,8 @@ def save_figures(
 ) -> list[Path]:
     """Draw the named figures, or all that the result allows, into a folder. Return the files.
 
-    `fit` puts measured points on Fig. 3. `delays` (fs) picks snapshots, and `energies` (eV) the momentum maps' cuts.
+    `fit` adds the figure of its residuals, and puts its points and curves on Fig. 3. `delays` (fs) picks snapshots,
+    and `energies` (eV) the momentum maps' cuts.
     """
     possible = _possible(result, fit, delays, energies)
     for name in names:
@@ -66,6 +68,12 @@ def save_overview(result: Result, path: str | Path) -> None:
         save_figure(overview_figure(result), Path(path))
 
 
+def save_fit(result: Result, fit: LifetimeFit, path: Path) -> None:
+    """Draw a fit and its residuals into one file."""
+    with matplotlib.rc_context(STYLE):
+        save_figure(fit_figure(result, fit), path)
+
+
 def overview_png(result: Result) -> bytes:
     """The same picture, at the size of a notebook's page."""
     with matplotlib.rc_context(STYLE), io.BytesIO() as buffer:
@@ -90,6 +98,8 @@ def _possible(
         "phonons": ("phonons/made" in has, phonon_figure),
         "luminescence": ("luminescence/total" in has, luminescence_figure),
     }
+    if fit is not None:
+        figures["fit"] = True, partial(fit_figure, fit=fit)
     return {name: partial(draw, result) for name, (allowed, draw) in figures.items() if allowed}
 
 

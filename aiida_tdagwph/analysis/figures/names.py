@@ -13,4 +13,5 @@ NEEDS = {
     "cooling": "the kadanoff-baym solver with phonons",
     "phonons": "the kadanoff-baym solver with phonons",
     "luminescence": "a [luminescence] table",
+    "fit": "a measurement to fit",
 }

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import GREEN, GREY, draw_curve
 from aiida_tdagwph.analysis.fits import lorentzian
-from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.report import with_error
 from aiida_tdagwph.formats.stored.result_file import Result
 
@@ -21,7 +21,8 @@ MARKS: dict[str, Any] = {"color": "black", "ms": 2, "mfc": "white", "mew": 0.5, 
 
 def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
     """A fit brings the user's measured points with it."""
-    figure, names = style.new_figure(result, 6.9), result.valleys[:2]
+    figure = style.new_figure(result, 6.9, note="" if fit is None else fit.footnote)
+    names = result.valleys[:2]
     panels = figure.subplots(3, 3)
     scale = 1 / max(result.mean("intensities/sum").max(), 1e-300)
     for column, (name, colour) in enumerate(zip(names, style.VALLEY_COLOURS, strict=False)):
@@ -31,14 +32,15 @@ def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
     _draw_sum(panels[0, 2], result, scale)
     _draw_widths(panels[2, 2], result)
     if fit is not None:
-        _draw_measured(dict(zip(names, panels[1], strict=False)) | {"sum": panels[0, 2]}, result, fit, scale)
+        _draw_measured(dict(zip(names, panels[1], strict=False)) | {"sum": panels[0, 2]}, fit, scale)
     # The valleys' panels share one scale and one legend, in the last and usually emptiest of them.
     for group, place in ((panels[1, : len(names)], "upper right"), (panels[0, 2:], "best")):
         top = 1.1 * max(1.0, *(axes.get_ylim()[1] for axes in group))
         for axes in group:
             axes.set(xlabel=DELAY, ylabel=INTENSITY, ylim=(0, top))
-        if group[-1].get_legend_handles_labels()[0]:
-            group[-1].legend(loc=place)
+        entries = {label: line for axes in group for line, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+        if entries:
+            group[-1].legend(entries.values(), entries.keys(), loc=place)
     if len(names) == 2:
         _draw_ratio(panels[1, 2], result, fit)
     else:
@@ -92,11 +94,9 @@ def _draw_ratio(axes: Axes, result: Result, fit: LifetimeFit | None) -> None:
     (source, target), times, ratio = result.valleys[:2], result["intensities/time"], result["derived/ratio"]
     draw_curve(axes, times, result, "derived/ratio", color="0.15")
     axes.axhline(1, color=GREY, linewidth=0.5)
-    if fit is not None and {source, target} <= fit.curves.keys():
-        ours, theirs = fit.curves[source], fit.curves[target]
-        common, one, other = np.intersect1d(ours.times, theirs.times, return_indices=True)
-        lit = theirs.values[other] > 0
-        axes.plot(common[lit], ours.values[one][lit] / theirs.values[other][lit], "o", **MARKS)
+    if fit is not None and (measured := fit.measured_ratio(source, target)) is not None:
+        axes.plot(measured.times, measured.values, "o", label="measured, not scaled", **MARKS)
+        axes.legend(loc="upper right")
     if np.isnan(ratio).all():
         axes.text(0.5, 0.6, f"{target} stays dark", ha="center", transform=axes.transAxes)
     top = max(3.0, 2 * np.nanmedian(ratio)) if np.isfinite(ratio).any() else 3.0
@@ -136,12 +136,17 @@ def _draw_widths(axes: Axes, result: Result) -> None:
         axes.legend(ncols=2, loc="upper left", columnspacing=1)
 
 
-def _draw_measured(panels: dict[str, Axes], result: Result, fit: LifetimeFit, scale: float) -> None:
-    for name, curve in fit.curves.items():
-        if name in panels:
-            errors = None if curve.errors is None else curve.errors * scale / fit.scale
-            values = curve.values * scale / fit.scale
-            panels[name].errorbar(curve.times, values, errors, fmt="o", elinewidth=0.5, label="measured", **MARKS)
-    if fit.curve in panels:
-        label = f"fit, {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs"
-        panels[fit.curve].plot(result["intensities/time"], fit.model * scale, color="#CC79A7", zorder=5, label=label)
+def _draw_measured(panels: dict[str, Axes], fit: LifetimeFit, scale: float) -> None:
+    """Points and fitted curves alike are moved to the run's time zero, and freed of their background and scale."""
+    for name, points in fit.overlay().items():
+        if name not in panels:
+            continue
+        errors = None if points.errors is None else points.errors * scale
+        label = "measured, scaled"
+        panels[name].errorbar(
+            points.times, points.values * scale, errors, fmt="o", elinewidth=0.5, label=label, **MARKS
+        )
+        if name in fit.fitted:
+            line = fit.on_run_axes(name, fit.line(name))
+            label = f"fit, {fit.lifetime_text}"
+            panels[name].plot(line.times, line.values * scale, color="#CC79A7", zorder=5, label=label)

@@ -1,113 +1,221 @@
-"""The lifetime T1 that makes a simulated intensity match a measured one.
+"""The lifetime T1 that makes a run's intensities match measured ones, with time zero, response and backgrounds."""
 
-    measured(t) = scale × I_undamped(t − σ²/T1) exp(−t/T1 + σ²/2T1²)
-
-which is how damping changes what a Gaussian probe of width σ sees. Only the scale and T1 are fitted.
-"""
-
+import math
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy import optimize
 
-from aiida_tdagwph.analysis.statistics import jackknife
-from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.analysis.measurement import doubts
+from aiida_tdagwph.analysis.measurement.curves import added_up, choose_curves
+from aiida_tdagwph.analysis.measurement.holding import BY_USER, Holding, solve_determined
+from aiida_tdagwph.analysis.measurement.least_squares import RATE, RESPONSE, TIME_ZERO, LeastSquares, Values
+from aiida_tdagwph.analysis.measurement.model import SHARPEST, RunTiming, SimulatedCurve
+from aiida_tdagwph.analysis.measurement.outcome import LIFETIME, LifetimeFit
+from aiida_tdagwph.analysis.measurement.start import mirrored, runs_backwards, search
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.spreadsheets.measurement_file import Curve, read_measurement
 from aiida_tdagwph.formats.stored.result_file import Result
 
 
 @dataclass(frozen=True, eq=False)
-class LifetimeFit:
-    """The outcome of `fit_lifetime`."""
+class _Request:
+    """A run, and what the user has decided."""
 
-    lifetime_fs: float  # infinite if the measurement decays no faster than the undamped run
-    error_fs: float  # from the points' scatter or errors, and from the trajectories' scatter
-    scale: float  # measured units for one electron per cell
-    curve: str  # what was fitted: "sum" or a valley
-    points: int
-    reduced_chi_square: float | None  # only with an error column
-    curves: dict[str, Curve]  # all measured points within the simulated delays
-    model: Floats  # the fitted intensity per cell at the result's delays
+    result: Result
+    timing: RunTiming
+    hold: Mapping[str, float]
+    free: Collection[str]
+
+    def models(self, names: Collection[str]) -> dict[str, SimulatedCurve]:
+        return {name: SimulatedCurve(self.timing, self.result.mean(f"intensities/{name}")) for name in names}
 
 
-def fit_lifetime(result: Result, measurement: str | Path) -> LifetimeFit:
-    """Fit the sum over the valleys where the CSV file gives it or all of its parts, and else its first curve."""
-    if "intensities/sum_undamped" not in result.quantities:
-        raise InputError("a fit needs a run with a [probe] and valleys, and with no damping or a long lifetime")
-    delays, pulse = result["intensities/time"], ProbePulse(result.settings["probe"]["fwhm_fs"])
-    curves = _within(_with_sum(read_measurement(Path(measurement), result.valleys), result.valleys), delays)
-    name = "sum" if "sum" in curves else next(iter(curves), "")
-    if not name or len(curves[name].times) < 3:
-        raise InputError(f"{measurement}: a fit needs three points from {delays[0]:g} to {delays[-1]:g} fs")
-    points = curves[name]
-    if np.ptp(points.times) < pulse.fwhm:
+def fit_lifetime(
+    result: Result,
+    measurement: str | Path,
+    *,
+    hold: Mapping[str, float] | None = None,
+    free: Sequence[str] = (),
+    curves: Sequence[str] = (),
+    reverse_delay: bool | None = None,
+) -> LifetimeFit:
+    """Fit the run to the curves of a CSV file, all at once. A parameter that the points do not determine is held.
+
+    The parameters are `lifetime_fs`, `time_zero_fs`, `response_fs`, and for each curve a scale and a background, such
+    as `scale_K`. `hold` gives some of them values, and those in `free` are fitted in any case. In both, `scale` and
+    `background` stand for those of all curves. `curves` names those to fit. `reverse_delay` says whether the file's
+    delays count the other way.
+    """
+    request = _Request(result, RunTiming.of(result), hold or {}, [free] if isinstance(free, str) else free)
+    measured = read_measurement(Path(measurement), result.valleys)
+    measured = mirrored(measured) if reverse_delay else measured
+    try:
+        chosen, notes = choose_curves(result, measured, [curves] if isinstance(curves, str) else curves)
+        _check_delays(request, chosen, reverse_delay)
+        fit = _fit(request, chosen, measured, notes)
+    except InputError as error:
+        raise InputError(f"{measurement}: {error}") from error
+    for doubt in fit.warnings:
+        warn(doubt)
+    return fit
+
+
+def _check_delays(request: _Request, curves: dict[str, Curve], reverse_delay: bool | None) -> None:
+    delays = np.concatenate([np.empty(0), *(curve.times for curve in curves.values())])
+    if len(delays) < 3:
+        raise InputError("a fit needs three points")
+    if np.ptp(delays) < request.result.settings["probe"]["fwhm_fs"]:
         raise InputError(
-            f"{measurement}: the delays span {np.ptp(points.times):g} fs, less than the probe; "
+            f"the delays span {np.ptp(delays):g} fs, less than the probe; "
             'if they are in ps, head their column "delay (ps)"'
         )
-    if points.values.max() <= 0:
-        raise InputError(f"{measurement}: no intensity is above zero")
-
-    def damped(undamped: Floats, rate: float, times: Floats) -> Floats:
-        shift = pulse.sigma**2 * rate
-        return np.interp(times - shift, delays, undamped) * np.exp(rate * (shift / 2 - times))
-
-    def solve(undamped: Floats) -> tuple[Floats, Floats, float]:
-        """Scale and rate, their covariance, and χ². The unknowns are in units that make them of order 1."""
-        units = np.array([points.values.max() / undamped.max(), 1 / np.ptp(points.times)])
-        errors = points.values.max() if points.errors is None else points.errors
-        fit = optimize.least_squares(
-            lambda x: (x[0] * units[0] * damped(undamped, x[1] * units[1], points.times) - points.values) / errors,
-            (1.0, 0.5),
-            bounds=([0, -10], [np.inf, 100]),
-            gtol=1e-12,
+    if reverse_delay is None and runs_backwards(request.timing, curves, request.models(curves)):
+        raise InputError(
+            "the signal decays towards negative delays. Does the stage count the other way? Then change the sign of "
+            "the delays, or give --reverse-delay (reverse_delay=True); --no-reverse-delay fits them as they are"
         )
-        if not fit.success or fit.active_mask.any() or np.linalg.cond(fit.jac) > 1e7:
-            raise InputError(f'{measurement}: no lifetime makes the simulated "{name}" resemble these points')
-        return fit.x * units, np.linalg.inv(fit.jac.T @ fit.jac) * np.outer(units, units), 2 * float(fit.cost)
-
-    samples = result[f"intensities/{name}_undamped"]
-    if not samples.max() > 1e-6 * result["intensities/sum"].max():
-        raise InputError(f'the valley "{name}" stays dark in this run, so no lifetime can be fitted to it')
-    (scale, rate), covariance, squares = solve(samples.mean(axis=0))
-    reduced = squares / (len(points.times) - 2)
-    # Given errors are trusted unless the points scatter more than they allow.
-    variance = covariance[1, 1] * (reduced if points.errors is None else max(reduced, 1.0))
-    variance += np.nan_to_num(jackknife(lambda mean: solve(mean)[0][1], samples)[1]) ** 2
-    if rate < 2 * np.sqrt(variance):
-        warn("the measured points do not clearly decay faster than the run without damping; the lifetime is unsure")
-    lifetime, error = (1 / rate, np.sqrt(variance) / rate**2) if rate > 0 else (np.inf, np.inf)
-    model, chi_square = damped(samples.mean(axis=0), rate, delays), None if points.errors is None else reduced
-    return LifetimeFit(float(lifetime), float(error), float(scale), name, len(points.times), chi_square, curves, model)
 
 
-def format_fit(fit: LifetimeFit) -> str:
-    """One line for a terminal."""
-    quality = "" if fit.reduced_chi_square is None else f"; χ² per degree of freedom {fit.reduced_chi_square:.2f}"
-    return f'Lifetime {fit.lifetime_fs:.0f} ± {fit.error_fs:.0f} fs, from {fit.points} points of "{fit.curve}"{quality}'
+def _fit(request: _Request, curves: dict[str, Curve], measured: dict[str, Curve], notes: list[str]) -> LifetimeFit:
+    result = request.result
+    problem, holding, warnings = _solve(request, curves)
+    solution = holding.solution
+    if solution.covariance is None or solution.bounded:
+        raise InputError(_failure(problem, holding))
+    samples = {name: result[f"intensities/{name}"] for name in problem.curves}
+    covariance = solution.covariance + problem.ensemble_covariance(solution, samples)
+
+    rate = solution.values[RATE]
+    if RATE in solution.free:
+        if rate < 2 * math.sqrt(covariance[0, 0]):
+            warnings.append(
+                "the measured points do not clearly decay faster than the run without damping; the lifetime is unsure"
+            )
+        assumed = [name for name, why in holding.reasons.items() if name.startswith("background") and why != BY_USER]
+        if assumed and rate > 0:
+            notes = [*notes, _background_note(problem, holding, assumed)]
+            warnings += doubts.hidden_background(problem, solution, assumed)
+    if (finding := doubts.misfit(problem, solution)) is not None:
+        warnings.append(
+            f"the fit is poor: {finding}. The run does not describe these points, so the lifetime may be off by more "
+            f"than its error{_sum_alone(request, curves)}"
+        )
+    warnings += doubts.oversized_errors(problem, solution) + doubts.strained_model(result, problem, solution)
+    return LifetimeFit.of(problem, holding, covariance, measured, result.valleys, notes, warnings)
 
 
-def _with_sum(curves: dict[str, Curve], valleys: list[str]) -> dict[str, Curve]:
-    """Add the valleys up where all of them were measured at the same delays."""
-    parts = [curves[name] for name in valleys if name in curves]
-    if "sum" in curves or len(parts) < len(valleys) or any(not np.array_equal(p.times, parts[0].times) for p in parts):
-        return curves
-    known = [part.errors for part in parts if part.errors is not None]
-    errors = np.linalg.norm(known, axis=0) if len(known) == len(parts) else None
-    return curves | {"sum": Curve(parts[0].times, np.sum([part.values for part in parts], axis=0), errors)}
+def _solve(request: _Request, curves: dict[str, Curve]) -> tuple[LeastSquares, Holding, list[str]]:
+    """Which points the run covers depends on time zero, so they are chosen again once that is known."""
+    timing, models = request.timing, request.models(curves)
+    start = search(timing, curves, models, _held_values(request, curves))
+    zero, count = start.values[TIME_ZERO], None
+    for _ in range(2):
+        end = zero + timing.delays[-1]
+        covered = _until(curves, end + timing.probe_sigma)
+        if count == (count := sum(len(curve.times) for curve in covered.values())):
+            break
+        late = {time for curve in curves.values() for time in curve.times[curve.times > end + timing.probe_sigma]}
+        left_out = f"{len(late)} measured delays are left out: the run ends at {end:.0f} fs; raise [time] stop_fs"
+        problem = _problem(request, covered, models, left_out if late else None)
+        held = {name: value for name, value in _held_values(request, curves).items() if _applies(name, covered)}
+        holding = solve_determined(problem, start, held, _expanded(request.free, curves))
+        zero = holding.solution.values[TIME_ZERO]
+    return problem, holding, [left_out] * bool(late) + holding.doubts
 
 
-def _within(curves: dict[str, Curve], delays: Floats) -> dict[str, Curve]:
-    kept, outside = {}, set()
+def _applies(parameter: str, curves: Collection[str]) -> bool:
+    return parameter in (RATE, TIME_ZERO, RESPONSE) or parameter.partition("_")[2] in curves
+
+
+def _problem(
+    request: _Request, curves: dict[str, Curve], models: dict[str, SimulatedCurve], left_out: str | None
+) -> LeastSquares:
+    delays = [time for curve in curves.values() for time in curve.times]
+    needed = 2 + max(len(curves), 1) + len(_expanded(request.free, curves, strict=False) - {RATE})
+    if len(delays) < needed or len(set(delays)) < 2:
+        if left_out is not None:
+            warn(left_out)
+        more = f", and {needed} for these curves and parameters" * (needed > 3)
+        raise InputError(f"a fit needs three points before the run's end at {request.timing.delays[-1]:g} fs{more}")
+    return LeastSquares(request.timing, curves, models)
+
+
+def _until(curves: dict[str, Curve], end: float) -> dict[str, Curve]:
+    kept = {}
     for name, curve in curves.items():
-        inside = (delays[0] <= curve.times) & (curve.times <= delays[-1] + 1e-6)
-        outside |= set(curve.times[~inside].tolist())
-        if inside.any():
+        if (inside := curve.times <= end).any():
             errors = None if curve.errors is None else curve.errors[inside]
             kept[name] = Curve(curve.times[inside], curve.values[inside], errors)
-    if outside:
-        warn(f"{len(outside)} measured delays are left out: the run covers {delays[0]:g} to {delays[-1]:g} fs")
     return kept
+
+
+def _expanded(names: Collection[str], curves: Collection[str], strict: bool = True) -> set[str]:
+    """The parameters that a user's names stand for, in any letter case."""
+    known = {LIFETIME: [RATE], TIME_ZERO: [TIME_ZERO], RESPONSE: [RESPONSE]}
+    for kind in ("scale", "background"):
+        known[kind] = [f"{kind}_{curve}" for curve in curves]
+        known |= {name: [name] for name in known[kind]}
+    lowered = {name.lower(): parameters for name, parameters in known.items()}
+    for name in names:
+        if strict and name.lower() not in lowered:
+            raise InputError(f'this fit has no parameter "{name}"; the choices are {", ".join(known)}')
+    return {parameter for name in names for parameter in lowered.get(name.lower(), ())}
+
+
+def _held_values(request: _Request, curves: Collection[str]) -> Values:
+    """`background_K` overrides `background`."""
+    timing, held = request.timing, {}
+    limits = {
+        RATE: (1 / timing.fastest_rate, math.inf),
+        RESPONSE: (SHARPEST * timing.response, max(np.ptp(timing.delays), 2 * timing.response)),
+    }
+    for name, value in sorted(request.hold.items(), key=lambda item: len(item[0])):
+        for parameter in _expanded([name], curves):
+            low, high = limits.get(parameter, (1e-300 if parameter.startswith("scale") else -1e300, 1e300))
+            if not low <= value <= high:
+                allowed = f"from {low:.4g} to {high:.4g} with this run" if parameter in limits else "a finite number"
+                raise InputError(f"{name} is held at {value:g}, and must be {allowed}{' above zero' * (low == 1e-300)}")
+            held[parameter] = 1 / value if parameter == RATE else float(value)
+    if held.keys() & _expanded(request.free, curves):
+        raise InputError("a parameter is both held and free; choose one")
+    if _expanded([LIFETIME, "scale"], curves) <= held.keys():
+        raise InputError("with the lifetime and the scales held there is nothing to fit; leave one of them free")
+    return held
+
+
+def _failure(problem: LeastSquares, holding: Holding) -> str:
+    names = " and ".join(f'"{name}"' for name in problem.curves)
+    solution = holding.solution
+    if RATE in solution.bounded and solution.values[RATE] > 0:
+        return (
+            f"the points decay within {1 / problem.timing.fastest_rate:.0f} fs, faster than the run's pulses can show; "
+            "check the unit of the delays, or run again with a shorter pump and probe"
+        )
+    return (
+        f"no lifetime makes the simulated {names} resemble these points; check the unit and the sign of the delays, "
+        "and free fewer parameters"
+    )
+
+
+def _background_note(problem: LeastSquares, holding: Holding, backgrounds: list[str]) -> str:
+    solution = holding.solution
+    raised = {name: 0.01 * problem.heights[name.partition("_")[2]] for name in backgrounds}
+    rate = problem.solve(solution.values | raised, solution.free).values[RATE]
+    return f"a background of 1% of the peak would make the lifetime {doubts.lifetime_text(rate)}"
+
+
+def _sum_alone(request: _Request, curves: dict[str, Curve]) -> str:
+    """A transfer that differs from the run's spoils the fit of the valleys, and hardly that of their sum."""
+    total = added_up(curves, request.result.valleys) if len(curves) > 1 else None
+    if total is not None:
+        shared = {name: value for name, value in request.hold.items() if name.lower().endswith("_fs")}
+        with suppress(InputError):
+            fit = _fit(_Request(request.result, request.timing, shared, ()), {"sum": total}, {}, [])
+            return (
+                f". The valleys' sum, which hardly depends on the transfer, gives {fit.lifetime_fs:.0f} ± "
+                f'{fit.error_fs:.0f} fs (--curve sum, or curves=["sum"])'
+            )
+    return ""

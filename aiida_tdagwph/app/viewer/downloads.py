@@ -11,7 +11,7 @@ from aiida import orm
 from aiida.tools.archive import create_archive
 
 from aiida_tdagwph.analysis.figures.catalogue import save_figures
-from aiida_tdagwph.analysis.lifetime import LifetimeFit
+from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.report import format_size
 from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.elements import Notice, button, row, show

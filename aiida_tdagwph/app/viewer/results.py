@@ -6,7 +6,8 @@ from typing import Any
 import ipywidgets as ipw
 from aiida import orm
 
-from aiida_tdagwph.analysis.lifetime import LifetimeFit, fit_lifetime, format_fit
+from aiida_tdagwph.analysis.measurement.lifetime import fit_lifetime
+from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.report import summary_rows
 from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.browser import Chart
@@ -65,8 +66,7 @@ class Results(ipw.VBox):
         fit: LifetimeFit | None = None
         with self.fit_notice.catching("Fitting…"), uploaded(self.upload) as path:
             fit = fit_lifetime(self.runs[0][1], path)
-        scaled = "Only the lifetime and one common scale are fitted."
-        self.fitted.value = "" if fit is None else paragraph(f"{format_fit(fit)}. {scaled}", "good")
+        self.fitted.value = "" if fit is None else _fit_text(fit)
         self.downloads.fit = fit
         self.chart.draw(charts.curve_figure(self.runs, fit))
 
@@ -93,6 +93,12 @@ class Results(ipw.VBox):
         ]
         self.caption.value = paragraph(" ".join([bands] * (len(single) < len(self.runs)) + single + unprobed), "hint")
         self.trust.value = "".join(_trust(pk, result) for pk, result in self.runs)
+
+
+def _fit_text(fit: LifetimeFit) -> str:
+    headline = paragraph(f"{fit.headline}.", "note" if fit.warnings else "good")
+    drawn = "The chart starts from the fitted time zero, and has no background. The figures to download show residuals."
+    return headline + table(fit.rows()) + paragraph(drawn, "hint")
 
 
 def _sampled(result: Result) -> bool:

@@ -1,0 +1,1 @@
+"""The fit of a run to a measurement."""

@@ -19,6 +19,7 @@ from aiida_tdagwph.gw.basis import CONTAINED, near_edge
 
 LIKENESS = 0.8  # 1 for proportional couplings, and about 1/Nk for unrelated phases
 LARGEST_CHANGE = 2.5  # of the couplings' size; a slip in the units makes more
+UNCHANGED = 0.01  # a smaller change of size at a q means that its elements are DFPT's own
 SAME_PHONONS = 0.2  # of the highest frequency
 
 
@@ -36,6 +37,12 @@ def with_couplings(system: System, given: BandCouplings) -> System:
             f"{given.name}: its couplings are {ratio:.3g} times the System's. They must be in eV, with the "
             "zero-point length and without any 1/Nq"
         )
+    ratios = np.linalg.norm(new, axis=(1, 2)) / np.linalg.norm(old, axis=(1, 2)).clip(1e-300)
+    if ratios.max() > LARGEST_CHANGE * ratios.min():
+        raise MismatchError(
+            f"{given.name}: its couplings are {ratios.min():.3g} to {ratios.max():.3g} times the System's, depending "
+            "on q. Every q must have the same unit and weight"
+        )
     norms = [np.linalg.norm(a @ adjoint(b), axis=(1, 2)) for a, b in ((new, old), (new, new), (old, old))]
     likeness = norms[0] ** 2 / np.maximum(norms[1] * norms[2], 1e-300)
     if likeness.min() < LIKENESS:
@@ -44,9 +51,12 @@ def with_couplings(system: System, given: BandCouplings) -> System:
             f"{likeness.min():.0%} like the System's. They must be ⟨m k+q|ΔV|n k⟩, between the very wavefunctions "
             "that the kernel was made from"
         )
+    method = "GWPT, as stated at import,"
+    if not system.origin.get("coupling", "").startswith("GWPT") and (same := np.abs(ratios - 1) < UNCHANGED).any():
+        method = "DFPT" if same.all() else f"GWPT, as stated at import, but DFPT's size at {same.sum()} q,"
     text = (
-        f"GWPT, as stated at import, from {Path(given.name).name}: {ratio:.2f} times the size of the elements that "
-        f"it replaces, and at least {likeness.min():.0%} like them at each q"
+        f"{method} from {Path(given.name).name}: {ratio:.2f} times the size of the elements that it replaces, and at "
+        f"least {likeness.min():.0%} like them at each q"
     )
     origin = {name: text for name, text in system.origin.items() if name not in ("vertex", "long_range", "system")}
     return replace(system, vibrations=vibrations, origin=origin | {"coupling": text})

@@ -55,6 +55,16 @@ def test_a_growth_that_differs_from_state_to_state_is_taken(tdagwph, folder, imp
     assert tdagwph("import", "gwpt", "couplings.h5", "--system", imported / "system.h5").exit_code == 0
 
 
+def test_dfpts_own_elements_are_not_called_gwpt(tdagwph, folder, imported):
+    def origin():
+        assert tdagwph("import", "gwpt", "couplings.h5", "--system", imported / "system.h5").exit_code == 0
+        return read_system(folder / "system_gwpt.h5").origin["coupling"]
+
+    assert origin().startswith("DFPT from couplings.h5: 1.00 times")
+    alter(folder, coupling=lambda g: np.concatenate([GROWTH * g[:7], g[7:]]))
+    assert origin().startswith("GWPT, as stated at import, but DFPT's size at 2 q")
+
+
 def other_phases(values):
     """For a file whose q and k are both in the grid's order."""
     phases = np.exp(2j * np.pi * np.random.default_rng(1).random((9, 12)))
@@ -69,6 +79,7 @@ def other_phases(values):
         ({"coupling": lambda g: g.swapaxes(-1, -2)}, "like the System's"),
         ({"qpoints": np.negative}, "like the System's"),
         ({"coupling": lambda g: g / 13.6}, "0.0735 times the System's"),
+        ({"coupling": lambda g: np.concatenate([g[:8], g[8:] / 13.6])}, "Every q must have the same unit"),
         ({"phonon_energies": lambda energies: 1e3 * energies}, "must be in eV"),
         ({"coupling": lambda g: g[..., 2:, 2:], "bands": lambda bands: bands[2:]}, "0% of a valence state"),
         ({"coupling": lambda g: g[..., 1:]}, '"coupling"'),

@@ -4,8 +4,8 @@ import hashlib
 from functools import cache
 from pathlib import Path
 
-# Raise it when the input that we write for Quantum ESPRESSO or BerkeleyGW, or what we parse of their output, changes.
-PROGRAM_CACHE_VERSION = 1
+# Raise it when the input that we write for Quantum ESPRESSO or a GW code, or what we parse of their output, changes.
+PROGRAM_CACHE_VERSION = 2
 _OUTSIDE_JOBS = "app", "campaign", "profile", "workflows"
 
 

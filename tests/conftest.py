@@ -89,6 +89,12 @@ def yambo_files(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def yambo_jobs(tmp_path_factory):
+    """Many small jobs of Yambo on one SAVE, for the same crystal. Not to be altered."""
+    return _unpacked("hbn_yambo_jobs.tar.xz", tmp_path_factory.mktemp("yambo_jobs"))
+
+
+@pytest.fixture(scope="session")
 def gw_files(tmp_path_factory):
     """A whole small run of BerkeleyGW for hBN, and `material.h5` from its folder `epw`. Not to be altered."""
     folder = _unpacked("hbn_gw.tar.xz", tmp_path_factory.mktemp("gw"))

@@ -112,7 +112,7 @@ def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
         ("Name", facts["name"]),
         ("Lattice", describe_lattice(np.array(facts["lattice"]))),
         ("Spin-orbit", "yes" if facts["spinors"] else "no"),
-        ("Gap", "from G0W0" if facts.get("gw") else shifted),
+        ("Gap", "from GW" if facts.get("gw") else shifted),
         *[("Note", facts["origin"].get("note"))] * ("note" in facts["origin"]),
     ]
 

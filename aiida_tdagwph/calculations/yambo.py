@@ -11,6 +11,7 @@ from aiida_tdagwph.calculations.job import ProgramJob, writable_by
 from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
+from aiida_tdagwph.formats.yambo import logs
 from aiida_tdagwph.formats.yambo.inputs import format_input
 
 SETUP, JOB = "setup", "gw"  # the two runs of yambo, each with its input, its folder and its report
@@ -18,8 +19,43 @@ SAVE_FILE, QUASIPARTICLE_FILE = "SAVE/ns.db1", f"{JOB}/ndb.QP"
 _ESPRESSO_SAVE = f"out/{PREFIX}.save"
 # With Yambo's own threshold, rounding can end its list of plane waves at a fraction of the density's cut-off.
 _SETUP_INPUT = {"setup": True, "Gthresh": 1e-4}
-_SCREENING = "ndb.pp*", "ndb.dipoles*"  # copied, since yambo would write through a link
-_LOGS = ["l[-_]*", "LOG/*_CPU_1"]  # of one rank, and of the first among several
+_LOGS = ["l[-_]*", "LOG/*_CPU_*"]  # of one rank, and of each among several, since an error may be in any one
+
+
+def retrieved_texts(retrieved: orm.FolderData, *beginnings: str) -> list[str]:
+    """The files whose names begin so, since Yambo lists in a name all that the run did."""
+    repository = retrieved.base.repository
+    names = [name for start in beginnings for name in sorted(repository.list_object_names()) if name.startswith(start)]
+    return [repository.get_object_content(name, "rb").decode(errors="replace") for name in names]
+
+
+def _logs_of(job: Any) -> list[str]:
+    return retrieved_texts(job.outputs.retrieved, f"l-{JOB}") if "retrieved" in job.outputs else []
+
+
+def computed_fragments(job: Any) -> set[int]:
+    """The q, from 1, whose screening this yambo job has itself computed and written whole."""
+    return logs.finished_fragments(_logs_of(job))
+
+
+def _whole_fragments(folder: orm.RemoteData, inputs: Any) -> set[int] | None:
+    """Those in the folder of a job that failed, if a job with these `inputs` can go on from them. None for all."""
+    job: Any = folder.creator
+    if job is None or job.is_finished_ok:
+        return None
+    resized = _variable(job.inputs, "NGsBlkXp") != _variable(inputs, "NGsBlkXp")  # but the header would stay
+    if resized or _variable(job.inputs, "DBsFRAGpm"):  # which may put every q into one file
+        return set()
+    whole = computed_fragments(job)
+    if "screening_folder" in job.inputs and any(map(logs.accepted_screening, _logs_of(job))):
+        given = _whole_fragments(job.inputs.screening_folder, inputs)
+        return None if given is None else whole | given
+    return whole
+
+
+def _variable(inputs: Any, name: str) -> Any:
+    values = inputs.parameters.get_dict() if "parameters" in inputs else {}
+    return next((value for given, value in values.items() if given.lower() == name.lower()), None)
 
 
 class YamboProgramJob(ProgramJob):
@@ -75,7 +111,8 @@ class YamboCalculation(YamboProgramJob):
             valid_type=orm.RemoteData,
             required=False,
             help="The folder of an earlier yambo job on the same wavefunctions. Its screening is copied, and yambo "
-            "uses it if it has the same bands and enough plane waves.",
+            "uses it if it has the same bands and enough plane waves. Of a job that failed, only the q that it "
+            "finished are copied.",
         )
         spec.input(
             "parameters",
@@ -112,10 +149,18 @@ class YamboCalculation(YamboProgramJob):
         job.remote_symlink_list = [link_to(self.inputs.parent_folder, "SAVE", "SAVE/ns.*")]
         if "screening_folder" in self.inputs:
             folder.get_subfolder(JOB, create=True)
-            job.remote_copy_list = [link_to(self.inputs.screening_folder, JOB, f"{JOB}/{name}") for name in _SCREENING]
+            earlier = self.inputs.screening_folder  # copied, since yambo would write through a link
+            job.remote_copy_list = [link_to(earlier, JOB, f"{JOB}/{name}") for name in self._screening_files()]
         job.retrieve_list = [*(f"{name}.out" for name in runs), "r[-_]*", "o-*", *_LOGS]
         job.retrieve_temporary_list = [SAVE_FILE, QUASIPARTICLE_FILE]
         return job
+
+    def _screening_files(self) -> list[str]:
+        """Patterns. The dipoles and the header are written before any fragment."""
+        whole = _whole_fragments(self.inputs.screening_folder, self.inputs)
+        if whole is None:
+            return ["ndb.dipoles*", "ndb.pp*"]
+        return ["ndb.dipoles*", "ndb.pp", *(f"ndb.pp_fragment_{q}" for q in sorted(whole))] if whole else []
 
 
 class ImportYamboCalculation(ConversionJob):

@@ -114,7 +114,7 @@ def import_berkeleygw(
     valence: int | None,
     output: Path | None,
 ) -> None:
-    """Add G0W0 energies and the screened interaction to a Material.
+    """Add GW energies and the screened interaction to a Material.
 
     With KERNELS, write a System instead. KERNELS are folders with a bsemat.h5, one for each Q of the Material's grid.
     Compute them from the wavefunctions in `--epw` or `--wavefunctions`, with `no_symmetries_coarse_grid` and
@@ -152,6 +152,7 @@ def import_berkeleygw(
             filter(None, [system.origin.get("gw_warning"), *(str(warning.message) for warning in caught)])
         )
         extra = {"check": "; ".join(checks), "gw_warning": "; and ".join(notes)}
+        extra["kernel"] = system.origin["kernel"] + gw.kernel_note
         origin = system.origin | {name: text for name, text in extra.items() if text}
         write_system(replace(system, origin=origin), output)
     else:
@@ -177,10 +178,10 @@ def import_berkeleygw(
 def import_yambo(
     jobs: tuple[Path, ...], save: Path | None, material: Path, epw: Path, wavefunctions: Path | None, output: Path
 ) -> None:
-    """Add Yambo's G0W0 energies and screened interaction to a Material.
+    """Add Yambo's GW energies and screened interaction to a Material.
 
-    JOBS are the folders that yambo's -J named. They must hold ndb.QP for every irreducible k of the Material's grid or
-    a divisor of it, and ndb.pp or ndb.em1s with its fragments.
+    JOBS are the folders that yambo's -J named. Together they must hold ndb.QP for every irreducible k of the Material's
+    grid or a divisor of it, and ndb.pp or ndb.em1s with any fragments. Keep yambo's reports beside them.
     """
     save = save or jobs[0].resolve().parent / "SAVE"
     check_writable(output, inputs=[material, *(path for folder in (*jobs, save) for path in folder.glob("*"))])

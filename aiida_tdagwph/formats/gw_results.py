@@ -1,7 +1,8 @@
-"""What the reader of any GW code gives: the DFT run, the quasiparticle energies and the dielectric matrices."""
+"""What the reader of any GW code gives: the DFT run, the method, its energies and the dielectric matrices."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
@@ -11,6 +12,43 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 def screens(head: float) -> bool:
     """Whether this can be the head of a semiconductor's ε⁻¹."""
     return 0 < head < 1 - 1e-9
+
+
+class StartingEnergies(Enum):
+    """Those that G or the screening is built from."""
+
+    DFT = "the energies of DFT"
+    SCISSOR = "a scissor"
+    EARLIER = "earlier GW energies"
+    CORRECTED = "corrected energies"  # in either way
+
+
+@dataclass(frozen=True)
+class GwMethod:
+    """How a self-energy was made."""
+
+    frequencies: str  # "plasmon pole", "static", or another treatment that the `details` then name
+    green: StartingEnergies = StartingEnergies.DFT
+    screening: StartingEnergies | None = StartingEnergies.DFT  # None if nothing tells
+
+    @property
+    def name(self) -> str:
+        """Any step towards self-consistent eigenvalues is called evGW, or evGW0 if it keeps the screening."""
+        if self.frequencies == "static":
+            return "static COHSEX"
+        if self.green == StartingEnergies.EARLIER:
+            names = {StartingEnergies.DFT: "evGW0", StartingEnergies.SCISSOR: "evGW0", None: "evGW or evGW0"}
+            return names.get(self.screening, "evGW")
+        return "G0W0" if self.green == self.screening == StartingEnergies.DFT else "GW"
+
+    @property
+    def details(self) -> list[str]:
+        """What sets it apart from a plasmon pole or a static W on the energies of DFT."""
+        details = [] if self.frequencies in ("plasmon pole", "static") else [self.frequencies]
+        for part, energies in ("G", self.green), ("the screening", self.screening):
+            if energies != StartingEnergies.DFT:
+                details.append(f"{energies.value if energies else 'unknown energies'} in {part}")
+        return details
 
 
 @dataclass(frozen=True, eq=False)

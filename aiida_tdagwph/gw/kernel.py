@@ -15,6 +15,7 @@ from aiida_tdagwph.gw.screening import Screening, screened_at, sphere
 from aiida_tdagwph.units import BOHR
 
 SAME_OVERLAP = 1e-6  # two runs of pw.x differ by about 1
+SAME_CUTOFF = 0.01  # Ry; a log has two decimals
 
 
 def kernel_bands(kernel: KernelFile, filled: int) -> tuple[slice, slice]:
@@ -24,6 +25,11 @@ def kernel_bands(kernel: KernelFile, filled: int) -> tuple[slice, slice]:
 
 def direct_term(kernel: KernelFile, screening: Screening, heads: Floats) -> Complexes:
     """(k, c, v, k′, c′, v′), eV. `heads` (q,) is W at the shortest q + G, in eV Å³."""
+    if (cutoff := kernel.cutoffs_ry[0]) > screening.finite.cutoff_ry + SAME_CUTOFF:
+        raise MismatchError(
+            f"{kernel.path}: has a screening of {cutoff:g} Ry, so it was not made from {screening.finite.path}, which "
+            f"has {screening.finite.cutoff_ry:g} Ry. Give the folder of the one that kernel read as --epsilon"
+        )
     scale = 1 / (abs(np.linalg.det(screening.mean_field.lattice)) * len(kernel.grid))
     return -(scale * heads[kernel.grid.minus][:, None, None, :, None, None] * kernel.head + kernel.rest)
 

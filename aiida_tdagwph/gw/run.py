@@ -41,10 +41,22 @@ class GwRun:
 
     code: str
     method: str
-    details: str  # how it treated q → 0, and whatever else the screening does not tell
+    details: str  # how it treated q → 0, and whatever else the method's name does not tell
     screening: Screening
     table: Quasiparticles
     warnings: tuple[str, ...]
+    grid: Grid  # of the screening in the self-energy, which need not be the kernel's `screening`
+    cutoff_ry: float  # likewise
+    bands: int  # likewise
+    screening_details: tuple[str, ...] = ()  # how the kernel's differs from a plain one
+
+    @property
+    def kernel_note(self) -> str:
+        """For the end of a kernel's origin: what that of the gap does not tell of its screening."""
+        finite, details = self.screening.finite, list(self.screening_details)
+        if (f"{finite.cutoff_ry:.3g}", finite.bands) != (f"{self.cutoff_ry:.3g}", self.bands):
+            details.insert(0, f"{finite.cutoff_ry:.3g} Ry and {finite.bands} bands")
+        return f"; its screening has {', '.join(details)}" if details else ""
 
     def corrected_grid(self, material: Material) -> Grid:
         """The Material's own, or else that of the screening, which must then divide it."""
@@ -89,8 +101,8 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
     """The self-energy takes the place of any rigid shift."""
     screening, bands, warnings = run.screening, run.table.bands, []
     text = (
-        f"{run.method} by {run.code} on {screening.finite.grid} with {run.details}, "
-        f"{screening.finite.cutoff_ry:.3g} Ry and {screening.finite.bands} bands in the screening, for bands "
+        f"{run.method} by {run.code} on {run.grid} with {run.details}, "
+        f"{run.cutoff_ry:.3g} Ry and {run.bands} bands in the screening, for bands "
         f"{bands.start + 1} to {bands.stop}"
     )
     if run.table.computed is not None and not run.table.computed.all():
@@ -99,11 +111,9 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
         text += f"; interpolated to {material.electron_grid}"
     if basis.waves.spinors != material.spinors:
         text += "; without spin-orbit coupling, and applied to the spinors through their overlaps"
-    levels = screening.mean_field.energies[:, screening.finite.bands - 1 : screening.finite.bands + 1]
-    if np.diff(levels).min(initial=np.inf) < DEGENERATE:
-        warnings.append(
-            f"the {screening.finite.bands} bands of the screening split a degeneracy, which breaks the symmetry"
-        )
+    for count in sorted({run.bands, screening.finite.bands}):
+        if np.diff(screening.mean_field.energies[:, count - 1 : count + 1]).min(initial=np.inf) < DEGENERATE:
+            warnings.append(f"the {count} bands of the screening split a degeneracy, which breaks the symmetry")
     warnings += run.warnings
     origin = {name: text for name, text in material.origin.items() if name not in ("gw_warning", "kernel")} | {
         "gap": text
@@ -126,4 +136,4 @@ def with_interaction(material: Material, orbitals: bases.WannierWaves, run: GwRu
         f"{run.code}'s screened interaction on {interaction.grid}, projected on the Wannier functions, with r0 = "
         f"{length:.1f} Å at q → 0; bare exchange between {len(interaction.charges)} densities within the sites"
     )
-    return replace(material, interaction=interaction, origin=material.origin | {"kernel": text})
+    return replace(material, interaction=interaction, origin=material.origin | {"kernel": text + run.kernel_note})

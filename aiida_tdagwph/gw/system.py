@@ -31,6 +31,7 @@ class KernelAssembly:
         self, material: Material, sampling: Sampling, basis: Basis, screening: Screening, first: KernelFile
     ) -> None:
         self.waves, self.screening, self.shape = basis.waves, screening, first.head.shape
+        self.cutoffs_ry = first.cutoffs_ry
         self.overlaps = [neighbour_overlaps(self.waves.load, sampling.grid, axis) for axis in (0, 1)]
         kernels.check_phases(first, self.waves, self.overlaps)
         bands = kernels.kernel_bands(first, self.waves.filled)
@@ -52,6 +53,9 @@ class KernelAssembly:
         """The exciton's momentum, and the kernel there (k, c, v, k′, c′, v′) with k the hole's."""
         if kernel.head.shape != self.shape:
             raise MismatchError(f"{kernel.path}: has other numbers of bands than the first kernel")
+        if kernel.cutoffs_ry != self.cutoffs_ry:
+            ours, theirs = ("{:g} and {:g} Ry".format(*pair) for pair in (kernel.cutoffs_ry, self.cutoffs_ry))
+            raise MismatchError(f"{kernel.path}: has the cut-offs {ours}, and the first kernel {theirs}")
         kernels.check_phases(kernel, self.waves, self.overlaps)
         direct, grid = kernels.direct_term(kernel, self.screening, self.heads), kernel.grid
         if self.centre is not None:

@@ -6,9 +6,11 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode
 
-from aiida_tdagwph.calculations.yambo import JOB, QUASIPARTICLE_FILE, SAVE_FILE, SETUP
+from aiida_tdagwph.calculations.yambo import JOB, QUASIPARTICLE_FILE, SAVE_FILE, SETUP, retrieved_texts
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.yambo import databases, logs
+from aiida_tdagwph.formats.yambo.quasiparticles import read_corrections, tabulate
+from aiida_tdagwph.formats.yambo.reports import RunReport
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
 from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
 from aiida_tdagwph.parsers.logs import LogParser
@@ -16,9 +18,7 @@ from aiida_tdagwph.parsers.logs import LogParser
 
 class _ReportParser(LogParser):
     def texts(self, *beginnings: str) -> str:
-        """The files whose names begin so, since Yambo lists in a name all that the run did."""
-        names = self.retrieved.base.repository.list_object_names()
-        return "\n".join(self.text(name) for start in beginnings for name in sorted(names) if name.startswith(start))
+        return "\n".join(retrieved_texts(self.retrieved, *beginnings))
 
 
 class P2yParser(_ReportParser):
@@ -36,7 +36,8 @@ class YamboParser(_ReportParser):
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         log, report = self.texts(f"l_{SETUP}", f"{SETUP}.out", f"l-{JOB}", f"{JOB}.out"), self.texts(f"r-{JOB}")
-        if reason := logs.fatal_error(f"{self.texts('r_', 'r-', 'l_')}\n{log}"):
+        error = logs.fatal_error(f"{self.texts('r_', 'r-', 'l_')}\n{log}")
+        if reason := error or logs.abort(self.texts(f"l-{JOB}"), self.text(f"{JOB}.out")):
             return self.fail("ERROR_FATAL", reason)
         if not logs.is_finished(report):
             return self.lost("ERROR_INCOMPLETE", log)
@@ -52,11 +53,13 @@ class YamboParser(_ReportParser):
             folder = Path(kwargs["retrieved_temporary_folder"])
             try:
                 save = databases.read_save(folder / Path(SAVE_FILE).name)
-                corrections = databases.read_corrections(folder / Path(QUASIPARTICLE_FILE).name, save)
-            except (InputError, MismatchError) as error:
-                return self.fail("ERROR_INVALID_RESULT", str(error).replace(f"{folder}/", ""))
-            self.out("quasiparticles", quasiparticle_node(corrections.table))
-            values |= {"plane_waves": corrections.plane_waves, "degenerate_splitting_ev": corrections.splitting}
+                corrections = read_corrections(folder / Path(QUASIPARTICLE_FILE).name, save)
+                table, splitting = tabulate(save.mean_field, corrections.shifts)
+            except (InputError, MismatchError) as fault:
+                return self.fail("ERROR_INVALID_RESULT", str(fault).replace(f"{folder}/", ""))
+            self.out("quasiparticles", quasiparticle_node(table))
+            values["plane_waves"] = RunReport(report).plane_waves or corrections.sums.plane_waves
+            values["degenerate_splitting_ev"] = splitting
         if ignored:
             self.logger.warning(f"yambo ignored {', '.join(ignored)}; check the spelling")
         self.out("output_parameters", orm.Dict(values | {"ignored": ignored, "format_version": NODE_VERSION}))

@@ -14,6 +14,7 @@ from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasipartic
 from aiida_tdagwph.formats.berkeleygw.energies import format_quasiparticles, parse_quasiparticles
 from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.formats.stored.system_file import read_system
+from aiida_tdagwph.gw.berkeleygw import read_run
 from tests.excitons import exciton_bands, summed_couplings
 from tests.gw.commands import MATERIAL, SYSTEM, refusal
 from tests.models import DATA, relative_error, run
@@ -26,6 +27,10 @@ K, MINUS_K = 4, 8
 def replace_text(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
+
+
+def append(path, line):
+    path.write_text(f"{path.read_text()}{line}\n")
 
 
 def change(path, name, value, where=()):
@@ -105,6 +110,11 @@ def test_both_files_run_and_say_what_they_are(imported):
             "lacks cell_slab_truncation",
         ),
         (lambda f: replace_text(f / "sigma/sigma.inp", "dependence 1", "dependence -1"), "is Hartree-Fock"),
+        (lambda f: replace_text(f / "sigma/sigma.inp", "dependence 1", "dependence 0"), "are of different runs"),
+        (lambda f: append(f / "sigma/sigma.inp", "sigma_correction"), "only a part of the self-energy"),
+        (lambda f: append(f / "epsilon/epsilon.inp", "eqp_corrections"), "epsilon ran with earlier GW energies"),
+        (lambda f: change(f / "kernel_0/bsemat.h5", "bse_header/params/ecuts", 6), "so it was not made from"),
+        (lambda f: change(f / "kernel_7/bsemat.h5", "bse_header/params/ecutg", 9), "and the first kernel 4 and 25"),
         (lambda f: (f / "sigma/eqp1.dat").write_text(""), "as a failed sigma leaves it"),
         (lambda f: (f / "sigma/subweights.dat").write_text("2\n1\n1\n"), "has 2 weights for the 3 q"),
         (lambda f: (f / "epsilon/epsmat.h5").write_bytes(b"\x89HDF"), "epsmat.h5: is truncated"),
@@ -168,3 +178,55 @@ def test_sigma_must_cover_the_states_near_the_gap(tdagwph, folder):
     filled = replace(table, bands=range(1, 4), mean_field=table.mean_field[:, :3], energies=table.energies[:, :3])
     path.write_text(format_quasiparticles(filled))
     assert "bands 2 to 4 of the GW run hold only 0% of a conduction state" in refusal(tdagwph, folder, *MATERIAL)
+
+
+@pytest.mark.parametrize(
+    ("line", "own_screening", "expected"),
+    [
+        ("# eqp_corrections", None, "G0W0: 3 small q"),
+        ("cvfit 0 -6.1 0 0.0 -1.9 0", None, "G0W0: 3 small q"),
+        ("ecs 1.5d0", None, "GW: a scissor in G, 3 small q"),
+        ("cvfit_outer 0 0 0 1.5 0 0", None, "GW: a scissor in G, 3 small q"),
+        ("eqp_corrections", 0, "evGW0: earlier GW energies in G, 3 small q"),
+        ("eqp_corrections", 0.1, "evGW: earlier GW energies in G, corrected energies in the screening, 3 small q"),
+        ("eqp_corrections", None, "evGW or evGW0: earlier GW energies in G, unknown energies in the screening, 3 "),
+        ("number_bands 40", None, "G0W0: 3 small q, 40 bands in the self-energy"),
+    ],
+)
+def test_the_method_has_its_true_name(folder, line, own_screening, expected):
+    """The files are edited: sigma's own epsmat.h5, if it has one, gets empty bands that are so many Ry higher."""
+    append(folder / "sigma/sigma.inp", line)
+    if own_screening is not None:
+        with h5py.File(shutil.copy(folder / "epsilon/epsmat.h5", folder / "sigma"), "r+") as file:
+            file["mf_header/kpoints/el"][..., 4:] += own_screening
+    found = read_run(folder / "sigma", folder / "epsilon")
+    assert f"{found.method}: {found.details}".startswith(expected)
+
+
+def test_without_its_input_the_log_of_sigma_tells_the_method(folder):
+    (folder / "sigma/sigma.inp").unlink()
+    replace_text(folder / "sigma/sigma.out", "Hybertsen-Louie Generalized Plasmon Pole model", "Static COHSEX")
+    assert read_run(folder / "sigma", folder / "epsilon").method == "static COHSEX"
+
+
+def test_the_gap_and_the_kernel_each_name_their_own_screening(tdagwph, folder):
+    shutil.copy(folder / "epsilon/epsmat.h5", folder / "sigma")
+    for name in "epsmat.h5", "eps0mat.h5":
+        change(folder / "epsilon" / name, "eps_header/params/nband", 30)
+    append(folder / "sigma/sigma.inp", "screened_coulomb_cutoff 3.0")
+    assert tdagwph(*MATERIAL).exit_code == 0
+    origin = read_material(folder / "material_gw.h5").origin
+    assert "3 Ry and 58 bands in the screening" in origin["gap"]
+    assert origin["kernel"].endswith("its screening has 4 Ry and 30 bands")
+
+
+def test_sigma_may_have_had_a_screening_that_the_kernel_could_not_use(folder):
+    change(shutil.copy(folder / "epsilon/epsmat.h5", folder / "sigma"), "eps_header/params/subspace", 1)
+    assert read_run(folder / "sigma", folder / "epsilon").method == "G0W0"
+
+
+def test_the_log_of_sigma_shows_that_it_read_another_screening(folder):
+    change(folder / "epsilon/epsmat.h5", "eps_header/params/ecuts", 8)
+    found = read_run(folder / "sigma", folder / "epsilon")
+    assert found.cutoff_ry == 4
+    assert "sigma read another dielectric matrix" in found.warnings[0]

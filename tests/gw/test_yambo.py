@@ -108,7 +108,10 @@ def change(path, name, value, where=()):
 
 
 def retitle(path, name, text):
-    change(path, name, np.frombuffer(text.ljust(100).encode(), "S1"), 0)
+    """As a new variable, since HDF5 turns each character that is written into netCDF's own into a terminator."""
+    with h5py.File(path, "r+") as file:
+        del file[name]
+        file[name] = np.frombuffer(text.ljust(100).encode(), "S1")[None]
 
 
 @pytest.mark.parametrize(
@@ -127,8 +130,8 @@ def retitle(path, name, text):
         (lambda: change("SAVE/ns.db1", "DIMENSIONS", 2, 12), "magnets are not supported"),
         (lambda: change("SAVE/ns.db1", "K-POINTS", 0.1234, (0, 1)), "not a whole grid"),
         (lambda: change("SAVE/ns.db1", "ATOM_POS", 0.1, (..., 2)), "other atomic positions"),
-        (lambda: retitle("gw/ndb.QP", "CUTOFF", "none"), 'a layer needs "slab z"'),
-        (lambda: retitle("gw/ndb.pp", "X_TDDFT_KERNEL", "IP"), 'GW needs "HARTREE"'),
+        (lambda: retitle("gw/ndb.QP", "CUTOFF", "none"), '"none", and a layer needs "slab z"'),
+        (lambda: retitle("gw/ndb.pp", "X_TDDFT_KERNEL", "IP"), '"IP", and GW needs "HARTREE"'),
     ],
 )
 def test_a_run_that_cannot_serve_is_refused_with_its_cause(tdagwph, arguments, copy, spoil, message):
@@ -144,6 +147,7 @@ def test_a_real_run_that_did_not_average_the_bare_interaction_is_refused(yambo_f
 
 
 def test_corrections_at_one_point_are_too_few(tdagwph, arguments, yambo_files, copy):
+    Path("gw/ndb.QP").unlink()
     assert "has neither (0, 0, 0)" in refusal(
         tdagwph, copy, *arguments, yambo_files / "failures/misspelt", "gw", "--save=SAVE"
     )

@@ -10,6 +10,7 @@ from aiida.engine import run_get_node
 
 from aiida_tdagwph.api import InputError
 from aiida_tdagwph.formats.yambo.inputs import format_input
+from aiida_tdagwph.formats.yambo.logs import finished_fragments
 from aiida_tdagwph.workflows.local import local_code, local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from tests.workflows.crystals import honeycomb, jobs, needs_espresso, quick_codes, tiny
@@ -19,13 +20,13 @@ ASKED = {"dyson": True, "RIM_W": True, "DegFix": False, "NGsBlkXp": [4, "Ry"], "
 
 @pytest.fixture
 def parse(yambo_files, tmp_path):
-    def call(program, folder, **variables):
+    def call(program, folder, save=yambo_files / "run/SAVE", **variables):
         node = orm.CalcJobNode(computer=local_code().computer, process_type=f"aiida.calculations:tdagwph.{program}")
         node.base.links.add_incoming(orm.Dict(variables).store(), LinkType.INPUT_CALC, "parameters")
         retrieved = orm.FolderData(tree=folder)
         retrieved.base.links.add_incoming(node.store(), LinkType.CREATE, "retrieved")
         retrieved.store()
-        for path in yambo_files / "run/SAVE/ns.db1", *folder.rglob("ndb.QP"):
+        for path in save / "ns.db1", *folder.rglob("ndb.QP"):
             shutil.copy(path, tmp_path)
         parser = plugins.ParserFactory(f"tdagwph.{program}")(node)
         return parser.parse(retrieved_temporary_folder=tmp_path), parser.outputs
@@ -59,6 +60,28 @@ def test_real_failures_are_named(parse, yambo_files, program, name, status, mess
     failure, outputs = parse(program, yambo_files / "failures" / name, **({} if name == "lost_shells" else ASKED))
     assert (failure.status, outputs) == (status, {})
     assert message in failure.message
+
+
+def test_an_error_that_only_the_second_rank_logged_is_named(parse, yambo_jobs):
+    failure, _ = parse("yambo", yambo_jobs / "failures/second_rank", **ASKED)
+    assert failure.status == 310
+    assert "Writing File ./gw//ndb.pp_fragment_3" in failure.message
+
+
+def test_a_fragment_is_finished_once_its_ranks_have_gone_on(yambo_files, yambo_jobs):
+    """Rank 1 of two was stopped just after its first q, with nothing in its log to show that the file was closed."""
+    folders = yambo_files / "run", yambo_jobs / "failures/killed", yambo_jobs / "failures/second_rank"
+    whole, killed, two = ([path.read_text() for path in folder.glob("l-gw*")] for folder in folders)
+    assert [finished_fragments(logs) for logs in (whole, killed, two)] == [{1, 2, 3}, {1, 2}, set()]
+    assert finished_fragments(whole + killed) == {1, 2}  # as when ranks share each q, and one lags
+
+
+def test_the_plane_waves_are_those_that_the_self_energy_used(parse, yambo_jobs, tmp_path):
+    """The screening on disk has 41, and that is all that ndb.QP records."""
+    folder = shutil.copytree(yambo_jobs / "fewer", tmp_path / "job")
+    shutil.copy(next(yambo_jobs.glob("r-fewer_*")), folder / "r-gw")
+    _, outputs = parse("yambo", folder, save=yambo_jobs / "SAVE", dyson=True)
+    assert outputs["output_parameters"]["plane_waves"] == 15
 
 
 def test_a_misspelt_variable_is_named(parse, yambo_files):

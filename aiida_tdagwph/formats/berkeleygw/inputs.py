@@ -9,6 +9,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.gw_results import GwMethod, StartingEnergies
 
 _SPELLINGS = {"exciton_q_shift": "exciton_Q_shift"}  # the programs mind the letter case
 
@@ -47,14 +48,38 @@ def stated_shift(text: str) -> Floats:
     return np.array(found[1].lower().replace("d", "e").replace(",", " ").split(), dtype=float) if found else np.zeros(3)
 
 
-def sigma_method(text: str, name: str) -> str:
+def stated_numbers(text: str, keyword: str) -> list[float] | None:
+    """Those after the last use of a keyword in the text of an input file, or None if it is not there."""
+    lines = re.findall(rf"^[ \t]*{keyword}\b([^#!\n]*)", text, re.I | re.M)
+    if not lines:
+        return None
+    words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[de][-+]?\d+)?", lines[-1].lower())
+    return [float(word.replace("d", "e")) for word in words]
+
+
+def starting_energies(text: str) -> StartingEnergies:
+    """What the text of a sigma.inp or an epsilon.inp does to the energies of DFT."""
+    if stated_numbers(text, "eqp_(?:outer_)?corrections") is not None:
+        return StartingEnergies.EARLIER
+    shifts = []
+    for ending in "", "_outer":
+        shifts += [x for name in ("evs", "evdel", "ecs", "ecdel") for x in stated_numbers(text, name + ending) or ()]
+        fit = stated_numbers(text, f"cvfit{ending}") or ()
+        shifts += [number for place, number in enumerate(fit) if place % 3 != 1]  # the others are reference energies
+    splines = stated_numbers(text, r"(?:begin\s+)?spline_scissors(?:_outer)?") is not None
+    return StartingEnergies.SCISSOR if splines or any(shifts) else StartingEnergies.DFT
+
+
+def sigma_method(text: str, name: str) -> GwMethod:
     """What the text of a sigma.inp asks for. Without the slab's truncation sigma ends well, and is wrong by an eV."""
-    if not re.search(r"^[ \t]*cell_slab_truncation\b", text, re.I | re.M):
+    if stated_numbers(text, "cell_slab_truncation") is None:
         raise InputError(f"{name}: lacks cell_slab_truncation, which the dielectric matrices have; run sigma with it")
-    found = re.search(r"^[ \t]*frequency_dependence\s+([-+]?\d+)", text, re.I | re.M)
-    if found and int(found[1]) < 0:
-        raise InputError(f"{name}: frequency_dependence {found[1]} is Hartree-Fock, whose gap has no screening")
-    return "static COHSEX" if found and int(found[1]) == 0 else "G0W0"
+    if stated_numbers(text, "sigma_correction") is not None:
+        raise InputError(f"{name}: with sigma_correction, eqp1.dat holds only a part of the self-energy")
+    dependence = int((stated_numbers(text, "frequency_dependence") or [1])[0])
+    if dependence < 0:
+        raise InputError(f"{name}: frequency_dependence {dependence} is Hartree-Fock, whose gap has no screening")
+    return GwMethod({0: "static", 2: "full frequency"}.get(dependence, "plasmon pole"), starting_energies(text))
 
 
 def _row(key: str, value: Any) -> str:

@@ -42,6 +42,7 @@ class KernelFile:
     path: Path
     grid: Grid
     shift: int  # the valence state is at k + S, with S this point of the grid
+    cutoffs_ry: tuple[float, float]  # of the screened interaction, and of the bare one
     head: Complexes  # overlaps, without any interaction
     rest: Complexes  # eV: wings and body of the direct term, without its sign
     exchange: Complexes  # eV, for one spin
@@ -92,9 +93,9 @@ def read_kernel(path: Path) -> KernelFile:
             raise InputError(f"its k points are not the whole {grid} grid through Γ")
         parts = {name: _kernel_part(file, name, np.argsort(found)) for name in ("head", "wing", "body", "exchange")}
         scale = 8 * np.pi * RYDBERG / (read_array(file, "mf_header/crystal/celvol") * len(grid))
-    return KernelFile(
-        path, grid, shift, parts["head"], scale * (parts["wing"] + parts["body"]), scale * parts["exchange"]
-    )
+        screened, bare = (float(read_array(file, f"bse_header/params/{name}")) for name in ("ecuts", "ecutg"))
+    rest = scale * (parts["wing"] + parts["body"])
+    return KernelFile(path, grid, shift, (screened, bare), parts["head"], rest, scale * parts["exchange"])
 
 
 def _kernel_part(file: h5py.File, name: str, order: Integers) -> Complexes:

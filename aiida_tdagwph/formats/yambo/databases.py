@@ -1,4 +1,4 @@
-"""Yambo's netCDF-4 databases: SAVE/ns.db1, and a job's ndb.QP and ndb.pp or ndb.em1s.
+"""Yambo's databases of the DFT run and the screening: SAVE/ns.db1, and a job's ndb.pp or ndb.em1s.
 
 They are in Hartree and bohr, and usually in single precision. Indices start at 1, and a last axis is (re, im).
 """
@@ -6,7 +6,6 @@ They are in Hartree and bohr, and usually in single precision. Indices start at 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
@@ -14,12 +13,13 @@ from aiida_tdagwph.crystal.lattice.grid import Grid, format_point, reciprocal
 from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.errors import InputError, MismatchError
-from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField, Quasiparticles, screens
-from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, read_array
+from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField, StartingEnergies, screens
+from aiida_tdagwph.formats.yambo.netcdf import Database, open_database
+from aiida_tdagwph.formats.yambo.reports import energies_of_kind
 from aiida_tdagwph.units import BOHR, RYDBERG
 
 HARTREE = 2 * RYDBERG
-DEGENERATE = 1e-4  # eV; Yambo's own limit
+OLDEST = 5, 1  # the first version with RIM_W
 STATIC = 0.01  # eV; a static run has a damping of 1 meV
 SHORTEST_SCREENING = 0.1  # Å; any layer has a longer r0
 _SERIAL, _SPINORS, _SPINS, _ELECTRONS = 0, 11, 12, 14  # places in DIMENSIONS
@@ -34,42 +34,43 @@ class Save:
     mean_field: MeanField
     grid: Grid
     to_crystal: Floats  # (3, 3): from Yambo's units of momentum to crystal coordinates
+    kinetic: Floats  # (G,), Ry, ascending: that of each of the density's plane waves
 
-    def points_in(self, file: h5py.File, name: str) -> Floats:
-        """(point, 3), in crystal coordinates and exactly on the grid."""
-        return np.rint(read_array(file, name).T @ self.to_crystal * self.grid.size) / self.grid.size
+    def cutoff_ry(self, plane_waves: int) -> float:
+        return float(self.kinetic[:plane_waves].max())
 
 
-@dataclass(frozen=True, eq=False)
-class Corrections:
-    """The content of ndb.QP."""
+@dataclass(frozen=True)
+class ResponseSums:
+    """How far the sums of a screening went."""
 
-    table: Quasiparticles
-    method: str
-    plane_waves: int  # of the screening
-    summed_bands: int  # of the self-energy
-    splitting: float  # eV; the largest of a degenerate level, before the table's were averaged
+    plane_waves: int
+    first_band: int
+    last_band: int
+    windowed: bool  # whether EhEngy left out some transitions
 
 
 @dataclass(frozen=True, eq=False)
 class ResponseFiles(DielectricMatrices):
-    """The fragments of ndb.pp or ndb.em1s, which hold √v χ √v with one list of plane waves for all q."""
+    """ndb.pp or ndb.em1s, which hold √v χ √v with one list of plane waves for all q."""
 
     millers: Integers  # (G, 3)
-    fragments: tuple[int, ...]  # the number of each of the `points`
+    numbers: tuple[int, ...]  # Yambo's, of each of the `points`
+    fragmented: bool  # whether each q has a file of its own
+    sums: ResponseSums
+    energies: StartingEnergies  # as its header says, which lacks XfnQPdb if that run had GfnQPdb too
 
     def inverse(self, q: int) -> tuple[Integers, Complexes]:
-        number, point, count = self.fragments[q], self.points[q], len(self.millers)
-        with open_hdf5(self.path.with_name(f"{self.path.name}_fragment_{number}")) as file:
-            values = read_array(file, f"X_Q_{number}")
-            frequency = HARTREE * np.abs(read_array(file, f"FREQ_sec_iq{number}")[0]).max()
-            if frequency > STATIC or values.shape[1:] != (
-                count,
-                count,
-                2,
-            ):
+        number, point, count = self.numbers[q], self.points[q], len(self.millers)
+        path = self.path.with_name(f"{self.path.name}_fragment_{number}") if self.fragmented else self.path
+        with open_database(path) as file:
+            if f"X_Q_{number}" not in file:
+                raise InputError(f"yambo stopped before it had written the matrix at q = {format_point(point)}")
+            values = file.numbers(f"X_Q_{number}", first_only=True)
+            frequency = HARTREE * np.abs(file.numbers(f"FREQ_sec_iq{number}")[0]).max()
+            if frequency > STATIC or values.shape != (count, count, 2):
                 raise InputError(f"it does not begin with the static response in {count} plane waves")
-            induced = values.view(complex)[0, ..., 0].T
+            induced = values.view(complex)[..., 0].T
             if not np.abs(induced).max() < 1e3:  # netCDF fills with 1e37 what was never written
                 raise InputError(f"its matrix at q = {format_point(point)} is unfinished or holds NaN")
             if not screens(head := 1 + induced[0, 0].real):
@@ -83,95 +84,86 @@ class ResponseFiles(DielectricMatrices):
 
 def read_save(path: Path) -> Save:
     """From ns.db1."""
-    with open_hdf5(path) as file:
-        sizes, vectors = read_array(file, "DIMENSIONS"), read_array(file, "LATTICE_VECTORS")
-        if sizes[_SPINS] != 1 or read_array(file, "mag_syms").any():
+    with open_database(path) as file:
+        sizes, vectors = file.numbers("DIMENSIONS"), file.numbers("LATTICE_VECTORS")
+        if sizes[_SPINS] != 1 or file.numbers("mag_syms").any():
             raise InputError("it is of a magnet, and magnets are not supported")
-        counts, spinors = read_array(file, "N_ATOMS").astype(int), bool(sizes[_SPINORS] == 2)
-        positions = np.concatenate([row[:n] for row, n in zip(read_array(file, "ATOM_POS"), counts, strict=True)])
-        elements = np.repeat(read_array(file, "atomic_numbers"), counts)
-        to_crystal = vectors / read_array(file, "LATTICE_PARAMETER")[:, None]
-        points, energies = read_array(file, "K-POINTS").T @ to_crystal, HARTREE * read_array(file, "EIGENVALUES")[0]
+        counts, spinors = file.numbers("N_ATOMS").astype(int), bool(sizes[_SPINORS] == 2)
+        positions = np.concatenate([row[:n] for row, n in zip(file.numbers("ATOM_POS"), counts, strict=True)])
+        elements = np.repeat(file.numbers("atomic_numbers"), counts)
+        to_crystal = vectors / file.numbers("LATTICE_PARAMETER")[:, None]
+        points, energies = file.numbers("K-POINTS").T @ to_crystal, HARTREE * file.numbers("EIGENVALUES")[0]
         filled = round(sizes[_ELECTRONS]) // (2 - spinors)
         if filled >= energies.shape[1] or energies[:, filled].min() <= energies[:, filled - 1].max():
             raise InputError("it has no gap below an empty band, and the method needs a semiconductor")
         crystal = BOHR * vectors.T, BOHR * positions, elements
         grid = _grid_of(points, SpaceGroup.of(*crystal))
+        momenta = np.rint(file.numbers("G-VECTORS").T @ to_crystal) @ reciprocal(vectors.T)
     mean_field = MeanField(*crystal, spinors, filled, np.rint(points * grid.size) / grid.size, energies)
-    return Save(path, int(sizes[_SERIAL]), mean_field, grid, to_crystal)
-
-
-def read_corrections(path: Path, save: Save) -> Corrections:
-    """From ndb.QP, with its DFT energies from `save`."""
-    with open_hdf5(path) as file:
-        _check_header(file, path, save)
-        band, other, k = read_array(file, "QP_table").astype(int)[:3] - 1
-        before, after = HARTREE * read_array(file, "QP_Eo"), HARTREE * read_array(file, "QP_E")[:, 0]
-        if not np.abs(after - before).max() < 100:
-            raise InputError("it holds NaN, or a correction above 100 eV")
-        if "QP_X_Gs" not in file:
-            raise InputError("it was made without a screened interaction, so its gap is not that of GW")
-        approximation = _text(file, "QP_GW_approximation") if "QP_GW_approximation" in file else "COHSEX"
-        plane_waves, levels = int(read_array(file, "QP_X_Gs")[0]), save.mean_field.energies
-        summed = int(read_array(file, "QP_Sc_G_bands")[1]) if "QP_Sc_G_bands" in file else 0
-        if k.max() >= len(levels) or band.max() >= levels.shape[1] or np.ptp(levels[k, band] - before) > 2e-3:
-            raise InputError(f"its DFT energies are not those of {save.path}")
-        shifts = np.full(levels.shape, np.nan)
-        shifts[k[band == other], band[band == other]] = (after - before)[band == other]
-        table, splitting = _table(save.mean_field, shifts)
-    method = "static COHSEX" if "COHSEX" in approximation else "G0W0"
-    return Corrections(table, method, plane_waves, summed, splitting)
+    return Save(path, int(sizes[_SERIAL]), mean_field, grid, to_crystal, np.sort((momenta**2).sum(axis=1)))
 
 
 def read_response(path: Path, save: Save) -> tuple[ResponseFiles, ResponseFiles]:
     """From the header ndb.pp or ndb.em1s: the finite q, and the tiny one that stands for q = 0."""
-    with open_hdf5(path) as file:
-        _check_header(file, path, save)
-        if (kernel := _text(file, "X_TDDFT_KERNEL")).upper() != "HARTREE":
-            raise InputError(f'it was made with Chimod= "{kernel}", and GW needs "HARTREE"')
-        points, bands = save.points_in(file, "HEAD_QPT"), int(read_array(file, "X_PARS_1")[2])
-        millers = np.rint(read_array(file, "X_RL_vecs").T @ save.to_crystal).astype(np.int64)
-        lattice, small = save.mean_field.lattice, read_array(file, "X_PARS_3")[3:6] / BOHR  # Cartesian
+    with open_database(path) as file:
+        check_header(file, path, save)
+        check_kernel(file.text("X_TDDFT_KERNEL"))
+        if (count := int(file.numbers("HEAD_R_LATT")[1])) != len(save.grid):
+            raise MismatchError(f"{path}: is on a grid of {count} points, and {save.path} on {save.grid}")
+        points = np.rint(file.numbers("HEAD_QPT").T @ save.to_crystal * save.grid.size) / save.grid.size
+        millers = np.rint(file.numbers("X_RL_vecs").T @ save.to_crystal).astype(np.int64)
+        sizes, fragmented = file.numbers("X_PARS_1"), bool(file.numbers("FRAGMENTED")[0])
+        sums = ResponseSums(len(millers), int(sizes[1]), int(sizes[2]), bool(sizes[3:].max() > 0))
+        energies = starting_energies(file, "Xp", "Xs")
+        lattice, small = save.mean_field.lattice, file.numbers("X_PARS_3")[3:6] / BOHR  # Cartesian
         if not np.linalg.norm(small[:2]) > 1e3 * abs(small[2]):
             raise InputError("its field at q → 0 (LongDrXp or LongDrXs) must lie in the layer's plane")
-    cutoff = float(((millers @ reciprocal(lattice) * BOHR) ** 2).sum(axis=1).max())
-    numbers = tuple(range(2, len(points) + 1))
-    finite = ResponseFiles(path, save.mean_field, save.grid, points[1:], cutoff, bands, millers, numbers)
-    return finite, replace(finite, points=(small * [1, 1, 0] @ lattice.T / (2 * np.pi))[None], fragments=(1,))
+    finite = ResponseFiles(
+        path,
+        save.mean_field,
+        save.grid,
+        points[1:],
+        save.cutoff_ry(len(millers)),
+        sums.last_band,
+        millers,
+        numbers=tuple(range(2, len(points) + 1)),
+        fragmented=fragmented,
+        sums=sums,
+        energies=energies,
+    )
+    return finite, replace(finite, points=(small * [1, 1, 0] @ lattice.T / (2 * np.pi))[None], numbers=(1,))
 
 
-def _table(mean_field: MeanField, shifts: Floats) -> tuple[Quasiparticles, float]:
-    """From the corrections (k, band), NaN where there is none. Degenerate states get their mean; also their spread.
-
-    If every k has the bands at the gap, any that only some have are kept. Otherwise only the common ones are.
-    """
-    listed = np.isfinite(shifts).any(axis=1)
-    known, filled = np.isfinite(shifts[listed]), mean_field.filled
-    kept = np.flatnonzero(known.any(axis=0) if known[:, filled - 1 : filled + 1].all() else known.all(axis=0))
-    if not len(kept):
-        raise InputError("its k points have no band in common")
-    bands = np.arange(kept[0], kept[-1] + 1)
-    levels, shifts, known = mean_field.energies[listed][:, bands], shifts[listed][:, bands], known[:, bands]
-    nearest = np.where(known[:, None], np.abs(bands[:, None] - bands), np.inf).argmin(axis=-1)
-    shifts = np.take_along_axis(shifts, nearest, axis=1)
-    alike = (np.abs(levels[:, :, None] - levels[:, None]) < DEGENERATE) & known[:, None]  # (k, band, computed band)
-    computed = np.asarray(alike.any(axis=-1))
-    means = np.where(computed, (alike * shifts[:, None]).sum(axis=-1) / alike.sum(axis=-1).clip(1), shifts)
-    table = Quasiparticles(mean_field.points[listed], range(bands[0], bands[-1] + 1), levels, levels + means, computed)
-    return table, float((known[:, :, None] * alike * (shifts[:, :, None] - shifts[:, None])).max())
-
-
-def _check_header(file: h5py.File, path: Path, save: Save) -> None:
-    if read_array(file, "SERIAL_NUMBER")[0] != save.serial:
+def check_header(file: Database, path: Path, save: Save) -> None:
+    """That of any database of a job."""
+    if (version := tuple(int(number) for number in file.numbers("HEAD_VERSION")[:2])) < OLDEST:
+        raise InputError("it is from Yambo {}.{}, and {}.{} or later is needed".format(*version, *OLDEST))
+    if file.numbers("SERIAL_NUMBER")[0] != save.serial:
         raise MismatchError(f"{path}: was made from another run of p2y than {save.path}")
-    if (geometry := _text(file, "CUTOFF")).lower().split()[:2] != ["slab", "z"]:
+    if (geometry := file.text("CUTOFF")).lower().split()[:2] != ["slab", "z"]:
         raise InputError(f'it was made with CUTGeo= "{geometry}", and a layer needs "slab z"')
+    if any(file.text(name).startswith("SC ") for name in file.variables if name.endswith("_xc_KIND")):
+        raise InputError("it was made from the states of yambo_sc, and the Material's are those of DFT")
 
 
-def _text(file: h5py.File, name: str) -> str:
-    if name not in file:
-        raise InputError(f'the dataset "{name}" is missing')
-    return str(file[name][()].tobytes().decode(errors="replace").strip(" \0"))
+def check_kernel(kernel: str) -> None:
+    """Yambo 5.1 writes "none" for the random-phase approximation, and so do later ones if Chimod is left out."""
+    if kernel.upper() not in ("HARTREE", "NONE"):
+        raise InputError(f'it was made with Chimod= "{kernel}", and GW needs "HARTREE"')
+
+
+def starting_energies(file: Database, *parts: str) -> StartingEnergies:
+    """As the header has them for the first of the `parts` that it names."""
+    part = next((part for part in parts if f"{part}_energies_xc_KIND" in file), None)
+    if part is None:
+        return StartingEnergies.DFT
+    energies, states = (file.text(f"{part}_{name}_xc_KIND") for name in ("energies", "wavefunctions"))
+    if not energies.startswith(states):
+        raise InputError(
+            f'it was built from the energies of "{energies}" and the states of "{states}", so nothing shows whether '
+            "its method is G0W0 or a self-consistent one"
+        )
+    return energies_of_kind(energies)
 
 
 def _grid_of(points: Floats, group: SpaceGroup) -> Grid:

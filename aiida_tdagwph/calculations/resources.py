@@ -64,6 +64,21 @@ def granted_ranks(computer: orm.Computer, asked: Mapping[str, Any]) -> tuple[int
     return ranks, -(-ranks // (granted.get(NODES) or 1))
 
 
+def fewer_ranks(resources: Mapping[str, Any], ranks: int) -> dict[str, Any] | None:
+    """For a job that had `ranks` in all: powers of two, and if they are, half as many. None if it had only one."""
+    if ranks == 1:
+        return None
+    fewer = {name: value for name, value in resources.items() if name != "num_cores_per_machine"}
+    nodes = resources.get(NODES) or 1
+    had = nodes, -(-ranks // nodes)
+    nodes, per_node = (1 << count.bit_length() - 1 for count in had)
+    if (nodes, per_node) == had:
+        nodes, per_node = (nodes, per_node // 2) if per_node > 1 else (nodes // 2, 1)
+    counts = {NODES: nodes, PER_NODE: per_node, RANKS: nodes * per_node}
+    wanted = counts.keys() & resources.keys() | (set() if RANKS in resources else {PER_NODE})
+    return fewer | {name: counts[name] for name in wanted}
+
+
 @dataclass(frozen=True)
 class Hardware:
     """What a job asks for on each of its nodes. The script, campaigns and the app all say it in these terms."""

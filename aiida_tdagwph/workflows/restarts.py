@@ -11,11 +11,14 @@ from aiida_tdagwph.calculations import berkeleygw, yambo
 from aiida_tdagwph.calculations.epw import EpwCalculation
 from aiida_tdagwph.calculations.ph import PhPointCalculation
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
+from aiida_tdagwph.calculations.resources import fewer_ranks, rank_counts
 from aiida_tdagwph.formats.espresso.logs import fatal_error
+from aiida_tdagwph.formats.yambo import logs as yambo_logs
 from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 from aiida_tdagwph.workflows.provenance.folders import job_log
 
 _PH, _EPW = PhPointCalculation.exit_codes, EpwCalculation.exit_codes
+_YAMBO = yambo.YamboCalculation.exit_codes
 WEAKEST_MIXING = 0.05
 MOST_ITERATIONS = 100  # that ph.x 6.7 allows
 
@@ -68,7 +71,7 @@ class PhPointWorkChain(RestartChain, PhBaseWorkChain):
 
 
 class _Repeating(RestartChain):
-    """For a program that cannot go on from the middle, so that each job begins anew. All have epw.x's exit codes."""
+    """Unless a subclass keeps something, each job begins anew. All have epw.x's exit codes."""
 
     _namespace = "job"
 
@@ -147,6 +150,51 @@ class P2yBaseWorkChain(_Repeating):
 
 
 class YamboBaseWorkChain(_Repeating):
-    """Runs `tdagwph.yambo`, and repeats a job that was killed or ran out of time."""
+    """Runs `tdagwph.yambo`, and continues a job that was killed or ran out of time from the screening that it finished.
+
+    If yambo cannot share its work among the ranks, the next job leaves the lay-out to yambo, or else has fewer ranks.
+    """
 
     _process_class = yambo.YamboCalculation
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.inputs["max_iterations"].default = lambda: orm.Int(5)
+
+    @process_handler(priority=900)
+    def keep_screening(self, node: orm.CalcJobNode) -> None:
+        """For any next job; the handlers below decide whether there is one. A failing node may lose closed files."""
+        crashed = node.exit_status == _YAMBO.ERROR_SCHEDULER_NODE_FAILURE.status
+        if node.is_failed and not crashed and (finished := yambo.computed_fragments(node)):
+            self.ctx.inputs.screening_folder = node.outputs.remote_folder
+            self.ctx.lost = False  # a job that got on may be killed again
+            self.report(f"job {node.pk} failed, but finished the screening of {len(finished)} q")
+
+    @process_handler(priority=450, exit_codes=_YAMBO.ERROR_FATAL)
+    def handle_parallel_structure(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """yambo's own lay-out needs a number of ranks whose prime factors fit the numbers of bands, k and q."""
+        if not yambo_logs.misfit_of_ranks(node.exit_message or ""):
+            return None
+        values = self.ctx.inputs.parameters.get_dict() if "parameters" in self.ctx.inputs else {}
+        if layout := [name for name in values if name.lower().endswith(("_cpu", "_roles"))]:
+            self.ctx.inputs.parameters = orm.Dict({name: values[name] for name in values if name not in layout})
+            self.report(f"the parallel structure of job {node.pk} does not fit; leaving out {', '.join(layout)}")
+            return ProcessHandlerReport(True)
+        if resources := fewer_ranks(node.get_option("resources") or {}, rank_counts(node)[0]):
+            self.ctx.inputs.metadata.options.resources = resources
+            self.report(f"yambo found no parallel structure for job {node.pk}; asking for {resources}")
+            return ProcessHandlerReport(True)
+        return None
+
+    @process_handler(priority=440, exit_codes=_YAMBO.ERROR_FATAL)
+    def handle_unreadable_database(self, node: orm.CalcJobNode) -> ProcessHandlerReport | None:
+        """A copied screening may be damaged. And a rank may open a file that another has just begun to write."""
+        if (name := yambo_logs.unreadable_database(node.exit_message or "")) is None:
+            return None
+        if name.startswith(("ndb.pp", "ndb.dipoles")) and "screening_folder" in node.inputs:
+            self.ctx.inputs.pop("screening_folder")
+        elif name.startswith("ndb.pp") or rank_counts(node)[0] == 1:
+            return None
+        self.report(f"job {node.pk} could not read {name}; repeating it without that file")
+        return ProcessHandlerReport(True)

@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.engine import run_get_node
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation
-from aiida_tdagwph.calculations.resources import Hardware, fitted_resources, rank_counts
+from aiida_tdagwph.calculations.resources import Hardware, fewer_ranks, fitted_resources, rank_counts
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows.builders.protocols import job_inputs, with_one_process
 from tests.workflows.crystals import brief_dynamics
@@ -117,3 +117,16 @@ def test_a_nodes_memory_is_shared_among_its_own_ranks(code_on):
     node, script = dry_run(code_on("slurm"), resources=resources, max_memory_kb=4_000_000)
     assert rank_counts(node) == (8, 2)
     assert "'--memory-gb' '2.048'" in script
+
+
+@pytest.mark.parametrize("scheduler", HEADERS)
+@pytest.mark.parametrize(("nodes", "per_node", "expected"), [(3, 14, [16, 8, 4, 2, 1]), (1, 7, [4, 2, 1])])
+def test_fewer_ranks_are_powers_of_two_that_each_scheduler_takes(code_on, scheduler, nodes, per_node, expected):
+    computer, counts = code_on(scheduler).computer, []
+    resources = fitted_resources({"num_machines": nodes, "num_mpiprocs_per_machine": per_node}, computer)
+    ranks = nodes * per_node
+    while resources := fewer_ranks(resources, ranks):
+        node = orm.CalcJobNode(computer=computer)
+        node.set_option("resources", resources)
+        counts.append(ranks := rank_counts(node)[0])
+    assert counts == ([32] if nodes == 3 and scheduler in ("lsf", "sge") else []) + expected

@@ -30,7 +30,7 @@ def material_rows(material: Material) -> list[tuple[str, str]]:
     """What it holds, and where that came from."""
     orbitals, gap, length = len(material.centres), material.quasiparticle_gap, material.screening_length
     spin = "with spin-orbit coupling" if material.spinors else "each for both spins"
-    energies = "DFT with G0W0 corrections" if material.self_energy is not None else "DFT"
+    energies = "DFT with GW corrections" if material.self_energy is not None else "DFT"
     screening = "none stored" if length is None else f"Keldysh, r0 = {length:.1f} Å"
     screening = screening if material.interaction is None else "from GW's dielectric matrices"
     rows = [

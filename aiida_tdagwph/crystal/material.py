@@ -27,7 +27,7 @@ def snap_to_atoms(centres: Floats, atom_positions: Floats, lattice: Floats) -> F
 
 @dataclass(frozen=True, eq=False)
 class SelfEnergy:
-    """E − ε of G0W0: a shift of each manifold, and the diagonal of a remainder in the states of DFT.
+    """E − ε of GW: a shift of each manifold, and the diagonal of a remainder in the states of DFT.
 
     A projector on one manifold has a long range, so the shifts are kept out of the interpolation.
     """

@@ -6,10 +6,13 @@ from functools import lru_cache
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, MANIFOLDS, BlochStates, dipoles, quasiparticle_states
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, MANIFOLDS, BlochStates, quasiparticle_states
+from aiida_tdagwph.crystal.electrons.outline import Outline, check_flat_grid
+from aiida_tdagwph.crystal.electrons.symmetric_dipoles import symmetric_dipoles
 from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
 from aiida_tdagwph.crystal.kernel.interaction import Keldysh, SiteInteraction, keldysh_interaction
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
+from aiida_tdagwph.crystal.lattice.layer import check_stored_layer
 from aiida_tdagwph.crystal.lattice.valleys import q_valley_shape
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons.modes import stable_phonons
@@ -49,8 +52,8 @@ def system_memory(points: int, conduction: int, valence: int, inner_grid: bool =
 
 def clamped_system(material: Material, sampling: Sampling) -> System:
     """Bands, dipoles and kernel, without phonons. Energies count from the top of the valence bands."""
-    if sampling.grid.size[2] != 1:
-        raise InputError(f"a monolayer's grid has one point along its third axis, not {sampling.grid.size[2]}")
+    check_flat_grid(sampling.grid)
+    check_stored_layer(material.name, material.lattice, material.atom_positions, material.masses)
     warn_of_strain(material)
     (conduction, empty), (valence, filled) = edge_states(material, sampling)
     shifts, gap_origin = _conduction_shifts(material, sampling, sampling.grid.points)
@@ -67,7 +70,7 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
         sampling.grid,
         empty + shifts[:, None] - filled.max(),
         filled - filled.max(),
-        dipoles(material, conduction, valence),
+        symmetric_dipoles(material, conduction, valence),
         WannierKernel(sampling.grid, conduction, valence, material.sites[1], interaction, sampling.exchange * spins),
         origin=origin,
         spin_degeneracy=spins,
@@ -140,13 +143,13 @@ def _manifolds(
 
 def _check_bands(material: Material, sampling: Sampling, energies: Floats) -> None:
     filled, points = material.filled_bands, sampling.grid.points
+    outline = Outline(material.name, material.lattice, energies.shape[1] - filled, filled)
+    outline.check_bands(sampling.conduction, sampling.valence)
     # Both manifolds as heights that ascend from the band edge.
     for name, count, heights in (
         ("conduction", sampling.conduction, energies[:, filled:]),
         ("valence", sampling.valence, -energies[:, filled - 1 :: -1]),
     ):
-        if count > heights.shape[1]:
-            raise InputError(f"[bands] {name} = {count}, but {material.name} has only {heights.shape[1]} such bands")
         if count == heights.shape[1]:
             continue
         last, excluded = heights[:, count - 1] - heights.min(), heights[:, count] - heights.min()

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
-from aiida_tdagwph.crystal.lattice.grid import TYPED, Grid, format_point
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.engine.observables.absorption import Absorption
 from aiida_tdagwph.engine.observables.luminescence import Luminescence
@@ -14,7 +13,7 @@ from aiida_tdagwph.engine.observables.probe import Detector, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.memory import require_memory
-from aiida_tdagwph.preparation.geometry import in_three_axes
+from aiida_tdagwph.preparation.geometry import probe_points
 from aiida_tdagwph.settings.observables import AbsorptionTable, LuminescenceTable, ProbeTable
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
@@ -30,7 +29,7 @@ def pose_probe(
     detectors: dict[str, Detector] = {}
     edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
     window = PAPER_WINDOW + round(2 * (edge + problem.lowest_exciton - REPLICA)) / 2
-    if len(points := _points(table, system.grid, discs, path)):
+    if len(points := probe_points(table, system.grid, discs, path)):
         delays = _delays(table, problem.pump.start, stop)
         low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
         energies = _axis(low, high, table.energy_step_ev or fine, _energy_advice("probe"))
@@ -44,8 +43,6 @@ def pose_probe(
         delays = _axis(first, stop, every, "raise [probe] valley_every_fs, or lower [time] stop_fs")
         regions = np.array(list(discs.values()))
         detectors[VALLEY_DETECTOR] = Detector("conduction", delays, energies, regions)
-    if not detectors:
-        raise InputError('[probe] kpoints = "none" leaves nothing to compute in a run without valleys')
     return Probe(pulse, detectors)
 
 
@@ -82,22 +79,6 @@ def _delays(table: ProbeTable, onset: float, stop: float) -> Floats:
     if table.frames is None:
         return np.array(table.times_fs or [*(t for t in PAPER_DELAYS if t < stop), stop])
     return np.unique(np.floor(onset + (stop - onset) * np.linspace(0, 1, table.frames) ** 1.5 + 1e-9))
-
-
-def _points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:
-    if table.kpoints == "path" and path is not None:
-        return np.array(list(dict.fromkeys(path.numbers.tolist())))
-    if table.kpoints == "valleys":
-        if not discs:
-            raise InputError('[probe] kpoints = "valleys", but this run has no valleys; see [valleys]')
-        return np.flatnonzero(np.any(list(discs.values()), axis=0))
-    if isinstance(table.kpoints, str):
-        return np.arange(len(grid) if table.kpoints == "all" else 0)
-    points = in_three_axes(table.kpoints)
-    for point in points:
-        if grid.find(point, TYPED) is None:
-            raise InputError(f"[probe] kpoints: {format_point(point)} is not on the {grid} grid")
-    return grid.nearest(points)
 
 
 def _ends(keys: str, low: float | None, high: float | None, *defaults: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Whether a Wannier basis can be trusted between the points of its grid, as far as that shows without DFT."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +67,13 @@ def point_maps(material: Material, *grids: Grid) -> list[list[Integers]]:
 
 def rotations(material: Material) -> Integers:
     """(operation, 3, 3): the distinct ways in which the crystal's symmetry moves a momentum in the plane."""
+    return np.unique(rounded_group(material).matrices * np.array([1, 1, 0]), axis=0)
+
+
+def rounded_group(material: Material) -> SpaceGroup:
+    """The space group of atoms whose places were typed with a few digits."""
     shrink = PRECISION / ROUNDING
-    group = SpaceGroup.of(material.lattice * shrink, material.atom_positions * shrink, material.masses)
-    return np.unique(group.matrices * np.array([1, 1, 0]), axis=0)
+    return SpaceGroup.of(material.lattice * shrink, material.atom_positions * shrink, material.masses)
 
 
 def _message(flaws: list[Flaw], source: str) -> str:
@@ -76,25 +81,37 @@ def _message(flaws: list[Flaw], source: str) -> str:
     return f"{source}: the Wannier basis {verdict}: {'; '.join(flaw.description for flaw in flaws)}. {REMEDY}"
 
 
-def _flaws(material: Material) -> list[Flaw]:
+@lru_cache(maxsize=1)
+def _fine_bands(material: Material) -> tuple[Grid, Floats]:
     side = 6 * math.ceil(max(12, *material.electron_grid.size) / 3)  # it has K and M, and points between the grid's
     fine = Grid((side, side, 1))
-    energies = np.linalg.eigvalsh(bloch_hamiltonian(material, fine.points))
-    return _symmetry_flaws(material, fine, energies) + _gap_flaws(material, fine, energies) + _centre_flaws(material)
+    return fine, np.linalg.eigvalsh(bloch_hamiltonian(material, fine.points))
 
 
-def _symmetry_flaws(material: Material, fine: Grid, energies: Floats) -> list[Flaw]:
+def _flaws(material: Material) -> list[Flaw]:
+    fine, energies = _fine_bands(material)
+    return _symmetry_flaws(material) + _gap_flaws(material, fine, energies) + _centre_flaws(material)
+
+
+def band_asymmetry(material: Material) -> tuple[float, Floats]:
+    """eV: the largest difference between equivalent points, near the band edges. Also those two points (2, 3)."""
+    fine, energies = _fine_bands(material)
     top, bottom = energies[:, material.filled_bands - 1].max(), energies[:, material.filled_bands].min()
     is_filled = np.arange(energies.shape[1]) < material.filled_bands
     near = np.where(is_filled, energies > top - DEPTH, energies < bottom + DEPTH)
     images = np.array([points for (points,) in point_maps(material, fine)])
     splittings = (np.abs(energies[images] - energies) * near).max(axis=2)
     operation, k = np.unravel_index(splittings.argmax(), splittings.shape)
-    if (worst := splittings[operation, k]) <= DOUBTFUL_SPLITTING:
+    return float(splittings[operation, k]), fine.points[[k, images[operation, k]]]
+
+
+def _symmetry_flaws(material: Material) -> list[Flaw]:
+    worst, points = band_asymmetry(material)
+    if worst <= DOUBTFUL_SPLITTING:
         return []
-    pair = " and ".join(format_point(fine.points[point]) for point in (k, images[operation, k]))
+    pair = " and ".join(map(format_point, points))
     found = f"the bands break the crystal's symmetry, and differ by {1e3 * worst:.0f} meV between k = {pair}"
-    return [Flaw(found, bool(worst > FATAL_SPLITTING))]
+    return [Flaw(found, worst > FATAL_SPLITTING)]
 
 
 def _gap_flaws(material: Material, fine: Grid, energies: Floats) -> list[Flaw]:

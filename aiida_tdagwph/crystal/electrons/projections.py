@@ -53,8 +53,6 @@ def automatic_projections(layer: Layer, filled: int, spinors: bool) -> dict[str,
 
 def unknown_family(layer: Layer) -> str:
     """What a layer without automatic projections is, and how it differs from those with them."""
-    if layer.stack:
-        return f"this is {layer.stack} of {layer.formula}, and not a monolayer"
     metals = sum(symbol in ("Mo", "W") for symbol in layer.symbols)
     anions = sum(symbol in CHALCOGENS for symbol in layer.symbols)
     if not (3 * metals == 1.5 * anions == len(layer.symbols) or set(layer.symbols) == {"B", "N"}):

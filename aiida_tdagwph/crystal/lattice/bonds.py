@@ -8,8 +8,7 @@ from ase.data import atomic_numbers, covalent_radii
 from aiida_tdagwph.crystal.arrays import Floats
 
 # Distances in units of the sum of two covalent radii.
-SHORTEST, BONDED, LONGEST = 0.55, 1.25, 1.5
-SHEET_GAP = 2.0  # Å; the least height between two sheets that no bond joins
+SHORTEST, LONGEST = 0.55, 1.5
 
 
 def bond_problem(lattice: Floats, positions: Floats, symbols: tuple[str, ...]) -> str | None:
@@ -22,14 +21,6 @@ def bond_problem(lattice: Floats, positions: Floats, symbols: tuple[str, ...]) -
     if distances[first, second] > LONGEST * radii[first, second]:
         return f"none of its atoms are bonded: the closest, {pair}; look for a wrong unit"
     return None
-
-
-def count_sheets(lattice: Floats, positions: Floats, symbols: tuple[str, ...]) -> int:
-    """How many lie on top of each other with no bond between them. InSe, with its upright bond, is one."""
-    order = np.argsort(positions[:, 2])
-    bonded = (_distances(lattice, positions) < BONDED * _radii(symbols))[np.ix_(order, order)]
-    gaps = np.flatnonzero(np.diff(positions[order, 2]) > SHEET_GAP) + 1
-    return 1 + sum(not bonded[:gap, gap:].any() for gap in gaps)
 
 
 def _distances(lattice: Floats, positions: Floats) -> Floats:

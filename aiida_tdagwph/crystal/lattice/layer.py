@@ -10,7 +10,7 @@ from ase.formula import Formula
 from ase.geometry import cell_to_cellpar, minkowski_reduce
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.lattice.bonds import bond_problem, count_sheets
+from aiida_tdagwph.crystal.lattice.bonds import bond_problem
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal
 from aiida_tdagwph.crystal.lattice.rounding import exact_thirds, height_error
 from aiida_tdagwph.crystal.lattice.sheets import check_one_sheet, elements_by_mass
@@ -43,12 +43,6 @@ class Layer:
     def formula(self) -> str:
         """Of the cell, with the metals first."""
         return str(Formula.from_list(list(self.symbols)).format("metal"))
-
-    @property
-    def stack(self) -> str | None:
-        """What it is, if it is more than one sheet."""
-        sheets = count_sheets(self.lattice, self.positions, self.symbols)
-        return {1: None, 2: "a bilayer", 3: "a trilayer"}.get(sheets, f"a stack of {sheets} layers")
 
     @property
     def family(self) -> str | None:

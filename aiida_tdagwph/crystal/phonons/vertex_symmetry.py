@@ -47,10 +47,11 @@ def check_vertex_symmetry(material: Material, source: str, limit: float = FATAL)
         warn(_message(asymmetry, source))
 
 
-def warn_of_vertex(material: Material) -> None:
-    """Tell a run what an import would say of its Material's vertex, as a warning only."""
+def warn_of_vertex(material: Material) -> float:
+    """Tell a run what an import would say of its Material's vertex, as a warning only. Gives the asymmetry."""
     if (asymmetry := vertex_asymmetry(material, material.vertex)) > DOUBTFUL:
         warn(_message(asymmetry, material.name))
+    return asymmetry
 
 
 def _message(asymmetry: float, source: str) -> str:

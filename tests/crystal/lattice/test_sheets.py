@@ -1,10 +1,14 @@
 """One sheet passes however thick it is, and anything more is refused however it lies in its cell."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase import Atoms
 
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import check_stored_layer
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.material_file import bundled_materials, read_material
 from tests.crystal.lattice.test_layer import PHOSPHORENE, layer_of, scrambled
@@ -101,3 +105,19 @@ def test_the_bundled_materials_pass_and_would_not_with_a_second_layer():
         doubled = np.vstack([positions, positions + np.array([0, 0, 6.5])])
         with pytest.raises(InputError, match=r": this is a bilayer of (W|Mo)Se?2"):
             check_stored_layer(material.name, material.lattice * [1, 1, 2], doubled, np.tile(masses, 2))
+
+
+def test_a_run_refuses_the_material_of_a_bilayer(wse2):
+    """Only its atoms are those of one. The second layer's arrays are zero."""
+    places = np.vstack([wse2.atom_positions, wse2.atom_positions + np.array([0, 0, 6.5])])
+    bilayer = replace(
+        wse2,
+        lattice=wse2.lattice * [1, 1, 2],
+        atom_positions=places,
+        masses=np.tile(wse2.masses, 2),
+        force_constants=np.pad(wse2.force_constants, [(0, 0), (0, 9), (0, 9)]),
+        vertex=np.pad(wse2.vertex, [(0, 0), (0, 9), (0, 0), (0, 0), (0, 0)]),
+        born_charges=np.pad(wse2.born_charges, [(0, 3), (0, 0), (0, 0)]),
+    )
+    with pytest.raises(InputError, match="this is a bilayer of WSe2"):
+        clamped_system(bilayer, Sampling(Grid((6, 6, 1))))

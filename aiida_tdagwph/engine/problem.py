@@ -148,7 +148,8 @@ class Dynamics:
             if name.startswith("extras/") and (extra := name.removeprefix("extras/")) not in self.extras:
                 self.extras[extra] = np.zeros_like(values, shape=(len(self.electrons), *np.shape(values)))
         for name, values in self._arrays().items():
-            values[trajectory] = arrays[name]
+            if name in arrays or not name.startswith("extras/"):  # an earlier release recorded fewer of those
+                values[trajectory] = arrays[name]
 
     def clear(self, trajectory: int) -> None:
         """Forget an attempt."""

@@ -1,4 +1,4 @@
-"""The solver's check of itself. The start of the run is repeated three times, each with one more setting made coarser.
+"""The solver's check of itself. The start of the run is repeated four times, each with one more setting made coarser.
 
 Each repeat gives the largest share of the electrons or holes that it puts at another k than the one before it did.
 That bounds the change of every valley's share.
@@ -15,7 +15,7 @@ from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.control import Integrator
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
-from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift
+from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift, doorway_shifts
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
@@ -24,12 +24,14 @@ from aiida_tdagwph.errors import warn
 LENGTH = 300.0  # fs after the first pulse, which the repeats cover
 LONGER_STEP, SHORTER_MEMORY, LOWER_CUTOFF = 1.4, 0.5, 0.04  # two factors, and eV
 DEMOTED = 0.25  # the least share of the excitons that the lower cut-off leaves out
+TIE = 1e-3  # relative; a doorway and its images differ by less, and stay or go together
 LIMIT = 0.05  # a larger change is warned of
 SAMPLES = 12  # times at which the runs are compared
 ADVICE = {
     "step": f"a step {LONGER_STEP} times as long moves {{}} of the carriers; lower [solver] time_step_fs",
     "memory": "half the memory moves {} of the carriers; raise [solver] memory_fs, or use a finer grid",
     "cutoff": "a slightly lower cut-off moves {} of the carriers; raise [solver] cutoff_ev",
+    "doorway": 'half the doorway states move {} of the carriers; use [solver] accuracy = "tight", or raise cutoff_ev',
 }
 
 
@@ -58,12 +60,15 @@ def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrato
     highest = (levels > min(run.cutoff - LOWER_CUTOFF, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(run.cutoff)
 
     def integrator(name: str, coarser: Propagation) -> Integrator:
-        if name == "cutoff":
+        if name in ("cutoff", "doorway"):
             coarser = replace(coarser, coefficients=_demoted(model, highest))
+        if name == "doorway":
+            coarser = _with_fewer_doorways(coarser)
         conclude = partial(_compare, name, coarser, dynamics)
         return coarser.integrator(float(compared_times(run)[-1]), Wanted(run.model.optical.low), conclude)
 
     variants = {"step": step, "memory": memory} | ({"cutoff": memory} if highest.any() else {})
+    variants |= {"doorway": memory} if run.model.basis.doorways else {}
     dynamics.extras.update({f"change/{name}": np.zeros(1) for name in ADVICE})
     return [partial(integrator, name, coarser) for name, coarser in variants.items()]
 
@@ -78,6 +83,19 @@ def _demoted(model: FanMigdal, highest: Mask) -> FanMigdal:
     return replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
 
 
+def _with_fewer_doorways(run: Propagation) -> Propagation:
+    """The weaker half no longer couples to the low excitons. Its mean shift of them goes to every energy instead."""
+    model, shifts = run.coefficients, doorway_shifts(run.coefficients)
+    strengths = -shifts / model.weights[model.low :]
+    weak = strengths < (1 - TIE) * np.median(strengths)
+    kept, lost = np.pad(~weak, (model.low, 0), constant_values=True), float(shifts[weak].sum())
+    absorption = model.absorption * kept
+    emission = absorption if model.emission is model.absorption else model.emission * kept
+    hamiltonian = model.hamiltonian + lost * ~model.elements.off_diagonal
+    coefficients = replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
+    return replace(run, coefficients=coefficients, model=replace(run.model, shift=run.model.shift + lost))
+
+
 def _compare(
     name: str, run: Propagation, dynamics: Dynamics, _: object, coherent: Coherent, history: TwoTimeHistory
 ) -> None:
@@ -89,5 +107,5 @@ def _compare(
 def warn_of_changes(dynamics: Dynamics) -> None:
     """For each setting that is not converged."""
     for name, advice in ADVICE.items():
-        if (change := float(dynamics.extras[f"change/{name}"][0])) > LIMIT:
+        if (change := float(dynamics.extras.get(f"change/{name}", [0.0])[0])) > LIMIT:
             warn(f"the run may not be converged: {advice.format(f'{change:.0%}')}")

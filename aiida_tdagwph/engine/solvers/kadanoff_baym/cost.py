@@ -55,11 +55,12 @@ def foresee_basis(problem: Problem, resolution: Resolution, points: int) -> Basi
     if not all(isinstance(part, Pulse) and _linear(part) for part in problem.pump.parts):
         order = max(order // 2, 1)
     doorway_side = side // stride_of(side, resolution.doorway_side, stride_of(side, SMALLEST_SIDE[resolution.tight]))
+    places = _irreducible(doorway_side, len(maps)) * len(maps) / order
     return BasisSize(
         points,
         points / _irreducible(side, order),
         _irreducible(side, order) * float(np.average(counts, weights=weights)),
-        _irreducible(doorway_side, order) * resolution.doorways * math.isfinite(resolution.cutoff),
+        places * resolution.doorways * math.isfinite(resolution.cutoff),
         float(np.average(counts > 0, weights=weights)),
         min(problem.lowest_exciton, *(float(found.min(initial=np.inf)) for found in levels)),
         _potential(problem),
@@ -117,7 +118,7 @@ def workload(problem: Problem, numerics: Numerics, size: BasisSize) -> Workload:
         )
 
     checked = min(steps, (convergence.LENGTH + 60) / step) / convergence.LONGER_STEP
-    shorter = [min(checked, share * felt / convergence.LONGER_STEP) for share in (1, *[convergence.SHORTER_MEMORY] * 2)]
+    shorter = [min(checked, share * felt / convergence.LONGER_STEP) for share in (1, *[convergence.SHORTER_MEMORY] * 3)]
     run = sum((propagation(checked, count, count) for count in shorter), propagation(steps, felt, lags))
 
     bands, modes = system.conduction.shape[1] * system.valence.shape[1], system.vibrations.energies.shape[1]

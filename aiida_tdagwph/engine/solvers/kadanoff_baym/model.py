@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
@@ -14,13 +15,14 @@ from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import Parents, doorways_at
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis, Multiplet, low_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, crystal_symmetries, representatives
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, crystal_symmetries, representatives, star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons, unbroken, with_higher_excitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import (
     InnerCoupling,
     Sources,
     inner_coupling,
 )
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.stars import split_doorways, split_excitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.transitions import (
     Transitions,
     find_transitions,
@@ -70,20 +72,21 @@ def _with_symmetries(
     grid = InnerGrid.of(system, resolution.tight)
     optical = low_excitons(grid, resolution.cutoff, 0)
     group = unbroken(symmetries, system, optical, problem.pump)
-    momenta = representatives([symmetry.operation.points for symmetry in group])[0][1:].tolist()
+    momenta = representatives([symmetry.operation.points for symmetry in symmetries])[0][1:].tolist()
     solve = partial(low_excitons, grid, resolution.cutoff)
     every = [optical, *map_in_threads(solve, momenta, partial(progress, "excitons"))]
-    low, (places, strides) = (
-        [multiplet for multiplet in every if len(multiplet)],
-        _doorway_places(grid, every, resolution),
-    )
-    admit(sum(map(len, low)), len(places) * resolution.doorways, len(group))
+    distinct = [multiplet for multiplet in every if len(multiplet)]
+    low = split_excitons(system, symmetries, group, distinct)
+    places, strides = _doorway_places(grid, every, resolution)
+    admit(sum(map(len, low)), len(places) * resolution.doorways * len(symmetries) // len(group), len(group))
 
     coupling, bath = (
         inner_coupling(grid, vibrations),
         phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory),
     )
-    doorways, shift = _doorways(grid, group, low, places, math.prod(strides), coupling, bath, resolution, progress)
+    weight = math.prod(strides)
+    doorways, shift = _doorways(grid, symmetries, distinct, places, weight, coupling, bath, resolution, progress)
+    doorways = split_doorways(system, symmetries, group, doorways)
     basis, sources = ExcitonBasis(grid, group, low, doorways, strides), Sources(grid, low, resolution.dropped)
     absorption = emission = find_transitions(basis, sources, coupling, bath, progress)
     if isinstance(vibrations, StoredVibrations):
@@ -112,11 +115,14 @@ def _with_continuum(model: FanMigdal) -> FanMigdal:
 
 def doorway_shift(model: FanMigdal) -> float:
     """eV: the mean by which the doorways lower the low excitons."""
+    return float(doorway_shifts(model).sum())
+
+
+def doorway_shifts(model: FanMigdal) -> Floats:
+    """(doorway,), eV: the part of each in that, with all that it stands for."""
     low, populations = model.low, ~model.elements.off_diagonal[: model.low]
     distances = np.minimum(model.hamiltonian[:low, None] - model.hamiltonian[low:], -0.1)
-    return float(
-        np.average((model.variances[:, low:] / distances).sum(axis=1), weights=model.weights[:low] * populations)
-    )
+    return np.average(model.variances[:, low:] / distances, axis=0, weights=model.weights[:low] * populations)
 
 
 def _doorway_places(
@@ -147,7 +153,7 @@ def _doorways(
     def above(below: Multiplet) -> tuple[Multiplet, float]:
         scattered = parents.scattered(coupling, below.q)
         multiplet, shift = doorways_at(grid, below, scattered, parents.energy, resolution.doorways, weight)
-        return multiplet, -shift * len({int(symmetry.operation.points[below.q]) for symmetry in group})
+        return multiplet, -shift * len(star(group, below.q))
 
     found = map_in_threads(above, places, partial(progress, "doorways"))
     return [multiplet for multiplet, _ in found if len(multiplet)], sum(shift for _, shift in found)

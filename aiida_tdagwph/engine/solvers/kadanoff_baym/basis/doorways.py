@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doublets import separate_valleys, valley_labels
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet, make_multiplet
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import InnerCoupling, Sources
 
 PARENTS = 256  # low excitons that sample the span
@@ -32,7 +32,7 @@ class Parents:
         on_grid = [multiplet for multiplet in low if multiplet.q in grid.points]
         candidates = [(m, n, symmetry) for m in on_grid for n in range(len(m)) for symmetry in group]
         energies = np.array([m.energies[n] for m, n, _ in candidates])
-        images = np.array([len({int(s.operation.points[m.q]) for s in group}) for m, _, _ in candidates])
+        images = np.array([len(star(group, m.q)) for m, _, _ in candidates])
         ladder = np.cumsum(images * np.exp((energies.min() - energies) / SPREAD))
         chosen = np.searchsorted(ladder, ladder[-1] * (np.arange(PARENTS) + 0.5) / PARENTS)
         self.energy = float(energies[chosen].mean())

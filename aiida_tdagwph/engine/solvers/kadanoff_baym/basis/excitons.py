@@ -10,7 +10,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doublets import separate_valleys, valley_labels
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import refine, starting_states
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 
 PARTNER_REACH = 0.1  # eV above the cut-off, where the upper half of a doublet is still taken in
@@ -25,7 +25,7 @@ class Multiplet:
     partners: Integers  # (exciton,): the other half of its doublet, or itself
     inner: Complexes  # (pair of the inner grid, exciton)
     amplitudes: Complexes  # (pair, exciton), with the pairs in the order (k, c, v) and the hole at k
-    weight: int = 1  # the momenta that it stands for, symmetry aside
+    weight: float = 1.0  # the momenta that it stands for, symmetry aside
 
     def __len__(self) -> int:
         return len(self.partners)
@@ -106,7 +106,7 @@ class ExcitonBasis:
     @cached_property
     def weights(self) -> Floats:
         """(exciton,): how many excitons of the crystal each stands for."""
-        stars = [len({int(symmetry.operation.points[m.q]) for symmetry in self.group}) for m in self.multiplets]
+        stars = [len(star(self.group, m.q)) for m in self.multiplets]
         return np.repeat(np.multiply(stars, [m.weight for m in self.multiplets]), np.diff(self.starts)).astype(float)
 
     @cached_property

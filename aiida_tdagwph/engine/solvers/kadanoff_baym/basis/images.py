@@ -62,6 +62,11 @@ def as_group(symmetries: list[Symmetry]) -> list[Symmetry]:
     return symmetries if all(one[other].tobytes() in known for one in maps for other in maps) else symmetries[:1]
 
 
+def star(group: list[Symmetry], q: int) -> set[int]:
+    """The images of a momentum."""
+    return {int(symmetry.operation.points[q]) for symmetry in group}
+
+
 def representatives(maps: list[Integers]) -> tuple[Integers, Integers]:
     """The first member of each orbit of a group of `maps`, and the number of each element's orbit."""
     first, orbit = np.unique(np.min(maps, axis=0), return_inverse=True)

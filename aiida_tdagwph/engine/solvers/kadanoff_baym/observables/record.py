@@ -12,6 +12,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables import cooling, light
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.lines import zero_phonon_lines
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
     coherent_amplitudes,
     record_occupations,
@@ -67,6 +68,7 @@ def recording_tasks(
     def luminescence(detector: Luminescence) -> None:
         spectra = light.luminescence_spectra(problem, detector, model, frame, coherent.times, history.luminescence)
         extras["luminescence"] = spectra[None]
+        extras["lines"] = zero_phonon_lines(model.optical, undamped)[None]
 
     tasks: list[Callable[[], None]] = [partial(_record_excitons, run, dynamics, undamped, coherent, history), phonons]
     tasks += [partial(detect, name) for name in (problem.probe.detectors if problem.probe else ())]
@@ -130,4 +132,6 @@ def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         axes = "trajectory", "luminescence_delay", "luminescence_energy"
         for number, name in enumerate(("total", "sigma_plus", "sigma_minus")):
             quantities[f"luminescence/{name}"] = Quantity(extras["luminescence"][:, number], axes, "1/eV/fs/cell")
+    if "lines" in extras:
+        quantities["luminescence/lines"] = Quantity(extras["lines"][0], ("line",), "eV")
     return quantities

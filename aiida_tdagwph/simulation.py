@@ -12,6 +12,7 @@ from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
+from aiida_tdagwph.analysis.excitons.resonance import warn_of_missed_line
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
@@ -104,6 +105,8 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
             return None
         with _collecting(notes), interruptible(True):
             _check(run, dynamics)
+            if run.context.lines is not None:
+                warn_of_missed_line(problem, run.context.lines, dynamics)
             quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
             quantities |= solver.datasets(problem, dynamics)
             if clamped is not None:

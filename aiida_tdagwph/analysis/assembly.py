@@ -8,9 +8,9 @@ import numpy as np
 from aiida_tdagwph.analysis.coherence import coherence_elements, coherence_factors
 from aiida_tdagwph.analysis.laser import pump_summary
 from aiida_tdagwph.analysis.populations import k_populations, populations
-from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
-from aiida_tdagwph.crystal.kernel.excitons import lowest_excitons
+from aiida_tdagwph.crystal.kernel.excitons import lowest_bright, lowest_excitons
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.crystal.lattice.path import ZonePath
@@ -24,6 +24,9 @@ from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 # The names of the probe's detectors.
 SNAPSHOTS: dict[Manifold, str] = {"conduction": "arpes/conduction", "valence": "arpes/valence"}
 VALLEY_DETECTOR = "valleys"
+LARGEST_SHIFT = 0.15  # eV, by which phonons may lower a line into the spectrum
+ONE_LINE = 1e-3  # eV; excitons this close make one line
+FAINT = 0.01  # of a line below it; a weaker one is lost in that one's sidebands
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Context:
     bands: tuple[Floats, Floats, Floats] | None  # along the path: distances, conduction and valence bands
     excitons: int | None = None  # how many of their bands are wanted along the path
     inner: InnerGrid | None = None  # on which the solver finds its excitons
+    lines: tuple[Floats, Complexes] | None = None  # the clamped crystal's excitons at q = 0: energies and dipoles
 
 
 def assemble_quantities(
@@ -81,6 +85,7 @@ def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
         "grid": list(system.grid.size),
         "conduction_bands": system.conduction.shape[1],
         "valence_bands": system.valence.shape[1],
+        "spin_degeneracy": system.spin_degeneracy,
         "direct_gap_ev": system.direct_gap,
         "lowest_exciton_ev": problem.lowest_exciton,
         "binding_energy_ev": system.direct_gap - problem.lowest_exciton,
@@ -96,7 +101,21 @@ def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
         summary["q_minus_k_ev"] = float(lowest[valleys.q_points].mean() - lowest[valleys.k_points].mean())
     if context.path is not None:
         summary["path_labels"] = list(context.path.labels)
+    if problem.absorption is not None:
+        summary |= _clamped_line(system, problem.absorption)
     return summary
+
+
+def _clamped_line(system: System, absorption: Absorption) -> dict[str, float | None]:
+    """The lowest bright line that is not below the spectrum, and the area under its absorbance."""
+    energies, dipoles = absorption.excitons
+    strengths = np.abs(dipoles @ absorption.polarization) ** 2
+    near = (energies >= absorption.energies[0]) & (energies <= absorption.energies[-1] + LARGEST_SHIFT)
+    line = lowest_bright(energies[near], dipoles[near], absorption.polarization) if near.any() else None
+    strength = 0.0 if line is None else strengths[np.abs(energies - line) < ONE_LINE].sum()
+    if line is None or strength < FAINT * strengths[energies < line].max(initial=0.0):
+        return {"clamped_line_ev": None, "clamped_line_area_ev": None}
+    return {"clamped_line_ev": line, "clamped_line_area_ev": float(absorbance_scale(system) * line * strength)}
 
 
 def _pump(problem: Problem) -> dict[str, Quantity]:

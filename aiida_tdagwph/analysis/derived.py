@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE, spacing_summary, spacing_warnings
+from aiida_tdagwph.analysis.excitons.absorbed import TOO_DARK, absorbed_summary, absorbed_warnings
 from aiida_tdagwph.analysis.excitons.cooling import SOLVER_CURVES, cooling_summary
 from aiida_tdagwph.analysis.excitons.heating import OVERHEATED, heating_summary, heating_warnings
 from aiida_tdagwph.analysis.excitons.optics import optical_summary
@@ -29,9 +30,8 @@ def measured(result: Result) -> Result:
         for name, quantity in result.quantities.items()
         if name in SOLVER_CURVES or not (name.startswith(("mean/", "error/", DERIVED)) or name.endswith("_undamped"))
     }
-    warnings = [
-        warning for warning in result.warnings if not warning.startswith((_ALIASED, _MISSED, OVERHEATED, TOO_COARSE))
-    ]
+    added = _ALIASED, _MISSED, OVERHEATED, TOO_COARSE, TOO_DARK
+    warnings = [warning for warning in result.warnings if not warning.startswith(added)]
     return replace(result, quantities=quantities, warnings=warnings)
 
 
@@ -48,8 +48,9 @@ def with_statistics(result: Result) -> Result:
         quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
         summary |= intensity_summary(replace(result, quantities=quantities))
     summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result) | spacing_summary(result)
-    result = replace(result, quantities=quantities, summary=summary)
+    result = replace(result, quantities=quantities, summary=summary | absorbed_summary(summary))
     warnings = result.warnings + _warnings(summary) + heating_warnings(result) + spacing_warnings(result)
+    warnings += absorbed_warnings(result)
     return replace(result, quantities=quantities | _means(result), warnings=warnings)
 
 
@@ -67,7 +68,7 @@ def _run_summary(result: Result) -> dict[str, Any]:
         ("aliasing", "aliasing", max),
         ("cutoff", "cutoff_ev", min),
         ("memory", "memory_fs", min),
-        *((f"{setting}_change", f"{setting}_change", max) for setting in ("step", "memory", "cutoff")),
+        *((f"{setting}_change", f"{setting}_change", max) for setting in ("step", "memory", "cutoff", "doorway")),
     ):
         if f"numerics/{name}" in result.quantities:
             summary[key] = worst(result[f"numerics/{name}"].tolist())

@@ -14,7 +14,7 @@ from aiida_tdagwph.analysis.fits import (
     peak_time,
     transfer_verdict,
 )
-from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, filled
+from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, exchanges_elsewhere, filled
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.observables.probe import ProbePulse
@@ -99,6 +99,8 @@ def intensity_summary(result: Result) -> dict[str, Any]:
         empty = population_order(result) == "empty"
         summary |= headline("intensity_crossing_time_fs", bootstrap((lambda *_: np.nan) if empty else crossing, *pair))
         summary |= headline(keys, jackknife((lambda *_: [np.nan] * len(keys)) if empty else rates, *pair))
+        if not empty and _exchanges_elsewhere(result):
+            summary |= {f"{key}{end}": None for key in ("transfer_time_fs", "transfer_share") for end in ("", "_error")}
         summary["transfer"] = "fitted" if summary["transfer_time_fs"] is not None else unfitted_transfer(result)
     return summary
 
@@ -121,8 +123,13 @@ def unfitted_transfer(result: Result) -> str:
     overtaken = order in ("crosses", "crosses back", "from the start")
     verdict = transfer_verdict(source[moving] / both[moving], source[first] / both[first], overtaken)
     if verdict == "none" and order in ("crosses", "crosses back"):  # too fast for the probe to see
-        return "within the pump" if _crosses_within_pump(result) else "unsettled"
-    return verdict
+        verdict = "within the pump" if _crosses_within_pump(result) else "unsettled"
+    return "elsewhere" if verdict not in ("none", "too short") and _exchanges_elsewhere(result) else verdict
+
+
+def _exchanges_elsewhere(result: Result) -> bool:
+    total, *pair = (result.mean(f"populations/{name}") for name in ("total", *result.valleys[:2]))
+    return exchanges_elsewhere(result["time"], result.pump_span[1], total, *pair)
 
 
 def _crosses_within_pump(result: Result) -> bool:

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from scipy import constants
+
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.terms.pump import HC, Pulse
+from aiida_tdagwph.engine.terms.pump import HC, Pulse, Pump
 
 _ENVELOPES = {"cos2": "cos²", "gaussian": "Gaussian", "table": "from a table"}
 
@@ -21,7 +24,15 @@ def pump_summary(problem: Problem) -> dict[str, Any]:
         "pump_field_v_per_angstrom": first.amplitude,
         "pump_fluence_uj_per_cm2": problem.pump.fluence,
         "pump_pulses": len(problem.pump.parts),
+        "pump_photons_per_cm2": _photons(problem.pump) if problem.system.grid.size[2] == 1 else None,
     }
+
+
+def _photons(pump: Pump) -> float:
+    """Per cm². Parts that interfere share the whole fluence as they would their own."""
+    fluences = np.array([part.fluence for part in pump.parts]) + 1e-300
+    per_ev = np.average([1 / part.photon_energy for part in pump.parts], weights=fluences)
+    return float(pump.fluence * constants.micro / constants.e * per_ev)
 
 
 def laser_row(summary: Mapping[str, Any]) -> str:

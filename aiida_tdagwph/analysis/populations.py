@@ -12,6 +12,8 @@ from aiida_tdagwph.formats.stored.result_file import Quantity
 
 FILLED = 0.1  # of their peak; until two valleys hold this much, their order is that of the pump's leading edge
 EMPTY = 0.01  # of their peak, or of all electrons; two valleys that hold less have no order
+FED = 0.2  # of what two valleys hold; if more comes from other states after the pump, they are no closed pair
+BALANCE = 0.25, 2.0  # the least and the most that one valley gains in a transfer, over what the other loses
 LEAST_LEAD = 0.01  # of their peak; a valley that is never further ahead has not led
 
 
@@ -68,6 +70,25 @@ def crossing_verdict(times: Floats, total: Floats, source: Floats, target: Float
     if lead[: lead.argmax()].min(initial=0) < -margin:
         return "backwards"
     return "after the decay" if target[-1] > source[-1] else "none"
+
+
+def exchanges_elsewhere(times: Floats, pump_end: float, total: Floats, source: Floats, target: Floats) -> bool:
+    """Whether what changes the ratio of two valleys is not a transfer between them.
+
+    It goes by their shares of all electrons, which a lifetime leaves alone. In a transfer one valley gains about what
+    the other loses, and both together gain little after the pump.
+    """
+    alive = np.maximum.accumulate(filled(source + target)) & (total > 1e-12 * total.max())
+    if not alive.any():
+        return False
+    shares = np.array([source[alive], target[alive]]) / total[alive]
+    both, after = shares.sum(axis=0), times[alive] >= pump_end
+    if after.any() and both[after].max() - both[after][0] > FED * both[after].max():
+        return True
+    changes = shares - shares[:, :1]
+    relative = shares[0] / both.clip(1e-300)
+    giver, taker = changes if relative[len(relative) // 2 :].mean() <= relative[0] else changes[::-1]
+    return not -giver.min() * BALANCE[0] < taker.max() < -giver.min() * BALANCE[1]
 
 
 def transfer_summary(times: Floats, total: Floats, valleys: dict[str, Floats]) -> dict[str, Any]:

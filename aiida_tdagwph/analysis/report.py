@@ -21,7 +21,16 @@ VERDICTS = {
     "too short": "run too short",
     "unsettled": "not settled in the run",
     "backwards": "in the other direction",
+    "elsewhere": "mostly with other states",
     "empty": "both valleys empty",
+}
+# For a summary's `absorption_peak` and `luminescence_peak`. Earlier releases stored neither.
+_ABSORPTION_PEAKS = {"main line": "lowest line at {} eV", "sideband": "no main line in this range; a sideband at {} eV"}
+_LUMINESCENCE_PEAKS = {
+    "main line": "peak of the main line",
+    "sideband": "the strongest peak is a phonon sideband",
+    "other exciton": "the strongest peak is another exciton's line",
+    None: "strongest peak, which may be a sideband,",
 }
 # For a summary's `crossing`.
 _ORDERS = {
@@ -59,7 +68,7 @@ def summary_rows(result: Result) -> list[tuple[str, str]]:
         ("Run", f"{grid} grid, {summary['conduction_bands']}+{summary['valence_bands']} bands, {phonon_label(result)}"),
         ("Solver", f"{summary['solver']}, step {summary['time_step_fs']:.3g} fs, {_states_kept(summary)}, {effort}"),
         ("Direct gap", f"{summary['direct_gap_ev']:.3f} eV; exciton binding {summary['binding_energy_ev']:.3f} eV"),
-        ("Pump", f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"),
+        ("Pump", _pump_text(summary)),
     ]
     if laser := laser_row(summary):
         rows.append(("Laser", laser))
@@ -72,7 +81,8 @@ def summary_rows(result: Result) -> list[tuple[str, str]]:
     origin = dict(result.origin)
     if "long_range" in origin:
         origin["coupling"] = f"{origin.get('coupling', 'DFPT')}, with {origin['long_range']}"
-    rows += [(part.capitalize(), origin[part]) for part in ("gap", "kernel", "coupling", "note") if part in origin]
+    parts = "gap", "kernel", "coupling", "symmetry", "note"
+    rows += [(part.capitalize(), origin[part]) for part in parts if part in origin]
     return rows + [("Warning", warning) for warning in result.warnings]
 
 
@@ -115,6 +125,13 @@ def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: floa
     return " ± ".join(f"{scale * number:.{decimals}f}" for number in (value, error) if number is not None)
 
 
+def _pump_text(summary: dict[str, Any]) -> str:
+    text = f"{summary['photon_energy_ev']:.3f} eV; peak density {summary['peak_density_per_cm2']:.2g} /cm²"
+    if "pairs_per_photon" in summary:
+        text += f", or {summary['pairs_per_photon']:.2g} pairs for each photon"
+    return text
+
+
 def _states_kept(summary: dict[str, Any]) -> str:
     if "memory_fs" in summary:
         cutoff = f"cut-off {summary['cutoff_ev']:.2f} eV" if "cutoff_ev" in summary else "no cut-off"
@@ -139,17 +156,20 @@ def _exciton_rows(result: Result) -> list[tuple[str, str]]:
 def _optical_rows(result: Result) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
     absorption = {
-        "absorption_peak_ev": ("lowest line at {} eV", 3, 1),
+        "absorption_peak_ev": (_ABSORPTION_PEAKS[summary.get("absorption_peak", "main line")], 3, 1),
         "absorption_fwhm_ev": ("FWHM {} meV without the broadening and the lifetime", 1, 1000),
     }
     if phrases := _phrases(summary, absorption):
         rows.append(("Absorption", ", ".join(phrases)))
     if summary.get("luminescence_peak_ev") is not None:
         gate = 1e3 * FWHM_PER_SIGMA * ProbePulse(result.settings["luminescence"]["fwhm_fs"]).resolution
+        peak = _LUMINESCENCE_PEAKS[summary.get("luminescence_peak")]
         luminescence = {
-            "luminescence_peak_ev": (f"peak at {{}} eV after {result['luminescence/time'][-1]:g} fs", 3, 1),
+            "luminescence_peak_ev": (f"{peak} at {{}} eV after {result['luminescence/time'][-1]:g} fs", 3, 1),
             "luminescence_fwhm_ev": (f"FWHM {{}} meV with the gate's {gate:.0f} meV", 0, 1000),
         }
+        if abs(summary.get("luminescence_line_ev", 0.0) - summary["luminescence_peak_ev"]) > 2e-3:
+            luminescence["luminescence_line_ev"] = "the main line itself is at {} eV", 3, 1
         rows.append(("Luminescence", ", ".join(_phrases(summary, luminescence))))
     return rows
 
@@ -204,7 +224,11 @@ def _error_rows(result: Result) -> list[tuple[str, str]]:
     if "step_change" in result.summary:
         step, memory, cutoff = (f"{result.summary[f'{name}_change']:.1%}" for name in ("step", "memory", "cutoff"))
         text = f"a longer step moves up to {step} of the carriers, a shorter memory {memory}"
-        return [("Convergence", text + f", a lower cut-off {cutoff}" * ("cutoff_ev" in result.summary))]
+        if "cutoff_ev" in result.summary:
+            text += f", a lower cut-off {cutoff}"
+            if "doorway_change" in result.summary:
+                text += f", half the doorways {result.summary['doorway_change']:.1%}"
+        return [("Convergence", text)]
     if not has_trajectories(result):
         return []
     if count == 1:

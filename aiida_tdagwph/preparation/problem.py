@@ -11,6 +11,7 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR, Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.asymmetry import symmetry_report
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.electrons.basis_check import warn_of_basis
 from aiida_tdagwph.crystal.kernel.excitons import optical_excitons
@@ -19,7 +20,6 @@ from aiida_tdagwph.crystal.kernel.interaction import Keldysh
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.material import Material
-from aiida_tdagwph.crystal.phonons.vertex_symmetry import warn_of_vertex
 from aiida_tdagwph.crystal.sampling import (
     Sampling,
     clamped_system,
@@ -113,13 +113,13 @@ def pose_problem(
         system = clamped_system(material, sampling)
         warn_of_missed_edges(material, sampling)
         warn_of_basis(material)
+        system = replace(system, origin=system.origin | {"symmetry": symmetry_report(material, moving)})
     else:
         system = read_system(_path(folder, settings.system or ""), moving)
     if "gw_warning" in system.origin:
         warn(system.origin["gw_warning"])
     (discs, valleys), path = choose_valleys(settings, system), choose_path(settings, system)
     if material is not None and moving:
-        warn_of_vertex(material)
         system = with_vibrations(system, material, sampling, settings.double)
     start, outputs = _output_times(settings, waveform.span[0] if waveform else settings.pump.onset)
     trajectories = trajectory_count(settings, folder)
@@ -155,7 +155,8 @@ def pose_problem(
     warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
     problem = _with_spectra(settings, problem, excitons, Context(discs, valleys, path, None))
     bands = None if path is None else _path_bands(path, system, material, sampling)
-    return problem, Context(discs, valleys, path, bands, settings.excitons.count if settings.excitons else None, inner)
+    count = settings.excitons.count if settings.excitons else None
+    return problem, Context(discs, valleys, path, bands, count, inner, excitons)
 
 
 def check_grid(settings: Settings, folder: Path) -> None:

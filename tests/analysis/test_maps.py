@@ -111,7 +111,7 @@ def test_an_instrument_adds_its_variances_and_loses_nothing(ensemble):
         (["-o", "a.nc", "--energy-resolution", "50"], "from 0 to 1 eV, not 50; was it in meV?"),
         (["-o", "a.nc", "--momentum-resolution", "nan"], "momentum resolution must be"),
         (["-o", "a.nc", "--k-step", "0"], "k step must be above 0"),
-        (["-o", "a.nc", "--k-step", "1e-5"], "GB of memory"),
+        (["-o", "a.nc", "--k-step", "1e-5"], "GB, and its format takes 2.1 GB; use a larger k step"),
         (["-o", "tables", "--energy-resolution", "0.05"], "--energy-resolution is only for netCDF output"),
         (["-o", "a.gif", "--energy", "9"], "9 eV is outside the probed energies"),
         (["-o", "no/a.gif"], "does not exist"),

@@ -16,7 +16,8 @@ def with_curves(result, share, in_valleys=1.0, lifetime=np.inf):
     for group, axis, whole in (("populations", "time", "total"), ("intensities", "intensities/time", "sum")):
         times = result[axis]
         total = np.sin(np.pi * np.clip(times / 100 + 0.25, 0, 0.5)) ** 4 * np.exp(-times / lifetime)
-        curves = {"K": share(times) * total * in_valleys, "Q": (1 - share(times)) * total * in_valleys}
+        both = total * (in_valleys(times) if callable(in_valleys) else in_valleys)
+        curves = {"K": share(times) * both, "Q": (1 - share(times)) * both}
         for name, curve in (curves | {whole: total}).items():
             quantities[f"{group}/{name}"] = replace(quantities[f"{group}/{name}"], values=np.tile(curve, (3, 1)))
     return with_statistics(replace(measured(result), quantities=quantities))
@@ -70,3 +71,39 @@ def test_a_hot_lattice_transfers_within_the_pump():
     result = wse2_run(6, 120, phonons={"temperature_k": 600}, probe={"kpoints": "none", "clamped_reference": False})
     assert result.summary["crossing_time_fs"] < result.pump_span[1]
     assert result.summary["transfer"] == "within the pump"
+
+
+def test_a_valley_that_fills_from_other_states_has_no_transfer_time():
+    discs = [{"name": "Gamma", "centres": [[0, 0]]}, {"name": "K", "centres": [[1 / 3, 1 / 3], [-1 / 3, -1 / 3]]}]
+    tables = {"pump": {"photon_energy_ev": 3.3}, "probe": {"kpoints": "none", "clamped_reference": False}}
+    result = wse2_run(6, 300, phonons={"trajectories": 2}, valleys={"discs": discs}, **tables)
+    assert result.mean("populations/Gamma")[-1] > np.interp(25, result["time"], result.mean("populations/Gamma"))
+    assert result.summary["transfer"] == "elsewhere"
+    assert result.summary["transfer_time_fs"] is result.summary["transfer_share"] is None
+    assert "of the decay" not in format_summary(result)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("start", "origin", "destination", "transfers"),
+    [
+        ((1, 0, 0), 0, 1, True),
+        ((0.2, 0.02, 0.78), 2, 1, False),  # Q is fed from elsewhere
+        ((0.7, 0.3, 0), 0, 2, False),  # K drains elsewhere
+        ((0.1, 0.3, 0.6), 2, 0, False),  # K is fed from elsewhere
+    ],
+)
+def test_only_a_flow_between_the_two_valleys_is_a_transfer(ensemble, seed, start, origin, destination, transfers):
+    """K, Q and all other states, with one flow among them after the pump."""
+    time, moved, lifetime = np.random.default_rng(seed).uniform([30, 0.5, 300], [60, 0.9, 3000])
+
+    def shares(times):
+        flow = start[origin] * moved * (1 - np.exp(-(times - 25).clip(0) / time))
+        return np.array(start)[:, None] + np.outer(np.eye(3)[destination] - np.eye(3)[origin], flow)
+
+    def in_valleys(times):
+        return shares(times)[:2].sum(axis=0)
+
+    summary = with_curves(ensemble, lambda t: shares(t)[0] / in_valleys(t), in_valleys, lifetime).summary
+    assert summary["transfer"] == ("fitted" if transfers else "elsewhere")
+    assert summary["transfer_time_fs"] == (pytest.approx(time, rel=0.02) if transfers else None)

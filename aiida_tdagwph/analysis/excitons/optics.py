@@ -1,6 +1,7 @@
 """The centres and widths of the lines in absorption and in luminescence."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -13,28 +14,58 @@ from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
 
 PROMINENT = 0.1  # of a spectrum's highest value; a peak that stands out less is no line
+RAISED = 0.02  # eV, by which phonons may raise a line
+KEPT = 0.2  # the least share of the clamped line's area that lies in and below the main line
+SUMMIT = 0.85  # of a peak; it is a line's if the spectrum stays above this all the way to that line
 FEWEST_POINTS = 2.5  # within a line's width; a line that is sampled more coarsely has no width
 
 
-def optical_summary(result: Result) -> dict[str, float | None]:
-    """The lowest absorption line, and the strongest line of the luminescence at its last delay."""
-    summary: dict[str, float | None] = {}
+def optical_summary(result: Result) -> dict[str, Any]:
+    """The lowest absorption line, and the strongest peak of the luminescence at its last delay, and what each is."""
+    summary: dict[str, Any] = {}
     if "absorption/absorbance" in result.quantities:
         lifetime = result.settings.get("damping", {}).get("lifetime_fs", np.inf)
-        line = partial(absorption_line, result["absorption/energy"], result.settings["absorption"]["fwhm_ev"], lifetime)
+        broadening, clamped = result.settings["absorption"]["fwhm_ev"], result.summary.get("clamped_line_ev")
+        line = partial(absorption_line, result["absorption/energy"], broadening, lifetime, clamped=clamped)
         keys = ["absorption_peak_ev", "absorption_fwhm_ev"]
         summary |= headline(keys, jackknife(line, result["absorption/absorbance"]))
+        if summary["absorption_peak_ev"] is not None and "clamped_line_ev" in result.summary:
+            summary["absorption_peak"] = _absorption_verdict(result, summary["absorption_peak_ev"])
     if "luminescence/total" in result.quantities:
         line = partial(_strongest_line, result["luminescence/energy"])
         keys = ["luminescence_peak_ev", "luminescence_fwhm_ev"]
         summary |= headline(keys, jackknife(line, result["luminescence/total"][:, -1]))
+        if summary["luminescence_peak_ev"] is not None and "luminescence/lines" in result.quantities:
+            summary["luminescence_line_ev"] = float(result["luminescence/lines"][0])
+            summary["luminescence_peak"] = _luminescence_verdict(result, summary["luminescence_peak_ev"])
     return summary
 
 
-def absorption_line(energies: Floats, broadening: float, lifetime: float, absorbance: Floats) -> tuple[float, float]:
+def _absorption_verdict(result: Result, peak: float) -> str:
+    """The main line keeps a good part of the clamped line's area. A spectrum that has less of it misses that line."""
+    energies, absorbance = result["absorption/energy"], result.mean("absorption/absorbance")
+    if (clamped := result.summary["clamped_line_ev"]) is None:
+        return "sideband"
+    below = energies <= max(clamped, peak) + RAISED + result.settings["absorption"]["fwhm_ev"]
+    area = np.trapezoid(absorbance[below], energies[below])
+    return "main line" if area > KEPT * result.summary["clamped_line_area_ev"] else "sideband"
+
+
+def _luminescence_verdict(result: Result, peak: float) -> str:
+    lines, spectrum = result["luminescence/lines"], result.mean("luminescence/total")[-1]
+    energies = result["luminescence/energy"]
+    ways = (np.interp(np.linspace(peak, line, 50), energies, spectrum, left=0, right=0) for line in lines)
+    within = [way.min() > SUMMIT * spectrum.max() for way in ways]
+    return "main line" if within[0] else "other exciton" if any(within) else "sideband"
+
+
+def absorption_line(
+    energies: Floats, broadening: float, lifetime: float, absorbance: Floats, clamped: float | None = None
+) -> tuple[float, float]:
     """eV: the lowest line's centre, and the FWHM that the phonons give it.
 
-    That is the FWHM of the Lorentzian which is as wide as the line once it has the Gaussian `broadening`, less the ħ/T1
+    Phonons lower the `clamped` line and give it sidebands, so it is the highest peak up to there.
+    The FWHM is that of the Lorentzian which is as wide as the line once it has the Gaussian `broadening`, less the ħ/T1
     of the `lifetime`.
     """
     from scipy.signal import find_peaks  # it takes half a second to load
@@ -43,7 +74,8 @@ def absorption_line(energies: Floats, broadening: float, lifetime: float, absorb
     peaks = find_peaks(strength, prominence=PROMINENT * strength.max())[0]
     if len(peaks) == 0:
         return np.nan, np.nan
-    centre, width = _centre_and_width(energies, strength, int(peaks[0]))
+    family = peaks[energies[peaks] <= max(energies[peaks[0]], -np.inf if clamped is None else clamped + RAISED)]
+    centre, width = _centre_and_width(energies, strength, int(family[strength[family].argmax()]))
     return centre, float(np.maximum(_lorentzian_part(width, broadening) - HBAR / lifetime, 0.0))
 
 

@@ -1,3 +1,3 @@
 """Ab initio exciton-phonon dynamics by the TD-aGW-ph method. `docs/interface.md` lists what is public."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

@@ -9,7 +9,7 @@ from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution
 from tests.cli.test_restart import stopped_after
 from tests.engine.runtime.test_devices import strict_backend
-from tests.models import assert_same, relative_error, run
+from tests.models import DATA, assert_same, exact_tables, relative_error, run
 
 STRONG = {"duration_fs": 8, "field_v_per_angstrom": 0.1, "polarization": "sigma+"}
 DAMPING = {"lifetime_fs": 40, "dephasing_fs": 6}
@@ -49,6 +49,17 @@ def test_it_agrees_with_the_reference_solver(pump, tables):
     assert exact["electrons"].max() > 0.05
     assert_same(clamped(pump, **tables), exact, 2e-3)
     assert_same(clamped(pump, solver={"accuracy": "tight"}, **tables), exact, 5e-5)
+
+
+def test_without_symmetry_the_dephased_carriers_beat_between_bands_as_in_the_reference_solver():
+    """In WSe2 the pump makes next to no coherence between the two bands of a manifold."""
+    tables = exact_tables("strong", pump=STRONG, damping=DAMPING, phonons={"enabled": False})
+    tables["time"] = {"stop_fs": 11, "output_every_fs": 0.5}
+    fast, exact = (
+        run(DATA / "exact" / "strong", **tables | {"solver": keys})
+        for keys in ({"method": "full", "accuracy": "tight"}, {"method": "reference", "time_step_fs": 0.02})
+    )
+    assert_same(fast, exact, 5e-5)
 
 
 @pytest.mark.parametrize("window", [{}, {"window_ev": 0.9}])

@@ -34,6 +34,7 @@ def assert_same(ours, theirs, tolerance):
         if "trajectory" in quantity.axes or name.startswith("clamped")
     ]
     assert {"electrons", "holes", "polarization"} < set(names)
+    assert theirs["electrons"].max() > 0
     for name in (name for name in names if not name.startswith("numerics/")):
         assert np.abs(ours[name] - theirs[name]).max() <= tolerance * np.abs(theirs[name]).max(), name
 
@@ -50,6 +51,15 @@ def exact_probe(case):
 
 def wse2_run(size, stop, material="wse2", **tables):
     return run(material=material, grid={"size": [size, size]}, **({"time": {"stop_fs": stop}} | tables))
+
+
+def windowless_run(size, stop, **tables):
+    """At default accuracy, which from 12×12 on would choose a window."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("aiida_tdagwph.engine.solvers.splitting.accuracy.window_width", lambda *_: np.inf)
+        result = wse2_run(size, stop, **tables)
+    assert result["holes"][:, -1].all()
+    return result
 
 
 def relative_error(ours, theirs):

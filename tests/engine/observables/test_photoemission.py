@@ -8,7 +8,7 @@ import pytest
 from aiida_tdagwph.analysis.snapshots import probed_rows
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.units import HBAR
-from tests.models import DATA, exact_tables, relative_error, run, wse2_run
+from tests.models import DATA, exact_tables, relative_error, run, windowless_run, wse2_run
 
 WIDE = {"energy_min_ev": -3.5, "energy_max_ev": 5.5, "energy_step_ev": 0.02, "clamped_reference": False}
 
@@ -57,7 +57,7 @@ def test_the_sum_rule_holds_in_a_window_and_states_outside_it_are_full_and_repor
     assert relative_error(0.02 * result["arpes/conduction"].sum(axis=-1), probe_average(result, "electrons")) < 1e-3
     assert np.allclose(0.02 * result["arpes/valence"].sum(axis=-1), 2, atol=1e-3)
     assert "valence states below -0.80 eV are outside the window" in " ".join(result.warnings)
-    without = wse2_run(12, 25, probe=probe, valleys={"enabled": False})
+    without = windowless_run(12, 25, probe=probe, valleys={"enabled": False})
     assert relative_error(result["arpes/conduction"], without["arpes/conduction"]) < 0.04
 
 
@@ -140,7 +140,8 @@ def test_memory_does_not_grow_with_the_length_of_the_run():
 
 
 def test_without_phonons_q_stays_dark(clamped):
-    assert clamped["intensities/Q"].max() < 2e-4 * clamped["intensities/K"].max()
+    assert clamped["intensities/Q"].max() < 2e-4 * clamped["intensities/K"].max()  # virtual pairs, during the pump
+    assert clamped["intensities/Q"][:, clamped["intensities/time"] >= 80].max() < 1e-4 * clamped["intensities/K"].max()
     assert clamped["arpes/conduction"][0, 0].max() < 1e-8 * clamped["arpes/conduction"][0, 1].max()
     assert np.isnan(clamped["derived/ratio"]).all()
     assert [clamped.summary[key] for key in ("q_peak_time_fs", "transfer_time_fs", "late_ratio")] == [None] * 3

@@ -97,6 +97,12 @@ def test_solvers_need_only_the_array_api_and_stay_on_their_device(strict_runs, c
     assert_same(strict_runs[0][case], run(**small(*case, damping={"lifetime_fs": 20})), 1e-4)
 
 
+@pytest.mark.parametrize("method", ["weak-pump", "full"])
+def test_double_precision_stays_double_on_another_device(method):
+    tables = small(method, True, solver={"method": method, "accuracy": "tight", "time_step_fs": 0.2})
+    assert_same(run(job=Execution(backend=strict_backend()), **tables), run(**tables), 1e-8)
+
+
 @pytest.mark.parametrize("method", ["weak-pump", "full", "reference"])
 def test_between_outputs_nothing_moves_between_host_and_device_and_nothing_waits(method, monkeypatch):
     backend = strict_backend()

@@ -70,6 +70,18 @@ def test_t2_is_the_decay_of_the_coherence_and_t1_that_of_the_carriers():
         assert -1 / np.polyfit(free["time"][late], np.log(curve[0, late]), 1)[0] == pytest.approx(time, rel=1e-3)
 
 
+def test_clamped_nuclei_cost_only_q_0_also_with_a_probe(monkeypatch):
+    shapes, finish = [], NonlinearIntegrator.finish
+    monkeypatch.setattr(
+        NonlinearIntegrator, "finish", lambda self: (shapes.append(self.density.pairs.shape), finish(self))
+    )
+    tables = {"phonons": {"enabled": False}, "pump": {"field_v_per_angstrom": 1e-5}, "probe": PROBE}
+    full, weak = (wse2_run(6, 40, solver={"method": method}, **tables) for method in ("full", "weak-pump"))
+    assert shapes == [(36, 2, 2)]
+    for name in ("electrons", "holes", "polarization"):
+        assert relative_error(full[name], weak[name]) < 1e-4, name
+
+
 def test_while_carriers_are_dilute_the_midpoint_rule_gives_the_blocking_that_rotations_give(monkeypatch):
     monkeypatch.setattr(integrator, "STRIP", 20)  # so that the kicks of c and h use triangular products too
     tables = {"pump": {"duration_fs": 10, "field_v_per_angstrom": 2e-3}, "solver": {"method": "full"}}

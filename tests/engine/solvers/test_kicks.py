@@ -82,12 +82,14 @@ def test_kramers_pairs_are_found_only_where_the_coupling_has_them(system):
 @pytest.mark.parametrize("paired", [False, True])
 def test_mean_square_potential_is_the_average_over_phases(system, paired):
     potential = potential_of(system, Backend(), paired)
-    samples, columns = thermal_amplitudes(potential.energies, 300, 0, range(2000)), potential.coupling.columns
-    coupling = PhononPotential(system, "conduction", Backend())
-    sampled = sum(np.abs(literal(system, one, coupling=coupling)) ** 2 for one in samples) / len(samples)
-    found = potential.coupling.mean_squares(samples[0])[0]
-    assert np.allclose(sampled[columns[0]][:, columns], found, rtol=0.15, atol=1e-3 * sampled.mean())
-    assert potential.size == pytest.approx(np.sqrt(sampled.sum(axis=1).mean()), rel=0.01)
+    amplitudes, columns = thermal_amplitudes(potential.energies, 300, 0, range(1))[0], potential.coupling.columns
+    coupling, modes = PhononPotential(system, "conduction", Backend()), np.eye(amplitudes.size)
+    # The modes' phases are independent, and the mean over two at right angles is that over all.
+    singles = (phase * amplitudes * mode.reshape(amplitudes.shape) for mode in modes for phase in (1, 1j))
+    exact = sum(np.abs(literal(system, one, coupling=coupling)) ** 2 for one in singles) / 2
+    found = potential.coupling.mean_squares(amplitudes)[0]
+    assert np.allclose(exact[columns[0]][:, columns], found, rtol=0, atol=1e-9 * exact.mean())
+    assert potential.size == pytest.approx(np.sqrt(exact.sum(axis=1).mean()), rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +97,7 @@ def test_mean_square_potential_is_the_average_over_phases(system, paired):
     [
         (False, 1.0, False, None, 2e-3),
         (False, 1.0, True, None, 2e-3),
-        (True, 0.1, False, None, 1e-9),
+        (True, 0.1, False, None, 1e-10),
         (True, 0.1, False, 0.3, 1e-10),
     ],
 )

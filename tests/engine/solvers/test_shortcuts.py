@@ -83,6 +83,8 @@ def test_the_corner_changes_little(trajectories, monkeypatch):
     whole = wse2_run(12, 120, probe=PROBE)
     assert [one.corner is None for one in trajectories] == [False, True]
     assert np.abs(shares(cut) - shares(whole)).max() < 2e-3
+    size = "coherence/KK_bright_envelope"  # of the polarisation, whose larger error is one of phase
+    assert relative_error(cut[size], whole[size]) < 0.005
     for name in ("electrons", "holes", "polarization", "arpes/conduction", "arpes/valence", "valley_spectra/Q"):
         assert relative_error(cut[name], whole[name]) < (0.03 if name == "polarization" else 0.005), name
 

@@ -8,7 +8,7 @@ import pytest
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import NumericalError
-from tests.models import DATA, exact_tables, run, shares, wse2_run
+from tests.models import DATA, exact_tables, relative_error, run, shares, windowless_run, wse2_run
 
 
 @pytest.fixture(scope="module")
@@ -68,10 +68,13 @@ def test_default_accuracy_is_near_tight(coarse):
     assert np.abs(shares(coarse) - shares(wse2_run(6, 100, solver={"accuracy": "tight"}))).max() < 0.02
 
 
-def test_a_folded_window_follows_the_solution_without_one(picosecond):
-    windowed = wse2_run(12, 120, solver={"window_ev": 1.0})
+def test_a_folded_window_follows_the_solution_without_one():
+    windowed, whole = wse2_run(12, 120, solver={"window_ev": 1.0}), windowless_run(12, 120)
     assert (windowed["holes"].sum(axis=(0, 1)) == 0).mean() > 0.3
-    assert np.abs(shares(windowed) - shares(picosecond)[..., : shares(windowed).shape[-1]]).max() < 0.01
+    assert np.abs(shares(windowed) - shares(whole)).max() < 0.01
+    late = whole["time"] >= 25  # the pulse also polarises the pairs outside
+    for name in ("electrons", "holes", "polarization"):
+        assert relative_error(windowed[name][:, late], whole[name][:, late]) < 0.02, name
 
 
 @pytest.mark.parametrize("method", ["weak-pump", pytest.param("full", marks=pytest.mark.slow)])
@@ -101,8 +104,15 @@ def test_too_narrow_a_window_is_widened_or_else_reported(monkeypatch):
     assert widened.warnings == []
 
 
-def test_the_step_keeps_clear_of_the_collective_mode_that_exchange_pushes_up(picosecond):
-    """Kicks every fs are resonant with it, and slowly fill the deepest holes."""
+@pytest.mark.slow
+def test_the_step_keeps_clear_of_the_collective_mode_that_exchange_pushes_up():
+    """Kicks every fs are resonant with it, and slowly fill the deepest holes. A window would hide both."""
+    result = windowless_run(12, 1000)
+    deep = result["energies/valence"] < -0.9
+    assert result["holes"][0, -1, deep].sum() < 0.012 * result["holes"][0, -1].sum()
+
+
+def test_the_rim_of_a_window_stays_nearly_empty_and_too_long_a_step_is_reported(picosecond):
     deep = picosecond["energies/valence"] < -0.9
     assert picosecond["holes"][0, -1, deep].sum() < 0.012 * picosecond["holes"][0, -1].sum()
     assert "out of the phonons' reach" in wse2_run(6, 0, solver={"time_step_fs": 1.0}).warnings[0]

@@ -43,6 +43,7 @@ def test_davidsons_method_finds_every_exciton_below_the_cut_off():
     for q in (0, 57):
         exact = lowest_excitons(system, q, 60)
         found = np.linalg.eigvalsh(low_excitons(InnerGrid(system, (1, 1, 1)), 2.0, q).hamiltonian)
+        assert 0 < np.count_nonzero(exact < 2.0) < len(exact)
         assert found[found < 2.0] == pytest.approx(exact[exact < 2.0], abs=2e-4)
 
 
@@ -63,8 +64,12 @@ def test_symmetry_changes_nothing(prepared, monkeypatch, polarization, operation
     monkeypatch.setattr(model, "crystal_symmetries", lambda system: [images.identity(system)])
     plain = wse2_run(6, 60, **tables)
     assert [len(run.model.basis.group) for run in prepared] == [operations, 1]
-    for name in ("electrons", "holes", "polarization"):  # symmetry averages over a linear pump's direction
-        assert relative_error(symmetric[name], plain[name]) < 5e-3, name
+    assert relative_error(symmetric["electrons"], plain["electrons"]) < 5e-3  # it averages over the pump's direction
+    orbits = np.eye(72)[prepared[0].carriers.electron_orbits]  # sums over them hold no direction
+    ours, theirs = (result.mean("electrons").reshape(-1, 72) @ orbits for result in (symmetric, plain))
+    assert relative_error(ours, theirs) < 2e-3
+    for name in ("holes", "polarization"):
+        assert relative_error(symmetric[name], plain[name]) < 2e-3, name
 
 
 @pytest.mark.slow

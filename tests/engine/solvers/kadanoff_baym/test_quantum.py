@@ -43,7 +43,7 @@ def test_exact_quantum_phonons(case, limit):
     assert result.summary["number_drift"] < 1e-3
     loss, gain = energy_balance(result)
     assert loss > 0
-    assert gain == pytest.approx(loss, rel=0.02)
+    assert gain == pytest.approx(loss, rel=0.02, abs=0)
 
 
 def test_classical_phonons_miss_the_exact_answer():
@@ -97,8 +97,7 @@ def test_thermal_luminescence_is_the_absorption_times_boltzmanns_factor():
     light = result.mean("luminescence/total")[-1] / energies**3
     near = np.abs(energies - energies[light.argmax()]) < 0.015  # over which Boltzmann's factor changes threefold
     ratio = light[near] / thermal[near]
-    print(ratio.max() / ratio.min())
-    assert ratio.max() / ratio.min() < 1.25
+    assert ratio.max() / ratio.min() < 1.18
 
 
 @pytest.mark.slow

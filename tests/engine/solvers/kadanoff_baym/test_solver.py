@@ -69,10 +69,8 @@ def test_its_check_finds_a_setting_that_is_too_coarse(monkeypatch, name, tables,
     monkeypatch.setattr(convergence, "LIMIT", 0.02)
     good, bad = (run(FOLDER, **tables, solver=METHOD | keys) for keys in (fine, coarse))
     assert bad[f"numerics/{name}_change"] > 0.02 > good[f"numerics/{name}_change"]
-    assert [any(next(iter(coarse)) in warning for warning in result.warnings) for result in (good, bad)] == [
-        False,
-        True,
-    ]
+    assert not good.warnings
+    assert any(next(iter(coarse)) in warning for warning in bad.warnings)
 
 
 def stopped_after(steps, folder):

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, check_unused
+from aiida_tdagwph.formats.spreadsheets.sheet import SPACED_NUMBER, Sheet, check_unused
 
 BLANKS = {"", "-", "--", "–", "—", "nan", "na", "n/a", "#n/a", "null"}
 
@@ -18,10 +18,30 @@ _MAY_GROUP = re.compile(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+([.,]\d*)?")
 def column_numbers(sheet: Sheet, places: Sequence[int]) -> dict[int, Floats]:
     """Columns of numbers, with NaN in blank cells."""
     check_unused(sheet, places)
-    columns = {place: sheet.column(place) for place in places}
+    columns = _ungrouped({place: sheet.column(place) for place in places})
     if any("," in "".join(cells) for cells in columns.values()):
         _check_commas(sheet.lines, list(columns.values()))
     return {place: _numbers(sheet.lines, cells) for place, cells in columns.items()}
+
+
+def _ungrouped(columns: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Without thousands marks, where those are certain: spaces, or either mark once a number has both."""
+    text = "\n".join("\n".join(cells) for cells in columns.values())
+    patterns = [(SPACED_NUMBER, " '’")] if re.search(r"\d[ '’]\d", text) else []
+    for group, decimal in (",.", ".,") if "," in text and "." in text else ():
+        grouped = rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+"
+        # One number that has this mark in another place leaves it in doubt.
+        whole = re.compile(rf"{grouped}(\{decimal}\d*)?")
+        marked = [cell for cell in text.split("\n") if group in cell]
+        if any(decimal in cell for cell in marked) and all(map(whole.fullmatch, marked)):
+            patterns.append((whole, group))
+    for pattern, marks in patterns:
+        without = str.maketrans("", "", marks)
+        columns = {
+            place: [cell.translate(without) if pattern.fullmatch(cell) else cell for cell in cells]
+            for place, cells in columns.items()
+        }
+    return columns
 
 
 def _check_commas(lines: list[int], columns: list[list[str]]) -> None:

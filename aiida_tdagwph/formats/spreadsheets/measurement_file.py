@@ -74,7 +74,8 @@ def read_measurement(path: Path, valleys: Sequence[str]) -> dict[str, Curve]:
 def _delay_columns(sheet: Sheet, curves: dict[str, int], valleys: Sequence[str]) -> dict[str, tuple[int, float]]:
     """For each curve, the place of its delays and their unit in fs.
 
-    Of several columns of delays, a curve has the one that names it, or else the nearest on its left.
+    Of several columns of delays, a curve has the one that names it, or else the nearest on its left. That is on
+    its right if the table begins with a curve.
     """
     times = {place: valley_of_time(title, valleys) for place, title in enumerate(sheet.titles) if is_time(title)}
     first, *others = times
@@ -83,8 +84,9 @@ def _delay_columns(sheet: Sheet, curves: dict[str, int], valleys: Sequence[str])
 
     def delays_of(name: str | None, column: int) -> int | None:
         naming = [place for place, (valley, _) in times.items() if name is not None and valley == name]
-        left = [place for place, (valley, _) in times.items() if valley is None and place < column]
-        return max(naming or left, default=None)
+        side = 1 if first < min(curves.values()) else -1
+        beside = [place for place, (valley, _) in times.items() if valley is None and side * place < side * column]
+        return min(naming or beside, key=lambda place: abs(place - column), default=None)
 
     chosen = {name: place for name, column in curves.items() if (place := delays_of(name, column)) is not None}
     unused = [place for place in range(len(sheet.titles)) if place not in {*times, *curves.values()}]

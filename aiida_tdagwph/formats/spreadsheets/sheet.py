@@ -18,6 +18,7 @@ LONGEST_LINE = 20_000  # characters
 HEAD = 1000  # lines, within which the numbers begin
 DELIMITERS = ("\t", ";", "|", ",", " ")
 
+SPACED_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d*)?")  # with its thousands set apart
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE)
 _COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]|N/A)|%|!|//)')  # and not a spreadsheet's #DIV/0! in place of a time
 _RULE = re.compile(r'[\s,;|:"=_-]*$|\s*```')  # an empty row, a line drawn in text, or a code fence
@@ -48,7 +49,7 @@ class Sheet:
 
 def is_number(cell: str) -> bool:
     """With either decimal mark."""
-    return bool(_NUMBER.fullmatch(cell.strip()))
+    return bool(_NUMBER.fullmatch(cell.strip()) or SPACED_NUMBER.fullmatch(cell.strip()))
 
 
 def read_sheet(path: Path, is_value: Callable[[str], bool], example: str, unheaded: Sequence[str] = ()) -> Sheet:
@@ -198,7 +199,7 @@ def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], l
         aligned = len(units) == len(titles) or (separator != " " and not any(units[len(titles) :]))
         if _COMMENT.match(line) and not (len(units) == len(titles) and any(map(is_unit, units))):
             notes.append((number, line))
-        elif aligned and _is_captions(units, has_units):
+        elif aligned and _is_captions(titles, units, has_units):
             notes.append((number, line))
             captions = [f"{old} {new}".strip() for old, new in zip(captions, units + [""] * len(titles), strict=False)]
         elif not aligned:
@@ -215,9 +216,11 @@ def _titles(lines: list[Line], separator: str, width: int) -> tuple[list[str], l
     return titles, notes, captions
 
 
-def _is_captions(cells: list[str], below_units: bool) -> bool:
-    """Whether a row is free text, as Origin writes below its units. A unit or a factor is never passed over."""
+def _is_captions(titles: list[str], cells: list[str], below_units: bool) -> bool:
+    """Whether a row is free text, as Origin writes below its units. No unit, factor or time is passed over."""
     if any(is_unit(cell) or _FACTOR.search(cell) for cell in cells):
+        return False
+    if any(is_time(title) and re.match(r"\W*\d", cell) for title, cell in zip(titles, cells, strict=False)):
         return False
     return below_units or all(len(cell.split()) > 1 and not _SPELLED_UNIT.search(cell) for cell in cells if cell)
 

@@ -59,6 +59,7 @@ def test_an_unknown_column_is_reported_and_takes_its_error_with_it(tmp_path):
         ("time,K\n0,1,5\n", "line 2 has more cells than the header"),
         ('time,K\n0,1\n"1,000",2\n', "may group thousands"),
         ("time;K\n0;1,5\n1.000;2\n", "a comma and other numbers a point"),
+        ("time;K\n0.5;1.340,5\n", "a comma and other numbers a point"),
         ("time,K,error\n0,1,0\n", "line 2 needs an error above zero"),
         ("time (min),K\n0,1\n", "the unit of"),
         ("time,K,I_K\n0,1,1\n", 'both stand for "K"'),
@@ -117,12 +118,20 @@ def test_a_k_that_is_no_valley_leaves_the_sum(tmp_path, title):
         "delay (fs),K,error,delay (fs),Q\n0,1,0.5,13,3\n50,2,0.5,,\n",
         "delay (fs),K,error,,delay (ps),Q\n0,1,0.5,,0.013,3\n50,2,0.5,,,\n",
         "delay,Q,delay.1,K,error\n13,3,0,1,0.5\n,,50,2,0.5\n",
+        "Q,delay,K,error,delay\n3,13,1,0.5,0\n,,2,0.5,50\n",
         "t_Q (fs),t_K (fs),K,K error,Q\n13,0,1,0.5,3\n,50,2,0.5,\n",
         "Delay 1,K,error,Delay 2,Q\nfs,,,fs,\n0,1,0.5,13,3\n50,2,0.5,--,--\n",
     ],
 )
 def test_each_curve_may_have_its_own_delays(tmp_path, text):
     assert read(tmp_path, text) == {"K": ([0, 50], [1, 2], [0.5, 0.5]), "Q": ([13], [3], None)}
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,000;2,340.5\n0.5;7", "1.000;2.340,5\n0,5;7", "1 000;2\u202f340,5\n0,5;7", "1'000;2'340.5\n.5;7"]
+)
+def test_thousands_marks_are_read_where_they_are_certain(tmp_path, rows):
+    assert read(tmp_path, f"delay;K\n{rows}\n") == {"K": ([1000, 0.5], [2340.5, 7], None)}
 
 
 def test_the_error_of_the_delay_is_not_that_of_a_curve(tmp_path):
@@ -147,7 +156,9 @@ def test_sigma_is_the_valley_where_it_can_be_no_error(tmp_path, header):
         ("delay,K,Q\nfs,counts,counts\n,,x 10\n0,1,2\n", "in one unit"),
         ("delay,K\nfs,counts\n,on a log scale\n0,1\n", "logarithmic"),
         ("delay,K\ngiven in ps,upper disc\n0,1\n", "line 2 speaks of one"),
-        ("K,delay,Q,delay\n1,0,2,5\n", "which is the time"),
+        ("K,delay,delay,Q\n1,0,5,2\n", "which is the time"),
+        ("delay,K,Q,delay\n0,1,2,5\n", "which is the time"),
+        ("delay,K\nfs,counts\n0 fs,1 count\n5,2\n", "the unit of"),
         ("delay,delay,K,Q\n0,5,1,2\n", "which is the time"),
         ("delay,K,time (s),Q\n0,1,5,2\n", "which is the time"),
         ("delay (ps),K,delay,Q\n0,1,5,2\n", "give each its unit"),

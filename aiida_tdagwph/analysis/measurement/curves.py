@@ -56,6 +56,8 @@ def choose_curves(
     for name, curve in lit.items():
         if curve.values.max() <= 0:
             raise InputError(f'no intensity of "{name}" is above zero')
+        if not 1e-100 < np.abs(curve.values).max() < 1e100:
+            raise InputError(f'the intensities of "{name}" are too far from 1 to compute with; choose another unit')
     return lit, notes
 
 

@@ -40,8 +40,20 @@ def misfit(problem: LeastSquares, solution: Solution) -> str | None:
         ordered = (solution.residuals[name] / solution.noise[name])[np.argsort(curve.times, kind="stable")]
         # Of pure noise, the correlation of neighbours is within 1/√N of zero.
         if size > SLIGHT and ordered[1:] @ ordered[:-1] / (ordered @ ordered) > np.sqrt(CLEAR / len(ordered)):
-            return f'the residuals of "{name}" are {size:.1%} of its peak and follow a pattern'
+            return f'the residuals of "{name}" are {size:.1%} of its height and follow a pattern'
+        worst = np.abs(ordered).argmax()
+        if size > SLIGHT and len(ordered) >= 20 and ordered[worst] ** 2 > 0.6 * (ordered @ ordered):
+            return f'the point of "{name}" at {np.sort(curve.times)[worst]:g} fs lies far from the rest'
     return None
+
+
+def faint_curves(problem: LeastSquares, solution: Solution) -> list[str]:
+    """Those whose signal may be noise."""
+    return [
+        f'the signal of "{name}" hardly stands out from its noise'
+        for name in problem.curves
+        if np.sum((problem.signal(name, solution.values) / solution.noise[name]) ** 2) < 2 * CLEAR
+    ]
 
 
 def oversized_errors(problem: LeastSquares, solution: Solution) -> list[str]:

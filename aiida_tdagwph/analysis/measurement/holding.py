@@ -47,6 +47,9 @@ def solve_determined(problem: LeastSquares, start: Start, held: Values, freed: C
             optional.remove(name)
             values[name], reasons[name] = defaults[name], reason
 
+    def is_worse_than(trial: Solution) -> bool:
+        return problem.solve(values, values.keys() - reasons.keys()).excess_over(trial) > CLEAR
+
     if not start.rises:
         hold([RESPONSE], UNRESOLVED)
         if np.abs(problem.delays).min() > problem.timing.response:
@@ -64,15 +67,17 @@ def solve_determined(problem: LeastSquares, start: Start, held: Values, freed: C
         elif RESPONSE in optional and not _resolves_rise(problem, solution):
             hold([RESPONSE], UNRESOLVED)
         elif RESPONSE in optional and RESPONSE in solution.bounded:
-            hold([RESPONSE], TOO_SHARP)
-            values |= solution.values
-            doubts.append(
-                f"the points rise faster than the run's response of {problem.timing.response:.0f} fs allows; "
-                "check the unit of the delays, or run again with a shorter pump or [probe] fwhm_fs"
-            )
+            hold([RESPONSE], UNRESOLVED)
+            if solution.values[RESPONSE] < problem.timing.response and is_worse_than(solution):
+                values |= solution.values
+                reasons[RESPONSE] = TOO_SHARP
+                doubts.append(
+                    f"the points rise faster than the run's response of {problem.timing.response:.0f} fs allows; "
+                    "check the unit of the delays, or run again with a shorter pump or [probe] fwhm_fs"
+                )
         elif TIME_ZERO in optional and not _places_rise(problem, solution):
             hold([TIME_ZERO], NO_RISE)
-            if problem.solve(values, values.keys() - reasons.keys()).excess_over(solution) > CLEAR:
+            if is_worse_than(solution):
                 values[TIME_ZERO] = _zero_off_the_points(problem, solution)
                 doubts.append(
                     "the points show that time zero is not at a delay of 0, but not where it is. It is held at "

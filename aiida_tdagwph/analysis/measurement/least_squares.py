@@ -27,6 +27,11 @@ def signal(model: SimulatedCurve, name: str, values: Mapping[str, float], delays
     return values[f"scale_{name}"] * model(delays - values[TIME_ZERO], values[RATE], values[RESPONSE])
 
 
+def _height(values: Floats) -> float:
+    """The size of a signal, which a large background must not inflate."""
+    return float(min(np.abs(values).max(), 4 * np.ptp(values) or np.inf))
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """One minimum."""
@@ -58,7 +63,7 @@ class LeastSquares:
     def __init__(self, timing: RunTiming, curves: dict[str, Curve], models: dict[str, SimulatedCurve]) -> None:
         self.timing, self.curves, self.models = timing, curves, models
         self.delays = np.concatenate([curve.times for curve in curves.values()])
-        self.heights = {name: float(np.abs(curve.values).max()) for name, curve in curves.items()}
+        self.heights = {name: _height(curve.values) for name, curve in curves.items()}
         span = float(np.ptp(self.delays))
         reach = float(np.ptp(timing.delays))
         self.limits = {

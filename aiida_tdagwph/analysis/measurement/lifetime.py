@@ -75,7 +75,8 @@ def _check_delays(request: _Request, curves: dict[str, Curve], reverse_delay: bo
     if reverse_delay is None and runs_backwards(request.timing, curves, request.models(curves)):
         raise InputError(
             "the signal decays towards negative delays. Does the stage count the other way? Then change the sign of "
-            "the delays, or give --reverse-delay (reverse_delay=True); --no-reverse-delay fits them as they are"
+            "the delays, or give --reverse-delay (reverse_delay=True); --no-reverse-delay fits them as they are. "
+            "A signal that the pump lowers cannot be fitted"
         )
 
 
@@ -103,7 +104,8 @@ def _fit(request: _Request, curves: dict[str, Curve], measured: dict[str, Curve]
             f"the fit is poor: {finding}. The run does not describe these points, so the lifetime may be off by more "
             f"than its error{_sum_alone(request, curves)}"
         )
-    warnings += doubts.oversized_errors(problem, solution) + doubts.strained_model(result, problem, solution)
+    warnings += doubts.faint_curves(problem, solution) + doubts.oversized_errors(problem, solution)
+    warnings += doubts.strained_model(result, problem, solution)
     return LifetimeFit.of(problem, holding, covariance, measured, result.valleys, notes, warnings)
 
 
@@ -187,22 +189,19 @@ def _held_values(request: _Request, curves: Collection[str]) -> Values:
 
 
 def _failure(problem: LeastSquares, holding: Holding) -> str:
-    names = " and ".join(f'"{name}"' for name in problem.curves)
-    solution = holding.solution
+    solution, names = holding.solution, " and ".join(f'"{name}"' for name in problem.curves)
+    failure = f"no lifetime makes the simulated {names} resemble these points; check the titles and the delays' unit"
+    absent = [name for name in problem.curves if f"scale_{name}" in solution.bounded]
+    if 0 < len(absent) < len(problem.curves):
+        return f'"{absent[0]}" shows nothing of the simulated signal; check its title, or fit the rest with --curve'
     if RATE in solution.bounded and solution.values[RATE] > 0:
-        return (
-            f"the points decay within {1 / problem.timing.fastest_rate:.0f} fs, faster than the run's pulses can show; "
-            "check the unit of the delays, or run again with a shorter pump and probe"
-        )
-    return (
-        f"no lifetime makes the simulated {names} resemble these points; check the unit and the sign of the delays, "
-        "and free fewer parameters"
-    )
+        return f"{failure}. A lifetime below {1 / problem.timing.fastest_rate:.0f} fs needs a run with shorter pulses"
+    return failure + ", and free fewer parameters" * (solution.covariance is None and len(solution.free) > 2)
 
 
 def _background_note(problem: LeastSquares, holding: Holding, backgrounds: list[str]) -> str:
     solution = holding.solution
-    raised = {name: 0.01 * problem.heights[name.partition("_")[2]] for name in backgrounds}
+    raised = {name: 0.01 * problem.curves[name.partition("_")[2]].values.max() for name in backgrounds}
     rate = problem.solve(solution.values | raised, solution.free).values[RATE]
     return f"a background of 1% of the peak would make the lifetime {doubts.lifetime_text(rate)}"
 
@@ -214,8 +213,7 @@ def _sum_alone(request: _Request, curves: dict[str, Curve]) -> str:
         shared = {name: value for name, value in request.hold.items() if name.lower().endswith("_fs")}
         with suppress(InputError):
             fit = _fit(_Request(request.result, request.timing, shared, ()), {"sum": total}, {}, [])
-            return (
-                f". The valleys' sum, which hardly depends on the transfer, gives {fit.lifetime_fs:.0f} ± "
-                f'{fit.error_fs:.0f} fs (--curve sum, or curves=["sum"])'
-            )
+            if not fit.warnings:
+                remedy = '--curve sum, or curves=["sum"]'
+                return f". The valleys' sum, which hardly depends on the transfer, gives {fit.lifetime_text} ({remedy})"
     return ""

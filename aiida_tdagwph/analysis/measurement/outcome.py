@@ -178,10 +178,12 @@ class LifetimeFit:
         """A parameter with two digits of its error, or with the reason why it was held."""
         value = self.parameters[name]
         if name in self.held:
-            return f"{value:.4g}, held: {self.held[name]}"
+            return f"{value:.5g}, held: {self.held[name]}"
         error = self.errors[name]
-        digits = 2 + max(0, math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error)))
-        return f"{value:.{min(digits, 7)}g} ± {error:.2g}"
+        if 1e-4 <= error < 1e5:
+            decimals = max(0, 1 - math.floor(math.log10(error)))
+            return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+        return f"{value:.4g} ± {error:.2g}"
 
     def __str__(self) -> str:
         rows = self.rows()

@@ -253,6 +253,23 @@ def test_a_valley_that_is_dark_in_the_run_counts_in_the_sum(other, tmp_path):
     assert fit.lifetime_fs == pytest.approx(150, rel=0.05)
 
 
+def test_a_spike_is_named_and_a_large_background_hides_nothing(steady, exact, tmp_path):
+    values = np.random.default_rng(0).normal(exact["K"], 0.01 * exact["K"].max()) + 1e3 * exact["K"].max()
+    fit = fit_lifetime(steady, write_points(tmp_path / "a.csv", "delay,K", DELAYS["K"], values))
+    assert (fit.held, fit.lifetime_fs) == ({}, pytest.approx(150, abs=3 * fit.error_fs))
+    values[40] += 0.5 * exact["K"].max()
+    with pytest.warns(TdagwphWarning, match='the point of "K" at 120 fs lies far'):
+        fit_lifetime(steady, write_points(tmp_path / "a.csv", "delay,K", DELAYS["K"], values))
+
+
+def test_a_rise_that_is_too_sharp_for_the_run_is_reported(steady, tmp_path):
+    times = np.arange(-58, 190, 4.0)
+    path = write_points(tmp_path / "a.csv", "delay,sum", times, (times > 0) * np.exp(-times / 150))
+    with pytest.warns(TdagwphWarning) as caught:
+        assert fit_lifetime(steady, path).held == {"response_fs": "the run allows no sharper rise"}
+    assert any("rise faster than the run's response" in str(warning.message) for warning in caught)
+
+
 def test_a_second_curve_in_the_place_of_the_errors_is_reported(steady, other, tmp_path):
     columns = (other.mean(f"intensities/{name}")[15:] for name in ("sum", "K"))
     path = write_points(tmp_path / "a.csv", "", other["intensities/time"][15:], *columns)

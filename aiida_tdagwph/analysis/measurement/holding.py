@@ -110,8 +110,8 @@ def _shows_background(problem: LeastSquares, solution: Solution, name: str) -> b
 def _resolves_rise(problem: LeastSquares, solution: Solution) -> bool:
     """A width needs two delays on the rise, and must be known to a third."""
     response = solution.values[RESPONSE]
-    reach = 2 * max(response, problem.timing.response) / FWHM_PER_SIGMA
-    on_rise = np.abs(np.unique(problem.delays) - solution.values[TIME_ZERO]) < reach
+    sigma = float(np.maximum(response, problem.timing.response)) / FWHM_PER_SIGMA
+    on_rise = np.abs(np.unique(problem.delays) - solution.values[TIME_ZERO]) < 2 * sigma
     return on_rise.sum() >= 2 and (RESPONSE in solution.bounded or solution.error(RESPONSE) < response / 3)
 
 

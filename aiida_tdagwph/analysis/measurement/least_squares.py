@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from aiida_tdagwph.analysis.measurement.model import SHARPEST, RunTiming, SimulatedCurve
+from aiida_tdagwph.analysis.measurement.model import RunTiming, SimulatedCurve
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.formats.spreadsheets.measurement_file import Curve
 
@@ -69,7 +69,7 @@ class LeastSquares:
         self.limits = {
             RATE: (-10 / reach, timing.fastest_rate),
             TIME_ZERO: (min(self.delays.min(), 0) - reach, max(self.delays.max(), 0) + timing.response),
-            RESPONSE: (SHARPEST * timing.response, max(reach, 2 * timing.response)),
+            RESPONSE: timing.response_limits,
         }
         # lmfit gets each parameter in a unit that makes it of order 1.
         self._units = {RATE: 1 / min(span, reach), TIME_ZERO: timing.response, RESPONSE: timing.response}

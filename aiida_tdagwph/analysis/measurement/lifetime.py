@@ -12,7 +12,7 @@ from aiida_tdagwph.analysis.measurement import doubts
 from aiida_tdagwph.analysis.measurement.curves import added_up, choose_curves
 from aiida_tdagwph.analysis.measurement.holding import BY_USER, Holding, solve_determined
 from aiida_tdagwph.analysis.measurement.least_squares import RATE, RESPONSE, TIME_ZERO, LeastSquares, Values
-from aiida_tdagwph.analysis.measurement.model import SHARPEST, RunTiming, SimulatedCurve
+from aiida_tdagwph.analysis.measurement.model import RunTiming, SimulatedCurve
 from aiida_tdagwph.analysis.measurement.outcome import LIFETIME, LifetimeFit
 from aiida_tdagwph.analysis.measurement.start import mirrored, runs_backwards, search
 from aiida_tdagwph.errors import InputError, warn
@@ -112,37 +112,38 @@ def _fit(request: _Request, curves: dict[str, Curve], measured: dict[str, Curve]
 def _solve(request: _Request, curves: dict[str, Curve]) -> tuple[LeastSquares, Holding, list[str]]:
     """Which points the run covers depends on time zero, so they are chosen again once that is known."""
     timing, models = request.timing, request.models(curves)
-    start = search(timing, curves, models, _held_values(request, curves))
-    zero, count = start.values[TIME_ZERO], None
-    for _ in range(2):
-        end = zero + timing.delays[-1]
-        covered = _until(curves, end + timing.probe_sigma)
-        if count == (count := sum(len(curve.times) for curve in covered.values())):
-            break
-        late = {time for curve in curves.values() for time in curve.times[curve.times > end + timing.probe_sigma]}
-        left_out = f"{len(late)} measured delays are left out: the run ends at {end:.0f} fs; raise [time] stop_fs"
-        problem = _problem(request, covered, models, left_out if late else None)
-        held = {name: value for name, value in _held_values(request, curves).items() if _applies(name, covered)}
-        holding = solve_determined(problem, start, held, _expanded(request.free, curves))
-        zero = holding.solution.values[TIME_ZERO]
-    return problem, holding, [left_out] * bool(late) + holding.doubts
+    held, freed = _held_values(request, curves), _expanded(request.free, curves)
+    start = search(timing, curves, models, held)
+    delays = np.unique(np.concatenate([curve.times for curve in curves.values()]))
+
+    def covered(zero: float) -> int:
+        """How many delays lie before the run's end, or within the probe's width of it."""
+        return int(np.searchsorted(delays, zero + timing.delays[-1] + timing.probe_sigma, side="right"))
+
+    def solve(count: int) -> tuple[LeastSquares, Holding, list[str]]:
+        kept = _until(curves, delays[count - 1]) if count else {}
+        left_out = [
+            f"{len(delays) - count} measured delays are left out: the run ends {timing.delays[-1]:.0f} fs after time "
+            "zero; raise [time] stop_fs"
+        ] * (count < len(delays))
+        needed = 2 + max(len(kept), 1) + len(freed - {RATE})
+        if count < 2 or sum(len(curve.times) for curve in kept.values()) < needed:
+            for message in left_out:
+                warn(message)
+            more = f", and {needed} for these curves and parameters" * (needed > 3)
+            raise InputError(f"a fit needs three points before the run's end at {timing.delays[-1]:g} fs{more}")
+        problem = LeastSquares(timing, kept, models)
+        holding = solve_determined(problem, start, {n: v for n, v in held.items() if _applies(n, kept)}, freed)
+        return problem, holding, left_out + holding.doubts
+
+    count = covered(start.values[TIME_ZERO])
+    problem, holding, warnings = solve(count)
+    recount = covered(holding.solution.values[TIME_ZERO])
+    return (problem, holding, warnings) if recount == count else solve(recount)
 
 
 def _applies(parameter: str, curves: Collection[str]) -> bool:
     return parameter in (RATE, TIME_ZERO, RESPONSE) or parameter.partition("_")[2] in curves
-
-
-def _problem(
-    request: _Request, curves: dict[str, Curve], models: dict[str, SimulatedCurve], left_out: str | None
-) -> LeastSquares:
-    delays = [time for curve in curves.values() for time in curve.times]
-    needed = 2 + max(len(curves), 1) + len(_expanded(request.free, curves, strict=False) - {RATE})
-    if len(delays) < needed or len(set(delays)) < 2:
-        if left_out is not None:
-            warn(left_out)
-        more = f", and {needed} for these curves and parameters" * (needed > 3)
-        raise InputError(f"a fit needs three points before the run's end at {request.timing.delays[-1]:g} fs{more}")
-    return LeastSquares(request.timing, curves, models)
 
 
 def _until(curves: dict[str, Curve], end: float) -> dict[str, Curve]:
@@ -154,7 +155,7 @@ def _until(curves: dict[str, Curve], end: float) -> dict[str, Curve]:
     return kept
 
 
-def _expanded(names: Collection[str], curves: Collection[str], strict: bool = True) -> set[str]:
+def _expanded(names: Collection[str], curves: Collection[str]) -> set[str]:
     """The parameters that a user's names stand for, in any letter case."""
     known = {LIFETIME: [RATE], TIME_ZERO: [TIME_ZERO], RESPONSE: [RESPONSE]}
     for kind in ("scale", "background"):
@@ -162,24 +163,24 @@ def _expanded(names: Collection[str], curves: Collection[str], strict: bool = Tr
         known |= {name: [name] for name in known[kind]}
     lowered = {name.lower(): parameters for name, parameters in known.items()}
     for name in names:
-        if strict and name.lower() not in lowered:
+        if name.lower() not in lowered:
             raise InputError(f'this fit has no parameter "{name}"; the choices are {", ".join(known)}')
-    return {parameter for name in names for parameter in lowered.get(name.lower(), ())}
+    return {parameter for name in names for parameter in lowered[name.lower()]}
 
 
 def _held_values(request: _Request, curves: Collection[str]) -> Values:
     """`background_K` overrides `background`."""
     timing, held = request.timing, {}
-    limits = {
-        RATE: (1 / timing.fastest_rate, math.inf),
-        RESPONSE: (SHARPEST * timing.response, max(np.ptp(timing.delays), 2 * timing.response)),
-    }
+    limits = {RATE: (1 / timing.fastest_rate, math.inf), RESPONSE: timing.response_limits}  # the first is a lifetime
     for name, value in sorted(request.hold.items(), key=lambda item: len(item[0])):
         for parameter in _expanded([name], curves):
-            low, high = limits.get(parameter, (1e-300 if parameter.startswith("scale") else -1e300, 1e300))
-            if not low <= value <= high:
-                allowed = f"from {low:.4g} to {high:.4g} with this run" if parameter in limits else "a finite number"
-                raise InputError(f"{name} is held at {value:g}, and must be {allowed}{' above zero' * (low == 1e-300)}")
+            if parameter in limits and not limits[parameter][0] <= value <= limits[parameter][1]:
+                low, high = limits[parameter]
+                raise InputError(f"{name} is held at {value:g}, and must be from {low:.4g} to {high:.4g} with this run")
+            if parameter not in limits and not math.isfinite(value):
+                raise InputError(f"{name} is held at {value:g}, and must be a finite number")
+            if parameter.startswith("scale") and value <= 0:
+                raise InputError(f"{name} is held at {value:g}, and must be above zero")
             held[parameter] = 1 / value if parameter == RATE else float(value)
     if held.keys() & _expanded(request.free, curves):
         raise InputError("a parameter is both held and free; choose one")

@@ -76,6 +76,11 @@ class RunTiming:
         """1/fs. A faster damping would draw on the tails of the pulses, which a run cuts off."""
         return self.rate + 1 / math.sqrt(self.variance)
 
+    @property
+    def response_limits(self) -> tuple[float, float]:
+        """fs: the sharpest and the widest response that the run can be given."""
+        return SHARPEST * self.response, max(float(np.ptp(self.delays)), 2 * self.response)
+
     def damping_error(self, rate: float) -> float:
         """How far I_γ may be off because the pump is no Gaussian, relative to its peak."""
         change, times = rate - self.rate, self.pump_times - self.centre

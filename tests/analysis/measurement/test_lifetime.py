@@ -55,8 +55,8 @@ def other(ensemble):
 def exact(other):
     """What an instrument with the `TRUE` parameters sees of that run, at the `DELAYS`."""
     times, fine = other["intensities/time"], np.arange(-200, 200, 0.25)
-    own = np.hypot(other.settings["probe"]["fwhm_fs"], other.summary["pump_fwhm_fs"])
-    sigma, curves = np.sqrt(TRUE["response_fs"] ** 2 - own**2) / FWHM_PER_SIGMA, {}
+    sharpest = np.hypot(other.settings["probe"]["fwhm_fs"], other.summary["pump_fwhm_fs"])
+    sigma, curves = np.sqrt(TRUE["response_fs"] ** 2 - sharpest**2) / FWHM_PER_SIGMA, {}
     for name, delays in DELAYS.items():
         sharp = np.where(fine < times[0], 0, CubicSpline(times, other.mean(f"intensities/{name}"))(fine))
         seen = np.interp(delays - TRUE["time_zero_fs"], fine, gaussian_filter1d(sharp, sigma / 0.25))

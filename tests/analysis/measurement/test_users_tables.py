@@ -73,4 +73,4 @@ def test_delays_count_from_the_centre_of_a_tabulated_pump():
 def test_a_run_with_a_long_pump_is_fitted():
     pump = {"fwhm_fs": 241, "fluence_uj_per_cm2": 0.001, "envelope": "gaussian"}
     result = wse2_run(6, 2000, pump=pump, damping={"lifetime_fs": 2200}, **CLAMPED)
-    assert_lifetime(fit_lifetime(result, TABLES / "long_pulse.csv"), 2230)
+    assert_lifetime(fit_lifetime(result, TABLES / "long_pulse.csv"), 2200)  # the points are this run's, with noise

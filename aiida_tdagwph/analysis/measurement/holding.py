@@ -94,7 +94,8 @@ def _with_scales(problem: LeastSquares, shared: Values) -> Values:
         shape = problem.signal(name, values | {f"scale_{name}": 1.0})
         dark = shape <= DARK * shape.max()
         background = float(np.median(curve.values[dark])) if dark.sum() > 1 else 0.0
-        values[f"scale_{name}"] = float(max(shape @ (curve.values - background), 0.0) / (shape @ shape or 1.0))
+        overlap = float(shape @ (curve.values - background))
+        values[f"scale_{name}"] = max(overlap, 0.0) / (float(shape @ shape) or 1.0)
         values[f"background_{name}"] = background
     return values
 
@@ -110,7 +111,7 @@ def _shows_background(problem: LeastSquares, solution: Solution, name: str) -> b
 def _resolves_rise(problem: LeastSquares, solution: Solution) -> bool:
     """A width needs two delays on the rise, and must be known to a third."""
     response = solution.values[RESPONSE]
-    sigma = float(np.maximum(response, problem.timing.response)) / FWHM_PER_SIGMA
+    sigma = max(response, problem.timing.response) / FWHM_PER_SIGMA
     on_rise = np.abs(np.unique(problem.delays) - solution.values[TIME_ZERO]) < 2 * sigma
     return on_rise.sum() >= 2 and (RESPONSE in solution.bounded or solution.error(RESPONSE) < response / 3)
 

@@ -17,6 +17,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import startin
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.holes import TURN
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
@@ -165,7 +166,8 @@ def _observables(problem: Problem, size: BasisSize, resolution: Resolution, line
     work, states = Work(), size.low + size.doorways
     if problem.probe is not None:
         holes, lags = 2 * size.points / size.operations, 3.6 * problem.probe.pulse.fwhm
-        work += Work(dense=4e3 * 36 * holes * size.points, elements=3 * lags * holes * (holes * (lines + 8) + 9 * lags))
+        work += Work(dense=4e3 * 36 * holes * size.points)
+        work += Work(elements=3 * lags / TURN * holes * (holes * (lines + 8) + 9 * lags / TURN))
         for detector in (
             detector for detector in problem.probe.detectors.values() if detector.manifold == "conduction"
         ):

@@ -107,4 +107,4 @@ def test_the_excitons_by_band_are_the_pairs_but_for_their_clouds(wse2):
 def test_the_luminescence_of_a_circular_pump_is_circular(wse2):
     plus, minus, total = (wse2.mean(f"luminescence/{name}")[6].sum() for name in ("sigma_plus", "sigma_minus", "total"))
     assert plus > 3 * minus
-    assert plus + minus == pytest.approx(total, rel=0.02)  # the rest is that of dipoles along z
+    assert plus + minus == pytest.approx(total, rel=0.02, abs=0)  # the rest is that of dipoles along z

@@ -45,7 +45,7 @@ def test_a_holes_line_has_the_variance_of_an_interpolated_potential(prepared):
     means = lines @ energies / lines.sum(axis=1)
     variances = lines @ energies**2 / lines.sum(axis=1) - means**2
     from_phonons = variances - system.valence.var(axis=1) - ProbePulse(10).resolution ** 2
-    assert from_phonons == pytest.approx(potential.mean(axis=1), rel=0.25)  # the holes' steps lose up to a fifth
+    assert from_phonons == pytest.approx(potential.mean(axis=1), rel=0.06)
 
 
 def test_the_shift_of_the_doorways_that_are_left_out_is_kept(prepared, monkeypatch):

@@ -16,6 +16,7 @@ from aiida_tdagwph.units import HBAR
 
 CHUNK = 64  # states whose coupling is worked out at once
 DEPTH = 0.25  # eV below the valence edge, where the frame is centred
+TURN = 1 / 3  # radians that a hole turns in one step, at most. The phonons' effect is too weak by up to TURN²/2
 
 
 def valence_propagators(carriers: Carriers, bath: Bath, memory: float, interval: float, count: int) -> Complexes:
@@ -23,7 +24,7 @@ def valence_propagators(carriers: Carriers, bath: Bath, memory: float, interval:
     system, sizes = carriers.basis.grid.system, np.bincount(carriers.hole_orbits).astype(float)
     energies = -system.valence.ravel()[carriers.first_holes]
     centre = float(energies.min()) + DEPTH
-    stride = math.ceil(interval * max(float(energies.max()) - centre, 1.0) / HBAR)
+    stride = math.ceil(interval * max(float(energies.max()) - centre, 1.0) / (TURN * HBAR))
     frame, emission = Frame(centre, interval / stride), _strengths(carriers, bath)
     absorption = np.ascontiguousarray(emission.swapaxes(1, 2))
     if not isinstance(system.vibrations, StoredVibrations):

@@ -117,6 +117,13 @@ def test_what_is_made_from_a_result(tmp_path, name, arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("size", "name"), [(8000, "absorption.pdf"), (60_000, "absorption.png")])
+def test_a_set_of_figures(tmp_path, size, name):
+    flags = "--figure", "absorption", "--format", "pdf", "--format", "png"
+    assert_refused(tmp_path, f"figures/{name}", "plot", RELEASED / "result-1-probe.h5", *flags, size=size)
+
+
+@pytest.mark.slow
 def test_converge_ends_at_the_first_result_that_it_cannot_keep(small_run):
     write_result(run(small_run, **TABLES), small_run / "result.h5")
     before, ended = contents(small_run), limited(20_000, small_run, COMMAND, "converge", "result.h5")

@@ -19,7 +19,7 @@ from aiida_tdagwph.analysis.figures.valleys import valley_figure
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.snapshots import covers_path
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.atomic import check_writable, make_folder, replacing
+from aiida_tdagwph.formats.atomic import check_writable, replacing_files, replacing_stream
 from aiida_tdagwph.formats.stored.result_file import Result
 
 
@@ -47,10 +47,9 @@ def save_figures(
         raise InputError(f'the format "{unknown.pop()}" is none of {", ".join(FORMATS)}')
     with matplotlib.rc_context(STYLE):
         figures = {name: possible[name]() for name in names or possible}
-        make_folder(Path(folder))
-        return [
-            save_figure(figure, Path(folder) / f"{name}.{end}") for name, figure in figures.items() for end in formats
-        ]
+        with replacing_files(Path(folder)) as scratch:
+            files = [save_figure(figures[name], scratch / f"{name}.{end}") for name in figures for end in formats]
+    return [Path(folder) / file.name for file in files]
 
 
 def check_figure_path(path: str | Path) -> None:
@@ -105,7 +104,7 @@ def _possible(
 
 def save_figure(figure: Figure, path: Path) -> Path:
     """Whole or not at all, in the format of its suffix."""
-    with replacing(path) as scratch:
-        figure.savefig(scratch, format=path.suffix[1:].lower())
+    with replacing_stream(path) as stream:
+        figure.savefig(stream, format=path.suffix[1:].lower())
     figure.set_layout_engine("none")  # further formats keep this layout, which is most of the work
     return path

@@ -14,6 +14,7 @@ from aiida_tdagwph.analysis.fits import (
     peak_time,
     transfer_verdict,
 )
+from aiida_tdagwph.analysis.measurement.model import RunTiming
 from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, exchanges_elsewhere, filled
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
@@ -29,8 +30,9 @@ LATE = 500.0  # fs; where the paper's quasi-equilibrium begins
 def undamped_intensities(result: Result) -> dict[str, Quantity]:
     """The intensities that the run would have without its damping, where that can be told from the damped ones.
 
-    Damping multiplies a weak pump's electrons by exp(−t/T1), and a Gaussian probe turns that factor into a shift:
-    I_undamped(t) = I(t + σ²/T1) exp(t/T1 + σ²/2T1²). It needs a T1 well above the lengths of both pulses.
+    Damping multiplies a weak pump's electrons by exp(−(t − c)/T1), with c the pump's centre. Pump and probe, whose
+    variances add up to S², turn that factor into a shift: I_undamped(t) = I(t + S²/T1) exp((t − c)/T1 + S²/2T1²).
+    It needs a T1 well above the lengths of both pulses.
     """
     settings, times = result.settings, result["intensities/time"]
     lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
@@ -39,11 +41,14 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     weak &= settings.get("damping", {}).get("dephasing_fs", 2 * lifetime) == 2 * lifetime
     if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
         return {}
-    shift, quantities = pulse.sigma**2 / lifetime, {}
+    shift, centre, quantities = 0.0, 0.0, {}
+    if np.isfinite(lifetime):
+        timing = RunTiming.of(result)
+        shift, centre = timing.variance / lifetime, timing.origin + timing.centre
     for name in (*result.valleys, "sum"):
         damped = result.quantities[f"intensities/{name}"]
         values = CubicSpline(times, damped.values, axis=1)(times + shift).clip(0) if shift else damped.values
-        values = values * np.exp((times + shift / 2) / lifetime)
+        values = values * np.exp((times - centre + shift / 2) / lifetime)
         quantities[f"intensities/{name}_undamped"] = Quantity(values, damped.axes, damped.units)
     return quantities
 

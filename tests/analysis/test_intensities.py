@@ -66,3 +66,9 @@ def test_an_energy_window_that_misses_the_electrons_is_reported(ensemble):
     assert ensemble.summary["captured_share"] == pytest.approx(1, abs=0.05)
     result = wse2_run(6, 80, phonons={"enabled": False}, probe={"valley_energy_min_ev": 1.9, "valley_energy_max_ev": 3})
     assert "holds only 0% of their electrons" in result.warnings[0]
+
+
+def test_the_undamped_intensity_counts_from_the_centre_of_a_late_pump():
+    tables = {"pump": {"pulses": [{"centre_fs": 150}]}, "probe": {"kpoints": "none"}, "phonons": {"enabled": False}}
+    damped, undamped = wse2_run(6, 300, damping={"lifetime_fs": 300}, **tables), wse2_run(6, 300, **tables)
+    assert relative_error(damped["intensities/sum_undamped"], undamped["intensities/sum"]) < 5e-3

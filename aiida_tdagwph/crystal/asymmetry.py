@@ -4,6 +4,7 @@ from aiida_tdagwph.crystal.electrons.basis_check import band_asymmetry
 from aiida_tdagwph.crystal.electrons.symmetric_dipoles import dipole_asymmetry
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons.vertex_symmetry import warn_of_vertex
+from aiida_tdagwph.crystal.sampling import GAP_GRID, gap_grid_energies
 from aiida_tdagwph.errors import warn
 
 LIMIT = 0.002  # of the absorption; more, if averaging leaves it, is warned of
@@ -20,5 +21,5 @@ def symmetry_report(material: Material, moving: bool) -> str:
         )
     coupling = f", {warn_of_vertex(material):.2%} in |g|²" if moving else ""
     cure = f"; the dipoles are averaged over it, which leaves {left:.2%}" if left < stored / 2 else ""
-    bands = 1e3 * band_asymmetry(material)[0]
+    bands = 1e3 * band_asymmetry(material, GAP_GRID, gap_grid_energies(material))[0]
     return f"the Material breaks it by {bands:.1f} meV in the bands{coupling} and {stored:.2%} in the absorption{cure}"

@@ -107,7 +107,7 @@ def warn_of_missed_edges(material: Material, sampling: Sampling) -> None:
     if all(ours % theirs == 0 for ours, theirs in zip(grid.size, GAP_GRID.size, strict=True)):
         return
     points = np.concatenate([grid.points, GAP_GRID.points])
-    energies = np.concatenate([quasiparticle_states(material, grid.points)[1], _gap_grid_energies(material)])
+    energies = np.concatenate([quasiparticle_states(material, grid.points)[1], gap_grid_energies(material)])
     valence, conduction = energies[:, filled - 1 : filled + 1].T
     conduction = conduction + _conduction_shifts(material, sampling, points)[0]
     direct, ours = conduction - valence, slice(len(grid))
@@ -165,13 +165,14 @@ def _check_bands(material: Material, sampling: Sampling, energies: Floats) -> No
 
 
 @lru_cache(maxsize=1)
-def _gap_grid_energies(material: Material) -> Floats:
+def gap_grid_energies(material: Material) -> Floats:
+    """(k, band), eV: on `GAP_GRID`, with the Material's self-energy."""
     return quasiparticle_states(material, GAP_GRID.points)[1]
 
 
 def _conduction_shifts(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, str]:
     """(point,), eV, and a description."""
-    energies, level = _gap_grid_energies(material), "GW" if material.self_energy else "DFT"
+    energies, level = gap_grid_energies(material), "GW" if material.self_energy else "DFT"
     direct = (energies[:, material.filled_bands] - energies[:, material.filled_bands - 1]).min()
     gap = sampling.gap or material.quasiparticle_gap
     if gap is not None:

@@ -1,7 +1,6 @@
 """Whether a Wannier basis can be trusted between the points of its grid, as far as that shows without DFT."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -81,21 +80,15 @@ def _message(flaws: list[Flaw], source: str) -> str:
     return f"{source}: the Wannier basis {verdict}: {'; '.join(flaw.description for flaw in flaws)}. {REMEDY}"
 
 
-@lru_cache(maxsize=1)
-def _fine_bands(material: Material) -> tuple[Grid, Floats]:
+def _flaws(material: Material) -> list[Flaw]:
     side = 6 * math.ceil(max(12, *material.electron_grid.size) / 3)  # it has K and M, and points between the grid's
     fine = Grid((side, side, 1))
-    return fine, np.linalg.eigvalsh(bloch_hamiltonian(material, fine.points))
+    energies = np.linalg.eigvalsh(bloch_hamiltonian(material, fine.points))
+    return _symmetry_flaws(material, fine, energies) + _gap_flaws(material, fine, energies) + _centre_flaws(material)
 
 
-def _flaws(material: Material) -> list[Flaw]:
-    fine, energies = _fine_bands(material)
-    return _symmetry_flaws(material) + _gap_flaws(material, fine, energies) + _centre_flaws(material)
-
-
-def band_asymmetry(material: Material) -> tuple[float, Floats]:
+def band_asymmetry(material: Material, fine: Grid, energies: Floats) -> tuple[float, Floats]:
     """eV: the largest difference between equivalent points, near the band edges. Also those two points (2, 3)."""
-    fine, energies = _fine_bands(material)
     top, bottom = energies[:, material.filled_bands - 1].max(), energies[:, material.filled_bands].min()
     is_filled = np.arange(energies.shape[1]) < material.filled_bands
     near = np.where(is_filled, energies > top - DEPTH, energies < bottom + DEPTH)
@@ -105,8 +98,8 @@ def band_asymmetry(material: Material) -> tuple[float, Floats]:
     return float(splittings[operation, k]), fine.points[[k, images[operation, k]]]
 
 
-def _symmetry_flaws(material: Material) -> list[Flaw]:
-    worst, points = band_asymmetry(material)
+def _symmetry_flaws(material: Material, fine: Grid, energies: Floats) -> list[Flaw]:
+    worst, points = band_asymmetry(material, fine, energies)
     if worst <= DOUBTFUL_SPLITTING:
         return []
     pair = " and ".join(map(format_point, points))

@@ -1,5 +1,6 @@
 """Averaging gives the dipoles the crystal's symmetry, and only where the Hamiltonian has it."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from aiida_tdagwph.crystal.electrons.bands import bloch_states, dipoles
 from aiida_tdagwph.crystal.electrons.orbital_symmetry import with_symmetric_operators
 from aiida_tdagwph.crystal.electrons.symmetric_dipoles import dipole_asymmetry, symmetric_dipoles
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.material import SelfEnergy
 from aiida_tdagwph.errors import TdagwphWarning
 from tests.models import honeycomb, relative_error, wse2_run
 
@@ -63,3 +65,14 @@ def test_bands_that_lack_a_rotation_keep_their_anisotropy_and_the_run_says_how_l
     assert left == pytest.approx(stored, rel=1e-3)
     with pytest.warns(TdagwphWarning, match=f"absorbed {left:.1%} apart"):
         assert "averaged" not in symmetry_report(strained, moving=False)
+
+
+def test_a_self_energy_that_breaks_the_symmetry_shows_in_the_bands_figure():
+    """It lifts the conduction band by up to 4 meV along one of three equivalent directions."""
+    model = honeycomb()
+    remainder = np.zeros_like(model.hamiltonian)
+    remainder[model.electron_grid.number(np.array([[1, 0, 0], [-1, 0, 0]])), 0, 0] = 0.002
+    corrected = replace(model, self_energy=SelfEnergy(np.zeros(2), remainder))
+    plain, broken = (float(re.search(r"(\S+) meV", symmetry_report(m, moving=False))[1]) for m in (model, corrected))
+    assert plain == 0
+    assert 1 < broken < 8

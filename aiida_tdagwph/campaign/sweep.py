@@ -25,8 +25,8 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.inputs.campaign_file import MOST_JOBS, CampaignFile, fingerprint
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.formats.spreadsheets.field_file import read_field
 from aiida_tdagwph.formats.text import read_text
-from aiida_tdagwph.preparation.pump import read_waveform
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.settings.solver_keys import without_keys
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain
@@ -94,7 +94,7 @@ class Sweep:
         )
 
     def _field(self, name: str) -> orm.SinglefileData:
-        read_waveform(path := self.campaign.path.parent / Path(name).expanduser())
+        read_field(path := self.campaign.path.parent / Path(name).expanduser())
         return orm.SinglefileData(io.BytesIO(read_text(path).encode()), filename="field.csv")
 
     def _add(self, task: Task) -> str:

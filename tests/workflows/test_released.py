@@ -16,11 +16,13 @@ from aiida.engine import run_get_node
 from aiida.tools.archive import import_archive
 
 from aiida_tdagwph.api import format_summary
+from aiida_tdagwph.crystal.electrons.bands import dipoles
+from aiida_tdagwph.formats.stored.material_file import write_material
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.provenance.lineage import load_material
-from tests.models import COMMAND, DATA, relative_error
+from tests.models import COMMAND, DATA, relative_error, run
 
 RELEASED = DATA / "released"
 NAMES = json.loads((RELEASED / "processes-1.json").read_text())
@@ -67,7 +69,19 @@ def archived(aiida_profile_clean):
     return orm.QueryBuilder().append(orm.WorkChainNode, filters={"label": "finished"}).one()[0]
 
 
-def test_an_archive_opens_and_its_run_can_be_repeated(archived):
+@pytest.fixture
+def corrected(archived, tmp_path, monkeypatch):
+    """The archived run's electrons as they are today. The averaging of its dipoles is all that moves them."""
+    stored = load_result(archived)
+    write_material(load_material(archived.outputs.material), tmp_path / "archived.h5")
+    tables = stored.settings | {"material": str(tmp_path / "archived.h5")}
+    with monkeypatch.context() as patched:
+        patched.setattr("aiida_tdagwph.crystal.sampling.symmetric_dipoles", dipoles)
+        assert relative_error(run(**tables)["populations/total"], stored["populations/total"]) < 1e-4
+    return run(**tables)["populations/total"]
+
+
+def test_an_archive_opens_and_its_run_can_be_repeated(archived, corrected):
     classes = {node.process_class.__name__ for node in archived.called_descendants}
     assert classes == {"choose_model_kernel", "DynamicsBaseWorkChain", "DynamicsCalculation"}
     assert "G0W0" in load_material(archived.outputs.material).origin["gap"]
@@ -77,7 +91,7 @@ def test_an_archive_opens_and_its_run_can_be_repeated(archived):
     builder = TdagwphWorkChain.get_builder_from_run(archived)
     builder.dynamics.code = local_code()
     again = load_result(run_get_node(builder).node)
-    assert relative_error(again["populations/total"], stored["populations/total"]) < 1e-4
+    assert relative_error(again["populations/total"], corrected) < 1e-4
 
 
 GO_ON = """
@@ -109,7 +123,7 @@ print(run.outputs.populations.get_array("total").tolist())
 
 
 @pytest.mark.slow
-def test_work_chains_and_a_job_that_were_paused_in_the_daemon_go_on(archived, tmp_path):
+def test_work_chains_and_a_job_that_were_paused_in_the_daemon_go_on(corrected, tmp_path):
     path = f"{Path(COMMAND).parent}{os.pathsep}{os.environ['PATH']}"
 
     def verdi(*words):
@@ -127,4 +141,4 @@ def test_work_chains_and_a_job_that_were_paused_in_the_daemon_go_on(archived, tm
     verdi("storage", "migrate", "--force")
     (tmp_path / "go_on.py").write_text(GO_ON)
     totals = json.loads(verdi("run", "go_on.py", tmp_path / "work").splitlines()[-1])
-    assert relative_error(np.array(totals), archived.outputs.populations.get_array("total")) < 1e-4
+    assert relative_error(np.array(totals), corrected) < 1e-4

@@ -112,7 +112,11 @@ def test_between_outputs_nothing_moves_between_host_and_device_and_nothing_waits
         monkeypatch.setattr(
             array, name, lambda self, original=original: (backend.events.append("wait"), original(self))[1]
         )
-    supervision = Supervision(lambda stage, *_: backend.events.append("step" if stage == "dynamics" else "set-up"))
+
+    def progress(stage, done, total):
+        backend.events.append("step" if stage == "dynamics" and done < total else "set-up or end")
+
+    supervision = Supervision(progress)
     tables = small(method, True, absorption=None, time={"start_fs": -3, "stop_fs": 15, "output_every_fs": 9})
     run(job=Execution(supervision, backend=backend), **tables)
     events = backend.events[backend.events.index("step") : len(backend.events) - backend.events[::-1].index("step")]

@@ -2,12 +2,14 @@
 
 import json
 import shutil
+from dataclasses import replace
 from functools import partial
 
 import h5py
 import numpy as np
 import pytest
 
+from aiida_tdagwph import __version__
 from aiida_tdagwph.api import export_csv, format_summary, read_result, save_overview
 from aiida_tdagwph.campaign.plan import Plan
 from aiida_tdagwph.campaign.sweep import Sweep
@@ -45,7 +47,8 @@ def test_nothing_is_lost_of_what_gw_added_to_version_1(tmp_path, name, read, wri
         old.visititems(lambda key, node: keys.append(key) if isinstance(node, h5py.Dataset) else None)
         assert len(keys) == count
         assert [key for key in keys if not np.allclose(old[key], new[key], rtol=1e-12, atol=1e-12)] == []
-        assert [key for key in old.attrs if key != "origin" and old.attrs[key] != new.attrs[key]] == []
+        assert [key for key in old.attrs if key != "origin" and old.attrs[key] != new.attrs[key]] == ["written_by"]
+        assert new.attrs["written_by"] == old.attrs["written_by"].replace("0.1.0", __version__)
 
 
 def test_result_version_1(tmp_path):
@@ -83,4 +86,9 @@ def test_campaign_version_1():
     """Its file still gives the same keys, or a later release would run everything again."""
     stored = Plan.from_json(json.loads((RELEASED / "campaign-1.json").read_text()))
     assert (len(stored.rows), len(stored.tasks)) == (2, 6)
-    assert Sweep(read_campaign_file(RELEASED / "campaign-1.toml")).plan == stored
+    plan = Sweep(read_campaign_file(RELEASED / "campaign-1.toml")).plan
+    # Its runs ask for more bands than the Material has, which the plan foresees.
+    assert {task.refusal for task in plan.tasks.values() if task.kind == "dynamics"} == {
+        "[bands] conduction = 2, but hbn has only 1 such bands"
+    }
+    assert replace(plan, tasks={key: replace(task, refusal=None) for key, task in plan.tasks.items()}) == stored

@@ -148,7 +148,8 @@ def _code(label: str, executable: str, needs_prologue: bool = False, **settings:
     known: list[orm.InstalledCode] = query.all(flat=True)
     for code in known:
         suits = not needs_prologue or settings["prepend_text"] in code.prepend_text
-        if str(code.filepath_executable) == executable and suits:
+        listed = code.default_calc_job_plugin == settings["default_calc_job_plugin"]  # the app offers no other
+        if str(code.filepath_executable) == executable and suits and listed:
             return code
     others = sum(code.label.partition("-")[0] == label for code in known)
     label = f"{label}-{others + 1}" if others else label

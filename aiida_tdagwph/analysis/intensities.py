@@ -14,7 +14,7 @@ from aiida_tdagwph.analysis.fits import (
     peak_time,
     transfer_verdict,
 )
-from aiida_tdagwph.analysis.measurement.model import RunTiming
+from aiida_tdagwph.analysis.measurement.model import MOST_LIFETIMES, RunTiming
 from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, exchanges_elsewhere, filled
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
@@ -27,6 +27,11 @@ VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no li
 LATE = 500.0  # fs; where the paper's quasi-equilibrium begins
 
 
+def has_weak_pump(result: Result) -> bool:
+    """Whether the run is linear in the field, so that a lifetime only scales its electrons."""
+    return bool(is_linear(result.summary["solver"]) or result["electrons"].max() < LINEAR_LIMIT)
+
+
 def undamped_intensities(result: Result) -> dict[str, Quantity]:
     """The intensities that the run would have without its damping, where that can be told from the damped ones.
 
@@ -36,8 +41,8 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     """
     settings, times = result.settings, result["intensities/time"]
     lifetime, pulse = settings.get("damping", {}).get("lifetime_fs", np.inf), ProbePulse(settings["probe"]["fwhm_fs"])
-    too_short = lifetime < max(2 * pulse.fwhm, 2 * np.ptp(result.pump_span), times[-1] / 30)
-    weak = is_linear(result.summary["solver"]) or result["electrons"].max() < LINEAR_LIMIT
+    too_short = lifetime < max(2 * pulse.fwhm, 2 * np.ptp(result.pump_span), times[-1] / MOST_LIFETIMES)
+    weak = has_weak_pump(result)
     weak &= settings.get("damping", {}).get("dephasing_fs", 2 * lifetime) == 2 * lifetime
     if np.isfinite(lifetime) and (too_short or not weak or len(times) < 2):
         return {}

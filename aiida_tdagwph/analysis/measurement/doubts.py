@@ -3,10 +3,9 @@
 import numpy as np
 from scipy.special import chdtrc
 
+from aiida_tdagwph.analysis.intensities import has_weak_pump
 from aiida_tdagwph.analysis.measurement.holding import CLEAR
 from aiida_tdagwph.analysis.measurement.least_squares import RATE, TIME_ZERO, LeastSquares, Solution
-from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
-from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.formats.stored.result_file import Result
 
 CHANCE = 1e-3  # of so large a χ², below which a fit is poor
@@ -85,7 +84,7 @@ def hidden_background(problem: LeastSquares, solution: Solution, backgrounds: li
 def strained_model(result: Result, problem: LeastSquares, solution: Solution) -> list[str]:
     """Where the run cannot stand for one with the fitted lifetime."""
     timing, rate, doubts = problem.timing, solution.values[RATE], []
-    strong = not is_linear(result.summary["solver"]) and result["electrons"].max() >= LINEAR_LIMIT
+    strong = not has_weak_pump(result)
     changed = abs(rate - timing.rate) * timing.delays[-1] > 0.1
     if rate > 0 and ((strong and changed) or timing.damping_error(rate) > MODEL_ERROR):
         doubts.append(

@@ -77,10 +77,7 @@ def _demoted(model: FanMigdal, highest: Mask) -> FanMigdal:
     """The `highest` low elements scatter only into the other low ones, and are shifted as the doorways are."""
     demoted = np.pad(highest, (0, len(model.weights) - model.low))
     kept = ~(highest[:, None] & (demoted | (np.arange(len(demoted)) >= model.low)))
-    absorption = model.absorption * kept
-    emission = absorption if model.emission is model.absorption else model.emission * kept
-    hamiltonian = model.hamiltonian + doorway_shift(model) * (demoted & ~model.elements.off_diagonal)
-    return replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
+    return _thinned(model, kept, doorway_shift(model) * demoted)
 
 
 def _with_fewer_doorways(run: Propagation) -> Propagation:
@@ -89,11 +86,17 @@ def _with_fewer_doorways(run: Propagation) -> Propagation:
     strengths = -shifts / model.weights[model.low :]
     weak = strengths < (1 - TIE) * np.median(strengths)
     kept, lost = np.pad(~weak, (model.low, 0), constant_values=True), float(shifts[weak].sum())
+    return replace(
+        run, coefficients=_thinned(model, kept, lost), model=replace(run.model, shift=run.model.shift + lost)
+    )
+
+
+def _thinned(model: FanMigdal, kept: Mask, shift: Floats | float) -> FanMigdal:
+    """With only the `kept` couplings, and its energies moved by `shift` eV."""
     absorption = model.absorption * kept
     emission = absorption if model.emission is model.absorption else model.emission * kept
-    hamiltonian = model.hamiltonian + lost * ~model.elements.off_diagonal
-    coefficients = replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
-    return replace(run, coefficients=coefficients, model=replace(run.model, shift=run.model.shift + lost))
+    hamiltonian = model.hamiltonian + shift * ~model.elements.off_diagonal
+    return replace(model, hamiltonian=hamiltonian, absorption=absorption, emission=emission)
 
 
 def _compare(

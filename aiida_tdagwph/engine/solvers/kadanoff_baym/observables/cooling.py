@@ -4,6 +4,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
@@ -31,8 +32,7 @@ def band_populations(
         if multiplet.q == 0:
             populations += np.abs(coherent @ vectors) ** 2
         count = np.count_nonzero(energies <= cutoff)
-        star = {int(symmetry.operation.points[multiplet.q]) for symmetry in basis.group}
-        parts += [(q, energies[:count], populations[:, :count].clip(0)) for q in star]
+        parts += [(q, energies[:count], populations[:, :count].clip(0)) for q in star(basis.group, multiplet.q)]
     parts.sort(key=lambda part: part[0])
     return {
         "momenta": np.concatenate([np.full(len(energies), q) for q, energies, _ in parts]),

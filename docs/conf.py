@@ -1,17 +1,12 @@
 """Sphinx's settings; `scripts/manual` builds the manual."""
 
-import sys
-from pathlib import Path
-
 from aiida_tdagwph import __version__
-
-sys.path.insert(0, str(Path(__file__).parent))
 
 project = "aiida-tdagwph"
 author = "The aiida-tdagwph developers"
 copyright = author
 release = __version__
-extensions = ["myst_parser", "reference.generate"]
+extensions = ["myst_parser"]
 myst_enable_extensions = ["amsmath", "dollarmath"]
 myst_heading_anchors = 3
 exclude_patterns = ["_build"]

@@ -1,6 +1,5 @@
 """The manual's examples run, and its reference is complete."""
 
-import importlib
 import os
 import re
 import shutil
@@ -32,6 +31,7 @@ from aiida_tdagwph.settings.observables import DiscTable
 from aiida_tdagwph.settings.pump import PulseTable
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.request import OPTIONS
+from docs.reference import generate
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -66,22 +66,28 @@ def test_the_tutorial_works_as_written(tmp_path):
     assert "Finished [0]" in done.stdout
 
 
+@pytest.mark.parametrize("name", generate.PAGES)
+def test_the_reference_is_up_to_date(name):
+    stored = (generate.FOLDER / name).read_text(encoding="utf-8")
+    assert stored == generate.page(name), f"docs/reference/{name} is stale; run `{generate.COMMAND}`"
+
+
+def sections(page):
+    """The text under each heading of a reference page."""
+    parts = re.split(r"^##+ (.*)$", (generate.FOLDER / f"{page}.md").read_text(), flags=re.MULTILINE)
+    return {title.strip("`"): text for title, text in zip(parts[1::2], parts[2::2], strict=True)}
+
+
 @pytest.fixture(scope="module")
 def pages():
-    """For each generated page and heading: the rows of its table, as lists of cells."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(DOCS)
-        extension = importlib.import_module("reference.generate")
-    found = {}
-    for page in extension.PAGES:
-        source = [(DOCS / f"{page}.md").read_text()]
-        extension.complete(None, page, source)
-        parts = re.split(r"^##+ (.*)$", source[0], flags=re.MULTILINE)
-        found[Path(page).name] = {
-            title.strip("`"): [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")][1:]
-            for title, text in zip(parts[1::2], parts[2::2], strict=True)
+    """For each reference page and heading: the rows of its table, as lists of cells."""
+    return {
+        page: {
+            title: [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")][1:]
+            for title, text in sections(page).items()
         }
-    return found
+        for page in (Path(name).stem for name in generate.PAGES)
+    }
 
 
 def listed(rows, column=0):
@@ -127,14 +133,22 @@ def test_every_option_is_in_the_reference(pages):
     assert [name for name, _ in commands if name.count(" ") == 1 and f"{name.split()[1]}`" not in public] == []
 
 
+def documented_ports(pages, side, name):
+    """Those in the process's own table, and those of the processes that it links to."""
+    title = f"{side} of {name}"
+    linked = re.findall(r"^It has the \w+ of \[`(.*?)`\](.*)", sections("ports")[title], re.MULTILINE)
+    taken_over = (documented_ports(pages, side, child) - set(re.findall("`(.*?)`", but)) for child, but in linked)
+    return listed(pages["ports"][title]).union(*taken_over)
+
+
 def test_every_port_is_in_the_reference(pages):
     general = {"metadata", "monitors", "remote_folder", "remote_stash"}
     general |= {"handler_overrides", "on_unhandled_failure", "pause_on_max_iterations"}
     for name, process in processes().items():
         assert name in pages["ports"]
         if name not in ("tdagwph.ph", "tdagwph.ph.base"):  # whose ports are aiida-quantumespresso's
-            assert set(process.spec().inputs) - general <= listed(pages["ports"][f"Inputs of {name}"])
-            assert set(process.spec().outputs) - general <= listed(pages["ports"][f"Outputs of {name}"])
+            assert set(process.spec().inputs) - general <= documented_ports(pages, "Inputs", name)
+            assert set(process.spec().outputs) - general <= documented_ports(pages, "Outputs", name)
     for name, port in ("tdagwph.import_epw", "`parameters`"), ("tdagwph.coupling", "`properties`"):
         (text,) = (row[-1] for row in pages["ports"][f"Inputs of {name}"] if row[0] == port)
         assert [key for key in IMPORT_KEYS if f"`{key}`" not in text] in ([], ["gwpt"])

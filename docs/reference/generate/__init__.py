@@ -1,22 +1,23 @@
-"""A Sphinx extension that completes the pages of `docs/reference` with the descriptions in the code."""
+"""The pages of `docs/reference`, made from the descriptions in the code.
 
-from reference.generate import commands, keys, processes
-from reference.generate.markdown import render
-from sphinx.application import Sphinx
+To add a page, write a function that gives its sections, and name it in `PAGES` and in `docs/index.md`.
+"""
 
+from pathlib import Path
+
+from docs.reference.generate import commands, exit_codes, keys, ports
+from docs.reference.generate.markdown import render
+
+COMMAND = "python -m docs.reference.generate"
+FOLDER = Path(__file__).parents[1]
 PAGES = {
-    "reference/commands": commands.sections,
-    "reference/keys": keys.sections,
-    "reference/ports": processes.port_sections,
-    "reference/exit-codes": processes.exit_code_sections,
+    "commands.md": commands.sections,
+    "keys.md": keys.sections,
+    "ports.md": ports.sections,
+    "exit-codes.md": exit_codes.sections,
 }
 
 
-def complete(_: Sphinx, page: str, source: list[str]) -> None:
-    """Append its generated part to a page."""
-    if page in PAGES:
-        source[0] += "\n" + render(PAGES[page]())
-
-
-def setup(app: Sphinx) -> None:
-    app.connect("source-read", complete)
+def page(name: str) -> str:
+    """The Markdown that the page should have."""
+    return f"{render(PAGES[name]())}\n\n---\n\nThis page is written from the code by `{COMMAND}`.\n"

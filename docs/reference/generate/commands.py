@@ -9,15 +9,15 @@ from pathlib import Path
 from unittest import mock
 
 import click
-from reference.generate.markdown import Section
 
 from aiida_tdagwph.cli import main
+from docs.reference.generate.markdown import Section
 
 SCRIPT = Path(__file__).parents[3] / "wse2_workchain.py"
 
 
 def _option(option: click.Option, context: click.Context) -> tuple[str, str, str]:
-    value = "" if option.is_flag else " " + option.make_metavar(context)
+    value = "" if option.is_flag else " " + option.make_metavar(context).removesuffix(" RANGE")
     text, _, stated = (option.help or "").partition("[default: ")
     default = "" if option.is_flag or not isinstance(option.default, str | int | float) else f"`{option.default}`"
     default = "required" if option.required else stated.removesuffix("]") or default
@@ -58,4 +58,5 @@ def _script() -> Section:
 
 
 def sections() -> list[Section]:
-    return [*_commands(click.Context(main, info_name="tdagwph")), _script()]
+    title = Section("Commands", "Each command prints its part of this page with `--help`.", level=1)
+    return [title, *_commands(click.Context(main, info_name="tdagwph")), _script()]

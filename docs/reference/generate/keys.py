@@ -7,12 +7,12 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
-from reference.generate.markdown import Section
 from sphinx.pycode import ModuleAnalyzer
 
 from aiida_tdagwph.formats.inputs.campaign_file import CampaignTable
 from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable
 from aiida_tdagwph.settings.schema import Settings
+from docs.reference.generate.markdown import Section
 
 _BOUNDS = {"exclusiveMinimum": ">", "minimum": "≥", "exclusiveMaximum": "<", "maximum": "≤"}
 _BOUNDS |= {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}  # as pydantic names those that follow a validator
@@ -61,6 +61,7 @@ def _tables(table: type[BaseModel], title: str, text: str = "", path: str = "") 
 
 def sections() -> list[Section]:
     return [
+        Section("Keys", "[Run files](../run-file.md) and [Campaigns](../campaigns.md) have examples.", level=1),
         *_tables(Settings, "Run file", "These keys stand above the first table."),
         *_tables(CampaignTable, "Campaign file", "A campaign file also takes all the tables of a run file."),
         *_tables(ProjectionTable, "Projections", "These are the keys of a work chain's input `projections`."),

@@ -4,7 +4,9 @@
 
 The steps are the phonon average of Cayley's, ψ(n+1) − ψ(n) = −iλ (H ψ̄(n) + force), with λ = dt/ħ and ψ̄ the mean of
 both ends. That conserves the number exactly. A state of any energy, however high, acts correctly on those near the
-centre, and a wave that turns by x in one step has the energy (2/λ) tan(x/2).
+centre, and a wave that turns by x in one step has the energy (2/λ) tan(x/2). With h = iλ/2, ψ̄ responds to a force by
+
+    R(0) = −h [1 + h (H + Σ(0))]⁻¹,    R(l) = R(0) [ Σ(j) R(l − j) − R_start(l)/h ],    summed over j ≥ 1
 """
 
 from dataclasses import dataclass, replace
@@ -84,21 +86,20 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
     elements, half = model.elements, 0.5j * frame.rate
     correlations = model.bath.correlations(frame.step * np.arange(min(lags, int(memory / frame.step) + 1)), memory)
     midpoint, start, self_energy, direct, crossed = np.zeros((5, len(elements), lags), dtype=complex)
-    bare = ~elements.off_diagonal * (1 - half * frame.centre) + half * model.hamiltonian
-    paired = np.flatnonzero(elements.paired[elements.rows])
+    bare = ~elements.off_diagonal * (1 - half * frame.centre) + half * model.hamiltonian  # 1 + h H
     for lag in range(lags):
         kernels = model.kernels(*(part[lag] for part in correlations)) if lag < len(correlations[0]) else None
-        earlier = midpoint[:, 1:lag][:, ::-1]
-        forces = np.einsum("el,el->e", direct[:, 1:lag], earlier) - start[:, lag] / half
-        forces[paired] += np.einsum("el,el->e", crossed[paired, 1:lag], earlier[elements.other_row[paired]])
-        self_energy[:, lag] = 2 * self_energy[:, lag - 1] - self_energy[:, lag - 2] if kernels and lag > 2 else 0
+        forces = elements.convolution(direct[:, 1:lag], crossed[:, 1:lag], midpoint[:, 1:lag]) - start[:, lag] / half
+        if kernels and lag > 2:  # R and Σ at this lag need each other, and are iterated from this guess
+            self_energy[:, lag] = 2 * self_energy[:, lag - 1] - self_energy[:, lag - 2]
         for _ in range(ITERATIONS):
             if lag == 0:
                 response = -half * elements.inverse(bare + half * self_energy[:, 0])
             else:
                 newest = elements.product(self_energy[:, lag], midpoint[:, 0])
                 response = elements.product(midpoint[:, 0], forces + newest)
-            change, midpoint[:, lag] = np.abs(response - midpoint[:, lag]).max(), response
+            change = np.abs(response - midpoint[:, lag]).max()
+            midpoint[:, lag] = response
             if kernels is None:
                 break
             self_energy[:, lag] = _self_energy(model, kernels, response)
@@ -113,6 +114,7 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
 
 
 def _self_energy(model: FanMigdal, kernels: tuple[Complexes, Complexes, complex], response: Complexes) -> Complexes:
-    (forth, back, shared), low = kernels, model.low
-    weighted = (model.weights * response).astype(forth.dtype)
+    """Σ(l) = K(l) R(l), for the low elements and then for the doorways."""
+    forth, back, shared = kernels
+    weighted, low = (model.weights * response).astype(forth.dtype), model.low
     return np.concatenate([forth @ weighted, weighted[:low] @ back[:, low:] + shared * weighted[low:].sum()])

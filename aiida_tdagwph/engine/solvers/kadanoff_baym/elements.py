@@ -19,6 +19,7 @@ class MatrixElements:
         self.flipped = self._number(self.columns, self.rows)
         self.other_row = self._number(partners[self.rows], self.columns)
         self.other_column = self._number(self.rows, partners[self.columns])
+        self._paired_rows = np.flatnonzero(self.paired[self.rows])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -38,6 +39,13 @@ class MatrixElements:
         """Of two matrices as (element, ...)."""
         direct, crossed = self.on_left(left)
         return direct * right + crossed * right[self.other_row]
+
+    def convolution(self, direct: Complexes, crossed: Complexes, right: Complexes) -> Complexes:
+        """M(j) X(last − j) summed over j, from the two factors of M `on_left` and X, all as (element, j)."""
+        paired, backwards = self._paired_rows, right[:, ::-1]
+        total = np.einsum("ej,ej->e", direct, backwards)
+        total[paired] += np.einsum("ej,ej->e", crossed[paired], backwards[self.other_row[paired]])
+        return total
 
     def inverse(self, matrix: Complexes) -> Complexes:
         """Of a matrix as (element,)."""

@@ -9,7 +9,7 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.calculations.job import EngineJob
+from aiida_tdagwph.calculations.job import EngineJob, unless_exists
 from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
@@ -27,11 +27,8 @@ FILE_PORTS = {
     "amplitudes": ("phonons", "amplitudes", "amplitudes.h5"),
     "field": ("pump", "table", "field.csv"),
 }
-# A daemon that dies before it has noted a job's number submits the job again, in the same folder.
-# And a scheduler kills the engine as soon as the script has ended, so the script outlasts SIGTERM.
-_PROLOGUE = f"""exec 9>.lock; flock 9 2>/dev/null || true
-if [ -e {RESULT_FILE} ]; then exit 0; fi
-trap : TERM"""
+# A scheduler kills the engine as soon as the script has ended, so the script outlasts SIGTERM.
+_PROLOGUE = f"{unless_exists(RESULT_FILE)}\ntrap : TERM"
 
 
 def job_settings(inputs: Mapping[str, Any]) -> Settings:

@@ -1,9 +1,12 @@
-"""What all our CalcJobs share: a version for AiiDA's cache, and resources that any scheduler takes."""
+"""What all our CalcJobs share: a version for AiiDA's cache, resources that any scheduler takes, and a single run."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from aiida.engine import CalcJob
+from aiida import orm
+from aiida.common import CalcInfo, CalcJobState
+from aiida.common.folders import Folder
+from aiida.engine import CalcJob, ProcessState
 
 from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources
 from aiida_tdagwph.errors import InputError
@@ -38,7 +41,45 @@ def writable_by(format_input: Callable[[dict[str, Any]], str]) -> Callable[[Any,
     return validate
 
 
-class ProgramJob(CalcJob):
+def unless_exists(file: str) -> str:
+    """The lines of a script that wait for another copy of it in the same folder, and stop if that has left `file`."""
+    return f"exec 9>.lock; flock 9 2>/dev/null || true\nif [ -e {file} ]; then exit 0; fi"
+
+
+class RunsOnce(CalcJob):
+    """A job that is neither lost nor run twice if the daemon is killed between two of its writes."""
+
+    _was_parsing = False
+
+    def presubmit(self, folder: Folder) -> CalcInfo:
+        """A daemon that dies before it has noted a job's number submits the job again, in the same folder."""
+        self.prepare_for_submission = self._prepare_guarded  # type: ignore[method-assign]  # AiiDA has no hook there
+        return super().presubmit(folder)
+
+    def _prepare_guarded(self, folder: Folder) -> CalcInfo:
+        job, mark = type(self).prepare_for_submission(self, folder), f".done-{self.uuid}"
+        if job.prepend_text is None:  # the engine's jobs go by their result
+            job.prepend_text, job.append_text = unless_exists(mark), f"(exit $?) && touch {mark}"
+        return job
+
+    def load_instance_state(self, saved_state: Any, load_context: Any) -> None:
+        """AiiDA notes an upload before it links the folder, and does not come back to that."""
+        super().load_instance_state(saved_state, load_context)
+        node = self.node
+        self._was_parsing = self.state == ProcessState.RUNNING
+        if "remote_folder" in node.outputs:
+            self.out("remote_folder", node.outputs.remote_folder)
+        elif node.get_state() == CalcJobState.UNSTASHING:
+            self.out("remote_folder", orm.RemoteData(computer=node.computer, remote_path=node.get_remote_workdir()))
+
+    def parse(self, retrieved_temporary_folder: Any = None, existing_exit_code: Any = None) -> Any:
+        """A killed daemon may have removed some of the temporary files. Given no folder, AiiDA fetches them again."""
+        folder = None if self._was_parsing else retrieved_temporary_folder
+        self._was_parsing = False
+        return super().parse(folder, existing_exit_code)
+
+
+class ProgramJob(RunsOnce):
     """A job of Quantum ESPRESSO or a GW code."""
 
     CACHE_VERSION = PROGRAM_CACHE_VERSION

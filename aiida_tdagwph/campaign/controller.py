@@ -173,8 +173,8 @@ class Controller:
             if time.time() - max(node.mtime.timestamp(), self._sent.get(node.pk, 0)) < LOST_AFTER:
                 continue
             if node.checkpoint is None:
+                node.base.extras.set(RETRIED, True)  # first, or a kill between the two would leave a failure
                 abandon(node)
-                node.base.extras.set(RETRIED, True)
             else:
                 get_manager().get_process_controller().continue_process(node.pk, nowait=False, no_reply=True)
                 self._sent[node.pk] = time.time()

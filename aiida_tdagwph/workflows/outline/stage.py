@@ -8,7 +8,7 @@ from aiida.common import AttributeDict
 from aiida.engine import ExitCode
 
 from aiida_tdagwph.formats.espresso.logs import fatal_error
-from aiida_tdagwph.workflows.outline.once import SubmitsOnce
+from aiida_tdagwph.workflows.outline.stand_ins import SubmitsStandIns
 from aiida_tdagwph.workflows.provenance.folders import job_log
 
 EXIT_CODES = {
@@ -67,7 +67,7 @@ def define_concurrency(spec: Any) -> None:
     )
 
 
-class Stage(SubmitsOnce):
+class Stage(SubmitsStandIns):
     """Each has all the exit codes, so that a parent ends with the same one as its child."""
 
     @classmethod

@@ -7,7 +7,8 @@ from aiida_tdagwph.analysis.measurement.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TdagwphWarning, TooLargeError
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
-from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
+from aiida_tdagwph.formats.stored.result_file import write_result
+from aiida_tdagwph.result import Result, read_result
 from aiida_tdagwph.simulation import simulate
 
 __all__ = [

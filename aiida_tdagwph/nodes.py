@@ -10,7 +10,7 @@ from aiida import load_profile, orm
 from aiida.common.exceptions import AiidaException
 
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.stored.result_file import Result, read_result
+from aiida_tdagwph.result import Result, read_result
 
 RESULT_FILE = "result.h5"
 

@@ -13,6 +13,7 @@ from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summar
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
 from aiida_tdagwph.analysis.excitons.resonance import warn_of_missed_line
+from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
@@ -23,12 +24,12 @@ from aiida_tdagwph.engine.solvers.dispatch import Dispatch
 from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, TooLargeError, warn
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
-from aiida_tdagwph.formats.stored.result_file import Quantity, Result
 from aiida_tdagwph.memory import memory_budget, memory_limit
 from aiida_tdagwph.preparation.checks import check_pump_strength, foresee_days
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, pose_run, pose_stand_in
 from aiida_tdagwph.preparation.problem import input_digest
+from aiida_tdagwph.result import Result
 from aiida_tdagwph.settings.schema import Settings
 
 
@@ -84,7 +85,8 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
         backend = share_cards(backend, job.world)
         digest = input_digest(settings, folder)
-        supervision = replace(job.supervision, checkpoints=_checkpoints(settings, digest, job))
+        checkpoints = _checkpoints(settings, digest, job)
+        supervision = replace(job.supervision, checkpoints=checkpoints)
         allocation = _allocation(job, backend)
         with interruptible(True):
             run, forecast, teams = _prepare(settings, folder, allocation, backend)
@@ -96,7 +98,7 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
     del forecast  # it may hold a stand-in's System
     problem, solver, clamped = run.problem, run.solver, run.clamped()
     main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
-    with _keeping_finished(main, supervision.checkpoints if job.world.rank == 0 else None, notes):
+    with _keeping_finished(main, checkpoints if job.world.rank == 0 else None, notes):
         # Among several ranks, the others would wait for ever for one that was interrupted.
         with _collecting(notes), _running_out(backend, main, remedy), interruptible(job.world.size == 1):
             dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
@@ -111,7 +113,7 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
             quantities |= solver.datasets(problem, dynamics)
             if clamped is not None:
                 with _running_out(backend, main, None):
-                    quantities |= _clamped_reference(clamped, main, supervision, backend)
+                    quantities |= _clamped_reference(clamped, main, supervision, checkpoints, backend)
     summary = assemble_summary(problem, run.context)
     summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
@@ -204,11 +206,11 @@ def _prepare(
 
 
 def _clamped_reference(
-    run: PosedRun, main: Dispatch, supervision: Supervision, backend: Backend
+    run: PosedRun, main: Dispatch, supervision: Supervision, checkpoints: CheckpointFolder | None, backend: Backend
 ) -> dict[str, Quantity]:
     """The photoemission without phonons, which rank 0 works out alone."""
     progress = supervision.progress
-    checkpoints = supervision.checkpoints and replace(supervision.checkpoints, part="clamped")
+    checkpoints = checkpoints and replace(checkpoints, part="clamped")
     supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
     dispatch = Dispatch(run.problem, supervision, World(), [1], (main.stretch[1], 1.0))
     dynamics = dispatch.solve(run.solver, run.numerics, replace(backend, double=run.double))

@@ -16,9 +16,9 @@ from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.datasets import K_UNITS, Quantity
+from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.formats.stored.result_file import K_UNITS, Quantity
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.

@@ -19,7 +19,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.formats.stored.result_file import Quantity
+from aiida_tdagwph.datasets import Quantity
 
 
 def coherence_elements(system: System, valleys: Valleys) -> dict[str, Integers]:

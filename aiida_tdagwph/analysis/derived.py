@@ -15,7 +15,7 @@ from aiida_tdagwph.analysis.populations import transfer_summary
 from aiida_tdagwph.analysis.statistics import derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import cell_area
-from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity, Result
+from aiida_tdagwph.datasets import DERIVED, AnyResult, Quantity, StoredResult
 
 ALIASING_LIMIT = 0.02  # of the strongest intensity
 CAPTURED_LIMIT = 0.9
@@ -23,7 +23,7 @@ CAPTURED_LIMIT = 0.9
 _ALIASED, _MISSED = "[probe] the steps do not resolve the spectrum", "[probe] the valleys' energy window"
 
 
-def measured(result: Result) -> Result:
+def measured(result: AnyResult) -> AnyResult:
     """The result without the datasets and warnings that `with_statistics` adds."""
     quantities = {
         name: quantity
@@ -35,7 +35,7 @@ def measured(result: Result) -> Result:
     return replace(result, quantities=quantities, warnings=warnings)
 
 
-def with_statistics(result: Result) -> Result:
+def with_statistics(result: AnyResult) -> AnyResult:
     """Complete a result that has only what its trajectories measured."""
     quantities, summary = dict(result.quantities), result.summary | _run_summary(result)
     if result.valleys:
@@ -54,7 +54,7 @@ def with_statistics(result: Result) -> Result:
     return replace(result, quantities=quantities | _means(result), warnings=warnings)
 
 
-def _run_summary(result: Result) -> dict[str, Any]:
+def _run_summary(result: StoredResult) -> dict[str, Any]:
     """The density, and the least favourable of the trajectories' numerics."""
     per_cm2 = result["populations/total"] * 1e16 / cell_area(result["lattice"])
     summary: dict[str, Any] = {"trajectories": len(per_cm2)} | headline(
@@ -83,7 +83,7 @@ def _contrast(plus: Floats, minus: Floats) -> list[Floats]:
     return [(plus - minus) / np.where(both > 1e-6 * both.max(), both, np.nan)]
 
 
-def _means(result: Result) -> dict[str, Quantity]:
+def _means(result: StoredResult) -> dict[str, Quantity]:
     """For an ensemble, the mean and the standard error of every observable."""
     quantities = {}
     for name, quantity in result.quantities.items():

@@ -8,10 +8,10 @@ from aiida_tdagwph.analysis.report import summary_rows
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 
-def result_rows(result: Result, datasets: bool = False) -> list[tuple[str, str]]:
+def result_rows(result: StoredResult, datasets: bool = False) -> list[tuple[str, str]]:
     """The summary, and the groups of datasets. With `datasets`, each of them with its axes and unit."""
     rows = [
         ("Result", f"of {result.origin.get('material', 'a System')}, by version {result.summary['engine_version']}")

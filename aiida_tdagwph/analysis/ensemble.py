@@ -9,16 +9,16 @@ import numpy as np
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.derived import measured, with_statistics
+from aiida_tdagwph.datasets import AnyResult, StoredResult
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.settings.schema import Settings
 
 _MAY_DIFFER = ("[phonons] trajectories", "[phonons] first_trajectory")
 
 
-def merge_results(results: Sequence[Result]) -> Result:
+def merge_results(results: Sequence[AnyResult]) -> AnyResult:
     """Join results that differ only in their trajectories. Their numbers must follow each other, in any order."""
     if not results:
         raise InputError("there are no results to join")
@@ -44,10 +44,10 @@ def merge_results(results: Sequence[Result]) -> Result:
     settings = first.settings | {"phonons": first.settings["phonons"] | {"trajectories": count}}
     summary = first.summary | {"seconds": sum(part.summary["seconds"] for part in parts)}
     warnings = list(dict.fromkeys(warning for part in parts for warning in part.warnings))
-    return with_statistics(Result(quantities, summary, settings, first.origin, warnings))
+    return with_statistics(replace(first, quantities=quantities, summary=summary, settings=settings, warnings=warnings))
 
 
-def missing_trajectories(settings: Settings, digest: str, earlier: Result) -> range:
+def missing_trajectories(settings: Settings, digest: str, earlier: StoredResult) -> range:
     """The numbers that the settings ask for after those of an `earlier` result. `digest` is of their input files."""
     wanted, had = _numbers(settings.in_effect()), _numbers(earlier.settings)
     _check_alike(earlier, settings.in_effect(), digest, __version__)
@@ -71,7 +71,7 @@ def _numbers(tables: dict[str, Any]) -> range:
     return range(phonons.first_trajectory, phonons.first_trajectory + phonons.trajectories)
 
 
-def _check_alike(result: Result, tables: dict[str, Any], digest: str | None, version: str | None) -> None:
+def _check_alike(result: StoredResult, tables: dict[str, Any], digest: str | None, version: str | None) -> None:
     if difference := first_difference(result.settings, tables, also=_MAY_DIFFER):
         raise InputError(f"the runs are not of one ensemble: {difference}")
     if digest is None or result.summary.get("input_sha256") != digest:

@@ -18,21 +18,21 @@ from aiida_tdagwph.analysis.measurement.model import MOST_LIFETIMES, RunTiming
 from aiida_tdagwph.analysis.populations import crossing_time, crossing_verdict, exchanges_elsewhere, filled
 from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.datasets import DERIVED, Quantity, StoredResult
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
 from aiida_tdagwph.engine.solvers.registry import is_linear
-from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity, Result
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
 LATE = 500.0  # fs; where the paper's quasi-equilibrium begins
 
 
-def has_weak_pump(result: Result) -> bool:
+def has_weak_pump(result: StoredResult) -> bool:
     """Whether the run is linear in the field, so that a lifetime only scales its electrons."""
     return bool(is_linear(result.summary["solver"]) or result["electrons"].max() < LINEAR_LIMIT)
 
 
-def undamped_intensities(result: Result) -> dict[str, Quantity]:
+def undamped_intensities(result: StoredResult) -> dict[str, Quantity]:
     """The intensities that the run would have without its damping, where that can be told from the damped ones.
 
     Damping multiplies a weak pump's electrons by exp(−(t − c)/T1), with c the pump's centre. Pump and probe, whose
@@ -58,7 +58,7 @@ def undamped_intensities(result: Result) -> dict[str, Quantity]:
     return quantities
 
 
-def line_fits(result: Result) -> dict[str, Quantity]:
+def line_fits(result: StoredResult) -> dict[str, Quantity]:
     """Each valley's Lorentzian at each delay, with phonons and without."""
     energies = result["valley_spectra/energy"]
     quantities: dict[str, Quantity] = {}
@@ -81,7 +81,7 @@ def _lines(energies: Floats, visible: Mask, spectra: Floats) -> Floats:
     return fits.T
 
 
-def intensity_ratio(result: Result) -> dict[str, Quantity]:
+def intensity_ratio(result: StoredResult) -> dict[str, Quantity]:
     """The first valley's intensity over the second's."""
     if len(result.valleys) < 2:
         return {}
@@ -90,7 +90,7 @@ def intensity_ratio(result: Result) -> dict[str, Quantity]:
     return derived({"ratio": "1"}, "delay", lambda a, b: [a / np.where(visible & (b > 0), b, np.nan)], source, target)
 
 
-def intensity_summary(result: Result) -> dict[str, Any]:
+def intensity_summary(result: StoredResult) -> dict[str, Any]:
     """The headline numbers of a result that has its `derived/` datasets."""
     times, names, total = result["intensities/time"], result.valleys, result["intensities/sum"]
     summary: dict[str, Any] = {"captured_share": _captured_share(result)}
@@ -115,13 +115,13 @@ def intensity_summary(result: Result) -> dict[str, Any]:
     return summary
 
 
-def population_order(result: Result) -> str:
+def population_order(result: StoredResult) -> str:
     """The `crossing_verdict` of the first two valleys."""
     curves = (result.mean(f"populations/{name}") for name in ("total", *result.valleys[:2]))
     return crossing_verdict(result["time"], *curves)
 
 
-def unfitted_transfer(result: Result) -> str:
+def unfitted_transfer(result: StoredResult) -> str:
     """Why a result with two valleys has no transfer time."""
     if (order := population_order(result)) == "empty":
         return "empty"
@@ -137,12 +137,12 @@ def unfitted_transfer(result: Result) -> str:
     return "elsewhere" if verdict not in ("none", "too short") and _exchanges_elsewhere(result) else verdict
 
 
-def _exchanges_elsewhere(result: Result) -> bool:
+def _exchanges_elsewhere(result: StoredResult) -> bool:
     total, *pair = (result.mean(f"populations/{name}") for name in ("total", *result.valleys[:2]))
     return exchanges_elsewhere(result["time"], result.pump_span[1], total, *pair)
 
 
-def _crosses_within_pump(result: Result) -> bool:
+def _crosses_within_pump(result: StoredResult) -> bool:
     populations = (result.mean(f"populations/{name}") for name in result.valleys[:2])
     return crossing_time(result["time"], *populations) <= result.pump_span[1]
 
@@ -172,7 +172,7 @@ def _transfer(times: Floats, pump_end: float, probe_width: float, source: Floats
     ]
 
 
-def _captured_share(result: Result) -> float | None:
+def _captured_share(result: StoredResult) -> float | None:
     """How much of the valleys' electrons their energy window sees, once both pulses have parted."""
     times, delays = result["time"], result["intensities/time"]
     start = result.pump_span[1] + result.settings["probe"]["fwhm_fs"]

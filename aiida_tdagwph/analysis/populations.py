@@ -8,7 +8,7 @@ import numpy as np
 from aiida_tdagwph.analysis.statistics import bootstrap, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
-from aiida_tdagwph.formats.stored.result_file import Quantity
+from aiida_tdagwph.datasets import Quantity
 
 FILLED = 0.1  # of their peak; until two valleys hold this much, their order is that of the pump's leading edge
 EMPTY = 0.01  # of their peak, or of all electrons; two valleys that hold less have no order

@@ -8,8 +8,8 @@ from aiida_tdagwph.analysis.convergence.spacing import spacing_text
 from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
 from aiida_tdagwph.analysis.laser import laser_row
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.engine.observables.probe import ProbePulse
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.units import FWHM_PER_SIGMA
 
 FEW = 8  # trajectories; with fewer, a standard error is itself uncertain by more than a quarter
@@ -45,7 +45,7 @@ _ORDERS = {
 }
 
 
-def format_summary(result: Result) -> str:
+def format_summary(result: StoredResult) -> str:
     """The `summary_rows` for a terminal."""
     return format_rows(summary_rows(result))
 
@@ -57,7 +57,7 @@ def format_rows(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def summary_rows(result: Result) -> list[tuple[str, str]]:
+def summary_rows(result: StoredResult) -> list[tuple[str, str]]:
     """The numbers, how far to trust them, the models behind them, and any warnings."""
     summary = result.summary
     grid = Grid(tuple(summary["grid"]))
@@ -102,7 +102,7 @@ def format_size(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 3e8 else f"{math.ceil(size / 1e6)} MB"
 
 
-def phonon_label(result: Result) -> str:
+def phonon_label(result: StoredResult) -> str:
     """What the phonons of a run were."""
     phonons, count = result.settings["phonons"], result.summary["trajectories"]
     if not phonons["enabled"]:
@@ -113,7 +113,7 @@ def phonon_label(result: Result) -> str:
     return f"{source}, {count} {'trajectory' if count == 1 else 'trajectories'}"
 
 
-def has_trajectories(result: Result) -> bool:
+def has_trajectories(result: StoredResult) -> bool:
     """Whether the run sampled its phonons. Only a solver that averages over them stores their `statistics`."""
     return result.settings["phonons"]["enabled"] and "statistics" not in result.settings["phonons"]
 
@@ -139,7 +139,7 @@ def _states_kept(summary: dict[str, Any]) -> str:
     return f"window {summary['window_ev']:.2f} eV" if "window_ev" in summary else "no window"
 
 
-def _exciton_rows(result: Result) -> list[tuple[str, str]]:
+def _exciton_rows(result: StoredResult) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
     if (temperature := summary.get("final_exciton_temperature_k")) is not None:
         rows.append(("Excitons", f"{temperature:.0f} K at {result['time'][-1]:g} fs"))
@@ -153,7 +153,7 @@ def _exciton_rows(result: Result) -> list[tuple[str, str]]:
     return rows
 
 
-def _optical_rows(result: Result) -> list[tuple[str, str]]:
+def _optical_rows(result: StoredResult) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
     absorption = {
         "absorption_peak_ev": (_ABSORPTION_PEAKS[summary.get("absorption_peak", "main line")], 3, 1),
@@ -174,7 +174,7 @@ def _optical_rows(result: Result) -> list[tuple[str, str]]:
     return rows
 
 
-def _population_rows(result: Result) -> list[tuple[str, str]]:
+def _population_rows(result: StoredResult) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
     if len(result.valleys) > 1:
         source, target = result.valleys[:2]
@@ -188,7 +188,7 @@ def _population_rows(result: Result) -> list[tuple[str, str]]:
     return rows
 
 
-def _probe_rows(result: Result) -> list[tuple[str, str]]:
+def _probe_rows(result: StoredResult) -> list[tuple[str, str]]:
     if "probe" not in result.settings or "simulated_fs" not in result.summary:
         return []
     summary, (first, last) = result.summary, result.summary["simulated_fs"]
@@ -219,7 +219,7 @@ def _phrases(summary: dict[str, Any], templates: dict[str, tuple[str, int, int]]
     ]
 
 
-def _error_rows(result: Result) -> list[tuple[str, str]]:
+def _error_rows(result: StoredResult) -> list[tuple[str, str]]:
     count = result.summary["trajectories"]
     if "step_change" in result.summary:
         step, memory, cutoff = (f"{result.summary[f'{name}_change']:.1%}" for name in ("step", "memory", "cutoff"))

@@ -8,16 +8,16 @@ from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
 from aiida_tdagwph.crystal.lattice.zone_map import plane_cell as plane_cell
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
-from aiida_tdagwph.formats.stored.result_file import Result
 
 PIXELS = 161  # along each side of a smooth map, and along the path
 SHARING = 0.03  # eV; a valence band gets the intensity nearest to it, and shares it with a band within about this much
 
 
-def probed_rows(result: Result, points: Floats) -> Integers:
+def probed_rows(result: StoredResult, points: Floats) -> Integers:
     """Where grid points (..., 3) are along the k axis of `arpes/*`, or −1 for those that were not probed."""
     grid = Grid(tuple(result.summary["grid"]))
     rows = np.full(len(grid), -1)
@@ -25,13 +25,13 @@ def probed_rows(result: Result, points: Floats) -> Integers:
     return rows[grid.nearest(points)]
 
 
-def covers_path(result: Result) -> bool:
+def covers_path(result: StoredResult) -> bool:
     """Whether every grid point of the path was probed."""
     known = "arpes/kpoints" in result.quantities and "path/kpoints" in result.quantities
     return known and bool((probed_rows(result, result["path/kpoints"]) >= 0).all())
 
 
-def constant_energy_cut(result: Result, energy: float) -> Floats:
+def constant_energy_cut(result: StoredResult, energy: float) -> Floats:
     """(snapshot, probed k), 1/eV: the mean intensity at one energy."""
     energies = result["arpes/energy"]
     if not energies[0] - 1e-9 <= energy <= energies[-1] + 1e-9:
@@ -43,7 +43,7 @@ def constant_energy_cut(result: Result, energy: float) -> Floats:
     return conduction if far_above and is_linear(result.summary["solver"]) else conduction + valence
 
 
-def telling_energies(result: Result) -> list[float]:
+def telling_energies(result: StoredResult) -> list[float]:
     """The strongest of the excitons' replicas, and a cut through the top of the valence bands, if probed."""
     energies = result["arpes/energy"]
     replica = energies[result.mean("arpes/conduction").sum(axis=(0, 1)).argmax()]
@@ -72,12 +72,12 @@ def pixel_edges(centres: Floats) -> Floats:
     return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
-def zone_basis(result: Result) -> Floats:
+def zone_basis(result: StoredResult) -> Floats:
     """(2, 2), 1/Å: the first two reciprocal lattice vectors, within their plane."""
     return plane_basis(result["lattice"])
 
 
-def smooth_maps(result: Result, values: Floats, count: int = PIXELS) -> tuple[Floats, Floats]:
+def smooth_maps(result: StoredResult, values: Floats, count: int = PIXELS) -> tuple[Floats, Floats]:
     """A square around the first zone: its pixels' k in 1/Å, and images (..., ky, kx) of `values` (..., probed k).
 
     A pixel whose nearest grid point was not probed is NaN.
@@ -87,7 +87,7 @@ def smooth_maps(result: Result, values: Floats, count: int = PIXELS) -> tuple[Fl
     return axis, np.where(zone_map.nearest < 0, np.nan, zone_map(values))
 
 
-def smooth_path(result: Result, group: str = "arpes", count: int = PIXELS) -> tuple[Floats, Floats, Floats]:
+def smooth_path(result: StoredResult, group: str = "arpes", count: int = PIXELS) -> tuple[Floats, Floats, Floats]:
     """Even distances along the path, and there the conduction and the valence spectra (snapshot, distance, energy).
 
     The excitons' replicas are interpolated at constant energy. The valence bands rise by more than their width from one
@@ -113,7 +113,7 @@ def smooth_path(result: Result, group: str = "arpes", count: int = PIXELS) -> tu
     return distances, replicas, bands
 
 
-def interpolation_note(result: Result, maps: bool = True, path: bool = True) -> str:
+def interpolation_note(result: StoredResult, maps: bool = True, path: bool = True) -> str:
     """How `smooth_maps` and `smooth_path` fill the space between the grid's points, for a caption."""
     notes = [interpolation_text(Grid(tuple(result.summary["grid"])))] * maps
     if path and covers_path(result):
@@ -124,7 +124,7 @@ def interpolation_note(result: Result, maps: bool = True, path: bool = True) -> 
     return " ".join(notes)
 
 
-def valley_marks(result: Result) -> list[tuple[str, float, float]]:
+def valley_marks(result: StoredResult) -> list[tuple[str, float, float]]:
     """Labels for a map, with their kx and ky in 1/Å: Γ, and of each valley the disc that lies furthest to the right."""
     shifts, marks = plane_vectors(1)[:, :2] @ zone_basis(result), []
     for name in result.valleys:
@@ -135,7 +135,7 @@ def valley_marks(result: Result) -> list[tuple[str, float, float]]:
     return marks + [("Γ", 0.0, 0.0)] * all(np.hypot(kx, ky) > 1e-6 for _, kx, ky in marks)
 
 
-def zone_pixels(result: Result, count: int) -> tuple[Floats, Integers]:
+def zone_pixels(result: StoredResult, count: int) -> tuple[Floats, Integers]:
     """A square around the first zone: its pixels' k in 1/Å, and (ky, kx) the `probed_rows` of the nearest points."""
     basis, size = zone_basis(result), np.array(result.summary["grid"][:2])
     axis = map_reach(result["lattice"]) * np.linspace(-1, 1, count)

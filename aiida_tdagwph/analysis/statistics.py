@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.formats.stored.result_file import DERIVED, Quantity
+from aiida_tdagwph.datasets import DERIVED, Quantity
 
 GROUPS = 32  # a larger ensemble is left out in this many groups, so that its fits cost no more
 RESAMPLES = 400

@@ -11,8 +11,8 @@ from plotly.subplots import make_subplots
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, VALLEY_COLOURS
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.preparation.preview import Preview
+from aiida_tdagwph.result import Result
 
 Run = tuple[int, Result]  # with its PK
 

@@ -22,7 +22,8 @@ from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
 from aiida_tdagwph.formats.stored import material_file, result_file, system_file
 from aiida_tdagwph.formats.stored.hdf5 import open_hdf5, text_attribute
-from aiida_tdagwph.formats.stored.result_file import Result, read_result, write_result
+from aiida_tdagwph.formats.stored.result_file import write_result
+from aiida_tdagwph.result import Result, read_result
 
 _PURPOSES = {"all_rows": "CSV", "energy": "movie"}  # of the options of `export`; the others are for netCDF
 _PATH = click.Path(path_type=Path)

@@ -15,7 +15,7 @@ from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.engine.solvers.registry import REFERENCE, SOLVERS, capabilities
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.result import Result
 from aiida_tdagwph.simulation import Execution, run_settings
 
 TOLERANCE = {"default": 2e-2, "tight": 1e-3}  # of each dataset's peak

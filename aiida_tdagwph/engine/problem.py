@@ -9,9 +9,8 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.observables.absorption import Absorption
-from aiida_tdagwph.engine.observables.luminescence import Luminescence
-from aiida_tdagwph.engine.observables.probe import Probe
+from aiida_tdagwph.engine.instruments.absorption import Absorption
+from aiida_tdagwph.engine.instruments.probe import Luminescence, Probe
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
 

@@ -4,7 +4,7 @@ import re
 
 from aiida import orm
 
-from aiida_tdagwph.formats.stored.result_file import Quantity, Result
+from aiida_tdagwph.datasets import Quantity, StoredResult
 
 NODE_VERSION = 1
 
@@ -26,7 +26,7 @@ _OUTPUTS = {
 _LARGE_AXES = {"probed_k", "exciton_state"}
 
 
-def array_nodes(result: Result) -> dict[str, orm.ArrayData]:
+def array_nodes(result: StoredResult) -> dict[str, orm.ArrayData]:
     """By output port, for those that the result has data for."""
     nodes = {}
     for port, patterns in _OUTPUTS.items():
@@ -41,7 +41,7 @@ def array_nodes(result: Result) -> dict[str, orm.ArrayData]:
     return nodes
 
 
-def _with_statistics(result: Result, dataset: str, name: str) -> dict[str, Quantity]:
+def _with_statistics(result: StoredResult, dataset: str, name: str) -> dict[str, Quantity]:
     """A dataset, its mean and its error. Of those that are large, each trajectory's stays in the file."""
     quantity = result.quantities[dataset]
     if "trajectory" not in quantity.axes or len(quantity.axes) == 1:

@@ -7,9 +7,8 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.lattice.path import ZonePath
-from aiida_tdagwph.engine.observables.absorption import Absorption
-from aiida_tdagwph.engine.observables.luminescence import Luminescence
-from aiida_tdagwph.engine.observables.probe import Detector, Probe, ProbePulse
+from aiida_tdagwph.engine.instruments.absorption import Absorption
+from aiida_tdagwph.engine.instruments.probe import Detector, Luminescence, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.memory import require_memory

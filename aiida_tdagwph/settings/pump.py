@@ -1,6 +1,5 @@
 """The tables of a run file that describe the pump. The manual prints each field's docstring."""
 
-import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -9,6 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.settings.tables import Number, Positive, Table, word
+from aiida_tdagwph.units import LENGTH_PER_FWHM
 
 NAMED_POLARIZATIONS = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1), "sigma+": (1, 1j, 0), "sigma-": (1, -1j, 0)}
 # Each is given as the equations have it, or as a laser is specified.
@@ -18,9 +18,6 @@ ALTERNATIVES = {
     "strength": ("field_v_per_angstrom", "fluence_uj_per_cm2"),
 }
 SHAPE_KEYS = {"envelope", *(key for pair in ALTERNATIVES.values() for key in pair)}
-GAUSSIAN_REACH = 4.0  # standard deviations of its field, at which a Gaussian pulse ends
-# From end to end, over the FWHM of the intensity.
-LENGTH_PER_FWHM = {"cos2": math.pi / (2 * math.acos(0.5**0.25)), "gaussian": GAUSSIAN_REACH / math.sqrt(math.log(2))}
 
 
 def unit_polarization(given: str | tuple[float, float, float]) -> Complexes:

@@ -24,7 +24,8 @@ from aiida_tdagwph.profile.computer import (
     local_options,
 )
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
-from aiida_tdagwph.settings.pump import LENGTH_PER_FWHM, NAMED_POLARIZATIONS
+from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
+from aiida_tdagwph.units import LENGTH_PER_FWHM
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.foresight import later_problem, planned_gw_problem

@@ -66,7 +66,8 @@ from aiida_tdagwph.errors import WriteError
 from aiida_tdagwph.formats.labelled.arpes import export_netcdf
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material
-from aiida_tdagwph.formats.stored.result_file import read_result, write_result
+from aiida_tdagwph.formats.stored.result_file import write_result
+from aiida_tdagwph.result import read_result
 from aiida_tdagwph.formats.stored.system_file import read_system, write_system
 
 released, path = Path(sys.argv[1]), Path("main-0.done.h5")

@@ -12,14 +12,14 @@ import numpy as np
 
 from aiida_tdagwph.analysis.intensities import LATE
 from aiida_tdagwph.crystal.lattice.grid import Grid, zone_distance
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 PHONONS = 2  # of the highest energy, that may be needed for one step
 UNBOUND = 0.01  # eV; a pair that is bound by less sets no limit
 TOO_COARSE = "the grid is too coarse for the late dynamics"
 
 
-def spacing_summary(result: Result) -> dict[str, Any]:
+def spacing_summary(result: StoredResult) -> dict[str, Any]:
     """The two spacings and the verdict, unless the grid is a single point."""
     grid, conduction, valence = Grid(tuple(result.summary["grid"])), *_edges(result)
     if len(grid) == 1:
@@ -47,7 +47,7 @@ def spacing_text(summary: dict[str, Any]) -> str:
     return f"{text}; that is too coarse, and needs at least {finer}"
 
 
-def spacing_warnings(result: Result) -> list[str]:
+def spacing_warnings(result: StoredResult) -> list[str]:
     """Only for a run that is long enough to report a late ratio, and whose grid is the user's to choose."""
     long_run = result["time"][-1] >= LATE and result.settings["phonons"]["enabled"] and "material" in result.settings
     if not (long_run and result.summary.get("grid_too_coarse")):
@@ -55,7 +55,7 @@ def spacing_warnings(result: Result) -> list[str]:
     return [f"{TOO_COARSE}: {spacing_text(result.summary)}; tdagwph converge shows what a finer one changes"]
 
 
-def _edges(result: Result) -> tuple[np.ndarray, np.ndarray]:
+def _edges(result: StoredResult) -> tuple[np.ndarray, np.ndarray]:
     return result["energies/conduction"][:, 0], result["energies/valence"][:, -1]
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 MOST = 0.5
 TOO_DARK = "the sheet absorbs too much"
@@ -22,7 +22,7 @@ def absorbed_summary(summary: dict[str, Any]) -> dict[str, float]:
     return {"pairs_per_photon": summary["peak_density_per_cm2"] * summary["spin_degeneracy"] / photons}
 
 
-def absorbed_warnings(result: Result) -> list[str]:
+def absorbed_warnings(result: StoredResult) -> list[str]:
     """For a result whose summary is complete."""
     warnings, share = [], result.summary.get("pairs_per_photon", 0.0)
     if share > MOST:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from aiida_tdagwph.formats.stored.result_file import DERIVED, Result
+from aiida_tdagwph.datasets import DERIVED, StoredResult
 
 SOLVER_CURVES = f"{DERIVED}exciton_energy", f"{DERIVED}exciton_temperature"  # no other dataset gives them again
 
 
-def cooling_summary(result: Result) -> dict[str, float | None]:
+def cooling_summary(result: StoredResult) -> dict[str, float | None]:
     """For a solver that follows the excitons' energy."""
     if "phonons/energy_gained" not in result.quantities:
         return {}
@@ -21,7 +21,7 @@ def cooling_summary(result: Result) -> dict[str, float | None]:
     return {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
 
 
-def _energy_balance(result: Result) -> tuple[float, float]:
+def _energy_balance(result: StoredResult) -> tuple[float, float]:
     """eV for each exciton that is there after the pump: what the excitons lose from then on, and the phonons gain.
 
     An exciton that decays takes its energy with it and gives the phonons nothing. So the loss is −∫ N dE, with N the

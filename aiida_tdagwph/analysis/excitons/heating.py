@@ -11,8 +11,8 @@ import numpy as np
 
 from aiida_tdagwph.analysis.statistics import headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.engine.solvers.registry import first_solver
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.units import BOLTZMANN
 
 HOT = 3.0  # times the lattice's k_BT
@@ -21,7 +21,7 @@ COOLING_TIME = 250.0  # fs after the pump, before which quantum phonons would no
 OVERHEATED = "the excitons are far hotter than the lattice"
 
 
-def heating_summary(result: Result) -> dict[str, Any]:
+def heating_summary(result: StoredResult) -> dict[str, Any]:
     """For a run with thermal phonons."""
     phonons = result.settings["phonons"]
     if not phonons["enabled"] or "temperature_k" not in phonons:
@@ -31,7 +31,7 @@ def heating_summary(result: Result) -> dict[str, Any]:
     return summary | {"overheated": hot and phonons.get("statistics") != "quantum"}
 
 
-def heating_warnings(result: Result) -> list[str]:
+def heating_warnings(result: StoredResult) -> list[str]:
     """For a result whose summary is complete."""
     if not result.summary.get("overheated"):
         return []
@@ -50,7 +50,7 @@ def heating_warnings(result: Result) -> list[str]:
     ]
 
 
-def _band_energy_rise(result: Result) -> tuple[Floats, Floats]:
+def _band_energy_rise(result: StoredResult) -> tuple[Floats, Floats]:
     """eV: from the pump's end to the last tenth of the time after it, for as long as there are carriers."""
     total = result.mean("populations/total")
     after = np.flatnonzero((result["time"] >= result.pump_span[1]) & (total > 1e-4 * total.max()))
@@ -73,7 +73,7 @@ def _has_risen(summary: dict[str, Any], temperature: float) -> bool:
     return bool((summary["band_energy_rise_ev"] or 0.0) > HOT * BOLTZMANN * max(temperature, COLDEST))
 
 
-def _has_stayed_hot(result: Result) -> bool:
+def _has_stayed_hot(result: StoredResult) -> bool:
     """By the excitons' own temperature, where the solver measures it."""
     if "derived/exciton_temperature" not in result.quantities:
         return False

@@ -10,7 +10,7 @@ from scipy.special import voigt_profile
 
 from aiida_tdagwph.analysis.statistics import headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
 
 PROMINENT = 0.1  # of a spectrum's highest value; a peak that stands out less is no line
@@ -20,7 +20,7 @@ SUMMIT = 0.85  # of a peak; it is a line's if the spectrum stays above this all 
 FEWEST_POINTS = 2.5  # within a line's width; a line that is sampled more coarsely has no width
 
 
-def optical_summary(result: Result) -> dict[str, Any]:
+def optical_summary(result: StoredResult) -> dict[str, Any]:
     """The lowest absorption line, and the strongest peak of the luminescence at its last delay, and what each is."""
     summary: dict[str, Any] = {}
     if "absorption/absorbance" in result.quantities:
@@ -41,7 +41,7 @@ def optical_summary(result: Result) -> dict[str, Any]:
     return summary
 
 
-def _absorption_verdict(result: Result, peak: float) -> str:
+def _absorption_verdict(result: StoredResult, peak: float) -> str:
     """The main line keeps a good part of the clamped line's area. A spectrum that has less of it misses that line."""
     energies, absorbance = result["absorption/energy"], result.mean("absorption/absorbance")
     if (clamped := result.summary["clamped_line_ev"]) is None:
@@ -51,7 +51,7 @@ def _absorption_verdict(result: Result, peak: float) -> str:
     return "main line" if area > KEPT * result.summary["clamped_line_area_ev"] else "sideband"
 
 
-def _luminescence_verdict(result: Result, peak: float) -> str:
+def _luminescence_verdict(result: StoredResult, peak: float) -> str:
     lines, spectrum = result["luminescence/lines"], result.mean("luminescence/total")[-1]
     energies = result["luminescence/energy"]
     ways = (np.interp(np.linspace(peak, line, 50), energies, spectrum, left=0, right=0) for line in lines)

@@ -18,13 +18,13 @@ from aiida_tdagwph.analysis.figures.style import STYLE
 from aiida_tdagwph.analysis.figures.valleys import valley_figure
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.snapshots import covers_path
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable, replacing_files, replacing_stream
-from aiida_tdagwph.formats.stored.result_file import Result
 
 
 def save_figures(
-    result: Result,
+    result: StoredResult,
     folder: str | Path,
     names: Sequence[str] = (),
     formats: Sequence[str] = ("png", "pdf"),
@@ -60,20 +60,20 @@ def check_figure_path(path: str | Path) -> None:
         raise InputError(f"{path}: a figure's name must end in .png, .pdf or .svg")
 
 
-def save_overview(result: Result, path: str | Path) -> None:
+def save_overview(result: StoredResult, path: str | Path) -> None:
     """Draw the pulse, the populations and the coherence factors into one file."""
     check_figure_path(path)
     with matplotlib.rc_context(STYLE):
         save_figure(overview_figure(result), Path(path))
 
 
-def save_fit(result: Result, fit: LifetimeFit, path: Path) -> None:
+def save_fit(result: StoredResult, fit: LifetimeFit, path: Path) -> None:
     """Draw a fit and its residuals into one file."""
     with matplotlib.rc_context(STYLE):
         save_figure(fit_figure(result, fit), path)
 
 
-def overview_png(result: Result) -> bytes:
+def overview_png(result: StoredResult) -> bytes:
     """The same picture, at the size of a notebook's page."""
     with matplotlib.rc_context(STYLE), io.BytesIO() as buffer:
         overview_figure(result).savefig(buffer, format="png", dpi=110)
@@ -81,10 +81,10 @@ def overview_png(result: Result) -> bytes:
 
 
 def _possible(
-    result: Result, fit: LifetimeFit | None, delays: Sequence[float], energies: Sequence[float]
+    result: StoredResult, fit: LifetimeFit | None, delays: Sequence[float], energies: Sequence[float]
 ) -> dict[str, Callable[[], Figure]]:
     has, circular = result.quantities, result.settings["pump"]["polarization"] in ("sigma+", "sigma-")
-    figures: dict[str, tuple[bool, Callable[[Result], Figure]]] = {
+    figures: dict[str, tuple[bool, Callable[[StoredResult], Figure]]] = {
         "overview": (True, overview_figure),
         "fig1": ("coherence/KQ" in has, coherence_figure),
         "fig2": (covers_path(result), partial(path_figure, delays=delays)),

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREEN, GREY, ORANGE, draw_curve
 from aiida_tdagwph.crystal.lattice.grid import cell_area
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.engine.terms.pump import Pulse
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.settings.pump import unit_polarization
 
 
-def coherence_figure(result: Result) -> Figure:
+def coherence_figure(result: StoredResult) -> Figure:
     """Fig. 1. The bands stand in for its sketches."""
     figure, has_path = style.new_figure(result, 4.6), "path/corners" in result.quantities
     layout = [["bands", name] if has_path else [name] for name in ("pulse", "direct", "indirect")]
@@ -27,7 +27,7 @@ def coherence_figure(result: Result) -> Figure:
     return figure
 
 
-def overview_figure(result: Result) -> Figure:
+def overview_figure(result: StoredResult) -> Figure:
     """The pulse, the valley populations and, with K and Q, the coherence factors."""
     coherent = "coherence/KQ" in result.quantities
     figure = style.new_figure(result, 4.8 if coherent else 2.8)
@@ -39,7 +39,7 @@ def overview_figure(result: Result) -> Figure:
     return figure
 
 
-def valley_polarization_figure(result: Result) -> Figure:
+def valley_polarization_figure(result: StoredResult) -> Figure:
     """How well electrons and holes remember the valley that a circular pump put them in."""
     figure = style.new_figure(result, 3.2, width=4.5)
     axes = figure.subplots()
@@ -53,7 +53,7 @@ def valley_polarization_figure(result: Result) -> Figure:
     return figure
 
 
-def _draw_bands(axes: Axes, result: Result) -> None:
+def _draw_bands(axes: Axes, result: StoredResult) -> None:
     style.draw_path(axes, result)
     style.draw_bands(axes, result, color="0.15", linewidth=1)
     edge = result["energies/valence"].max()
@@ -65,7 +65,7 @@ def _draw_bands(axes: Axes, result: Result) -> None:
     axes.legend(loc="center")
 
 
-def _draw_pulse(axes: Axes, result: Result) -> None:
+def _draw_pulse(axes: Axes, result: StoredResult) -> None:
     photon = result.summary["photon_energy_ev"]
     if "pump/field" in result.quantities:
         times, field = result["pump/time"], result["pump/field"]
@@ -81,7 +81,7 @@ def _draw_pulse(axes: Axes, result: Result) -> None:
     axes.legend(loc="upper right")
 
 
-def _draw_coherences(direct: Axes, indirect: Axes, result: Result) -> None:
+def _draw_coherences(direct: Axes, indirect: Axes, result: StoredResult) -> None:
     times, averaged = result["time"], "coherence/KQ_mean_square" in result.quantities
     draw_curve(direct, times, result, "coherence/KK_bright_envelope", color=BLUE, label="bright band")
     draw_curve(direct, times, result, "coherence/KK_envelope", color=GREY, label="lowest band")
@@ -93,7 +93,7 @@ def _draw_coherences(direct: Axes, indirect: Axes, result: Result) -> None:
     indirect.set_ylim(0, (indirect if result["coherence/KQ_envelope"].any() else direct).get_ylim()[1])
 
 
-def _draw_populations(axes: Axes, result: Result) -> None:
+def _draw_populations(axes: Axes, result: StoredResult) -> None:
     per_cm2 = 1e16 / cell_area(result["lattice"])
     for name, colour in zip(("total", *result.valleys), cycle((GREY, *style.VALLEY_COLOURS))):
         draw_curve(axes, result["time"], result, f"populations/{name}", per_cm2, color=colour, label=name)

@@ -11,7 +11,7 @@ from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, draw_curve
 from aiida_tdagwph.analysis.snapshots import pixel_edges
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, zone_distance
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 CUTS = (0.03, 0.2, 1.0)  # of the last time
 FILLING = LinearSegmentedColormap.from_list("filling", ["0.85", "#F0B429", ORANGE, "#7A1F6B", "black"])
@@ -19,7 +19,7 @@ DECADES = 4  # that the colours of the populations span
 EXCITON_BLUR, PHONON_BLUR = 5e-3, 5e-4  # eV: σ of the Gaussian that each state becomes in a distribution over energy
 
 
-def cooling_figure(result: Result) -> Figure:
+def cooling_figure(result: StoredResult) -> Figure:
     """The populations by momentum and energy at three times, and below them what changes with time."""
     figure, times, levels = style.new_figure(result, 5.4), result["time"], result["exciton_states/energy"]
     populations = result.mean("exciton_states/population")
@@ -52,7 +52,7 @@ def cooling_figure(result: Result) -> Figure:
     return figure
 
 
-def phonon_figure(result: Result) -> Figure:
+def phonon_figure(result: StoredResult) -> Figure:
     """Δn(q, ν, t) for each exciton: by mode at the last time, by energy at three times, and as energy against time."""
     figure, times, levels = style.new_figure(result, 3.1), result["phonons/time"], result["phonons/energy"]
     by_mode, by_energy, gained = figure.subplots(1, 3, width_ratios=[1.25, 1, 1])
@@ -77,7 +77,7 @@ def phonon_figure(result: Result) -> Figure:
     return figure
 
 
-def _draw_temperature(axes: Axes, result: Result) -> None:
+def _draw_temperature(axes: Axes, result: StoredResult) -> None:
     temperatures, lattice = result["derived/exciton_temperature"], result.settings["phonons"]["temperature_k"]
     draw_curve(axes, result["time"], result, "derived/exciton_temperature", color=BLUE, label="excitons")
     axes.axhline(lattice, color=GREY, linestyle="--", linewidth=0.8, label="lattice")
@@ -90,7 +90,7 @@ def _draw_temperature(axes: Axes, result: Result) -> None:
     axes.legend()
 
 
-def _lengths(result: Result, points: Floats) -> Floats:
+def _lengths(result: StoredResult, points: Floats) -> Floats:
     """1/Å: how far these grid points are from the nearest Γ."""
     grid = Grid(tuple(result.summary["grid"]))
     return zone_distance(grid.points, np.zeros((1, 3)), result["lattice"])[grid.nearest(points), 0]

@@ -8,10 +8,10 @@ from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE, draw_curve
 from aiida_tdagwph.analysis.snapshots import pixel_edges
 from aiida_tdagwph.crystal.lattice.grid import cell_area
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 
-def absorption_figure(result: Result) -> Figure:
+def absorption_figure(result: StoredResult) -> Figure:
     """From real time, beside the Bethe-Salpeter equation of the clamped crystal."""
     figure = style.new_figure(result, 3.4, width=4.5)
     axes, energies = figure.subplots(), result["absorption/energy"]
@@ -28,7 +28,7 @@ def absorption_figure(result: Result) -> Figure:
     return figure
 
 
-def luminescence_figure(result: Result) -> Figure:
+def luminescence_figure(result: StoredResult) -> Figure:
     """The emission of the incoherent excitons against energy and delay, and cuts along both."""
     figure, times, energies = style.new_figure(result, 3.0), result["luminescence/time"], result["luminescence/energy"]
     whole, cuts, summed = figure.subplots(1, 3)
@@ -55,7 +55,7 @@ def luminescence_figure(result: Result) -> Figure:
     return figure
 
 
-def exciton_band_figure(result: Result) -> Figure:
+def exciton_band_figure(result: StoredResult) -> Figure:
     """The lowest excitons at each grid point of the path."""
     figure = style.new_figure(result, 3.6, width=4.5)
     axes = figure.subplots()

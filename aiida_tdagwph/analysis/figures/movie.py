@@ -18,9 +18,9 @@ from aiida_tdagwph.analysis import snapshots
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.figures.snapshots import GAMMA, delay_label, draw_path_map, draw_zone_map
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, WriteError
 from aiida_tdagwph.formats.atomic import check_writable, replacing_files
-from aiida_tdagwph.formats.stored.result_file import Result
 
 DPI = 120
 SECONDS = 6.0  # that a movie lasts, as far as its frame rate stays between 1 and 25 a second
@@ -28,7 +28,7 @@ SECONDS = 6.0  # that a movie lasts, as far as its frame rate stays between 1 an
 logging.getLogger(animation.__name__).addHandler(logging.NullHandler())  # or ffmpeg's complaint is printed twice
 
 
-def save_movie(result: Result, path: str | Path, *, energy: float | None = None) -> None:
+def save_movie(result: StoredResult, path: str | Path, *, energy: float | None = None) -> None:
     """One frame for each snapshot, as .gif or .mp4. The map is cut at `energy` in eV, or at the strongest replica."""
     path = Path(path)
     check_writable(path)
@@ -62,7 +62,7 @@ def _last_words(error: subprocess.CalledProcessError) -> str:
     return f"ffmpeg says: {' '.join(error.stderr.split())}"
 
 
-def _scene(result: Result, energy: float) -> tuple[Figure, Callable[[int], None]]:
+def _scene(result: StoredResult, energy: float) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that makes it show a snapshot."""
     delays, cut, has_path = (
         result["arpes/time"],
@@ -99,7 +99,7 @@ def _scene(result: Result, energy: float) -> tuple[Figure, Callable[[int], None]
     return figure, show
 
 
-def _draw_curves(axes: Axes, result: Result) -> None:
+def _draw_curves(axes: Axes, result: StoredResult) -> None:
     group, names = ("intensities", result.valleys) if result.valleys else ("populations", ["total"])
     times: Floats = result["intensities/time" if result.valleys else "time"]
     scale = 1 / max(*(result.mean(f"{group}/{name}").max() for name in names), 1e-300)

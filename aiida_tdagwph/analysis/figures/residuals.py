@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 MANY = 5000  # points, which a PDF file gets as an image
 
 
-def fit_figure(result: Result, fit: LifetimeFit) -> Figure:
+def fit_figure(result: StoredResult, fit: LifetimeFit) -> Figure:
     """One column for each curve. Residuals are in units of the points' errors, where those are given."""
     count = len(fit.fitted)
     figure = style.new_figure(result, 4.2, max(4.6, style.WIDTH / 2 * count), fit.footnote)

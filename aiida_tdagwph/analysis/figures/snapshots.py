@@ -15,14 +15,14 @@ from matplotlib.ticker import MaxNLocator
 from aiida_tdagwph.analysis import snapshots
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.stored.result_file import Result
 
 COLUMNS = 6  # of delays, unless the user picks them
 GAMMA = 0.5  # colours follow the square root of the intensity
 
 
-def path_figure(result: Result, delays: Sequence[float] = ()) -> Figure:
+def path_figure(result: StoredResult, delays: Sequence[float] = ()) -> Figure:
     """With phonons and, where the run has that, without."""
     shown = _snapshots(result, delays)
     runs = {"with phonons" if result.settings["phonons"]["enabled"] else "no phonons": "arpes"}
@@ -47,7 +47,7 @@ def path_figure(result: Result, delays: Sequence[float] = ()) -> Figure:
     return figure
 
 
-def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequence[float] = ()) -> Figure:
+def momentum_figure(result: StoredResult, delays: Sequence[float] = (), energies: Sequence[float] = ()) -> Figure:
     """What a momentum microscope shows, in the plane k3 = 0."""
     shown, energies = _snapshots(result, delays), list(energies) or snapshots.telling_energies(result)
     cuts = np.array([snapshots.constant_energy_cut(result, energy)[shown] for energy in energies])
@@ -73,7 +73,7 @@ def momentum_figure(result: Result, delays: Sequence[float] = (), energies: Sequ
     return figure
 
 
-def draw_path_map(axes: Axes, result: Result, distances: Floats, values: Floats, norm: Normalize) -> AxesImage:
+def draw_path_map(axes: Axes, result: StoredResult, distances: Floats, values: Floats, norm: Normalize) -> AxesImage:
     """`values` (energy, distance) under the quasiparticle bands."""
     energies = result["arpes/energy"]
     extent = *_outer_edges(distances), *_outer_edges(energies)
@@ -86,7 +86,7 @@ def draw_path_map(axes: Axes, result: Result, distances: Floats, values: Floats,
     return image
 
 
-def draw_zone_map(axes: Axes, result: Result, axis: Floats, values: Floats, norm: Normalize) -> AxesImage:
+def draw_zone_map(axes: Axes, result: StoredResult, axis: Floats, values: Floats, norm: Normalize) -> AxesImage:
     """`values` (ky, kx) under the first zone and the valleys' names. What was not probed is grey."""
     extent = *_outer_edges(axis), *_outer_edges(axis)
     image = axes.imshow(values, style.HEAT, norm, origin="lower", extent=extent, interpolation="bilinear")
@@ -105,7 +105,7 @@ def _outer_edges(centres: Floats) -> tuple[float, float]:
     return centres[0] - half, centres[-1] + half
 
 
-def _snapshots(result: Result, delays: Sequence[float]) -> list[int]:
+def _snapshots(result: StoredResult, delays: Sequence[float]) -> list[int]:
     """The numbers of the snapshots at these delays, or of a few that are spread over all."""
     times = result["arpes/time"]
     for delay in delays:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from aiida_tdagwph.analysis.report import has_trajectories, phonon_label
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"  # safe for colour blindness
 VALLEY_COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9")
@@ -36,7 +36,7 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def new_figure(result: Result, height: float, width: float = WIDTH, note: str = "") -> Figure:
+def new_figure(result: StoredResult, height: float, width: float = WIDTH, note: str = "") -> Figure:
     """With the run in its title, and at its foot a `note`, its models and its warnings."""
     figure = Figure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
@@ -54,7 +54,7 @@ def new_figure(result: Result, height: float, width: float = WIDTH, note: str = 
     return figure
 
 
-def draw_curve(axes: Axes, x: Floats, result: Result, name: str, scale: float = 1.0, **line: Any) -> None:
+def draw_curve(axes: Axes, x: Floats, result: StoredResult, name: str, scale: float = 1.0, **line: Any) -> None:
     """A dataset's mean, in a band of its standard error."""
     mean, error = result.mean(name) * scale, result.error(name)
     (drawn,) = axes.plot(x, mean, zorder=3, **line)  # above the axis, so that zero shows too
@@ -70,7 +70,7 @@ def time_cuts(times: Floats, shares: Iterable[float]) -> list[tuple[int, Floats]
     return list(zip(cuts, colormaps["viridis"](np.linspace(0.05, 0.75, len(cuts))), strict=True))
 
 
-def draw_path(axes: Axes, result: Result, lines: bool = True) -> None:
+def draw_path(axes: Axes, result: StoredResult, lines: bool = True) -> None:
     """Make the path the horizontal axis."""
     axes.set_xticks(result["path/corners"], result.summary["path_labels"], parse_math=False)
     axes.set_xlim(0, result["path/corners"][-1])
@@ -78,7 +78,7 @@ def draw_path(axes: Axes, result: Result, lines: bool = True) -> None:
         axes.axvline(corner, color="0.8", linewidth=0.4)
 
 
-def draw_bands(axes: Axes, result: Result, **line: Any) -> None:
+def draw_bands(axes: Axes, result: StoredResult, **line: Any) -> None:
     """The quasiparticle bands along the path."""
     for manifold in ("conduction", "valence"):
         axes.plot(result["bands/distance"], result[f"bands/{manifold}"], **line)

@@ -11,7 +11,7 @@ from aiida_tdagwph.analysis.figures.style import GREEN, GREY, draw_curve
 from aiida_tdagwph.analysis.fits import lorentzian
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.report import with_error
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 CUTS = (0.05, 0.25, 1.0)  # of the last delay: the paper's 50, 250 and 1000 fs
 SINGLES = 16  # trajectories that are drawn behind their mean
@@ -19,7 +19,7 @@ DELAY, INTENSITY = "delay (fs)", "relative intensity"  # to the peak of the vall
 MARKS: dict[str, Any] = {"color": "black", "ms": 2, "mfc": "white", "mew": 0.5, "zorder": 4}
 
 
-def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
+def valley_figure(result: StoredResult, fit: LifetimeFit | None = None) -> Figure:
     """A fit brings the user's measured points with it."""
     figure = style.new_figure(result, 6.9, note="" if fit is None else fit.footnote)
     names = result.valleys[:2]
@@ -50,7 +50,7 @@ def valley_figure(result: Result, fit: LifetimeFit | None = None) -> Figure:
     return figure
 
 
-def _draw_map(axes: Axes, result: Result, name: str, scale: float) -> None:
+def _draw_map(axes: Axes, result: StoredResult, name: str, scale: float) -> None:
     """Each valley has its own colour scale, unless it is dark."""
     spectra, key = result.mean(f"valley_spectra/{name}") * scale, f"{name.lower()}_peak_time_fs"
     brightest = scale * max(result.mean(f"valley_spectra/{other}").max() for other in result.valleys)
@@ -67,7 +67,7 @@ def _draw_map(axes: Axes, result: Result, name: str, scale: float) -> None:
         axes.text(0.97, 0.96, text, color="white", fontsize=7, ha="right", va="top", transform=axes.transAxes)
 
 
-def _draw_intensity(axes: Axes, result: Result, name: str, scale: float, colour: str) -> None:
+def _draw_intensity(axes: Axes, result: StoredResult, name: str, scale: float, colour: str) -> None:
     times, clamped = result["intensities/time"], f"clamped/intensities/{name}"
     with_both = clamped in result.quantities
     draw_curve(axes, times, result, f"intensities/{name}", scale, color=colour, label="phonons" if with_both else None)
@@ -79,7 +79,7 @@ def _draw_intensity(axes: Axes, result: Result, name: str, scale: float, colour:
     axes.set_title(rf"$I_\mathrm{{{name}}}$")
 
 
-def _draw_sum(axes: Axes, result: Result, scale: float) -> None:
+def _draw_sum(axes: Axes, result: StoredResult, scale: float) -> None:
     times = result["intensities/time"]
     if "intensities/sum_undamped" in result.quantities:
         draw_curve(axes, times, result, "intensities/sum_undamped", scale, color=GREEN, label="no damping")
@@ -90,7 +90,7 @@ def _draw_sum(axes: Axes, result: Result, scale: float) -> None:
     axes.set_title(" + ".join(terms) if len(terms) < 4 else "All valleys")
 
 
-def _draw_ratio(axes: Axes, result: Result, fit: LifetimeFit | None) -> None:
+def _draw_ratio(axes: Axes, result: StoredResult, fit: LifetimeFit | None) -> None:
     (source, target), times, ratio = result.valleys[:2], result["intensities/time"], result["derived/ratio"]
     draw_curve(axes, times, result, "derived/ratio", color="0.15")
     axes.axhline(1, color=GREY, linewidth=0.5)
@@ -103,7 +103,7 @@ def _draw_ratio(axes: Axes, result: Result, fit: LifetimeFit | None) -> None:
     axes.set(title=rf"$I_\mathrm{{{source}}}\,/\,I_\mathrm{{{target}}}$", xlabel=DELAY, ylabel="ratio", ylim=(0, top))
 
 
-def _draw_cuts(axes: Axes, result: Result, name: str, scale: float) -> None:
+def _draw_cuts(axes: Axes, result: StoredResult, name: str, scale: float) -> None:
     times, energies = result["valley_spectra/time"], result["valley_spectra/energy"]
     spectra, errors = result.mean(f"valley_spectra/{name}") * scale, result.error(f"valley_spectra/{name}")
     lines = np.column_stack([result[f"derived/line/{name}_{part}"] for part in ("height", "centre", "width")])
@@ -124,7 +124,7 @@ def _draw_cuts(axes: Axes, result: Result, name: str, scale: float) -> None:
     axes.legend(loc="upper right", handlelength=1.1)
 
 
-def _draw_widths(axes: Axes, result: Result) -> None:
+def _draw_widths(axes: Axes, result: StoredResult) -> None:
     times, source = result["intensities/time"], result.valleys[0]
     for name, colour in zip(result.valleys[:2], style.VALLEY_COLOURS, strict=False):
         if np.isfinite(result[f"derived/line/{name}_width"]).any():

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from aiida_tdagwph.analysis.intensities import VISIBLE
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.spreadsheets.measurement_file import Curve
-from aiida_tdagwph.formats.stored.result_file import Result
 
 
 def normalised_apart(curves: dict[str, Curve]) -> bool:
@@ -30,7 +30,7 @@ def added_up(curves: dict[str, Curve], valleys: list[str]) -> Curve | None:
 
 
 def choose_curves(
-    result: Result, curves: dict[str, Curve], wanted: Sequence[str] = ()
+    result: StoredResult, curves: dict[str, Curve], wanted: Sequence[str] = ()
 ) -> tuple[dict[str, Curve], list[str]]:
     """Those to fit, and notes on the others. A sum is never fitted beside its parts, whose noise it repeats."""
     total = curves.get("sum") or added_up(curves, result.valleys)

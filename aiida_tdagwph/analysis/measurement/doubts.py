@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 from aiida_tdagwph.analysis.intensities import has_weak_pump
 from aiida_tdagwph.analysis.measurement.holding import CLEAR
 from aiida_tdagwph.analysis.measurement.least_squares import RATE, TIME_ZERO, LeastSquares, Solution
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 
 CHANCE = 1e-3  # of so large a χ², below which a fit is poor
 SLIGHT = 5e-3  # of a curve's height; residuals below it may have any pattern
@@ -81,7 +81,7 @@ def hidden_background(problem: LeastSquares, solution: Solution, backgrounds: li
     ]
 
 
-def strained_model(result: Result, problem: LeastSquares, solution: Solution) -> list[str]:
+def strained_model(result: StoredResult, problem: LeastSquares, solution: Solution) -> list[str]:
     """Where the run cannot stand for one with the fitted lifetime."""
     timing, rate, doubts = problem.timing, solution.values[RATE], []
     strong = not has_weak_pump(result)

@@ -15,16 +15,16 @@ from aiida_tdagwph.analysis.measurement.least_squares import RATE, RESPONSE, TIM
 from aiida_tdagwph.analysis.measurement.model import RunTiming, SimulatedCurve
 from aiida_tdagwph.analysis.measurement.outcome import LIFETIME, LifetimeFit
 from aiida_tdagwph.analysis.measurement.start import mirrored, runs_backwards, search
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.spreadsheets.measurement_file import Curve, read_measurement
-from aiida_tdagwph.formats.stored.result_file import Result
 
 
 @dataclass(frozen=True, eq=False)
 class _Request:
     """A run, and what the user has decided."""
 
-    result: Result
+    result: StoredResult
     timing: RunTiming
     hold: Mapping[str, float]
     free: Collection[str]
@@ -34,7 +34,7 @@ class _Request:
 
 
 def fit_lifetime(
-    result: Result,
+    result: StoredResult,
     measurement: str | Path,
     *,
     hold: Mapping[str, float] | None = None,

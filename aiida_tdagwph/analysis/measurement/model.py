@@ -15,8 +15,8 @@ from scipy import fft, ndimage
 from scipy.interpolate import CubicSpline
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.units import FWHM_PER_SIGMA
 
 SHARPEST = 0.7  # of the run's own response; a curve cannot be sharpened further
@@ -38,7 +38,7 @@ class RunTiming:
     rate: float  # γ, 1/fs
 
     @classmethod
-    def of(cls, result: Result) -> "RunTiming":
+    def of(cls, result: StoredResult) -> "RunTiming":
         if "intensities/sum" not in result.quantities or len(result["intensities/time"]) < 2:
             raise InputError("a fit needs a run with a [probe] and valleys")
         delays = result["intensities/time"]
@@ -91,7 +91,7 @@ class RunTiming:
         return float(np.abs(decay * (exact - assumed)).max() / (decay * exact).max())
 
 
-def _pump_intensity(result: Result) -> tuple[Floats, Floats]:
+def _pump_intensity(result: StoredResult) -> tuple[Floats, Floats]:
     if "pump/field" in result.quantities:
         times, intensity = result["pump/time"], np.sum(result["pump/field"] ** 2, axis=1)
     else:  # a result without it had one cos² pulse
@@ -99,7 +99,7 @@ def _pump_intensity(result: Result) -> tuple[Floats, Floats]:
     return times, intensity / intensity.sum()
 
 
-def _origin(result: Result, centre: float) -> float:
+def _origin(result: StoredResult, centre: float) -> float:
     """The centre of the pump. Of several pulses it is that of the one at zero, or else of the earliest."""
     centres = [pulse.get("centre_fs", 0.0) for pulse in result.settings["pump"].get("pulses") or ()]
     if result.settings["pump"].get("table"):

@@ -17,8 +17,8 @@ from aiida_tdagwph.app.browser import Browser
 from aiida_tdagwph.app.elements import Notice, button, row, show
 from aiida_tdagwph.errors import TooLargeError, warn
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import RESULT_FILE, result_folder
+from aiida_tdagwph.result import Result
 
 LARGEST = 1e9  # bytes, which the browser has to hold
 ROWS = 2e6  # of a CSV file; a spreadsheet opens half as many

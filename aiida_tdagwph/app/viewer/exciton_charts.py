@@ -11,7 +11,7 @@ from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE
 from aiida_tdagwph.app.charts import Run, page_layout
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.solvers.registry import first_solver
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.result import Result
 
 Curves = dict[str, tuple[Floats, Floats]]  # x and y, by name
 

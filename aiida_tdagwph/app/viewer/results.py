@@ -19,8 +19,8 @@ from aiida_tdagwph.app.viewer.movie import Movie
 from aiida_tdagwph.app.viewer.run_settings import difference_rows, values_of
 from aiida_tdagwph.app.wording import in_form_words, worded_rows
 from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.nodes import load_result
+from aiida_tdagwph.result import Result
 
 
 @lru_cache(maxsize=2)

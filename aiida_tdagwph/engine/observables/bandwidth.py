@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 
 from aiida_tdagwph.crystal.electrons.bands import Manifold
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.units import HBAR
 

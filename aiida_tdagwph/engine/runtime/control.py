@@ -13,7 +13,6 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress, silent
 from aiida_tdagwph.engine.runtime.team import Team
 from aiida_tdagwph.errors import StoppedError, warn
-from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 
 TICKS = 1000  # of the progress bar in one trajectory
 
@@ -69,6 +68,19 @@ class Batch(Protocol):
         """Take one step with all."""
 
 
+class Checkpoints(Protocol):
+    """Where trajectories are saved. A `member` is a rank and the size of its team."""
+
+    def finished(self) -> set[int]: ...
+    def under_way(self) -> set[int]: ...
+    def write_finished(self, trajectory: int, arrays: State) -> None: ...
+    def read_finished(self, trajectory: int) -> State: ...
+    def generation(self, trajectory: int, size: int) -> int | None: ...
+    def write_state(self, trajectory: int, generation: int, member: tuple[int, int], arrays: State) -> None: ...
+    def read_state(self, trajectory: int, generation: int, member: tuple[int, int], prefix: str = "") -> State: ...
+    def remove_older(self, trajectory: int, keep: tuple[int, int] | None) -> None: ...
+
+
 def _never(pause: float) -> str | None:
     return None
 
@@ -78,7 +90,7 @@ class Supervision:
     """What a run is told from outside."""
 
     progress: Progress = silent
-    checkpoints: CheckpointFolder | None = None
+    checkpoints: Checkpoints | None = None
     interval: float = math.inf  # seconds between checkpoints
     reason_to_stop: Callable[[float], str | None] = _never  # given the seconds that a step and a checkpoint take
     interruptible: Callable[[bool], AbstractContextManager[Any]] = nullcontext  # that of `StopRequests`
@@ -289,7 +301,7 @@ class Control:
             return {}
         return store.read_state(trajectory, generation, (team.rank, team.size), prefix)
 
-    def _save(self, store: CheckpointFolder, trajectory: int, place: State, integrator: Integrator | None) -> None:
+    def _save(self, store: Checkpoints, trajectory: int, place: State, integrator: Integrator | None) -> None:
         team = self._team
         self.save_finished()
         last = None

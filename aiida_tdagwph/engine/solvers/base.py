@@ -5,12 +5,12 @@ from abc import ABC, abstractmethod
 from importlib import import_module
 
 from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.registry import SOLVERS
-from aiida_tdagwph.formats.stored.result_file import Quantity
 
 
 class Solver(ABC):

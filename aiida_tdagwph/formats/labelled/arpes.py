@@ -11,11 +11,11 @@ from scipy import ndimage
 from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, interpolation_text, map_reach, plane_basis
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.atomic import check_writable, replacing_stream
 from aiida_tdagwph.formats.labelled.dataset import records
 from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
-from aiida_tdagwph.formats.stored.result_file import Result
 from aiida_tdagwph.memory import gigabytes, require_memory
 from aiida_tdagwph.units import FWHM_PER_SIGMA
 
@@ -30,7 +30,7 @@ _SMALLER = "; use a larger k step (--k-step, k_step_per_angstrom), or a run with
 
 
 def arpes_array(
-    result: Result,
+    result: StoredResult,
     energy_resolution: float,
     momentum_resolution: float,
     step: float | None,
@@ -100,7 +100,7 @@ def arpes_array(
 
 
 def export_netcdf(
-    result: Result,
+    result: StoredResult,
     path: Path,
     *,
     energy_resolution_ev: float = 0.0,
@@ -117,7 +117,7 @@ def export_netcdf(
         array.to_netcdf(stream, engine="scipy")  # type: ignore[call-overload]  # this engine takes a stream
 
 
-def _check(result: Result, energy: float, momentum: float, step: float | None, bands: str) -> None:
+def _check(result: StoredResult, energy: float, momentum: float, step: float | None, bands: str) -> None:
     if "arpes/kpoints" not in result.quantities:
         raise InputError("this run has no k-resolved photoemission; it needs a [probe] with kpoints")
     if bands not in BANDS:
@@ -131,7 +131,7 @@ def _check(result: Result, energy: float, momentum: float, step: float | None, b
         raise TooLargeError(f"a k step of {step:g} /Å would make over a million pixels along each axis{_SMALLER}")
 
 
-def _spectra(result: Result, manifold: str, resolution: float) -> Floats:
+def _spectra(result: StoredResult, manifold: str, resolution: float) -> Floats:
     """(snapshot, probed k, energy), as an instrument of this resolution sees them."""
     spectra, energies = result.mean(f"arpes/{manifold}"), result["arpes/energy"]
     if manifold == "valence" and result["electrons"].max() < WEAK:
@@ -143,7 +143,7 @@ def _spectra(result: Result, manifold: str, resolution: float) -> Floats:
     return ndimage.gaussian_filter(spectra, (0, 0, blur), mode="nearest", truncate=TRUNCATE)
 
 
-def _probed_discs(result: Result, discs: list[ValleyDisc], places: Floats) -> list[tuple[Integers, Mask, Mask]]:
+def _probed_discs(result: StoredResult, discs: list[ValleyDisc], places: Floats) -> list[tuple[Integers, Mask, Mask]]:
     """For each disc whose grid points were all probed: their rows, its pixels, and those with its periodic images."""
     lattice, grid = result["lattice"], Grid(tuple(result.summary["grid"]))
     if not discs or grid.size[2] > 1:

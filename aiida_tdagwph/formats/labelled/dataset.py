@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from aiida_tdagwph.formats.stored.result_file import RECORDS, Result
+from aiida_tdagwph.datasets import RECORDS, StoredResult
 
 # For an axis, the dataset of its values.
 COORDINATES = {
@@ -26,7 +26,7 @@ COORDINATES = {
 _REPEATED = ("mean/", "error/", "valley_spectra/time")
 
 
-def to_dataset(result: Result) -> xr.Dataset:
+def to_dataset(result: StoredResult) -> xr.Dataset:
     """Every dataset with its axes and unit. Underscores stand for the slashes that netCDF does not allow in names."""
     variables = {
         name: xr.Variable(quantity.axes, quantity.values, {"units": quantity.units})
@@ -39,6 +39,6 @@ def to_dataset(result: Result) -> xr.Dataset:
     return xr.Dataset({name.replace("/", "_"): v for name, v in variables.items()}, coordinates, records(result))
 
 
-def records(result: Result) -> dict[str, str]:
+def records(result: StoredResult) -> dict[str, str]:
     """The summary, settings, origin and warnings as JSON, since netCDF's attributes cannot be nested."""
     return {name: json.dumps(getattr(result, name)) for name in RECORDS}

@@ -7,7 +7,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.valleys import valley_points
 from aiida_tdagwph.crystal.lattice.zone_map import in_first_zone
-from aiida_tdagwph.formats.stored.result_file import Result
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.settings.observables import ValleysTable
 
 
@@ -20,7 +20,7 @@ class ValleyDisc:
     radius: float  # 1/Å
 
 
-def valley_discs(result: Result) -> list[ValleyDisc]:
+def valley_discs(result: StoredResult) -> list[ValleyDisc]:
     """Two for K and six for Q, or those of the run file."""
     table, lattice = ValleysTable.model_validate(result.settings.get("valleys", {})), result["lattice"]
     if not result.valleys:

@@ -16,9 +16,9 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.zone_map import in_first_zone
+from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.formats.atomic import replacing, replacing_files
-from aiida_tdagwph.formats.stored.result_file import Result
 
 # For the leading axes of a dataset: its table, and the datasets that label the rows.
 TABLES = {
@@ -50,7 +50,7 @@ MOST_ROWS = 2**20 - 1  # below the titles, in Excel and in LibreOffice
 CHUNK = 10_000  # rows
 
 
-def export_csv(result: Result, folder: str | Path, *, all_rows: bool = False) -> list[Path]:
+def export_csv(result: StoredResult, folder: str | Path, *, all_rows: bool = False) -> list[Path]:
     """Write every curve and spectrum, and the summary, into a folder. Return the files.
 
     Unless `all_rows` are wanted, a table that no spreadsheet could open is cut down, with a warning that says how.
@@ -73,7 +73,7 @@ def _is_exported(file: Path, label: str) -> bool:
     return bool(re.match(rf"{label} \([^,]*\),.*\w/[\w ]+ \(", titles))
 
 
-def _write_tables(result: Result, folder: Path, all_rows: bool) -> list[Path]:
+def _write_tables(result: StoredResult, folder: Path, all_rows: bool) -> list[Path]:
     labels = {name for _, names in TABLES.values() for name in names}
     members = defaultdict(list)
     for name in sorted(result.quantities.keys() - labels, key=partial(_place, result.valleys)):
@@ -95,7 +95,7 @@ def _place(valleys: list[str], name: str) -> tuple[int, int, str]:
     return [*map(bool, matches)].index(True), valleys.index(last) if last in valleys else len(valleys), name
 
 
-def _table(result: Result, axes: tuple[str, ...], names: list[str]) -> dict[str, Floats]:
+def _table(result: StoredResult, axes: tuple[str, ...], names: list[str]) -> dict[str, Floats]:
     """By title, the columns of these datasets, each spread over all of the `axes`."""
     columns: dict[str, Floats] = {}
     for name in names:
@@ -110,7 +110,7 @@ def _table(result: Result, axes: tuple[str, ...], names: list[str]) -> dict[str,
     return dict(zip(titles, np.broadcast_arrays(*(columns[title] for title in titles)), strict=True))
 
 
-def _within_spreadsheet(result: Result, table: str, columns: dict[str, Floats]) -> dict[str, Floats]:
+def _within_spreadsheet(result: StoredResult, table: str, columns: dict[str, Floats]) -> dict[str, Floats]:
     """The photoemission keeps the k points of the path. Whatever is still too long keeps every n-th of its times."""
     shape, kept = next(iter(columns.values())).shape, []
     if (rows := math.prod(shape)) <= MOST_ROWS:
@@ -134,11 +134,11 @@ def _within_spreadsheet(result: Result, table: str, columns: dict[str, Floats]) 
     return {title: values[np.ix_(*picks)] for title, values in columns.items()}
 
 
-def _row_axes(result: Result, name: str) -> tuple[str, ...]:
+def _row_axes(result: StoredResult, name: str) -> tuple[str, ...]:
     return tuple(axis for axis in result.quantities[name].axes if axis not in ("trajectory", *SPREAD))
 
 
-def _columns(result: Result, name: str) -> Iterator[tuple[str, Floats]]:
+def _columns(result: StoredResult, name: str) -> Iterator[tuple[str, Floats]]:
     quantity = result.quantities[name]
     for suffix, values in (("", result.mean(name)), (" error", result.error(name))):
         if values is None:
@@ -157,7 +157,7 @@ def _rows(columns: list[Floats]) -> Iterator[list[str]]:
             yield [f"{value:.8g}" if value == value else "" for value in row]
 
 
-def _summary_rows(result: Result) -> Iterator[list[Any]]:
+def _summary_rows(result: StoredResult) -> Iterator[list[Any]]:
     entries = result.summary | {f"origin/{key}": value for key, value in result.origin.items()}
     for key, value in (entries | {"warnings": result.warnings, "settings": result.settings}).items():
         yield [key, json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value]

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.api import InputError, merge_results
+from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities, is_linear
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
-from aiida_tdagwph.formats.stored.result_file import Quantity
 from tests.models import wse2_run
 
 

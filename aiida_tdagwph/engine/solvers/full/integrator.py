@@ -18,9 +18,9 @@ from itertools import pairwise
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.observables.photoemission import density_root, with_norms
-from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers import checks

@@ -9,7 +9,7 @@ from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
 from aiida_tdagwph.crystal.kernel.inner_grid import SMALLEST_SIDE, InnerGrid, stride_of
 from aiida_tdagwph.crystal.symmetry import find_operations
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
-from aiida_tdagwph.engine.observables.absorption import Absorption
+from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import PARENTS

@@ -13,6 +13,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
@@ -35,7 +36,6 @@ from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.errors import warn
-from aiida_tdagwph.formats.stored.result_file import Quantity
 from aiida_tdagwph.memory import require_memory
 
 VIRTUAL = 0.01  # of the peak number of pairs; what is left of fewer is within the error of the sampled field

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer
-from aiida_tdagwph.engine.observables.probe import Probe
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 
 

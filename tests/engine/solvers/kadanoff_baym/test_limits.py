@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.formats.stored.system_file import read_system, write_system
 from tests.models import DATA, relative_error, run, wse2_run

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.lattice.valleys import find_valleys
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.units import BOLTZMANN, FWHM_PER_SIGMA
 from tests.imaginary_time import equilibrium
 from tests.models import DATA, run, shares, wse2_run

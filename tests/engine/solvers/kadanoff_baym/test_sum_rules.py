@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.engine.observables.probe import ProbePulse
+from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.engine.solvers.kadanoff_baym import solver
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from tests.engine.solvers.kadanoff_baym.test_limits import scaled_coupling

@@ -8,8 +8,7 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.engine.observables.luminescence import Luminescence
-from aiida_tdagwph.engine.observables.probe import Probe, ProbePulse
+from aiida_tdagwph.engine.instruments.probe import Luminescence, Probe, ProbePulse
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, passband
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.engine.observables.absorption import Absorption
-from aiida_tdagwph.engine.observables.luminescence import Luminescence
+from aiida_tdagwph.engine.instruments.absorption import Absorption
+from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, DrivenExcitons, passband

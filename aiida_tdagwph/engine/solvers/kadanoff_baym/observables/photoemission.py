@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
-from aiida_tdagwph.engine.observables.probe import Detector, Probe
+from aiida_tdagwph.engine.instruments.probe import Detector, Probe
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent

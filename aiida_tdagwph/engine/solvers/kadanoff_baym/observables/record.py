@@ -5,7 +5,8 @@ from functools import cache, partial
 
 import numpy as np
 
-from aiida_tdagwph.engine.observables.luminescence import Luminescence
+from aiida_tdagwph.datasets import DERIVED, K_UNITS, Quantity
+from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
@@ -21,7 +22,6 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.phonons import phonons_made
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import Photoemission
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
-from aiida_tdagwph.formats.stored.result_file import DERIVED, K_UNITS, Quantity
 
 PHONON_TIMES = 12  # from the pump's end to the run's, and closest at first
 

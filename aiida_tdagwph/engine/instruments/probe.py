@@ -1,4 +1,4 @@
-"""The probe pulse, and where and when its photoemission is wanted.
+"""The probe pulse, and where and when its photoemission is wanted. The same pulse gates the luminescence.
 
 s(t) = (2πσ²)^(−1/4) exp(−t²/4σ²),    so that ∫ s² = 1 and s² has the standard deviation σ
 """
@@ -76,3 +76,17 @@ class Probe:
         """fs: the first and the last time that the probe reaches."""
         delays = np.concatenate([detector.delays for detector in self.detectors.values()])
         return float(delays.min() - self.pulse.reach), float(delays.max() + self.pulse.reach)
+
+
+@dataclass(frozen=True, eq=False)
+class Luminescence:
+    """A spectrometer behind a Gaussian gate, which sets its resolution in time and in energy as a probe's does."""
+
+    pulse: ProbePulse
+    delays: Floats  # (delay,), fs
+    energies: Floats  # (energy,), eV
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """fs: the first and the last time that the gate reaches."""
+        return float(self.delays[0] - self.pulse.reach), float(self.delays[-1] + self.pulse.reach)

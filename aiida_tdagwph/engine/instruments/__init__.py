@@ -1,0 +1,1 @@
+"""What a run is to measure: where, when and how sharply."""

@@ -117,6 +117,7 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
     summary = assemble_summary(problem, run.context)
     summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
+    summary.update(approximations=settings.solver.approximations(problem.moving))
     notes = list(dict.fromkeys(notes))
     return with_statistics(Result(quantities, summary, settings.in_effect(), problem.system.origin, notes))
 

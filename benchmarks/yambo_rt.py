@@ -129,7 +129,9 @@ def our_speed(folder: Path) -> tuple[float, float, float]:
     run = pose_run(read_run_file(INPUTS / "ours.toml"), folder)
     with threadpool_limits(1):
         setups, seconds, polarizations = zip(*(ours(run) for _ in range(21)), strict=True)
-        converged = ours(replace(run, numerics=replace(run.numerics, tight=True, time_step=0.05)))[2]
+        converged = ours(replace(run, numerics=replace(run.numerics, refined=run.capabilities.tight, time_step=0.05)))[
+            2
+        ]
     return median(setups), median(seconds) / DURATION, relative_error(polarizations[0], converged)
 
 

@@ -16,8 +16,8 @@ from aiida_tdagwph.analysis.statistics import derived, headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.datasets import DERIVED, AnyResult, Quantity, StoredResult
+from aiida_tdagwph.methods.approximations import ALIASING
 
-ALIASING_LIMIT = 0.02  # of the strongest intensity
 CAPTURED_LIMIT = 0.9
 
 _ALIASED, _MISSED = "[probe] the steps do not resolve the spectrum", "[probe] the valleys' energy window"
@@ -99,11 +99,8 @@ def _means(result: StoredResult) -> dict[str, Quantity]:
 
 def _warnings(summary: dict[str, Any]) -> list[str]:
     warnings = []
-    if summary.get("aliasing", 0) > ALIASING_LIMIT:
-        warnings.append(
-            f"{_ALIASED}: {summary['aliasing']:.0%} of its peak lies at the edge of their range, and shows at wrong "
-            'energies; use [solver] accuracy = "tight" or a larger window_ev'
-        )
+    if summary.get(ALIASING.measure, 0) > ALIASING.budget:
+        warnings.append(f"{_ALIASED}: {ALIASING.complaint(summary[ALIASING.measure])}")
     if (captured := summary.get("captured_share")) is not None and captured < CAPTURED_LIMIT:
         warnings.append(
             f"{_MISSED} holds only {captured:.0%} of their electrons; "

@@ -9,9 +9,9 @@ from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
 from aiida_tdagwph.crystal.lattice.zone_map import plane_cell as plane_cell
 from aiida_tdagwph.datasets import StoredResult
-from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
+from aiida_tdagwph.methods.solvers import is_linear
 
 PIXELS = 161  # along each side of a smooth map, and along the path
 SHARING = 0.03  # eV; a valence band gets the intensity nearest to it, and shares it with a band within about this much

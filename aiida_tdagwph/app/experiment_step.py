@@ -14,9 +14,9 @@ from aiida_tdagwph.app.pump_advice import absorber_of, advise, excitation_of, ex
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.app.theory_step import TheoryStep
 from aiida_tdagwph.app.wording import SWITCHES, named_fields
-from aiida_tdagwph.engine.solvers.registry import DEFAULT, capabilities, first_solver
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.solvers import DEFAULT, SOLVERS, first_solver
 from aiida_tdagwph.preparation.preview import preview_pump
 from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.pump import ALTERNATIVES
@@ -84,7 +84,7 @@ class ExperimentStep(Step):
     def _hidden(self) -> set[str]:
         """The keys that the chosen solver does not take. Their fields keep their text, and are not read."""
         hidden = foreign_keys(self.method) | (set() if self.phonons.value else {"luminescence"})
-        return hidden if capabilities(self.method).quantum_phonons else hidden | {"phonons.statistics"}
+        return hidden if SOLVERS[self.method].quantum_phonons else hidden | {"phonons.statistics"}
 
     def read(self) -> tuple[Experiment, Settings]:
         """The settings name no file, and have a grid even where the kernel will bring its own."""
@@ -174,7 +174,7 @@ class ExperimentStep(Step):
 
 
 def _about(method: str) -> str:
-    if capabilities(method).quantum_phonons:
+    if SOLVERS[method].quantum_phonons:
         return (
             "This solver is for a weak pump, and has no trajectories and no noise. Its phonons are quantum unless you "
             "choose otherwise, so that the excitons cool to the temperature of the lattice."

@@ -13,9 +13,9 @@ from aiida_tdagwph.analysis.report import VERDICTS, with_error
 from aiida_tdagwph.campaign.ledger import Ledger, open_ledger
 from aiida_tdagwph.campaign.plan import Row
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
+from aiida_tdagwph.methods.solvers import SOLVERS
 
 NUMBERS = (
     "direct_gap_ev",
@@ -68,7 +68,7 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
         return cells | {"state": state, "cause": f"{task.title}: {ledger.cause(task)}" if state == "failed" else ""}
     summary = summaries[ledger.attempts[row.task][-1].pk]
     origin, method, phonons = summary["origin"], summary["solver"], summary["settings"]["phonons"]
-    sampled = method not in SOLVERS or capabilities(method).trajectories
+    sampled = method not in SOLVERS or SOLVERS[method].trajectories
     return (
         cells
         | {name: summary.get(name) for name in NUMBERS}

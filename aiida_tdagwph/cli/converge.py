@@ -10,7 +10,7 @@ from tabulate import tabulate
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.convergence.comparison import compare_runs
-from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements
+from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements, unvaried
 from aiida_tdagwph.cli.options import profile_option
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.cli.results import is_node, load_with_inputs
@@ -41,7 +41,11 @@ _TABLE = "convergence.csv"
     help="The folder for the table and the results.",
 )
 @click.option(
-    "--vary", type=click.Choice(SETTINGS, False), multiple=True, help="Refine only this setting. May be repeated."
+    "--vary",
+    type=click.Choice(SETTINGS, False),
+    metavar="NAME",
+    multiple=True,
+    help="Refine only this: grid, or any approximation of the solver. May be repeated.",
 )
 @click.option("--inputs", type=_PATH, help="The folder with a result's input files.  [default: the result's folder]")
 @profile_option
@@ -49,9 +53,8 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
     """Repeat SOURCE with each setting made finer in turn, and tabulate what changed.
 
     SOURCE is a run file, a result file, or a node's PK or UUID. The repeats use a grid about a quarter finer (or twice
-    as fine, to keep your own k points), half the step, a window 0.3 eV wider, a cutoff 0.08 eV higher, and twice the
-    memory, as far as the solver has these settings. They run on this machine, outside AiiDA. Those that the output
-    folder already holds are not run again.
+    as fine, to keep your own k points), and a finer step, window, cut-off and memory, as far as the solver has them.
+    They run on this machine, outside AiiDA. Those that the output folder already holds are not run again.
     """
     check_folder(output)
     with filling(output), tempfile.TemporaryDirectory() as scratch:
@@ -73,7 +76,10 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
     if finer:
         table = compare_runs(result.summary, finer)
         file = write_text_table(output / _TABLE, table.header, table.rows)
-        click.echo("\n".join([tabulate(table.rows, table.header, disable_numparse=True), "", *table.notes, str(file)]))
+        click.echo("\n".join([tabulate(table.rows, table.header, disable_numparse=True), "", *table.notes]))
+        if not vary and (names := unvaried(settings.in_effect())):
+            click.echo(f"Not varied, unless --vary names them: {', '.join(names)}.")
+        click.echo(file)
     for failure in failures[1:]:
         click.echo(f"{failure.label}: {failure}", err=True)
     if failures:

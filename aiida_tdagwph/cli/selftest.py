@@ -12,9 +12,9 @@ from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.devices import choose_backend
 from aiida_tdagwph.engine.runtime.ranks import join_world
-from aiida_tdagwph.engine.solvers.registry import REFERENCE, SOLVERS, capabilities
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.solvers import REFERENCE, SOLVERS
 from aiida_tdagwph.result import Result
 from aiida_tdagwph.simulation import Execution, run_settings
 
@@ -27,7 +27,7 @@ def _cases() -> dict[tuple[float, bool], list[tuple[str, str]]]:
     """For each field in V/Å, with moving nuclei or not: the methods and accuracies that are tried."""
     cases = defaultdict(list)
     for method in SOLVERS:
-        for case in capabilities(method).selftest:
+        for case in SOLVERS[method].selftest:
             cases[case.field, case.moving].append((method, case.accuracy))
     return cases
 
@@ -79,7 +79,7 @@ def selftest(context: click.Context, device: str) -> None:
         for method, accuracy in solvers:
             solver: dict[str, Any] = {"method": method, "accuracy": accuracy}
             expected, limit = exact, TOLERANCE[accuracy]
-            if moving and not capabilities(method).trajectories:
+            if moving and not SOLVERS[method].trajectories:
                 solver, limit = solver | SAME_STEPS, TOLERANCE["tight"]
                 expected = exact and _on_cpu(_small(field, moving, **solver | {"accuracy": "tight"}))
             result = run_settings(parse_settings(_small(field, moving, **solver)), Path(), job)

@@ -13,6 +13,7 @@ from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Luminescence, Probe
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
+from aiida_tdagwph.methods.approximations import Approximation, Value
 
 Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
 
@@ -82,9 +83,9 @@ class Problem:
 
 @dataclass(frozen=True)
 class Numerics:
-    """How a solver should work."""
+    """How a solver should work. The step, window, cut-off and memory override the approximation of that name."""
 
-    tight: bool = False
+    refined: frozenset[str] = frozenset()  # the approximations that take their finer value
     time_step: float | None = None  # fs: the largest allowed, or None to let the solver choose
     window: float = math.inf  # eV
     fixed_window: bool = False  # if not, the window is the solver's choice, which it may widen
@@ -92,6 +93,10 @@ class Numerics:
     memory: float | None = None  # fs, likewise
     batch: int = 1  # trajectories that take their steps together
     spectra_only: bool = False  # whether only the photoemission is kept
+
+    def __getitem__(self, approximation: Approximation[Value]) -> Value:
+        """Its value in this run."""
+        return approximation.value(self.refined)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ from aiida_tdagwph.crystal.sampling import system_memory
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.cost.speed import measure_speed
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.solvers.registry import DEFAULT
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.memory import gigabytes
+from aiida_tdagwph.methods.solvers import DEFAULT
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
@@ -143,7 +143,7 @@ class Forecast:
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
         needs = self.needs(team, gpu=allocation.device is not None)
-        accuracy = "tight" if self.run.numerics.tight else "default"
+        accuracy = "tight" if self.run.numerics.refined >= self.run.capabilities.tight else "default"
         needed, limit, kind = needs.host + needs.device, allocation.host, "memory"
         if allocation.device is not None:
             on_device = needs.device > allocation.device
@@ -172,9 +172,9 @@ class Forecast:
                 )
             options += [f"a {6 * low}×{6 * low} grid in [grid] size"] if low else []
         options += [change for change, variant in _lighter_runs(run).items() if fits(variant)]
-        quick = replace(run, method=DEFAULT, numerics=replace(run.numerics, tight=False))
+        quick = replace(run, method=DEFAULT, numerics=replace(run.numerics, refined=frozenset()))
         # A solver without trajectories has other physics, and its problem lacks their amplitudes.
-        if run.capabilities.trajectories and (run.method != DEFAULT or run.numerics.tight) and fits(quick):
+        if run.capabilities.trajectories and (run.method != DEFAULT or run.numerics.refined) and fits(quick):
             options.append(f"the {DEFAULT} solver at default accuracy")
         sizes = range(team + 1, min(self.largest_team, MOST_RANKS) + 1)
         if more := next((n for n in sizes if self.fits(n, allocation)), None):

@@ -8,9 +8,9 @@ from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.problem import Numerics, Problem
-from aiida_tdagwph.engine.solvers.base import Solver, load_solver
-from aiida_tdagwph.engine.solvers.capabilities import Capabilities
-from aiida_tdagwph.engine.solvers.registry import capabilities
+from aiida_tdagwph.engine.solvers.base import Solver
+from aiida_tdagwph.engine.solvers.registry import ENGINES
+from aiida_tdagwph.methods.solvers import SOLVERS, Capabilities
 from aiida_tdagwph.preparation.coarse import coarse_problem
 from aiida_tdagwph.preparation.problem import pose_problem, trajectory_count
 from aiida_tdagwph.settings.plausibility import check_units
@@ -33,15 +33,15 @@ class PosedRun:
 
     @property
     def solver(self) -> Solver:
-        return load_solver(self.method)
+        return ENGINES[self.method]
 
     @property
     def capabilities(self) -> Capabilities:
-        return capabilities(self.method)
+        return SOLVERS[self.method]
 
     @property
     def double(self) -> bool:
-        return self.capabilities.double(self.numerics.tight, self.problem.moving)
+        return self.capabilities.double(self.numerics.refined, self.problem.moving)
 
     def clamped(self) -> "PosedRun | None":
         """The run without phonons that stands beside a probe's, if one is due. It needs no window."""
@@ -54,7 +54,7 @@ class PosedRun:
         """With the solver's choice of a window, unless the run file fixes one."""
         if self.numerics.fixed_window:
             return self
-        window = self.solver.window(self.problem, self.numerics.tight, len(self.grid))
+        window = self.solver.window(self.problem, self.numerics, len(self.grid))
         return replace(self, numerics=replace(self.numerics, window=window))
 
 
@@ -78,7 +78,7 @@ def _with_solver(settings: Settings, folder: Path, problem: Problem, context: Co
         context=context,
         method=solver.method,
         numerics=Numerics(
-            tight=solver.tight,
+            refined=solver.refined,
             time_step=solver.time_step_fs,
             window=solver.window_ev or math.inf,
             fixed_window=solver.window_ev is not None,

@@ -15,11 +15,11 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area
 from aiida_tdagwph.engine.problem import Numerics, Problem
-from aiida_tdagwph.engine.solvers.base import load_solver
-from aiida_tdagwph.engine.solvers.registry import DEFAULT
+from aiida_tdagwph.engine.solvers.registry import ENGINES
 from aiida_tdagwph.engine.solvers.splitting.accuracy import PHONON_DEPHASING
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.solvers import DEFAULT
 from aiida_tdagwph.preparation.coarse import COARSE_PAIRS
 from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.preparation.pump import pose_pump
@@ -96,7 +96,7 @@ def foresee_excitation(absorber: Problem, settings: Settings) -> Excitation:
         absorption=None,
         quantum=settings.quantum,
     )
-    linear = load_solver(DEFAULT if solver.capabilities.strong_fields else solver.method)
+    linear = ENGINES[DEFAULT if solver.capabilities.strong_fields else solver.method]
     densities, occupation = _densities(problem, *excitons), linear.peak_occupation(problem, Numerics())
     return Excitation(pump_summary(problem), (min(densities), max(densities)), occupation)
 

@@ -29,7 +29,6 @@ from aiida_tdagwph.crystal.sampling import (
 )
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Problem, step_count
-from aiida_tdagwph.engine.solvers.registry import first_solver
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.terms.pump import Waveform
@@ -38,6 +37,8 @@ from aiida_tdagwph.formats.stored.amplitude_file import count_amplitudes, read_a
 from aiida_tdagwph.formats.stored.material_file import locate_material, read_material
 from aiida_tdagwph.formats.stored.system_file import read_system
 from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.methods.approximations import INNER_GRID
+from aiida_tdagwph.methods.solvers import first_solver
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys
 from aiida_tdagwph.preparation.pump import pose_pump, read_waveform
 from aiida_tdagwph.preparation.spectra import pose_absorption, pose_luminescence, pose_probe
@@ -132,7 +133,9 @@ def pose_problem(
     )
     amplitudes = _amplitudes(settings, folder, system)
 
-    inner = InnerGrid.of(system, settings.solver.tight) if settings.solver.capabilities.exciton_basis else None
+    inner = None
+    if settings.solver.capabilities.exciton_basis:
+        inner = InnerGrid.of(system, INNER_GRID.value(settings.solver.refined))
     exact = exact_excitons and settings.absorption is not None
     excitons = optical_excitons(system, exact, inner, device if inner is None else HOST)
     if excitons[0][0] <= 0:

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from aiida_tdagwph.engine.solvers.capabilities import Capabilities
-from aiida_tdagwph.engine.solvers.registry import DEFAULT, SOLVERS, capabilities, first_solver
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.methods.approximations import PRECISION, Approximation
+from aiida_tdagwph.methods.solvers import DEFAULT, SOLVERS, Capabilities, first_solver
 from aiida_tdagwph.settings.observables import (
     AbsorptionTable,
     ExcitonsTable,
@@ -122,6 +122,16 @@ def _solver_name(value: Any) -> Any:
     return word(value)
 
 
+def _names(value: Any) -> Any:
+    """In one spelling and order, so that equal runs have equal settings."""
+    names = [value] if isinstance(value, str) else value
+    if names is None:
+        return None
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError('it must be a list of names, such as ["window", "step"]')
+    return sorted({word(name).replace("-", "_") for name in names}) or None
+
+
 Method = Annotated[str, BeforeValidator(_solver_name)]
 
 
@@ -130,7 +140,9 @@ class SolverTable(Table):
     """The solver: `weak-pump`, `full` for a strong pump, `kadanoff-baym` for quantum phonons, or `reference` for checks
     on small grids."""
     accuracy: Annotated[Literal["default", "tight"], BeforeValidator(word)] = "default"
-    """With `tight` the solver uses no energy window, double precision and a shorter step."""
+    """With `tight` the solver's approximations take their finer values."""
+    refine: Annotated[tuple[str, ...] | None, BeforeValidator(_names)] = None
+    """The names of single approximations that take their finer values, such as `["window", "step"]`."""
     time_step_fs: Annotated[Number, Field(ge=1e-4)] | None = None
     """The time step, which the solver chooses by default. It is shortened so that it divides `output_every_fs`."""
     window_ev: Annotated[Number, Field(ge=0.1)] | None = None
@@ -147,21 +159,46 @@ class SolverTable(Table):
     """The number of MPI ranks that share one trajectory. By default it is as small as memory allows."""
 
     @model_validator(mode="after")
-    def _window_applies(self) -> Self:
-        if self.window_ev is not None and (self.tight or not self.capabilities.window):
+    def _keys_apply(self) -> Self:
+        if self.window_ev is not None and (self.accuracy == "tight" or "window_ev" not in self.capabilities.keys):
             raise ValueError('"window_ev" is for the fast solvers at default accuracy; the others keep all states')
         given = [key for key in ("cutoff_ev", "memory_fs") if getattr(self, key) is not None]
         if given and not self.capabilities.exciton_basis:
             raise ValueError(f'"{given[0]}" is for method = "{first_solver(lambda solver: solver.exciton_basis)}"')
         return self
 
-    @property
-    def capabilities(self) -> Capabilities:
-        return capabilities(self.method)
+    @model_validator(mode="after")
+    def _names_apply(self) -> Self:
+        record = {approximation.name: approximation for approximation in self.capabilities.approximations}
+        for name in self.refine or ():
+            if name not in record:
+                raise ValueError(
+                    f'refine has "{name}", but the approximations of {self.method} are {", ".join(record)}'
+                )
+            if key := self._overriding(record[name]):
+                raise ValueError(f'"{key}" sets the {name}, so "{name}" in refine would do nothing; remove one')
+        return self
+
+    def _overriding(self, approximation: Approximation[Any]) -> str | None:
+        key = approximation.key
+        return key.name if key and getattr(self, key.name) is not None else None
 
     @property
-    def tight(self) -> bool:
-        return self.accuracy == "tight"
+    def capabilities(self) -> Capabilities:
+        return SOLVERS[self.method]
+
+    @property
+    def refined(self) -> frozenset[str]:
+        """The approximations that take their finer values."""
+        return frozenset(self.refine or ()).union(self.capabilities.tight if self.accuracy == "tight" else ())
+
+    def approximations(self, moving: bool) -> dict[str, Any]:
+        """The value of each, or None where a key overrides it."""
+        refined = self.refined | ({PRECISION.name} if self.capabilities.double(self.refined, moving) else set())
+        return {
+            approximation.name: None if self._overriding(approximation) else approximation.value(refined)
+            for approximation in self.capabilities.approximations
+        }
 
 
 class Settings(Table):
@@ -260,7 +297,7 @@ class Settings(Table):
     @property
     def double(self) -> bool:
         """Whether the solver works in double precision."""
-        return self.solver.capabilities.double(self.solver.tight, self.phonons.enabled)
+        return self.solver.capabilities.double(self.solver.refined, self.phonons.enabled)
 
     @property
     def quantum(self) -> bool:

@@ -3,14 +3,12 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.settings.schema import SAMPLING_KEYS, SolverTable
 
 # The capability that each of them needs.
 _NEEDS = {f"phonons.{key}": "trajectories" for key in SAMPLING_KEYS} | {
-    "solver.window_ev": "window",
     "solver.ranks_per_trajectory": "ranks",
-    "solver.cutoff_ev": "exciton_basis",
-    "solver.memory_fs": "exciton_basis",
     "absorption": "absorption",
     "luminescence": "quantum_phonons",
 }
@@ -19,7 +17,8 @@ _NEEDS = {f"phonons.{key}": "trajectories" for key in SAMPLING_KEYS} | {
 def foreign_keys(method: str) -> set[str]:
     """Those that this solver does not take, as "table.key" or "table"."""
     supports = SolverTable(method=method).capabilities
-    return {key for key, need in _NEEDS.items() if not getattr(supports, need)}
+    overrides = {f"solver.{key}" for other in SOLVERS.values() for key in other.keys - supports.keys}
+    return overrides | {key for key, need in _NEEDS.items() if not getattr(supports, need)}
 
 
 def without_keys(tables: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from aiida import orm
 from aiida_tdagwph.calculations.resources import Hardware
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
-from aiida_tdagwph.engine.solvers.registry import SOLVERS
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.profile.computer import (
     COMPUTER,
     codes_for_folders,

@@ -9,6 +9,7 @@ import pytest
 from aiida_tdagwph.analysis.statistics import bootstrap, jackknife
 from aiida_tdagwph.api import InputError, merge_results, read_result
 from aiida_tdagwph.engine.solvers.splitting import accuracy
+from aiida_tdagwph.methods.approximations import RIM
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
 
 TABLES = {"probe": {"fwhm_fs": 10, "kpoints": "path"}, "absorption": {"fwhm_ev": 0.2}, "damping": {}}
@@ -62,7 +63,7 @@ def test_a_trajectory_that_widens_the_window_leaves_the_others_alone(monkeypatch
     monkeypatch.setattr(accuracy, "window_width", lambda *_: 0.6)
     rims = wse2_run(6, 60, phonons={"trajectories": 3}, solver={"window_ev": 0.6})["numerics/rim_share"]
     monkeypatch.setattr(accuracy, "window_width", lambda *_: 0.6)
-    monkeypatch.setattr(accuracy, "RIM_LIMIT", np.sort(rims)[-2:].mean())
+    monkeypatch.setitem(vars(RIM), "budget", np.sort(rims)[-2:].mean())
     together = wse2_run(6, 60, phonons={"trajectories": 3})
     assert ((together["numerics/window"] > 0.6) == (rims == rims.max())).all()
     for n in range(3):

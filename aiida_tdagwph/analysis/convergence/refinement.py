@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.engine.solvers.registry import is_linear
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.methods.approximations import TIME_STEP, Key
+from aiida_tdagwph.methods.solvers import SOLVERS, is_linear
+from aiida_tdagwph.settings.schema import SolverTable
 
-SETTINGS = ("grid", "step", "window", "cutoff", "memory")
-WIDER_WINDOW, HIGHER_CUTOFF = 0.3, 0.08  # eV
+SETTINGS = ("grid", *dict.fromkeys(entry.name for solver in SOLVERS.values() for entry in solver.approximations))
 
 
 @dataclass(frozen=True)
@@ -24,35 +25,52 @@ class Refinement:
 def refinements(
     settings: Mapping[str, Any], summary: Mapping[str, Any], wanted: Sequence[str] = ()
 ) -> dict[str, Refinement]:
-    """By the names in `SETTINGS`, from a result's settings and summary. By default, all that apply to the run."""
+    """By the names in `SETTINGS`, from a result's settings and summary.
 
-    def changed(label: str, table: str, **keys: Any) -> Refinement:
-        return Refinement(label, dict(settings) | {table: settings[table] | keys})
-
-    possible = {}
+    By default they are the grid, and those approximations of the run that have a key.
+    """
+    solver, usual = SolverTable(**settings["solver"]), {}
     if "system" not in settings and "amplitudes" not in settings["phonons"]:
         size = _finer_grid(settings)
-        possible["grid"] = changed(f"grid {Grid(tuple(size))}", "grid", size=size)
-    steps_between = summary["time_step_fs"] < settings["time"]["output_every_fs"]
-    if settings["phonons"]["enabled"] or steps_between or not is_linear(settings["solver"]["method"]):
-        step = summary["time_step_fs"] / 2
-        # A solver may narrow its window to suit a given step, and only one thing is to change.
-        window = {"window_ev": summary["window_ev"]} if "window_ev" in summary else {}
-        possible["step"] = changed(f"step {step:.3g} fs", "solver", time_step_fs=step * (1 + 1e-9), **window)
-    for name, key, unit, factor, addend in (
-        ("window", "window_ev", "eV", 1, WIDER_WINDOW),
-        ("cutoff", "cutoff_ev", "eV", 1, HIGHER_CUTOFF),
-        ("memory", "memory_fs", "fs", 2, 0),
-    ):
-        if key in summary:
-            value = round(factor * summary[key] + addend, 2)
-            possible[name] = changed(f"{name.replace('cutoff', 'cut-off')} {value:g} {unit}", "solver", **{key: value})
+        usual["grid"] = Refinement(f"grid {Grid(tuple(size))}", {**settings, "grid": {"size": size}})
+    for entry in solver.capabilities.approximations:
+        if entry.key and entry.key.name in summary and (entry.key != TIME_STEP or _has_steps(settings, summary)):
+            usual[entry.name] = _by_key(entry.name, entry.key, settings, summary)
+    possible = dict(usual)
+    for name in unvaried(settings):
+        table = settings["solver"] | {"refine": [*(solver.refine or ()), name]}
+        possible[name] = Refinement(f"finer {name}", {**settings, "solver": table})
     for name in wanted:
         if name not in possible:
             raise InputError(f'this run has no "{name}" that could be refined; it has {", ".join(possible) or "none"}')
-    if not possible:
+    if not (wanted or usual):
         raise InputError("this run has no setting that could be refined: its grid is fixed, and its nuclei are clamped")
-    return {name: possible[name] for name in wanted or possible}
+    return {name: possible[name] for name in wanted or usual}
+
+
+def unvaried(settings: Mapping[str, Any]) -> list[str]:
+    """The approximations at their defaults that are refined only when they are named."""
+    solver = SolverTable(**settings["solver"])
+    record = solver.capabilities.approximations
+    return [entry.name for entry in record if entry.key is None and entry.name not in solver.refined]
+
+
+def _has_steps(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> bool:
+    """A weak pump on clamped nuclei has a closed form."""
+    steps_between = summary[TIME_STEP.name] < settings["time"]["output_every_fs"]
+    return settings["phonons"]["enabled"] or steps_between or not is_linear(settings["solver"]["method"])
+
+
+def _by_key(name: str, key: Key, settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Refinement:
+    table = settings["solver"] | {"refine": [other for other in settings["solver"].get("refine", ()) if other != name]}
+    value = key.factor * summary[key.name] + key.addend
+    if key == TIME_STEP:
+        # A solver may narrow its window to suit a given step, and only one thing is to change.
+        table |= {"window_ev": summary["window_ev"]} if "window_ev" in summary else {}
+        table[key.name], shown = value * (1 + 1e-9), f"{value:.3g}"
+    else:
+        table[key.name], shown = round(value, 2), f"{round(value, 2):g}"
+    return Refinement(f"{key.title} {shown} {key.unit}", {**settings, "solver": table})
 
 
 def _finer_grid(settings: Mapping[str, Any]) -> list[int]:

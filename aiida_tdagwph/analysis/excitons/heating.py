@@ -12,7 +12,7 @@ import numpy as np
 from aiida_tdagwph.analysis.statistics import headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.datasets import StoredResult
-from aiida_tdagwph.engine.solvers.registry import first_solver
+from aiida_tdagwph.methods.solvers import first_solver
 from aiida_tdagwph.units import BOLTZMANN
 
 HOT = 3.0  # times the lattice's k_BT

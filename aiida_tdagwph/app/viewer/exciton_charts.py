@@ -10,7 +10,7 @@ from plotly.subplots import make_subplots
 from aiida_tdagwph.analysis.figures.style import BLUE, GREY, ORANGE
 from aiida_tdagwph.app.charts import Run, page_layout
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.engine.solvers.registry import first_solver
+from aiida_tdagwph.methods.solvers import first_solver
 from aiida_tdagwph.result import Result
 
 Curves = dict[str, tuple[Floats, Floats]]  # x and y, by name

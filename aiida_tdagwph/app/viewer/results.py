@@ -18,7 +18,7 @@ from aiida_tdagwph.app.viewer.downloads import Downloads
 from aiida_tdagwph.app.viewer.movie import Movie
 from aiida_tdagwph.app.viewer.run_settings import difference_rows, values_of
 from aiida_tdagwph.app.wording import in_form_words, worded_rows
-from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
+from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.nodes import load_result
 from aiida_tdagwph.result import Result
 
@@ -102,7 +102,7 @@ def _fit_text(fit: LifetimeFit) -> str:
 
 
 def _sampled(result: Result) -> bool:
-    return (method := result.summary["solver"]) not in SOLVERS or capabilities(method).trajectories
+    return (method := result.summary["solver"]) not in SOLVERS or SOLVERS[method].trajectories
 
 
 def _by_title(rows: list[tuple[str, str]]) -> dict[str, str]:

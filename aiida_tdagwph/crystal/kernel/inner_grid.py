@@ -19,7 +19,6 @@ from aiida_tdagwph.crystal.kernel.blocks import Pairs, WannierKernel
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.system import System
 
-SMALLEST_SIDE = {False: 20, True: 30}  # points along an axis, at default and at tight accuracy
 STRIP = 32  # rows of a block that are built at once
 DROPPED_ORBITALS = 1e-5  # the share of the bands' weight that the interpolation leaves out
 
@@ -40,9 +39,9 @@ class InnerGrid:
         self.bands = system.conduction.shape[1], system.valence.shape[1]
 
     @classmethod
-    def of(cls, system: System, tight: bool) -> Self:
-        """The coarsest one that is fine enough."""
-        interpolable, smallest = isinstance(system.kernel, WannierKernel), SMALLEST_SIDE[tight]
+    def of(cls, system: System, smallest: int) -> Self:
+        """The coarsest one with at least `smallest` points along each axis."""
+        interpolable = isinstance(system.kernel, WannierKernel)
         return cls(system, tuple(stride_of(side, smallest) if interpolable else 1 for side in system.grid.size))
 
     def pairs(self, q: int) -> Pairs:

@@ -52,17 +52,20 @@ class Bandwidth:
         return next((n for n in range(int(self.limit / step), 1, -1) if self.resolved_by(n * step)), 1)
 
 
-def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, potential: float, tight: bool) -> Bandwidth:
-    """For a window's `width` and a phonon `potential`, in eV. The ghost is the counter-rotating replica."""
+def weak_bandwidth(problem: Problem, pulse: ProbePulse, width: float, potential: float, narrow: bool) -> Bandwidth:
+    """For a window's `width` and a phonon `potential`, in eV. The ghost is the counter-rotating replica.
+
+    Unless it may be `narrow`, it holds that replica and a wide margin.
+    """
     system, pump = problem.system, problem.pump
     edge, beat, (red, blue) = float(system.valence.max()), pump.beat, pump.photons
     deepest = max(float(system.valence.min()) - 3 * potential, edge - FILLED * width)
     highest = min(float(system.conduction.max()) + 3 * potential, float(system.conduction.min()) + FILLED * width)
     lowest = min(problem.lowest_exciton - (system.direct_gap - system.gap), red - beat)
     detuning = max(problem.lowest_exciton - red, blue - (highest - deepest), beat / 2)
-    if tight or (detuning / (problem.lowest_exciton + red)) ** 2 > COUNTER_ROTATING:
+    if not narrow or (detuning / (problem.lowest_exciton + red)) ** 2 > COUNTER_ROTATING:
         lowest = -blue - beat
-    margin = 5 * pulse.resolution + (0.5 + 3 * beat) * tight
+    margin = 5 * pulse.resolution + (0.5 + 3 * beat) * (not narrow)
     bands: dict[Manifold, tuple[float, float]] = {
         "conduction": (lowest + deepest - margin, max(highest, edge + blue + beat) + margin),
         "valence": (deepest - 3 * potential - margin, edge + 3 * potential + margin),

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from importlib import import_module
 
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.datasets import Quantity
@@ -10,13 +9,12 @@ from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
-from aiida_tdagwph.engine.solvers.registry import SOLVERS
 
 
 class Solver(ABC):
     """A way to solve the equation of motion. It holds no state."""
 
-    def window(self, problem: Problem, tight: bool, points: int) -> float:
+    def window(self, problem: Problem, numerics: Numerics, points: int) -> float:
         """eV: its choice for a grid of so many points. It is asked once, and gets the answer back in `Numerics`."""
         return math.inf
 
@@ -42,8 +40,3 @@ class Solver(ABC):
     def datasets(self, problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         """What it adds to the Result, from `dynamics.extras`."""
         return {}
-
-
-def load_solver(name: str) -> Solver:
-    """The solver that the registry lists under this name."""
-    return import_module(f"{SOLVERS[name]}.solver").SOLVER

@@ -4,10 +4,10 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.engine.solvers.registry import first_solver
 from aiida_tdagwph.errors import InputError, NumericalError, warn
+from aiida_tdagwph.methods.approximations import DRIFT
+from aiida_tdagwph.methods.solvers import first_solver
 
-NUMBER_DRIFT = 5e-3  # relative; a run whose number of electrons drifts more is refused
 LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
 
 
@@ -35,11 +35,8 @@ def check_conservation(problem: Problem, dynamics: Dynamics) -> None:
     dynamics.number_drift[:] = [number_drift(problem, electrons) for electrons in dynamics.electrons]
     excess = dynamics.electrons.sum(axis=(2, 3)) - dynamics.holes.sum(axis=(2, 3))
     dynamics.trace_error[:] = np.abs(excess).max(axis=1)
-    if not dynamics.number_drift.max() < NUMBER_DRIFT:
-        raise NumericalError(
-            f"the number of electrons drifts by {dynamics.number_drift.max():.1%} after the pulse; "
-            'use [solver] accuracy = "tight", or a lower time_step_fs'
-        )
+    if not dynamics.number_drift.max() < DRIFT.budget:
+        raise NumericalError(DRIFT.complaint(dynamics.number_drift.max()))
 
 
 def _linear_advice() -> str:

@@ -3,7 +3,7 @@
 import h5py
 import pytest
 
-from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities
+from aiida_tdagwph.methods.solvers import SOLVERS
 from tests.models import DATA, exact_probe, exact_tables, relative_error, run
 
 CASES = [("full", case) for case in ("weak", "weak_damped", "strong", "strong_damped")]
@@ -33,7 +33,7 @@ def test_tight_accuracy(method, case):
         assert error < (3e-4 if name.startswith("arpes") else 1e-4), name
 
 
-@pytest.mark.parametrize("method", [name for name in SOLVERS if capabilities(name).trajectories])
+@pytest.mark.parametrize("method", [name for name in SOLVERS if SOLVERS[name].trajectories])
 def test_default_accuracy(method):
     assert max(errors("weak_damped", method, "default").values()) < 0.02
 

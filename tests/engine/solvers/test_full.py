@@ -87,8 +87,7 @@ def test_while_carriers_are_dilute_the_midpoint_rule_gives_the_blocking_that_rot
     tables = {"pump": {"duration_fs": 10, "field_v_per_angstrom": 2e-3}, "solver": {"method": "full"}}
     midpoint, linear = wse2_run(6, 40, **tables), wse2_run(6, 40, **tables | {"solver": {}})
     monkeypatch.undo()
-    monkeypatch.setattr(accuracy, "DILUTE", 0.0)
-    rotated = wse2_run(6, 40, **tables)
+    rotated = wse2_run(6, 40, **tables | {"solver": {"method": "full", "refine": ["midpoint"]}})
     for name in ("electrons", "holes", "polarization"):
         assert 0 < relative_error(midpoint[name], rotated[name]) < 0.1 * relative_error(linear[name], rotated[name])
 

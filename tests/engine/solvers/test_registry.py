@@ -1,9 +1,8 @@
-"""A solver is a package and a line in the registry."""
+"""A solver is a package, its capabilities and a line in the registry."""
 
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +12,9 @@ from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.base import Solver
-from aiida_tdagwph.engine.solvers.registry import SOLVERS, capabilities, is_linear
+from aiida_tdagwph.engine.solvers.registry import ENGINES
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
+from aiida_tdagwph.methods.solvers import SOLVERS, is_linear
 from tests.models import wse2_run
 
 
@@ -41,11 +41,10 @@ class Thermometer(Solver):
 
 @pytest.fixture
 def added(monkeypatch):
-    lacks = dict.fromkeys(("trajectories", "ranks", "window", "single_precision"), False)
-    supports = replace(capabilities("weak-pump"), records=(), **lacks)
-    monkeypatch.setitem(sys.modules, "thermometer", SimpleNamespace(CAPABILITIES=supports))
-    monkeypatch.setitem(sys.modules, "thermometer.solver", SimpleNamespace(SOLVER=Thermometer()))
-    monkeypatch.setitem(SOLVERS, "thermometer", "thermometer")
+    step = tuple(entry for entry in SOLVERS["weak-pump"].approximations if entry.name == "step")
+    supports = replace(SOLVERS["weak-pump"], approximations=step, records=(), trajectories=False, ranks=False)
+    monkeypatch.setitem(SOLVERS, "thermometer", supports)
+    monkeypatch.setitem(ENGINES, "thermometer", Thermometer())
     return {"method": "Thermometer"}
 
 
@@ -80,8 +79,5 @@ def test_checking_settings_loads_no_solver():
         "print(*sys.modules)"
     )
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    light = {f"aiida_tdagwph.engine{end}" for end in ("", ".solvers", ".solvers.registry", ".solvers.capabilities")}
-    assert {name for name in loaded if name.startswith(("aiida_tdagwph.engine", "scipy"))} == {
-        *light,
-        *SOLVERS.values(),
-    }
+    assert "aiida_tdagwph.methods.solvers" in loaded
+    assert [name for name in loaded if name.startswith(("aiida_tdagwph.engine", "scipy"))] == []

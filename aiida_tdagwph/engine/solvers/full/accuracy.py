@@ -1,19 +1,15 @@
-"""The steps that the nonlinear terms allow. Each constant with two values has one for default and one for tight."""
+"""The steps that the nonlinear terms allow."""
 
 import math
 
 from aiida_tdagwph.engine.cost.counts import steps
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales, linear_step
+from aiida_tdagwph.methods.approximations import MIDPOINT, NONLINEAR_STEP
 from aiida_tdagwph.units import HBAR
 
-NONLINEAR_ANGLE = {False: 0.1, True: 0.007}  # radians that the field and the kernel may turn a state in one step
-DILUTE = 0.01  # the occupation above which ρ is always rotated unitarily
 MIDPOINT_ERROR = 1e-3  # what the midpoint rule may cost the norm of P over a run
-# On clamped nuclei the step follows estimates of its error:
-TOLERANCE = {False: 2e-3, True: 1e-6}  # of the peaks of P and of the carriers, summed over the run
-BLOCKING_TOLERANCE = {False: 0.02, True: 1e-4}  # of what Pauli blocking does to P
-CLAMPED_STEP = 16.0  # fs, at most
+CLAMPED_STEP = 16.0  # fs, at most, on clamped nuclei
 CLAMPED_OUTPUTS = 32  # in one step, at most, since each has weights of its own
 
 
@@ -21,10 +17,9 @@ def nonlinear_step(problem: Problem, numerics: Numerics, scales: EnergyScales) -
     """The longest step in fs that the splitting of the full equation allows."""
     if numerics.time_step is not None:
         return linear_step(problem, numerics, scales)
-    angle = NONLINEAR_ANGLE[numerics.tight]
     # Pure dephasing feeds the occupations, so it must be resolved too.
     rate = problem.interband_coupling(scales.coherence) / HBAR + problem.damping.pure_dephasing_rate
-    return min(linear_step(problem, numerics, scales), angle / rate)
+    return min(linear_step(problem, numerics, scales), numerics[NONLINEAR_STEP] / rate)
 
 
 def dilute_limit(problem: Problem, numerics: Numerics, scales: EnergyScales, step: float) -> float:
@@ -33,10 +28,10 @@ def dilute_limit(problem: Problem, numerics: Numerics, scales: EnergyScales, ste
     At an occupation n, blocking turns P by 2nx in a step in which the kernel turns it by x. The rule is wrong by the
     square of that, and the errors of all steps may add up.
     """
-    if numerics.tight or not problem.moving:
+    if not problem.moving:
         return 0.0
     turn = (problem.interband_coupling(1.0) - problem.interband_coupling(0.0)) * step / HBAR
-    limit = min(math.sqrt(MIDPOINT_ERROR / max(steps(problem, step), 1.0)) / turn, DILUTE)
+    limit = min(math.sqrt(MIDPOINT_ERROR / max(steps(problem, step), 1.0)) / turn, numerics[MIDPOINT])
     feeding = 2 * problem.damping.pure_dephasing_rate * (problem.pump.stop - problem.pump.start)
     return limit if scales.coherence**2 * (1 + feeding) <= limit else 0.0
 

@@ -15,13 +15,14 @@ from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.checks import divergence
-from aiida_tdagwph.engine.solvers.full.accuracy import BLOCKING_TOLERANCE, TOLERANCE, clamped_step
+from aiida_tdagwph.engine.solvers.full.accuracy import clamped_step
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT, NODES, Convolution, tail_weights
 from aiida_tdagwph.engine.solvers.full.rotation import Density, purity_error
 from aiida_tdagwph.engine.solvers.full.vertical_equation import VerticalEquation
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.window import rim_share
 from aiida_tdagwph.engine.terms.pump import Pulse
+from aiida_tdagwph.methods.approximations import BLOCKING_ERROR, CLAMPED_ERROR
 from aiida_tdagwph.units import HBAR
 
 ITERATIONS = 8  # of one step, at most
@@ -50,7 +51,7 @@ class ClampedIntegrator:
     def __init__(
         self, problem: Problem, numerics: Numerics, excitons: VerticalExcitons, dynamics: Dynamics, backend: Backend
     ) -> None:
-        self._problem, self._tight, self._dynamics, self._backend = problem, numerics.tight, dynamics, backend
+        self._problem, self._numerics, self._dynamics, self._backend = problem, numerics, dynamics, backend
         self._equation, self._longest = VerticalEquation(problem, excitons, backend), clamped_step(problem, numerics)
         self._end, self._carrier = float(problem.times[-1]), sum(problem.pump.photons) / (2 * HBAR)
         self._foreseen, self._variables = self._linear_peak(), backend.zeros(1, len(self._equation.rates))
@@ -146,10 +147,10 @@ class ClampedIntegrator:
         problem, peaks = self._problem, np.maximum(self._peaks, norms)
         duration = self._duration / 10 if length < min(BRIEF, self._longest) else length
         scales = np.array([peaks[0], max(peaks[1], peaks[0] * coherence / problem.pump.amplitude)])
-        allowed = scales * TOLERANCE[self._tight] * duration / self._duration
+        allowed = scales * self._numerics[CLAMPED_ERROR] * duration / self._duration
         # Blocking must be right in itself, however weak it is. On the flanks of a pulse it counts by its peak.
         growth = max(self._foreseen / max(norms[0], 1e-9 * self._foreseen, 1e-300), 1.0) ** 3
-        allowed[0] = min(allowed[0], BLOCKING_TOLERANCE[self._tight] * duration * sources[0] * growth)
+        allowed[0] = min(allowed[0], self._numerics[BLOCKING_ERROR] * duration * sources[0] * growth)
         allowed = np.maximum(allowed, ROUNDING * scales) + 1e-300
         # 1/fs: how fast the sources pass a change of the variables on, which is how much an iteration shrinks it.
         rate = (2 * self._equation.kernel * occupation + 6 * potential * math.sqrt(max(occupation, 0.0))) / HBAR

@@ -30,6 +30,7 @@ from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
+from aiida_tdagwph.methods.approximations import DRIFT
 
 REFINEMENTS = 3  # how often a step of the solver's own choice may be halved
 STRIP = 64  # rows of a triangular product, at least
@@ -154,7 +155,7 @@ class NonlinearIntegrator:
         drift = checks.number_drift(trajectory.problem, trajectory.dynamics.electrons[at], last_only=True)
         sound = checks.within_pauli(trajectory.dynamics.electrons[trajectory.index, output])
         if trajectory.numerics.time_step is None and trajectory.refinements < REFINEMENTS:
-            if drift > checks.NUMBER_DRIFT / 2 or not sound:
+            if drift > DRIFT.budget / 2 or not sound:
                 raise TooCoarse
         elif not sound:
             raise checks.divergence(trajectory.problem.times[output])

@@ -26,6 +26,7 @@ from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_ex
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window
+from aiida_tdagwph.methods.approximations import CLAMPED_ERROR, SAMPLING
 from aiida_tdagwph.units import HBAR
 
 CORRECTED_TWICE = 0.15  # the |ρ_cv| from which one correction of a rotation is too few
@@ -96,9 +97,6 @@ class Full(SplittingSolver):
         )
 
 
-SOLVER = Full()
-
-
 def _is_split(problem: Problem) -> bool:
     """Phonons need equal steps, and so do the orbitals of a probe."""
     return problem.moving or problem.probe is not None
@@ -113,9 +111,9 @@ def _clamped_workload(problem: Problem, numerics: Numerics, sizes: ProblemSize) 
     lit = min(pump.stop - pump.start, length)
     # After the pump the steps stay short while there is coherence, if blocking turns it noticeably over the run.
     turn = problem.interband_coupling(scales.coherence) * scales.coherence * length / HBAR
-    busy = min(lit + 3 * damping.dephasing, length) if turn > 0.3 or numerics.tight else lit
+    busy = min(lit + 3 * damping.dephasing, length) if turn > 0.3 or CLAMPED_ERROR.name in numerics.refined else lit
     refined = 4.5 * scales.coherence**0.6 * busy + 2 * lit * (damping.pure_dephasing_rate > 0)
-    iterations = length / step + refined * (4 if numerics.tight else 1)
+    iterations = length / step + refined * (4 if CLAMPED_ERROR.name in numerics.refined else 1)
     iteration = Work(thin=24 * COUNT * blocks.elements, elements=35 * COUNT * variables, calls=80)
     output = Work(dense=8 * blocks.elements, elements=25 * pairs)
     # The weights of all levels; those of the excitons reach each output too.
@@ -132,7 +130,7 @@ def _iterations(scales: EnergyScales) -> int:
 def _bandwidth(problem: Problem, numerics: Numerics, scales: EnergyScales) -> Bandwidth | None:
     if problem.probe is None:
         return None
-    if numerics.tight:
+    if not numerics[SAMPLING]:
         return strong_bandwidth(problem, problem.probe.pulse)
-    weak = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, tight=False)
+    weak = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, narrow=True)
     return dressed_bandwidth(problem, weak, problem.interband_coupling(scales.coherence))

@@ -20,19 +20,13 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import r
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.errors import warn
+from aiida_tdagwph.methods.approximations import FEWER_DOORWAYS, LONGER_STEP, LOWER_CUTOFF, SHORTER_MEMORY
 
 LENGTH = 300.0  # fs after the first pulse, which the repeats cover
-LONGER_STEP, SHORTER_MEMORY, LOWER_CUTOFF = 1.4, 0.5, 0.04  # two factors, and eV
 DEMOTED = 0.25  # the least share of the excitons that the lower cut-off leaves out
 TIE = 1e-3  # relative; a doorway and its images differ by less, and stay or go together
-LIMIT = 0.05  # a larger change is warned of
 SAMPLES = 12  # times at which the runs are compared
-ADVICE = {
-    "step": f"a step {LONGER_STEP} times as long moves {{}} of the carriers; lower [solver] time_step_fs",
-    "memory": "half the memory moves {} of the carriers; raise [solver] memory_fs, or use a finer grid",
-    "cutoff": "a slightly lower cut-off moves {} of the carriers; raise [solver] cutoff_ev",
-    "doorway": 'half the doorway states move {} of the carriers; use [solver] accuracy = "tight", or raise cutoff_ev',
-}
+CHECKS = {"step": LONGER_STEP, "memory": SHORTER_MEMORY, "cutoff": LOWER_CUTOFF, "doorway": FEWER_DOORWAYS}
 
 
 def compared_times(run: Propagation) -> Floats:
@@ -53,11 +47,13 @@ def distribution(run: Propagation, coherent: Coherent, history: TwoTimeHistory) 
 
 def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrator]]:
     """They follow the run itself, whose `distribution` is in `dynamics.extras`, and each replaces that with its own."""
-    step = replace(run, frame=replace(run.frame, step=LONGER_STEP * run.frame.step))
-    memory, model = replace(step, memory=SHORTER_MEMORY * run.memory), run.coefficients
+    step = replace(run, frame=replace(run.frame, step=LONGER_STEP.coarser * run.frame.step))
+    memory, model = replace(step, memory=SHORTER_MEMORY.coarser * run.memory), run.coefficients
     levels = np.minimum(model.energies, model.energies[model.elements.partners]) - run.model.shift
     levels = levels[model.elements.rows[: model.low]]
-    highest = (levels > min(run.cutoff - LOWER_CUTOFF, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(run.cutoff)
+    highest = (levels > min(run.cutoff - LOWER_CUTOFF.coarser, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(
+        run.cutoff
+    )
 
     def integrator(name: str, coarser: Propagation) -> Integrator:
         if name in ("cutoff", "doorway"):
@@ -69,7 +65,7 @@ def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrato
 
     variants = {"step": step, "memory": memory} | ({"cutoff": memory} if highest.any() else {})
     variants |= {"doorway": memory} if run.model.basis.doorways else {}
-    dynamics.extras.update({f"change/{name}": np.zeros(1) for name in ADVICE})
+    dynamics.extras.update({f"change/{name}": np.zeros(1) for name in CHECKS})
     return [partial(integrator, name, coarser) for name, coarser in variants.items()]
 
 
@@ -84,7 +80,7 @@ def _with_fewer_doorways(run: Propagation) -> Propagation:
     """The weaker half no longer couples to the low excitons. Its mean shift of them goes to every energy instead."""
     model, shifts = run.coefficients, doorway_shifts(run.coefficients)
     strengths = -shifts / model.weights[model.low :]
-    weak = strengths < (1 - TIE) * np.median(strengths)
+    weak = strengths < (1 - TIE) * np.quantile(strengths, 1 - FEWER_DOORWAYS.coarser)
     kept, lost = np.pad(~weak, (model.low, 0), constant_values=True), float(shifts[weak].sum())
     return replace(
         run, coefficients=_thinned(model, kept, lost), model=replace(run.model, shift=run.model.shift + lost)
@@ -109,6 +105,6 @@ def _compare(
 
 def warn_of_changes(dynamics: Dynamics) -> None:
     """For each setting that is not converged."""
-    for name, advice in ADVICE.items():
-        if (change := float(dynamics.extras.get(f"change/{name}", [0.0])[0])) > LIMIT:
-            warn(f"the run may not be converged: {advice.format(f'{change:.0%}')}")
+    for name, check in CHECKS.items():
+        if (change := float(dynamics.extras.get(f"change/{name}", [0.0])[0])) > check.budget:
+            warn(f"the run may not be converged: {check.complaint(change)}")

@@ -6,23 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
-from aiida_tdagwph.crystal.kernel.inner_grid import SMALLEST_SIDE, InnerGrid, stride_of
+from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.symmetry import find_operations
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import PARENTS
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import starting_states
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.holes import TURN
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.engine.terms.pump import Pulse
+from aiida_tdagwph.methods.approximations import (
+    DOORWAY_SAMPLE,
+    HOLE_STEP,
+    LONGER_STEP,
+    SHORTER_MEMORY,
+)
 
 SAMPLED_SIDE = 12  # momenta along an axis, at which the excitons are counted
 HOT = 0.15  # eV from the lowest exciton to the pump, from which on the pump is what makes a run large
@@ -50,12 +54,12 @@ def foresee_basis(problem: Problem, resolution: Resolution, points: int) -> Basi
     first, orbits = representatives(maps)
     strides = [stride_of(length, SAMPLED_SIDE) for length in system.grid.size]
     sampled = ~(system.grid.steps[first] % strides).any(axis=1)
-    grid, weights = InnerGrid.of(system, resolution.tight), np.bincount(orbits)[sampled]
+    grid, weights = InnerGrid.of(system, resolution.inner_side), np.bincount(orbits)[sampled]
     levels = [_levels(grid, q, resolution.cutoff) for q in first[sampled].tolist()]
     counts, order = np.array([len(found) for found in levels]), len(maps)
     if not all(isinstance(part, Pulse) and _linear(part) for part in problem.pump.parts):
         order = max(order // 2, 1)
-    doorway_side = side // stride_of(side, resolution.doorway_side, stride_of(side, SMALLEST_SIDE[resolution.tight]))
+    doorway_side = side // stride_of(side, resolution.doorway_side, stride_of(side, resolution.inner_side))
     places = _irreducible(doorway_side, len(maps)) * len(maps) / order
     return BasisSize(
         points,
@@ -118,13 +122,13 @@ def workload(problem: Problem, numerics: Numerics, size: BasisSize) -> Workload:
             dense=felt * low**2 * (8 * size.doorways + 45 * low), elements=felt * 14 * low * states
         )
 
-    checked = min(steps, (convergence.LENGTH + 60) / step) / convergence.LONGER_STEP
-    shorter = [min(checked, share * felt / convergence.LONGER_STEP) for share in (1, *[convergence.SHORTER_MEMORY] * 3)]
+    checked = min(steps, (convergence.LENGTH + 60) / step) / LONGER_STEP.coarser
+    shorter = [min(checked, share * felt / LONGER_STEP.coarser) for share in (1, *[SHORTER_MEMORY.coarser] * 3)]
     run = sum((propagation(checked, count, count) for count in shorter), propagation(steps, felt, lags))
 
     bands, modes = system.conduction.shape[1] * system.valence.shape[1], system.vibrations.energies.shape[1]
     side, momenta = math.isqrt(size.points), size.points / size.operations
-    inner = size.points / (stride_of(side, SMALLEST_SIDE[resolution.tight]) ** 2 if copies == 1 else 1)
+    inner = size.points / (stride_of(side, resolution.inner_side) ** 2 if copies == 1 else 1)
     block, lines = inner * bands, 2 * system.vibrations.energies.max() / line_width(resolution.memory) + 2
     places, reached = (
         size.doorways / resolution.doorways,
@@ -133,7 +137,7 @@ def workload(problem: Problem, numerics: Numerics, size: BasisSize) -> Workload:
     tables = size.points * inner * modes * (system.conduction.shape[1] ** 2 + system.valence.shape[1] ** 2)
     setup = Work(dense=4e3 * tables + 1.3e10 * inner / 576, elements=4 * tables)
     setup += Work(dense=4e3 * block**2, elements=6 * block**2) * (momenta * size.occupied + places)
-    setup += Work(dense=0.25 * block**3 + 6 * PARENTS * block**2 + 3e9) * places
+    setup += Work(dense=0.25 * block**3 + 6 * numerics[DOORWAY_SAMPLE] * block**2 + 3e9) * places
     setup += Work(elements=copies * low * reached * min(SUPPORT, block) * (5 * modes + 40))
     setup += Work(elements=(inner < size.points) * states * size.points * 2500)
     setup += Work(
@@ -167,7 +171,9 @@ def _observables(problem: Problem, size: BasisSize, resolution: Resolution, line
     if problem.probe is not None:
         holes, lags = 2 * size.points / size.operations, 3.6 * problem.probe.pulse.fwhm
         work += Work(dense=4e3 * 36 * holes * size.points)
-        work += Work(elements=3 * lags / TURN * holes * (holes * (lines + 8) + 9 * lags / TURN))
+        work += Work(
+            elements=3 * lags / HOLE_STEP.default * holes * (holes * (lines + 8) + 9 * lags / HOLE_STEP.default)
+        )
         for detector in (
             detector for detector in problem.probe.detectors.values() if detector.manifold == "conduction"
         ):

@@ -15,7 +15,13 @@ from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import Parents, doorways_at
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis, Multiplet, low_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, crystal_symmetries, representatives, star
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import (
+    Symmetry,
+    crystal_symmetries,
+    identity,
+    representatives,
+    star,
+)
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons, unbroken, with_higher_excitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import (
     InnerCoupling,
@@ -51,7 +57,7 @@ def build_model(
     problem: Problem, resolution: Resolution, progress: Progress, admit: Callable[[int, int, int], None]
 ) -> ExcitonModel:
     """`admit` is told the numbers of low excitons, doorways and operations early on, and may refuse them."""
-    symmetries = crystal_symmetries(problem.system)
+    symmetries = crystal_symmetries(problem.system) if resolution.symmetric else [identity(problem.system)]
     model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit)
     if asymmetry > ASYMMETRY and len(model.basis.group) > 1:
         model, _ = _with_symmetries(problem, symmetries[:1], resolution, progress, admit)
@@ -69,7 +75,7 @@ def _with_symmetries(
     vibrations, temperature = system.vibrations, problem.temperature
     assert vibrations is not None
     assert temperature is not None
-    grid = InnerGrid.of(system, resolution.tight)
+    grid = InnerGrid.of(system, resolution.inner_side)
     optical = low_excitons(grid, resolution.cutoff, 0)
     group = unbroken(symmetries, system, optical, problem.pump)
     momenta = representatives([symmetry.operation.points for symmetry in symmetries])[0][1:].tolist()
@@ -87,7 +93,10 @@ def _with_symmetries(
     weight = math.prod(strides)
     doorways, shift = _doorways(grid, symmetries, distinct, places, weight, coupling, bath, resolution, progress)
     doorways = split_doorways(system, symmetries, group, doorways)
-    basis, sources = ExcitonBasis(grid, group, low, doorways, strides), Sources(grid, low, resolution.dropped)
+    basis, sources = (
+        ExcitonBasis(grid, group, low, doorways, strides),
+        Sources(grid, low, resolution.dropped),
+    )
     absorption = emission = find_transitions(basis, sources, coupling, bath, progress)
     if isinstance(vibrations, StoredVibrations):
         emission = find_transitions(
@@ -148,7 +157,13 @@ def _doorways(
 ) -> tuple[list[Multiplet], float]:
     if not places:
         return [], 0.0
-    parents = Parents(grid, group, low, 2 * bose_occupations(coupling.energies, bath.temperature) + 1)
+    parents = Parents(
+        grid,
+        group,
+        low,
+        2 * bose_occupations(coupling.energies, bath.temperature) + 1,
+        resolution.parents,
+    )
 
     def above(below: Multiplet) -> tuple[Multiplet, float]:
         scattered = parents.scattered(coupling, below.q)

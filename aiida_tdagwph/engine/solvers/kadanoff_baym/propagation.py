@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, coherent_part, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
@@ -18,9 +18,10 @@ FEWEST_LAGS = 12  # from which the mean energy can be told
 
 @dataclass(frozen=True, eq=False)
 class Propagation:
-    """The convergence check changes the last four."""
+    """The convergence check changes the last three, and the model's shift."""
 
     problem: Problem
+    numerics: Numerics
     model: ExcitonModel
     carriers: Carriers
     backend: Backend

@@ -1,4 +1,4 @@
-"""The solver's own choice of cut-off, memory and step. `docs/quantum-phonons.md` shows what each leaves out."""
+"""The solver's own choice of cut-off, memory and step."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,23 @@ from dataclasses import dataclass
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.methods.approximations import (
+    CUTOFF,
+    DOORWAY_GRID,
+    DOORWAY_SAMPLE,
+    DOORWAYS,
+    INNER_GRID,
+    MEMORY,
+    SYMMETRY,
+    TWO_TIME_STEP,
+    WEAK_PAIRS,
+)
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
 CLASSICAL_HEAT = 0.1  # eV that classical phonons are given room to add
 FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off, and its long-lived beats need short steps
-MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
+USUAL_MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
 TURN = 0.7  # radians that the occupied energies turn in one step, at the most
 KICK = 0.6  # radians that the phonon potential turns an exciton in one step
 
@@ -22,17 +33,19 @@ class Resolution:
 
     cutoff: float  # eV: the highest exciton that is kept as it is
     memory: float  # fs
+    symmetric: bool  # whether one momentum of each star stands for the others
+    inner_side: int  # the fewest points along an axis of the inner grid
     doorways: int  # at each of their momenta
     doorway_side: int  # the fewest of those momenta along an axis
+    parents: int  # the low excitons from which the doorways are chosen
     dropped: float  # of an exciton's weight, in its matrix elements
-    tight: bool
 
 
 def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
     """The cut-off lies above all that the pump and the heat can fill, and above the absorption that is asked for."""
-    temperature, tight = problem.temperature or 0.0, numerics.tight
+    temperature = problem.temperature or 0.0
     pumped = max(problem.pump.photons[1], problem.lowest_exciton)
-    cutoff = pumped + max(HEADROOM, 1.8 * problem.pump.beat) + 2 * _heat(problem) + 0.08 * tight
+    cutoff = pumped + max(HEADROOM, 1.8 * problem.pump.beat) + 2 * _heat(problem) + numerics[CUTOFF]
     if problem.absorption is not None:
         cutoff = max(cutoff, float(problem.absorption.energies[-1]) + 0.02)
     if _is_tiny(problem):
@@ -47,9 +60,17 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
     # The phonons' lines must be narrow beside kT in the cold. In the warm the soft modes are strong, and a wide line
     # would let them take up too much energy. Classical phonons have neither balance to keep.
     warmth = max(temperature, 1) / 100
-    memory = min(MEMORY * max(1 / warmth, warmth**0.3), 800.0) if problem.quantum else 300.0
-    memory = numerics.memory or memory * (2.5 if tight else 1)
-    return Resolution(cutoff, memory, *((24, 18, 1e-3) if tight else (16, 12, 1e-2)), tight)
+    memory = min(USUAL_MEMORY * max(1 / warmth, warmth**0.3), 800.0) if problem.quantum else 300.0
+    return Resolution(
+        cutoff=cutoff,
+        memory=numerics.memory or memory * numerics[MEMORY],
+        symmetric=numerics[SYMMETRY],
+        inner_side=numerics[INNER_GRID],
+        doorways=numerics[DOORWAYS],
+        doorway_side=numerics[DOORWAY_GRID],
+        parents=numerics[DOORWAY_SAMPLE],
+        dropped=numerics[WEAK_PAIRS],
+    )
 
 
 def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential: float) -> Frame:
@@ -61,7 +82,7 @@ def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential:
         TURN * HBAR / max((top - bottom) / 2, 1.3 * pump.beat, potential * TURN / KICK),
         *(sigma / 2 for sigma in gates),
         problem.damping.lifetime / 10,
-    ) / (3 if numerics.tight or _is_tiny(problem) else 1)
+    ) / (TWO_TIME_STEP.finer if _is_tiny(problem) else numerics[TWO_TIME_STEP])
     step = min(numerics.time_step or float(f"{step:.2g}"), *(sigma for sigma in gates), 4 * step)
     return Frame(round((top + bottom) / 2, 3), step)
 

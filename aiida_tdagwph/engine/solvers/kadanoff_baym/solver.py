@@ -113,7 +113,7 @@ def _real_share(problem: Problem, dynamics: Dynamics) -> float:
 
 def _optical_excitons(problem: Problem, numerics: Numerics) -> VerticalExcitons:
     resolution = choose_resolution(problem, numerics)
-    grid = InnerGrid.of(problem.system, resolution.tight)
+    grid = InnerGrid.of(problem.system, resolution.inner_side)
     optical = with_higher_excitons(grid, low_excitons(grid, resolution.cutoff, 0))
     energies, rotation = np.linalg.eigh(optical.hamiltonian)
     pairs, dipoles = np.arange(len(optical.amplitudes)), rotation.conj().T @ optical.dipoles
@@ -140,7 +140,6 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Con
     potential = math.sqrt(coefficients.variances[coefficients.elements.diagonal[lowest]].sum())
     frame = choose_frame(problem, numerics, float(coefficients.energies[lowest]), potential)
     carriers = Carriers(model.basis)
-    return Propagation(problem, model, carriers, backend, resolution.cutoff, coefficients, frame, resolution.memory)
-
-
-SOLVER = KadanoffBaym()
+    return Propagation(
+        problem, numerics, model, carriers, backend, resolution.cutoff, coefficients, frame, resolution.memory
+    )

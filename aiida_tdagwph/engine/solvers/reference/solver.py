@@ -19,6 +19,7 @@ from aiida_tdagwph.engine.solvers.reference.equation import EquationOfMotion
 from aiida_tdagwph.engine.solvers.splitting.cost import index_memory, problem_size
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius
 from aiida_tdagwph.engine.terms.phonons import Oscillators
+from aiida_tdagwph.methods.approximations import RUNGE_KUTTA_STEP
 from aiida_tdagwph.units import HBAR
 
 
@@ -58,9 +59,6 @@ class Reference(Solver):
         )
 
 
-SOLVER = Reference()
-
-
 def _time_step(problem: Problem, numerics: Numerics, kernel: float) -> float:
     """A step at which Runge-Kutta's phase error, ωt (ω dt)⁴/120, stays within bounds over the whole run.
 
@@ -70,7 +68,7 @@ def _time_step(problem: Problem, numerics: Numerics, kernel: float) -> float:
     optical = (max(pump.photons[1], system.gap) + rabi) / HBAR
     width = system.conduction.max() - system.valence.min() + kernel
     duration = problem.interval * (problem.outputs - 1)
-    accurate = (120 * (2e-5 if numerics.tight else 1e-2) / (optical * duration)) ** 0.25 / optical
+    accurate = (120 * numerics[RUNGE_KUTTA_STEP] / (optical * duration)) ** 0.25 / optical
     damping = problem.damping.shortest_time / 10
     longest = numerics.time_step or min(accurate, HBAR / (width + rabi), damping, HBAR / (8 * pump.beat))
     if problem.probe is not None:

@@ -21,6 +21,7 @@ from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
 from aiida_tdagwph.errors import warn
+from aiida_tdagwph.methods.approximations import CORNER, LONG_KICK, RIM, SPLITTING_STEP
 from aiida_tdagwph.units import HBAR
 
 FINE_GRID = 576  # points
@@ -28,7 +29,6 @@ COARSE_GRID = 144  # points; on fewer, time is cheap and errors hardly average o
 WIDTH = 0.68  # eV, on the fine grid
 LEAST_WIDTH = 0.63  # eV, on any
 ABSORBING_WIDTH = 0.8  # eV, which the lines of an absorption spectrum need
-RIM_LIMIT = 0.02  # of the electrons or holes; more on the window's rim widens it
 WIDENING = 1.25
 COLD_WIDTH = 0.38  # eV. Classical phonons heat WSe2 until it needs a window of this,
 HEATING = 2e-6  # and this many eV more for each K and fs
@@ -91,21 +91,21 @@ def peak_occupation(problem: Problem, excitons: VerticalExcitons | None = None, 
     system, damping = problem.system, problem.damping
     if problem.moving:
         damping = replace(damping, dephasing=1 / (1 / damping.dephasing + 1 / PHONON_DEPHASING))
-    window = choose_window(system, window_width(problem, False, len(system.grid)), moving=False)
+    window = choose_window(system, window_width(problem, len(system.grid)), moving=False)
     vertical, peak = excitons or vertical_excitons(system, window, device, exact=False), 0.0
     for pairs in _driven_pairs(problem.pump, damping, vertical, problem.span[1]):
         peak = max(peak, *(np.bincount(states, np.abs(pairs) ** 2).max() for states in window.states(vertical.pairs)))
     return float(peak)
 
 
-def window_width(problem: Problem, tight: bool, points: int) -> float:
+def window_width(problem: Problem, points: int) -> float:
     """The window in eV: wider for a tightly bound exciton, an indirect gap, or a pump with energy to spare.
 
     There is none where it would save little, or cannot be folded. `points` stands in for the grid's scales number.
     """
     system = problem.system
     foldable = system.kernel.exchange_factor(0, system.pairs(0)) is not None
-    if tight or not problem.moving or not foldable or points < COARSE_GRID:
+    if not problem.moving or not foldable or points < COARSE_GRID:
         return np.inf
     width = max(LEAST_WIDTH, WIDTH * (FINE_GRID / points) ** 0.28)
     width = max(width, ABSORBING_WIDTH) if problem.absorption else width
@@ -116,7 +116,7 @@ def window_width(problem: Problem, tight: bool, points: int) -> float:
 
 def choose_corner(problem: Problem, numerics: Numerics, window: Window, points: int) -> Corner | None:
     """None in a given window that is narrower than the default, whose corner the pump might fill unnoticed."""
-    if numerics.fixed_window and window.width < window_width(problem, numerics.tight, points):
+    if not numerics[CORNER] or (numerics.fixed_window and window.width < window_width(problem, points)):
         return None
     return find_corner(problem.system, window, numerics.window)
 
@@ -138,14 +138,16 @@ def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales, comm
     if vibrations is None or scales.potential == 0:
         return safe / 2
     accurate = _accurate_steps(problem, numerics, scales)[commutator]
-    return float(min(safe, accurate, HBAR * 0.2 / max(vibrations.energies.max(), 1e-9)) / (4 if numerics.tight else 1))
+    return float(min(safe, accurate, HBAR * 0.2 / max(vibrations.energies.max(), 1e-9)) / numerics[SPLITTING_STEP])
 
 
 def _accurate_steps(problem: Problem, numerics: Numerics, scales: EnergyScales) -> tuple[float, float]:
     """fs: without the commutator, and with it where that is allowed."""
     duration = problem.interval * (problem.outputs - 1)
     fineness = min(scales.points / FINE_GRID, 1.0)
-    averaging = fineness**0.7 if numerics.tight else fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
+    averaging = fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
+    if SPLITTING_STEP.name in numerics.refined:
+        averaging = fineness**0.7
     angle = longer = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
     if _allows_commutator(numerics, scales):
         longer = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE))
@@ -153,7 +155,7 @@ def _accurate_steps(problem: Problem, numerics: Numerics, scales: EnergyScales) 
 
 
 def _allows_commutator(numerics: Numerics, scales: EnergyScales) -> bool:
-    return not numerics.tight and scales.potential > 0 and scales.width < np.inf and scales.points >= COARSE_GRID
+    return numerics[LONG_KICK] and scales.potential > 0 and scales.width < np.inf and scales.points >= COARSE_GRID
 
 
 def needs_commutator(problem: Problem, numerics: Numerics, scales: EnergyScales, step: float) -> bool:
@@ -165,10 +167,10 @@ def needs_commutator(problem: Problem, numerics: Numerics, scales: EnergyScales,
 
 def check_window(problem: Problem, dynamics: Dynamics) -> None:
     """Warn of a result that strains its window."""
-    if dynamics.rim_share.max() > RIM_LIMIT:
+    if dynamics.rim_share.max() > RIM.budget:
         warn(
             f"{dynamics.rim_share.max():.1%} of the carriers reach the rim of the {dynamics.window.max():g} eV window, "
-            "so the result is not converged; raise [solver] window_ev or leave it out"
+            f"so the result is not converged; {RIM.remedy}"
         )
     if (floor := valence_floor(problem, float(dynamics.window.min()))) is not None:
         warn(

@@ -21,6 +21,7 @@ from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK, node_spacing
 from aiida_tdagwph.engine.solvers.splitting.planes import panels
 from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
+from aiida_tdagwph.methods.approximations import SYMMETRY
 
 SAMPLES = 24  # states of each manifold whose coupling stands for all
 
@@ -50,7 +51,7 @@ def problem_size(
 ) -> ProblemSize:
     """For a grid of so many `points`. Unless it is to be `timed`, what only the step depends on is guessed."""
     moving, scale = problem.moving, points / len(problem.system.grid)
-    operations = find_operations(problem.system) if moving and not numerics.tight else []
+    operations = find_operations(problem.system) if moving and numerics[SYMMETRY] else []
     system = with_symmetric_bands(problem.system, operations)
     window = choose_window(
         system, numerics.window * accuracy.WIDENING ** accuracy.foreseen_widenings(problem, numerics), moving

@@ -4,6 +4,7 @@ No rule looks at another trajectory. One whose carriers reach the window's rim g
 again in it. One that loses electrons starts again with a shorter step.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -19,6 +20,7 @@ from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, problem_size
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_setup import WindowSetup
+from aiida_tdagwph.methods.approximations import WINDOW
 
 
 class SplittingSolver(Solver):
@@ -46,8 +48,8 @@ class SplittingSolver(Solver):
         """Several in step with each other. Only a solver whose `Workload` has `batched` memory is asked."""
         raise NotImplementedError
 
-    def window(self, problem: Problem, tight: bool, points: int) -> float:
-        return accuracy.window_width(problem, tight, points)
+    def window(self, problem: Problem, numerics: Numerics, points: int) -> float:
+        return accuracy.window_width(problem, points) if numerics[WINDOW] else math.inf
 
     def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
         sizes = problem_size(problem, numerics, points, timed, self.shortcuts)

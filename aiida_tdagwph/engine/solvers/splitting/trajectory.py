@@ -16,6 +16,7 @@ from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.window import Window
+from aiida_tdagwph.methods.approximations import RIM
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,5 +89,5 @@ class Trajectory:
 
     def check_rim(self, hand_over: Callable[[], Handover | None] = lambda: None) -> None:
         """Give up a window that was the solver's own choice, if it is too narrow."""
-        if not self.numerics.fixed_window and self.dynamics.rim_share[self.index] > accuracy.RIM_LIMIT:
+        if not self.numerics.fixed_window and self.dynamics.rim_share[self.index] > RIM.budget:
             raise TooNarrow(hand_over())

@@ -25,6 +25,7 @@ from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, Trajecto
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.methods.approximations import SYMMETRY
 
 if TYPE_CHECKING:
     from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
@@ -45,7 +46,7 @@ class WindowSetup:
         self._solver, self._numerics, self._backend, self._control = solver, numerics, backend, control
         self._widenings = widenings
         given, moving = problem.system, problem.moving
-        self._operations = find_operations(given) if moving and not numerics.tight else []
+        self._operations = find_operations(given) if moving and numerics[SYMMETRY] else []
         system = with_symmetric_bands(given, self._operations)
         self._problem = replace(problem, system=system)
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}

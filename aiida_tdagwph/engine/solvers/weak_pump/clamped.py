@@ -18,10 +18,10 @@ from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
 from aiida_tdagwph.engine.terms.bands import band_phases
+from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 from aiida_tdagwph.units import HBAR
 
 CHUNK = 128  # times that are evaluated in one product
-UNRESOLVED = 1e-4  # of the pairs, that may be in lumped excitons where only the photoemission is kept
 
 
 class _Solution:
@@ -59,11 +59,11 @@ def _reached_excitons(problem: Problem, numerics: Numerics, backend: Backend) ->
         problem.span,
         problem.pump,
     )
-    if numerics.spectra_only and not numerics.tight:
+    if numerics.spectra_only and numerics[LUMPING]:
         few = vertical_excitons(problem.system, window, backend, exact=False)
         responses = (part.response(few.energies + 0j, *part.span) for part in pump.parts)
         left = sum(np.abs((response * few.dipoles).sum(axis=-1)) ** 2 for response in responses)
-        if np.sum(left * np.minimum(few.residuals * (last - first) / HBAR, 1) ** 2) <= UNRESOLVED * np.sum(left):
+        if np.sum(left * np.minimum(few.residuals * (last - first) / HBAR, 1) ** 2) <= numerics[LUMPING] * np.sum(left):
             return few
     return vertical_excitons(problem.system, window, backend)
 
@@ -90,7 +90,7 @@ def solve_clamped(
         dynamics.polarization[at] = system.polarization(*system.pairs(0), flat)
         dynamics.coherences[at] = flat[:, electrons * bands + holes % bands] * vertical
     if problem.probe is not None:
-        _photoemit(problem, problem.probe, solution, dynamics, numerics.tight, backend, progress)
+        _photoemit(problem, problem.probe, solution, dynamics, numerics[SAMPLING], backend, progress)
     if problem.absorption is not None:
         problem.absorption.check_window(solution.excitons.energies, solution.excitons.dipoles)
         step = problem.absorption.longest_step(solution.excitons.energies.min(), solution.excitons.energies.max())
@@ -107,12 +107,12 @@ def _photoemit(
     probe: Probe,
     solution: _Solution,
     dynamics: Dynamics,
-    tight: bool,
+    narrow: bool,
     backend: Backend,
     progress: Progress,
 ) -> None:
     """Each row of ψ needs only the columns of its own k point."""
-    system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, np.inf, 0.0, tight)
+    system, bandwidth = problem.system, weak_bandwidth(problem, probe.pulse, np.inf, 0.0, narrow)
     # Any step will do here, so it would otherwise sit right at the ghost's limit.
     bandwidth = replace(bandwidth, clearance=1.5 * bandwidth.clearance)
     valence, step = system.valence.shape[1], bandwidth.step(probe.pulse.reach, np.inf)

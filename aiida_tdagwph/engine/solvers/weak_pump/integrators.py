@@ -18,9 +18,10 @@ from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.kick import Kick, KickedPairs
 from aiida_tdagwph.engine.solvers.weak_pump.orbitals import LinearOrbitals
+from aiida_tdagwph.methods.approximations import RIM
 
 MARKS = 24.0  # fs between them
-MARKED_RIM = 0.75 * accuracy.RIM_LIMIT
+MARKED_RIM = 0.75 * RIM.budget
 
 
 def _step(trajectory: Trajectory, kick: Kick, number: int, pairs: Array) -> KickedPairs:

@@ -17,6 +17,7 @@ from aiida_tdagwph.engine.solvers.splitting.planes import as_complex
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
+from aiida_tdagwph.methods.approximations import SAMPLING
 
 
 class LinearOrbitals:
@@ -25,7 +26,7 @@ class LinearOrbitals:
     def __init__(self, trajectory: Trajectory, probe: Probe, since: float) -> None:
         problem, window, self._backend = trajectory.problem, trajectory.window, trajectory.backend
         self._amplitude, potential = problem.pump.amplitude, trajectory.scales.potential
-        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, potential, trajectory.numerics.tight)
+        bandwidth = weak_bandwidth(problem, probe.pulse, window.width, potential, trajectory.numerics[SAMPLING])
         self.spectrometer = WindowSpectrometer(trajectory, probe, len(window.holes), bandwidth, self._amplitude, since)
         levels = problem.system.valence.ravel()[window.holes]
         self._phases = self._backend.put(band_phases(levels, trajectory.step)[:, None])

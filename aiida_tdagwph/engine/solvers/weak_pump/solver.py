@@ -33,6 +33,7 @@ from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
+from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 
 THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
 
@@ -61,7 +62,7 @@ class WeakPump(SplittingSolver):
             )
         if problem.probe is None:
             return problem.interval / step_count(problem.interval, longest)
-        bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics.tight)
+        bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics[SAMPLING])
         return bandwidth.step(problem.interval, longest)
 
     def shares_steps(self, counts: StateCounts) -> bool:
@@ -94,14 +95,14 @@ class WeakPump(SplittingSolver):
             run = each * (cost.steps(problem, step) + impulse) + Work(elements=8 * electrons * holes) * problem.outputs
         else:
             memory, setup = Memory(each=5 * blocks.elements), Work(dense=250 * blocks.elements * blocks.size)
-            share = KRYLOV / max(blocks.size, KRYLOV) if numerics.spectra_only and not numerics.tight else 1.0
+            share = KRYLOV / max(blocks.size, KRYLOV) if numerics.spectra_only and numerics[LUMPING] else 1.0
             if share < 1:  # if the pump reaches only the low excitons
                 setup = Work(elements=(25 + KRYLOV / 4) * blocks.elements)
             run = Work(dense=8 * share * blocks.elements, calls=20) * (
                 problem.outputs + bool(problem.probe) * cost.steps(problem, step)
             )
         if problem.probe is not None:
-            bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics.tight)
+            bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics[SAMPLING])
             columns = holes if moving else problem.system.valence.shape[1]
             history, sums, rows = cost.probe_cost(problem, scales, columns, bandwidth, step)
             memory += history + Memory(each=3 * columns**2)
@@ -110,6 +111,3 @@ class WeakPump(SplittingSolver):
         indices, threaded = index_memory(problem, scales), moving and self.shares_steps(scales)
         ahead = threaded * node_memory(scales)
         return Workload(memory, setup, run, step, scales, indices, batched=batched, threaded=threaded, ahead=ahead)
-
-
-SOLVER = WeakPump()

@@ -66,7 +66,8 @@ GW = {"material": "wse2-gw", "grid": {"size": [6, 6]}, "time": {"stop_fs": 60}}
     ],
 )
 def test_its_check_finds_a_setting_that_is_too_coarse(monkeypatch, name, tables, fine, coarse):
-    monkeypatch.setattr(convergence, "LIMIT", 0.02)
+    for check in convergence.CHECKS.values():
+        monkeypatch.setitem(vars(check), "budget", 0.02)
     good, bad = (run(FOLDER, **tables, solver=METHOD | keys) for keys in (fine, coarse))
     assert bad[f"numerics/{name}_change"] > 0.02 > good[f"numerics/{name}_change"]
     assert not good.warnings

@@ -18,7 +18,6 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet,
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import InnerCoupling, Sources
 
-PARENTS = 256  # low excitons that sample the span
 SPREAD = 0.08  # eV; their density falls by e over this much energy
 LIFT = 5.0  # eV; puts the low excitons out of the way in H_above
 
@@ -26,34 +25,37 @@ LIFT = 5.0  # eV; puts the low excitons out of the way in H_above
 class Parents:
     """Low excitons of every valley, with momenta on the inner grid, and each with its own mixture of the modes."""
 
-    def __init__(self, grid: InnerGrid, group: list[Symmetry], low: list[Multiplet], occupations: Floats) -> None:
-        """`occupations` is 2n + 1 for each (q, mode)."""
+    def __init__(
+        self, grid: InnerGrid, group: list[Symmetry], low: list[Multiplet], occupations: Floats, count: int
+    ) -> None:
+        """`count` of them sample the span. `occupations` is 2n + 1 for each (q, mode)."""
         self._grid, self._thermal = grid, np.sqrt(occupations).astype(np.float32)
         on_grid = [multiplet for multiplet in low if multiplet.q in grid.points]
         candidates = [(m, n, symmetry) for m in on_grid for n in range(len(m)) for symmetry in group]
         energies = np.array([m.energies[n] for m, n, _ in candidates])
         images = np.array([len(star(group, m.q)) for m, _, _ in candidates])
         ladder = np.cumsum(images * np.exp((energies.min() - energies) / SPREAD))
-        chosen = np.searchsorted(ladder, ladder[-1] * (np.arange(PARENTS) + 0.5) / PARENTS)
+        chosen = np.searchsorted(ladder, ladder[-1] * (np.arange(count) + 0.5) / count)
         self.energy = float(energies[chosen].mean())
         singles = []
         for m, n, symmetry in (candidates[number] for number in chosen):
             image, q = symmetry.image(grid.system, m.q, m.amplitudes[:, n : n + 1]), symmetry.operation.points[m.q]
             singles.append(Multiplet(int(q), m.hamiltonian[:1, :1], m.partners[:1], m.inner[:0], image))
         self._sources = Sources(grid, singles, 1e-3)
-        turns = np.arange(PARENTS * occupations.shape[1]).reshape(PARENTS, -1) ** 2 * math.sqrt(2)
+        turns = np.arange(count * occupations.shape[1]).reshape(count, -1) ** 2 * math.sqrt(2)
         self._mixtures = np.exp(2j * np.pi * turns).astype(np.complex64)
 
     def scattered(self, coupling: InnerCoupling, q: int) -> Complexes:
         """V A_a: (pair of the inner grid, parent), eV, so scaled that sums over the parents are means."""
-        grid, rows, bands = self._grid, np.arange(PARENTS), math.prod(self._grid.bands)
+        grid, count = self._grid, len(self._mixtures)
+        rows, bands = np.arange(count), math.prod(grid.bands)
         amplitudes = self._mixtures * self._thermal[grid.system.grid.minus[q, self._sources.momenta]]
-        vectors = np.zeros((len(grid.points) * bands, PARENTS), dtype=np.complex64)
+        vectors = np.zeros((len(grid.points) * bands, count), dtype=np.complex64)
         for targets, values, g in self._sources.scattered(coupling, rows, q):
             inner = np.searchsorted(grid.points, targets // bands) * bands + targets % bands
-            terms = (g.reshape(PARENTS, -1, g.shape[3]) @ amplitudes[..., None]).reshape(targets.shape)
+            terms = (g.reshape(count, -1, g.shape[3]) @ amplitudes[..., None]).reshape(targets.shape)
             np.add.at(vectors, (inner, rows[:, None, None]), terms * values[..., None])
-        return vectors / math.sqrt(PARENTS * grid.weight)
+        return vectors / math.sqrt(count * grid.weight)
 
 
 def doorways_at(
@@ -64,6 +66,7 @@ def doorways_at(
     `energy` is that of the excitons which are scattered.
     """
     pairs, found, whole = grid.pairs(low.q), [], 0.0
+    parents = scattered.shape[1]
     for channel in grid.channels(low.q):
         below, matrix = low.inner[channel], grid.hamiltonian(low.q, channel)
         kets = scattered[channel] - below @ (adjoint(below) @ scattered[channel])
@@ -71,7 +74,7 @@ def doorways_at(
         matrix[np.diag_indices(len(matrix))] -= energy
         root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         halves = linalg.solve_triangular(root, kets, lower=True, check_finite=False)
-        shifts, mixtures = linalg.eigh(adjoint(halves) @ halves, subset_by_index=(PARENTS - count, PARENTS - 1))
+        shifts, mixtures = linalg.eigh(adjoint(halves) @ halves, subset_by_index=(parents - count, parents - 1))
         whole += float(np.linalg.norm(halves)) ** 2
         found.append((channel, root, shifts, halves @ mixtures))
     ranked = np.sort(np.concatenate([shifts for _, _, shifts, _ in found]))[::-1]

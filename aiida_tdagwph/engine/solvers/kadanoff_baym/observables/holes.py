@@ -16,15 +16,19 @@ from aiida_tdagwph.units import HBAR
 
 CHUNK = 64  # states whose coupling is worked out at once
 DEPTH = 0.25  # eV below the valence edge, where the frame is centred
-TURN = 1 / 3  # radians that a hole turns in one step, at most. The phonons' effect is too weak by up to TURN²/2
 
 
-def valence_propagators(carriers: Carriers, bath: Bath, memory: float, interval: float, count: int) -> Complexes:
-    """h: (orbit of holes, time) at `count` times, `interval` fs apart. Without phonons it is exp(−iεt/ħ)."""
+def valence_propagators(
+    carriers: Carriers, bath: Bath, memory: float, interval: float, count: int, turn: float
+) -> Complexes:
+    """h: (orbit of holes, time) at `count` times, `interval` fs apart. Without phonons it is exp(−iεt/ħ).
+
+    A hole turns by at most `turn` radians in one step.
+    """
     system, sizes = carriers.basis.grid.system, np.bincount(carriers.hole_orbits).astype(float)
     energies = -system.valence.ravel()[carriers.first_holes]
     centre = float(energies.min()) + DEPTH
-    stride = math.ceil(interval * max(float(energies.max()) - centre, 1.0) / (TURN * HBAR))
+    stride = math.ceil(interval * max(float(energies.max()) - centre, 1.0) / (turn * HBAR))
     frame, emission = Frame(centre, interval / stride), _strengths(carriers, bath)
     absorption = np.ascontiguousarray(emission.swapaxes(1, 2))
     if not isinstance(system.vibrations, StoredVibrations):

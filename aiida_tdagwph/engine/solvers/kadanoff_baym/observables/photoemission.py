@@ -13,11 +13,9 @@ from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
-from aiida_tdagwph.engine.problem import Dynamics, Problem
+from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
-from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
-from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     LONGEST,
     gated,
@@ -25,7 +23,9 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     spectral_weights,
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.holes import valence_propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers, resampled
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.methods.approximations import HOLE_STEP
 from aiida_tdagwph.units import HBAR
 
 MARGIN = 0.6  # eV to each side of the valence bands, for the phonons' sidebands and the excitons' spread
@@ -36,24 +36,16 @@ BLOCK = 2e7  # numbers in one of the arrays between excitons, lags, and delays o
 class Photoemission:
     """`rows` is the incoherent C(n, n − lag) as (lag, step, exciton), for a field in units of the pump's amplitude."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        probe: Probe,
-        model: ExcitonModel,
-        carriers: Carriers,
-        frame: Frame,
-        memory: float,
-        coherent: Coherent,
-        rows: Complexes,
-    ) -> None:
+    def __init__(self, run: Propagation, probe: Probe, coherent: Coherent, rows: Complexes) -> None:
+        problem, model, carriers, frame = run.problem, run.model, run.carriers, run.frame
         self._problem, self._probe, self._carriers, self._frame = problem, probe, carriers, frame
         self._times, self._rows, valence = coherent.times, rows, problem.system.valence
         margin = max(MARGIN + 5 * probe.pulse.resolution, 2 / frame.rate)
         self._band = float(valence.min()) - margin, float(valence.max()) + margin
         interval = 2 * math.pi * HBAR / (self._band[1] - self._band[0])
         self._lags = interval * np.arange(math.ceil(LONGEST * probe.pulse.sigma / interval) + 1)
-        holes = valence_propagators(carriers, model.coefficients.bath, memory, interval, len(self._lags))
+        bath, turn = model.coefficients.bath, run.numerics[HOLE_STEP]
+        holes = valence_propagators(carriers, bath, run.memory, interval, len(self._lags), turn)
         self._holes = holes.astype(np.complex64)
         energies, self._to_energies = spectral_weights(frame, len(rows))
         # A wave beyond the band that these lags resolve would show at a wrong energy.

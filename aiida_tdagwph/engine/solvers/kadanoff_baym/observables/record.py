@@ -60,7 +60,7 @@ def recording_tasks(
     @cache
     def photoemission() -> Photoemission:
         assert problem.probe is not None
-        return Photoemission(problem, problem.probe, model, run.carriers, frame, run.memory, coherent, history.probe)
+        return Photoemission(run, problem.probe, coherent, history.probe)
 
     def detect(name: str) -> None:
         photoemission().record(name, dynamics)

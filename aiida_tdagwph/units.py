@@ -15,6 +15,3 @@ WAVENUMBER: float = constants.h * constants.c / (constants.centi * constants.eV)
 LIGHT_SPEED: float = constants.c * constants.femto / constants.angstrom  # Å / fs
 FINE_STRUCTURE: float = constants.alpha
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))  # of a Gaussian
-GAUSSIAN_REACH = 4.0  # standard deviations of its field, at which a Gaussian pulse ends
-# A pulse from end to end, over the FWHM of the intensity.
-LENGTH_PER_FWHM = {"cos2": math.pi / (2 * math.acos(0.5**0.25)), "gaussian": GAUSSIAN_REACH / math.sqrt(math.log(2))}

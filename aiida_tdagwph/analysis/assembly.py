@@ -10,8 +10,9 @@ from aiida_tdagwph.analysis.laser import pump_summary
 from aiida_tdagwph.analysis.populations import k_populations, populations
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
-from aiida_tdagwph.crystal.kernel.excitons import lowest_bright, lowest_excitons
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.multiplets import lowest_excitons
+from aiida_tdagwph.crystal.excitons.optical import lowest_bright
 from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.lattice.valleys import Valleys

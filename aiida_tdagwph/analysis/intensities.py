@@ -20,8 +20,7 @@ from aiida_tdagwph.analysis.statistics import bootstrap, derived, headline, jack
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.datasets import DERIVED, Quantity, StoredResult
 from aiida_tdagwph.engine.instruments.probe import ProbePulse
-from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
-from aiida_tdagwph.methods.solvers import is_linear
+from aiida_tdagwph.methods.solvers import LINEAR_LIMIT, is_linear
 
 VISIBLE = 0.01  # of the strongest summed intensity; a valley below it has no line, peak or ratio
 LATE = 500.0  # fs; where the paper's quasi-equilibrium begins

@@ -10,10 +10,9 @@ from aiida import orm
 from aiida_tdagwph.analysis.laser import laser_row
 from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.methods.solvers import DEFAULT, REFERENCE, first_solver
+from aiida_tdagwph.methods.solvers import DEFAULT, LINEAR_LIMIT, REFERENCE, first_solver
 from aiida_tdagwph.preparation.estimate import estimate_rows
 from aiida_tdagwph.preparation.preview import Excitation, absorbing_crystal, foresee_excitation, pose_absorber
 from aiida_tdagwph.settings.schema import Settings

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
-from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction
+from aiida_tdagwph.crystal.coulomb.projected import ProjectedInteraction
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.crystal.residuals import Residuals

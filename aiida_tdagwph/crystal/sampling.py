@@ -6,11 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.coulomb.interaction import Keldysh, SiteInteraction, keldysh_interaction
 from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, MANIFOLDS, BlochStates, quasiparticle_states
 from aiida_tdagwph.crystal.electrons.outline import Outline, check_flat_grid
 from aiida_tdagwph.crystal.electrons.symmetric_dipoles import symmetric_dipoles
 from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
-from aiida_tdagwph.crystal.kernel.interaction import Keldysh, SiteInteraction, keldysh_interaction
+from aiida_tdagwph.crystal.kernel.factors import WannierStates
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.crystal.lattice.layer import check_stored_layer
 from aiida_tdagwph.crystal.lattice.valleys import q_valley_shape
@@ -65,13 +66,14 @@ def clamped_system(material: Material, sampling: Sampling) -> System:
         origin["strain_warning"] = material.residuals.warning  # for runs from a System file
     if not material.spinors:
         origin["spin"] = "no spinors: the kernel is that of singlets, and populations count one spin"
+    orbitals = WannierStates(conduction, valence, material.sites[1])
     return System(
         material.lattice,
         sampling.grid,
         empty + shifts[:, None] - filled.max(),
         filled - filled.max(),
         symmetric_dipoles(material, conduction, valence),
-        WannierKernel(sampling.grid, conduction, valence, material.sites[1], interaction, sampling.exchange * spins),
+        WannierKernel(sampling.grid, orbitals, interaction, sampling.exchange * spins),
         origin=origin,
         spin_degeneracy=spins,
     )

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.coulomb.interaction import Keldysh
 from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, Manifold
 from aiida_tdagwph.crystal.electrons.plane_waves import neighbour_overlaps
 from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
-from aiida_tdagwph.crystal.kernel.interaction import Keldysh
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, edge_states, with_vibrations

@@ -1,1 +1,1 @@
-"""What each solver supports and what it leaves out. Both the settings and the engine read this."""
+"""What both the settings and the engine must know: what each solver supports, and what it leaves out."""

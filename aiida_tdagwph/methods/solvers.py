@@ -112,6 +112,7 @@ SOLVERS = {
 }
 DEFAULT = "weak-pump"  # the fastest
 REFERENCE = "reference"  # which the others are tested against
+LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
 
 
 def first_solver(suits: Callable[[Capabilities], bool]) -> str:

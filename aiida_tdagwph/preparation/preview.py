@@ -12,7 +12,7 @@ import numpy as np
 from aiida_tdagwph.analysis.assembly import absorbance_scale
 from aiida_tdagwph.analysis.laser import pump_summary
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
+from aiida_tdagwph.crystal.excitons.optical import lowest_bright
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.registry import ENGINES

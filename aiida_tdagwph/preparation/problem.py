@@ -12,11 +12,11 @@ from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR, Context
 from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.asymmetry import symmetry_report
+from aiida_tdagwph.crystal.coulomb.interaction import Keldysh
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.electrons.basis_check import warn_of_basis
-from aiida_tdagwph.crystal.kernel.excitons import optical_excitons
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
-from aiida_tdagwph.crystal.kernel.interaction import Keldysh
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.optical import optical_excitons
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.material import Material

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
+from aiida_tdagwph.crystal.excitons.optical import lowest_bright
 from aiida_tdagwph.engine.terms.pump import HC, GaussianPulse, Pulse, Pump, Waveform
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.spreadsheets.field_file import read_field

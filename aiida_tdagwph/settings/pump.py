@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.methods.envelopes import LENGTH_PER_FWHM
 from aiida_tdagwph.settings.tables import Number, Positive, Table, word
-from aiida_tdagwph.units import LENGTH_PER_FWHM
 
 NAMED_POLARIZATIONS = {"x": (1, 0, 0), "y": (0, 1, 0), "z": (0, 0, 1), "sigma+": (1, 1j, 0), "sigma-": (1, -1j, 0)}
 # Each is given as the equations have it, or as a laser is specified.

@@ -12,6 +12,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.envelopes import LENGTH_PER_FWHM
 from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.profile.computer import (
     COMPUTER,
@@ -25,7 +26,6 @@ from aiida_tdagwph.profile.computer import (
 )
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
-from aiida_tdagwph.units import LENGTH_PER_FWHM
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.foresight import later_problem, planned_gw_problem

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import optimize
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.kernel.excitons import lowest_bright
+from aiida_tdagwph.crystal.excitons.optical import lowest_bright
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.engine.solvers.checks import LINEAR_LIMIT
 from aiida_tdagwph.engine.terms.pump import Pulse
 from aiida_tdagwph.errors import warn
+from aiida_tdagwph.methods.solvers import LINEAR_LIMIT
 
 LOSS = 2.0  # a pump on the line would make this many times the pairs, or more, if it is warned of
 TUNED = 0.005  # eV; a pump this close to the clamped line is meant to be resonant

@@ -5,17 +5,17 @@ pairs that they keep. A state is numbered k × bands + band. A pair is an electr
 valence state at k.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
+from aiida_tdagwph.crystal.coulomb.interaction import SiteInteraction
 from aiida_tdagwph.crystal.device import HOST, Array, Device
-from aiida_tdagwph.crystal.electrons.bands import BlochStates
-from aiida_tdagwph.crystal.kernel.factors import KernelFactors
-from aiida_tdagwph.crystal.kernel.interaction import SiteInteraction
+from aiida_tdagwph.crystal.kernel.factors import KernelFactors, PairFactors, WannierStates, block_between, square_block
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.errors import InputError
 
@@ -31,8 +31,15 @@ class Kernel(Protocol):
     def sectors(self) -> tuple[Integers, Integers]:
         """(k, c) and (k, v): a number from 0 for each state, which tells apart levels that symmetry lets cross."""
 
+    @property
+    def orbitals(self) -> WannierStates | None:
+        """The states that it is between, if it knows them. They allow an inner grid, and the images of excitons."""
+
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
+
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
+        """(pair, pair), eV, in single precision: for a sum over k on the `inner` grid, where the holes are."""
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         """A number from 0 for each pair, such that the kernel is zero between unequal numbers."""
@@ -47,6 +54,7 @@ class StoredKernel:
 
     grid: Grid
     values: Complexes  # (q, k, c, v, k′, c′, v′), eV
+    orbitals: None = None
 
     def __post_init__(self) -> None:
         for q, matrix in enumerate(self._matrices):
@@ -77,6 +85,10 @@ class StoredKernel:
         forth, back = (device.put_as_is(self._matrices[q][np.ix_(*at)] + 0j) for at in ((left, right), (right, left)))
         return (forth + device.xp.conj(back).mT) / 2
 
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
+        assert inner.size == self.grid.size
+        return self.block(q, pairs, pairs).astype(np.complex64)
+
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         return np.zeros(np.broadcast(electrons, holes).shape, dtype=np.int64)
 
@@ -96,23 +108,13 @@ class WannierKernel:
     """
 
     grid: Grid
-    conduction: BlochStates
-    valence: BlochStates
-    site: Integers  # (orbital,)
+    orbitals: WannierStates
     interaction: SiteInteraction
     exchange_weight: float  # 1 for spinors, 2 for singlets of spinless bands, 0 for none
 
     @property
     def sectors(self) -> tuple[Integers, Integers]:
-        return self.conduction.sectors, self.valence.sectors
-
-    def by_site(self, states: BlochStates) -> list[Complexes]:
-        """For each site: (state, orbital of that site)."""
-        vectors = self._by_state(states)
-        return [vectors[:, self.site == s] for s in range(self.site.max() + 1)]
-
-    def _by_state(self, states: BlochStates) -> Complexes:
-        return states.vectors.swapaxes(1, 2).reshape(-1, len(self.site))
+        return self.orbitals.conduction.sectors, self.orbitals.valence.sectors
 
     @cached_property
     def _placed(self) -> dict[tuple[int, str], KernelFactors]:
@@ -121,8 +123,7 @@ class WannierKernel:
     def factors(self, device: Device = HOST) -> KernelFactors:
         """They are worked out once for each device."""
         if (key := (id(device.xp), str(device.device))) not in self._placed:
-            states = self._by_state(self.conduction), self._by_state(self.valence)
-            found = KernelFactors(self.grid, states, self.site, self.interaction, self.exchange_weight, device)
+            found = KernelFactors(self.grid, self.orbitals, self.interaction, self.exchange_weight, device)
             self._placed.setdefault(key, found)
         return self._placed[key]
 
@@ -130,9 +131,39 @@ class WannierKernel:
         return self.factors(device).exchange_factor(q, *pairs)
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
-        return self.factors(device).block(q, rows, columns)
+        factors = self.factors(device)
+        kets = factors.of(q, *columns).conjugated(device)
+        return block_between(factors.of(q, *rows), kets, factors.hole_potential, device)
+
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
+        whole, strides = self.factors().of(q, *pairs), np.floor_divide(self.grid.size, inner.size)
+        k, band = np.divmod(pairs[1], bands := self.sectors[1].shape[1])
+        single = PairFactors(
+            (whole.exchange * math.sqrt(strides.prod())).astype(np.complex64),
+            [site.astype(np.complex64) for site in whole.electrons],
+            inner.number(self.grid.steps[k] // strides) * bands + band,
+        )
+        return square_block(single, self._inner_potential(inner))
+
+    @cached_property
+    def _inner_potentials(self) -> dict[tuple[int, ...], Complexes]:
+        return {}
+
+    def _inner_potential(self, inner: Grid) -> Complexes:
+        """The holes' potential on an inner grid, with W cut off at half of that grid's supercell."""
+        if inner.size not in self._inner_potentials:
+            kernel = self
+            if inner.size != self.grid.size:
+                points = self.grid.number(inner.steps * np.floor_divide(self.grid.size, inner.size))
+                orbitals = replace(self.orbitals, valence=self.orbitals.valence.select(points=points))
+                kernel = replace(
+                    self, grid=inner, orbitals=orbitals, interaction=self.interaction.cut_off(self.grid, inner)
+                )
+            self._inner_potentials[inner.size] = kernel.factors().hole_potential.astype(np.complex64)
+        return self._inner_potentials[inner.size]
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         # The direct term keeps both sectors. Exchange joins the pairs whose two sectors are equal.
-        electron, hole = self.conduction.sectors.ravel()[electrons], self.valence.sectors.ravel()[holes]
-        return np.where(electron == hole, 0, electron * (self.valence.sectors.max() + 1) + hole + 1)
+        conduction, valence = self.sectors
+        electron, hole = conduction.ravel()[electrons], valence.ravel()[holes]
+        return np.where(electron == hole, 0, electron * (valence.max() + 1) + hole + 1)

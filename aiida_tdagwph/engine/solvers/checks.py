@@ -6,9 +6,7 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.errors import InputError, NumericalError, warn
 from aiida_tdagwph.methods.approximations import DRIFT
-from aiida_tdagwph.methods.solvers import first_solver
-
-LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
+from aiida_tdagwph.methods.solvers import LINEAR_LIMIT, first_solver
 
 
 def divergence(time: float) -> NumericalError:

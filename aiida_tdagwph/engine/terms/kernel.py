@@ -3,7 +3,7 @@
     δV^{e-h}[c k+q, v k] = Σ K[c k+q, v k; c′ k′+q, v′ k′] ρ[c′ k′+q, v′ k′]
 
 K is block diagonal in q. A solver that works with excitons takes the blocks together with the bands,
-from `crystal.kernel.excitons.bethe_salpeter`.
+from `crystal.excitons.blocks.bethe_salpeter`.
 """
 
 import numpy as np

@@ -22,7 +22,8 @@ from scipy.special import wofz
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.units import GAUSSIAN_REACH, HBAR, LENGTH_PER_FWHM
+from aiida_tdagwph.methods.envelopes import GAUSSIAN_REACH, LENGTH_PER_FWHM
+from aiida_tdagwph.units import HBAR
 
 # ε0 c in µJ/cm² for each (V/Å)² fs
 FLUENCE = (

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
-from aiida_tdagwph.crystal.kernel.projected import ProjectedInteraction
+from aiida_tdagwph.crystal.coulomb.projected import ProjectedInteraction
 from aiida_tdagwph.crystal.material import Material, SelfEnergy
 from aiida_tdagwph.crystal.residuals import Residuals
 from aiida_tdagwph.errors import InputError

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from aiida_tdagwph.crystal.coulomb.interaction import Keldysh, keldysh_interaction
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
-from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter, lowest_bright, optical_excitons
-from aiida_tdagwph.crystal.kernel.interaction import Keldysh, keldysh_interaction
+from aiida_tdagwph.crystal.excitons.blocks import bethe_salpeter
+from aiida_tdagwph.crystal.excitons.optical import lowest_bright, optical_excitons
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.units import COULOMB

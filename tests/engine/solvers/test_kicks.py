@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from aiida_tdagwph.crystal.excitons.blocks import scattering_denominators
+from aiida_tdagwph.crystal.excitons.window import whole_levels
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrations
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting.exponential import series
-from aiida_tdagwph.engine.solvers.splitting.folding import scattering_denominators
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
@@ -20,7 +21,6 @@ from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule, NodeK
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
 from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, QUATERNION, Planes
-from aiida_tdagwph.engine.solvers.splitting.window import whole_levels
 from aiida_tdagwph.engine.terms.phonons import Oscillators, PhononPotential, thermal_amplitudes
 from aiida_tdagwph.units import HBAR
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from aiida_tdagwph.crystal.excitons.blocks import folded_hamiltonian
+from aiida_tdagwph.crystal.excitons.orbits import find_orbits, stars
+from aiida_tdagwph.crystal.excitons.window import Block, choose_window
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
-from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
-from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.window import Block, choose_window
 from aiida_tdagwph.formats.stored.system_file import read_system
 from tests.models import DATA, honeycomb, shares, wse2_run
 

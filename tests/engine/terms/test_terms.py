@@ -4,14 +4,13 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter
+from aiida_tdagwph.crystal.excitons.blocks import bethe_salpeter, folded_hamiltonian
+from aiida_tdagwph.crystal.excitons.window import choose_window, whole_levels
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
-from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.window import choose_window, whole_levels
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.terms.pump import Pulse, Pump, Waveform
 from aiida_tdagwph.units import BOLTZMANN, HBAR

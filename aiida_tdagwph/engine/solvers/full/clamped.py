@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
+from aiida_tdagwph.crystal.excitons.window import rim_share
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.control import State
@@ -19,8 +21,6 @@ from aiida_tdagwph.engine.solvers.full.accuracy import clamped_step
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT, NODES, Convolution, tail_weights
 from aiida_tdagwph.engine.solvers.full.rotation import Density, purity_error
 from aiida_tdagwph.engine.solvers.full.vertical_equation import VerticalEquation
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
-from aiida_tdagwph.engine.solvers.splitting.window import rim_share
 from aiida_tdagwph.engine.terms.pump import Pulse
 from aiida_tdagwph.methods.approximations import BLOCKING_ERROR, CLAMPED_ERROR
 from aiida_tdagwph.units import HBAR

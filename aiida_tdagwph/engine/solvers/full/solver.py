@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
+from aiida_tdagwph.crystal.excitons.window import choose_window
 from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth, dressed_bandwidth, strong_bandwidth, weak_bandwidth
@@ -22,10 +24,8 @@ from aiida_tdagwph.engine.solvers.splitting.cost import (
     static_cost,
     step_memory,
 )
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
-from aiida_tdagwph.engine.solvers.splitting.window import choose_window
 from aiida_tdagwph.methods.approximations import CLAMPED_ERROR, SAMPLING
 from aiida_tdagwph.units import HBAR
 

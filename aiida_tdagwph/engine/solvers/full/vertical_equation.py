@@ -16,10 +16,10 @@ from operator import add
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.full.rotation import Density
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.units import HBAR
 
 

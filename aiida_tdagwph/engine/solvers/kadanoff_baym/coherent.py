@@ -7,8 +7,9 @@ import numpy as np
 from scipy import fft, linalg, sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons
+from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.terms.pump import Pump
 from aiida_tdagwph.units import HBAR
 
@@ -64,7 +65,7 @@ class DrivenExcitons:
 
     def __init__(self, excitons: OpticalExcitons, shift: float, propagators: Propagators) -> None:
         frame, low, count = propagators.frame, excitons.low, len(excitons.hamiltonian)
-        elements, lags = excitons.elements, propagators.lags
+        elements, lags = MatrixElements(excitons.partners), propagators.lags
         self._half = 0.5j * frame.rate
         self._decay = propagators.decay
         self_energy = propagators.self_energy[: len(elements)]

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid, stride_of
+from aiida_tdagwph.crystal.excitons.eigenstates import starting_states
+from aiida_tdagwph.crystal.excitons.images import representatives
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.symmetry import find_operations
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import starting_states
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
@@ -49,7 +48,7 @@ class BasisSize:
 def foresee_basis(problem: Problem, resolution: Resolution, points: int) -> BasisSize:
     """From a few momenta of the problem, whose grid may be coarser than the run's."""
     system = problem.system
-    operations = find_operations(system) if isinstance(system.kernel, WannierKernel) else []
+    operations = find_operations(system) if system.kernel.orbitals else []
     maps, side = [np.arange(len(system.grid)), *(operation.points for operation in operations)], math.isqrt(points)
     first, orbits = representatives(maps)
     strides = [stride_of(length, SAMPLED_SIDE) for length in system.grid.size]
@@ -111,7 +110,7 @@ def workload(problem: Problem, numerics: Numerics, size: BasisSize) -> Workload:
     steps, low, states = (problem.span[1] - problem.pump.start) / step + 12, size.low, size.low + size.doorways
     gates = [gate_lags(gate, step) for gate in (problem.probe, problem.luminescence)]
     felt = min(steps, resolution.memory / step + 1)
-    lags, copies = max(felt, *gates), 1 if isinstance(system.kernel, WannierKernel) else 2
+    lags, copies = max(felt, *gates), 1 if system.kernel.orbitals else 2
     device = Memory(each=felt * low * (states + (copies - 1) * size.doorways) + 1.15 * states * lags * (lags + 12))
 
     def propagation(steps: float, felt: float, lags: float) -> Work:

@@ -8,27 +8,18 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid, stride_of
+from aiida_tdagwph.crystal.excitons.doorways import Parents, doorways_at
+from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons
+from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
+from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
+from aiida_tdagwph.crystal.excitons.stars import split_doorways, split_excitons
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doorways import Parents, doorways_at
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis, Multiplet, low_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import (
-    Symmetry,
-    crystal_symmetries,
-    identity,
-    representatives,
-    star,
-)
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import OpticalExcitons, unbroken, with_higher_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import (
-    InnerCoupling,
-    Sources,
-    inner_coupling,
-)
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.stars import split_doorways, split_excitons
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis, unbroken
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.transitions import (
     Transitions,
     find_transitions,

@@ -12,7 +12,9 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.device import HOST, Device
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.multiplets import low_excitons
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, with_higher_excitons
 from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
@@ -21,8 +23,6 @@ from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, cost
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import low_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.optical import with_higher_excitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory
@@ -33,7 +33,6 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datase
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.memory import require_memory
@@ -114,10 +113,7 @@ def _real_share(problem: Problem, dynamics: Dynamics) -> float:
 def _optical_excitons(problem: Problem, numerics: Numerics) -> VerticalExcitons:
     resolution = choose_resolution(problem, numerics)
     grid = InnerGrid.of(problem.system, resolution.inner_side)
-    optical = with_higher_excitons(grid, low_excitons(grid, resolution.cutoff, 0))
-    energies, rotation = np.linalg.eigh(optical.hamiltonian)
-    pairs, dipoles = np.arange(len(optical.amplitudes)), rotation.conj().T @ optical.dipoles
-    return VerticalExcitons(pairs, energies, dipoles, [optical.amplitudes @ rotation])
+    return with_higher_excitons(grid, low_excitons(grid, resolution.cutoff, 0)).diagonalised()
 
 
 def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> Propagation:

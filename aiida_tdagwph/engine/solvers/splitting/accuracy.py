@@ -13,11 +13,11 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
 from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, vertical_excitons
+from aiida_tdagwph.crystal.excitons.window import Window, choose_window
 from aiida_tdagwph.engine.cost.counts import StateCounts
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.solvers.splitting.corner import Corner, find_corner
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
-from aiida_tdagwph.engine.solvers.splitting.window import Window, choose_window
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.engine.terms.pump import Pump
 from aiida_tdagwph.errors import warn

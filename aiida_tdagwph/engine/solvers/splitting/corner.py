@@ -10,8 +10,8 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Integers
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.window import Block, Window, whole_levels
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.solvers.splitting.window import Block, Window, whole_levels
 
 CORNER_REACH = 0.22  # eV; the corner's pairs lie at least the first window's width plus this above the gap
 FOLLOWING = 0.4  # of what the window has widened by, is added to that

@@ -6,21 +6,21 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.crystal.excitons.blocks import folded_hamiltonian
+from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
+from aiida_tdagwph.crystal.excitons.orbits import find_orbits, stars
+from aiida_tdagwph.crystal.excitons.window import PAIR_REACH, Window, choose_window
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import find_orbits, stars
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
-from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields, field_count
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK, node_spacing
 from aiida_tdagwph.engine.solvers.splitting.planes import panels
-from aiida_tdagwph.engine.solvers.splitting.window import PAIR_REACH, Window, choose_window
 from aiida_tdagwph.methods.approximations import SYMMETRY
 
 SAMPLES = 24  # states of each manifold whose coupling stands for all

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from aiida_tdagwph.crystal.excitons.window import Window, rim_share
 from aiida_tdagwph.engine.problem import Dynamics, Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.checks import divergence
-from aiida_tdagwph.engine.solvers.splitting.window import Window, rim_share
 
 ONSET = 100.0  # fs
 

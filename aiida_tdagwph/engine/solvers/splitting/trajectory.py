@@ -7,15 +7,15 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.window import Window
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.corner import Corner
-from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
 from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
-from aiida_tdagwph.engine.solvers.splitting.window import Window
+from aiida_tdagwph.engine.solvers.splitting.static.step import ExcitonStep
 from aiida_tdagwph.methods.approximations import RIM
 
 

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
+from aiida_tdagwph.crystal.excitons.window import choose_window
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize
-from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot, padded, rank_orbits, stack_blocks
-from aiida_tdagwph.engine.solvers.splitting.excitons.step import ExcitonStep
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import vertical_excitons
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
+from aiida_tdagwph.engine.solvers.splitting.static.stacks import Slot, padded, rank_orbits, stack_blocks
+from aiida_tdagwph.engine.solvers.splitting.static.step import ExcitonStep
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, Trajectory
-from aiida_tdagwph.engine.solvers.splitting.window import choose_window
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.methods.approximations import SYMMETRY

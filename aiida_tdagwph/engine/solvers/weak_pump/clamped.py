@@ -10,13 +10,13 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, vertical_excitons
+from aiida_tdagwph.crystal.excitons.window import choose_window, rim_share
 from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons, vertical_excitons
-from aiida_tdagwph.engine.solvers.splitting.window import choose_window, rim_share
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 from aiida_tdagwph.units import HBAR

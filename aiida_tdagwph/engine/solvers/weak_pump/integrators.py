@@ -1,4 +1,4 @@
-"""Strang's splitting for a weak pump: the static part (`excitons.step`) alternates with kicks (`phonons.step`).
+"""Strang's splitting for a weak pump: the static part (`static.step`) alternates with kicks (`phonons.step`).
 
 electrons = diag(P P†),    holes = diag(P† P)
 """

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aiida_tdagwph.crystal.device import HOST, Device
-from aiida_tdagwph.crystal.kernel.lanczos import KRYLOV
+from aiida_tdagwph.crystal.excitons.eigenstates import KRYLOV
 from aiida_tdagwph.engine.cost import counts as cost
 from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth

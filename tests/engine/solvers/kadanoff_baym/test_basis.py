@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter, lowest_excitons
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
-from aiida_tdagwph.crystal.kernel.interaction import Keldysh
+from aiida_tdagwph.crystal.coulomb.interaction import Keldysh
+from aiida_tdagwph.crystal.excitons import images
+from aiida_tdagwph.crystal.excitons.blocks import bethe_salpeter
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.multiplets import low_excitons, lowest_excitons
+from aiida_tdagwph.crystal.excitons.scattering import Sources, inner_coupling
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrations
 from aiida_tdagwph.engine.solvers.kadanoff_baym import model
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import images
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import low_excitons
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import Sources, inner_coupling
 from aiida_tdagwph.formats.stored.material_file import BUNDLED, read_material
 from tests.models import honeycomb, relative_error, wse2_run
 

@@ -1,1 +1,1 @@
-"""The excitons in which the equation is solved, and the phonons' matrix elements between them."""
+"""The states that the solver works in, and the transitions between them."""

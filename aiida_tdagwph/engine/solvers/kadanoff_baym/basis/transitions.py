@@ -12,11 +12,13 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
+from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis, Multiplet
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import InnerCoupling, Sources
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,10 @@ def find_transitions(
     rows, columns, coherent = elements.rows[low], elements.columns[low], elements.off_diagonal[low, None, None]
 
     def to_star(multiplet: Multiplet) -> tuple[dict[int, Floats], Floats]:
-        final, reached = multiplet.elements, np.array([s.operation.points[multiplet.q] for s in basis.group])
+        final, reached = (
+            MatrixElements(multiplet.partners),
+            np.array([s.operation.points[multiplet.q] for s in basis.group]),
+        )
         strengths, by_line = {}, np.zeros((len(rows), len(final), len(bath.lines)), dtype=np.float32)
         for q in np.unique(reached).tolist():
             symmetries = [basis.group[n] for n in np.flatnonzero(reached == q)]

@@ -3,10 +3,11 @@
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import ExcitonBasis
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import star
+from aiida_tdagwph.crystal.excitons.images import star
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.units import BOLTZMANN
 
@@ -25,7 +26,7 @@ def band_populations(
     """
     parts = []
     for start, multiplet in zip(basis.elements.starts[basis.starts], basis.low, strict=False):
-        (energies, vectors), elements = np.linalg.eigh(multiplet.hamiltonian.real), multiplet.elements
+        (energies, vectors), elements = np.linalg.eigh(multiplet.hamiltonian.real), MatrixElements(multiplet.partners)
         populations = density[:, start : start + len(elements)].real @ (
             vectors[elements.rows] * vectors[elements.columns]
         )

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 

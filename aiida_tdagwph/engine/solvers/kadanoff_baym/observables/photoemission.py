@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
 from aiida_tdagwph.engine.problem import Dynamics
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import representatives
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     LONGEST,

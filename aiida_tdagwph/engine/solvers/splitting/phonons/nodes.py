@@ -26,7 +26,7 @@ class KickRule:
     """How the potential becomes a kick."""
 
     step: float  # fs
-    weight: float = 1.0  # the Z of `folding`
+    weight: float = 1.0  # the Z of `excitons.blocks`
     commutator: bool = False  # whether the splitting's error is removed at each instant, or only on average
 
 

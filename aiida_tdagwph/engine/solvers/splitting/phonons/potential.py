@@ -8,10 +8,10 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.blocks import HEAT, scattering_denominators
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius
-from aiida_tdagwph.engine.solvers.splitting.folding import HEAT, scattering_denominators
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.planes import put_real
 from aiida_tdagwph.engine.terms.phonons import Oscillators

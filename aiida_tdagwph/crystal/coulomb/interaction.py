@@ -6,10 +6,11 @@
 The layer is treated as flat.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy import fft, special
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal
@@ -26,6 +27,14 @@ class SiteInteraction:
     screened: Complexes  # (p, s, t), eV: the direct term
     bare: Complexes  # (p, s, t), eV: the exchange term, without G = 0 at p = 0
     transitions: Complexes | None = None  # (s, orbital, orbital): what s stands for in `bare`, if not a site
+
+    def cut_off(self, grid: Grid, inner: Grid) -> Self:
+        """With W(p) on an `inner` grid. Of the cells that this cannot tell apart, the nearest has the largest W."""
+        sites, axes = self.screened.shape[1:], (0, 1, 2)
+        cells = fft.fftn(self.screened.reshape(*grid.size, *sites), axes=axes, norm="forward").real
+        strides = np.floor_divide(grid.size, inner.size)
+        nearest = cells.reshape(strides[0], inner.size[0], strides[1], *inner.size[1:], -1).max(axis=(0, 2))
+        return replace(self, screened=fft.ifftn(nearest, axes=axes, norm="forward").reshape(len(inner), *sites))
 
 
 @dataclass(frozen=True)

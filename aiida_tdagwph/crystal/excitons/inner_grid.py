@@ -6,20 +6,17 @@ the Wannier basis then gives the amplitude A(k, c, v) at the other k.
 """
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import fft
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
 from aiida_tdagwph.crystal.electrons.bands import BlochStates
-from aiida_tdagwph.crystal.kernel.blocks import Pairs, WannierKernel
+from aiida_tdagwph.crystal.kernel.blocks import Pairs
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.system import System
 
-STRIP = 32  # rows of a block that are built at once
 DROPPED_ORBITALS = 1e-5  # the share of the bands' weight that the interpolation leaves out
 
 
@@ -29,7 +26,7 @@ def stride_of(side: int, smallest: int, multiple_of: int = 1) -> int:
 
 
 class InnerGrid:
-    """The pairs whose hole is on the inner grid, in the order (k, c, v). A stored kernel keeps every k."""
+    """The pairs whose hole is on the inner grid, in the order (k, c, v). Without orbitals it keeps every k."""
 
     def __init__(self, system: System, strides: tuple[int, ...]) -> None:
         self.system, self.strides, grid = system, strides, system.grid
@@ -41,7 +38,7 @@ class InnerGrid:
     @classmethod
     def of(cls, system: System, smallest: int) -> Self:
         """The coarsest one with at least `smallest` points along each axis."""
-        interpolable = isinstance(system.kernel, WannierKernel)
+        interpolable = system.kernel.orbitals is not None
         return cls(system, tuple(stride_of(side, smallest) if interpolable else 1 for side in system.grid.size))
 
     def pairs(self, q: int) -> Pairs:
@@ -59,48 +56,10 @@ class InnerGrid:
 
     def hamiltonian(self, q: int, positions: Integers) -> Complexes:
         """(pair, pair), eV, in single precision."""
-        kernel, (electrons, holes) = self.system.kernel, (states[positions] for states in self.pairs(q))
-        if isinstance(kernel, WannierKernel):
-            inner_holes = positions // math.prod(self.bands) * self.bands[1] + positions % self.bands[1]
-            matrix = self._wannier_block(kernel, q, (electrons, holes), inner_holes)
-        else:
-            matrix = kernel.block(q, (electrons, holes), (electrons, holes)).astype(np.complex64)
+        electrons, holes = (states[positions] for states in self.pairs(q))
+        matrix = self.system.kernel.inner_block(q, (electrons, holes), self.grid)
         matrix[np.diag_indices(len(matrix))] += self.system.pair_energies(electrons, holes)
         return matrix
-
-    def _wannier_block(self, kernel: WannierKernel, q: int, pairs: Pairs, inner_holes: Integers) -> Complexes:
-        """One triangle of it is built, in strips that stay in the cache."""
-        exchange = (kernel.exchange_factor(q, pairs) * math.sqrt(self.weight)).astype(np.complex64)
-        sites = [vectors[pairs[0]].astype(np.complex64) for vectors in kernel.by_site(kernel.conduction)]
-        matrix, bras = np.empty((len(exchange), len(exchange)), dtype=np.complex64), exchange.conj()
-        for start in range(0, len(matrix), STRIP):
-            rows = slice(start, start + STRIP)
-            strip = exchange[rows] @ bras[start:].T
-            for vectors, potential in zip(sites, self._hole_potential, strict=True):
-                direct = vectors[rows].conj() @ vectors[start:].T
-                direct *= potential[inner_holes[rows]].take(inner_holes[start:], axis=1, mode="wrap")
-                strip += direct
-            matrix[rows, start:] = strip
-            np.conj(strip[:, STRIP:].T, out=matrix[rows.stop :, rows])
-        return matrix
-
-    @cached_property
-    def _hole_potential(self) -> Complexes:
-        kernel = self.system.kernel
-        assert isinstance(kernel, WannierKernel)
-        if self.weight > 1:
-            interaction = replace(kernel.interaction, screened=self._cut_off(kernel.interaction.screened))
-            valence = kernel.valence.select(points=self.points)
-            kernel = replace(kernel, grid=self.grid, valence=valence, interaction=interaction)
-        return kernel.factors().hole_potential.astype(np.complex64)
-
-    def _cut_off(self, screened: Complexes) -> Complexes:
-        """W(p) of the inner supercell. Of the cells that it cannot tell apart, the nearest has the largest W."""
-        size, axes = self.system.grid.size, (0, 1, 2)
-        cells = fft.fftn(screened.reshape(*size, *screened.shape[1:]), axes=axes, norm="forward").real
-        aliases = cells.reshape(self.strides[0], self.grid.size[0], self.strides[1], *self.grid.size[1:], -1)
-        nearest = aliases.max(axis=(0, 2))
-        return fft.ifftn(nearest, axes=axes, norm="forward").reshape(len(self.grid), *screened.shape[1:])
 
     def on_all_points(self, q: int, amplitudes: Complexes) -> Complexes:
         """(exciton, k, c, v) on the System's grid, from (exciton, pair). Norms change little."""
@@ -124,9 +83,9 @@ class InnerGrid:
 
     @cached_property
     def _orbitals(self) -> list[list[Complexes]]:
-        kernel = self.system.kernel
-        assert isinstance(kernel, WannierKernel)
-        return [_leading_orbitals(states) for states in (kernel.conduction, kernel.valence)]
+        orbitals = self.system.kernel.orbitals
+        assert orbitals is not None
+        return [_leading_orbitals(states) for states in (orbitals.conduction, orbitals.valence)]
 
     @cached_property
     def _interpolators(self) -> list[Complexes]:

@@ -1,7 +1,10 @@
-"""What the states outside the window do to those inside, to second order.
+"""Blocks of the Bethe-Salpeter equation in the Tamm-Dancoff approximation, each of one momentum q.
 
-Simply dropping them moves the excitons by up to tens of meV, unequally in K and Q, mostly because they
-screen the exchange term. With i inside and o outside, Löwdin's partitioning gives
+    (ε_c(k+q) − ε_v(k)) A + Σ K A = E A
+
+The states outside a window are folded in, to second order. Dropping them would move the excitons by up to tens of meV,
+unequally in K and Q, mostly because they screen the exchange term. With i inside and o outside, Löwdin's
+partitioning gives
 
     pairs     H = H_ii − K_io (ε_o − E + K^x_oo)⁻¹ K_oi
     phonons   V = V_ii + V_io (ε − ε_o)⁻¹ V_oi,    at every instant
@@ -11,17 +14,42 @@ as much as it binds the exciton. The phonons also keep a share 1 − Z of each e
 of its motion by the factor Z.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.device import HOST, Array, Device, plus_diagonal
-from aiida_tdagwph.crystal.kernel.excitons import bethe_salpeter
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.window import Block, Window
+from aiida_tdagwph.crystal.kernel.blocks import Pairs
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
 
 OFFSET = 0.2  # eV; how far above a block's lowest pair its occupied excitons are taken to be, binding aside
 HEAT = 0.2  # eV; Z is the mean over the states within this of their band edge
 CLEARANCE = 0.25  # eV; the smallest denominator
+
+
+def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers, device: Device = HOST) -> Array:
+    """(pair, pair), eV: the Hamiltonian of these pairs, which all have the momentum q."""
+    matrix = system.kernel.block(q, (electrons, holes), (electrons, holes), device)
+    return plus_diagonal(matrix, system.pair_energies(electrons, holes), device)
+
+
+def channel_blocks(
+    system: System, q: int, inner: InnerGrid | None, device: Device = HOST
+) -> Iterator[tuple[Array, Pairs]]:
+    """The Hamiltonian of each channel, and its pairs."""
+    if inner is None or inner.weight == 1:
+        electrons, holes = system.pairs(q)
+        channels = system.kernel.channels(electrons, holes)
+        for members in (channels == channel for channel in np.unique(channels)):
+            pairs = electrons[members], holes[members]
+            yield bethe_salpeter(system, q, *pairs, device), pairs
+    else:
+        electrons, holes = inner.pairs(q)
+        for channel in inner.channels(q):
+            yield device.put_as_is(inner.hamiltonian(q, channel).astype(complex)), (electrons[channel], holes[channel])
 
 
 def folded_hamiltonian(system: System, window: Window, block: Block, device: Device = HOST) -> Array:

@@ -12,7 +12,8 @@ from scipy import fft
 from scipy.sparse.linalg import svds
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
-from aiida_tdagwph.crystal.kernel.blocks import WannierKernel
+from aiida_tdagwph.crystal.kernel.factors import WannierStates
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.symmetry import Operation, find_operations
 from aiida_tdagwph.crystal.system import System
 
@@ -48,10 +49,9 @@ def identity(system: System) -> Symmetry:
 
 def crystal_symmetries(system: System) -> list[Symmetry]:
     """The identity first. A System file has no orbitals, so it gets no other; its size limits it to coarse grids."""
-    kernel = system.kernel
-    if not isinstance(kernel, WannierKernel):
+    if (orbitals := system.kernel.orbitals) is None:
         return [identity(system)]
-    found = (_with_phases(kernel, operation) for operation in find_operations(system))
+    found = (_with_phases(orbitals, system.grid, operation) for operation in find_operations(system))
     return as_group([identity(system), *filter(None, found)])
 
 
@@ -73,29 +73,27 @@ def representatives(maps: list[Integers]) -> tuple[Integers, Integers]:
     return first, orbit
 
 
-def _with_phases(kernel: WannierKernel, operation: Operation) -> Symmetry | None:
-    manifolds, count = (kernel.conduction, kernel.valence), len(operation.electrons)
-    sites = [np.concatenate(parts) for parts in zip(*map(kernel.by_site, manifolds), strict=True)]
+def _with_phases(orbitals: WannierStates, grid: Grid, operation: Operation) -> Symmetry | None:
+    manifolds, count = (orbitals.conduction, orbitals.valence), len(operation.electrons)
+    sites = [np.concatenate(parts) for parts in zip(*map(orbitals.by_site, manifolds), strict=True)]
     sectors = np.concatenate([states.sectors.ravel() for states in manifolds])
-    k = np.concatenate([np.arange(len(kernel.grid)).repeat(states.sectors.shape[1]) for states in manifolds])
+    k = np.concatenate([np.arange(len(grid)).repeat(states.sectors.shape[1]) for states in manifolds])
     images, trials = np.concatenate([operation.electrons, count + operation.holes]), []
     for reverses in (False, True):
         phases, agreement = np.ones(len(sectors), dtype=complex), 1.0
         for members in (np.flatnonzero(sectors == sector) for sector in np.unique(sectors)):
             before = [vectors[members].conj() if reverses else vectors[members] for vectors in sites]
             after = [vectors[images[members]] for vectors in sites]
-            phases[members], fit = _sector_phases(before, after, k[members], kernel)
+            phases[members], fit = _sector_phases(before, after, k[members], grid)
             agreement = min(agreement, fit)
         trials.append((agreement, Symmetry(operation, (phases[:count], phases[count:]), reverses)))
     agreement, symmetry = max(trials, key=lambda trial: trial[0])
     return symmetry if agreement > AGREEMENT else None
 
 
-def _sector_phases(
-    before: list[Complexes], after: list[Complexes], k: Integers, kernel: WannierKernel
-) -> tuple[Complexes, float]:
+def _sector_phases(before: list[Complexes], after: list[Complexes], k: Integers, grid: Grid) -> tuple[Complexes, float]:
     """α, and how well it fits. A site may land in another cell than the first one, which adds exp(ik·R) to its part."""
-    grid, total = kernel.grid, np.zeros(len(k), dtype=complex)
+    total = np.zeros(len(k), dtype=complex)
     for vectors in sorted(before, key=np.linalg.norm, reverse=True):
         alike = [_site_overlaps(vectors, image) for image in after if image.shape == vectors.shape]
         overlaps = max(alike, key=lambda candidate: np.abs(candidate).sum())

@@ -6,9 +6,9 @@ are not found anew: the solver's approximations would differ between the two, an
 
 from dataclasses import replace
 
+from aiida_tdagwph.crystal.excitons.images import Symmetry, star
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
 
 
 def split_excitons(

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doublets import separate_valleys, valley_labels
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet, make_multiplet
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.scattering import InnerCoupling, Sources
+from aiida_tdagwph.crystal.excitons.doublets import separate_valleys, valley_labels
+from aiida_tdagwph.crystal.excitons.images import Symmetry, star
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, make_multiplet
+from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources
 
 SPREAD = 0.08  # eV; their density falls by e over this much energy
 LIFT = 5.0  # eV; puts the low excitons out of the way in H_above

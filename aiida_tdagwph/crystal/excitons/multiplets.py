@@ -1,4 +1,4 @@
-"""The excitons below the cut-off, at the momenta that symmetry does not relate."""
+"""The low excitons of one momentum, with their amplitudes at every k."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.doublets import separate_valleys, valley_labels
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.eigenstates import refine, starting_states
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.images import Symmetry, star
-from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
+from aiida_tdagwph.crystal.excitons.blocks import channel_blocks
+from aiida_tdagwph.crystal.excitons.doublets import separate_valleys, valley_labels
+from aiida_tdagwph.crystal.excitons.eigenstates import low_eigenstates
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.system import System
 
 PARTNER_REACH = 0.1  # eV above the cut-off, where the upper half of a doublet is still taken in
 
@@ -29,10 +29,6 @@ class Multiplet:
 
     def __len__(self) -> int:
         return len(self.partners)
-
-    @cached_property
-    def elements(self) -> MatrixElements:
-        return MatrixElements(self.partners)
 
     @cached_property
     def energies(self) -> Floats:
@@ -56,9 +52,7 @@ def low_excitons(grid: InnerGrid, cutoff: float, q: int) -> Multiplet:
     labels, size = valley_labels(grid.system, pairs), len(pairs[0])
     blocks, partners, columns = [np.zeros((0, 0))], [np.zeros(0, dtype=np.int64)], [np.zeros((size, 0))]
     for channel in grid.channels(q):
-        energies, vectors = starting_states(grid, q, channel, limit)
-        if len(vectors) < len(channel) and len(energies) and energies[0] < limit:
-            energies, vectors = refine(grid.hamiltonian(q, channel), vectors, limit)
+        energies, vectors = low_eigenstates(grid, q, channel, limit)
         if not (energies <= cutoff).any():
             continue
         rotation, partner = separate_valleys(vectors, labels[:, channel], energies, len(grid.grid))
@@ -72,49 +66,10 @@ def low_excitons(grid: InnerGrid, cutoff: float, q: int) -> Multiplet:
     return make_multiplet(grid, q, linalg.block_diag(*blocks) + 0j, np.concatenate(partners), np.hstack(columns))
 
 
-@dataclass(frozen=True, eq=False)
-class ExcitonBasis:
-    """Multiplets below the cut-off, then doorways. Their excitons are numbered in that order.
-
-    Every operation of the `group` gives an image of each multiplet. Where several reach one momentum they share it.
-    """
-
-    grid: InnerGrid
-    group: list[Symmetry]
-    low: list[Multiplet]  # the first has q = 0
-    doorways: list[Multiplet]
-    doorway_strides: tuple[int, ...]  # between their momenta
-
-    @property
-    def multiplets(self) -> list[Multiplet]:
-        return self.low + self.doorways
-
-    @cached_property
-    def starts(self) -> Integers:
-        """(multiplet + 1,): the number of each one's first exciton, and the count of all."""
-        return np.cumsum([0, *map(len, self.multiplets)])
-
-    @property
-    def low_count(self) -> int:
-        return int(self.starts[len(self.low)])
-
-    @cached_property
-    def momenta(self) -> Integers:
-        """(exciton,)."""
-        return np.repeat([multiplet.q for multiplet in self.multiplets], np.diff(self.starts))
-
-    @cached_property
-    def weights(self) -> Floats:
-        """(exciton,): how many excitons of the crystal each stands for."""
-        stars = [len(star(self.group, m.q)) for m in self.multiplets]
-        return np.repeat(np.multiply(stars, [m.weight for m in self.multiplets]), np.diff(self.starts)).astype(float)
-
-    @cached_property
-    def elements(self) -> MatrixElements:
-        pairs = zip(self.starts, self.multiplets, strict=False)
-        return MatrixElements(np.concatenate([start + multiplet.partners for start, multiplet in pairs]))
-
-    @cached_property
-    def hamiltonian(self) -> Floats:
-        """(element,), eV."""
-        return np.concatenate([m.hamiltonian[m.elements.rows, m.elements.columns].real for m in self.multiplets])
+def lowest_excitons(system: System, q: int, count: int, inner: InnerGrid | None = None) -> Floats:
+    """(exciton,), eV, ascending: the lowest `count` at one momentum, or all if there are fewer."""
+    energies = [
+        linalg.eigvalsh(hamiltonian, subset_by_index=(0, min(count, len(hamiltonian)) - 1))
+        for hamiltonian, _ in channel_blocks(system, q, inner)
+    ]
+    return np.sort(np.concatenate(energies))[:count]

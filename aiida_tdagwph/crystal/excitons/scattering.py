@@ -13,9 +13,9 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
-from aiida_tdagwph.crystal.kernel.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
 from aiida_tdagwph.crystal.phonons.vibrations import Vibrations
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.excitons import Multiplet
 
 CHUNK = 64  # states whose coupling, or excitons whose elements, are worked out at once
 FEWEST_PAIRS = 48

@@ -7,14 +7,14 @@ from itertools import groupby
 import numpy as np
 
 from aiida_tdagwph.crystal.device import plus_diagonal
+from aiida_tdagwph.crystal.excitons.blocks import folded_hamiltonian
+from aiida_tdagwph.crystal.excitons.orbits import Orbit, find_orbits, stars
+from aiida_tdagwph.crystal.excitons.window import Window
 from aiida_tdagwph.crystal.symmetry import Operation
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import Orbit, find_orbits, stars
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius, spectral_top
-from aiida_tdagwph.engine.solvers.splitting.folding import folded_hamiltonian
-from aiida_tdagwph.engine.solvers.splitting.window import Window
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,9 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
 from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.crystal.excitons.window import Block, Window
 from aiida_tdagwph.crystal.symmetry import Operation, kernel_phases
 from aiida_tdagwph.crystal.system import System
-from aiida_tdagwph.engine.solvers.splitting.window import Block, Window
 
 SAMPLES = 8  # columns of a block on which its images are tested
 

@@ -13,7 +13,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, check_array
-from aiida_tdagwph.crystal.kernel.interaction import ORBITAL_WIDTH, SiteInteraction, bare_coulomb
+from aiida_tdagwph.crystal.coulomb.interaction import ORBITAL_WIDTH, SiteInteraction, bare_coulomb
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
 from aiida_tdagwph.errors import InputError

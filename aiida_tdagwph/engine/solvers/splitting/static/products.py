@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.excitons.orbits import Image
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot
-from aiida_tdagwph.engine.solvers.splitting.excitons.orbits import Image
+from aiida_tdagwph.engine.solvers.splitting.static.stacks import Slot
 
 CACHE = 6e5  # bytes of propagators that a core still holds when their time-reversed images come
 

@@ -10,14 +10,14 @@ from itertools import pairwise
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
+from aiida_tdagwph.crystal.excitons.window import Window
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.runtime.threads import LEAST_WORK, map_in_threads, thread_count
-from aiida_tdagwph.engine.solvers.splitting.excitons.blocks import Slot
-from aiida_tdagwph.engine.solvers.splitting.excitons.products import Product, Share, arrange
-from aiida_tdagwph.engine.solvers.splitting.excitons.vertical import VerticalExcitons
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential
-from aiida_tdagwph.engine.solvers.splitting.window import Window
+from aiida_tdagwph.engine.solvers.splitting.static.products import Product, Share, arrange
+from aiida_tdagwph.engine.solvers.splitting.static.stacks import Slot
 from aiida_tdagwph.units import HBAR
 
 
@@ -34,7 +34,7 @@ class ExcitonStep:
     """Carries P over one step. P is in units of the pump's amplitude, which keeps it far from underflow.
 
     The propagators take the place of the Hamiltonians in `slots`, since there may be no memory for both.
-    Each member of a team applies its own, and all get the whole P. `weight` is the Z of `folding`.
+    Each member of a team applies its own, and all get the whole P. `weight` is the Z of `excitons.blocks`.
     """
 
     def __init__(

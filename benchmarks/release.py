@@ -11,12 +11,10 @@ RELEASE = "fc8c048"
 ROOT = Path(__file__).parents[1]
 
 
-def released_package(folder: Path) -> Path:
+def released_package(folder: Path, commit: str = RELEASE) -> Path:
     """The folder that holds it."""
-    if not (root := folder / RELEASE).exists():
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "aiida_tdagwph"], cwd=ROOT, capture_output=True, check=True
-        )
+    if not (root := folder / commit).exists():
+        archive = subprocess.run(["git", "archive", commit, "aiida_tdagwph"], cwd=ROOT, capture_output=True, check=True)
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(root, filter="data")
     return root

@@ -1,4 +1,4 @@
-"""The manual's examples run, and its reference is complete."""
+"""The manual's examples run, its numbers are those of a run, and its reference is complete."""
 
 import os
 import re
@@ -31,13 +31,24 @@ from aiida_tdagwph.settings.observables import DiscTable
 from aiida_tdagwph.settings.pump import PulseTable
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.request import OPTIONS
+from benchmarks import readme
 from docs.reference import generate
 
 DOCS = Path(__file__).parents[1] / "docs"
+README = DOCS.parent / "README.md"
+NUMBER = r"\d+(?:\.\d+)?"
 
 
 def example(page, language):
     return re.search(f"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+
+
+def assert_same_but_for_rounding(written, printed):
+    """Rounding differs between machines, so a number may move by one in its last digit, or by 1%."""
+    assert re.sub(NUMBER, "#", written) == re.sub(NUMBER, "#", printed), f"a run gives\n{printed}"
+    for old, new in zip(re.findall(NUMBER, written), re.findall(NUMBER, printed), strict=True):
+        last_digit = 10.0 ** -len(old.partition(".")[2])
+        assert float(new) == pytest.approx(float(old), rel=0.01, abs=1.01 * last_digit), f"a run gives\n{printed}"
 
 
 @pytest.mark.parametrize(("page", "printed"), [("aiida.md", "(1, 33, 36, 2)"), ("interface.md", "(1, 33) 1/cell")])
@@ -63,7 +74,40 @@ def test_the_tutorial_works_as_written(tmp_path):
     for title in ("Pump", "E(Q) − E(K)", "Peaks", "Transfer", "Gap", "Kernel"):
         alone, through_aiida = (line for line in done.stdout.splitlines() if line.startswith(f"{title} "))
         assert (f"`{title}`" in page, alone) == (True, through_aiida)
+    shown = example("tutorial.md", "text")
+    titles = [line.split("  ")[0] for line in shown.splitlines()]
+    printed = [next(line for line in done.stdout.splitlines() if line.startswith(f"{title}  ")) for title in titles]
+    assert_same_but_for_rounding(shown.strip(), "\n".join(printed))
     assert "Finished [0]" in done.stdout
+
+
+@pytest.mark.slow
+def test_the_readme_has_the_numbers_of_its_script():
+    results = {method: readme.run(method) for method in readme.METHODS}
+    table = re.search(r"(^\|.*\n)+", README.read_text(), re.MULTILINE)[0]
+    assert_same_but_for_rounding(table.strip(), readme.table(list(results.values())))
+
+    rows = [line.strip("| ").split(" | ") for line in (DOCS / "wse2.md").read_text().splitlines()]
+    quantum_column = {row[0]: row[2] for row in rows if len(row) > 2}
+    for title, key, decimals in (
+        ("I_K peaks at (fs)", "k_peak_time_fs", 0),
+        ("I_Q peaks at (fs)", "q_peak_time_fs", 0),
+        ("I_K = I_Q at (fs)", "intensity_crossing_time_fs", 0),
+        ("I_K/I_Q from 500 fs on", "late_ratio", 2),
+        ("Transfer time τ (fs)", "transfer_time_fs", 0),
+        ("Excitons at 1 ps", "final_exciton_temperature_k", 0),
+    ):
+        written = re.search(NUMBER, quantum_column[title])[0]
+        assert_same_but_for_rounding(written, f"{results['kadanoff-baym'].summary[key]:.{decimals}f}")
+
+
+def test_the_manual_has_no_commit_hashes_and_no_targets():
+    """Targets live in the benchmarks, and history in the commits."""
+    commit = r"(?<![\w.])(?=[a-f]*\d)(?=\d*[a-f])[0-9a-f]{7,40}\b"
+    target = r"\btargets?\b|(?:\*\*|\| *|, )missed\b"
+    pages = README, *DOCS.glob("*.md"), *DOCS.glob("reference/*.md")
+    found = {page.name: re.findall(f"{commit}|{target}", page.read_text(), re.IGNORECASE) for page in pages}
+    assert {name: words for name, words in found.items() if words} == {}
 
 
 @pytest.mark.parametrize("name", generate.PAGES)

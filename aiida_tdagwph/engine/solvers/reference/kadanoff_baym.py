@@ -62,7 +62,8 @@ def solve_literally(problem: Problem, step: float) -> Dynamics:
     dynamics, outputs = Dynamics.zeros(problem), slice(None, None, stride)
     populations = np.einsum("qii->qi", correlation).real.reshape(momenta, -1, pairs).swapaxes(0, 1)[outputs]
     for occupations, states in ((dynamics.electrons, electrons), (dynamics.holes, holes)):
-        occupations.flat = [np.bincount(states.ravel(), at_time.ravel()) for at_time in populations]
+        sums = [np.bincount(states.ravel(), at_time.ravel()) for at_time in populations]
+        occupations[...] = np.reshape(sums, occupations.shape)
     dynamics.polarization[0] = system.polarization(electrons[0], holes[0], coherent.reshape(-1, pairs)[outputs])
     return dynamics
 

@@ -129,7 +129,7 @@ def _names(value: Any) -> Any:
         return None
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ValueError('it must be a list of names, such as ["window", "step"]')
-    return sorted({word(name).replace("-", "_") for name in names}) or None
+    return sorted({word(name) for name in names}) or None
 
 
 Method = Annotated[str, BeforeValidator(_solver_name)]

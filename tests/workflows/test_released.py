@@ -94,6 +94,16 @@ def test_an_archive_opens_and_its_run_can_be_repeated(archived, corrected):
     assert relative_error(again["populations/total"], corrected) < 1e-4
 
 
+def test_an_archive_of_quantum_phonons_opens_whole(aiida_profile_clean):
+    import_archive(RELEASED / "run-1-quantum.aiida")
+    node = orm.QueryBuilder().append(orm.WorkChainNode, filters={"label": "quantum"}).one()[0]
+    stored = load_result(node)
+    assert len(stored.to_xarray().variables) == len(stored.quantities) == 36
+    assert "Luminescence" in format_summary(stored)
+    assert np.array_equal(stored["populations/total"], node.outputs.populations.get_array("total"))
+    assert relative_error(run(DATA / "quantum" / "warm", **stored.settings)["electrons"], stored["electrons"]) < 1e-4
+
+
 GO_ON = """
 import sys, time
 from aiida import orm

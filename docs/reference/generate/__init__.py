@@ -5,7 +5,7 @@ To add a page, write a function that gives its sections, and name it in `PAGES` 
 
 from pathlib import Path
 
-from docs.reference.generate import commands, exit_codes, keys, ports
+from docs.reference.generate import approximations, commands, exit_codes, keys, ports
 from docs.reference.generate.markdown import render
 
 COMMAND = "python -m docs.reference.generate"
@@ -13,6 +13,7 @@ FOLDER = Path(__file__).parents[1]
 PAGES = {
     "commands.md": commands.sections,
     "keys.md": keys.sections,
+    "approximations.md": approximations.sections,
     "ports.md": ports.sections,
     "exit-codes.md": exit_codes.sections,
 }

@@ -6,10 +6,10 @@ import pytest
 from aiida_tdagwph.methods.solvers import SOLVERS
 from tests.models import DATA, exact_probe, exact_tables, relative_error, run
 
-CASES = [("full", case) for case in ("weak", "weak_damped", "strong", "strong_damped")]
+NAMES = sorted(folder.name for folder in (DATA / "exact").iterdir())
+CASES = [("full", case) for case in NAMES]
+CASES += [("weak-pump", case) for case in NAMES if exact_tables(case)["solver"]["method"] == "weak-pump"]
 CASES += [
-    ("weak-pump", "weak"),
-    ("weak-pump", "weak_damped"),
     ("reference", "weak_damped"),
     ("reference", "strong_damped"),
 ]

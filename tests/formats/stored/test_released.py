@@ -92,3 +92,13 @@ def test_campaign_version_1():
         "[bands] conduction = 2, but hbn has only 1 such bands"
     }
     assert replace(plan, tasks={key: replace(task, refusal=None) for key, task in plan.tasks.items()}) == stored
+
+
+def test_checkpoint_version_1_of_quantum_phonons(tmp_path):
+    folder = shutil.copytree(RELEASED / "checkpoint-1-kadanoff-baym", tmp_path / "saved")
+    with h5py.File(next(folder.iterdir())) as file:
+        tables = json.loads(file.attrs["settings"])
+    resumed = run(DATA / "quantum" / "warm", Execution(checkpoint=folder, backend=Backend()), **tables)
+    assert resumed.summary["resumed"]
+    assert not any("began anew" in warning or "taken again" in warning for warning in resumed.warnings)
+    assert_same(resumed, run(DATA / "quantum" / "warm", **tables), 1e-4)

@@ -36,10 +36,10 @@ def energy_balance(result):
     return -np.trapezoid(number, energy), np.diff(result.mean("phonons/energy_gained")[[first, -1]])[0]
 
 
-@pytest.mark.parametrize(("case", "limit"), [("cold", 0.02), ("warm", 0.04)])
-def test_exact_quantum_phonons(case, limit):
+@pytest.mark.parametrize("case", sorted(folder.name for folder in (DATA / "quantum").iterdir()))
+def test_exact_quantum_phonons(case):
     result, error = fock_space_errors(case)
-    assert error < limit
+    assert error < (0.02 if case == "cold" else 0.04)
     assert result.summary["number_drift"] < 1e-3
     loss, gain = energy_balance(result)
     assert loss > 0

@@ -62,7 +62,7 @@ PRECISION = Approximation(
 )
 ALIASING = SelfCheck(
     "aliasing",
-    finding="{} of its peak lies at the edge of the sampled energies, and shows at wrong ones",
+    finding="{} of the peak intensity lies at the edge of the sampled energies",
     budget=0.02,
     remedy='use [solver] accuracy = "tight" or a larger window_ev',
 )

@@ -91,7 +91,8 @@ SOLVERS = {
         omissions=(
             _LINEAR,
             "Crossed phonon lines, and so the interference between the two orders of two phonons.",
-            "The self-energy between different excitons, but for the two halves of a valley doublet.",
+            "The self-energy and the coherences between different excitons, but for the halves of a valley doublet.",
+            "The phonons' effect on what the counter-rotating half of the pump drives.",
             "The true scattering among the doorways, and the true width of the lumped excitons. Both are models.",
         ),
         selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight", moving=False)),

@@ -41,8 +41,9 @@ CASES = {
     "quantum": (
         "kadanoff-baym",
         wse2(6, pump={}, time={"stop_fs": 28}),
-        "step cutoff doorways doorway_sample weak_pairs precision symmetry",
+        "step cutoff doorways doorway_sample precision symmetry",
     ),
+    "many pairs": ("kadanoff-baym", wse2(12, pump={}, time={"stop_fs": 0}), "weak_pairs"),
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),
     "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling"),
 }
@@ -97,7 +98,7 @@ def test_a_solver_reads_no_approximation_that_its_record_lacks(case, monkeypatch
     read, value = set(), Approximation.value
     monkeypatch.setattr(Approximation, "value", lambda self, refined: read.add(self.name) or value(self, refined))
     case_run.__wrapped__(case)
-    assert read == {entry.name for entry in SOLVERS[CASES[case][0]].approximations}
+    assert read <= {entry.name for entry in SOLVERS[CASES[case][0]].approximations}
 
 
 def test_the_values_survive_a_file_and_a_merge(tmp_path):

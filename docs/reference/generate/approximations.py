@@ -8,8 +8,10 @@ from aiida_tdagwph.methods.solvers import SOLVERS
 from docs.reference.generate.markdown import Section, enumeration
 
 COLUMNS = "name", "solvers", "what it drops", "its value", "default", "finer", "key and self-check"
-INTRODUCTION = """[Accuracy](../accuracy.md) explains how to refine these. `accuracy = "tight"` gives all of them their \
-finer value, except for those marked †."""
+INTRODUCTION = (
+    "[Accuracy](../accuracy.md) explains how to refine these. "
+    '`accuracy = "tight"` gives all of them their finer value, except for those marked †.'
+)
 
 
 def _value(value: Any) -> str:
@@ -19,7 +21,8 @@ def _value(value: Any) -> str:
 def _controls(entry: Approximation[Any]) -> str:
     sentences = []
     if key := entry.key:
-        change = f"adds {key.addend:g} {key.unit}" if key.addend else f"multiplies it by {key.factor:g}"
+        change = f"raises the {key.title} by {key.addend:g} {key.unit}"
+        change = change if key.addend else f"multiplies the {key.title} by {key.factor:g}"
         sentences.append(f"`{key.name}` overrides it, and `converge` {change}.")
     if check := entry.check:
         sentences.append(f"`{check.measure}`: {check.finding.format(f'at most {100 * check.budget:g}%')}.")

@@ -137,21 +137,21 @@ def linear_step(problem: Problem, numerics: Numerics, scales: EnergyScales, comm
         return numerics.time_step
     if vibrations is None or scales.potential == 0:
         return safe / 2
-    accurate = _accurate_steps(problem, numerics, scales)[commutator]
+    accurate = _accurate_step(problem, numerics, scales, commutator)
     return float(min(safe, accurate, HBAR * 0.2 / max(vibrations.energies.max(), 1e-9)) / numerics[SPLITTING_STEP])
 
 
-def _accurate_steps(problem: Problem, numerics: Numerics, scales: EnergyScales) -> tuple[float, float]:
-    """fs: without the commutator, and with it where that is allowed."""
+def _accurate_step(problem: Problem, numerics: Numerics, scales: EnergyScales, commutator: bool) -> float:
+    """fs. The `commutator` lengthens it where that is allowed."""
     duration = problem.interval * (problem.outputs - 1)
     fineness = min(scales.points / FINE_GRID, 1.0)
     averaging = fineness**0.45 * min(scales.points / COARSE_GRID, 1.0) ** 0.35
     if SPLITTING_STEP.name in numerics.refined:
         averaging = fineness**0.7
-    angle = longer = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
-    if _allows_commutator(numerics, scales):
-        longer = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE))
-    return float(HBAR * angle / scales.potential), float(HBAR * longer / scales.potential)
+    angle = ANGLE * averaging / np.sqrt(max(1.0, duration / 1100))
+    if commutator and _allows_commutator(numerics, scales):
+        angle = max(angle, min(COMMUTATOR_GAIN * angle, COMMUTATOR_ANGLE))
+    return float(HBAR * angle / scales.potential)
 
 
 def _allows_commutator(numerics: Numerics, scales: EnergyScales) -> bool:
@@ -162,7 +162,7 @@ def needs_commutator(problem: Problem, numerics: Numerics, scales: EnergyScales,
     """For a step in fs. Below the fine grid the nodes cost little, and the window uses up most of the tolerance."""
     if not _allows_commutator(numerics, scales):
         return False
-    return step > _accurate_steps(problem, numerics, scales)[0] / (2 if scales.points < FINE_GRID else 1)
+    return step > _accurate_step(problem, numerics, scales, False) / (2 if scales.points < FINE_GRID else 1)
 
 
 def check_window(problem: Problem, dynamics: Dynamics) -> None:

@@ -66,16 +66,20 @@ def cases(folder: Path) -> dict[str, Tables]:
             found[f"{method} {accuracy} spectra"] = run_file(method, small, 12, accuracy, **spectra)
             found[f"{method} {accuracy} clamped"] = run_file(method, small, 12, accuracy, phonons=clamped)
     found["weak-pump corner"] = run_file("weak-pump", on_grid(MATERIALS[0], 18), 40, probe=probe)
-    found["kadanoff-baym circular"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 18), 60, luminescence={})
-    found["kadanoff-baym circular"]["pump"]["polarization"] = "sigma+"
-    found["kadanoff-baym inner grid"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 42), 40, excitons={})
+    circular = {"pump": {"polarization": "sigma+"}, "luminescence": {"fwhm_fs": 15}}
+    found["kadanoff-baym circular"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 12), 40, **circular)
+    found["kadanoff-baym inner grid"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 42), 28, pump={}, excitons={})
     return found
 
 
 def timed_cases() -> dict[str, Tables]:
-    sizes = {"weak-pump": (24, 1000), "full": (18, 200), "kadanoff-baym": (24, 1000), "reference": (6, 200)}
-    runs = {name: run_file(name, on_grid(MATERIALS[0], side), stop) for name, (side, stop) in sizes.items()}
-    return runs | {"kadanoff-baym inner grid": run_file("kadanoff-baym", on_grid(MATERIALS[0], 42), 200)}
+    """With the default pump."""
+    sizes = [("weak-pump", 24, 1000), ("full", 12, 200), ("reference", 6, 100)]
+    sizes += [("kadanoff-baym", 24, 1000), ("kadanoff-baym", 42, 28)]
+    return {
+        f"{method} {side}×{side}": run_file(method, on_grid(MATERIALS[0], side), stop, pump={})
+        for method, side, stop in sizes
+    }
 
 
 def seconds(root: Path, tables: Tables, file: Path) -> float:

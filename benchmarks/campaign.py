@@ -22,6 +22,7 @@ import pandas as pd
 import psutil
 
 COMMANDS = Path(sys.executable).parent
+STATUS_TARGET = 3.0  # seconds
 SMALL_EPW = Path(__file__).parents[1] / "tests" / "data" / "hbn_epw"
 CAMPAIGN = """
 materials = ["hbn.h5"]
@@ -120,7 +121,7 @@ def main() -> None:
         status = _seconds(folder, "tdagwph", "campaign", "status", "many.toml")
         listing = _seconds(folder, "verdi", "process", "list", "--all", "--raw")  # without asking the killed daemon
         print(f"status: {status:.2f} s, which is {status / listing:.2f} of `verdi process list --all --raw`")
-    sys.exit(done != arguments.runs or twice > 0)
+    sys.exit(done != arguments.runs or twice > 0 or status > STATUS_TARGET)
 
 
 if __name__ == "__main__":

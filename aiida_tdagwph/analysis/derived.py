@@ -7,9 +7,14 @@ import numpy as np
 
 from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE, spacing_summary, spacing_warnings
 from aiida_tdagwph.analysis.excitons.absorbed import TOO_DARK, absorbed_summary, absorbed_warnings
-from aiida_tdagwph.analysis.excitons.cooling import SOLVER_CURVES, cooling_summary
-from aiida_tdagwph.analysis.excitons.heating import OVERHEATED, heating_summary, heating_warnings
 from aiida_tdagwph.analysis.excitons.optics import optical_summary
+from aiida_tdagwph.analysis.excitons.temperature import (
+    OVERHEATED,
+    SOLVER_CURVES,
+    cooling_summary,
+    heating_summary,
+    heating_warnings,
+)
 from aiida_tdagwph.analysis.intensities import intensity_ratio, intensity_summary, line_fits, undamped_intensities
 from aiida_tdagwph.analysis.populations import transfer_summary
 from aiida_tdagwph.analysis.statistics import derived, headline, jackknife

@@ -10,10 +10,9 @@ from ase.formula import Formula
 from ase.geometry import cell_to_cellpar, minkowski_reduce
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.lattice.bonds import bond_problem
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal
 from aiida_tdagwph.crystal.lattice.rounding import exact_thirds, height_error
-from aiida_tdagwph.crystal.lattice.sheets import check_one_sheet, elements_by_mass
+from aiida_tdagwph.crystal.lattice.sheets import bond_problem, check_one_sheet, elements_by_mass
 from aiida_tdagwph.crystal.lattice.valleys import is_hexagonal
 from aiida_tdagwph.errors import InputError, TooLargeError
 

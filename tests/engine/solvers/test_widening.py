@@ -7,7 +7,7 @@ import pytest
 
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Supervision
-from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
+from aiida_tdagwph.engine.solvers.splitting.recording import Recorder
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution
 from tests.models import assert_same, relative_error, shares, wse2_run

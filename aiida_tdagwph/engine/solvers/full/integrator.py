@@ -26,9 +26,8 @@ from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.full.accuracy import dilute_limit
 from aiida_tdagwph.engine.solvers.full.rotation import Density, Rotation, purity_error
-from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
+from aiida_tdagwph.engine.solvers.splitting.recording import Recorder, WindowSpectrometer
 from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, Trajectory
-from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import DRIFT
 

@@ -14,7 +14,7 @@ from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.recorder import Recorder
+from aiida_tdagwph.engine.solvers.splitting.recording import Recorder
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.kick import Kick, KickedPairs
 from aiida_tdagwph.engine.solvers.weak_pump.orbitals import LinearOrbitals

@@ -14,8 +14,8 @@ from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex
+from aiida_tdagwph.engine.solvers.splitting.recording import WindowSpectrometer
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
-from aiida_tdagwph.engine.solvers.splitting.window_probe import WindowSpectrometer
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import SAMPLING
 

@@ -1,5 +1,6 @@
-"""Whether classical phonons, which are absorbed as readily as they are emitted, have heated the excitons.
+"""How hot the excitons end, and where their energy goes.
 
+Classical phonons are absorbed as readily as they are emitted, and so heat them.
 The motion of an exciton in a layer holds k_BT at the lattice's temperature. Phonons that have added several times that
 to a pair's mean band energy ⟨ε_c⟩ − ⟨ε_v⟩ since the pump have therefore heated it well past the lattice. The band
 energy needs only the occupations, which every solver stores.
@@ -11,14 +12,51 @@ import numpy as np
 
 from aiida_tdagwph.analysis.statistics import headline, jackknife
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.datasets import StoredResult
+from aiida_tdagwph.datasets import DERIVED, StoredResult
 from aiida_tdagwph.methods.solvers import first_solver
 from aiida_tdagwph.units import BOLTZMANN
 
+SOLVER_CURVES = f"{DERIVED}exciton_energy", f"{DERIVED}exciton_temperature"  # no other dataset gives them again
 HOT = 3.0  # times the lattice's k_BT
 COLDEST = 80.0  # K; a colder lattice counts as this warm, since an exciton's phonon cloud also adds band energy
 COOLING_TIME = 250.0  # fs after the pump, before which quantum phonons would not have cooled the excitons either
 OVERHEATED = "the excitons are far hotter than the lattice"
+
+
+def cooling_summary(result: StoredResult) -> dict[str, float | None]:
+    """For a solver that follows the excitons' energy."""
+    if "phonons/energy_gained" not in result.quantities:
+        return {}
+    loss, gain = _energy_balance(result)
+    numbers = {
+        "final_exciton_temperature_k": result[f"{DERIVED}exciton_temperature"][-1],
+        "exciton_energy_loss_ev": loss,
+        "phonon_energy_gain_ev": gain,
+        "energy_imbalance": abs(loss - gain) / max(abs(loss), abs(gain), 1e-300),
+    }
+    return {key: float(value) if np.isfinite(value) else None for key, value in numbers.items()}
+
+
+def _energy_balance(result: StoredResult) -> tuple[float, float]:
+    """eV for each exciton that is there after the pump: what the excitons lose from then on, and the phonons gain.
+
+    An exciton that decays takes its energy with it and gives the phonons nothing. So the loss is −∫ N dE, with N the
+    number of excitons and E the mean energy of one, and not the change of N E.
+    """
+    energy, phonon_times = result[f"{DERIVED}exciton_energy"], result["phonons/time"]
+    known = np.isfinite(energy)
+    times, number, energy = result["time"][known], result.mean("populations/total")[known], energy[known]
+    if len(times) < 2:
+        return np.nan, np.nan
+    # Both ends are times at which the phonons were counted, since those lie further apart than the excitons' outputs.
+    inside = np.flatnonzero((phonon_times >= times[0]) & (phonon_times <= times[-1] + times[1] - times[0]))
+    if len(inside) < 2:
+        return np.nan, np.nan
+    ends = inside[[0, -1]]
+    samples = np.union1d(times, phonon_times[ends]).clip(*phonon_times[ends])
+    number, energy = (np.interp(samples, times, curve) for curve in (number, energy))
+    gain = np.diff(result.mean("phonons/energy_gained")[ends])[0]
+    return float(-np.trapezoid(number, energy) / number[0]), float(gain / number[0])
 
 
 def heating_summary(result: StoredResult) -> dict[str, Any]:

@@ -138,9 +138,8 @@ def _numerics(problem: Problem, dynamics: Dynamics, records: tuple[str, ...]) ->
         known.pop("purity_error", None)
     if np.isfinite(dynamics.window).all():
         known["window"] = dynamics.window, "eV"
-    averaged = (
-        problem.moving and problem.amplitudes is None
-    )  # its spectra are limited to the band that the steps resolve
+    # The spectra of a solver that averages over the phonons are limited to the band that the steps resolve.
+    averaged = problem.moving and problem.amplitudes is None
     if problem.probe is not None and not averaged:
         known["aliasing"] = dynamics.aliasing, "1"
     return {f"numerics/{name}": Quantity(values, ("trajectory",), units) for name, (values, units) in known.items()}

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE, spacing_summary, spacing_warnings
-from aiida_tdagwph.analysis.excitons.absorbed import TOO_DARK, absorbed_summary, absorbed_warnings
-from aiida_tdagwph.analysis.excitons.optics import optical_summary
+from aiida_tdagwph.analysis.excitons.optics import TOO_DARK, absorbed_summary, absorbed_warnings, optical_summary
 from aiida_tdagwph.analysis.excitons.temperature import (
     OVERHEATED,
     SOLVER_CURVES,
@@ -62,9 +61,8 @@ def with_statistics(result: AnyResult) -> AnyResult:
 def _run_summary(result: StoredResult) -> dict[str, Any]:
     """The density, and the least favourable of the trajectories' numerics."""
     per_cm2 = result["populations/total"] * 1e16 / cell_area(result["lattice"])
-    summary: dict[str, Any] = {"trajectories": len(per_cm2)} | headline(
-        "peak_density_per_cm2", jackknife(np.max, per_cm2)
-    )
+    summary: dict[str, Any] = {"trajectories": len(per_cm2)}
+    summary |= headline("peak_density_per_cm2", jackknife(np.max, per_cm2))
     for name, key, worst in (
         ("time_step", "time_step_fs", max),
         ("window", "window_ev", min),

@@ -132,18 +132,14 @@ def unfitted_transfer(result: StoredResult) -> str:
     overtaken = order in ("crosses", "crosses back", "from the start")
     verdict = transfer_verdict(source[moving] / both[moving], source[first] / both[first], overtaken)
     if verdict == "none" and order in ("crosses", "crosses back"):  # too fast for the probe to see
-        verdict = "within the pump" if _crosses_within_pump(result) else "unsettled"
+        crossing = crossing_time(result["time"], *(result.mean(f"populations/{name}") for name in result.valleys[:2]))
+        verdict = "within the pump" if crossing <= result.pump_span[1] else "unsettled"
     return "elsewhere" if verdict not in ("none", "too short") and _exchanges_elsewhere(result) else verdict
 
 
 def _exchanges_elsewhere(result: StoredResult) -> bool:
     total, *pair = (result.mean(f"populations/{name}") for name in ("total", *result.valleys[:2]))
     return exchanges_elsewhere(result["time"], result.pump_span[1], total, *pair)
-
-
-def _crosses_within_pump(result: StoredResult) -> bool:
-    populations = (result.mean(f"populations/{name}") for name in result.valleys[:2])
-    return crossing_time(result["time"], *populations) <= result.pump_span[1]
 
 
 def _alive(intensity: Floats) -> Mask:

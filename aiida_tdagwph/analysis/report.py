@@ -90,13 +90,9 @@ def summary_rows(result: StoredResult) -> list[tuple[str, str]]:
 
 def format_duration(seconds: float) -> str:
     """In the unit that suits it."""
-    return (
-        f"{seconds:.0f} s"
-        if seconds < 180
-        else f"{seconds / 60:.0f} min"
-        if seconds < 7200
-        else f"{seconds / 3600:.1f} h"
-    )
+    if seconds < 180:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def format_size(size: float) -> str:

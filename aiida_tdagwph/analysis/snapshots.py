@@ -7,7 +7,6 @@ from scipy.special import softmax
 from aiida_tdagwph.crystal.arrays import Floats, Integers
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
-from aiida_tdagwph.crystal.lattice.zone_map import plane_cell as plane_cell
 from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
@@ -72,17 +71,12 @@ def pixel_edges(centres: Floats) -> Floats:
     return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
-def zone_basis(result: StoredResult) -> Floats:
-    """(2, 2), 1/Å: the first two reciprocal lattice vectors, within their plane."""
-    return plane_basis(result["lattice"])
-
-
-def smooth_maps(result: StoredResult, values: Floats, count: int = PIXELS) -> tuple[Floats, Floats]:
+def smooth_maps(result: StoredResult, values: Floats) -> tuple[Floats, Floats]:
     """A square around the first zone: its pixels' k in 1/Å, and images (..., ky, kx) of `values` (..., probed k).
 
     A pixel whose nearest grid point was not probed is NaN.
     """
-    axis, grid = map_reach(result["lattice"]) * np.linspace(-1, 1, count), Grid(tuple(result.summary["grid"]))
+    axis, grid = map_reach(result["lattice"]) * np.linspace(-1, 1, PIXELS), Grid(tuple(result.summary["grid"]))
     zone_map = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], np.stack(np.meshgrid(axis, axis), axis=-1))
     return axis, np.where(zone_map.nearest < 0, np.nan, zone_map(values))
 
@@ -126,21 +120,10 @@ def interpolation_note(result: StoredResult, maps: bool = True, path: bool = Tru
 
 def valley_marks(result: StoredResult) -> list[tuple[str, float, float]]:
     """Labels for a map, with their kx and ky in 1/Å: Γ, and of each valley the disc that lies furthest to the right."""
-    shifts, marks = plane_vectors(1)[:, :2] @ zone_basis(result), []
+    shifts, marks = plane_vectors(1)[:, :2] @ plane_basis(result["lattice"]), []
     for name in result.valleys:
         centres = np.concatenate([disc.centre + shifts for disc in valley_discs(result) if disc.name == name])
         lengths = np.linalg.norm(centres, axis=1)
         kx, ky = max(centres[lengths < lengths.min() + 1e-6].round(6).tolist())
         marks.append((name, kx, ky))
     return marks + [("Γ", 0.0, 0.0)] * all(np.hypot(kx, ky) > 1e-6 for _, kx, ky in marks)
-
-
-def zone_pixels(result: StoredResult, count: int) -> tuple[Floats, Integers]:
-    """A square around the first zone: its pixels' k in 1/Å, and (ky, kx) the `probed_rows` of the nearest points."""
-    basis, size = zone_basis(result), np.array(result.summary["grid"][:2])
-    axis = map_reach(result["lattice"]) * np.linspace(-1, 1, count)
-    places = np.stack(np.meshgrid(axis, axis), axis=-1)[..., None, :]
-    near = (np.round(places @ np.linalg.inv(basis) * size) + plane_vectors(1)[:, :2]) / size
-    nearest = np.linalg.norm(near @ basis - places, axis=-1).argmin(axis=-1)
-    points = np.take_along_axis(near, nearest[..., None, None], axis=2)[:, :, 0]
-    return axis, probed_rows(result, np.pad(points, ((0, 0), (0, 0), (0, 1))))

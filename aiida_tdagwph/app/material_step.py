@@ -129,13 +129,10 @@ def _picture(layer: Layer) -> bytes:
     from ase.visualize.plot import plot_atoms  # the page opens sooner without Matplotlib
     from matplotlib.figure import Figure
 
-    atoms, figure = (
-        Atoms(layer.symbols, layer.positions, cell=layer.lattice).repeat((4, 4, 1)),
-        Figure((5, 2), layout="tight"),
-    )
-    for axes, (title, rotation) in zip(
-        figure.subplots(1, 2), (("from above", ""), ("from the side", "-90x")), strict=True
-    ):
+    atoms = Atoms(layer.symbols, layer.positions, cell=layer.lattice).repeat((4, 4, 1))
+    figure = Figure((5, 2), layout="tight")
+    views = ("from above", ""), ("from the side", "-90x")
+    for axes, (title, rotation) in zip(figure.subplots(1, 2), views, strict=True):
         plot_atoms(atoms, axes, rotation=rotation, radii=0.5, show_unit_cell=0)
         axes.set_title(title, fontsize=9)
         axes.set_axis_off()

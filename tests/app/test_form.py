@@ -6,11 +6,11 @@ from html import unescape
 import numpy as np
 import pytest
 
+from aiida_tdagwph.app.charts import PANELS, exciton_figure
 from aiida_tdagwph.app.experiment_step import ExperimentStep
 from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.app.submit_step import SubmitStep
 from aiida_tdagwph.app.theory_step import TheoryStep
-from aiida_tdagwph.app.viewer.exciton_charts import PANELS, exciton_figure
 from aiida_tdagwph.app.viewer.movie import Movie
 from aiida_tdagwph.app.viewer.run_settings import describe, differing_keys
 from aiida_tdagwph.app.wording import in_form_words

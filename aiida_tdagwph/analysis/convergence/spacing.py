@@ -21,7 +21,8 @@ TOO_COARSE = "the grid is too coarse for the late dynamics"
 
 def spacing_summary(result: StoredResult) -> dict[str, Any]:
     """The two spacings and the verdict, unless the grid is a single point."""
-    grid, conduction, valence = Grid(tuple(result.summary["grid"])), *_edges(result)
+    grid = Grid(tuple(result.summary["grid"]))
+    conduction, valence = result["energies/conduction"][:, 0], result["energies/valence"][:, -1]
     if len(grid) == 1:
         return {}
     gap = int((conduction - valence).argmin())
@@ -53,10 +54,6 @@ def spacing_warnings(result: StoredResult) -> list[str]:
     if not (long_run and result.summary.get("grid_too_coarse")):
         return []
     return [f"{TOO_COARSE}: {spacing_text(result.summary)}; tdagwph converge shows what a finer one changes"]
-
-
-def _edges(result: StoredResult) -> tuple[np.ndarray, np.ndarray]:
-    return result["energies/conduction"][:, 0], result["energies/valence"][:, -1]
 
 
 def _excess(summary: dict[str, Any]) -> float:

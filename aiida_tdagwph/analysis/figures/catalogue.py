@@ -8,14 +8,12 @@ from pathlib import Path
 import matplotlib
 from matplotlib.figure import Figure
 
+from aiida_tdagwph.analysis.figures import excitons
 from aiida_tdagwph.analysis.figures.coherence import coherence_figure, overview_figure, valley_polarization_figure
-from aiida_tdagwph.analysis.figures.cooling import cooling_figure, phonon_figure
-from aiida_tdagwph.analysis.figures.excitons import absorption_figure, exciton_band_figure, luminescence_figure
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
-from aiida_tdagwph.analysis.figures.residuals import fit_figure
 from aiida_tdagwph.analysis.figures.snapshots import momentum_figure, path_figure
 from aiida_tdagwph.analysis.figures.style import STYLE
-from aiida_tdagwph.analysis.figures.valleys import valley_figure
+from aiida_tdagwph.analysis.figures.valleys import fit_figure, valley_figure
 from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.snapshots import covers_path
 from aiida_tdagwph.datasets import StoredResult
@@ -90,12 +88,12 @@ def _possible(
         "fig2": (covers_path(result), partial(path_figure, delays=delays)),
         "fig3": ("intensities/sum" in has, partial(valley_figure, fit=fit)),
         "momentum": ("arpes/kpoints" in has, partial(momentum_figure, delays=delays, energies=energies)),
-        "absorption": ("absorption/energy" in has, absorption_figure),
-        "excitons": ("excitons/energies" in has, exciton_band_figure),
+        "absorption": ("absorption/energy" in has, excitons.absorption_figure),
+        "excitons": ("excitons/energies" in has, excitons.exciton_band_figure),
         "valley_polarization": (circular and "derived/valley_polarization/holes" in has, valley_polarization_figure),
-        "cooling": ("exciton_states/population" in has, cooling_figure),
-        "phonons": ("phonons/made" in has, phonon_figure),
-        "luminescence": ("luminescence/total" in has, luminescence_figure),
+        "cooling": ("exciton_states/population" in has, excitons.cooling_figure),
+        "phonons": ("phonons/made" in has, excitons.phonon_figure),
+        "luminescence": ("luminescence/total" in has, excitons.luminescence_figure),
     }
     if fit is not None:
         figures["fit"] = True, partial(fit_figure, fit=fit)

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from aiida_tdagwph.analysis import snapshots
 from aiida_tdagwph.analysis.figures import style
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.lattice.zone_map import plane_basis, plane_cell
 from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
 
@@ -90,7 +91,7 @@ def draw_zone_map(axes: Axes, result: StoredResult, axis: Floats, values: Floats
     """`values` (ky, kx) under the first zone and the valleys' names. What was not probed is grey."""
     extent = *_outer_edges(axis), *_outer_edges(axis)
     image = axes.imshow(values, style.HEAT, norm, origin="lower", extent=extent, interpolation="bilinear")
-    zone = snapshots.plane_cell(snapshots.zone_basis(result))
+    zone = plane_cell(plane_basis(result["lattice"]))
     axes.add_patch(Polygon(zone, fill=False, edgecolor="0.6", linewidth=0.5))
     outline = [patheffects.withStroke(linewidth=1.2, foreground="black")]
     for name, kx, ky in snapshots.valley_marks(result):

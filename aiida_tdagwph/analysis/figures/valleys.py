@@ -1,5 +1,6 @@
-"""The transfer between the first two valleys, as in the paper's Fig. 3."""
+"""The valleys' intensities: their transfer, as in the paper's Fig. 3, and their fit to a measurement."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from aiida_tdagwph.datasets import StoredResult
 
 CUTS = (0.05, 0.25, 1.0)  # of the last delay: the paper's 50, 250 and 1000 fs
 SINGLES = 16  # trajectories that are drawn behind their mean
+MANY = 5000  # points, which a PDF file gets as an image
 DELAY, INTENSITY = "delay (fs)", "relative intensity"  # to the peak of the valleys' sum
 MARKS: dict[str, Any] = {"color": "black", "ms": 2, "mfc": "white", "mew": 0.5, "zorder": 4}
 
@@ -150,3 +152,37 @@ def _draw_measured(panels: dict[str, Axes], fit: LifetimeFit, scale: float) -> N
             line = fit.on_run_axes(name, fit.line(name))
             label = f"fit, {fit.lifetime_text}"
             panels[name].plot(line.times, line.values * scale, color="#CC79A7", zorder=5, label=label)
+
+
+def fit_figure(result: StoredResult, fit: LifetimeFit) -> Figure:
+    """A fit in the measurement's own units and delays, above its residuals, with one column for each curve.
+
+    Residuals are in units of the points' errors, where those are given.
+    """
+    count = len(fit.fitted)
+    figure = style.new_figure(result, 4.2, max(4.6, style.WIDTH / 2 * count), fit.footnote)
+    panels = figure.subplots(2, count, sharex="col", squeeze=False, height_ratios=(3, 1.2))
+    colours = dict(zip(result.valleys, cycle(style.VALLEY_COLOURS)))
+    for (upper, lower), (name, points) in zip(panels.T, fit.fitted.items(), strict=True):
+        marks = {"color": colours.get(name, GREY), "ms": 2.5, "rasterized": len(points.times) > MANY}
+        upper.errorbar(points.times, points.values, points.errors, fmt="o", elinewidth=0.5, label="measured", **marks)
+        line = fit.line(name)
+        upper.plot(line.times, line.values, color="black", linewidth=0.9, zorder=3, label="fit")
+        upper.set(title=name, ylabel="intensity (unit of the file)")
+
+        residuals = points.values - fit.evaluate(name, points.times)
+        lower.plot(points.times, residuals if points.errors is None else residuals / points.errors, "o", **marks)
+        lower.axhline(0, color="black", linewidth=0.5)
+        reach = max(map(abs, lower.get_ylim()))
+        label = "residual" if points.errors is None else "residual / error"
+        lower.set(xlabel="measured delay (fs)", ylabel=label, ylim=(-reach, reach))
+    shared = {"lifetime": "lifetime_fs", "time zero": "time_zero_fs", "response": "response_fs"}
+    lines = [_parameter_label(fit, label, name) for label, name in shared.items()]
+    panels[0, 0].legend(title="\n".join(lines), title_fontsize=7, alignment="left")
+    figure.align_ylabels()
+    return figure
+
+
+def _parameter_label(fit: LifetimeFit, label: str, name: str) -> str:
+    text = f"{fit.parameters[name]:.0f} fs, held" if name in fit.held else f"{fit.value_text(name)} fs"
+    return f"{label} {text}".replace(" -", " −")

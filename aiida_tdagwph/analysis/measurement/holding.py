@@ -4,7 +4,7 @@ The fit begins with all of them free. It then holds, one at a time, what rests o
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Holding:
 
     solution: Solution
     reasons: dict[str, str]  # by held parameter
-    doubts: list[str] = field(default_factory=list)
+    doubts: list[str]
 
 
 def solve_determined(problem: LeastSquares, start: Start, held: Values, freed: Collection[str]) -> Holding:

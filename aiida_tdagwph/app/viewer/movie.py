@@ -11,11 +11,12 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from aiida_tdagwph.analysis import snapshots
-from aiida_tdagwph.analysis.figures.snapshots import GAMMA
+from aiida_tdagwph.analysis.figures.snapshots import GAMMA, delay_label
 from aiida_tdagwph.analysis.figures.style import HEAT
 from aiida_tdagwph.app.browser import Chart
 from aiida_tdagwph.app.charts import Run, page_layout
 from aiida_tdagwph.app.elements import WIDE, paragraph, row, show
+from aiida_tdagwph.crystal.lattice.zone_map import plane_basis, plane_cell
 
 MARK = "#56B4E9"  # of dots and lines on the maps
 ROW = 400  # the height of one run's maps
@@ -78,7 +79,7 @@ class Movie(ipw.VBox):
         if not reels:
             return
         first, delays = reels[0], np.unique(reels[0].delays).tolist()
-        self.delay.options = [(f"{delay:g} fs".replace("-", "−"), delay) for delay in delays]
+        self.delay.options = [(delay_label(delay), delay) for delay in delays]
         self.play.max = len(delays) - 1
         self.delay.value = float(first.delays[first.result.mean("arpes/conduction").sum(axis=(1, 2)).argmax()])
         self.energy.min, self.energy.max = -1e4, 1e4
@@ -172,7 +173,7 @@ def _traces(reel: Reel, number: int, count: int) -> list[Any]:
         "hovertemplate": "%{x:.2f}, %{y:.2f}: %{z:.3g} /eV<extra></extra>",
     }
     thin = {"mode": "lines", "line": {"color": "#aaaaaa", "width": 0.7}, "hoverinfo": "skip"}
-    zone = snapshots.plane_cell(snapshots.zone_basis(reel.result))
+    zone = plane_cell(plane_basis(reel.result["lattice"]))
     traces = [
         go.Heatmap(name=f"cut {number}", x=reel.axis, y=reel.axis, colorbar=bar | {"x": 0.99}, **heat, **right),
         go.Scatter(x=np.r_[zone[:, 0], zone[0, 0]], y=np.r_[zone[:, 1], zone[0, 1]], **thin, **right),

@@ -11,8 +11,7 @@ from aiida_tdagwph.analysis.measurement.outcome import LifetimeFit
 from aiida_tdagwph.analysis.report import summary_rows
 from aiida_tdagwph.app import charts
 from aiida_tdagwph.app.browser import Chart
-from aiida_tdagwph.app.elements import WIDE, Notice, paragraph, row, show, table, upload_button, uploaded
-from aiida_tdagwph.app.viewer import exciton_charts
+from aiida_tdagwph.app.elements import WIDE, Notice, hint, paragraph, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.viewer.convergence import Convergence
 from aiida_tdagwph.app.viewer.downloads import Downloads
 from aiida_tdagwph.app.viewer.movie import Movie
@@ -37,7 +36,7 @@ class Results(ipw.VBox):
         self.upload = upload_button("Overlay a CSV file")
         self.movie, self.chart = Movie(), Chart()
         self.summary, self.trust, self.fitted, self.caption = ipw.HTML(), ipw.HTML(), ipw.HTML(), ipw.HTML()
-        columns = ipw.HTML(paragraph('Head its columns like "delay (ps), K, K error, Q, Q error".', "hint"))
+        columns = hint('Head its columns like "delay (ps), K, K error, Q, Q error".')
         curves = ipw.VBox([row(self.upload, columns), self.fit_notice, self.fitted, self.chart, self.caption])
         self.excitons, self.exciton_caption = Chart(), ipw.HTML()
         pages = [self.movie, curves, ipw.VBox([self.excitons, self.exciton_caption]), self.summary, convergence]
@@ -73,10 +72,10 @@ class Results(ipw.VBox):
     def _draw(self) -> None:
         self.movie.load(self.runs)
         self.chart.draw(charts.curve_figure(self.runs, self.downloads.fit))
-        show(self.excitons, figure := exciton_charts.exciton_figure(self.runs))
+        show(self.excitons, figure := charts.exciton_figure(self.runs))
         if figure is not None:
             self.excitons.draw(figure)
-        self.exciton_caption.value = paragraph(exciton_charts.caption(self.runs), "hint")
+        self.exciton_caption.value = paragraph(charts.exciton_caption(self.runs), "hint")
         columns = [_by_title(worded_rows(summary_rows(result))) for _, result in self.runs]
         titles = dict.fromkeys(title for column in columns for title in column)
         rows = [(title, *(column.get(title, "") for column in columns)) for title in titles]

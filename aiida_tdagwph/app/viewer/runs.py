@@ -87,10 +87,8 @@ class Runs(ipw.VBox):
         self._listing = False
 
     def _draw_status(self, node: orm.ProcessNode, status: Status) -> None:
-        name, asleep = (
-            f"Run {node.pk}" + f", “{node.label}”," * bool(node.label),
-            status.state == "running" and not started_at(),
-        )
+        name = f"Run {node.pk}" + f", “{node.label}”," * bool(node.label)
+        asleep = status.state == "running" and not started_at()
         text = {
             "running": paragraph(f"{name} is under way. You can close this page and come back.", "busy"),
             "done": paragraph(f"{name} has finished.", "good"),

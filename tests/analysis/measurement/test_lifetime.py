@@ -9,8 +9,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from aiida_tdagwph.analysis.figures.residuals import fit_figure
-from aiida_tdagwph.analysis.figures.valleys import valley_figure
+from aiida_tdagwph.analysis.figures.valleys import fit_figure, valley_figure
 from aiida_tdagwph.analysis.statistics import jackknife
 from aiida_tdagwph.api import InputError, TdagwphWarning, fit_lifetime, read_result
 from aiida_tdagwph.app.charts import curve_figure

@@ -10,7 +10,7 @@ from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.epw import folder as epw
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
-from aiida_tdagwph.formats.epw.rotation import read_rotation
+from aiida_tdagwph.formats.epw.records import read_rotation
 from aiida_tdagwph.formats.espresso.waves import read_wavefunctions
 from aiida_tdagwph.formats.gw_results import Quasiparticles
 from aiida_tdagwph.formats.text import look_for

@@ -16,8 +16,7 @@ from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule, hermitian_verte
 from aiida_tdagwph.crystal.phonons.vertex_symmetry import FATAL, check_vertex_symmetry
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw import records as epw_records
-from aiida_tdagwph.formats.epw.decay import Profile, largest, tied_files
-from aiida_tdagwph.formats.epw.history import read_history
+from aiida_tdagwph.formats.epw.history import Profile, largest, read_history, tied_files
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
 from aiida_tdagwph.formats.epw.ph_matrices import find_ph_matrices
 from aiida_tdagwph.formats.epw.polar_term import PolarTerm, Quadrupoles

@@ -1,7 +1,9 @@
-"""What the inputs and logs in a folder say about the run that wrote its Wannier-basis files.
+"""What the inputs, logs and decay.* files in a folder say about the run that wrote its Wannier-basis files.
 
 Users run epw.x several times in one folder, and edit its input in between. So the input that an import is given may
 only have read the files, or may have been changed since.
+
+As epw.x computes each array, it lists in a decay file the length of every lattice vector and the largest element there.
 """
 
 import contextlib
@@ -12,11 +14,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw.input_file import UNSUPPORTED, EpwInput, read_epw_input
 from aiida_tdagwph.formats.epw.records import EpwCrystal, quadrupole_tensors
-from aiida_tdagwph.formats.text import look_for
+from aiida_tdagwph.formats.text import look_for, read_text
 from aiida_tdagwph.units import BOHR
 
 HEAD = 2**15  # bytes that tell an input or a log from other files
@@ -33,6 +35,7 @@ _LOGGED_KEYS = {"eig_read": "interpolating mb and ks eigenvalues", "lsda": r"spi
 _NUMBER = r" *(-?\d+\.\d+)"
 _EPW_SPREAD = rf"\({_NUMBER * 3}\) :{_NUMBER}"
 _WANNIER90_SPREAD = rf"wf centre and spread +\d+ +\({_NUMBER},{_NUMBER},{_NUMBER} *\){_NUMBER}"
+SAME_DECAY = 1e-4  # of the largest value; a rerun with the same input passes, and so does a vertex rounded to compress
 
 
 class Writer(NamedTuple):
@@ -154,3 +157,49 @@ def _logged_writer(path: Path, log: str) -> Writer:
         float(separations[-1]) * BOHR if separations else None,
         functions[:, :3] if len(functions) else None,
     )
+
+
+class Profile(NamedTuple):
+    """What a decay file should list, going by another file."""
+
+    source: Path
+    decay_file: str
+    column: int
+    values: Floats  # (vector,), in the decay file's unit
+
+
+def largest(values: Complexes) -> Floats:
+    """For each vector, which is the first axis."""
+    return np.array([np.abs(part).max() for part in values])
+
+
+def tied_files(folder: Path, profiles: list[Profile]) -> set[Path]:
+    """The sources that are of the run that left the folder's decay files. Either all that they cover are, or none."""
+    tied, untied = set(), {}
+    for profile in profiles:
+        if (listed := _listed(folder, profile)) is None:
+            continue
+        if listed.shape == profile.values.shape and np.abs(listed - profile.values).max() <= SAME_DECAY * listed.max():
+            tied.add(profile.source)
+        else:
+            untied[profile.source] = profile.decay_file
+    tied -= set(untied)
+    if tied and untied:
+        source, name = next(iter(untied.items()))
+        raise InputError(
+            f"{source}: is not of the run that wrote {' and '.join(sorted(path.name for path in tied))}, since it does "
+            f"not fit that run's {name}. Runs that share a folder or an outdir overwrite each other's files, so run "
+            f"epw.x again. If you changed the file on purpose, remove {name}"
+        )
+    return tied
+
+
+def _listed(folder: Path, profile: Profile) -> Floats | None:
+    """None if the file is missing, or is not the table of two columns that we know."""
+    if (path := look_for(profile.decay_file, folder)) is None:
+        return None
+    try:
+        rows = [line.split() for line in read_text(path).splitlines() if line.strip() and "#" not in line]
+        return np.array(rows, dtype=float).reshape(len(rows), 2)[:, profile.column] if rows else None
+    except (InputError, ValueError):
+        return None

@@ -1,6 +1,6 @@
 """The records of EPW's Wannier-basis files, as Quantum ESPRESSO 6.7 to 7.5 write them, in our units.
 
-Arrays come back with one entry per Wigner-Seitz vector, which `vectors.py` tells.
+Arrays in real space come back with one entry per Wigner-Seitz vector, which `vectors.py` tells.
 """
 
 import math
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.units import BOHR, RYDBERG, RYDBERG_MASS
@@ -211,3 +211,22 @@ def read_vertex(path: Path, data: EpwData) -> Complexes:
     if not np.isfinite(vertex).all():
         raise InputError(f"{path}: there is NaN or infinity in the vertex")
     return vertex.swapaxes(-1, -2) * (RYDBERG / BOHR)
+
+
+def read_rotation(path: Path, points: int, bands: int, orbitals: int) -> Complexes:
+    """Read PREFIX.ukk: ⟨band k|orbital k⟩ (k, band, orbital), in pw.x's order, and zero for the bands left out."""
+    text = read_text(path)
+    flags = np.array(re.findall(r"\b[TF]\b", text.upper().rpartition(")")[2])) == "T"
+    try:
+        values = np.array(re.findall(r"\(([^,()]+),([^,()]+)\)", text), dtype=float).view(complex)
+    except ValueError as error:
+        raise InputError(f"{path}: is damaged: {error}") from error
+    # The header differs between versions. The flags at the end tell the same: the window at each k, and the bands.
+    kept = np.flatnonzero(~flags[-bands:])
+    if len(flags) != points * len(kept) + bands or values.size != points * len(kept) * orbitals:
+        raise MismatchError(f"{path}: is truncated, or not of {orbitals} functions from {bands} bands at {points} k")
+    rotation = np.zeros((points, bands, orbitals), dtype=complex)
+    windows = flags[:-bands].reshape(points, -1)
+    for k, (window, packed) in enumerate(zip(windows, np.split(values, points), strict=True)):
+        rotation[k, kept[window]] = packed.reshape(-1, orbitals)[: window.sum()]
+    return rotation

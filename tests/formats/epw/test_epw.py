@@ -13,9 +13,9 @@ from aiida_tdagwph.crystal.phonons.cutoff_term import lacks_cutoff_term
 from aiida_tdagwph.crystal.phonons.modes import stable_phonons
 from aiida_tdagwph.crystal.phonons.vertex import displacement_coupling, unfold_vertex
 from aiida_tdagwph.formats.epw.input_file import read_epw_input
+from aiida_tdagwph.formats.epw.ph_matrices import read_star
 from aiida_tdagwph.formats.epw.records import read_crystal, read_data
 from aiida_tdagwph.formats.epw.vectors import implied_vectors, read_vectors
-from aiida_tdagwph.formats.espresso.dynamical_matrices import read_star
 from tests.formats.epw.runs import assert_same_material, material_of
 from tests.models import DATA, run
 

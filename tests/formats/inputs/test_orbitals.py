@@ -3,7 +3,7 @@
 import pytest
 
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.inputs.orbitals import count_functions
+from aiida_tdagwph.formats.inputs.projection_table import count_functions
 
 
 @pytest.mark.parametrize(

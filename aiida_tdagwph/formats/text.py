@@ -1,10 +1,12 @@
 """Text files, however an editor saved them."""
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 
 from aiida_tdagwph.errors import InputError
 
+HEAD = 2**15  # bytes that tell an input or a log from other files
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,6 +29,15 @@ def read_text(path: Path, most_bytes: int | None = None) -> str:
     if "\0" in text:
         raise InputError(f"{path}: is not a text file")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
+def beginning(path: Path, size: int = HEAD) -> str:
+    """In lower case. Without its zero bytes, ASCII reads alike in every encoding."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(size).replace(b"\0", b"").lower().decode("ascii", errors="replace")
+    return ""
 
 
 def look_for(name: str, *folders: Path) -> Path | None:

@@ -29,22 +29,17 @@ def read_run(sigma: Path, epsilon: Path) -> GwRun:
     _check_plain(epsilon)
     screening = Screening(read_dielectric(find(epsilon, "epsmat.h5")), read_dielectric(find(epsilon, "eps0mat.h5")))
     if (listed := look_for("subweights.dat", sigma)) is not None:
-        subsampled, weights = (
-            read_dielectric(find(sigma, "eps0mat.h5")),
-            energies.parse_weights(read_text(listed), str(listed)),
-        )
+        subsampled = read_dielectric(find(sigma, "eps0mat.h5"))
+        weights = energies.parse_weights(read_text(listed), str(listed))
         if len(weights) != len(subsampled.points):
             raise MismatchError(
                 f"{listed}: has {len(weights)} weights for the {len(subsampled.points)} q of eps0mat.h5"
             )
         screening = replace(screening, subsampled=subsampled, weights=weights)
-    mean_field = screening.mean_field
+    filled, lowest = screening.mean_field.filled, screening.mean_field.energies.min()
     for other in filter(None, (screening.centre, screening.subsampled)):
         # The small q may be from a finer k grid, so only the lowest level is compared.
-        if (
-            other.mean_field.filled != mean_field.filled
-            or abs(other.mean_field.energies.min() - mean_field.energies.min()) > 0.01
-        ):
+        if other.mean_field.filled != filled or abs(other.mean_field.energies.min() - lowest) > 0.01:
             raise MismatchError(f"{other.path}: is of another ground state than {screening.finite.path}")
     _check_table(table, screening.finite, screening)
     warnings = []
@@ -140,29 +135,22 @@ def _described(sigma: Path, screening: Screening, table: Quasiparticles, warning
     )
 
 
-def quasiparticle_levels(run: GwRun, grid: Grid) -> Floats:
-    """(k, band), eV: the quasiparticle energies up to sigma's last band."""
-    mean_field, group = run.screening.mean_field, run.screening.group
-    source, _ = group.sources(mean_field.points, grid.points, str(run.screening.finite.path))
-    return unfolded(run.table, group, grid.points, mean_field.energies[source]).energies
-
-
 def excitons(run: GwRun, kernel: KernelFile, absorption: Path | None = None) -> tuple[Floats, float | None]:
     """Those of one kernel in eV, and their largest difference from those in a folder of absorption."""
-    levels = quasiparticle_levels(run, kernel.grid)
-    conduction, valence = kernel_bands(kernel, run.screening.mean_field.filled)
+    mean_field, group = run.screening.mean_field, run.screening.group
+    source, _ = group.sources(mean_field.points, kernel.grid.points, str(run.screening.finite.path))
+    levels = unfolded(run.table, group, kernel.grid.points, mean_field.energies[source]).energies  # (k, band), eV
+    conduction, valence = kernel_bands(kernel, mean_field.filled)
     if valence.start < 0 or conduction.stop > levels.shape[1]:
         raise MismatchError(f"{kernel.path}: has bands that {run.screening.finite.path} lacks")
     if absorption is None:
         return exciton_energies(kernel, run.screening, levels), None
-    path, log = find(absorption, "eigenvalues.dat"), look_for("absorption.out", absorption)
-    theirs, centre = (
-        energies.parse_excitons(read_text(path), str(path))[0],
-        log and logs.centre_interaction(read_text(log)),
-    )
+    path = find(absorption, "eigenvalues.dat")
+    theirs, _ = energies.parse_excitons(read_text(path), str(path))
+    centre = logs.centre_interaction(_text("absorption.out", absorption))
     ours = exciton_energies(kernel, run.screening, levels, centre * RYDBERG * BOHR**3 if centre else None)
     error = float(np.abs(ours[: len(theirs)] - theirs).max()) if len(theirs) <= len(ours) else np.inf
-    volume = abs(np.linalg.det(run.screening.mean_field.lattice)) * len(kernel.grid)
+    volume = abs(np.linalg.det(mean_field.lattice)) * len(kernel.grid)
     if error > AGREEMENT + (0 if centre else MONTE_CARLO * run.screening.centre_head(kernel.grid) / volume):
         raise MismatchError(
             f"{path}: its {len(theirs)} excitons are up to {error:.3f} eV from the {len(ours)} of {kernel.path} "

@@ -61,7 +61,6 @@ def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> Self
     matrices = states.vectors * corrections[:, None] @ adjoint(states.vectors)
     if grid != material.electron_grid:
         cells, weights = pair_images(grid, material.lattice, material.orbital_positions)
-        matrices = fourier_sum(
-            material.electron_grid.points, cells, in_cells(grid, matrices)[grid.number(cells)] * weights
-        )
+        hoppings = in_cells(grid, matrices)[grid.number(cells)] * weights
+        matrices = fourier_sum(material.electron_grid.points, cells, hoppings)
     return SelfEnergy(shifts, in_cells(material.electron_grid, matrices))

@@ -122,9 +122,8 @@ def _as_hermitian(vector: Floats) -> Complexes:
 def _leading_operators(overlaps: Floats, sectors: list[Complexes]) -> Floats:
     """(operator, a·b): the principal components that have no charge and keep the sectors apart."""
     units, trace = np.eye(len(overlaps)), _as_real(np.eye(len(sectors[0])) + 0j)
-    projector = np.array(
-        [_as_real(np.sum([sector @ _as_hermitian(unit) @ sector for sector in sectors], axis=0)) for unit in units]
-    )
+    kept = (np.sum([sector @ _as_hermitian(unit) @ sector for sector in sectors], axis=0) for unit in units)
+    projector = np.array([_as_real(matrix) for matrix in kept])
     projector -= np.outer(trace, trace) / len(sectors[0])
     values, vectors = np.linalg.eigh(projector @ overlaps @ projector)
     dropped = int((values < max(KEPT * values[-1], 1e-9 * np.trace(overlaps))).sum())

@@ -1,6 +1,7 @@
 """GW's screened interaction and the bare exchange, projected on the Wannier functions."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -21,25 +22,21 @@ from aiida_tdagwph.units import COULOMB
 NEAR_ZERO = np.array([3e-5, 0, 0])  # where the exchange term's limit is taken
 
 
-@dataclass(frozen=True, eq=False)
-class _Projector:
-    lattice: Floats
-    cutoff: float  # 1/Å, of the bare interaction
-    densities: list[SiteDensities]
-
-    def terms(self, point: Floats, screened: Screened | None = None) -> tuple[Complexes, Complexes]:
-        """The direct (s, t) and the exchange term (operator, operator) at one q, in eV."""
-        momenta, volume = point + sphere(self.lattice, point, self.cutoff), abs(np.linalg.det(self.lattice))
-        bare, count = slab_coulomb(self.lattice, momenta), len(momenta)
-        wanted = momenta if screened is None else np.concatenate([momenta, screened.momenta])
-        forms = [density.transform(wanted) for density in self.densities]
-        electrons, holes = (np.array([form[carrier] for form in forms]) for carrier in (ELECTRON, HOLE))
-        direct = electrons[:, :count] * bare @ adjoint(holes[:, :count])
-        if screened is not None:
-            induced = screened.matrix - np.diag(slab_coulomb(self.lattice, screened.momenta))
-            direct += electrons[:, count:] @ induced @ adjoint(holes[:, count:])
-        transitions = np.concatenate([form[TRANSITIONS, :count] for form in forms])
-        return direct / volume, transitions * bare @ adjoint(transitions) / volume
+def _terms(
+    lattice: Floats, cutoff: float, densities: list[SiteDensities], point: Floats, screened: Screened | None = None
+) -> tuple[Complexes, Complexes]:
+    """The direct (s, t) and the exchange term (operator, operator) at one q, in eV. The bare `cutoff` is in 1/Å."""
+    momenta, volume = point + sphere(lattice, point, cutoff), abs(np.linalg.det(lattice))
+    bare, count = slab_coulomb(lattice, momenta), len(momenta)
+    wanted = momenta if screened is None else np.concatenate([momenta, screened.momenta])
+    forms = [density.transform(wanted) for density in densities]
+    electrons, holes = (np.array([form[carrier] for form in forms]) for carrier in (ELECTRON, HOLE))
+    direct = electrons[:, :count] * bare @ adjoint(holes[:, :count])
+    if screened is not None:
+        induced = screened.matrix - np.diag(slab_coulomb(lattice, screened.momenta))
+        direct += electrons[:, count:] @ induced @ adjoint(holes[:, count:])
+    transitions = np.concatenate([form[TRANSITIONS, :count] for form in forms])
+    return direct / volume, transitions * bare @ adjoint(transitions) / volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +51,8 @@ class _LongRange:
         momenta = self._images(point)
         size = np.linalg.norm(momenta, axis=1)
         screening = 1 + np.where(np.arange(len(size)) == 0, *lengths) * size
-        spectrum = (
-            2 * np.pi * COULOMB * np.exp(-((size * ORBITAL_WIDTH) ** 2)) / (cell_area(self.lattice) * size * screening)
-        )
+        form = np.exp(-((size * ORBITAL_WIDTH) ** 2))
+        spectrum = 2 * np.pi * COULOMB * form / (cell_area(self.lattice) * size * screening)
         phases = np.exp(1j * momenta @ self.sites.T)
         return phases.T * spectrum @ phases.conj()
 
@@ -70,10 +66,8 @@ class _LongRange:
 
         def excess(length: float) -> float:
             lengths = length, length if beyond is None else beyond
-            pairs = zip(points, values, strict=True)
-            return sum(
-                float((self.shares * self.centred(q, value - self.value(q, lengths))).sum()) for q, value in pairs
-            )
+            rests = (self.centred(q, value - self.value(q, lengths)) for q, value in zip(points, values, strict=True))
+            return sum(float((self.shares * rest).sum()) for rest in rests)
 
         if not excess(0.0) < 0 < excess(1e5):
             size = np.linalg.norm(self._images(points[0])[0])
@@ -90,23 +84,17 @@ def project_interaction(orbitals: WannierWaves, screening: Screening) -> Project
     material, grid = orbitals.material, screening.finite.grid
     lattice, sites = material.lattice, material.sites[0]
     densities = [site_densities(orbitals, site) for site in range(len(sites))]
-    projector = _Projector(lattice, orbitals.source.cutoff, densities)
-    direct, exchange = zip(*(projector.terms(q, screening.at(q)) for q in grid.points[1:]), strict=True)
+    terms = partial(_terms, lattice, orbitals.source.cutoff, densities)
+    direct, exchange = zip(*(terms(q, screening.at(q)) for q in grid.points[1:]), strict=True)
     files = {file.path.resolve(): file for file in (screening.centre, screening.subsampled) if file is not None}
-    small = [
-        (q, projector.terms(q, screened_at(file, n))[0]) for file in files.values() for n, q in enumerate(file.points)
-    ]
+    small = [(q, terms(q, screened_at(file, n))[0]) for file in files.values() for n, q in enumerate(file.points)]
     momenta, lengths, remainder = _split_direct(material, grid, np.array(direct), small)
 
-    places = np.concatenate(
-        [np.tile(site, (len(density.dipoles), 1)) for site, density in zip(sites, densities, strict=True)]
-    )
+    places = np.repeat(sites, [len(density.dipoles) for density in densities], axis=0)
     charges = np.concatenate([np.arange(len(density.dipoles)) == 0 for density in densities]).astype(float)
     dipoles = np.concatenate([density.dipoles for density in densities])
     points = np.array([NEAR_ZERO, *grid.points[1:]])
-    rest = np.array([projector.terms(NEAR_ZERO)[1], *exchange]) - bare_coulomb(
-        lattice, points, places, charges, dipoles
-    )
+    rest = np.array([terms(NEAR_ZERO)[1], *exchange]) - bare_coulomb(lattice, points, places, charges, dipoles)
     transitions = np.concatenate([density.transitions for density in densities])
     return ProjectedInteraction(
         grid, momenta, lengths, remainder, transitions, places, charges, dipoles, in_cells(grid, rest).real

@@ -115,9 +115,8 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
         if np.diff(screening.mean_field.energies[:, count - 1 : count + 1]).min(initial=np.inf) < DEGENERATE:
             warnings.append(f"the {count} bands of the screening split a degeneracy, which breaks the symmetry")
     warnings += run.warnings
-    origin = {name: text for name, text in material.origin.items() if name not in ("gw_warning", "kernel")} | {
-        "gap": text
-    }
+    origin = {name: text for name, text in material.origin.items() if name not in ("gw_warning", "kernel")}
+    origin["gap"] = text
     origin |= {"gw_warning": "; and ".join(warnings)} if warnings else {}
     sigma = self_energy(material, basis, run.table)
     return replace(material, self_energy=sigma, interaction=None, quasiparticle_gap=None, origin=origin)

@@ -30,9 +30,8 @@ class Screened:
         """W at the q that this one is taken to."""
         phases = np.exp(2j * np.pi * self.momenta @ group.translations[operation])
         matrix = phases[:, None] * self.matrix * phases.conj()
-        return Screened(
-            self.momenta @ group.matrices[operation], matrix.conj() if group.reverses[operation] else matrix
-        )
+        momenta = self.momenta @ group.matrices[operation]
+        return Screened(momenta, matrix.conj() if group.reverses[operation] else matrix)
 
 
 def screened_at(file: DielectricMatrices, q: int) -> Screened:
@@ -69,10 +68,8 @@ class Screening:
         screened, lattice = screened_at(self.finite, source), self.mean_field.lattice
         induced = Screened(screened.momenta, screened.matrix - np.diag(slab_coulomb(lattice, screened.momenta)))
         offsets = self.finite.points[source] @ self.group.matrices - point
-        images = [
-            induced.image(self.group, int(n))
-            for n in np.flatnonzero(np.abs(offsets - np.rint(offsets)).max(axis=1) < 1e-5)
-        ]
+        operations = np.flatnonzero(np.abs(offsets - np.rint(offsets)).max(axis=1) < 1e-5)
+        images = [induced.image(self.group, int(operation)) for operation in operations]
         steps = np.rint([image.momenta - point for image in images]).reshape(-1, 3)
         millers, places = np.unique(steps.astype(np.int64), axis=0, return_inverse=True)
         matrix = np.diag(slab_coulomb(lattice, point + millers) + 0j)
@@ -96,9 +93,8 @@ class Screening:
         vectors = reciprocal(lattice)
         head = np.linalg.norm(screened.momenta @ vectors, axis=1).argmin()
         small = screened.momenta[[head]]
-        slope = (1 / screened.matrix[head, head].real - 1 / slab_coulomb(lattice, small)) / (
-            (small @ vectors) ** 2
-        ).sum()
+        square = ((small @ vectors) ** 2).sum()
+        slope = (1 / screened.matrix[head, head].real - 1 / slab_coulomb(lattice, small)) / square
         angles = (np.arange(720) + 0.5) * np.pi / 360
         directions = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
         others = np.delete(plane_vectors(2), 12, axis=0) / grid.size @ vectors
@@ -106,6 +102,5 @@ class Screening:
         nodes, weights = np.polynomial.legendre.leggauss(48)
         radii = np.outer(edges, (nodes + 1) / 2)
         bare = slab_coulomb(lattice, (radii[..., None] * directions[:, None]).reshape(-1, 3) @ np.linalg.inv(vectors))
-        return float(
-            np.average(1 / (1 / bare + slope * radii.ravel() ** 2), weights=(radii * edges[:, None] * weights).ravel())
-        )
+        areas = (radii * edges[:, None] * weights).ravel()
+        return float(np.average(1 / (1 / bare + slope * radii.ravel() ** 2), weights=areas))

@@ -104,9 +104,8 @@ def assemble_system(
     for path in paths:
         q, values[q] = assembly.block(read_kernel(path))
     # Any screening will do here, since that kernel is replaced.
-    system = with_vibrations(
-        clamped_system(material, replace(sampling, screening=Keldysh(1.0))), material, sampling, True
-    )
+    clamped = clamped_system(material, replace(sampling, screening=Keldysh(1.0)))
+    system = with_vibrations(clamped, material, sampling, True)
     if assembly.contained < CONTAINED:
         warn(
             f"the kernel's bands hold only {assembly.contained:.0%} of a state more than {BAND_EDGE:g} eV from its "

@@ -119,9 +119,8 @@ def read_epw(files: EpwFiles, own_vertex: bool = True) -> Material:
     term = finding.term
     if term is not None:
         springs, vertex = term.restored_springs(springs, rotations(material)), term.restored_vertex(vertex)
-    restoration = finding.describe(
-        np.abs(vertex - material.vertex).max(), np.abs(springs.real - material.force_constants).max()
-    )
+    changes = np.abs(vertex - material.vertex).max(), np.abs(springs.real - material.force_constants).max()
+    restoration = finding.describe(*changes)
     material = replace(
         material,
         force_constants=_hermitian(springs, _hermitian_part(springs, q_grid), files.data).real,

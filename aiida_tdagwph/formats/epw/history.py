@@ -18,10 +18,9 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.epw.input_file import UNSUPPORTED, EpwInput, read_epw_input
 from aiida_tdagwph.formats.epw.records import EpwCrystal, quadrupole_tensors
-from aiida_tdagwph.formats.text import look_for, read_text
+from aiida_tdagwph.formats.text import beginning, look_for, read_text
 from aiida_tdagwph.units import BOHR
 
-HEAD = 2**15  # bytes that tell an input or a log from other files
 LOG_LIMIT = 2**25  # bytes; what matters in a log comes before its tables, which may take gigabytes
 SAME_CENTRE = 1e-3  # Å
 _LOGGED_FORMS = {  # the first that is in the log of a run with lpolar
@@ -102,9 +101,9 @@ def read_history(folder: Path, given: Path) -> History:
     settings = read_epw_input(given)
     inputs, logs = {given: settings}, {}
     for path in sorted(folder.iterdir()):
-        head = _beginning(path, HEAD)
+        head = beginning(path)
         if re.search(r"program epw v|welcome to the maximally-localized", head):
-            logs[path] = _beginning(path, LOG_LIMIT)
+            logs[path] = beginning(path, LOG_LIMIT)
         elif "&inputepw" in head and not path.samefile(given):
             with contextlib.suppress(InputError):  # such as a template, or a job script
                 inputs[path] = read_epw_input(path)
@@ -121,22 +120,12 @@ def read_history(folder: Path, given: Path) -> History:
             "Remove it if a later run without eig_read wrote the other files"
         )
     first = next(iter(writing.values()), settings)
-    return History(
-        given, settings.polar_form, first, stated, logged, [*logs.values()], look_for("quadrupole.fmt", folder)
-    )
+    quadrupole_file = look_for("quadrupole.fmt", folder)
+    return History(given, settings.polar_form, first, stated, logged, [*logs.values()], quadrupole_file)
 
 
 def _shape(settings: EpwInput) -> tuple[object, ...]:
     return settings.prefix.lower(), settings.electron_grid, settings.phonon_grid
-
-
-def _beginning(path: Path, size: int) -> str:
-    """In lower case. Without its zero bytes, ASCII reads alike in every encoding."""
-    with contextlib.suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(size).replace(b"\0", b"").lower().decode("ascii", errors="replace")
-    return ""
 
 
 def _logged_writer(path: Path, log: str) -> Writer:

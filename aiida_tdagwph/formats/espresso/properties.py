@@ -13,7 +13,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.residuals import KILOBAR_ANGSTROM, STRESS_CUTOFF, Residuals
 from aiida_tdagwph.errors import InputError, MismatchError
-from aiida_tdagwph.formats.text import read_text
+from aiida_tdagwph.formats.text import beginning, read_text
 from aiida_tdagwph.units import BOHR, RYDBERG
 
 SAME_PLACE = 2e-3  # Å; ph.x prints its lattice with four decimals
@@ -68,12 +68,9 @@ def find_residuals(folder: Path, material: Material) -> Residuals | None:
     """From the best output of pw.x in the folder, whatever its name: one with a stress, at the highest cut-off."""
     found = []
     for path in sorted(folder.iterdir()):
-        with contextlib.suppress(InputError, OSError):
-            if path.is_file():
-                with path.open("rb") as file:
-                    head = file.read(2**15)
-                if b"program pwscf" in head.replace(b"\0", b"").lower():
-                    found.append(read_residuals(path, material))
+        if "program pwscf" in beginning(path):
+            with contextlib.suppress(InputError, OSError):
+                found.append(read_residuals(path, material))
     return max(found, key=lambda residuals: (residuals.stress is not None, residuals.cutoff), default=None)
 
 

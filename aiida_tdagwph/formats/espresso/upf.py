@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 
 from aiida_tdagwph.errors import InputError, TooLargeError
@@ -63,9 +64,7 @@ def parse_upf_header(text: str, name: str) -> UpfHeader:
             raise ValueError("it has no PP_HEADER")
         if pairs := re.findall(r"""\b(\w+)\s*=\s*(["'])(.*?)\2""", header[1], re.DOTALL):
             keys = {key.lower(): value.strip() for key, _, value in pairs}
-            element, kind, functional, valence = (
-                keys[k] for k in ("element", "pseudo_type", "functional", "z_valence")
-            )
+            element, kind, functional, valence = itemgetter("element", "pseudo_type", "functional", "z_valence")(keys)
             spin_orbit = keys.get("has_so", "F").strip(".").upper().startswith("T")
         else:
             _, element, kind, _, functional, valence = text[header.end() :].strip().splitlines()[:6]

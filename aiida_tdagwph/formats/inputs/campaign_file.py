@@ -320,10 +320,9 @@ def _with_defaults(run: dict[str, Any], keys: CampaignTable, path: Path) -> dict
     shared = run.get("pump", {})  # which may be whole only with the keys of one of the pumps
     trial = run | ({"pump": next(iter(_named_pumps(keys, shared, path).values()))} if isinstance(shared, dict) else {})
     foreign = {method: foreign_keys(method) if method else set() for method in keys.methods or [None]}
-    for method, dropped in foreign.items():  # a key that none of the solvers takes is left in, and so refused
-        tables = without_keys(
-            _with_values(trial, {"methods": method}), dropped - dropped.intersection(*foreign.values())
-        )
+    taken_by_none = set.intersection(*foreign.values())  # such a key is left in, and so refused
+    for method, dropped in foreign.items():
+        tables = without_keys(_with_values(trial, {"methods": method}), dropped - taken_by_none)
         settings = parse_settings(tables | {"material": "any"}, str(path))
     phonons = settings.phonons
     if phonons.amplitudes is not None:

@@ -115,9 +115,8 @@ def _explain(problem: ErrorDetails) -> str:
     location = [".".join(location[:2]), *location[2:3]] if ".".join(location[:2]) in TABLES else location[:2]
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it must")
     if problem["type"] == "extra_forbidden":
-        return _misspelt(*location) or unknown_key(
-            location[0] if len(location) == 2 else None, _shortened(location[-1])
-        )
+        table = location[0] if len(location) == 2 else None
+        return _misspelt(*location) or unknown_key(table, _shortened(location[-1]))
     if not location:
         return message
     if problem["type"] == "missing":

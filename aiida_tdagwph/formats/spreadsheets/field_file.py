@@ -8,7 +8,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.spreadsheets.columns import column_numbers
-from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, read_sheet
+from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, open_sheet
 from aiida_tdagwph.formats.spreadsheets.titles import field_unit, find_time, is_remark, title_words
 
 _COMPONENT = re.compile(
@@ -20,8 +20,7 @@ _HEADER = 'head the columns like "time (fs), Ex, Ey"'
 
 def read_field(path: Path) -> tuple[Floats, Floats]:
     """Ascending times in fs, and the field (time, 3) in V/Å."""
-    sheet = read_sheet(path, lambda title: bool(_COMPONENT.fullmatch(title)), _HEADER)
-    try:
+    with open_sheet(path, lambda title: bool(_COMPONENT.fullmatch(title)), _HEADER, unheaded=()) as sheet:
         time, time_unit = find_time(sheet.titles, sheet.notes)
         components = _components(sheet, time)
         numbers = column_numbers(sheet, [time, *(place for place, _ in components.values())])
@@ -35,8 +34,6 @@ def read_field(path: Path) -> tuple[Floats, Floats]:
         bare = [title for title, unit in lit if not unit]
         if bare and (other := [title for title, unit in lit if field_unit(title, unit, ()) != 1]):
             raise InputError(f'"{other[0]}" has a unit and "{bare[0]}" has none; give each component its unit')
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     return times, field
 
 

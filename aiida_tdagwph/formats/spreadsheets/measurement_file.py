@@ -18,7 +18,7 @@ from aiida_tdagwph.formats.spreadsheets.curve_titles import (
     valley_of_time,
     with_caption,
 )
-from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, read_sheet
+from aiida_tdagwph.formats.spreadsheets.sheet import Sheet, open_sheet
 from aiida_tdagwph.formats.spreadsheets.titles import (
     is_remark,
     is_time,
@@ -42,8 +42,7 @@ class Curve:
 
 def read_measurement(path: Path, valleys: Sequence[str]) -> dict[str, Curve]:
     """The file's curves, each under the name of one of the `valleys` or under "sum"."""
-    sheet = read_sheet(path, partial(names_curve, valleys=valleys), _HEADER, ("time", "sum", "error"))
-    try:
+    with open_sheet(path, partial(names_curve, valleys=valleys), _HEADER, ("time", "sum", "error")) as sheet:
         captioned = zip_longest(sheet.titles, sheet.captions, fillvalue="")
         titles = {
             place: with_caption(title, caption, valleys)
@@ -63,8 +62,6 @@ def read_measurement(path: Path, valleys: Sequence[str]) -> dict[str, Curve]:
         if not (SUM_WORDS & set(title_words(title)) or "+" in title):
             parts = [numbers[columns[name][0]] for name in valleys if name in columns]
             _check_sum(sheet, title, numbers[columns["sum"][0]], parts, valleys)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
     for place, title in titles.items():
         if place not in used and sheet.has_numbers(place):
             warn(f'the column "{title}" is not used; the choices are {", ".join(valleys)}, sum, and their errors')

@@ -3,7 +3,8 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,14 +53,16 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()) or SPACED_NUMBER.fullmatch(cell.strip()))
 
 
-def read_sheet(path: Path, is_value: Callable[[str], bool], example: str, unheaded: Sequence[str] = ()) -> Sheet:
+@contextmanager
+def open_sheet(path: Path, is_value: Callable[[str], bool], example: str, unheaded: Sequence[str]) -> Iterator[Sheet]:
     """The header is the row that names a time and, by `is_value`, something else. Above it may be anything.
 
     A table without one may have the columns `unheaded`. The `example` ends the complaint about a missing header.
+    Any `InputError` raised within gains the file's name.
     """
     text = read_text(path, MOST_BYTES)
     try:
-        return _split(_lines(text), is_value, example, unheaded)
+        yield _split(_lines(text), is_value, example, unheaded)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

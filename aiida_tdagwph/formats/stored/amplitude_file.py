@@ -6,14 +6,12 @@ from aiida_tdagwph.crystal.arrays import Complexes, check_array
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.hdf5 import Format, open_hdf5, read_array
 
-FORMAT = Format("tdagwph-amplitudes", 1)
+FORMAT = Format("tdagwph-amplitudes", 1, optional=True)
 
 
 def read_amplitudes(path: Path, points: int, modes: int) -> Complexes:
     """(trajectory, q, mode)."""
-    with open_hdf5(path) as file:
-        if "format" in file.attrs:
-            FORMAT.check(file)
+    with FORMAT.reading(path) as file:
         amplitudes = read_array(file, "amplitudes", complex)
         check_array("amplitudes", amplitudes, trajectory=None, q=points, mode=modes)
         if len(amplitudes) == 0:

@@ -9,7 +9,7 @@ A generation counts only once all S files are there, and the one before it is re
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -62,10 +62,7 @@ class CheckpointFolder:
 
     def generation(self, trajectory: int, size: int) -> int | None:
         """The newest state of a trajectory that all of `size` ranks have written."""
-        counts: dict[int, int] = defaultdict(int)
-        for name in self._names():
-            if name["generation"] and (int(name["trajectory"]), int(name["size"])) == (trajectory, size):
-                counts[int(name["generation"])] += 1
+        counts = Counter(int(name["generation"]) for name in self._states(trajectory) if int(name["size"]) == size)
         return max((generation for generation, count in counts.items() if count == size), default=None)
 
     def write_state(self, trajectory: int, generation: int, member: tuple[int, int], arrays: dict[str, Any]) -> None:
@@ -78,9 +75,8 @@ class CheckpointFolder:
 
     def remove_older(self, trajectory: int, keep: tuple[int, int] | None) -> None:
         """Remove a trajectory's states, but for one generation of one size of team."""
-        for name in self._names():
-            under_way = name["generation"] and int(name["trajectory"]) == trajectory
-            if under_way and (int(name["generation"]), int(name["size"])) != keep:
+        for name in self._states(trajectory):
+            if (int(name["generation"]), int(name["size"])) != keep:
                 (self.path / name[0]).unlink(missing_ok=True)
 
     def verify(self) -> None:
@@ -94,6 +90,9 @@ class CheckpointFolder:
     def _names(self) -> list[re.Match[str]]:
         names = (_NAME.fullmatch(path.name) for path in _files(self.path))
         return [name for name in names if name and name["part"] == self.part]
+
+    def _states(self, trajectory: int) -> list[re.Match[str]]:
+        return [name for name in self._names() if name["generation"] and int(name["trajectory"]) == trajectory]
 
     def _write(self, name: str, arrays: dict[str, Any]) -> None:
         with filling(self.path), FORMAT.writing(self.path / f"{self.part}-{name}.h5") as file:

@@ -9,9 +9,9 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, check_array
 from aiida_tdagwph.crystal.lattice.grid import TYPED, Grid
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.stored.hdf5 import Format, open_hdf5, read_array
+from aiida_tdagwph.formats.stored.hdf5 import Format, read_array
 
-FORMAT = Format("tdagwph-couplings", 1)
+FORMAT = Format("tdagwph-couplings", 1, optional=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,7 @@ class BandCouplings:
 
 def read_couplings(path: Path, grid: Grid) -> BandCouplings:
     """The file may list its points in any order and any zone."""
-    with open_hdf5(path) as file:
-        if "format" in file.attrs:
-            FORMAT.check(file)
+    with FORMAT.reading(path) as file:
         q, k = (_order(file, name, grid) for name in ("qpoints", "kpoints"))
         bands, energies = read_array(file, "bands"), read_array(file, "phonon_energies")
         check_array("bands", bands, band=None)

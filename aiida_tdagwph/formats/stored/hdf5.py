@@ -40,8 +40,9 @@ class Format:
 
     name: str
     version: int
+    optional: bool = False  # whether a file may lack these two attributes
 
-    def check(self, file: h5py.File) -> None:
+    def _check(self, file: h5py.File) -> None:
         """Refuse a file of another format or of a later version."""
         name, version = text_attribute(file, "format"), text_attribute(file, "version")
         if name.lower() != self.name:
@@ -55,7 +56,8 @@ class Format:
     @contextmanager
     def reading(self, path: Path) -> Iterator[h5py.File]:
         with open_hdf5(path) as file:
-            self.check(file)
+            if "format" in file.attrs or not self.optional:
+                self._check(file)
             yield file
 
     @contextmanager

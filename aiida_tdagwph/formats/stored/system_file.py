@@ -54,9 +54,8 @@ def write_system(system: System, path: Path) -> None:
         for manifold in MANIFOLDS:
             file[f"energies/{manifold}"] = levels = system.levels(manifold)
             coupling = system.vibrations.coupling(manifold, np.arange(levels.size))
-            file[f"coupling/{manifold}"] = coupling.reshape(count, -1, *levels.shape, levels.shape[1]).transpose(
-                0, 2, 1, 4, 3
-            )
+            coupling = coupling.reshape(count, -1, *levels.shape, levels.shape[1])
+            file[f"coupling/{manifold}"] = coupling.transpose(0, 2, 1, 4, 3)
         for manifold, expansion in (system.expansions or {}).items():
             file[f"states/{manifold}"] = expansion
         kernel = file.create_dataset("kernel", (count, *pair, *pair), complex)

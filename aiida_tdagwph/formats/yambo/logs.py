@@ -32,9 +32,8 @@ def abort(log: str, output: str) -> str | None:
     lines = [line.partition(">")[2].strip() for line in log.splitlines() if ">" in line]
     if "MPI_ABORT" not in output:
         return None
-    return (
-        f'it aborted after "{lines[-1]}"' if lines else "it aborted before it began its log, as at a damaged database"
-    )
+    when = f'after "{lines[-1]}"' if lines else "before it began its log, as at a damaged database"
+    return f"it aborted {when}"
 
 
 def finished_fragments(logs: Iterable[str]) -> set[int]:

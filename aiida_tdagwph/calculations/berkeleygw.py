@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.job import ProgramJob, writable_by
+from aiida_tdagwph.calculations.job import ProgramJob, link_to
+from aiida_tdagwph.calculations.ports import optional_inputs, writable_by
 from aiida_tdagwph.calculations.pw2bgw import DENSITY, POTENTIAL, VXC_TABLE, WAVES, vxc_table
-from aiida_tdagwph.calculations.remote import link_to
 from aiida_tdagwph.formats.berkeleygw.energies import format_quasiparticles, format_weights
 from aiida_tdagwph.formats.berkeleygw.inputs import format_input, keywords
 from aiida_tdagwph.formats.gw_results import Quasiparticles
@@ -39,13 +39,12 @@ class BerkeleyGwCalculation(ProgramJob):
         ERROR_INVALID_RESULT: A table is truncated, or the dielectric matrix does not screen.
         """
         super().define(spec)
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.Dict,
             validator=writable_by(format_input),
-            help="The program's keywords. Give true for a bare keyword, a list for a line of numbers, and a list of "
-            "lists for a block.",
+            parameters="The program's keywords. Give true for a bare keyword, a list for a line of numbers, and a "
+            "list of lists for a block.",
         )
         spec.input("wavefunction_folder", valid_type=orm.RemoteData, help="The folder of the pw2bgw.x job.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.berkeleygw"
@@ -71,18 +70,15 @@ class BerkeleyGwCalculation(ProgramJob):
         for name, content in ({f"{self.PROGRAM}.inp": text} | self.further_files()).items():
             with folder.open(name, "w") as file:
                 file.write(content)
-        code = CodeInfo()
-        code.code_uuid = self.inputs.code.uuid
-        code.stdout_name, code.stderr_name = f"{self.PROGRAM}.out", f"{self.PROGRAM}.err"
         links = {
             name: link_to(self.inputs[port], name, inner)
             for port, files in self.linked_files().items()
             if port in self.inputs
             for name, inner in files.items()
         }
-        job = CalcInfo()
-        job.codes_info, job.remote_symlink_list = [code], list(links.values())
-        job.retrieve_list = [code.stdout_name, code.stderr_name, *self.RETRIEVED]
+        output, errors = f"{self.PROGRAM}.out", f"{self.PROGRAM}.err"
+        job = self._one_command([output, errors, *self.RETRIEVED], stdout_name=output, stderr_name=errors)
+        job.remote_symlink_list = list(links.values())
         return job
 
 
@@ -117,15 +113,8 @@ class SigmaCalculation(BerkeleyGwCalculation):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
-        spec.input(
-            "subsampled_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an epsilon job at several q → 0.",
-        )
-        spec.input(
-            "subweights", valid_type=orm.List, required=False, help="The weights of the q in `subsampled_folder`."
-        )
+        optional_inputs(spec, orm.RemoteData, subsampled_folder="The folder of an epsilon job at several q → 0.")
+        optional_inputs(spec, orm.List, subweights="The weights of the q in `subsampled_folder`.")
         spec.output(
             "quasiparticles",
             valid_type=orm.ArrayData,
@@ -159,11 +148,11 @@ class KernelCalculation(BerkeleyGwCalculation):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
-        spec.input(
-            "shifted_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="At finite Q, the folder of a second pw2bgw.x job, since the program cannot open one file twice.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            shifted_folder="At finite Q, the folder of a second pw2bgw.x job, since the program cannot open one file "
+            "twice.",
         )
 
 
@@ -183,12 +172,7 @@ class AbsorptionCalculation(KernelCalculation):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("kernel_folder", valid_type=orm.RemoteData, help="The folder of the kernel job.")
-        spec.input(
-            "quasiparticles",
-            valid_type=orm.ArrayData,
-            required=False,
-            help="The quasiparticle energies at every k of the grid.",
-        )
+        optional_inputs(spec, orm.ArrayData, quasiparticles="The quasiparticle energies at every k of the grid.")
         spec.output(
             "excitons", valid_type=orm.ArrayData, help="The arrays `energies` and `strengths`, from eigenvalues.dat."
         )

@@ -6,12 +6,14 @@ from aiida import orm
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, SYSTEM_FILE, ConversionJob
+from aiida_tdagwph import __version__
 from aiida_tdagwph.calculations.epw import DVSCF_FOLDER
-from aiida_tdagwph.calculations.remote import link_to
+from aiida_tdagwph.calculations.job import EngineJob, link_to
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 
+MATERIAL_FILE, SYSTEM_FILE = "material.h5", "system.h5"
 # The keys of an import's `parameters` are the options of the command.
 IMPORT_KEYS = {
     "name": str,
@@ -39,6 +41,33 @@ def validate_import_parameters(node: orm.Dict | None, _: Any) -> str | None:
     return (
         "gap_source describes gap_ev, which is missing" if "gap_source" in values and "gap_ev" not in values else None
     )
+
+
+class ConversionJob(EngineJob):
+    """A job of `tdagwph` beside another program's large files. Only the file that it writes comes back."""
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        """The exit codes repeat the command's message.
+
+        ERROR_INVALID_INPUT: The command refused its input.
+        ERROR_UNSTABLE_PHONONS: A phonon has an imaginary frequency.
+        ERROR_SUM_RULE: The vertex fails the translational sum rule.
+        ERROR_MISMATCH: The files do not belong together.
+        """
+        super().define(spec)
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.conversion"
+        for status, label, message in (
+            (310, "ERROR_INVALID_INPUT", "{reason}"),
+            (311, "ERROR_UNSTABLE_PHONONS", "{reason}"),
+            (312, "ERROR_SUM_RULE", "{reason}"),
+            (313, "ERROR_MISMATCH", "{reason}"),
+            (320, "ERROR_NO_RESULT", "tdagwph stopped without a result: {reason}"),
+        ):
+            spec.exit_code(status, label, message=message, invalidates_cache=True)
+
+    def _job(self, *arguments: str) -> CalcInfo:
+        return self._engine([*arguments, "--require-version", __version__])
 
 
 class DvscfCalculation(ConversionJob):
@@ -74,19 +103,17 @@ class ImportEpwCalculation(ConversionJob):
             valid_type=orm.RemoteData,
             help="The folder of an epw.x run, which may be your own. Its input must be named epw.in.",
         )
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.Dict,
             validator=validate_import_parameters,
-            help="The command's options, as `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step`, `gwpt`"
-            " and `no_long_range`.",
+            parameters="The command's options, as `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step`, "
+            "`gwpt` and `no_long_range`.",
         )
-        spec.input(
-            "vertex_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an epw.x run on a coarser k grid, which gives the phonons and the vertex.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            vertex_folder="The folder of an epw.x run on a coarser k grid, which gives the phonons and the vertex.",
         )
         for name, program in (
             ("dielectric", "ph.x job with the dielectric tensor"),
@@ -127,11 +154,8 @@ class ImportBerkeleyGwCalculation(ConversionJob):
         super().define(spec)
         spec.input("material", valid_type=MaterialData, help="The Material that was imported from `epw_folder`.")
         spec.input("epw_folder", valid_type=orm.RemoteData, help="The folder of the epw.x job, with its wavefunctions.")
-        spec.input(
-            "spinless_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of a spinless pw.x job, if only the Material has spinors.",
+        optional_inputs(
+            spec, orm.RemoteData, spinless_folder="The folder of a spinless pw.x job, if only the Material has spinors."
         )
         spec.input("epsilon_folder", valid_type=orm.RemoteData, help="The folder of the epsilon job.")
         spec.input("sigma_folder", valid_type=orm.RemoteData, help="The folder of the sigma job.")
@@ -146,18 +170,8 @@ class ImportBerkeleyGwCalculation(ConversionJob):
         )
         for name in "conduction", "valence":
             spec.input(name, valid_type=orm.Int, required=False, help=f"The System's {name} bands.")
-        spec.output(
-            "material",
-            valid_type=MaterialData,
-            required=False,
-            help="The Material with GW, if there are no `kernel_folders`.",
-        )
-        spec.output(
-            "system",
-            valid_type=orm.SinglefileData,
-            required=False,
-            help="The System file, if there are `kernel_folders`.",
-        )
+        optional_outputs(spec, MaterialData, material="The Material with GW, if there are no `kernel_folders`.")
+        optional_outputs(spec, orm.SinglefileData, system="The System file, if there are `kernel_folders`.")
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         inputs = self.inputs

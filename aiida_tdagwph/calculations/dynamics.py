@@ -5,11 +5,12 @@ from typing import Any
 
 import tomli_w
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.calculations.job import EngineJob, unless_exists
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
 from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
@@ -18,7 +19,7 @@ from aiida_tdagwph.nodes import RESULT_FILE
 from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 
-RUN_FILE, EARLIER_FILE, OUTPUT_FILE, LOG_FILE = "run.toml", "earlier.h5", "tdagwph.out", "tdagwph.log"
+RUN_FILE, EARLIER_FILE = "run.toml", "earlier.h5"
 CHECKPOINT = "checkpoint"
 # For each port that takes a file: the run file's table and key for it, and its name in the job's folder.
 FILE_PORTS = {
@@ -80,48 +81,35 @@ class ResultCalculation(EngineJob):
             help="Electrons per cell: `time`, `total`, `K`, `Q`, `electrons_plus_K` and the like, "
             "`valley_polarization_electrons` and `valley_polarization_holes`.",
         )
-        spec.output(
-            "coherence",
-            valid_type=orm.ArrayData,
-            required=False,
-            help="The coherence factors, if there are valleys: `time`, `KK`, `KK_bright`, `KQ` and their envelopes.",
+        optional_outputs(
+            spec,
+            orm.ArrayData,
+            coherence="The coherence factors, if there are valleys: `time`, `KK`, `KK_bright`, `KQ` and their "
+            "envelopes.",
         )
         spec.output(
             "polarization",
             valid_type=orm.ArrayData,
             help="The polarisation and the pump's field: `time`, `polarization` and `field`.",
         )
-        for name, text in (
-            (
-                "arpes",
-                "I_k(E, t) at the probe's snapshots: `time`, `kpoints`, `energy`, `conduction_mean`, `valence_mean`, "
-                "`clamped_conduction` and `clamped_valence`.",
-            ),
-            ("valley_spectra", "I(E, t) of each valley: `time`, `energy`, `K`, `Q`, `clamped_K` and `clamped_Q`."),
-            (
-                "intensities",
-                "I(t) of each valley, and its line: `time`, `K`, `Q`, `sum`, `sum_undamped`, `ratio`, `K_width`, "
-                "`K_centre`, `K_height`, `clamped_K` and the like.",
-            ),
-            ("absorption", "The linear absorbance: `energy`, `absorbance` and `bethe_salpeter`."),
-            (
-                "path",
-                "Quasiparticle and exciton bands along the path: `distance`, `kpoints`, `corners`, `bands_distance`, "
-                "`bands_conduction`, `bands_valence` and `excitons_energies`.",
-            ),
-            (
-                "exciton_states",
-                "The excitons' populations: `time`, `energy`, `band`, `momentum`, `population_mean`, `exciton_energy`"
-                " and `exciton_temperature`. The last two are NaN until the pump ends.",
-            ),
-            (
-                "phonons_made",
-                "The phonons that the excitons have emitted: `time`, `qpoints`, `energy`, `made` and `energy_gained`.",
-            ),
-            ("luminescence", "The luminescence: `time`, `energy`, `total`, `sigma_plus` and `sigma_minus`."),
-            ("numerics", "`time_step`, and the solver's other choices and checks."),
-        ):
-            spec.output(name, valid_type=orm.ArrayData, required=False, help=text)
+        optional_outputs(
+            spec,
+            orm.ArrayData,
+            arpes="I_k(E, t) at the probe's snapshots: `time`, `kpoints`, `energy`, `conduction_mean`, `valence_mean`, "
+            "`clamped_conduction` and `clamped_valence`.",
+            valley_spectra="I(E, t) of each valley: `time`, `energy`, `K`, `Q`, `clamped_K` and `clamped_Q`.",
+            intensities="I(t) of each valley, and its line: `time`, `K`, `Q`, `sum`, `sum_undamped`, `ratio`, "
+            "`K_width`, `K_centre`, `K_height`, `clamped_K` and the like.",
+            absorption="The linear absorbance: `energy`, `absorbance` and `bethe_salpeter`.",
+            path="Quasiparticle and exciton bands along the path: `distance`, `kpoints`, `corners`, `bands_distance`, "
+            "`bands_conduction`, `bands_valence` and `excitons_energies`.",
+            exciton_states="The excitons' populations: `time`, `energy`, `band`, `momentum`, `population_mean`, "
+            "`exciton_energy` and `exciton_temperature`. The last two are NaN until the pump ends.",
+            phonons_made="The phonons that the excitons have emitted: `time`, `qpoints`, `energy`, `made` and "
+            "`energy_gained`.",
+            luminescence="The luminescence: `time`, `energy`, `total`, `sigma_plus` and `sigma_minus`.",
+            numerics="`time_step`, and the solver's other choices and checks.",
+        )
         spec.default_output_node = "summary"
 
         for status, label, message in (
@@ -139,11 +127,8 @@ class ResultCalculation(EngineJob):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
 
     def _job(self, *arguments: str) -> CalcInfo:
-        code = CodeInfo()
-        code.code_uuid, code.cmdline_params = self.inputs.code.uuid, [*arguments, "--output", RESULT_FILE]
-        code.stdout_name, code.stderr_name = OUTPUT_FILE, LOG_FILE
-        job = CalcInfo()
-        job.codes_info, job.retrieve_list, job.prepend_text = [code], [RESULT_FILE, OUTPUT_FILE, LOG_FILE], _PROLOGUE
+        job = self._engine([*arguments, "--output", RESULT_FILE], RESULT_FILE)
+        job.prepend_text = _PROLOGUE
         return job
 
 
@@ -153,41 +138,29 @@ class DynamicsCalculation(ResultCalculation):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input(
-            "material", valid_type=MaterialData, required=False, help="The crystal. Give either this or `system`."
+        optional_inputs(spec, MaterialData, material="The crystal. Give either this or `system`.")
+        optional_inputs(
+            spec,
+            orm.SinglefileData,
+            system="A System file, in place of `material`.",
+            amplitudes="An amplitude file with the phonons' a(0).",
+            field="A CSV file with the pump's field against time.",
         )
-        spec.input(
-            "system", valid_type=orm.SinglefileData, required=False, help="A System file, in place of `material`."
+        optional_inputs(
+            spec,
+            orm.Dict,
+            parameters="The tables of a run file, without the four keys that name files. They are checked before "
+            "submission.",
         )
-        spec.input(
-            "amplitudes",
-            valid_type=orm.SinglefileData,
-            required=False,
-            help="An amplitude file with the phonons' a(0).",
+        optional_inputs(
+            spec,
+            orm.FolderData,
+            extend="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
         )
-        spec.input(
-            "field",
-            valid_type=orm.SinglefileData,
-            required=False,
-            help="A CSV file with the pump's field against time.",
-        )
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            required=False,
-            help="The tables of a run file, without the four keys that name files. They are checked before submission.",
-        )
-        spec.input(
-            "extend",
-            valid_type=orm.FolderData,
-            required=False,
-            help="The `retrieved` of an earlier job. Its trajectories are taken over, and only the others run.",
-        )
-        spec.input(
-            "parent_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            parent_folder="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
         )
         spec.input(
             "metadata.options.checkpoint_every_seconds",

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.job import ProgramJob
-from aiida_tdagwph.calculations.remote import links_to
+from aiida_tdagwph.calculations.job import ProgramJob, links_to
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs, writable_by
 from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.epw.input_file import format_epw_input
@@ -26,13 +26,11 @@ def _fixed(coupling: bool, wannierize: bool) -> dict[str, Any]:
     return names | {"elph": coupling, "wannierize": wannierize, "epwwrite": True, "epwread": False}
 
 
-def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
-    try:
-        values = lower_keys({} if node is None else node.get_dict(), "parameters")
-        format_epw_input(values)
-    except InputError as error:
-        return str(error)
-    return next((f"{key} is set by the plugin" for key in _fixed(True, True) if key in values), None)
+def _check_parameters(parameters: dict[str, Any]) -> None:
+    values = lower_keys(parameters, "parameters")
+    format_epw_input(values)
+    if taken := [key for key in _fixed(True, True) if key in values]:
+        raise InputError(f"{taken[0]} is set by the plugin")
 
 
 class EpwCalculation(ProgramJob):
@@ -45,28 +43,20 @@ class EpwCalculation(ProgramJob):
         ERROR_UNREADABLE_WANNIER_FUNCTIONS: The files of the Wannier functions cannot be read.
         """
         super().define(spec)
-        spec.input("parameters", valid_type=orm.Dict, validator=_validate_parameters, help="The keys of &inputepw.")
+        validator = writable_by(_check_parameters)
+        spec.input("parameters", valid_type=orm.Dict, validator=validator, help="The keys of &inputepw.")
         spec.input("kpoints", valid_type=orm.KpointsData, help="The mesh of `parent_folder`.")
-        spec.input("qpoints", valid_type=orm.KpointsData, required=False, help="The mesh of `dvscf_folder`.")
+        optional_inputs(spec, orm.KpointsData, qpoints="The mesh of `dvscf_folder`.")
         spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of a pw.x job on the full k grid.")
-        spec.input(
-            "wannier_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an earlier job, whose Wannier functions are reused.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            wannier_folder="The folder of an earlier job, whose Wannier functions are reused.",
+            dvscf_folder="The folder of a `tdagwph.dvscf` job.",
         )
-        spec.input(
-            "dvscf_folder", valid_type=orm.RemoteData, required=False, help="The folder of a `tdagwph.dvscf` job."
-        )
-        options = spec.inputs["metadata"]["options"]
-        options["parser_name"].default = "tdagwph.epw"
+        spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.epw"
         spec.output("output_parameters", valid_type=orm.Dict, help="EPW's version.")
-        spec.output(
-            "wannier_functions",
-            valid_type=orm.ArrayData,
-            required=False,
-            help="The Wannier functions, if this job made them.",
-        )
+        optional_outputs(spec, orm.ArrayData, wannier_functions="The Wannier functions, if this job made them.")
         for status, label, message in (
             (310, "ERROR_FATAL", "epw.x stopped with an error: {reason}"),
             (320, "ERROR_INCOMPLETE", "epw.x did not get to its end: {reason}"),
@@ -79,13 +69,10 @@ class EpwCalculation(ProgramJob):
         with folder.open(INPUT_FILE, "w") as file:
             file.write(format_epw_input(_values(self.inputs)))
         folder.get_subfolder("out", create=True)
-        code = CodeInfo()
-        code.code_uuid, code.stdout_name = self.inputs.code.uuid, OUTPUT_FILE
         ranks = rank_counts(self.node)[0]
-        code.withmpi = self.options.get("withmpi", self.inputs.code.with_mpi is not False)
-        code.cmdline_params = ["-npool", str(ranks if code.withmpi else 1), "-in", INPUT_FILE]  # a pool for each rank
-        job = CalcInfo()
-        job.codes_info, job.retrieve_list = [code], [OUTPUT_FILE, WANNIER_LOG]
+        mpi = self.options.get("withmpi", self.inputs.code.with_mpi is not False)
+        words = ["-npool", str(ranks if mpi else 1), "-in", INPUT_FILE]  # a pool for each rank
+        job = self._one_command([OUTPUT_FILE, WANNIER_LOG], stdout_name=OUTPUT_FILE, withmpi=mpi, cmdline_params=words)
         job.retrieve_temporary_list = [HAMILTONIAN_FILE]
         job.remote_symlink_list = links_to(self.inputs.parent_folder, f"out/{PREFIX}.save")
         if "wannier_folder" in self.inputs:

@@ -1,16 +1,18 @@
-"""What all our CalcJobs share: a version for AiiDA's cache, resources that any scheduler takes, and a single run."""
+"""What all our CalcJobs share: a version for AiiDA's cache, fitting resources, links to files, and a single run."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.common import CalcInfo, CalcJobState
+from aiida.common import CalcInfo, CalcJobState, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, ProcessState
 
 from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.versions import PROGRAM_CACHE_VERSION, engine_cache_version
+
+OUTPUT_FILE, LOG_FILE = "tdagwph.out", "tdagwph.log"
 
 
 def _fit_resources(inputs: Mapping[str, Any]) -> str | None:
@@ -28,17 +30,15 @@ def _fit_resources(inputs: Mapping[str, Any]) -> str | None:
     return None
 
 
-def writable_by(format_input: Callable[[dict[str, Any]], str]) -> Callable[[Any, Any], str | None]:
-    """The validator of a port whose Dict becomes a program's input file."""
+def link_to(folder: orm.RemoteData, name: str, inner: str = "") -> tuple[str, str, str]:
+    """An entry of `remote_symlink_list`: `name` points to the folder, or to something within it."""
+    assert folder.computer is not None
+    return folder.computer.uuid, f"{folder.get_remote_path()}/{inner}".rstrip("/"), name
 
-    def validate(node: Any, _: Any) -> str | None:
-        try:
-            format_input({} if node is None else node.get_dict())
-        except InputError as error:
-            return str(error)
-        return None
 
-    return validate
+def links_to(folder: orm.RemoteData, *names: str) -> list[tuple[str, str, str]]:
+    """Entries for things within the folder, under their own names."""
+    return [link_to(folder, name, name) for name in names]
 
 
 def unless_exists(file: str) -> str:
@@ -90,6 +90,11 @@ class ProgramJob(RunsOnce):
         generic = spec.inputs.validator
         spec.inputs.validator = lambda inputs, ports: _fit_resources(inputs) or generic(inputs, ports)
 
+    def _one_command(self, retrieved: list[Any], **fields: Any) -> CalcInfo:
+        """A job that runs its code once, with these `fields` of a CodeInfo."""
+        code = CodeInfo({"code_uuid": self.inputs.code.uuid, **fields})
+        return CalcInfo({"codes_info": [code], "retrieve_list": retrieved})
+
 
 class EngineJob(ProgramJob):
     """A job of `tdagwph`, on one rank by default."""
@@ -100,3 +105,8 @@ class EngineJob(ProgramJob):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.inputs["metadata"]["options"]["resources"].default = lambda: dict(ONE_RANK)
+
+    def _engine(self, arguments: list[str], *results: str) -> CalcInfo:
+        """The `results` come back, with all that it prints."""
+        retrieved = [*results, OUTPUT_FILE, LOG_FILE]
+        return self._one_command(retrieved, cmdline_params=arguments, stdout_name=OUTPUT_FILE, stderr_name=LOG_FILE)

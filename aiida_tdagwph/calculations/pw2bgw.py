@@ -3,11 +3,11 @@
 from typing import Any
 
 from aiida import orm
-from aiida.common import CalcInfo, CodeInfo
+from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.job import ProgramJob
-from aiida_tdagwph.calculations.remote import links_to
+from aiida_tdagwph.calculations.job import ProgramJob, links_to
+from aiida_tdagwph.calculations.ports import optional_inputs, writable_by
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 from aiida_tdagwph.formats.espresso.namelist import format_namelist
@@ -20,8 +20,8 @@ _FIXED = {"prefix": PREFIX, "outdir": "./out/", "real_or_complex": 2}
 _FIXED |= {"wfng_file": "WFN", "rhog_file": "RHO", "vxcg_file": "VXC"}
 
 
-def _input_text(node: orm.Dict | None) -> str:
-    values = lower_keys({} if node is None else node.get_dict(), "parameters")
+def _input_text(parameters: dict[str, Any]) -> str:
+    values = lower_keys(parameters, "parameters")
     if taken := _FIXED.keys() & values.keys():
         raise InputError(f"{min(taken)} is set by the plugin")
     return format_namelist("input_pw2bgw", {"wfng_flag": True} | values | _FIXED)
@@ -36,14 +36,6 @@ def vxc_table(folder: orm.RemoteData) -> str | None:
     return f"out/{values.get('vxc_file', VXC_TABLE)}" if values.get("vxc_flag") else None
 
 
-def _validate_parameters(node: orm.Dict | None, _: Any) -> str | None:
-    try:
-        _input_text(node)
-    except InputError as error:
-        return str(error)
-    return None
-
-
 class Pw2bgwCalculation(ProgramJob):
     """The wavefunctions of pw.x in BerkeleyGW's format, with their phases kept."""
 
@@ -51,13 +43,7 @@ class Pw2bgwCalculation(ProgramJob):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of the pw.x job.")
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            required=False,
-            validator=_validate_parameters,
-            help="The keys of &input_pw2bgw.",
-        )
+        optional_inputs(spec, orm.Dict, validator=writable_by(_input_text), parameters="The keys of &input_pw2bgw.")
         spec.inputs["metadata"]["options"]["parser_name"].default = "tdagwph.pw2bgw"
         for status, label, message in (
             (310, "ERROR_FATAL", "pw2bgw.x stopped with an error: {reason}"),
@@ -68,11 +54,8 @@ class Pw2bgwCalculation(ProgramJob):
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
         with folder.open(INPUT_FILE, "w") as file:
-            file.write(_input_text(self.inputs.get("parameters")))
+            file.write(_input_text(self.inputs.parameters.get_dict() if "parameters" in self.inputs else {}))
         folder.get_subfolder("out", create=True)
-        code = CodeInfo()
-        code.code_uuid, code.stdout_name, code.cmdline_params = self.inputs.code.uuid, OUTPUT_FILE, ["-in", INPUT_FILE]
-        job = CalcInfo()
-        job.codes_info, job.retrieve_list = [code], [OUTPUT_FILE]
+        job = self._one_command([OUTPUT_FILE], stdout_name=OUTPUT_FILE, cmdline_params=["-in", INPUT_FILE])
         job.remote_symlink_list = links_to(self.inputs.parent_folder, f"out/{PREFIX}.save")
         return job

@@ -6,9 +6,9 @@ from aiida import orm
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 
-from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, ConversionJob
-from aiida_tdagwph.calculations.job import ProgramJob, writable_by
-from aiida_tdagwph.calculations.remote import link_to
+from aiida_tdagwph.calculations.conversions import MATERIAL_FILE, ConversionJob
+from aiida_tdagwph.calculations.job import ProgramJob, link_to
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs, writable_by
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.formats.espresso.dvscf import PREFIX
 from aiida_tdagwph.formats.yambo import logs
@@ -106,20 +106,18 @@ class YamboCalculation(YamboProgramJob):
         """
         super().define(spec)
         spec.input("parent_folder", valid_type=orm.RemoteData, help="The folder of the p2y job.")
-        spec.input(
-            "screening_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an earlier yambo job on the same wavefunctions. Its screening is copied, and yambo "
-            "uses it if it has the same bands and enough plane waves. Of a job that failed, only the q that it "
-            "finished are copied.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            screening_folder="The folder of an earlier yambo job on the same wavefunctions. Its screening is copied, "
+            "and yambo uses it if it has the same bands and enough plane waves. Of a job that failed, only the q that "
+            "it finished are copied.",
         )
-        spec.input(
-            "parameters",
-            valid_type=orm.Dict,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.Dict,
             validator=writable_by(format_input),
-            help='Yambo\'s variables. Give true for a flag, `[6, "Ry"]` for a number with a '
+            parameters='Yambo\'s variables. Give true for a flag, `[6, "Ry"]` for a number with a '
             "unit, and a list or a list of lists for a block.",
         )
         spec.output(
@@ -127,12 +125,12 @@ class YamboCalculation(YamboProgramJob):
             valid_type=orm.Dict,
             help="The program's version and warnings, and the variables that it ignored.",
         )
-        spec.output(
-            "quasiparticles",
-            valid_type=orm.ArrayData,
-            required=False,
-            help="The arrays `kpoints`, `bands`, `mean_field` and `energies`, if the run solves Dyson's equation. If "
-            "some k lack a band, `computed` marks the states that do not just have their neighbour's correction.",
+        optional_outputs(
+            spec,
+            orm.ArrayData,
+            quasiparticles="The arrays `kpoints`, `bands`, `mean_field` and `energies`, if the run solves Dyson's "
+            "equation. If some k lack a band, `computed` marks the states that do not just have their neighbour's "
+            "correction.",
         )
         cls.define_results(spec, "yambo")
         message = "yambo ended without an error, but its result cannot be right: {reason}"
@@ -172,11 +170,8 @@ class ImportYamboCalculation(ConversionJob):
         spec.input("material", valid_type=MaterialData, help="The Material that was imported from `epw_folder`.")
         spec.input("epw_folder", valid_type=orm.RemoteData, help="The folder of the epw.x job, with its wavefunctions.")
         spec.input("yambo_folder", valid_type=orm.RemoteData, help="The folder of the yambo job.")
-        spec.input(
-            "spinless_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of a spinless pw.x job, if only the Material has spinors.",
+        optional_inputs(
+            spec, orm.RemoteData, spinless_folder="The folder of a spinless pw.x job, if only the Material has spinors."
         )
         spec.output("material", valid_type=MaterialData, help="The Material with GW.")
 

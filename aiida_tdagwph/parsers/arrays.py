@@ -1,6 +1,7 @@
-"""The array nodes of a Result."""
+"""Array nodes, and those of a Result."""
 
 import re
+from typing import Any
 
 from aiida import orm
 
@@ -37,7 +38,11 @@ def array_nodes(result: StoredResult) -> dict[str, orm.ArrayData]:
         if any("time" in quantity.axes for quantity in arrays.values()):
             arrays["time"] = result.quantities["time"]
         if arrays:
-            nodes[port] = _array_node(arrays)
+            nodes[port] = array_node(
+                {name: quantity.values for name, quantity in arrays.items()},
+                axes={name: list(quantity.axes) for name, quantity in arrays.items()},
+                units={name: quantity.units for name, quantity in arrays.items()},
+            )
     return nodes
 
 
@@ -53,13 +58,8 @@ def _with_statistics(result: StoredResult, dataset: str, name: str) -> dict[str,
     return arrays
 
 
-def _array_node(arrays: dict[str, Quantity]) -> orm.ArrayData:
-    node = orm.ArrayData({name: quantity.values for name, quantity in arrays.items()})
-    node.base.attributes.set_many(
-        {
-            "format_version": NODE_VERSION,
-            "axes": {name: list(quantity.axes) for name, quantity in arrays.items()},
-            "units": {name: quantity.units for name, quantity in arrays.items()},
-        }
-    )
+def array_node(arrays: dict[str, Any], **attributes: Any) -> orm.ArrayData:
+    """With the version of its format."""
+    node = orm.ArrayData(arrays)
+    node.base.attributes.set_many({"format_version": NODE_VERSION, **attributes})
     return node

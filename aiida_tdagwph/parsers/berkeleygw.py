@@ -14,7 +14,7 @@ from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.formats.berkeleygw.matrices import NO_SCREENING
 from aiida_tdagwph.formats.espresso import logs as espresso_logs
 from aiida_tdagwph.formats.gw_results import Quasiparticles, screens
-from aiida_tdagwph.parsers.arrays import NODE_VERSION
+from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_node
 from aiida_tdagwph.parsers.logs import LogParser
 
 
@@ -23,13 +23,7 @@ def quasiparticle_node(table: Quasiparticles) -> orm.ArrayData:
     bands = np.array(table.bands) + 1
     partly = {} if table.computed is None or table.computed.all() else {"computed": table.computed}
     arrays = {"kpoints": table.points, "bands": bands, "mean_field": table.mean_field, "energies": table.energies}
-    return _array_node(**arrays, **partly)
-
-
-def _array_node(**arrays: Any) -> orm.ArrayData:
-    node = orm.ArrayData(arrays)
-    node.base.attributes.set("format_version", NODE_VERSION)
-    return node
+    return array_node(arrays | partly)
 
 
 class Pw2bgwParser(LogParser):
@@ -65,7 +59,7 @@ class BerkeleyGwParser(LogParser):
                 self.out("quasiparticles", self._quasiparticles(len(asked.get("kpoints", []))))
             elif program == "absorption":
                 levels, strengths = energies.parse_excitons(self.text(EXCITON_FILE), EXCITON_FILE)
-                self.out("excitons", _array_node(energies=levels, strengths=strengths))
+                self.out("excitons", array_node({"energies": levels, "strengths": strengths}))
         except InputError as error:
             return self.fail("ERROR_INVALID_RESULT", str(error))
         self.out("output_parameters", orm.Dict(values))

@@ -7,8 +7,8 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode
 
-from aiida_tdagwph.calculations.conversion_job import MATERIAL_FILE, SYSTEM_FILE
-from aiida_tdagwph.calculations.dynamics import LOG_FILE, OUTPUT_FILE
+from aiida_tdagwph.calculations.conversions import MATERIAL_FILE, SYSTEM_FILE
+from aiida_tdagwph.calculations.job import LOG_FILE, OUTPUT_FILE
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError, MismatchError, SumRuleError, TooLargeError, UnstableError, VersionError
 from aiida_tdagwph.parsers.logs import LogParser

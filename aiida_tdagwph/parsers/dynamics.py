@@ -6,7 +6,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode
 
-from aiida_tdagwph.calculations.dynamics import LOG_FILE
+from aiida_tdagwph.calculations.job import LOG_FILE
 from aiida_tdagwph.errors import (
     CheckpointError,
     DeviceError,

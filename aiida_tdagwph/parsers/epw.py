@@ -11,7 +11,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso import logs as espresso_logs
 from aiida_tdagwph.formats.text import read_text
-from aiida_tdagwph.parsers.arrays import NODE_VERSION
+from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_node
 from aiida_tdagwph.parsers.logs import LogParser
 
 
@@ -35,8 +35,6 @@ class EpwParser(LogParser):
             arrays = {"hamiltonian": espresso_logs.wannier_hamiltonian(text, grid), "centres": centres}
         except InputError as error:
             return self.fail("ERROR_UNREADABLE_WANNIER_FUNCTIONS", str(error))
-        functions = orm.ArrayData(arrays | {"spreads": spreads})
         units = {"hamiltonian": "eV", "centres": "angstrom", "spreads": "angstrom^2"}
-        functions.base.attributes.set_many({"units": units, "format_version": NODE_VERSION})
-        self.out("wannier_functions", functions)
+        self.out("wannier_functions", array_node(arrays | {"spreads": spreads}, units=units))
         return None

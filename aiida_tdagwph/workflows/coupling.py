@@ -7,6 +7,7 @@ from aiida.engine import ExitCode, if_
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.conversions import DvscfCalculation, ImportEpwCalculation, validate_import_parameters
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem
 from aiida_tdagwph.crystal.phonons.cutoff_term import lacks_cutoff_term
@@ -69,25 +70,22 @@ class CouplingWorkChain(Stage):
         spec.input_namespace(
             "phonon_folders", valid_type=orm.RemoteData, help="The folders of the ph.x jobs, as q_1, q_2 and so on."
         )
-        spec.input(
-            "dielectric_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of the ph.x job for the dielectric tensor, if that is not to come from q_1.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            dielectric_folder="The folder of the ph.x job for the dielectric tensor, if that is not to come from q_1.",
         )
-        spec.input(
-            "vertex_kpoints",
-            valid_type=orm.KpointsData,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.KpointsData,
             validator=folders.validate_mesh,
-            help="A coarser k grid for the vertex than that of the Wannier functions.",
+            vertex_kpoints="A coarser k grid for the vertex than that of the Wannier functions.",
         )
-        spec.input(
-            "properties",
-            valid_type=orm.Dict,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.Dict,
             validator=_validate_properties,
-            help="Options of the import: `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step` and "
+            properties="Options of the import: `name`, `note`, `gap_ev`, `gap_source`, `substrate`, `vertex_step` and "
             "`no_long_range`.",
         )
         spec.expose_inputs(EpwBaseWorkChain, namespace="vertex", exclude=EPW_FILLED_IN)
@@ -120,18 +118,14 @@ class CouplingWorkChain(Stage):
             return self.fail("ERROR_UNSUITABLE_FOLDER", reason)
         if problem := phonon_problem(scf, self._qpoints(), phonons):
             return self.fail(*problem)
-        wannier, layer = (
-            folders.job_of(self.inputs.wannier_folder),
-            folders.layer_of(folders.job_of(scf).inputs.structure),
-        )
+        wannier = folders.job_of(self.inputs.wannier_folder)
+        layer = folders.layer_of(folders.job_of(scf).inputs.structure)
         grids = folders.grid_of(wannier.inputs.kpoints), folders.grid_of(self._qpoints())
         if reason := grid_problem(layer, *grids):
             return self.fail("ERROR_GRIDS_DO_NOT_MATCH", reason)
         if "vertex_kpoints" in self.inputs:
-            vertex, iterations = (
-                folders.grid_of(self.inputs.vertex_kpoints),
-                wannier.inputs.parameters.get("num_iter", 1),
-            )
+            vertex = folders.grid_of(self.inputs.vertex_kpoints)
+            iterations = wannier.inputs.parameters.get("num_iter", 1)
             if problem := vertex_grid_problem(layer, vertex, *grids, iterations):
                 return self.fail(*problem)
         self.ctx.cured = lacks_cutoff_term(wannier.outputs.output_parameters["epw_version"])

@@ -11,6 +11,7 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.berkeleygw import EpsilonCalculation, SigmaCalculation
 from aiida_tdagwph.calculations.conversions import ImportBerkeleyGwCalculation
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation, vxc_table
 from aiida_tdagwph.calculations.yambo import ImportYamboCalculation
 from aiida_tdagwph.crystal.arrays import Floats
@@ -80,12 +81,11 @@ class GwWorkChain(JobSequence):
         spec.input(
             "material", valid_type=MaterialData, help="A Material from `tdagwph.material`, whose folders were kept."
         )
-        spec.input(
-            "kpoints",
-            valid_type=orm.KpointsData,
-            required=False,
+        optional_inputs(
+            spec,
+            orm.KpointsData,
             validator=folders.validate_mesh,
-            help="The k and q grid, by default the Material's. On a divisor of it GW is far cheaper, and the "
+            kpoints="The k and q grid, by default the Material's. On a divisor of it GW is far cheaper, and the "
             "corrections are interpolated. A multiple improves the screening and the sums.",
         )
         settings.define_settings(spec)
@@ -114,12 +114,11 @@ class GwWorkChain(JobSequence):
         spec.inputs["epsilon"].help = "The code, metadata and keywords of BerkeleyGW's epsilon."
         spec.inputs["sigma"].help = "The code, metadata and keywords of BerkeleyGW's sigma."
         define_programs(spec, required=False)
-        spec.input(
-            "yambo_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The output of a finished `tdagwph.yambo.g0w0` on the Material's structure. It is then only imported, "
-            "with the settings that it had.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            yambo_folder="The output of a finished `tdagwph.yambo.g0w0` on the Material's structure. It is then only "
+            "imported, with the settings that it had.",
         )
         spec.inputs.validator = _validate_inputs
         spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))

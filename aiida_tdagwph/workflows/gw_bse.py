@@ -8,6 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
+from aiida_tdagwph.calculations.ports import optional_outputs
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.workflows.bse import BseWorkChain
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
@@ -34,15 +35,9 @@ class GwBseWorkChain(ProtocolMixin, Stage):
         spec.inputs["bse"].help = "The inputs of `tdagwph.bse`, which builds the explicit kernel."
         spec.inputs.validator = _validate_inputs
         spec.output("material", valid_type=MaterialData, help="The Material with GW, even if the kernel fails.")
-        spec.output(
-            "quasiparticles",
-            valid_type=orm.ArrayData,
-            required=False,
-            help="The quasiparticle energies, as they were computed.",
-        )
-        spec.output(
-            "system", valid_type=orm.SinglefileData, required=False, help="The System file, if `bse` was given."
-        )
+        spec.expose_outputs(GwWorkChain, include=("quasiparticles",))
+        spec.outputs["quasiparticles"].required = False
+        optional_outputs(spec, orm.SinglefileData, system="The System file, if `bse` was given.")
         spec.outline(cls.run_gw, cls.run_bse, cls.inspect_bse)
 
     @classmethod

@@ -10,6 +10,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
@@ -75,30 +76,19 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input(
-            "material",
-            valid_type=MaterialData,
-            required=False,
-            help="A stored Material, in place of `crystal`. No DFT then runs.",
-        )
+        optional_inputs(spec, MaterialData, material="A stored Material, in place of `crystal`. No DFT then runs.")
         exclude = "clean_workdir", "stop_after"
         spec.expose_inputs(MaterialWorkChain, namespace="crystal", exclude=exclude, namespace_options=optional())
         spec.inputs["crystal"].help = "The inputs of `tdagwph.material`, in place of `material`."
-        spec.input(
-            "kernel",
-            valid_type=orm.Str,
-            required=False,
-            help=f"One of {', '.join(KERNELS)}. The default is the best that the Material has.",
+        optional_inputs(
+            spec, orm.Str, kernel=f"One of {', '.join(KERNELS)}. The default is the best that the Material has."
         )
         spec.expose_inputs(GwBseWorkChain, include=("gw", "bse"))
         spec.expose_inputs(DynamicsCalculation, namespace="dynamics", exclude=("material", "system"))
         spec.inputs["dynamics"].help = "The inputs of `tdagwph.dynamics`."
         spec.expose_inputs(DynamicsBaseWorkChain, include=("max_iterations",))
-        spec.input(
-            "clean_workdir",
-            valid_type=orm.Bool,
-            required=False,
-            help="Whether to remove the folders of this run's jobs after a success.",
+        optional_inputs(
+            spec, orm.Bool, clean_workdir="Whether to remove the folders of this run's jobs after a success."
         )
         spec.inputs.validator = _validate_inputs
         spec.output("material", valid_type=MaterialData, help="The last Material that was made, even after a failure.")
@@ -203,10 +193,8 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
         self.out_many(made)
         if child is not None and (failure := self.passed_on(child)):
             return failure
-        job, source = (
-            self.exposed_inputs(DynamicsCalculation, "dynamics", agglomerate=False),
-            "system" if "system" in made else "material",
-        )
+        job = self.exposed_inputs(DynamicsCalculation, "dynamics", agglomerate=False)
+        source = "system" if "system" in made else "material"
         job[source] = made[source]
         if _kernel(self.inputs) == "model" and made["material"].base.attributes.get("gw", False):
             job["parameters"] = choose_model_kernel(job.get("parameters", orm.Dict()))

@@ -10,6 +10,7 @@ from aiida.common import LinkType
 from aiida.engine import ExitCode, ProcessBuilder, while_
 from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
 from aiida_tdagwph.crystal.lattice.layer import grid_problem
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.data.structure import as_structure
@@ -108,25 +109,14 @@ class MaterialWorkChain(ProtocolMixin, Stage):
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
-        spec.input(
-            "structure",
-            valid_type=orm.StructureData,
-            required=False,
-            help="The monolayer, in any cell and orientation.",
-        )
+        optional_inputs(spec, orm.StructureData, structure="The monolayer, in any cell and orientation.")
         spec.input("kpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse k grid.")
         spec.input("qpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The coarse q grid.")
-        spec.input(
-            "scf_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of a finished scf job, which replaces the stage `ground_state`.",
-        )
-        spec.input(
-            "wannier_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of finished Wannier functions, which replaces the stage `wannier`.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            scf_folder="The folder of a finished scf job, which replaces the stage `ground_state`.",
+            wannier_folder="The folder of finished Wannier functions, which replaces the stage `wannier`.",
         )
         spec.input_namespace(
             "phonon_folders",
@@ -134,40 +124,26 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             help="The folders of the q that are already done.",
             **optional(),
         )
-        spec.input(
-            "dielectric_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of a finished job for the dielectric tensor.",
+        optional_inputs(
+            spec, orm.RemoteData, dielectric_folder="The folder of a finished job for the dielectric tensor."
         )
-        spec.input(
-            "stop_after", valid_type=orm.Str, required=False, help=f"The last stage to run: one of {', '.join(STAGES)}."
-        )
-        spec.input(
-            "clean_workdir",
-            valid_type=orm.Bool,
-            required=False,
-            help="Whether to remove the folders of this run's jobs once the Material is made.",
+        optional_inputs(spec, orm.Str, stop_after=f"The last stage to run: one of {', '.join(STAGES)}.")
+        optional_inputs(
+            spec, orm.Bool, clean_workdir="Whether to remove the folders of this run's jobs once the Material is made."
         )
         for name, stage in _CLASSES.items():
             spec.expose_inputs(stage, namespace=name, exclude=_SHARED, namespace_options=optional())
             spec.inputs[name].help = f"The inputs of `tdagwph.{name}`."
         spec.inputs.validator = _validate_inputs
-        spec.output("material", valid_type=MaterialData, required=False, help="The Material, if the last stage ran.")
-        spec.output("structure", valid_type=orm.StructureData, required=False, help="The structure as it was computed.")
-        spec.output(
-            "band_check",
-            valid_type=orm.Dict,
-            required=False,
-            help="The largest `error_ev` of the Wannier bands, with its `band` and `kpoint`, and "
-            "`largest_spread_angstrom2`.",
-        )
-        spec.output("scf_folder", valid_type=orm.RemoteData, required=False, help="The folder of the scf job.")
-        spec.output(
-            "wannier_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of the job that made the Wannier functions.",
+        optional_outputs(spec, MaterialData, material="The Material, if the last stage ran.")
+        optional_outputs(spec, orm.StructureData, structure="The structure as it was computed.")
+        spec.expose_outputs(WannierWorkChain, include=("band_check",))
+        spec.outputs["band_check"].required = False
+        optional_outputs(
+            spec,
+            orm.RemoteData,
+            scf_folder="The folder of the scf job.",
+            wannier_folder="The folder of the job that made the Wannier functions.",
         )
         spec.output_namespace(
             "phonon_folders",
@@ -175,11 +151,8 @@ class MaterialWorkChain(ProtocolMixin, Stage):
             required=False,
             help="The folders of the ph.x jobs, as q_1, q_2 and so on.",
         )
-        spec.output(
-            "dielectric_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of the ph.x job for the dielectric tensor.",
+        optional_outputs(
+            spec, orm.RemoteData, dielectric_folder="The folder of the ph.x job for the dielectric tensor."
         )
         stages = while_(cls.has_stages_left)(cls.run_stage, cls.inspect_stage)  # type: ignore[arg-type]
         spec.outline(cls.check_inputs, stages, cls.clean)

@@ -8,6 +8,7 @@ from aiida.engine import ExitCode, while_
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
+from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem
 from aiida_tdagwph.crystal.phonons.modes import instability
@@ -94,22 +95,21 @@ class PhononWorkChain(Stage):
         )
         mesh = {"valid_type": orm.KpointsData, "required": False, "validator": folders.validate_mesh}
         spec.input("dfpt_kpoints", help="The k grid of DFPT, if it is not to be that of the scf job.", **mesh)
-        spec.input(
-            "spin_orbit",
-            valid_type=orm.Bool,
-            required=False,
-            help="If false, DFPT runs without spinors. The vertex still has those of the Wannier functions.",
+        optional_inputs(
+            spec,
+            orm.Bool,
+            spin_orbit="If false, DFPT runs without spinors. The vertex still has those of the Wannier functions.",
         )
         spec.input(
             "dielectric_kpoints",
             help="The k grid of the dielectric tensor and the Born charges. Without it they come from the job at Γ.",
             **mesh,
         )
-        spec.input(
-            "dielectric_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an earlier job for the dielectric tensor. It is used unless another grid is asked for.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            dielectric_folder="The folder of an earlier job for the dielectric tensor. It is used unless another grid "
+            "is asked for.",
         )
         define_concurrency(spec)
         spec.expose_inputs(PhPointWorkChain, exclude=_FILLED_IN)
@@ -117,11 +117,8 @@ class PhononWorkChain(Stage):
         spec.output_namespace(
             "phonon_folders", valid_type=orm.RemoteData, help="The folders of the ph.x jobs, as q_1, q_2 and so on."
         )
-        spec.output(
-            "dielectric_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of the ph.x job for the dielectric tensor.",
+        optional_outputs(
+            spec, orm.RemoteData, dielectric_folder="The folder of the ph.x job for the dielectric tensor."
         )
         batches = while_(cls.has_points_left)(cls.run_points, cls.inspect_points)  # type: ignore[arg-type]
         spec.outline(cls.list_points, cls.inspect_list, batches, cls.run_dielectric, cls.inspect_dielectric)

@@ -8,6 +8,7 @@ from aiida.engine import ExitCode, calcfunction
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.crystal.electrons.band_check import WannierBands
 from aiida_tdagwph.crystal.electrons.basis_check import spread_flaws
 from aiida_tdagwph.crystal.electrons.projections import choose_windows, gap_problem
@@ -105,11 +106,10 @@ class WannierWorkChain(Stage):
         super().define(spec)
         spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the scf job.")
         spec.input("kpoints", valid_type=orm.KpointsData, validator=validate_mesh, help="The coarse k grid.")
-        spec.input(
-            "projections",
-            valid_type=orm.Dict,
-            required=False,
-            help="The keys that define the Wannier functions. They are automatic for MX2 and hBN.",
+        optional_inputs(
+            spec,
+            orm.Dict,
+            projections="The keys that define the Wannier functions. They are automatic for MX2 and hBN.",
         )
         spec.input(
             "tolerance_ev",

@@ -57,10 +57,8 @@ def _jobs(builder: Any) -> Iterator[tuple[int, float]]:
     yield 3, usual.bands(k)  # with Wannier90 and the valleys
 
     response = replace(usual, spinors=usual.spinors and bool(phonons.get("spin_orbit", True)))
-    dfpt, threshold = (
-        grid(phonons, "dfpt_kpoints", scf_grid),
-        phonons["ph"]["parameters"]["INPUTPH"].get("tr2_ph", 1e-12),
-    )
+    dfpt = grid(phonons, "dfpt_kpoints", scf_grid)
+    threshold = phonons["ph"]["parameters"]["INPUTPH"].get("tr2_ph", 1e-12)
     if (response.spinors, dfpt) != (usual.spinors, scf_grid):
         yield 1, response.scf(dfpt)
     yield 1 + irreducible_count(layer, q), response.phonons(dfpt, q, threshold)

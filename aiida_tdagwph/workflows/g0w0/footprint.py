@@ -88,10 +88,8 @@ def gw_footprint(inputs: Mapping[str, Any], ground: GroundState) -> GwFootprint:
     bands, filled = settings.wanted_bands(inputs, layer.lattice, spinors), ground.electrons // (2 - spinors)
     corrected = len(settings.given_band_range(inputs, spinors) or ())
     corrected = corrected or (ground.functions // (1 + ground.spinors) + 3) * (1 + spinors)
-    points, states = (
-        irreducible_count(layer, grid),
-        irreducible_count(layer, shared_grid(ground.grid, grid)) * corrected,
-    )
+    points = irreducible_count(layer, grid)
+    states = irreducible_count(layer, shared_grid(ground.grid, grid)) * corrected
     coefficients = (1 + spinors) * plane_waves_within(layer.lattice, ground.cutoff_ry)
     transform, elements = _TRANSFORM * coefficients, plane_waves_within(layer.lattice, screening) ** 2
     variables = inputs.get("yambo", {}).get("parameters", {})

@@ -8,6 +8,7 @@ import numpy as np
 from aiida import orm
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError
@@ -33,21 +34,19 @@ def define_settings(spec: Any) -> None:
         validator=within(1, 200),
         help="The cut-off of the dielectric matrix.",
     )
-    spec.input(
-        "bands",
-        valid_type=orm.Int,
-        required=False,
+    optional_inputs(
+        spec,
+        orm.Int,
         validator=within(2, 100_000),
-        help="The number of spinless bands in the sums, by default those up to the screening's cut-off. The "
+        bands="The number of spinless bands in the sums, by default those up to the screening's cut-off. The "
         "nearest number that splits no degeneracy is used.",
     )
-    spec.input(
-        "corrected_bands",
-        valid_type=orm.List,
-        required=False,
+    optional_inputs(
+        spec,
+        orm.List,
         validator=_validate_band_range,
-        help="The first and the last spinless band whose self-energy is computed, by default those of the Wannier "
-        "functions. Any other band is corrected as the nearest of these.",
+        corrected_bands="The first and the last spinless band whose self-energy is computed, by default those of the "
+        "Wannier functions. Any other band is corrected as the nearest of these.",
     )
     spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
     spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the pw.x jobs."

@@ -8,6 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.calculations.yambo import P2yCalculation, YamboCalculation
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
@@ -66,29 +67,23 @@ class YamboG0w0WorkChain(JobSequence):
         super().define(spec)
         spec.input("scf_folder", valid_type=orm.RemoteData, help="The folder of the ground state.")
         spec.input("kpoints", valid_type=orm.KpointsData, validator=folders.validate_mesh, help="The k and q grid.")
-        spec.input(
-            "material",
-            valid_type=MaterialData,
-            required=False,
-            help="The Material whose states are to be corrected. Without it, `corrected_bands` must be given.",
+        optional_inputs(
+            spec,
+            MaterialData,
+            material="The Material whose states are to be corrected. Without it, `corrected_bands` must be given.",
         )
-        spec.input(
-            "corrected_kpoints",
-            valid_type=orm.KpointsData,
-            required=False,
-            help="A list of the points to correct, as for a convergence study; by default all that a Material needs.",
+        optional_inputs(
+            spec,
+            orm.KpointsData,
+            corrected_kpoints="A list of the points to correct, as for a convergence study; by default all that a "
+            "Material needs.",
         )
-        spec.input(
-            "p2y_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
-        )
-        spec.input(
-            "screening_folder",
-            valid_type=orm.RemoteData,
-            required=False,
-            help="The folder of an earlier yambo job on that `p2y_folder`, whose screening then serves again.",
+        optional_inputs(
+            spec,
+            orm.RemoteData,
+            p2y_folder="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
+            screening_folder="The folder of an earlier yambo job on that `p2y_folder`, whose screening then serves "
+            "again.",
         )
         settings.define_settings(spec)
         define_programs(spec, required=True)

@@ -7,6 +7,7 @@ from aiida import orm
 from aiida.common import AttributeDict
 from aiida.engine import ExitCode
 
+from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.formats.espresso.logs import fatal_error
 from aiida_tdagwph.workflows.outline.stand_ins import SubmitsStandIns
 from aiida_tdagwph.workflows.provenance.folders import job_log
@@ -58,12 +59,11 @@ def within(lowest: float, highest: float) -> Callable[[Any, Any], str | None]:
 
 def define_concurrency(spec: Any) -> None:
     """The port `max_concurrent`."""
-    spec.input(
-        "max_concurrent",
-        valid_type=orm.Int,
-        required=False,
+    optional_inputs(
+        spec,
+        orm.Int,
         validator=lambda count, _: "it must be 1 or more" if count is not None and count.value < 1 else None,
-        help="The number of jobs that run side by side; by default all.",
+        max_concurrent="The number of jobs that run side by side; by default all.",
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from aiida import orm
 from aiida.common import LinkType
 
-from aiida_tdagwph.calculations.dynamics import LOG_FILE
+from aiida_tdagwph.calculations.job import LOG_FILE
 
 State = Literal["running", "done", "failed"]
 _RUNS = "TdagwphWorkChain", "DynamicsBaseWorkChain", "DynamicsCalculation", "MergeCalculation"

@@ -1,4 +1,4 @@
-"""`tdagwph import berkeleygw` and `tdagwph import yambo`."""
+"""The imports from GW codes: `tdagwph import berkeleygw`, `yambo` and `gwpt`."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -8,39 +8,39 @@ from typing import Any
 
 import click
 
-from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.cli.options import FILE, FOLDER, PATH, echo_written, output_option, version_option
 from aiida_tdagwph.crystal.lattice.grid import format_point
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.berkeleygw.inputs import stated_shift
 from aiida_tdagwph.formats.berkeleygw.matrices import kernel_shift, read_kernel
+from aiida_tdagwph.formats.stored.coupling_file import read_couplings
 from aiida_tdagwph.formats.stored.material_file import read_material, stored_step, write_material
-from aiida_tdagwph.formats.stored.system_file import write_system
+from aiida_tdagwph.formats.stored.system_file import read_system, write_system
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.gw import berkeleygw, choices, run, yambo
+from aiida_tdagwph.gw.couplings import with_couplings
 from aiida_tdagwph.gw.system import assemble_system
-
-_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
 def _material_options(required: bool) -> Callable[[Any], Any]:
     """What the import of any GW code needs to know of the Material."""
     material = click.option(
         "--material",
-        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        type=FILE,
         required=required,
         help="The Material file from `import epw`.",
     )
     epw = click.option(
         "--epw",
-        type=_FOLDER,
+        type=FOLDER,
         required=required,
         help="The folder that the Material came from, with PREFIX.ukk and pw.x's wavefunctions on three or more k "
         "along each axis.",
     )
     wavefunctions = click.option(
         "--wavefunctions",
-        type=_FOLDER,
+        type=FOLDER,
         help="If only the Material has spinors, the .save folder of a spinless pw.x run on the whole grid of the "
         "Material, or on that of GW if it is coarser.",
     )
@@ -52,7 +52,7 @@ def _report(origin: Mapping[str, str], kind: str, output: Path) -> None:
     for part, title in {"gap": "Gap", "kernel": "Kernel", "check": "Check", "gw_warning": "Warning"}.items():
         if part in origin:
             click.echo(f"{title:<10}{origin[part]}")
-    click.echo(f"{kind:<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")
+    echo_written(kind, output)
 
 
 def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], every: bool) -> list[str]:
@@ -72,23 +72,23 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
 
 
 @click.command("berkeleygw")
-@click.argument("kernels", nargs=-1, type=_FOLDER)
+@click.argument("kernels", nargs=-1, type=FOLDER)
 @click.option(
     "--sigma",
-    type=_FOLDER,
+    type=FOLDER,
     required=True,
     help="The folder with sigma.inp, and with eqp1.dat for every irreducible k of the Material's grid or a "
     "divisor of it. After subsampling it also needs subweights.dat and that run's eps0mat.h5.",
 )
 @click.option(
     "--epsilon",
-    type=_FOLDER,
+    type=FOLDER,
     help="The folder with epsmat.h5 and the eps0mat.h5 that the kernel read.  [default: sigma's]",
 )
 @_material_options(required=False)
 @click.option(
     "--absorption",
-    type=_FOLDER,
+    type=FOLDER,
     multiple=True,
     help="A folder with absorption.inp, absorption.out and eigenvalues.dat, to check a kernel against. May be "
     "repeated.",
@@ -98,7 +98,7 @@ def _excitons(gw: run.GwRun, kernels: list[Path], folders: tuple[Path, ...], eve
 @click.option(
     "-o",
     "--output",
-    type=click.Path(path_type=Path),
+    type=PATH,
     help="The file to write.  [default: material_gw.h5, or system.h5]",
 )
 @version_option
@@ -145,13 +145,10 @@ def import_berkeleygw(
     if kernels:
         choices.check_kernel_grid(crystal.electron_grid, basis.waves.grid)
         with warnings.catch_warnings(record=True, action="always", category=TdagwphWarning) as caught:
-            system = assemble_system(
-                crystal, choices.system_sampling(crystal, conduction, valence), basis, gw.screening, paths
-            )
-        notes = dict.fromkeys(
-            filter(None, [system.origin.get("gw_warning"), *(str(warning.message) for warning in caught)])
-        )
-        extra = {"check": "; ".join(checks), "gw_warning": "; and ".join(notes)}
+            sampling = choices.system_sampling(crystal, conduction, valence)
+            system = assemble_system(crystal, sampling, basis, gw.screening, paths)
+        notes = [system.origin.get("gw_warning"), *(str(warning.message) for warning in caught)]
+        extra = {"check": "; ".join(checks), "gw_warning": "; and ".join(dict.fromkeys(filter(None, notes)))}
         extra["kernel"] = system.origin["kernel"] + gw.kernel_note
         origin = system.origin | {name: text for name, text in extra.items() if text}
         write_system(replace(system, origin=origin), output)
@@ -163,17 +160,10 @@ def import_berkeleygw(
 
 
 @click.command("yambo")
-@click.argument("jobs", nargs=-1, required=True, type=_FOLDER)
-@click.option("--save", type=_FOLDER, help="The folder with ns.db1.  [default: SAVE beside the first job]")
+@click.argument("jobs", nargs=-1, required=True, type=FOLDER)
+@click.option("--save", type=FOLDER, help="The folder with ns.db1.  [default: SAVE beside the first job]")
 @_material_options(required=True)
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    default="material_gw.h5",
-    show_default=True,
-    help="The file to write.",
-)
+@output_option("material_gw.h5", "The file to write.")
 @version_option
 def import_yambo(
     jobs: tuple[Path, ...], save: Path | None, material: Path, epw: Path, wavefunctions: Path | None, output: Path
@@ -192,3 +182,17 @@ def import_yambo(
     crystal = run.with_interaction(crystal, orbitals, gw)
     write_material(crystal, output, stored_step(material))
     _report(crystal.origin, "Material", output)
+
+
+@click.command("gwpt")
+@click.argument("couplings", type=FILE)
+@click.option("--system", type=FILE, required=True, help="The System file from `import berkeleygw`.")
+@output_option("system_gwpt.h5", "The System file to write.")
+def import_gwpt(couplings: Path, system: Path, output: Path) -> None:
+    """Put the matrix elements in the HDF5 file COUPLINGS in place of a System's."""
+    check_writable(output, inputs=[couplings, system])
+    earlier = read_system(system)
+    changed = with_couplings(earlier, read_couplings(couplings, earlier.grid))
+    write_system(changed, output)
+    click.echo(f"{'Coupling':<10}{changed.origin['coupling']}")
+    echo_written("System", output)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -13,24 +13,18 @@ from aiida_tdagwph.engine.problem import Progress
 @contextmanager
 def progress_bars(hidden: bool) -> Iterator[Progress]:
     """One bar for each stage. In a log file they are redrawn less often."""
-    bars: list[Any] = []
+    bar: Any = None
 
     def show(stage: str, done: int, total: int) -> None:
+        nonlocal bar
         if hidden:
             return
-        if not bars or bars[-1].desc != stage:
-            close()
+        if bar is None or bar.desc != stage:
+            shown.close()
             layout = "{desc:<9}{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            bars.append(
-                tqdm(desc=stage, total=total, bar_format=layout, mininterval=0.2 if sys.stderr.isatty() else 10)
-            )
-        bars[-1].update(done - bars[-1].n)
+            bar = tqdm(desc=stage, total=total, bar_format=layout, mininterval=0.2 if sys.stderr.isatty() else 10)
+            shown.callback(bar.close)
+        bar.update(done - bar.n)
 
-    def close() -> None:
-        if bars:
-            bars.pop().close()
-
-    try:
+    with ExitStack() as shown:
         yield show
-    finally:
-        close()

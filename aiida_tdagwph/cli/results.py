@@ -15,7 +15,7 @@ from aiida_tdagwph.analysis.ensemble import merge_results
 from aiida_tdagwph.analysis.figures.names import FORMATS, NEEDS
 from aiida_tdagwph.analysis.measurement.lifetime import fit_lifetime
 from aiida_tdagwph.analysis.report import format_rows, format_summary
-from aiida_tdagwph.cli.options import profile_option, version_option
+from aiida_tdagwph.cli.options import PATH, output_option, profile_option, version_option
 from aiida_tdagwph.crystal.sampling import warn_of_strain
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.atomic import check_writable
@@ -26,7 +26,6 @@ from aiida_tdagwph.formats.stored.result_file import write_result
 from aiida_tdagwph.result import Result, read_result
 
 _PURPOSES = {"all_rows": "CSV", "energy": "movie"}  # of the options of `export`; the others are for netCDF
-_PATH = click.Path(path_type=Path)
 
 
 def _held(context: click.Context, option: click.Parameter, entries: tuple[str, ...]) -> dict[str, float]:
@@ -77,7 +76,7 @@ def _fit_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.command()
 @click.argument("source")
-@click.option("-o", "--output", type=_PATH, default="figures", show_default=True, help="The folder for the figures.")
+@output_option("figures", "The folder for the figures.")
 @click.option(
     "--figure",
     "names",
@@ -92,7 +91,7 @@ def _fit_options(command: Callable[..., None]) -> Callable[..., None]:
     multiple=True,
     help="The file format; PNG has 300 dpi. May be repeated.  [default: png and pdf]",
 )
-@click.option("--measured", type=_PATH, help="A CSV file of intensities, to be fitted and drawn.")
+@click.option("--measured", type=PATH, help="A CSV file of intensities, to be fitted and drawn.")
 @_fit_options
 @click.option(
     "--delay",
@@ -132,14 +131,7 @@ def plot(
 
 @click.command()
 @click.argument("source")
-@click.option(
-    "-o",
-    "--output",
-    type=_PATH,
-    default="tables",
-    show_default=True,
-    help="A folder, or a .nc, .gif or .mp4 file. An .mp4 needs ffmpeg.",
-)
+@output_option("tables", "A folder, or a .nc, .gif or .mp4 file. An .mp4 needs ffmpeg.")
 @click.option("--all-rows", is_flag=True, help="For CSV, keep all rows even if a spreadsheet cannot hold them.")
 @click.option(
     "--energy-resolution",
@@ -213,8 +205,8 @@ def info(source: str, datasets: bool, profile: str | None) -> None:
 
 @click.command()
 @click.argument("source")
-@click.argument("measured", type=_PATH)
-@click.option("-o", "--output", type=_PATH, help="A .png, .pdf or .svg file for a figure of the fit and its residuals.")
+@click.argument("measured", type=PATH)
+@click.option("-o", "--output", type=PATH, help="A .png, .pdf or .svg file for a figure of the fit and its residuals.")
 @_fit_options
 @profile_option
 def fit(source: str, measured: Path, output: Path | None, profile: str | None, **fitting: Any) -> None:
@@ -238,7 +230,7 @@ def fit(source: str, measured: Path, output: Path | None, profile: str | None, *
 
 @click.command()
 @click.argument("sources", nargs=-1, required=True)
-@click.option("-o", "--output", type=_PATH, required=True, help="The result file of the whole ensemble.")
+@click.option("-o", "--output", type=PATH, required=True, help="The result file of the whole ensemble.")
 @profile_option
 @version_option
 def merge(sources: tuple[str, ...], output: Path, profile: str | None) -> None:
@@ -291,7 +283,6 @@ def _file_rows(path: Path, datasets: bool) -> list[tuple[str, str]]:
 
 @contextmanager
 def _printed_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", TdagwphWarning)
+    with warnings.catch_warnings(action="always", category=TdagwphWarning):
         warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
         yield

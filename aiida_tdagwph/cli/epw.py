@@ -1,4 +1,4 @@
-"""`tdagwph import epw`."""
+"""The commands around epw.x: `tdagwph import epw` after it, and `tdagwph dvscf`, which a work chain runs before it."""
 
 import warnings
 from dataclasses import replace
@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from aiida_tdagwph.cli.options import version_option
+from aiida_tdagwph.cli.options import FILE, FOLDER, PATH, echo_written, output_option, version_option
 from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum
@@ -19,10 +19,9 @@ from aiida_tdagwph.crystal.sampling import warn_of_strain
 from aiida_tdagwph.errors import InputError, UnstableError
 from aiida_tdagwph.formats.atomic import check_writable
 from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw
+from aiida_tdagwph.formats.espresso.dvscf import gather_dvscf
 from aiida_tdagwph.formats.espresso.properties import find_residuals, read_residuals, with_field_response
 from aiida_tdagwph.formats.stored.material_file import COMPACT_STEP, VERTEX_STEP, compact, write_material
-
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
 def _stability(material: Material) -> dict[str, str]:
@@ -46,9 +45,8 @@ def _rounding(material: Material, exact: Material, step: float) -> dict[str, str
     }
     if step > COMPACT_STEP:
         grid = exact.electron_grid
-        energy = np.linalg.norm(
-            bloch_hamiltonian(material, grid.points) - bloch_hamiltonian(exact, grid.points), 2, (1, 2)
-        )
+        change = bloch_hamiltonian(material, grid.points) - bloch_hamiltonian(exact, grid.points)
+        energy = np.linalg.norm(change, 2, (1, 2))
         length = np.abs(fourier_sum(grid.points, grid.steps, material.position - exact.position)).max()
         notes["rounding"] = (
             f"on the coarse k grid, bands change by at most {1e3 * energy.max():.1g} meV, and the position matrix "
@@ -58,31 +56,24 @@ def _rounding(material: Material, exact: Material, step: float) -> dict[str, str
 
 
 @click.command("epw")
-@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(path_type=Path),
-    default="material.h5",
-    show_default=True,
-    help="The Material file to write.",
-)
-@click.option("--input", "input_file", type=click.Path(path_type=Path), help="epw.x's input.  [default: FOLDER/epw.in]")
-@click.option("--vertex", type=_FILE, help="The epmatwp file.  [default: FOLDER/PREFIX.epmatwp]")
+@click.argument("folder", type=FOLDER)
+@output_option("material.h5", "The Material file to write.")
+@click.option("--input", "input_file", type=PATH, help="epw.x's input.  [default: FOLDER/epw.in]")
+@click.option("--vertex", type=FILE, help="The epmatwp file.  [default: FOLDER/PREFIX.epmatwp]")
 @click.option(
     "--phonons",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    type=FOLDER,
     help="The folder of a second epw.x run, on a coarser k grid, that gives the phonons and the vertex. FOLDER then"
     " needs only q = 0. Both runs must have the same Wannier functions, made by projection alone.",
 )
 @click.option(
     "--dielectric",
-    type=_FILE,
+    type=FILE,
     help="The output of a ph.x run with epsil on a finer k grid, whose dielectric tensor and Born charges are used.",
 )
 @click.option(
     "--stress",
-    type=_FILE,
+    type=FILE,
     help="The output of a pw.x run with the residual stress and forces.  [default: any such file in FOLDER]",
 )
 @click.option("--gwpt", is_flag=True, help="Mark the vertex as one from GW perturbation theory.")
@@ -165,4 +156,15 @@ def import_epw(
     write_material(replace(material, origin=origin), output, vertex_step)
     for part, text in origin.items():
         click.echo(f"{part.capitalize():<9} {text}")
-    click.echo(f"{'Material':<10}{output} ({output.stat().st_size / 1e6:.1f} MB)")
+    echo_written("Material", output)
+
+
+@click.command(hidden=True)
+@click.argument("jobs", nargs=-1, required=True, type=PATH)
+@click.option("-o", "--output", type=PATH, required=True)
+@click.option("--add-cutoff-term", is_flag=True, help="For an epw.x that leaves it out.")
+@version_option
+def dvscf(jobs: tuple[Path, ...], output: Path, add_cutoff_term: bool) -> None:
+    """Copy what epw.x needs out of the folders of ph.x JOBS."""
+    gather_dvscf(jobs, output, add_cutoff_term)
+    click.echo(f"Gathered {len(jobs)} q points, {'with' if add_cutoff_term else 'without'} the cut-off's ionic term")

@@ -14,9 +14,8 @@ from aiida.engine import ProcessState
 from aiida.manage import get_config, get_manager
 from aiida_submission_controller import BaseSubmissionController
 
-from aiida_tdagwph.campaign.ledger import ATTEMPT, PLAN, PREFIX, RETRIED, TASK, Ledger, find_group
+from aiida_tdagwph.campaign.ledger import ATTEMPT, PLAN, PREFIX, RETRIED, TASK, Ledger, find_group, progress_line
 from aiida_tdagwph.campaign.plan import Task
-from aiida_tdagwph.campaign.status import progress_line
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.profile import daemon
@@ -50,9 +49,8 @@ class Controller:
         self._sent: dict[int, float] = {}  # when a process's task was sent again
         if daemon.start_daemon():
             say("Started the daemon; `verdi daemon stop` stops it.")
-        daemon.check_room(
-            min(self._limit, len(sweep.plan.tasks)), daemon.DEPTH if sweep.structures or sweep.corrected else 2
-        )
+        depth = daemon.DEPTH if sweep.structures or sweep.corrected else 2
+        daemon.check_room(min(self._limit, len(sweep.plan.tasks)), depth)
         self._since = daemon.started_at()
         with self._alone():
             name = sweep.campaign.name
@@ -112,7 +110,7 @@ class Controller:
             raise InputError(f"another command has since submitted a changed {self.group.label}, and takes over")
 
     def _submit(self, ledger: Ledger) -> None:
-        running = sum(attempt.state == "running" for tried in ledger.attempts.values() for attempt in tried)
+        running = len(ledger.pks("running"))
         builders: dict[tuple[str, int], Any] = {}
         tasks = iter(ledger.ready())
         while len(builders) < self._limit - running and (task := next(tasks, None)):
@@ -154,8 +152,8 @@ class Controller:
 
     def _adopt_strays(self) -> None:
         """A command that was killed in a submission leaves a process that is not yet in the group."""
-        ledger, pattern = self.ledger(), _MARK.format(key="%", group=self.group.uuid)
-        known = {attempt.pk for tried in ledger.attempts.values() for attempt in tried}
+        known = set(self.ledger().pks())
+        pattern = _MARK.format(key="%", group=self.group.uuid)
         filters = {"id": {">": self._searched}, "description": {"like": pattern}}
         marked = orm.QueryBuilder().append(orm.ProcessNode, filters=filters, project="id").all(flat=True)
         self._searched = max(marked, default=self._searched)
@@ -168,8 +166,7 @@ class Controller:
         """A task that was on its way to the broker when that was killed leaves a process that never begins."""
         if time.time() - since < LOST_AFTER:
             return
-        running = [attempt.pk for tried in ledger.attempts.values() for attempt in tried if attempt.state == "running"]
-        for node in _unbegun(running):
+        for node in _unbegun(ledger.pks("running")):
             if time.time() - max(node.mtime.timestamp(), self._sent.get(node.pk, 0)) < LOST_AFTER:
                 continue
             if node.checkpoint is None:

@@ -101,9 +101,8 @@ def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
         raise InputError(f"{campaign.path}: [jobs.all] takes a `computer`; a `code` belongs to one kind of job")
     if kind in ("conversion", "merge", "p2y"):
         shared = {key: value for key, value in shared.items() if key not in _SHARE_OF_ALL}
-    if specific.keys() & {"gpus", "cores"} and isinstance(
-        shared.get("resources"), dict
-    ):  # these say how many processes there are
+    # These two keys say how many processes there are.
+    if specific.keys() & {"gpus", "cores"} and isinstance(shared.get("resources"), dict):
         shared["resources"] = {key: value for key, value in shared["resources"].items() if key not in (PER_NODE, RANKS)}
     return shared | specific
 

@@ -1,13 +1,15 @@
-"""How far a campaign has got. All of it is read from the campaign's AiiDA group, in one query."""
+"""How far a campaign has got, also as text. The states are read from the campaign's AiiDA group, in one query."""
 
-from collections import defaultdict
+import textwrap
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from aiida import orm
+from tabulate import tabulate
 
-from aiida_tdagwph.campaign.plan import Plan, Task
+from aiida_tdagwph.campaign.plan import TITLES, Plan, Task
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 
@@ -75,6 +77,10 @@ class Ledger:
     def tasks(self, *states: State) -> list[Task]:
         return [task for key, task in self.plan.tasks.items() if self.states[key] in states]
 
+    def pks(self, state: State | None = None) -> list[int]:
+        """Of all attempts, or of those in this state."""
+        return [attempt.pk for tried in self.attempts.values() for attempt in tried if state in (None, attempt.state)]
+
     def ready(self) -> list[Task]:
         """Those that can be submitted. Merges end a row and Materials take longest, so both go first."""
         ready = [task for task in self.tasks("waiting") if all(self.states[key] == "done" for key in task.needs)]
@@ -125,3 +131,38 @@ def open_ledger(source: str | Path) -> tuple[Ledger, bool]:
         raise InputError(f'no campaign "{name}" has been submitted in this profile; see `tdagwph campaign submit`')
     plan = Plan.from_json(group.base.extras.get(PLAN))
     return Ledger(group, plan), campaign is not None and campaign.digest != plan.digest
+
+
+def progress_line(ledger: Ledger) -> str:
+    """For the command that keeps submitting."""
+    counts = Counter(ledger.states.values())
+    line = "tasks: " + ", ".join(f"{counts[state]} {state}" for state in STATES if counts[state])
+    return line + "; some are paused, and `tdagwph campaign status` says why" * bool(_paused(ledger))
+
+
+def format_status(ledger: Ledger) -> str:
+    """The counts, and every task that needs attention, with its cause."""
+    counts = {
+        title: Counter(ledger.states[key] for key, task in ledger.plan.tasks.items() if task.kind == kind)
+        for kind, title in TITLES.items()
+    } | {"Rows": Counter(ledger.row_state(row.task) for row in ledger.plan.rows)}
+    table = [[title, *(count[state] for state in STATES)] for title, count in counts.items() if count]
+    notes = [("Failed", f"{task.title}: {ledger.cause(task)}") for task in ledger.tasks("failed")]
+    notes += [
+        ("Paused", f"{node.process_status}. `verdi process play {node.pk}` lets it go on") for node in _paused(ledger)
+    ]
+    lines = [textwrap.fill(text, 110, initial_indent=f"{name:<8}", subsequent_indent=" " * 8) for name, text in notes]
+    return "\n".join([tabulate(table, ["", *STATES]), *[""] * bool(lines), *lines])
+
+
+def _paused(ledger: Ledger) -> list[orm.ProcessNode]:
+    """AiiDA pauses a job whose computer has not answered for a while."""
+    submitted = set(ledger.pks())
+    filters = {"attributes.paused": True, "attributes.process_state": {"in": ["created", "waiting", "running"]}}
+    paused = []
+    for node in orm.QueryBuilder().append(orm.ProcessNode, filters=filters).all(flat=True):
+        top = node
+        while top.caller is not None:
+            top = top.caller
+        paused += [node] * (top.pk in submitted)
+    return paused

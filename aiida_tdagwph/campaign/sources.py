@@ -117,10 +117,8 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
         except (AiidaException, OverflowError) as error:
             raise InputError(f'no node can be loaded by "{text}": {error}') from error
     if kind == "stored":
-        material, bundled = (
-            MaterialData.find_or_make(locate_material(text, folder)),
-            text.lower() in bundled_materials(),
-        )
+        material = MaterialData.find_or_make(locate_material(text, folder))
+        bundled = text.lower() in bundled_materials()
         name = material.base.attributes.get("name") + "".join(text.lower().partition("-")[1:]) * bundled
         return [Source(entry.name or name, material, "the package" if bundled else f"the file {text}", entry)]
     if kind == "formula":

@@ -4,7 +4,6 @@ import io
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -153,8 +152,10 @@ class Sweep:
             settings = parse_settings(tables | {"material": "any"})
             temperature = settings.phonons.temperature_k if settings.phonons.enabled else None
             substrate = settings.kernel.substrate_dielectric_constant
-            title = ", ".join(_title(source.name, temperature, pump if len(keys.pumps) > 1 else None, substrate))
-            title = ", ".join([title, *filter(None, solver.values() if len(solvers) > 1 else ())])
+            words = [source.name, "no phonons" if temperature is None else f"{temperature:g} K"]
+            words += [f"pump {pump}"] if len(keys.pumps) > 1 else []
+            words += [] if substrate is None else [f"substrate {substrate:g}"]
+            title = ", ".join([*words, *filter(None, solver.values() if len(solvers) > 1 else ())])
             if settings.quantum == settings.solver.capabilities.quantum_phonons:  # naming the default repeats no run
                 tables = without_keys(tables, ["phonons.statistics"])
             shares = self._shares(settings)
@@ -243,12 +244,3 @@ class Sweep:
 
 def _material(task: Task, ledger: Ledger, source: Source) -> Any:
     return ledger.node(task.needs[0]).outputs.material if task.needs else source.crystal
-
-
-def _title(name: str, temperature: float | None, pump: str | None, substrate: float | None) -> Iterator[str]:
-    yield name
-    yield "no phonons" if temperature is None else f"{temperature:g} K"
-    if pump is not None:
-        yield f"pump {pump}"
-    if substrate is not None:
-        yield f"substrate {substrate:g}"

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ COLUMNS = (
     *("material", "temperature_k", "pump", "substrate", "state", "transfer", *NUMBERS),
     *("trajectories", "grid", "theory", "origin", "warnings", "cause", "pk", "uuid", "method", "statistics"),
 )
+_TEXTS = "transfer", "grid", "theory", "origin", "warnings", "cause", "uuid", "method", "statistics"
 _TYPES = dict.fromkeys(("temperature_k", "substrate", *NUMBERS), "float64") | {"trajectories": "Int64", "pk": "Int64"}
 
 
@@ -50,17 +52,8 @@ def load_table(campaign: str | Path) -> pd.DataFrame:
 
 def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
     state = ledger.row_state(row.task)
-    cells = dict.fromkeys(COLUMNS) | dict.fromkeys(
-        ("transfer", "grid", "theory", "origin", "warnings", "cause", "uuid"), ""
-    )
-    cells |= {
-        "material": row.material,
-        "temperature_k": row.temperature_k,
-        "pump": row.pump,
-        "substrate": row.substrate,
-        "method": row.method or "",
-        "statistics": row.statistics or "",
-    }
+    cells = dict.fromkeys(COLUMNS) | dict.fromkeys(_TEXTS, "")
+    cells |= {name: value for name, value in asdict(row).items() if name in COLUMNS and value is not None}
     task = ledger.culprit(row.task) if state == "failed" else ledger.plan.tasks[row.task]
     if ledger.states[task.key] != "waiting" and (attempts := ledger.attempts.get(task.key)):
         cells |= {"pk": attempts[-1].pk, "uuid": attempts[-1].uuid}
@@ -69,21 +62,18 @@ def _row(row: Row, ledger: Ledger, summaries: dict[int, Any]) -> dict[str, Any]:
     summary = summaries[ledger.attempts[row.task][-1].pk]
     origin, method, phonons = summary["origin"], summary["solver"], summary["settings"]["phonons"]
     sampled = method not in SOLVERS or SOLVERS[method].trajectories
-    return (
-        cells
-        | {name: summary.get(name) for name in NUMBERS}
-        | {
-            "state": state,
-            "method": method,
-            "statistics": phonons.get("statistics", "classical") if phonons["enabled"] else "",
-            "trajectories": summary["trajectories"] if sampled else None,
-            "transfer": summary.get("transfer", "not measured"),
-            "grid": str(Grid(tuple(summary["grid"]))),
-            "theory": _theory(origin),
-            "origin": " | ".join(f"{part}: {text}" for part, text in sorted(origin.items()) if part != "files"),
-            "warnings": " | ".join(summary["warnings"]),
-        }
-    )
+    cells |= {name: summary.get(name) for name in NUMBERS}
+    return cells | {
+        "state": state,
+        "method": method,
+        "statistics": phonons.get("statistics", "classical") if phonons["enabled"] else "",
+        "trajectories": summary["trajectories"] if sampled else None,
+        "transfer": summary.get("transfer", "not measured"),
+        "grid": str(Grid(tuple(summary["grid"]))),
+        "theory": _theory(origin),
+        "origin": " | ".join(f"{part}: {text}" for part, text in sorted(origin.items()) if part != "files"),
+        "warnings": " | ".join(summary["warnings"]),
+    }
 
 
 def _theory(origin: dict[str, str]) -> str:
@@ -113,7 +103,7 @@ def format_table(table: pd.DataFrame) -> str:
     levels = [level_text(row) for row in rows if row["theory"]]
     warned = [text for row in rows for text in _warnings(row)]
     notes = {text: number for number, text in enumerate(dict.fromkeys([*levels, *warned]), start=1)}
-    theory, lines, swept = iter(levels), [], solver_columns(table)
+    lines, swept = [], solver_columns(table)
     for row in rows:
         line = {"material": row["material"], "T (K)": _number(row["temperature_k"], "g")}
         line |= {"pump": row["pump"]} if table["pump"].ne("default").any() else {}
@@ -125,7 +115,7 @@ def format_table(table: pd.DataFrame) -> str:
             "Q − K (meV)": _number(row["q_minus_k_ev"], ".0f", 1e3),
             "transfer (fs)": transfer_text(row),
             "late I_K/I_Q": "" if row["late_ratio"] is None else with_error(row, "late_ratio", 2),
-            "theory": f"[{notes[next(theory)]}]" if row["theory"] else "",
+            "theory": f"[{notes[level_text(row)]}]" if row["theory"] else "",
             "node": _number(row["pk"], "d"),
         }
         lines.append(line | ({"warnings": "".join(f"[{notes[text]}]" for text in _warnings(row))} if warned else {}))

@@ -7,12 +7,9 @@ from pathlib import Path
 
 import click
 
-from aiida_tdagwph.cli.options import FiniteRange, profile_option
+from aiida_tdagwph.cli.options import PATH, FiniteRange, profile_option
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.atomic import check_writable
-
-_PATH = click.Path(path_type=Path)
-_CHANGED = "has changed since it was last submitted"
 
 
 @contextmanager
@@ -32,7 +29,7 @@ def campaign() -> None:
 
 
 @campaign.command()
-@click.argument("file", type=_PATH)
+@click.argument("file", type=PATH)
 @click.option(
     "--dry-run",
     is_flag=True,
@@ -75,8 +72,8 @@ def submit(
         click.echo(format_forecast(sweep, retry))
         return
     from aiida_tdagwph.campaign.controller import Controller
+    from aiida_tdagwph.campaign.ledger import format_status
     from aiida_tdagwph.campaign.sources import format_sources
-    from aiida_tdagwph.campaign.status import format_status
 
     click.echo("\n".join([format_sources(sweep.sources), *format_refusals(sweep), ""]))
     controller = Controller(sweep, click.echo)
@@ -95,8 +92,7 @@ def submit(
 @_without_collecting()
 def status(source: str, profile: str | None) -> None:
     """Count what waits, runs and is done, and list the failures. SOURCE is a campaign's file or its name."""
-    from aiida_tdagwph.campaign.ledger import open_ledger
-    from aiida_tdagwph.campaign.status import format_status
+    from aiida_tdagwph.campaign.ledger import format_status, open_ledger
     from aiida_tdagwph.profile.computer import open_profile
     from aiida_tdagwph.profile.daemon import started_at
 
@@ -104,7 +100,7 @@ def status(source: str, profile: str | None) -> None:
     ledger, changed = open_ledger(source)
     click.echo(format_status(ledger))
     if changed:
-        click.echo(f"\n{source} {_CHANGED}, and this is the campaign as it was.")
+        click.echo(f"\n{source} has changed since it was last submitted, and this is the campaign as it was.")
     if ledger.tasks("running") and started_at() is None:
         click.echo("\nThe daemon is down, so nothing moves. `tdagwph campaign submit` starts it.")
     elif ledger.tasks("waiting"):
@@ -113,8 +109,8 @@ def status(source: str, profile: str | None) -> None:
 
 @campaign.command()
 @click.argument("source")
-@click.option("--csv", "csv_file", type=_PATH, help="Also write the table to this file.")
-@click.option("--figure", type=_PATH, help="Also draw the comparison, as .png, .pdf or .svg.")
+@click.option("--csv", "csv_file", type=PATH, help="Also write the table to this file.")
+@click.option("--figure", type=PATH, help="Also draw the comparison, as .png, .pdf or .svg.")
 @profile_option
 def results(source: str, csv_file: Path | None, figure: Path | None, profile: str | None) -> None:
     """Print the table of a campaign, with its unfinished rows. SOURCE is the campaign's file or its name."""

@@ -159,13 +159,11 @@ def _code(label: str, executable: str, needs_prologue: bool = False, **settings:
 def _local_computer() -> orm.Computer:
     profile = get_manager().load_profile().name
     workdir = str(Path(get_config().dirpath).resolve() / "scratch" / profile / COMPUTER)
-    computer: orm.Computer | None = (
-        orm.QueryBuilder().append(orm.Computer, filters={"label": COMPUTER}).first(flat=True)
+    is_new, computer = orm.Computer.collection.get_or_create(
+        COMPUTER, hostname="localhost", transport_type="core.local", scheduler_type="core.direct"
     )
-    if computer is None:
-        computer = orm.Computer(
-            label=COMPUTER, hostname="localhost", transport_type="core.local", scheduler_type="core.direct"
-        ).store()
+    if is_new:
+        computer.store()
     # An archive may have brought the computer along, unconfigured and with another machine's folder.
     if not computer.is_configured:
         computer.set_workdir(workdir)

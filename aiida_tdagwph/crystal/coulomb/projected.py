@@ -15,7 +15,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, check_array
 from aiida_tdagwph.crystal.coulomb.interaction import ORBITAL_WIDTH, SiteInteraction, bare_coulomb
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, interpolated, pair_images
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.units import COULOMB
 
@@ -73,9 +73,3 @@ class ProjectedInteraction:
         bare += interpolated(self.exchange, self.grid, lattice, self.places, grid.points)
         bare[0] += NEUTRALITY * np.outer(self.charges, self.charges)
         return SiteInteraction(screened, bare, self.transitions)
-
-
-def interpolated(values: Floats, grid: Grid, lattice: Floats, places: Floats, points: Floats) -> Complexes:
-    """(point, s, t): Σ_R exp(ip·R) values[R, s, t], with each cell of `grid` at its nearest image."""
-    cells, weights = pair_images(grid, lattice, places)
-    return fourier_sum(points, cells, values[grid.number(cells)] * weights + 0j)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal, zone_distance
-from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
+from aiida_tdagwph.crystal.lattice.wigner_seitz import interpolated
 
 DEPTH = 0.3  # eV; a valley's edge is at most this far from that of all its bands
 RADIUS = 0.08  # 1/Å; about the spread of an exciton around a valley
@@ -28,8 +28,7 @@ class WannierBands:
 
     def energies(self, points: Floats) -> Floats:
         """(k, band), eV."""
-        cells, weights = pair_images(self.grid, self.lattice, self.positions)
-        return np.linalg.eigvalsh(fourier_sum(points, cells, self.hamiltonian[self.grid.number(cells)] * weights))
+        return np.linalg.eigvalsh(interpolated(self.hamiltonian, self.grid, self.lattice, self.positions, points))
 
     def valley_points(self) -> Floats:
         """(point, 3): one of each kind of valley, each with a neighbour along x and one along y."""

@@ -12,7 +12,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.electrons.gauge import fixed_eigenvectors
 from aiida_tdagwph.crystal.electrons.sectors import sector_bases
-from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
+from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, interpolated, pair_images
 from aiida_tdagwph.crystal.material import Material
 
 BAND_EDGE = 1.0  # eV; carriers reach states this far from the edge of their bands
@@ -43,12 +43,8 @@ class BlochStates:
 
 def bloch_hamiltonian(material: Material, points: Floats) -> Complexes:
     """(k, orbital, orbital), eV."""
-    return _interpolated(material, material.hamiltonian, points)
-
-
-def _interpolated(material: Material, values: Complexes, points: Floats) -> Complexes:
-    cells, weights = pair_images(material.electron_grid, material.lattice, material.orbital_positions)
-    return fourier_sum(points, cells, values[material.electron_grid.number(cells)] * weights)
+    grid = material.electron_grid
+    return interpolated(material.hamiltonian, grid, material.lattice, material.orbital_positions, points)
 
 
 def bloch_states(material: Material, points: Floats) -> BlochStates:
@@ -68,9 +64,8 @@ def quasiparticle_states(material: Material, points: Floats) -> tuple[BlochState
     if sigma is None:
         return states, states.energies
     filled = np.arange(len(material.centres)) < material.filled_bands
-    remainder = (states.vectors.conj() * (_interpolated(material, sigma.remainder, points) @ states.vectors)).sum(
-        axis=1
-    )
+    matrix = interpolated(sigma.remainder, material.electron_grid, material.lattice, material.orbital_positions, points)
+    remainder = (states.vectors.conj() * (matrix @ states.vectors)).sum(axis=1)
     energies = states.energies + sigma.shifts[filled.astype(int)] + remainder.real
     k, order = np.arange(len(points))[:, None], np.lexsort((energies, np.broadcast_to(~filled, energies.shape)))
     vectors = np.take_along_axis(states.vectors, order[:, None], -1)

@@ -44,6 +44,12 @@ def fourier_sum(points: Floats, vectors: Integers, values: Complexes) -> Complex
     return np.tensordot(bloch_phases(points, vectors), values, axes=1)
 
 
+def interpolated(values: Floats | Complexes, grid: Grid, lattice: Floats, places: Floats, points: Floats) -> Complexes:
+    """(point, s, t): Σ_R exp(ip·R) values[R, s, t], with each cell of `grid` at its nearest image."""
+    cells, weights = pair_images(grid, lattice, places)
+    return fourier_sum(points, cells, values[grid.number(cells)] * weights + 0j)
+
+
 def in_cells(grid: Grid, values: Complexes) -> Complexes:
     """(R, ...): the inverse of `fourier_sum`, from `values` (k, ...) at the points of `grid`."""
     return np.tensordot(bloch_phases(-grid.points, grid.steps).T, values, axes=1) / len(grid)

@@ -10,7 +10,7 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.electrons.gauge import fixed_eigenvectors
 from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal, zone_distance
-from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
+from aiida_tdagwph.crystal.lattice.wigner_seitz import interpolated
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.crystal.phonons.polar import polar_springs, short_range_springs
 from aiida_tdagwph.errors import UnstableError, warn
@@ -31,10 +31,10 @@ class Phonons:
 
 def normal_modes(material: Material, points: Floats) -> tuple[Floats, Complexes]:
     """Energies (q, mode) in eV, negative where imaginary, and eigenvectors (q, atom·3, mode)."""
-    vectors, weights = pair_images(material.phonon_grid, material.lattice, material.atom_positions.repeat(3, axis=0))
+    places = material.atom_positions.repeat(3, axis=0)
     masses = material.masses.repeat(3) * DALTON
     springs = short_range_springs(material) if material.long_range else material.force_constants
-    matrices = fourier_sum(points, vectors, springs[material.phonon_grid.number(vectors)] * weights + 0j)
+    matrices = interpolated(springs, material.phonon_grid, material.lattice, places, points)
     if material.long_range:
         matrices += polar_springs(material, points, material.environment)
     squares, modes = fixed_eigenvectors(matrices * HBAR**2 / np.sqrt(np.outer(masses, masses)), degenerate=1e-10)

@@ -38,25 +38,21 @@ def vertex_asymmetry(material: Material, vertex: Complexes) -> float:
     return float(np.sqrt(worst / np.nansum(strengths**2))) if worst else 0.0
 
 
-def check_vertex_symmetry(material: Material, source: str, limit: float = FATAL) -> None:
-    """Refuse a vertex far from symmetric, and warn of one that is slightly so. `source` names it in the message."""
+def check_vertex_symmetry(material: Material, source: str, limit: float = FATAL) -> float:
+    """Refuse a vertex far from symmetric, and warn of one slightly so, under the name `source`. Gives the asymmetry."""
     asymmetry = vertex_asymmetry(material, material.vertex)
-    if asymmetry > limit:
-        raise InputError(_message(asymmetry, source))
-    if asymmetry > DOUBTFUL:
-        warn(_message(asymmetry, source))
-
-
-def warn_of_vertex(material: Material) -> float:
-    """Tell a run what an import would say of its Material's vertex, as a warning only. Gives the asymmetry."""
-    if (asymmetry := vertex_asymmetry(material, material.vertex)) > DOUBTFUL:
-        warn(_message(asymmetry, material.name))
-    return asymmetry
-
-
-def _message(asymmetry: float, source: str) -> str:
-    return (
+    message = (
         f"{source}: |g|² differs by {asymmetry:.1%} between points that the crystal's symmetry makes equivalent. "
         "Either epw.x took out a long-range term (lpolar, quadrupole.fmt) that was not added back as it was, or the "
         "vertex belongs to another Wannierisation, or the frozen window misses the upper valence bands"
     )
+    if asymmetry > limit:
+        raise InputError(message)
+    if asymmetry > DOUBTFUL:
+        warn(message)
+    return asymmetry
+
+
+def warn_of_vertex(material: Material) -> float:
+    """Tell a run what an import would say of its Material's vertex, as a warning only. Gives the asymmetry."""
+    return check_vertex_symmetry(material, material.name, limit=np.inf)

@@ -8,8 +8,11 @@ import pytest
 
 from aiida_tdagwph.crystal.asymmetry import symmetry_report
 from aiida_tdagwph.crystal.electrons.bands import bloch_states, dipoles
-from aiida_tdagwph.crystal.electrons.orbital_symmetry import with_symmetric_operators
-from aiida_tdagwph.crystal.electrons.symmetric_dipoles import dipole_asymmetry, symmetric_dipoles
+from aiida_tdagwph.crystal.electrons.symmetric_dipoles import (
+    dipole_asymmetry,
+    symmetric_dipoles,
+    with_symmetric_operators,
+)
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.material import SelfEnergy
 from aiida_tdagwph.errors import TdagwphWarning

@@ -13,7 +13,7 @@ import numpy as np
 import tomli_w
 
 from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE
-from aiida_tdagwph.analysis.excitons.heating import OVERHEATED
+from aiida_tdagwph.analysis.excitons.temperature import OVERHEATED
 from aiida_tdagwph.api import Result, read_result
 from aiida_tdagwph.crystal.arrays import Floats
 

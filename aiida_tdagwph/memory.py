@@ -19,8 +19,8 @@ def memory_limit() -> float:
 
 
 @contextmanager
-def memory_budget(limit: float) -> Iterator[None]:
-    """Within the block, so many bytes are the `memory_limit`."""
+def memory_budget(limit: float | None) -> Iterator[None]:
+    """Within the block, so many bytes are the `memory_limit`, or else the machine's."""
     token = _BUDGET.set(limit)
     try:
         yield

@@ -25,10 +25,11 @@ from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, TooLa
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
 from aiida_tdagwph.memory import memory_budget, memory_limit
-from aiida_tdagwph.preparation.checks import check_pump_strength, foresee_days
+from aiida_tdagwph.preparation.checks import check_pump_strength
+from aiida_tdagwph.preparation.inputs import input_digest, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
-from aiida_tdagwph.preparation.posed import PosedRun, pose_run, pose_stand_in
-from aiida_tdagwph.preparation.problem import input_digest
+from aiida_tdagwph.preparation.posed import PosedRun, pose, stand_in_grid
+from aiida_tdagwph.preparation.timing import foresee_days
 from aiida_tdagwph.result import Result
 from aiida_tdagwph.settings.schema import Settings
 
@@ -93,7 +94,7 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
         run = replace(run, numerics=replace(run.numerics, batch=forecast.batch(allocation)))
         remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
-        for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, teams, backend)]):
+        for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, allocation, backend)]):
             job.announce(message)
     del forecast  # it may hold a stand-in's System
     problem, solver, clamped = run.problem, run.solver, run.clamped()
@@ -198,10 +199,11 @@ def _prepare(
     settings: Settings, folder: Path, allocation: Allocation, backend: Backend
 ) -> tuple[PosedRun, Forecast, list[int]]:
     """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
-    stand_in = pose_stand_in(settings, folder)
-    forecast = Forecast(stand_in or pose_run(settings, folder, device=backend))
+    inputs = read_inputs(settings, folder)
+    coarse = stand_in_grid(inputs)
+    forecast = Forecast(pose(inputs, coarse, exact_excitons=False) if coarse else pose(inputs, device=backend))
     teams = forecast.teams(allocation)
-    run = pose_run(settings, folder, device=backend) if stand_in else forecast.run
+    run = pose(inputs, device=backend) if coarse else forecast.run
     check_pump_strength(run, backend)
     return run, forecast, teams
 

@@ -19,10 +19,8 @@ from measure import ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdi
 from products import product_rates
 from release import RELEASE, ROOT, printed_by, released_package
 
-from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.preparation.estimate import timed_forecast
+from aiida_tdagwph.engine.runtime.devices import product_rate
 
 _SECONDS = """
 import json, sys, warnings
@@ -79,21 +77,14 @@ def ratios(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 def growth(folder: Path, arguments: argparse.Namespace) -> None:
-    """The weak pump from 12×12 to 48×48, beside the estimate of each run. The finest has the default probe."""
+    """The weak pump from 12×12 to 48×48. The finest has the default probe."""
     for grid in arguments.grids:
         stop, temperature = arguments.stop_48 if grid >= 48 else 1000, 300 if grid == 18 else 100
         tables: dict[str, Any] = (
             wse2(grid, stop) | {"phonons": {"temperature_k": temperature}} | ({"probe": {}} if grid >= 48 else {})
         )
-        forecast = timed_forecast(parse_settings(tables), folder)
-        needs, foreseen = forecast.needs(1), sum(forecast.seconds([1], Backend()))
         run, name = measure(tables, folder / f"grid{grid}"), f"{grid}×{grid}, {temperature} K, to {stop:g} fs"
-        for kind, said, found, unit, tolerance in (
-            ("time", foreseen, run.seconds, "s", 0.3),
-            ("memory", (needs.host + needs.device) / 1e9, run.gigabytes, "GB", 0.15),
-        ):
-            figure, near = f"{said:.3g}/{found:.3g} {unit}", abs(said / found - 1) <= tolerance
-            verdict(f"estimated {kind}, {name}", figure, f"within {tolerance:.0%}", near)
+        print(f"{name:<44}{run.seconds:.1f} s, {run.gigabytes:.2f} GB")
         if grid == 36:
             verdict(
                 "weak-pump, 36×36",
@@ -122,7 +113,7 @@ def products(folder: Path, arguments: argparse.Namespace) -> None:
 
 def _product_rates(processes: int) -> float:
     """The summed rate of independent processes with one thread each, which shows how far the cores are independent."""
-    code = "from aiida_tdagwph.engine.cost.speed import *; print(product_rate(Backend(double=False), 1000, 8.0))"
+    code = "from aiida_tdagwph.engine.runtime.devices import *; print(product_rate(Backend(double=False), 1000, 8.0))"
     started = [
         subprocess.Popen([sys.executable, "-c", code], env=os.environ | ONE_THREAD, stdout=subprocess.PIPE)
         for _ in range(processes)

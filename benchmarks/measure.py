@@ -35,7 +35,9 @@ class Measurement:
     gigabytes: float  # peak resident memory
 
 
-def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Measurement:
+def measure(
+    tables: dict[str, Any], stem: Path, ranks: int | None = None, warnings_allowed: bool = False
+) -> Measurement:
     """On all cores, or on so many MPI `ranks` of one thread each."""
     run_file, output = stem.with_suffix(".toml"), stem.with_suffix(".h5")
     run_file.write_text(tomli_w.dumps(tables))
@@ -50,7 +52,7 @@ def measure(tables: dict[str, Any], stem: Path, ranks: int | None = None) -> Mea
     if done.returncode != 0:
         sys.exit(f"the {stem.name} run failed")
     result = read_result(output)
-    if any(not warning.startswith((OVERHEATED, TOO_COARSE)) for warning in result.warnings):
+    if not warnings_allowed and any(not warning.startswith((OVERHEATED, TOO_COARSE)) for warning in result.warnings):
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
     return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
 

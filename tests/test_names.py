@@ -2,7 +2,10 @@
 
 import ast
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import grimp
 
 ROOT = Path(__file__).parents[1]
 MODULES = sorted((ROOT / "aiida_tdagwph").rglob("*.py"))
@@ -31,3 +34,28 @@ def test_nothing_is_called_own():
         if any(getattr(node, kind, None) in ("own", "_own") for kind in ("id", "arg", "attr", "name", "asname"))
     }
     assert sorted(found) == []
+
+
+def test_no_imports_form_a_circle():
+    """Those within functions and those for the type checker count too."""
+    graph = grimp.build_graph("aiida_tdagwph", cache_dir=None)
+    TopologicalSorter({module: graph.find_modules_directly_imported_by(module) for module in graph.modules}).prepare()
+    by_name = {
+        path.relative_to(ROOT).as_posix()
+        for path in MODULES
+        for node in nodes(path)
+        if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module")
+        if not isinstance(node.args[0], ast.Constant) or node.args[0].value.startswith("aiida_tdagwph")
+    }
+    assert by_name == {"aiida_tdagwph/cli/__init__.py"}  # which loads its own commands
+
+
+def test_only_the_crystal_knows_the_kinds_of_kernel():
+    users = {
+        path.relative_to(ROOT).parts[1]
+        for path in MODULES
+        for node in nodes(path)
+        if getattr(node, "id", None) in ("StoredKernel", "WannierKernel")
+        or (isinstance(node, ast.Attribute) and ast.unparse(node).endswith("kernel.orbitals"))
+    }
+    assert users == {"crystal", "formats", "gw"}  # the last two make stored kernels

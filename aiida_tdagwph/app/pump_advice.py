@@ -1,6 +1,7 @@
 """What the pump will excite, which solver that needs, and what that solver costs."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -8,13 +9,18 @@ from pathlib import Path
 from aiida import orm
 
 from aiida_tdagwph.analysis.laser import laser_row
+from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.engine.problem import Problem
+from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.memory import gigabytes, memory_budget
 from aiida_tdagwph.methods.solvers import DEFAULT, LINEAR_LIMIT, REFERENCE, first_solver
-from aiida_tdagwph.preparation.estimate import estimate_rows
+from aiida_tdagwph.preparation.estimate import foresee
+from aiida_tdagwph.preparation.plan import Allocation
 from aiida_tdagwph.preparation.preview import Excitation, absorbing_crystal, foresee_excitation, pose_absorber
+from aiida_tdagwph.preparation.timing import measure_time
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.settings.solver_keys import foreign_keys, without_keys
 
@@ -81,11 +87,15 @@ def advise(material: orm.Data, settings: Settings) -> Advice:
 
 @lru_cache(maxsize=4)
 def _cost(material: orm.Data, settings: Settings, method: str) -> str:
-    tables = without_keys(settings.in_effect(), foreign_keys(method) | {"phonons.statistics"})
-    with material.as_path() as path:
-        tables |= {"material": str(path), "solver": tables["solver"] | {"method": method, "device": "cpu"}}
+    tables = without_keys(
+        settings.in_effect(), foreign_keys(method) | {"phonons.statistics", "solver.ranks_per_trajectory"}
+    )
+    with material.as_path() as path, memory_budget(math.inf), warnings.catch_warnings(action="ignore"):
+        tables |= {"material": str(path), "solver": tables["solver"] | {"method": method}}
         try:
-            rows = dict(estimate_rows(parse_settings(tables), Path(), memory=math.inf))
+            forecast, posing = foresee(parse_settings(tables), Path(), Backend(), finest=18)  # rough, but quick
         except InputError as error:
             return f"Its cost is not known: {in_form_words(str(error))}."
-    return f"Here it would take {rows['Time'].partition(',')[0]} and {rows['Memory']} of memory."
+    needs, time = forecast.needs(1), measure_time(forecast, Allocation(1, math.inf), Backend(), posing)
+    duration = "" if isinstance(time, str) else f"{format_duration(time.setup + time.rest)} and "
+    return f"Here it would take roughly {duration}{gigabytes(needs.host + needs.device)} of memory."

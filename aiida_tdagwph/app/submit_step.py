@@ -171,7 +171,7 @@ class SubmitStep(Step):
                     if material and (here or told or not isinstance(error, TooLargeError)):
                         raise
                     rows = [("Dynamics", f"Not estimated: {in_form_words(str(error))}")]
-            self._estimated = key, [line for line in rows if line[0] not in ("Solver", "Work")]
+            self._estimated = key, [line for line in rows if line[0] != "Solver"]
         return self._estimated[1]
 
     def finish(self) -> None:

@@ -24,9 +24,10 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.memory import memory_limit
-from aiida_tdagwph.preparation.estimate import timed_forecast
-from aiida_tdagwph.preparation.plan import PROGRAM, Allocation
+from aiida_tdagwph.preparation.estimate import foresee
+from aiida_tdagwph.preparation.plan import PYTHON, Allocation
 from aiida_tdagwph.preparation.problem import result_memory
+from aiida_tdagwph.preparation.timing import measure_time
 from aiida_tdagwph.profile.computer import COMPUTER
 from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
 from aiida_tdagwph.workflows.g0w0.footprint import gw_footprint
@@ -150,7 +151,7 @@ class _Costs:
         return Cost(gw.jobs, gw.memory, gw.scratch, locate_material(STAND_IN).stat().st_size, gw.seconds)
 
     def _dynamics(self, task: Task) -> Cost:
-        """One survey of a few seconds, at the highest temperature, serves all temperatures and substrates."""
+        """One rehearsal, at the highest temperature, serves all temperatures and substrates."""
         part = self.sweep.parts[task.key]
         crystal = part.source.crystal if isinstance(part.source.crystal, MaterialData) else None
         self.guessed |= crystal is None
@@ -172,12 +173,14 @@ class _Costs:
         source = crystal.as_path() if crystal else nullcontext(locate_material(STAND_IN))
         with source as path, warnings.catch_warnings(action="ignore"):
             settings, size = parse_settings(tables | {"material": str(path)}), path.stat().st_size
-            forecast = timed_forecast(settings, folder)
+            forecast, posing = foresee(settings, folder, Backend())
         forecast.teams(_allocation(self.sweep.places["dynamics"]))
         needs, result = forecast.needs(1), result_memory(forecast.problem, forecast.trajectories, len(forecast.grid))
         result /= 2  # as stored
-        return Cost(1, needs.host + needs.device, size + result, 1.5 * result, sum(forecast.seconds([1], Backend())))
+        time = measure_time(forecast, Allocation(forecast.run.team or 1, math.inf), Backend(), posing)
+        seconds = 0.0 if isinstance(time, str) else (time.setup + time.rest) * (forecast.run.team or 1)
+        return Cost(1, needs.host + needs.device, size + result, 1.5 * result, seconds)
 
     def _merge(self, task: Task) -> Cost:
         result = sum(self.of(self.sweep.plan.tasks[key]).stored for key in task.needs) / 1.5
-        return Cost(1, PROGRAM + 3 * result, 2 * result, 1.5 * result)
+        return Cost(1, PYTHON + 3 * result, 2 * result, 1.5 * result)

@@ -1,5 +1,6 @@
 """`tdagwph estimate`."""
 
+import time
 from pathlib import Path
 
 import click
@@ -17,6 +18,7 @@ from aiida_tdagwph.preparation.estimate import estimate_rows
 @memory_option
 @click.option("--gpu-gb", type=FiniteRange(min=0, min_open=True), help="Plan for a GPU of this size for each rank.")
 def estimate(run_file: Path, ranks: int, memory: float | None, gpu_gb: float | None) -> None:
-    """Predict the memory and the time that RUN_FILE needs, in a few seconds. If it cannot fit, say what would."""
-    rows = estimate_rows(read_run_file(run_file), run_file.parent, ranks, memory, gpu_gb and 1e9 * gpu_gb)
+    """Predict the memory and the time that RUN_FILE needs. If it cannot fit, say what would."""
+    start = time.thread_time()  # loading the libraries, as a run must too
+    rows = estimate_rows(read_run_file(run_file), run_file.parent, ranks, memory, gpu_gb and 1e9 * gpu_gb, start)
     click.echo("\n".join(f"{name:<13}{text}" for name, text in rows))

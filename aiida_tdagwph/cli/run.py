@@ -16,7 +16,7 @@ from aiida_tdagwph.formats.atomic import check_folder, check_writable
 from aiida_tdagwph.formats.inputs.run_file import read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import discard, saved_files
 from aiida_tdagwph.formats.stored.result_file import write_result
-from aiida_tdagwph.preparation.problem import input_files
+from aiida_tdagwph.preparation.inputs import input_files
 from aiida_tdagwph.result import read_result
 from aiida_tdagwph.simulation import Execution, extend_run, run_settings
 

@@ -8,9 +8,8 @@ from typing import Any
 import click
 import numpy as np
 
-from aiida_tdagwph.engine.cost.speed import product_rate
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.devices import choose_backend, product_rate
 from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings

@@ -42,15 +42,6 @@ class Sampling:
     model: bool = False  # Keldysh's screening even if the Material has GW's
 
 
-def system_memory(points: int, conduction: int, valence: int, inner_grid: bool = False) -> tuple[float, float]:
-    """The bytes of a System's grid tables and kernel factors, and of its block at q = 0 while that is built."""
-    if inner_grid:  # it has factors and blocks of its own
-        return 16.0 * points**2, 32.0 * points**2
-    return 16.0 * (1 + 2 * valence**2) * points**2, 16.0 * (
-        1.5 * (conduction * valence) ** 2 + 2 * valence**2
-    ) * points**2
-
-
 def clamped_system(material: Material, sampling: Sampling) -> System:
     """Bands, dipoles and kernel, without phonons. Energies count from the top of the valence bands."""
     check_flat_grid(sampling.grid)

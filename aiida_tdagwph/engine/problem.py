@@ -92,6 +92,7 @@ class Numerics:
     cutoff: float | None = None  # eV above the lowest exciton, or None to let the solver choose
     memory: float | None = None  # fs, likewise
     batch: int = 1  # trajectories that take their steps together
+    points: int | None = None  # of the grid whose steps and shortcuts it takes, if its problem is a stand-in
     spectra_only: bool = False  # whether only the photoemission is kept
 
     def __getitem__(self, approximation: Approximation[Value]) -> Value:

@@ -1,27 +1,22 @@
-"""Whether a run fits, on how many ranks each trajectory goes, and how long it will take."""
+"""Whether a run fits, and on how many ranks each trajectory goes."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-from aiida_tdagwph.crystal.kernel.blocks import StoredKernel
+import numpy as np
+
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.phonons.vibrations import WannierVibrations
-from aiida_tdagwph.crystal.sampling import system_memory
-from aiida_tdagwph.engine.cost.counts import Workload
-from aiida_tdagwph.engine.cost.speed import measure_speed
-from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations, WannierVibrations
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.cost.counts import Buffer, peak_bytes
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.memory import gigabytes
 from aiida_tdagwph.methods.solvers import DEFAULT
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
-PROGRAM = 0.3e9  # bytes of Python, its libraries, and a Material of the usual size
-PYTHON = 0.19e9  # the same without the Material's vertex
-START = 2.5  # seconds for Python, the Material and the result file
-BUSY = 0.8  # of the rate of independent threads, which those that share a step reach
+PYTHON = 0.17e9  # bytes of the interpreter and its libraries, once they are at work
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
 LARGEST_BATCH = 64
 USUAL_OUTPUTS = 300  # a little more than a run has by default
@@ -54,12 +49,12 @@ class Needs:
 
 
 class Forecast:
-    """The cost of a run, from itself or from its stand-in. Unless it is `timed`, only the memory is reliable."""
+    """The memory of a run, from itself or from its stand-in."""
 
-    def __init__(self, run: PosedRun, timed: bool = False) -> None:
+    def __init__(self, run: PosedRun) -> None:
         self.run, self.problem, self.grid, self.trajectories = run, run.problem, run.grid, run.trajectories
-        self.cost, clamped = _workload(run, timed), run.clamped()
-        self._companion = None if clamped is None else _workload(clamped, False)
+        self.cost, clamped = run.workload(), run.clamped()
+        self._companion = [] if clamped is None else clamped.workload().buffers
 
     @property
     def largest_team(self) -> int:
@@ -69,25 +64,21 @@ class Forecast:
         return max(1, min(self.cost.states.electrons, self.cost.states.holes) // 4)
 
     def needs(self, team: int, gpu: bool = False) -> Needs:
-        """With `team` ranks for each trajectory. Without a `gpu`, the solver reuses what posing the problem freed."""
-        system, points = self.problem.system, len(self.grid)
-        bands = system.conduction.shape[1], system.valence.shape[1]
-        held, briefly = system_memory(points, *bands, self.run.capabilities.exciton_basis)
-        if isinstance(system.kernel, StoredKernel):
-            held += system.kernel.values.nbytes
-        ahead = self.cost.ahead * (team == 1 and not gpu)
-        device = (16 if self.run.double else 8) * (self.cost.memory.per_rank(team) + ahead)
-        device = max(device, 16 * self._companion.memory.per_rank(1)) if self._companion else device
-        results = result_memory(self.problem, self.trajectories, points)
-        beside = self._companion.indices.per_rank(1) if self._companion else 0.0
-        indices = max(self.cost.indices.per_rank(team), beside)
-        program = PROGRAM
-        if isinstance(system.vibrations, WannierVibrations):
-            program = PYTHON + system.vibrations.vertex.nbytes
-        if gpu and not self.run.capabilities.exciton_basis:  # the kernel's factors and its block at q = 0 are there
-            factors = 0.0 if isinstance(system.kernel, StoredKernel) else held - 16.0 * points**2
-            return Needs(program + held - factors + results + indices, factors + max(device, briefly))
-        return Needs(program + held + results + max(indices, briefly - (0.0 if gpu else device)), device)
+        """With `team` ranks for each trajectory. Posing, solver, clamped companion and analysis take turns."""
+        held, posing = _problem_buffers(self.run, gpu)
+        results = result_memory(self.problem, self.trajectories, len(self.grid))
+        analysis = [*held[:-1], Buffer("the result with its statistics", (results,), 1, host=True)]
+        parts = (held + posing, 1), (held + self.cost.buffers, team), (held + self._companion, 1), (analysis, 1)
+
+        def peak(*host: bool) -> float:
+            return max(peak_bytes((row for row in rows if row.host in host), ranks) for rows, ranks in parts)
+
+        return Needs(peak(True) if gpu else peak(True, False) - peak(False), peak(False))
+
+    @property
+    def batched(self) -> float:
+        """The bytes of each further trajectory of a batch."""
+        return peak_bytes(row for row in self.cost.buffers if not (row.host or row.common))
 
     def fits(self, team: int, allocation: Allocation) -> bool:
         return self.needs(team, gpu=allocation.device is not None).fit(allocation)
@@ -103,11 +94,11 @@ class Forecast:
         Each step of `frugal` halves them.
         """
         teams, states = self.teams(allocation), self.cost.states
-        if allocation.device is None or self.cost.batched is None or max(teams) > 1:
+        if allocation.device is None or not self.cost.batches or max(teams) > 1:
             return 1
-        further = (allocation.device - self.needs(1, gpu=True).device) / (16 if self.run.double else 8)
+        further = allocation.device - self.needs(1, gpu=True).device
         filling = FILLING / (states.electrons**2 * states.holes)
-        most = min(math.ceil(filling), 1 + int(further / self.cost.batched), math.ceil(self.trajectories / len(teams)))
+        most = min(math.ceil(filling), 1 + int(further / self.batched), math.ceil(self.trajectories / len(teams)))
         return max(min(most, LARGEST_BATCH) >> allocation.frugal, 1)
 
     def teams(self, allocation: Allocation) -> list[int]:
@@ -126,20 +117,6 @@ class Forecast:
         if allocation.frugal and not asked:
             count = min(count, allocation.ranks // min(largest, allocation.ranks // count * 2**allocation.frugal))
         return [asked or min(largest, (allocation.ranks + n) // count) for n in range(count)]
-
-    def seconds(self, teams: list[int], backend: Backend) -> tuple[float, float]:
-        """The set-up and the rest, if each rank is as fast as `backend` is now and their messages cost nothing."""
-        size = self.cost.states.holes if self.problem.moving else 1000
-        speed = measure_speed(replace(backend, double=self.run.double), size, self.cost.threaded)
-        dense = not self.run.capabilities.exciton_basis  # the problem is posed with the whole block at q = 0
-        on_host = backend.device_memory is not None and not dense
-        setup = measure_speed(Backend(double=self.run.double), size) if on_host else speed
-        run = speed.seconds(self.cost.run) * math.ceil(self.trajectories / len(teams)) / min(teams)
-        run /= BUSY if self.cost.threaded and backend.on_host else 1.0
-        if self._companion is not None:
-            run += setup.seconds(self._companion.setup) + speed.seconds(self._companion.run)
-        pairs = len(self.grid) * self.problem.system.conduction.shape[1] * self.problem.system.valence.shape[1]
-        return START + setup.seconds(self.cost.setup) / min(teams) + dense * 300 * pairs**2 / setup.elements, run
 
     def _refusal(self, allocation: Allocation, team: int) -> str:
         needs = self.needs(team, gpu=allocation.device is not None)
@@ -163,7 +140,7 @@ class Forecast:
             other = Forecast(variant.with_window())
             return other.fits(min(team, other.largest_team), allocation)
 
-        if not run.fixed_grid:
+        if not isinstance(run.inputs.crystal, System):
             low, high = 0, math.ceil(math.isqrt(len(self.grid)) / 6)  # in sixes, which K and Q need
             while high - low > 1:
                 middle = min((low + high) // 2, 2 * low + 8)
@@ -180,6 +157,29 @@ class Forecast:
         if more := next((n for n in sizes if self.fits(n, allocation)), None):
             options.append(f"{more} MPI ranks for each trajectory that have as much each")
         return options
+
+
+def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffer]]:
+    """What every solver finds there, ending in the arrays that it fills. And what is needed only to pose it."""
+    system, points, vibrations = run.problem.system, len(run.grid), run.problem.system.vibrations
+    stored, factors = system.kernel.nbytes(points)
+    if isinstance(vibrations, WannierVibrations):
+        stored += vibrations.vertex.nbytes
+    if isinstance(vibrations, StoredVibrations):
+        stored += sum(part.nbytes for part in vibrations.couplings.values())
+    channels = np.bincount(system.kernel.channels(*system.pairs(0)))
+    pairs, copies = channels.max() * points / len(system.grid), 5 if run.problem.absorption else 3
+    posing = Buffer("a block at q = 0, with its terms or eigenvectors", (copies, pairs, pairs), host=not gpu)
+    if run.capabilities.exciton_basis:  # which has the factors and blocks of its inner grid
+        factors, posing = 0.0, Buffer("sums of two k", (4, points, points), 8, host=True)
+    held = [
+        Buffer("Python, and the crystal's stored coupling and kernel", (PYTHON + stored,), 1, host=True),
+        Buffer("k + q and k − q", (2, points, points), 8, host=True),
+        Buffer("the kernel's factors", (factors,), 1, host=not gpu),
+        Buffer("dynamics", (result_memory(run.problem, run.trajectories, points, derived=False),), 1, host=True),
+    ]
+    stand_in = system.kernel.nbytes(len(system.grid))[1] * (len(system.grid) < points)
+    return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True)]
 
 
 def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:
@@ -206,8 +206,3 @@ def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:
         shorter = replace(problem, outputs=outputs)
         runs["a lower [time] stop_fs, or perhaps a larger output_every_fs"] = replace(run, problem=shorter)
     return runs
-
-
-def _workload(run: PosedRun, timed: bool) -> Workload:
-    with warnings.catch_warnings(action="ignore"):  # the run itself gives them
-        return run.solver.cost(run.problem, run.numerics, len(run.grid), run.double, timed)

@@ -1,33 +1,38 @@
-"""A run as the engine takes it. Nothing reads the settings after this."""
+"""A run as the engine takes it, and a stand-in for it on a coarser grid."""
 
 import math
+import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.registry import ENGINES
 from aiida_tdagwph.methods.solvers import SOLVERS, Capabilities
-from aiida_tdagwph.preparation.coarse import coarse_problem
-from aiida_tdagwph.preparation.problem import pose_problem, trajectory_count
-from aiida_tdagwph.settings.plausibility import check_units
+from aiida_tdagwph.preparation.inputs import RunInputs, read_inputs
+from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.settings.schema import Settings
+
+COARSE_PAIRS = 2304  # at q = 0, on the finest grid of a stand-in
 
 
 @dataclass(frozen=True, eq=False)
 class PosedRun:
     """A Problem with its solver. A stand-in's problem has a coarser grid and fewer trajectories than the run."""
 
+    inputs: RunInputs
     problem: Problem
     context: Context
     method: str
     numerics: Numerics
     grid: Grid
     trajectories: int
-    fixed_grid: bool  # by a System file
     team: int | None  # the ranks for each trajectory, if they were asked for
     clamped_reference: bool  # whether a probe is repeated without phonons
 
@@ -57,23 +62,41 @@ class PosedRun:
         window = self.solver.window(self.problem, self.numerics, len(self.grid))
         return replace(self, numerics=replace(self.numerics, window=window))
 
+    def workload(self) -> Workload:
+        """Of a trajectory on the run's own grid."""
+        with warnings.catch_warnings(action="ignore"):  # the run itself gives them
+            return self.solver.cost(self.problem, self.numerics, len(self.grid), self.double)
 
-def pose_run(settings: Settings, folder: Path, exact_excitons: bool = True, device: Device = HOST) -> PosedRun:
+
+def pose_run(settings: Settings, folder: Path, exact_excitons: bool = True) -> PosedRun:
     """The run itself. Its paths start from `folder`."""
-    check_units(settings)
-    return _with_solver(settings, folder, *pose_problem(settings, folder, exact_excitons, device))
+    return pose(read_inputs(settings, folder), exact_excitons=exact_excitons)
 
 
-def pose_stand_in(settings: Settings, folder: Path) -> PosedRun | None:
-    """What the cost of a run on a fine grid can be foreseen from, or None if the run itself is as quickly posed."""
-    check_units(settings)
-    coarse = coarse_problem(settings, folder)
-    return coarse and _with_solver(settings, folder, *coarse)
+def stand_in_grids(inputs: RunInputs) -> list[Grid]:
+    """Those that are quickly posed, from the finest down. A System file has none."""
+    sampling = inputs.sampling
+    sides = [side for side in (24, 18, 12) if side**2 * sampling.conduction * sampling.valence <= COARSE_PAIRS]
+    return (
+        []
+        if isinstance(inputs.crystal, System)
+        else [Grid((side, side, sampling.grid.size[2])) for side in (*sides, 6)]
+    )
 
 
-def _with_solver(settings: Settings, folder: Path, problem: Problem, context: Context) -> PosedRun:
-    solver, fixed_grid = settings.solver, settings.system is not None
+def stand_in_grid(inputs: RunInputs, finest: int = 24) -> Grid | None:
+    """On which the cost of the run is foreseen, or None if the run itself is as quickly posed."""
+    grids = [grid for grid in stand_in_grids(inputs) if grid.size[0] <= finest]
+    return grids[0] if grids and len(grids[0]) < len(inputs.sampling.grid) else None
+
+
+def pose(inputs: RunInputs, coarse: Grid | None = None, exact_excitons: bool = True, device: Device = HOST) -> PosedRun:
+    """The run, or its stand-in on a `coarse` grid, which gives no warnings."""
+    with warnings.catch_warnings(action="ignore") if coarse else nullcontext():
+        problem, context = pose_problem(inputs, coarse, exact_excitons, device)
+    solver, probe = inputs.settings.solver, inputs.settings.probe
     return PosedRun(
+        inputs=inputs,
         problem=problem,
         context=context,
         method=solver.method,
@@ -85,9 +108,8 @@ def _with_solver(settings: Settings, folder: Path, problem: Problem, context: Co
             cutoff=solver.cutoff_ev,
             memory=solver.memory_fs,
         ),
-        grid=problem.system.grid if fixed_grid else Grid(settings.grid.size),
-        trajectories=trajectory_count(settings, folder),
-        fixed_grid=fixed_grid,
+        grid=inputs.sampling.grid,
+        trajectories=inputs.trajectories,
         team=solver.ranks_per_trajectory,
-        clamped_reference=settings.probe is not None and settings.probe.clamped_reference,
+        clamped_reference=probe is not None and probe.clamped_reference,
     ).with_window()

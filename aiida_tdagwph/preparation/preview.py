@@ -20,7 +20,8 @@ from aiida_tdagwph.engine.solvers.splitting.accuracy import PHONON_DEPHASING
 from aiida_tdagwph.engine.terms.damping import Damping
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.methods.solvers import DEFAULT
-from aiida_tdagwph.preparation.coarse import COARSE_PAIRS
+from aiida_tdagwph.preparation.inputs import read_inputs
+from aiida_tdagwph.preparation.posed import COARSE_PAIRS
 from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.preparation.pump import pose_pump
 from aiida_tdagwph.settings.pump import PumpTable, unit_polarization
@@ -64,7 +65,7 @@ def absorbing_crystal(settings: Settings) -> Settings:
 def pose_absorber(crystal: Settings, folder: Path = Path()) -> Problem:
     """The costly step, which serves every pump. `crystal` is from `absorbing_crystal`."""
     with warnings.catch_warnings(action="ignore"):
-        return pose_problem(crystal, folder, exact_excitons=False)[0]
+        return pose_problem(read_inputs(crystal, folder), exact_excitons=False)[0]
 
 
 def preview_pump(absorber: Problem, table: PumpTable) -> Preview:

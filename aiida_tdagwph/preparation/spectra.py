@@ -5,14 +5,12 @@ import math
 import numpy as np
 
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
-from aiida_tdagwph.crystal.lattice.path import ZonePath
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Detector, Luminescence, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.memory import require_memory
-from aiida_tdagwph.preparation.geometry import probe_points
 from aiida_tdagwph.settings.observables import AbsorptionTable, LuminescenceTable, ProbeTable
 
 PAPER_DELAYS = (-50.0, 0.0, 50.0, 250.0, 1000.0)  # fs
@@ -20,15 +18,13 @@ PAPER_WINDOW = np.array([1.0, 2.5])  # eV
 REPLICA = 1.7  # eV; the window follows a lowest exciton that is elsewhere, in steps of 0.5 eV
 
 
-def pose_probe(
-    table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], path: ZonePath | None
-) -> Probe:
-    """Snapshots at the chosen k points, and the conduction bands of each valley at closely spaced delays."""
+def pose_probe(table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], points: Integers) -> Probe:
+    """Snapshots at these k points, and the conduction bands of each valley at closely spaced delays."""
     system, pulse = problem.system, ProbePulse(table.fwhm_fs)
     detectors: dict[str, Detector] = {}
     edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
     window = PAPER_WINDOW + round(2 * (edge + problem.lowest_exciton - REPLICA)) / 2
-    if len(points := probe_points(table, system.grid, discs, path)):
+    if len(points):
         delays = _delays(table, problem.pump.start, stop)
         low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
         energies = _axis(low, high, table.energy_step_ev or fine, _energy_advice("probe"))

@@ -7,8 +7,9 @@ from pathlib import Path
 import pytest
 
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.inputs import read_inputs
 from aiida_tdagwph.preparation.plan import PYTHON, Allocation, Forecast
-from aiida_tdagwph.preparation.posed import pose_run, pose_stand_in
+from aiida_tdagwph.preparation.posed import pose, pose_run, stand_in_grid
 from tests.models import run
 
 
@@ -53,7 +54,8 @@ def test_a_costly_solver_is_pointed_to_the_fast_one(tdagwph, tmp_path, solver):
 
 def test_a_trajectory_too_large_for_one_gpu_gets_as_few_as_it_needs():
     settings = parse_settings({"material": "wse2", "grid": {"size": [72, 72]}, "phonons": {"trajectories": 100}})
-    forecast = Forecast(pose_stand_in(settings, Path()))
+    inputs = read_inputs(settings, Path())
+    forecast = Forecast(pose(inputs, stand_in_grid(inputs)))
     teams = forecast.teams(Allocation(ranks=24, host=1e12, device=20e9))
     assert sum(teams) == 24
     assert forecast.needs(min(teams), gpu=True).device < 20e9 < forecast.needs(24 // (len(teams) + 1), gpu=True).device

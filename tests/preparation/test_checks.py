@@ -1,16 +1,17 @@
 """What is said of a run before it starts."""
 
+from itertools import count
 from pathlib import Path
 
 import pytest
 
 from aiida_tdagwph import simulation
 from aiida_tdagwph.api import InputError, TdagwphWarning, simulate
-from aiida_tdagwph.engine.cost.speed import Speed
+from aiida_tdagwph.engine.cost import stopwatch
 from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.preparation import plan
+from aiida_tdagwph.preparation import timing
 from aiida_tdagwph.preparation.posed import pose_run
 from tests.models import run, wse2_run
 
@@ -83,7 +84,7 @@ def test_an_overfilled_state_that_was_not_foreseen_is_refused_too(monkeypatch, m
 
 
 def test_a_run_of_days_says_so_before_its_first_step(tdagwph, tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "measure_speed", lambda *_: Speed(dense=5e10, thin=1e10, elements=5e8, calls=3e5))
+    monkeypatch.setattr(stopwatch, "perf_counter", count(0, 0.01).__next__)
     path = tmp_path / "run.toml"
     path.write_text(
         'material = "wse2"\n[grid]\nsize = [6, 6]\n[time]\nstop_fs = 1e7\noutput_every_fs = 1e4\n'
@@ -98,5 +99,5 @@ def test_a_run_of_days_says_so_before_its_first_step(tdagwph, tmp_path, monkeypa
 
 
 def test_a_short_run_is_not_timed(monkeypatch):
-    monkeypatch.setattr(plan, "measure_speed", lambda *_: pytest.fail("the machine was timed"))
+    monkeypatch.setattr(timing, "measure_time", lambda *_: pytest.fail("the machine was timed"))
     assert simulate(tables()).warnings == []

@@ -35,6 +35,9 @@ class Kernel(Protocol):
     def orbitals(self) -> WannierStates | None:
         """The states that it is between, if it knows them. They allow an inner grid, and the images of excitons."""
 
+    def nbytes(self, points: int) -> tuple[float, float]:
+        """On a grid of so many points: what it keeps on the host, and on the device that `block` is asked for."""
+
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
 
@@ -76,6 +79,9 @@ class StoredKernel:
         points, conduction, valence = self.values.shape[1:4]
         return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
 
+    def nbytes(self, points: int) -> tuple[float, float]:
+        return self.values.nbytes, 0.0
+
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         conduction, valence = self.values.shape[2:4]
         left, right = (
@@ -115,6 +121,9 @@ class WannierKernel:
     @property
     def sectors(self) -> tuple[Integers, Integers]:
         return self.orbitals.conduction.sectors, self.orbitals.valence.sectors
+
+    def nbytes(self, points: int) -> tuple[float, float]:
+        return 0.0, 16.0 * (self.orbitals.site.max() + 1) * (points * self.sectors[1].shape[1]) ** 2
 
     @cached_property
     def _placed(self) -> dict[tuple[int, str], KernelFactors]:

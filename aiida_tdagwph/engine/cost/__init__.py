@@ -1,1 +1,1 @@
-"""Forecasts of memory and time."""
+"""What a run costs: memory counted from the shapes of its arrays, and time measured on samples of its work."""

@@ -1,44 +1,36 @@
-"""What a solver needs, from the sizes of its problem alone. Nothing of those sizes is built."""
+"""The arrays that a solver needs, from the sizes of its problem alone. Nothing of those sizes is built."""
 
 import math
-from dataclasses import dataclass, fields
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
-from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.observables.photoemission import BLOCK, FEW_COLUMNS
 from aiida_tdagwph.engine.problem import Problem
 
 
 @dataclass(frozen=True)
-class Work:
-    """Operations, by what limits their speed."""
+class Buffer:
+    """One row of a table of memory. Several arrays of one shape have their number as a first axis."""
 
-    dense: float = 0.0  # flops of matrix products
-    thin: float = 0.0  # flops of products with a few vectors
-    elements: float = 0.0  # numbers that pass through one elementwise operation
-    calls: float = 0.0  # of the array library
-
-    def __add__(self, other: "Work") -> "Work":
-        return Work(*(getattr(self, kind.name) + getattr(other, kind.name) for kind in fields(self)))
-
-    def __mul__(self, times: float) -> "Work":
-        return Work(*(getattr(self, kind.name) * times for kind in fields(self)))
+    name: str
+    shape: tuple[float, ...]
+    itemsize: int = 16  # bytes
+    stage: str = ""  # in which alone it exists; without one it is held throughout
+    host: bool = False  # whether it stays there when the run has a GPU
+    split: bool = False  # whether the ranks of a team share it out
+    common: bool = False  # whether one serves a whole batch of trajectories
 
 
-@dataclass(frozen=True)
-class Memory:
-    """Complex numbers on the device, unless it says otherwise."""
-
-    split: float = 0.0  # shared out among the ranks of a team
-    each: float = 0.0  # held by every rank
-
-    def __add__(self, other: "Memory") -> "Memory":
-        return Memory(self.split + other.split, self.each + other.each)
-
-    def per_rank(self, ranks: int) -> float:
-        return self.split / ranks + self.each
+def peak_bytes(buffers: Iterable[Buffer], team: int = 1) -> float:
+    """Of each rank: all that is held, and the largest stage."""
+    stages = defaultdict[str, float](float)
+    for buffer in buffers:
+        stages[buffer.stage] += buffer.itemsize * math.prod(buffer.shape) / (team if buffer.split else 1)
+    return stages.pop("", 0.0) + max(stages.values(), default=0.0)
 
 
 @dataclass(frozen=True)
@@ -52,20 +44,15 @@ class StateCounts:
 
 @dataclass(frozen=True)
 class Workload:
-    """Of one trajectory."""
+    """Of one trajectory, on a grid that may be finer than its problem's."""
 
-    memory: Memory
-    setup: Work  # once for all trajectories
-    run: Work
-    step: float  # fs
+    buffers: list[Buffer]
     states: StateCounts
-    indices: Memory = Memory()  # bytes on the host
-    basis: str = ""  # what the solver works in, if that is not `states`
+    steps: float  # roughly, since the step is only known after the set-up
+    growth: dict[str, float] = field(default_factory=dict)  # by `lap`: its work on that grid over that on the problem's
+    basis: str = ""  # what the solver works in
     cause: str = ""  # what makes the run so large, if the grid does not
-    batched: float | None = None  # the memory of each further trajectory of a batch, if it can have any
-    threaded: bool = False  # whether threads share all of the `run`, and not its large products alone
-    ahead: float = 0.0  # the memory of what those threads work out in advance, on a CPU whose rank works alone
-    window: float | None = None  # eV, where the solver may start in a wider one than it is given
+    batches: bool = False  # whether trajectories can take their steps together
 
 
 def steps(problem: Problem, step: float) -> float:
@@ -74,36 +61,19 @@ def steps(problem: Problem, step: float) -> float:
     return (problem.span[1] - first) / step
 
 
-def coupling_memory(problem: Problem, counts: StateCounts) -> float:
-    """Between all states."""
-    system = problem.system
-    if not problem.moving or system.vibrations is None:
-        return 0.0
-    final = system.conduction.shape[1] ** 2 + system.valence.shape[1] ** 2
-    return system.vibrations.energies.shape[1] * counts.points**2 * final
-
-
-def probe_cost(
-    problem: Problem, counts: StateCounts, columns: float, bandwidth: Bandwidth, step: float
-) -> tuple[Memory, Work, float]:
-    """The spectrometer's memory and work, and how many rows of the conduction bands it asks for in all."""
-    memory, work, asked, probe = 0.0, Work(), 0.0, problem.probe
-    assert probe is not None
-    interval, system = step * bandwidth.stride(step), problem.system
-    depth = 2 * probe.pulse.reach / interval + 1 + BLOCK
-    for detector in probe.detectors.values():
-        kept = (counts.electrons, counts.holes)[MANIFOLDS.index(detector.manifold)]
-        states = detector.regions.any(axis=0).mean() * counts.points * system.levels(detector.manifold).shape[1]
-        rows, delays = min(states, kept), np.sort(detector.delays)
-        overlap = (
-            np.searchsorted(delays, delays + 2 * probe.pulse.reach + BLOCK * interval) - np.arange(len(delays))
-        ).max()
-        samples = (np.minimum(np.diff(delays, append=math.inf), 2 * probe.pulse.reach).sum()) / interval
-        memory += depth * (rows * (columns + 3 * BLOCK + 2 * overlap) + 4 * len(detector.energies))
-        work += Work(elements=8 * rows * columns, calls=30) * samples
-        if columns <= FEW_COLUMNS:
-            work += Work(elements=12 * rows * columns * depth, calls=30) * len(delays)
-        else:
-            work += Work(thin=5 * rows * depth * (columns + overlap)) * samples
-        asked += rows * samples * (detector.manifold == "conduction")
-    return Memory(float(memory)), work, float(asked)
+def probe_buffers(problem: Problem, counts: StateCounts, columns: float, interval: float, size: int) -> list[Buffer]:
+    """The spectrometer's, for samples `interval` fs apart of a ψ with so many `columns` and `size` bytes in each."""
+    assert problem.probe is not None
+    buffers, length = [], 2 * problem.probe.pulse.reach + BLOCK * interval
+    for name, detector in problem.probe.detectors.items():
+        states = detector.regions.any(axis=0).mean() * counts.points * problem.system.levels(detector.manifold).shape[1]
+        rows = min(states, (counts.electrons, counts.holes)[MANIFOLDS.index(detector.manifold)])
+        delays, depth = np.sort(detector.delays), length / interval + 1
+        overlap = (np.searchsorted(delays, delays + length) - np.arange(len(delays))).max()
+        sums, working = (0, 8 * columns) if columns <= FEW_COLUMNS else (overlap, 3 * BLOCK + overlap)
+        buffers += [
+            Buffer("samples of ψ, and the sums of the open delays", (rows, depth, columns + sums), size, split=True),
+            Buffer("Fourier transform", (depth, len(detector.energies)), host=True),
+            Buffer("correlations", (rows, depth, working), size, stage=name, split=True),
+        ]
+    return buffers

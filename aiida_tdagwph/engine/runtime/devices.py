@@ -3,12 +3,14 @@
 import math
 import os
 import platform
+import time
 from dataclasses import dataclass, replace
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
@@ -113,3 +115,14 @@ def _cuda_backend(folder: Path, local_rank: int) -> Backend:
         return backend.shared_by(1)
     except Exception as error:  # CuPy's errors have no common base
         raise DeviceError(f"CuPy finds no usable GPU ({' '.join(str(error).split())[:300]})") from error
+
+
+def product_rate(backend: Backend, size: int, seconds: float = 0.3) -> float:
+    """Flops per second of a product of two square complex matrices."""
+    matrix, ends = backend.put(np.exp(1j * np.arange(size**2.0)).reshape(size, size)), list[float]()
+    other = matrix * 0.5
+    while len(ends) < 3 or ends[-1] - ends[0] < seconds:
+        _ = matrix @ other
+        backend.wait()
+        ends.append(time.perf_counter())
+    return 8 * size**3 * (len(ends) - 1) / (ends[-1] - ends[0])

@@ -19,11 +19,8 @@ class Solver(ABC):
         return math.inf
 
     @abstractmethod
-    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
-        """Of a trajectory on a grid of so many `points`, which may be finer than the problem's.
-
-        Unless it is to be `timed`, only the memory must be right.
-        """
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool) -> Workload:
+        """Of a trajectory on a grid of so many `points`, which may be finer than the problem's."""
 
     @abstractmethod
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
@@ -32,6 +29,10 @@ class Solver(ABC):
     @abstractmethod
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         """Refuse the whole result, or warn of it."""
+
+    def patience(self, problem: Problem) -> float:
+        """The seconds for which a rehearsal takes every step, before it jumps ahead."""
+        return 0.3
 
     def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
         """The largest occupation that it foresees. Only a solver that is linear in the field is asked."""

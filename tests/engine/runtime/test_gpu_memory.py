@@ -62,7 +62,9 @@ def forecast():
     return Forecast(pose_run(parse_settings(tables), Path()))
 
 
-def test_the_kernels_factors_are_charged_to_the_gpu_that_holds_them(forecast):
+def test_the_kernels_factors_are_charged_to_the_gpu_that_holds_them():
+    """With one trajectory, since the host's peak would otherwise come in the analysis."""
+    forecast = Forecast(pose_run(parse_settings({"material": "wse2", "grid": {"size": [12, 12]}}), Path()))
     alone, beside = forecast.needs(1), forecast.needs(1, gpu=True)
     factors = forecast.problem.system.kernel.factors().hole_potential.nbytes
     assert beside.device - alone.device == pytest.approx(factors, rel=0.01)

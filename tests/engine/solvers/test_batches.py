@@ -75,7 +75,7 @@ def test_members_that_reach_the_rim_leave_it(monkeypatch, sizes):
 def test_its_size_follows_the_memory():
     tables = {"material": "wse2", "grid": {"size": [12, 12]}, "phonons": {"trajectories": 8}}
     forecast = Forecast(pose_run(parse_settings(tables), Path()))
-    three = forecast.needs(1, gpu=True).device + 2.5 * 8 * forecast.cost.batched
+    three = forecast.needs(1, gpu=True).device + 2.5 * forecast.batched
     cases = Allocation(1, 1e12), Allocation(1, 1e12, 1e12), Allocation(2, 1e12, 1e12), Allocation(1, 1e12, three)
     assert [forecast.batch(allocation) for allocation in cases] == [1, 8, 4, 3]
     frugal = [Allocation(1, 1e12, 1e12, steps) for steps in range(4)]

@@ -9,7 +9,7 @@ import pytest
 
 from aiida_tdagwph.api import InputError, merge_results
 from aiida_tdagwph.datasets import Quantity
-from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
+from aiida_tdagwph.engine.cost.counts import StateCounts, Workload
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.registry import ENGINES
@@ -21,8 +21,8 @@ from tests.models import wse2_run
 class Thermometer(Solver):
     """It has no trajectories. It ignores the phonons, and notes their temperature."""
 
-    def cost(self, problem, numerics, points, double, timed):
-        return Workload(Memory(), Work(), Work(), problem.interval, StateCounts(points, 2 * points, 2 * points))
+    def cost(self, problem, numerics, points, double):
+        return Workload([], StateCounts(points, 2 * points, 2 * points), problem.outputs)
 
     def solve(self, problem, numerics, backend, control):
         assert (problem.moving, problem.amplitudes, backend.double) == (True, None, True)

@@ -17,6 +17,7 @@ from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, in
 from aiida_tdagwph.crystal.excitons.stars import split_doorways, split_excitons
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
+from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis, unbroken
@@ -45,9 +46,9 @@ class ExcitonModel:
 
 
 def build_model(
-    problem: Problem, resolution: Resolution, progress: Progress, admit: Callable[[int, int, int], None]
+    problem: Problem, resolution: Resolution, progress: Progress, admit: Callable[[int, int, int, int], None]
 ) -> ExcitonModel:
-    """`admit` is told the numbers of low excitons, doorways and operations early on, and may refuse them."""
+    """`admit` is told the numbers of inner points, low excitons, doorways and operations early on, and may refuse."""
     symmetries = crystal_symmetries(problem.system) if resolution.symmetric else [identity(problem.system)]
     model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit)
     if asymmetry > ASYMMETRY and len(model.basis.group) > 1:
@@ -60,7 +61,7 @@ def _with_symmetries(
     symmetries: list[Symmetry],
     resolution: Resolution,
     progress: Progress,
-    admit: Callable[[int, int, int], None],
+    admit: Callable[[int, int, int, int], None],
 ) -> tuple[ExcitonModel, float]:
     system = with_symmetric_bands(problem.system, [symmetry.operation for symmetry in symmetries[1:]])
     vibrations, temperature = system.vibrations, problem.temperature
@@ -69,25 +70,26 @@ def _with_symmetries(
     grid = InnerGrid.of(system, resolution.inner_side)
     optical = low_excitons(grid, resolution.cutoff, 0)
     group = unbroken(symmetries, system, optical, problem.pump)
+    lap("optical")
     momenta = representatives([symmetry.operation.points for symmetry in symmetries])[0][1:].tolist()
     solve = partial(low_excitons, grid, resolution.cutoff)
     every = [optical, *map_in_threads(solve, momenta, partial(progress, "excitons"))]
     distinct = [multiplet for multiplet in every if len(multiplet)]
     low = split_excitons(system, symmetries, group, distinct)
     places, strides = _doorway_places(grid, every, resolution)
-    admit(sum(map(len, low)), len(places) * resolution.doorways * len(symmetries) // len(group), len(group))
+    count = len(places) * resolution.doorways * len(symmetries) // len(group)
+    admit(len(grid.grid), sum(map(len, low)), count, len(group))
+    lap("excitons")
 
-    coupling, bath = (
-        inner_coupling(grid, vibrations),
-        phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory),
-    )
+    coupling = inner_coupling(grid, vibrations)
+    bath = phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory)
+    lap("couplings")
     weight = math.prod(strides)
     doorways, shift = _doorways(grid, symmetries, distinct, places, weight, coupling, bath, resolution, progress)
     doorways = split_doorways(system, symmetries, group, doorways)
-    basis, sources = (
-        ExcitonBasis(grid, group, low, doorways, strides),
-        Sources(grid, low, resolution.dropped),
-    )
+    lap("doorways")
+    basis = ExcitonBasis(grid, group, low, doorways, strides)
+    sources = Sources(grid, low, resolution.dropped)
     absorption = emission = find_transitions(basis, sources, coupling, bath, progress)
     if isinstance(vibrations, StoredVibrations):
         emission = find_transitions(
@@ -98,6 +100,7 @@ def _with_symmetries(
     hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]
     coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
     coefficients = _with_continuum(coefficients) if doorways else coefficients
+    lap("scattering")
     model = ExcitonModel(basis, with_higher_excitons(grid, optical), (absorption, emission), coefficients, shift)
     return model, asymmetry
 

@@ -16,7 +16,7 @@ from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import low_excitons
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, with_higher_excitons
 from aiida_tdagwph.datasets import Quantity
-from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
+from aiida_tdagwph.engine.cost.counts import Workload, peak_bytes
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Integrator
@@ -43,15 +43,8 @@ VIRTUAL = 0.01  # of the peak number of pairs; what is left of fewer is within t
 class KadanoffBaym(Solver):
     """It works in a basis of excitons, and has no trajectories."""
 
-    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
-        resolution, system = choose_resolution(problem, numerics), problem.system
-        if problem.moving:
-            return cost.workload(problem, numerics, cost.foresee_basis(problem, resolution, points))
-        pairs = points * system.conduction.shape[1] * system.valence.shape[1]
-        samples = problem.outputs + bool(problem.probe) * np.ptp(problem.span)
-        counts = StateCounts(points, points * system.conduction.shape[1], points * system.valence.shape[1])
-        work = Work(dense=2e3 * pairs * samples, elements=bool(problem.probe) * 40 * pairs * samples)
-        return Workload(Memory(each=1500 * pairs), Work(dense=2e10), work, problem.interval, counts)
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool) -> Workload:
+        return cost.workload(problem, numerics, points, 16 if double else 8)
 
     def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
         return peak_occupation(problem, _optical_excitons(problem, numerics))
@@ -120,16 +113,14 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Con
     """The excitons with their couplings, and the steps that suit them."""
     resolution, points = choose_resolution(problem, numerics), len(problem.system.grid)
 
-    def admit(low: int, doorways: int, operations: int) -> None:
-        size = cost.BasisSize(points, operations, low, doorways, 1.0, problem.lowest_exciton, 0.0)
-        needs = cost.workload(problem, numerics, size)
-        device, task = (
-            backend.itemsize * needs.memory.each,
-            f"a basis of {low:,} excitons that symmetry does not relate",
-        )
-        advice = f". {needs.cause}" if needs.cause else "; use a coarser grid, or lower [solver] cutoff_ev or memory_fs"
-        require_memory(device, task, advice, backend.device_memory)
-        require_memory(needs.indices.each + device * (backend.device_memory is None), task, advice)
+    def admit(inner: int, low: int, doorways: int, operations: int) -> None:
+        size = cost.BasisSize(points, inner, operations, low, doorways)
+        step = choose_frame(problem, numerics, problem.lowest_exciton, 0.0).step
+        buffers, cause = cost.buffers(problem, resolution, size, step, backend.itemsize), cost.cause(problem, size)
+        task = f"a basis of {low:,} excitons that symmetry does not relate"
+        advice = f". {cause}" if cause else "; use a coarser grid, or lower [solver] cutoff_ev or memory_fs"
+        require_memory(peak_bytes(b for b in buffers if not b.host), task, advice, backend.device_memory)
+        require_memory(peak_bytes(b for b in buffers if b.host or backend.device_memory is None), task, advice)
 
     model = build_model(problem, resolution, control.progress, admit)
     coefficients, lowest = model.coefficients, int(model.coefficients.energies.argmin())

@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import Manifold
-from aiida_tdagwph.engine.cost import counts as cost
-from aiida_tdagwph.engine.cost.counts import Memory, Work, Workload
+from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload, probe_buffers, steps
 from aiida_tdagwph.engine.observables.bandwidth import strong_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, step_count
@@ -16,7 +15,6 @@ from aiida_tdagwph.engine.runtime.control import Control, State, nested, part_of
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.reference.equation import EquationOfMotion
-from aiida_tdagwph.engine.solvers.splitting.cost import index_memory, problem_size
 from aiida_tdagwph.engine.solvers.splitting.exponential import spectral_radius
 from aiida_tdagwph.engine.terms.phonons import Oscillators
 from aiida_tdagwph.methods.approximations import RUNGE_KUTTA_STEP
@@ -38,25 +36,23 @@ class Reference(Solver):
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         """Divergence shows as it goes."""
 
-    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
-        scales, system = problem_size(problem, numerics, points, timed).scales, problem.system
-        step = _time_step(problem, numerics, scales.top - float(system.conduction.max() - system.valence.min()) + 0.5)
-        size, kernel = scales.electrons + scales.holes, (scales.electrons * scales.holes) ** 2 / scales.points
-        held, stack = kernel + cost.coupling_memory(problem, scales), 1 + bool(problem.probe)
-        memory, run = Memory(each=held + 12 * stack * size**2), Work()
-        each = Work(8 * stack * size**3, 0, held / 2 + 14 * stack * size**2, 60) * 4
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool) -> Workload:
+        system, step = problem.system, _time_step(problem, numerics, 0.0)
+        conduction, valence = system.conduction.shape[1], system.valence.shape[1]
+        counts, pairs = StateCounts(points, points * conduction, points * valence), points * conduction * valence
+        states, stack = counts.electrons + counts.holes, 1 + bool(problem.probe)
+        buffers = [
+            Buffer("kernel", (points, pairs, pairs)),
+            Buffer("ρ, H and Runge-Kutta's stages", (12, stack, states, states)),
+        ]
+        if problem.moving and system.vibrations is not None:
+            modes = system.vibrations.energies.shape[1]
+            buffers.append(Buffer("couplings", (points, points, modes, conduction**2 + valence**2)))
         if problem.probe is not None:
-            bandwidth = strong_bandwidth(problem, problem.probe.pulse)
-            history, run, _ = cost.probe_cost(problem, scales, size, bandwidth, step)
-            memory, each = memory + history, each + Work(dense=120 * size**3 / bandwidth.stride(step))
-        return Workload(
-            memory,
-            Work(elements=40 * kernel),
-            run + each * cost.steps(problem, step),
-            step,
-            scales,
-            index_memory(problem, scales),
-        )
+            interval = step * strong_bandwidth(problem, problem.probe.pulse).stride(step)
+            buffers += probe_buffers(problem, counts, states, interval, 16)
+        growth = dict.fromkeys(("set-up", "steps"), (points / len(system.grid)) ** 3)
+        return Workload(buffers, counts, steps(problem, step), growth, f"no window, {states} states")
 
 
 def _time_step(problem: Problem, numerics: Numerics, kernel: float) -> float:

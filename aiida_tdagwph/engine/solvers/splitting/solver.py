@@ -8,16 +8,15 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import replace
 
-from aiida_tdagwph.engine.cost.counts import StateCounts, Workload
+from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload, steps
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import check_conservation
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.cost import ProblemSize, problem_size
+from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize, window_size
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
 from aiida_tdagwph.engine.solvers.splitting.window_setup import WindowSetup
 from aiida_tdagwph.methods.approximations import WINDOW
@@ -37,23 +36,36 @@ class SplittingSolver(Solver):
         """What a trajectory consists of."""
 
     @abstractmethod
-    def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
-        """The `cost`, from the sizes."""
+    def buffers(self, problem: Problem, numerics: Numerics, sizes: WindowSize, double: bool) -> list[Buffer]:
+        """Those of a trajectory."""
 
     def shares_steps(self, counts: StateCounts) -> bool:
         """Whether the backend's threads share the work of a step, or that is left to BLAS."""
         return False
 
     def batch(self, trajectories: list[Trajectory]) -> Batch:
-        """Several in step with each other. Only a solver whose `Workload` has `batched` memory is asked."""
+        """Several in step with each other. Only a solver whose `Workload` `batches` is asked."""
         raise NotImplementedError
 
     def window(self, problem: Problem, numerics: Numerics, points: int) -> float:
         return accuracy.window_width(problem, points) if numerics[WINDOW] else math.inf
 
-    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool, timed: bool) -> Workload:
-        sizes = problem_size(problem, numerics, points, timed, self.shortcuts)
-        return replace(self.workload(problem, numerics, sizes, double), window=sizes.scales.width)
+    def cost(self, problem: Problem, numerics: Numerics, points: int, double: bool) -> Workload:
+        sizes = window_size(problem, numerics, points, self.shortcuts)
+        scales, finer = sizes.scales, points / len(problem.system.grid)
+        # The pairs of a block grow as the grid does, and so do the blocks of moving nuclei.
+        powers = {"set-up": 3, "outputs": 2, "probe": 1, "blocks": 3, "propagators": 3, "start": 1, "steps": 2}
+        if problem.moving:
+            powers = {"window": 2, "blocks": 3, "potential": 2, "propagators": 4, "start": 2, "steps": 3}
+        window = f"window {scales.width:.2f} eV" if scales.width < 50 else "no window"
+        return Workload(
+            buffers=self.buffers(problem, numerics, sizes, double),
+            states=scales,
+            steps=steps(problem, self.step(problem, numerics, scales, 0)),
+            growth={stage: finer**power for stage, power in powers.items()},
+            basis=f"{window}, {scales.electrons} electron and {scales.holes} hole states",
+            batches=self.shortcuts and problem.temperature is not None and problem.absorption is None,
+        )
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""

@@ -3,19 +3,19 @@
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import Protocol
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
 from aiida_tdagwph.crystal.excitons.window import choose_window
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.cost.counts import Buffer, peak_bytes
+from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.cost import Blocks, ProblemSize
+from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
 from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
@@ -27,8 +27,14 @@ from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.memory import require_memory
 from aiida_tdagwph.methods.approximations import SYMMETRY
 
-if TYPE_CHECKING:
-    from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
+
+class SplittingRules(Protocol):
+    """What the set-up asks of a `SplittingSolver`."""
+
+    shortcuts: bool
+
+    def step(self, problem: Problem, numerics: Numerics, scales: accuracy.EnergyScales, refinements: int) -> float: ...
+    def buffers(self, problem: Problem, numerics: Numerics, sizes: WindowSize, double: bool) -> list[Buffer]: ...
 
 
 class WindowSetup:
@@ -36,7 +42,7 @@ class WindowSetup:
 
     def __init__(
         self,
-        solver: "SplittingSolver",
+        solver: SplittingRules,
         problem: Problem,
         numerics: Numerics,
         widenings: int,
@@ -51,10 +57,9 @@ class WindowSetup:
         self._problem = replace(problem, system=system)
         self._offsets = {manifold: given.levels(manifold) - system.levels(manifold) for manifold in MANIFOLDS}
         self._window = choose_window(system, numerics.window * accuracy.WIDENING**widenings, moving)
+        points = numerics.points or len(system.grid)
         self._corner = (
-            accuracy.choose_corner(self._problem, numerics, self._window, len(system.grid))
-            if solver.shortcuts
-            else None
+            accuracy.choose_corner(self._problem, numerics, self._window, points) if solver.shortcuts else None
         )
         self._window = self._corner.removed_from(self._window) if self._corner else self._window
         self._orbits = rank_orbits(system, self._window, self._operations, backend)
@@ -65,14 +70,17 @@ class WindowSetup:
             if self._fields is not None
         }
         self._check_memory()
+        lap("window")
         self._vertical = vertical_excitons(system, self._window, backend)
         with backend.threaded():  # the couplings are a few long calls, and go well beside the blocks' many short ones
             couplings = {name: backend.threads.ahead(partial(self._coupling, name)) for name in self._kramers}
             self._slots: list[Slot] = stack_blocks(system, self._window, self._orbits, backend, control.progress)
             self._couplings = {name: coupling() for name, coupling in reversed(couplings.items())}
+        lap("blocks")
         top = max(backend.team.collect(max((slot.top for slot in self._slots), default=0.0)))
         coherence = accuracy.peak_coherence(problem, self._vertical)
-        self._scales = replace(accuracy.energy_scales(problem, self._window, top, self._corner), coherence=coherence)
+        scales = accuracy.energy_scales(problem, self._window, top, self._corner)
+        self._scales = replace(scales, points=points, coherence=coherence)
         self._excitons: ExcitonStep | None = None
         self._thermal: dict[Manifold, WindowPotential] = {}
 
@@ -88,16 +96,14 @@ class WindowSetup:
         scales = replace(
             accuracy.energy_scales(problem, window, problem.system.gap), paired=all(self._kramers.values())
         )
-        others = ProblemSize(
-            scales, Blocks(0, 0, 0, 0), np.zeros((1, 1)), self._corner.shares if self._corner else None
-        )
+        blocks = [padded(orbit, backend) for orbit in self._orbits]  # this rank's
+        stored, low = backend.team.size * sum(size**2 for size in blocks), self._corner.shares if self._corner else None
+        sizes = WindowSize(scales, stored, max(blocks, default=0), low)
         with warnings.catch_warnings(action="ignore"):
-            numbers = self._solver.workload(problem, self._numerics, others, backend.double).memory.per_rank(
-                backend.team.size
-            )
-        numbers += sum(padded(orbit, backend) ** 2 for orbit in self._orbits)
+            buffers = self._solver.buffers(problem, self._numerics, sizes, backend.double)
+        needed = peak_bytes((buffer for buffer in buffers if not buffer.host), backend.team.size)
         task, advice = f"a window of {window.width:.2f} eV", "; use a coarser grid, fewer bands or more ranks"
-        require_memory(backend.itemsize * numbers, task, advice, backend.device_memory)
+        require_memory(needed, task, advice, backend.device_memory)
 
     def trajectory(self, index: int, refinements: int, handover: Handover | None) -> Trajectory:
         problem, numerics, window, backend = self._problem, self._numerics, self._window, self._backend
@@ -107,7 +113,9 @@ class WindowSetup:
         # A checkpoint goes on with its step, which an earlier release may have chosen shorter.
         step = min(step, self._control.saved_step(index, (self._widenings, refinements)))
         weight = round(1 / (1 + sum(part.outside for part in potentials.values())), 5)
+        lap("potential")
         dynamics, excitons = self._control.dynamics, self._static(step, weight)
+        lap("propagators")
         if handover is None:
             dynamics.clear(index)
         dynamics.rim_share[index] = 0

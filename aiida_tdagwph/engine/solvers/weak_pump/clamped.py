@@ -12,6 +12,8 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.crystal.excitons.window import choose_window, rim_share
+from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, probe_buffers
+from aiida_tdagwph.engine.cost.stopwatch import lap, skim
 from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
@@ -68,6 +70,16 @@ def _reached_excitons(problem: Problem, numerics: Numerics, backend: Backend) ->
     return vertical_excitons(problem.system, window, backend)
 
 
+def clamped_buffers(problem: Problem, counts: StateCounts) -> list[Buffer]:
+    """All but the excitons."""
+    valence = problem.system.valence.shape[1]
+    buffers = [Buffer("P at a chunk of times", (5, CHUNK, counts.electrons, valence), stage="outputs", host=True)]
+    if problem.probe is not None:
+        interval = weak_bandwidth(problem, problem.probe.pulse, np.inf, 0.0, narrow=True).limit
+        buffers += probe_buffers(problem, counts, valence, interval, 16)
+    return buffers
+
+
 def solve_clamped(
     problem: Problem,
     numerics: Numerics,
@@ -82,7 +94,8 @@ def solve_clamped(
     solution = _Solution(problem, excitons or _reached_excitons(problem, numerics, backend))
     electrons, holes = problem.tracked.T
     vertical = system.momentum(electrons, holes) == 0
-    for start in range(0, problem.outputs, CHUNK):
+    lap("set-up")
+    for start in skim(range(0, problem.outputs, CHUNK), "outputs"):
         at = 0, slice(start, start + CHUNK)
         pairs = solution(problem.times[at[1]])
         flat, weights = pairs.reshape(len(pairs), -1), np.abs(pairs) ** 2
@@ -95,8 +108,11 @@ def solve_clamped(
         problem.absorption.check_window(solution.excitons.energies, solution.excitons.dipoles)
         step = problem.absorption.longest_step(solution.excitons.energies.min(), solution.excitons.energies.max())
         strengths = np.abs(solution.excitons.dipoles @ problem.absorption.polarization) ** 2
-        response = [strengths @ np.exp(-1j * solution.levels * t / HBAR) for t in problem.absorption.times(step)]
-        dynamics.strength[0] = problem.absorption.strength(np.array(response), step)
+        times = problem.absorption.times(step)
+        response = np.zeros(len(times), dtype=complex)
+        for number in skim(range(len(times)), "probe"):
+            response[number] = strengths @ np.exp(-1j * solution.levels * times[number] / HBAR)
+        dynamics.strength[0] = problem.absorption.strength(response, step)
     dynamics.time_step[0], dynamics.window[0] = problem.interval, width
     if problem.times[-1] >= problem.pump.stop:
         dynamics.rim_share[0] = rim_share(system, width, dynamics.electrons[0, -1], dynamics.holes[0, -1])
@@ -123,7 +139,7 @@ def _photoemit(
     def rows(orbitals: dict[Manifold, Array], sample: int, manifold: Manifold, positions: Array) -> Array:
         return backend.xp.take(orbitals[manifold][sample, ...], positions, axis=0)
 
-    for start in range(0, len(numbers), CHUNK):
+    for start in skim(range(0, len(numbers), CHUNK), "probe", patience=1.0):
         chunk = numbers[start : start + CHUNK]
         times = step * np.array(chunk)
         pairs, phases = solution(times), band_phases(system.valence, times[:, None, None])
@@ -132,6 +148,7 @@ def _photoemit(
             "conduction": backend.put((pairs * phases[:, :, None]).reshape(len(chunk), -1, valence)),
             "valence": backend.put((full[..., None] * np.eye(valence)).reshape(len(chunk), -1, valence)),
         }
+        lap("outputs")
         for sample, number in enumerate(chunk):
             spectrometer.record(number, partial(rows, blocks, sample))
         progress("clamped", start + len(chunk), len(numbers))

@@ -9,9 +9,7 @@ from collections.abc import Callable
 from functools import partial
 
 from aiida_tdagwph.crystal.device import HOST, Device
-from aiida_tdagwph.crystal.excitons.eigenstates import KRYLOV
-from aiida_tdagwph.engine.cost import counts as cost
-from aiida_tdagwph.engine.cost.counts import Memory, StateCounts, Work, Workload
+from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, probe_buffers
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
@@ -19,21 +17,12 @@ from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
-from aiida_tdagwph.engine.solvers.splitting.cost import (
-    ProblemSize,
-    coupling_size,
-    coupling_work,
-    index_memory,
-    kick_work,
-    node_memory,
-    static_cost,
-    step_memory,
-)
+from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize, step_buffers, vertical_buffers
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
-from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped
+from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers, solve_clamped
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
-from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
+from aiida_tdagwph.methods.approximations import SAMPLING
 
 THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
 
@@ -77,37 +66,14 @@ class WeakPump(SplittingSolver):
     def batch(self, trajectories: list[Trajectory]) -> PumpBatch:
         return PumpBatch(trajectories)
 
-    def workload(self, problem: Problem, numerics: Numerics, sizes: ProblemSize, double: bool) -> Workload:
-        scales, blocks, moving = sizes.scales, sizes.blocks, problem.moving
-        step, electrons, holes = self.step(problem, numerics, scales, 0), scales.electrons, scales.holes
-        shared = None  # the memory that a batch needs only once
-        if moving:
-            memory, setup, each = static_cost(blocks, electrons * holes)
-            if problem.temperature is not None and problem.absorption is None:
-                shared = memory.per_rank(1) + coupling_size(problem, scales)
-            memory += step_memory(problem, sizes, step, double)
-            setup += coupling_work(problem, scales)
-            commutator = accuracy.needs_commutator(problem, numerics, scales, step)
-            each += kick_work(problem, sizes, step, double, commutator)
-            products = 6.5 * kick_products(electrons, holes, sizes.low or (1.0, 1.0))
-            each += Work(products, 0.0, electrons * (electrons / 2 + 6 * holes), 30 if sizes.low is None else 90)
-            impulse = 0 if problem.absorption is None else len(problem.absorption.times(step))
-            run = each * (cost.steps(problem, step) + impulse) + Work(elements=8 * electrons * holes) * problem.outputs
-        else:
-            memory, setup = Memory(each=5 * blocks.elements), Work(dense=250 * blocks.elements * blocks.size)
-            share = KRYLOV / max(blocks.size, KRYLOV) if numerics.spectra_only and numerics[LUMPING] else 1.0
-            if share < 1:  # if the pump reaches only the low excitons
-                setup = Work(elements=(25 + KRYLOV / 4) * blocks.elements)
-            run = Work(dense=8 * share * blocks.elements, calls=20) * (
-                problem.outputs + bool(problem.probe) * cost.steps(problem, step)
-            )
+    def buffers(self, problem: Problem, numerics: Numerics, sizes: WindowSize, double: bool) -> list[Buffer]:
+        scales, size = sizes.scales, 16 if double else 8
+        if not problem.moving:
+            return vertical_buffers(sizes) + clamped_buffers(problem, scales)
+        step = self.step(problem, numerics, scales, 0)
+        buffers = step_buffers(problem, sizes, step, double)
         if problem.probe is not None:
             bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics[SAMPLING])
-            columns = holes if moving else problem.system.valence.shape[1]
-            history, sums, rows = cost.probe_cost(problem, scales, columns, bandwidth, step)
-            memory += history + Memory(each=3 * columns**2)
-            run += sums + Work(dense=8 * columns**2 * (rows + columns * cost.steps(problem, step)))
-        batched = None if shared is None else memory.per_rank(1) - shared
-        indices, threaded = index_memory(problem, scales), moving and self.shares_steps(scales)
-        ahead = threaded * node_memory(scales)
-        return Workload(memory, setup, run, step, scales, indices, batched=batched, threaded=threaded, ahead=ahead)
+            buffers += probe_buffers(problem, scales, scales.holes, step * bandwidth.stride(step), size)
+            buffers.append(Buffer("Uv", (3, scales.holes, scales.holes), size))
+        return buffers

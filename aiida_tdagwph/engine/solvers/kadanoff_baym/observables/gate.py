@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.engine.cost.stopwatch import skim
 from aiida_tdagwph.engine.instruments.probe import Luminescence, Probe, ProbePulse
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, passband
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
@@ -29,7 +30,8 @@ def gated(rows: Complexes, times: Floats, pulse: ProbePulse, delays: Floats) -> 
     """(lag, delay, column): the integral over T of C(n, n − lag), given as (lag, step, column) at `times`."""
     step, reach = times[1] - times[0], 1.6 * pulse.reach
     lags, found = step * np.arange(len(rows))[:, None], np.zeros((len(rows), len(delays), rows.shape[2]), rows.dtype)
-    for number, delay in enumerate(delays):
+    for number in skim(range(len(delays)), "probe"):
+        delay = delays[number]
         near = slice(*np.searchsorted(times, [delay - reach, delay + reach]))
         weights = pulse.envelope(times[near] - lags / 2 - delay) ** 2 * lag_envelope(pulse, lags) * step
         found[:, number] = (weights[:, None].astype(rows.dtype) @ rows[:, near])[:, 0]

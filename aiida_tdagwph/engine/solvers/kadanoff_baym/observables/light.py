@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Problem
@@ -64,6 +65,7 @@ class AbsorptionIntegrator:
             waves *= ratios
             ratios *= narrowing
         self._done = number + 1
+        lap("absorption")
 
     def finish(self) -> None:
         self._strength[:] = -self._sums.imag / math.pi

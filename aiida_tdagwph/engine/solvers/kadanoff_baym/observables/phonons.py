@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.excitons.images import representatives
+from aiida_tdagwph.engine.cost.stopwatch import skim
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
@@ -47,7 +48,7 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
 
     total: Floats = np.zeros((len(grid), shares[0].shape[1], len(integrals)))
     for numbers in (range(len(basis.low), len(basis.multiplets)), range(len(basis.low))):
-        for start in range(0, len(numbers), 16):
+        for start in skim(range(0, len(numbers), 16), "phonons"):
             total += sum(map_in_threads(with_star, numbers[start : start + 16]))
             progress("phonons", min(start + 16, len(numbers)), len(numbers))
         if basis.doorways and numbers.start:

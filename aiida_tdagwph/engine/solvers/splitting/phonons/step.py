@@ -11,7 +11,6 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
-from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.solvers.splitting.accuracy import FINE_GRID
 from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import interpolation_weights, taps
@@ -33,12 +32,6 @@ def kick_weights(energies: Floats, squares: Floats, step: float, double: bool) -
     relative = ERROR * math.sqrt(min(len(energies) / FINE_GRID, 1.0))
     tolerance = loss if double else min(math.sqrt(4 * loss), relative * angles.sum() + loss)
     return interpolation_weights(energies * step / HBAR, angles, tolerance, loss, taps(double))
-
-
-def node_spacing(problem: Problem, squares: Floats, step: float, double: bool) -> int:
-    """The steps between nodes. It is a guess if the `squares` are not known."""
-    vibrations = problem.system.vibrations
-    return len(kick_weights(vibrations.energies, squares, step, double)) if vibrations and squares.any() else CHUNK
 
 
 class PhononPropagator:

@@ -25,7 +25,7 @@ def tables(method: str, material: str, side: int, stop: float, **others: Any) ->
 
 
 RUNS = {
-    "weak-pump, 30×30": tables("weak-pump", "mos2", 30, 600),
+    "weak-pump, 36×36": tables("weak-pump", "mos2", 36, 400),
     "weak-pump, probe": tables("weak-pump", "ws2", 24, 250, probe={"fwhm_fs": 30}, pump={"polarization": "y"}),
     "weak-pump, 5 trajectories": tables(
         "weak-pump", "mose2", 15, 500, phonons={"trajectories": 5, "temperature_k": 50}, absorption={}

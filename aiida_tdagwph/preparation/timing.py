@@ -81,7 +81,7 @@ def measure_time(forecast: Forecast, allocation: Allocation, backend: Backend, p
     posed, largest = run.problem.system.grid, math.inf if isinstance(run.inputs.crystal, System) else LARGEST
     with warnings.catch_warnings(action="ignore"), memory_budget(None):
         largest = min(largest, backend.device_memory or math.inf, memory_limit() / 2)
-        for grid in [posed, *(grid for grid in stand_in_grids(run.inputs) if len(grid) < len(posed))]:
+        for grid in _grids(run):
             if (needed := peak_bytes(replace(run, grid=grid).workload().buffers)) > largest:
                 continue
             try:
@@ -97,6 +97,15 @@ def measure_time(forecast: Forecast, allocation: Allocation, backend: Backend, p
             rest += each * math.ceil(run.trajectories / len(teams) / batch)
             return Timing(posing + sum(seconds.values()) / min(teams), rest, step, grid)
     return reason
+
+
+def _grids(run: PosedRun) -> list[Grid]:
+    """For a rehearsal, from the finest down. Small products are inefficient, so a finer one scales up better."""
+    posed = run.problem.system.grid
+    grids = [posed, *(grid for grid in stand_in_grids(run.inputs) if len(grid) < len(posed))]
+    if run.solver.quick_setup and run.problem.moving and len(posed) < len(run.grid):
+        grids.insert(0, min(Grid((posed.size[0] + 6, posed.size[1] + 6, posed.size[2])), run.grid, key=len))
+    return grids
 
 
 def growth(run: PosedRun, workload: Workload) -> dict[str, float]:

@@ -91,8 +91,8 @@ def test_a_stand_in_is_scaled_by_the_shapes_and_reads_nothing_again(monkeypatch,
     monkeypatch.setattr(inputs, "read_material", lambda path: (next(reads), read(path))[1])
     monkeypatch.setattr(posed, "COARSE_PAIRS", 4 * 12**2)
     time = rehearsed(tables(24))
-    assert (str(time.grid), time.step, next(reads)) == ("12×12", 2.0, 1)  # 12×12 alone takes steps of 1.33 fs
-    assert time.rest == pytest.approx(0.05 * taken[0] * 4**3)
+    assert (str(time.grid), time.step, next(reads)) == ("18×18", 2.0, 1)
+    assert time.rest == pytest.approx(0.05 * taken[0] * (24 / 18) ** 6)
 
 
 def test_the_memory_is_told_even_if_the_time_cannot_be(monkeypatch):

@@ -14,6 +14,8 @@ from aiida_tdagwph.engine.runtime.control import Control
 class Solver(ABC):
     """A way to solve the equation of motion. It holds no state."""
 
+    quick_setup = False  # whether there is time to rehearse moving nuclei on a finer grid than the stand-in's
+
     def window(self, problem: Problem, numerics: Numerics, points: int) -> float:
         """eV: its choice for a grid of so many points. It is asked once, and gets the answer back in `Numerics`."""
         return math.inf

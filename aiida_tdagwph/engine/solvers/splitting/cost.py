@@ -63,6 +63,12 @@ def vertical_buffers(sizes: WindowSize) -> list[Buffer]:
     ]
 
 
+def node_buffer(counts: accuracy.EnergyScales, size: int) -> Buffer:
+    """While the larger propagator is worked out."""
+    states = max(counts.electrons, counts.holes)
+    return Buffer("a node's exponential", (7 if counts.paired else 12, states, states), size)
+
+
 def step_buffers(problem: Problem, sizes: WindowSize, step: float, double: bool) -> list[Buffer]:
     """The static step, and the kicks with their couplings."""
     system, counts, size = problem.system, sizes.scales, 16 if double else 8
@@ -82,7 +88,7 @@ def step_buffers(problem: Problem, sizes: WindowSize, step: float, double: bool)
         Buffer("couplings", (counts.points, field_count(system), rows), size, split=True, common=True),
         Buffer("kicks at the nodes and between them", (taps(double) + CHUNK - 2, kicks), size, split=True),
         Buffer("the kicks of a step", (2, kicks), size),
-        Buffer("a node's exponential", (7 if counts.paired else 12, states.max(), states.max()), size),
+        node_buffer(counts, size),
         Buffer("P, with its phases and products", (6, *pairs), size, split=True),
         Buffer("the whole P", (4, *pairs), size),
         Buffer("the pairs' places in the blocks", (6, *pairs), 8, host=True, split=True),

@@ -6,6 +6,7 @@
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from aiida_tdagwph.crystal.device import HOST, Device
@@ -14,10 +15,11 @@ from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.control import Control, Integrator
+from aiida_tdagwph.engine.runtime.threads import thread_count
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
-from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize, step_buffers, vertical_buffers
+from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize, node_buffer, step_buffers, vertical_buffers
 from aiida_tdagwph.engine.solvers.splitting.solver import SplittingSolver
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers, solve_clamped
@@ -31,6 +33,7 @@ class WeakPump(SplittingSolver):
     """It propagates P alone."""
 
     shortcuts = True
+    quick_setup = True
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if problem.moving:
@@ -72,6 +75,8 @@ class WeakPump(SplittingSolver):
             return vertical_buffers(sizes) + clamped_buffers(problem, scales)
         step = self.step(problem, numerics, scales, 0)
         buffers = step_buffers(problem, sizes, step, double)
+        if self.shares_steps(scales) and thread_count() > 1:
+            buffers.append(replace(node_buffer(scales, size), name="the next node, in another thread", host=True))
         if problem.probe is not None:
             bandwidth = weak_bandwidth(problem, problem.probe.pulse, scales.width, scales.potential, numerics[SAMPLING])
             buffers += probe_buffers(problem, scales, scales.holes, step * bandwidth.stride(step), size)

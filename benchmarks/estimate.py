@@ -1,6 +1,6 @@
 """`tdagwph estimate` beside real runs that it was not built on. Start it on an idle machine.
 
-It takes about a quarter of an hour on two cores, and fails if an estimate is off by over 30% in time or 15% in memory.
+It takes about ten minutes on two cores, and fails if an estimate is off by over 30% in time or 15% in memory.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from measure import COMMAND, conclude, measure, verdict
 
 SECONDS = {"s": 1, "min": 60, "h": 3600}
 CLAMPED = {"enabled": False}
-SYSTEM = Path(__file__).absolute().parents[1] / "tests" / "data" / "quantum" / "warm" / "system.h5"
+SYSTEMS = Path(__file__).absolute().parents[1] / "tests" / "data" / "quantum"
 
 
 def tables(method: str, material: str, side: int, stop: float, **others: Any) -> dict[str, Any]:
@@ -44,9 +44,9 @@ RUNS = {
     ),
     "reference, probe": tables("reference", "mos2", 6, 20, probe={"fwhm_fs": 15}),
     "reference, System file": {
-        "system": str(SYSTEM),
-        "time": {"stop_fs": 600},
-        "phonons": {"trajectories": 3},
+        "system": str(SYSTEMS / "cold" / "system.h5"),
+        "time": {"stop_fs": 900},
+        "probe": {"fwhm_fs": 20},
         "solver": {"method": "reference", "device": "cpu"},
     },
 }

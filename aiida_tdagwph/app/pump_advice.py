@@ -92,8 +92,9 @@ def _cost(material: orm.Data, settings: Settings, method: str) -> str:
     )
     with material.as_path() as path, memory_budget(math.inf), warnings.catch_warnings(action="ignore"):
         tables |= {"material": str(path), "solver": tables["solver"] | {"method": method}}
+        finest = 12 if method == DEFAULT else 18  # either is then rehearsed on 18×18, which is rough but quick
         try:
-            forecast, posing = foresee(parse_settings(tables), Path(), Backend(), finest=18)  # rough, but quick
+            forecast, posing = foresee(parse_settings(tables), Path(), Backend(), finest)
         except InputError as error:
             return f"Its cost is not known: {in_form_words(str(error))}."
     needs, time = forecast.needs(1), measure_time(forecast, Allocation(1, math.inf), Backend(), posing)

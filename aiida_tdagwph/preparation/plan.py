@@ -16,7 +16,8 @@ from aiida_tdagwph.methods.solvers import DEFAULT
 from aiida_tdagwph.preparation.posed import PosedRun
 from aiida_tdagwph.preparation.problem import result_memory
 
-PYTHON = 0.17e9  # bytes of the interpreter and its libraries, once they are at work
+PYTHON = 0.125e9  # bytes of the interpreter and its libraries
+MATERIAL = 0.045e9  # bytes that stay in use once a Material has been read and examined
 FILLING = 5e9  # complex multiplications in the largest product of a step, which keep a GPU busy for milliseconds
 LARGEST_BATCH = 64
 USUAL_OUTPUTS = 300  # a little more than a run has by default
@@ -163,6 +164,7 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
     """What every solver finds there, ending in the arrays that it fills. And what is needed only to pose it."""
     system, points, vibrations = run.problem.system, len(run.grid), run.problem.system.vibrations
     stored, factors = system.kernel.nbytes(points)
+    stored += 0.0 if isinstance(run.inputs.crystal, System) else MATERIAL
     if isinstance(vibrations, WannierVibrations):
         stored += vibrations.vertex.nbytes
     if isinstance(vibrations, StoredVibrations):

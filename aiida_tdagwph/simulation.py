@@ -14,9 +14,9 @@ from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
 from aiida_tdagwph.analysis.excitons.resonance import warn_of_missed_line
 from aiida_tdagwph.datasets import Quantity
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.devices import choose_backend, share_cards
 from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.engine.solvers.checks import check_linearity

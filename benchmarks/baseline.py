@@ -7,8 +7,8 @@ import numpy as np
 from measure import TOLERANCE, shares, wse2
 
 from aiida_tdagwph.api import NumericalError, Result
+from aiida_tdagwph.engine.control import Control, Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Supervision
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.posed import pose_run

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from measure import wse2
 
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Execution, run_settings
 

@@ -21,8 +21,8 @@ from measure import COMMAND, ONE_THREAD, conclude, verdict
 from threadpoolctl import threadpool_limits
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.engine.control import Control, Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Supervision
 from aiida_tdagwph.formats.inputs.run_file import read_run_file
 from aiida_tdagwph.preparation.posed import PosedRun, pose_run
 

@@ -14,7 +14,7 @@ from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements,
 from aiida_tdagwph.cli.options import profile_option
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.cli.results import is_node, load_with_inputs
-from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.errors import InputError, NumericalError, WriteError
 from aiida_tdagwph.formats.atomic import check_folder, check_writable, filling
 from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings, read_run_file

@@ -8,7 +8,7 @@ import click
 from aiida_tdagwph.analysis.report import format_summary
 from aiida_tdagwph.cli.options import FiniteRange, memory_option, require_version
 from aiida_tdagwph.cli.progress import progress_bars
-from aiida_tdagwph.engine.runtime.control import Supervision
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.ranks import World, join_world
 from aiida_tdagwph.engine.runtime.stopping import OUT_OF_TIME, StopRequests
 from aiida_tdagwph.errors import InputError, StoppedError

@@ -11,10 +11,10 @@ from aiida_tdagwph.analysis.assembly import assemble_quantities
 from aiida_tdagwph.crystal.excitons.multiplets import lowest_excitons
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.control import Batch, Control, Integrator, Supervision
 from aiida_tdagwph.engine.cost.counts import Workload, peak_bytes
 from aiida_tdagwph.engine.cost.stopwatch import lap, skim, timing
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator, Supervision
 from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, TooNarrow
 from aiida_tdagwph.errors import InputError, NumericalError, StoppedError
 from aiida_tdagwph.memory import memory_budget, memory_limit

@@ -12,8 +12,8 @@ import pytest
 import tomli_w
 
 from aiida_tdagwph.api import read_result
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution

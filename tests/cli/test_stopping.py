@@ -10,8 +10,8 @@ import pytest
 import tomli_w
 
 from aiida_tdagwph.api import read_result
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.stopping import StopRequests
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import AbsorptionIntegrator
 from aiida_tdagwph.errors import StoppedError

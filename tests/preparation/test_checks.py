@@ -7,8 +7,8 @@ import pytest
 
 from aiida_tdagwph import simulation
 from aiida_tdagwph.api import InputError, TdagwphWarning, simulate
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.cost import stopwatch
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation import timing

@@ -228,7 +228,7 @@ def test_a_job_with_two_ranks_takes_a_field_from_a_table(aiida_computer_local, t
 # The engine, on which the second trajectory of a rank that works alone finds no memory.
 CRAMPED = """
 from aiida_tdagwph.cli import main
-from aiida_tdagwph.engine.runtime.control import Control
+from aiida_tdagwph.engine.control import Control
 
 def drive(self, *arguments, drive=Control.drive):
     if self._team.size == 1 and self.finished:

@@ -17,11 +17,11 @@ from scipy import fft, sparse
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.system import System
+from aiida_tdagwph.engine.control import State, nested, part_of
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe, ProbePulse
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.units import HBAR
 
 BLOCK = 16  # samples that are correlated with the earlier ones in one product

@@ -5,10 +5,10 @@ from abc import ABC, abstractmethod
 
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.datasets import Quantity
+from aiida_tdagwph.engine.control import Control
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control
 
 
 class Solver(ABC):

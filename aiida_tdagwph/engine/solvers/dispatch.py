@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from aiida_tdagwph.engine.control import Control, Supervision
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Supervision
 from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.errors import StoppedError

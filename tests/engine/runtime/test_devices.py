@@ -13,8 +13,8 @@ import array_api_strict
 import h5py
 import pytest
 
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.runtime.devices import CudaBackend, choose_backend
 from aiida_tdagwph.errors import DeviceError
 from aiida_tdagwph.simulation import Execution

@@ -7,8 +7,8 @@ from pathlib import Path
 import array_api_strict
 import pytest
 
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import PumpBatch
 from aiida_tdagwph.errors import StoppedError

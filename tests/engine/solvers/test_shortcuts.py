@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import PumpIntegrator

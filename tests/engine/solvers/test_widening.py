@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.splitting.recording import Recorder
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.simulation import Execution

@@ -13,9 +13,9 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
 from aiida_tdagwph.crystal.excitons.window import rim_share
+from aiida_tdagwph.engine.control import State
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.full.accuracy import clamped_step
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT, NODES, Convolution, tail_weights

@@ -18,11 +18,11 @@ from itertools import pairwise
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
+from aiida_tdagwph.engine.control import State, nested, part_of
 from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
 from aiida_tdagwph.engine.observables.photoemission import density_root, with_norms
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.full.accuracy import dilute_limit
 from aiida_tdagwph.engine.solvers.full.rotation import Density, Rotation, purity_error

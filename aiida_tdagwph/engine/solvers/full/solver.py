@@ -6,11 +6,11 @@ from functools import partial
 
 from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
 from aiida_tdagwph.crystal.excitons.window import choose_window
+from aiida_tdagwph.engine.control import Control, Integrator
 from aiida_tdagwph.engine.cost.counts import Buffer, probe_buffers
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth, dressed_bandwidth, strong_bandwidth, weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers.full import accuracy
 from aiida_tdagwph.engine.solvers.full.clamped import ClampedIntegrator
 from aiida_tdagwph.engine.solvers.full.collocation import COUNT

@@ -11,8 +11,8 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.engine.control import Integrator
 from aiida_tdagwph.engine.problem import Dynamics
-from aiida_tdagwph.engine.runtime.control import Integrator
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift, doorway_shifts

@@ -7,8 +7,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.engine.control import Integrator, State
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Integrator, State
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators

@@ -16,10 +16,10 @@ from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import low_excitons
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, with_higher_excitons
 from aiida_tdagwph.datasets import Quantity
+from aiida_tdagwph.engine.control import Control, Integrator
 from aiida_tdagwph.engine.cost.counts import Workload, peak_bytes
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.solvers import checks
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, cost

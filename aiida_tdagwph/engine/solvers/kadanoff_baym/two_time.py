@@ -8,8 +8,8 @@
 
 import numpy as np
 
+from aiida_tdagwph.engine.control import State
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.engine.control import Control, State, nested, part_of
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload, probe_buffers, steps
 from aiida_tdagwph.engine.observables.bandwidth import strong_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.control import Control, State, nested, part_of
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.reference.equation import EquationOfMotion

@@ -9,10 +9,10 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 
+from aiida_tdagwph.engine.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload, steps
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Batch, Control, Integrator
 from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.checks import check_conservation
 from aiida_tdagwph.engine.solvers.splitting import accuracy

@@ -9,11 +9,11 @@ from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS, Manifold
 from aiida_tdagwph.crystal.excitons.optical import vertical_excitons
 from aiida_tdagwph.crystal.excitons.window import choose_window
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
+from aiida_tdagwph.engine.control import Control
 from aiida_tdagwph.engine.cost.counts import Buffer, peak_bytes
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling

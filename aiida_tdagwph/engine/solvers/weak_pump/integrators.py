@@ -9,9 +9,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.engine.control import State, part_of
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.runtime.backend import Array
-from aiida_tdagwph.engine.runtime.control import State, part_of
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.recording import Recorder

@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.engine.control import State, nested, part_of
 from aiida_tdagwph.engine.instruments.probe import Probe
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import row_norms, with_norms
 from aiida_tdagwph.engine.runtime.backend import Array
-from aiida_tdagwph.engine.runtime.control import State, nested, part_of
 from aiida_tdagwph.engine.solvers.splitting.planes import as_complex
 from aiida_tdagwph.engine.solvers.splitting.recording import WindowSpectrometer
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory

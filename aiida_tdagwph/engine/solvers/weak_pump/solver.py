@@ -10,11 +10,11 @@ from dataclasses import replace
 from functools import partial
 
 from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.engine.control import Control, Integrator
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, probe_buffers
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Control, Integrator
 from aiida_tdagwph.engine.runtime.threads import thread_count
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales

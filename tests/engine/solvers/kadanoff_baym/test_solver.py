@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
+from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.control import Supervision
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import KadanoffBaymIntegrator
 from aiida_tdagwph.errors import InputError, StoppedError, TooLargeError

@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.engine.control import State
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Problem
-from aiida_tdagwph.engine.runtime.control import State
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, DrivenExcitons, passband
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import retake_steps

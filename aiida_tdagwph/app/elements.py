@@ -16,7 +16,7 @@ from aiida.common.exceptions import AiidaException
 
 from aiida_tdagwph.app.wording import in_form_words
 from aiida_tdagwph.errors import InputError, TdagwphError, TdagwphWarning, TooLargeError
-from aiida_tdagwph.formats.typed import parse_number
+from aiida_tdagwph.formats.text import parse_number
 
 LARGEST_UPLOAD = 20e6  # bytes
 WIDE = {"description_width": "initial"}

@@ -11,7 +11,7 @@ from tabulate import tabulate
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.convergence.comparison import compare_runs
 from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements, unvaried
-from aiida_tdagwph.cli.options import profile_option
+from aiida_tdagwph.cli.options import PATH, output_option, profile_option
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.cli.results import is_node, load_with_inputs
 from aiida_tdagwph.engine.control import Supervision
@@ -26,20 +26,12 @@ from aiida_tdagwph.result import Result, read_result
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.simulation import Execution, run_settings
 
-_PATH = click.Path(path_type=Path)
 _TABLE = "convergence.csv"
 
 
 @click.command()
 @click.argument("source")
-@click.option(
-    "-o",
-    "--output",
-    type=_PATH,
-    default="convergence",
-    show_default=True,
-    help="The folder for the table and the results.",
-)
+@output_option("convergence", "The folder for the table and the results.")
 @click.option(
     "--vary",
     type=click.Choice(SETTINGS, False),
@@ -47,7 +39,7 @@ _TABLE = "convergence.csv"
     multiple=True,
     help="Refine only this: grid, or any approximation of the solver. May be repeated.",
 )
-@click.option("--inputs", type=_PATH, help="The folder with a result's input files.  [default: the result's folder]")
+@click.option("--inputs", type=PATH, help="The folder with a result's input files.  [default: the result's folder]")
 @profile_option
 def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | None, profile: str | None) -> None:
     """Repeat SOURCE with each setting made finer in turn, and tabulate what changed.

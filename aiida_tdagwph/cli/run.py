@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from aiida_tdagwph.analysis.report import format_summary
-from aiida_tdagwph.cli.options import FiniteRange, memory_option, require_version
+from aiida_tdagwph.cli.options import PATH, FiniteRange, memory_option, output_option, require_version
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.ranks import World, join_world
@@ -20,14 +20,12 @@ from aiida_tdagwph.preparation.inputs import input_files
 from aiida_tdagwph.result import read_result
 from aiida_tdagwph.simulation import Execution, extend_run, run_settings
 
-_PATH = click.Path(path_type=Path)
-
 
 @click.command()
-@click.argument("run_file", type=_PATH)
-@click.option("-o", "--output", type=_PATH, default="result.h5", show_default=True, help="The result file.")
-@click.option("--extend", type=_PATH, help="An earlier result. Only the trajectories that it lacks are run.")
-@click.option("--checkpoint", type=_PATH, help="The folder to save to and go on from.  [default: OUTPUT.checkpoint]")
+@click.argument("run_file", type=PATH)
+@output_option("result.h5", "The result file.")
+@click.option("--extend", type=PATH, help="An earlier result. Only the trajectories that it lacks are run.")
+@click.option("--checkpoint", type=PATH, help="The folder to save to and go on from.  [default: OUTPUT.checkpoint]")
 @click.option(
     "--checkpoint-every",
     type=FiniteRange(min=0),

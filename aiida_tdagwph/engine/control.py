@@ -11,7 +11,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress, silent
-from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.engine.runtime.ranks import Team
 from aiida_tdagwph.errors import StoppedError, warn
 
 TICKS = 1000  # of the progress bar in one trajectory

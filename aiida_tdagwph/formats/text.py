@@ -1,6 +1,8 @@
-"""Text files, however an editor saved them."""
+"""Text files, however an editor saved them, and numbers as a person types them."""
 
 import codecs
+import re
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
@@ -75,3 +77,16 @@ def _encoding(raw: bytes) -> str:
     if raw[:2].count(0) == 1:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"
+
+
+def parse_number(text: str, kind: type) -> int | float:
+    """`kind` is int or float. A decimal comma is understood, unless it could separate thousands."""
+    plain = unicodedata.normalize("NFKC", text).strip().lower().replace("−", "-")
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", plain):
+        raise InputError(f'"{text}" could be {plain.replace(",", "")} or {plain.replace(",", ".")}; write one of them')
+    if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?|inf", plain):
+        raise InputError(f'"{text}" is not a number; give it without its unit')
+    value = float(plain.replace(",", "."))
+    if kind is int and not value.is_integer():
+        raise InputError(f'"{text}" is not a whole number')
+    return int(plain) if kind is int and plain.isdigit() else kind(value)

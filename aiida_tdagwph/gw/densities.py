@@ -7,9 +7,8 @@ import numpy as np
 from scipy import fft, linalg, sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
-from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.electrons.bands import bloch_states, sector_bases
 from aiida_tdagwph.crystal.electrons.plane_waves import Waves
-from aiida_tdagwph.crystal.electrons.sectors import sector_bases
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.gw.basis import WannierWaves

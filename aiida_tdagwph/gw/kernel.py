@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.coulomb.interaction import slab_coulomb
 from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, miller_index
 from aiida_tdagwph.crystal.lattice.grid import format_point, reciprocal
-from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.errors import MismatchError
 from aiida_tdagwph.formats.berkeleygw.matrices import KernelFile
 from aiida_tdagwph.gw.screening import Screening, screened_at, sphere

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
-from aiida_tdagwph.crystal.coulomb.interaction import ORBITAL_WIDTH, bare_coulomb
+from aiida_tdagwph.crystal.coulomb.interaction import ORBITAL_WIDTH, bare_coulomb, slab_coulomb
 from aiida_tdagwph.crystal.coulomb.projected import ProjectedInteraction
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal, zone_distance
-from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.wigner_seitz import in_cells, interpolated
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError

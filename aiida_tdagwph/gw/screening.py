@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.coulomb.interaction import slab_coulomb
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
-from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField
 

@@ -49,6 +49,11 @@ class Approximation(Generic[Value]):
         return self.finer if self.name in refined else self.default
 
 
+def _repeat(name: str, coarser: float, change: str, remedy: str) -> SelfCheck:
+    """The run's start again with one coarser setting, which may put a twentieth of the carriers at another k."""
+    return SelfCheck(f"{name}_change", f"{change} moves {{}} of the carriers", 0.05, remedy, coarser)
+
+
 TIME_STEP = Key("time_step_fs", "step", "fs", factor=0.5)
 
 # Of several solvers.
@@ -183,14 +188,7 @@ RUNGE_KUTTA_STEP = Approximation(
 
 # Of kadanoff-baym.
 
-MOVED = 0.05  # of the carriers, that one coarser setting may put at another k
-LONGER_STEP = SelfCheck(
-    "step_change",
-    finding="a step 1.4 times as long moves {} of the carriers",
-    budget=MOVED,
-    remedy="lower [solver] time_step_fs",
-    coarser=1.4,
-)
+LONGER_STEP = _repeat("step", 1.4, "a step 1.4 times as long", "lower [solver] time_step_fs")
 TWO_TIME_STEP = Approximation(
     "step",
     drops="The third order of each step, which turns the occupied energies by up to 0.7 radians.",
@@ -200,13 +198,7 @@ TWO_TIME_STEP = Approximation(
     key=TIME_STEP,
     check=LONGER_STEP,
 )
-LOWER_CUTOFF = SelfCheck(
-    "cutoff_change",
-    finding="a slightly lower cut-off moves {} of the carriers",
-    budget=MOVED,
-    remedy="raise [solver] cutoff_ev",
-    coarser=0.04,
-)
+LOWER_CUTOFF = _repeat("cutoff", 0.04, "a slightly lower cut-off", "raise [solver] cutoff_ev")
 CUTOFF = Approximation(
     "cutoff",
     drops="The populations of high excitons. Doorways stand for them in scattering, and a few lumped ones for light.",
@@ -216,13 +208,7 @@ CUTOFF = Approximation(
     key=Key("cutoff_ev", "cut-off", "eV", addend=0.08),
     check=LOWER_CUTOFF,
 )
-SHORTER_MEMORY = SelfCheck(
-    "memory_change",
-    finding="half the memory moves {} of the carriers",
-    budget=MOVED,
-    remedy="raise [solver] memory_fs, or use a finer grid",
-    coarser=0.5,
-)
+SHORTER_MEMORY = _repeat("memory", 0.5, "half the memory", "raise [solver] memory_fs, or use a finer grid")
 MEMORY = Approximation(
     "memory",
     drops="The phonons' correlation at long lags, which makes their lines about 5 meV wide.",
@@ -232,12 +218,8 @@ MEMORY = Approximation(
     key=Key("memory_fs", "memory", "fs", factor=2),
     check=SHORTER_MEMORY,
 )
-FEWER_DOORWAYS = SelfCheck(
-    "doorway_change",
-    finding="half the doorway states move {} of the carriers",
-    budget=MOVED,
-    remedy='use [solver] refine = ["doorways"], or raise cutoff_ev',
-    coarser=0.5,
+FEWER_DOORWAYS = _repeat(
+    "doorway", 0.5, "halving the doorways", 'use [solver] refine = ["doorways"], or raise cutoff_ev'
 )
 DOORWAYS = Approximation(
     "doorways",

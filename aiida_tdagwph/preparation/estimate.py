@@ -9,10 +9,9 @@ from aiida_tdagwph.engine.cost.stopwatch import lap, timing
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.runtime.devices import choose_backend, ranks_per_card, usable_memory
 from aiida_tdagwph.memory import memory_budget, memory_limit
-from aiida_tdagwph.preparation.checks import check_pump_strength
 from aiida_tdagwph.preparation.inputs import examine_material, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
-from aiida_tdagwph.preparation.posed import pose, stand_in_grid
+from aiida_tdagwph.preparation.posed import check_pump_strength, pose, stand_in_grid
 from aiida_tdagwph.preparation.timing import Timing, growth, long_run_warning, measure_time
 from aiida_tdagwph.settings.schema import Settings
 
@@ -58,10 +57,8 @@ def estimate_rows(
     step, duration = "", f"not measured, since {time}"
     if isinstance(time, Timing):
         whole, first = format_duration(start + time.setup + time.rest), format_duration(start + time.setup)
-        step, duration = (
-            f"step {time.step:.3g} fs, ",
-            f"{whole}, with {first} of set-up, at this {backend.name}'s present speed",
-        )
+        step = f"step {time.step:.3g} fs, "
+        duration = f"{whole}, with {first} of set-up, at this {backend.name}'s present speed"
         duration += f", scaled from {time.grid}" * (len(time.grid) < len(forecast.grid))
     sampled = f", trajectories: {forecast.trajectories}" * forecast.run.capabilities.trajectories
     sizes = " or ".join(map(str, sorted(set(teams))))

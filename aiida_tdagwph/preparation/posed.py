@@ -6,6 +6,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from aiida_tdagwph.analysis.assembly import Context
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.lattice.grid import Grid
@@ -13,11 +15,13 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.cost.counts import Workload
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.base import Solver
+from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.engine.solvers.registry import ENGINES
 from aiida_tdagwph.methods.solvers import SOLVERS, Capabilities
 from aiida_tdagwph.preparation.inputs import RunInputs, read_inputs
 from aiida_tdagwph.preparation.problem import pose_problem
 from aiida_tdagwph.settings.schema import Settings
+from aiida_tdagwph.units import HBAR
 
 COARSE_PAIRS = 2304  # at q = 0, on the finest grid of a stand-in
 
@@ -113,3 +117,19 @@ def pose(inputs: RunInputs, coarse: Grid | None = None, exact_excitons: bool = T
         team=solver.ranks_per_trajectory,
         clamped_reference=probe is not None and probe.clamped_reference,
     ).with_window()
+
+
+def check_pump_strength(run: PosedRun, device: Device = HOST) -> None:
+    """Refuse a pump under which a solver that is linear in the field would overfill a state."""
+    if run.capabilities.strong_fields:
+        return
+    problem, limit = run.problem, run.capabilities.largest_occupation
+    area = sum(part.amplitude * (part.span[1] - part.span[0]) for part in problem.pump.parts)
+    if (area * np.linalg.norm(problem.system.dipole) / HBAR) ** 2 < limit:  # then all states together get less
+        return
+    refuse_overfilling(
+        run.solver.peak_occupation(problem, run.numerics, device), "an occupation would reach about", limit
+    )
+    if (clamped := run.clamped()) is not None:
+        finding = "in the run without phonons for [probe] clamped_reference, an occupation would reach"
+        refuse_overfilling(run.solver.peak_occupation(clamped.problem, clamped.numerics, device), finding)

@@ -61,10 +61,8 @@ def pose_luminescence(table: LuminescenceTable, stop: float, problem: Problem) -
         "[luminescence] energy", table.energy_min_ev, table.energy_max_ev, max(lowest - 0.2, 0), lowest + 0.15
     )
     every = table.every_fs or pulse.fwhm / 6
-    first, step = (
-        every * math.floor(problem.pump.start / every),
-        table.energy_step_ev or min(0.002, pulse.resolution / 2),
-    )
+    first = every * math.floor(problem.pump.start / every)
+    step = table.energy_step_ev or min(0.002, pulse.resolution / 2)
     delays = _axis(first, stop, every, "raise [luminescence] every_fs, or lower [time] stop_fs")
     return Luminescence(pulse, delays, _axis(low, high, step, _energy_advice("luminescence")))
 

@@ -9,8 +9,7 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.ports import optional_inputs
-from aiida_tdagwph.crystal.electrons.band_check import WannierBands
-from aiida_tdagwph.crystal.electrons.basis_check import spread_flaws
+from aiida_tdagwph.crystal.electrons.basis_check import WannierBands, spread_flaws
 from aiida_tdagwph.crystal.electrons.projections import choose_windows, gap_problem
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem

@@ -9,7 +9,7 @@ from traitlets import Bunch
 from aiida_tdagwph.app.material_step import MaterialStep
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
-from aiida_tdagwph.formats.typed import parse_number
+from aiida_tdagwph.formats.text import parse_number
 from aiida_tdagwph.preparation.preview import absorbing_crystal, pose_absorber, preview_pump
 from aiida_tdagwph.units import HBAR
 from aiida_tdagwph.workflows.main import TdagwphWorkChain

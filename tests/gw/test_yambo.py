@@ -10,9 +10,9 @@ import pytest
 from click.testing import CliRunner
 
 from aiida_tdagwph.cli import main
+from aiida_tdagwph.crystal.coulomb.interaction import slab_coulomb
 from aiida_tdagwph.crystal.electrons.plane_waves import miller_index
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasiparticle_bands
 from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.gw import berkeleygw, yambo

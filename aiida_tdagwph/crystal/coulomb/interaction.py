@@ -72,3 +72,10 @@ def bare_coulomb(lattice: Floats, points: Floats, places: Floats, charges: Float
     coulomb = 2 * np.pi * COULOMB / (cell_area(lattice) * length) * special.erfc(length * ORBITAL_WIDTH)
     phases = np.exp(1j * momenta @ places.T) * (charges + 1j * momenta @ dipoles.T)
     return (coulomb[..., None] * phases).swapaxes(1, 2) @ phases.conj()
+
+
+def slab_coulomb(lattice: Floats, momenta: Floats) -> Floats:
+    """(p,), eV Å³: v cut off at half the cell's height, and zero at p = 0. `momenta` are in crystal coordinates."""
+    vectors, sign = momenta @ reciprocal(lattice), 1 - 2 * (np.rint(momenta[:, 2]) % 2)
+    decay = np.expm1(-np.linalg.norm(vectors[:, :2], axis=1) * abs(lattice[2, 2]) / 2)
+    return 4 * np.pi * COULOMB * (1 - sign - sign * decay) / np.maximum((vectors**2).sum(axis=1), 1e-30)

@@ -1,23 +1,72 @@
-"""Whether a Wannier basis can be trusted between the points of its grid, as far as that shows without DFT."""
+"""Whether a Wannier basis can be trusted: against DFT's bands where the carriers are, and between its grid's points."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from aiida_tdagwph.crystal.arrays import Floats, Integers
-from aiida_tdagwph.crystal.electrons.band_check import DEPTH
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.crystal.electrons.bands import bloch_hamiltonian
-from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, format_point, zone_distance
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, format_point, reciprocal, zone_distance
 from aiida_tdagwph.crystal.lattice.space_group import PRECISION, SpaceGroup
+from aiida_tdagwph.crystal.lattice.wigner_seitz import interpolated
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.errors import InputError, warn
 
+DEPTH = 0.3  # eV; a valley's edge is at most this far from that of all its bands
+RADIUS = 0.08  # 1/Å; about the spread of an exciton around a valley
+MOST_VALLEYS = 3  # in each manifold
+SEARCH = Grid((48, 48, 1))
 ROUNDING = 1e-3  # Å; atoms this close to a symmetric place count as being on it
 DOUBTFUL_SPLITTING, FATAL_SPLITTING = 0.01, 0.1  # eV, between equivalent points; the bundled Materials have 0.001
 DOUBTFUL_DROP, FATAL_DROP = 0.3, 0.5  # eV, of the gap; a fatal one is also more than a quarter of it
 LAYER_SKIN = 1.5  # Å; how far the electrons reach beyond the outermost atoms
 REMEDY = "Try other projections or windows, fewer iterations (num_iter = 0 keeps the symmetry), or a finer k grid"
+
+
+@dataclass(frozen=True, eq=False)
+class WannierBands:
+    """A Wannier Hamiltonian, interpolated as a Material's is."""
+
+    lattice: Floats  # (3, 3), Å
+    grid: Grid
+    positions: Floats  # (orbital, 3), Å
+    hamiltonian: Complexes  # (R, m, n), eV
+    filled: int  # among the Wannier bands
+    vacuum_radius: float  # 1/Å around Γ, where the lowest empty states of DFT are not the layer's
+
+    def energies(self, points: Floats) -> Floats:
+        """(k, band), eV."""
+        return np.linalg.eigvalsh(interpolated(self.hamiltonian, self.grid, self.lattice, self.positions, points))
+
+    def valley_points(self) -> Floats:
+        """(point, 3): one of each kind of valley, each with a neighbour along x and one along y."""
+        energies, valleys = self.energies(SEARCH.points), []
+        for heights in (-energies[:, self.filled - 1], energies[:, self.filled]):
+            lowest = ndimage.minimum_filter(heights.reshape(SEARCH.size[:2]), size=3, mode="wrap").ravel()
+            found = np.flatnonzero((heights == lowest) & (heights < heights.min() + DEPTH))
+            found = found[np.argsort(heights[found].round(6), kind="stable")]
+            valleys += found[np.diff(heights[found], prepend=-np.inf) > 3e-3][:MOST_VALLEYS].tolist()
+        steps = np.diag([RADIUS, RADIUS, 0]) @ np.linalg.inv(reciprocal(self.lattice))
+        return (SEARCH.points[np.unique(valleys), None] + steps).reshape(-1, 3)
+
+    def errors(self, points: Floats, exact: Floats) -> Floats:
+        """(k, band), eV: Wannier less DFT. It is zero for a state that both put far from the band edges.
+
+        `exact` (k, band) begins with the first Wannier band.
+        """
+        ours = self.energies(points)
+        exact = exact[:, : ours.shape[1]]
+        vacuum = zone_distance(points, np.zeros((1, 3)), self.lattice) < self.vacuum_radius
+        counted = ~(vacuum & (np.arange(ours.shape[1]) >= self.filled))
+        return np.where(counted & (self._near(ours, counted) | self._near(exact, counted)), ours - exact, 0.0)
+
+    def _near(self, energies: Floats, counted: Mask) -> Mask:
+        top = energies[:, : self.filled].max()
+        bottom = np.where(counted, energies, np.inf)[:, self.filled :].min()
+        return (energies > top - DEPTH) & (energies < bottom + DEPTH)
 
 
 class Flaw(NamedTuple):

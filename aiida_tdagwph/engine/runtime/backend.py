@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aiida_tdagwph.crystal.device import Array as Array
-from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.engine.runtime.ranks import Team
 from aiida_tdagwph.engine.runtime.threads import Threads
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.team import Team
+from aiida_tdagwph.engine.runtime.ranks import Team
 from aiida_tdagwph.errors import DeviceError, warn
 
 KERNEL_CACHE = ".cupy_cache"

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.coulomb.interaction import slab_coulomb
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point, reciprocal
-from aiida_tdagwph.crystal.lattice.slab import slab_coulomb
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.gw_results import DielectricMatrices, MeanField, StartingEnergies, screens

@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aiida_tdagwph.crystal.electrons.bands import bloch_states, dipoles
+from aiida_tdagwph.crystal.electrons.bands import bloch_states, dipoles, sector_bases
 from aiida_tdagwph.crystal.electrons.gauge import fixed_eigenvectors
-from aiida_tdagwph.crystal.electrons.sectors import sector_bases
 from aiida_tdagwph.crystal.lattice.grid import Grid, reciprocal
 from aiida_tdagwph.units import COULOMB
 from tests.models import honeycomb

@@ -14,9 +14,7 @@ from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, with_vibrat
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting.exponential import series
-from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
-from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
-from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import RealFields, WindowCoupling, find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule, NodeKicks
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator

@@ -68,12 +68,10 @@ class NonlinearIntegrator:
     """ρ under the pump. X is corrected `iterations` times in each step."""
 
     def __init__(self, trajectory: Trajectory, iterations: int, bandwidth: Bandwidth | None) -> None:
-        self._trajectory, self._iterations, problem, backend = (
-            trajectory,
-            iterations,
-            trajectory.problem,
-            trajectory.backend,
-        )
+        self._trajectory = trajectory
+        self._iterations = iterations
+        problem = trajectory.problem
+        backend = trajectory.backend
         self._kicks, self._order = trajectory.kicks(problem.start), series_order(backend.double)
         conduction, valence = (_half_phases(trajectory, manifold) for manifold in MANIFOLDS)
         decay = problem.damping.population_decay(trajectory.step / 2)
@@ -242,12 +240,10 @@ class _NonlinearOrbitals:
         self, before: list[Array], after: list[Array], sides: tuple[Density, Density], manifold: Manifold, rows: Array
     ) -> Array:
         """Halfway through the kick: the mean of both sides, with the occupations that the recorder stores."""
-        backend, xp, rank_rows, place = (
-            self._backend,
-            self._backend.xp,
-            self.spectrometer.rank_rows[manifold],
-            MANIFOLDS.index(manifold),
-        )
+        backend = self._backend
+        xp = self._backend.xp
+        rank_rows = self.spectrometer.rank_rows[manifold]
+        place = MANIFOLDS.index(manifold)
         first, second = (xp.real(xp.linalg.diagonal(side[2 * place])) for side in sides)
         carriers = xp.take(xp.reshape(first + second, (-1,))[rank_rows], rows) * (self._scale**2 / 2)
         orbitals = xp.reshape(before[place] + after[place], (-1, before[place].shape[-1]))

@@ -14,10 +14,9 @@ from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.control import Integrator
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import doorway_shift, doorway_shifts
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
-from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation, TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.methods.approximations import FEWER_DOORWAYS, LONGER_STEP, LOWER_CUTOFF, SHORTER_MEMORY

@@ -11,20 +11,20 @@ from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.excitons.doorways import Parents, doorways_at
 from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
-from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons
+from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons, split_doorways, split_excitons
 from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
-from aiida_tdagwph.crystal.excitons.stars import split_doorways, split_excitons
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis, unbroken
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.transitions import (
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import (
+    ExcitonBasis,
     Transitions,
     find_transitions,
     reciprocal_strengths,
+    unbroken,
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath, phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution

@@ -1,19 +1,128 @@
-"""A problem with all that its solution needs: the excitons, the steps and the memory."""
+"""One propagation of the two-time function: all that it needs, its steps, and what it leaves for the observables."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 
+import numpy as np
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.engine.control import Integrator, State
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, coherent_part, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import KadanoffBaymIntegrator, TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import TwoTimeFunction
+from aiida_tdagwph.errors import warn
 
 FEWEST_LAGS = 12  # from which the mean energy can be told
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """How much of each new row of C is kept."""
+
+    optical: int  # the excitons at q = 0, which are the first
+    probe_lags: int = 0  # of all excitons
+    luminescence_lags: int = 0  # of those at q = 0
+    integrals: tuple[int, ...] = ()  # the steps up to which C is summed
+
+
+@dataclass(frozen=True, eq=False)
+class TwoTimeHistory:
+    """For a field in units of the pump's amplitude."""
+
+    density: Complexes  # (step, element): the incoherent ⟨ψ ψ†⟩ at the start of each step
+    probe: Complexes  # (lag, step, exciton): the incoherent C(n, n − lag)
+    luminescence: Complexes  # (lag, step, exciton at q = 0): likewise
+    trace: Complexes  # (step, lag): the whole C, summed over the crystal's excitons
+    integrals: Complexes  # (time, element, lag): the whole C, summed since the time before
+
+
+class KadanoffBaymIntegrator:
+    """An `Integrator`. It hands its TwoTimeHistory to `conclude`."""
+
+    def __init__(
+        self,
+        model: FanMigdal,
+        propagators: Propagators,
+        coherent: Coherent,
+        wanted: Wanted,
+        backend: Backend,
+        conclude: Callable[[TwoTimeHistory], None],
+    ) -> None:
+        self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
+        self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
+        self._function: TwoTimeFunction | None = TwoTimeFunction(model, propagators, backend)  # until the end
+        self.numbers = range(len(coherent.times))
+        steps, states, kind = len(self.numbers), len(model.energies), np.complex128 if backend.double else np.complex64
+        self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
+        self._done = 0  # steps
+        self._history = TwoTimeHistory(
+            np.zeros((steps, len(model.elements)), dtype=kind),
+            np.zeros((wanted.probe_lags, steps, states), dtype=kind),
+            np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
+            np.zeros((steps, self._lags), dtype=complex),
+            np.zeros((len(self._integrals), len(model.elements), self._lags), dtype=kind),
+        )
+
+    def advance(self, number: int) -> None:
+        assert self._function is not None
+        backend, history, wanted, elements = self._backend, self._history, self._wanted, self._model.elements
+        history.density[number] = backend.get(self._function.density) / self._decay
+        if not np.isfinite(history.density[number]).all():
+            raise divergence(float(self._coherent.times[number]))
+        amplitudes, optical = self._coherent.midpoint[number::-1][: self._lags], slice(elements.starts[wanted.optical])
+        products = np.zeros((self._lags, len(elements)), dtype=history.density.dtype)
+        products[: len(amplitudes), optical] = (
+            amplitudes[0, elements.rows[optical]] * amplitudes[:, elements.columns[optical]].conj()
+        )
+        row = backend.get(self._function.advance(number, backend.put(products)))
+        history.probe[:, number] = row[elements.diagonal, : wanted.probe_lags].T
+        history.luminescence[:, number] = row[elements.diagonal[: wanted.optical], : wanted.luminescence_lags].T
+        row = row + products.T
+        history.trace[number] = (self._model.weights * ~elements.off_diagonal).astype(row.dtype) @ row
+        if (interval := np.searchsorted(self._integrals, number, side="right")) < len(self._integrals):
+            history.integrals[interval] += row
+        self._done = number + 1
+
+    def finish(self) -> None:
+        self._function = None
+        self._conclude(self._history)
+
+    def _fingerprint(self) -> Floats:
+        """It changes if the excitons come out in another order, as they may with another linear-algebra library."""
+        model = self._model
+        driven = np.abs(self._coherent.midpoint[:, : self._wanted.optical]).max(axis=0)
+        generic = np.cos(np.arange(len(model.weights)) * math.e)
+        return np.concatenate([model.energies, driven / (driven.max() + 1e-300), 1e3 * model.variances @ generic])
+
+    def state(self) -> State:
+        kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(TwoTimeHistory)}
+        motion = {} if self._function is None else self._function.state()
+        return motion | kept | {"excitons": self._fingerprint(), "done": self._done}
+
+    def restore(self, state: State) -> None:
+        known = self._fingerprint()
+        if state["excitons"].shape == known.shape and np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
+            if self._function is not None and state["done"] < len(self.numbers):
+                self._function.restore(state)
+            self._history = TwoTimeHistory(*(state[f"kept/{entry.name}"] for entry in fields(TwoTimeHistory)))
+            self._done = int(state["done"])
+        else:
+            retake_steps(self, int(state["done"]))
+
+
+def retake_steps(integrator: Integrator, count: int) -> None:
+    """In place of a saved state whose excitons are others."""
+    warn("the excitons here are not quite those of the checkpoint, so its steps were taken again")
+    for number in range(count):
+        integrator.advance(number)
 
 
 @dataclass(frozen=True, eq=False)

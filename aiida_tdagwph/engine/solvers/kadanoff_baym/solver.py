@@ -25,12 +25,11 @@ from aiida_tdagwph.engine.solvers.base import Solver
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, cost
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import build_model
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import AbsorptionIntegrator, warn_of_ranges
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import datasets, recording_tasks, wanted_of
-from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation, TwoTimeHistory
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.splitting.accuracy import peak_occupation
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import solve_clamped

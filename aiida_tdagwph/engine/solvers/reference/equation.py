@@ -39,10 +39,8 @@ class EquationOfMotion:
 
         occupied = np.arange(self.electrons + self.holes) >= self.electrons
         self.decay_rates = backend.put(problem.damping.rates(occupied))
-        self.valence_projector, self.rates = (
-            backend.put(np.diag(occupied)),
-            backend.put(-1j * self.energies[:, None] / HBAR),
-        )
+        self.valence_projector = backend.put(np.diag(occupied))
+        self.rates = backend.put(-1j * self.energies[:, None] / HBAR)
 
         self.potentials = [PhononPotential(system, name, backend) for name in MANIFOLDS if problem.moving]
 

@@ -182,9 +182,7 @@ def check_window(problem: Problem, dynamics: Dynamics) -> None:
 def valence_floor(problem: Problem, width: float) -> float | None:
     """eV: where a window ends in the valence bands, if the probe looks at states below that."""
     valence = problem.system.valence
-    floor, detectors = (
-        valence.max() - width,
-        problem.probe.detectors.values() if problem.probe and problem.moving else (),
-    )
+    floor = valence.max() - width
+    detectors = problem.probe.detectors.values() if problem.probe and problem.moving else ()
     seen = any(one.manifold == "valence" and max(one.energies[0], valence.min()) < floor for one in detectors)
     return float(floor) if seen else None

@@ -12,10 +12,8 @@ from aiida_tdagwph.engine.cost.counts import Buffer
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
-from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields, field_count
-from aiida_tdagwph.engine.solvers.splitting.phonons.interpolation import taps
-from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
-from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import RealFields, field_count, find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.step import CHUNK, taps
 from aiida_tdagwph.methods.approximations import SYMMETRY
 
 

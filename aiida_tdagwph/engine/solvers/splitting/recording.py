@@ -90,10 +90,8 @@ class WindowSpectrometer(Spectrometer):
         trajectory, valence = self._trajectory, self._trajectory.problem.system.valence
         outside = ~np.isin(np.arange(valence.size), trajectory.window.holes).reshape(valence.shape)
         for name, detector in self._probe.detectors.items():
-            spectra, starts = (
-                trajectory.dynamics.spectra[name][trajectory.index],
-                detector.delays - self._probe.pulse.reach,
-            )
+            spectra = trajectory.dynamics.spectra[name][trajectory.index]
+            starts = detector.delays - self._probe.pulse.reach
             ours = (self._since < starts) & (starts <= until)
             spectra[ours], spectra[starts > until] = trajectory.backend.team.total(spectra[ours]), 0
             if detector.manifold == "valence":

@@ -69,10 +69,8 @@ class SplittingSolver(Solver):
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         """Run this team's trajectories, those with the narrowest window first."""
-        resuming, foreseen = (
-            set(filter(control.has_begun, control.waiting)),
-            accuracy.foreseen_widenings(problem, numerics),
-        )
+        resuming = set(filter(control.has_begun, control.waiting))
+        foreseen = accuracy.foreseen_widenings(problem, numerics)
         attempts = {n: control.attempt(n) if n in resuming else (foreseen, 0) for n in control.waiting}
         handovers: dict[int, Handover] = {}
         while control.waiting:

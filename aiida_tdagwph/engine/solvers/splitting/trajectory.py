@@ -30,10 +30,8 @@ class Handover:
 
     def widened(self, window: Window) -> Complexes:
         """P in a window that holds this one."""
-        pairs, rows = (
-            np.zeros(window.shape, dtype=self.pairs.dtype),
-            np.searchsorted(window.electrons, self.window.electrons),
-        )
+        pairs = np.zeros(window.shape, dtype=self.pairs.dtype)
+        rows = np.searchsorted(window.electrons, self.window.electrons)
         pairs[np.ix_(rows, np.searchsorted(window.holes, self.window.holes))] = self.pairs
         return pairs
 
@@ -76,10 +74,8 @@ class Trajectory:
         """Those of each manifold, numbered from the time `origin`, for this trajectory or a batch of thermal ones."""
         if (amplitudes := self.problem.amplitudes) is None:
             return {}
-        batch, rule = (
-            amplitudes[list(indices or [self.index])],
-            KickRule(self.step, self.excitons.weight, self.commutator),
-        )
+        batch = amplitudes[list(indices or [self.index])]
+        rule = KickRule(self.step, self.excitons.weight, self.commutator)
         return {
             manifold: PhononPropagator(
                 potential, batch, origin, rule, self.corner.low[manifold] if self.corner else None

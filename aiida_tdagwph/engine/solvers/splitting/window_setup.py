@@ -16,9 +16,7 @@ from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize
-from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
-from aiida_tdagwph.engine.solvers.splitting.phonons.fields import RealFields
-from aiida_tdagwph.engine.solvers.splitting.phonons.kramers import find_kramers
+from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import RealFields, WindowCoupling, find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.static.stacks import Slot, padded, rank_orbits, stack_blocks
 from aiida_tdagwph.engine.solvers.splitting.static.step import ExcitonStep

@@ -56,11 +56,9 @@ class _Solution:
 
 def _reached_excitons(problem: Problem, numerics: Numerics, backend: Backend) -> VerticalExcitons:
     """Only the low ones if the pump leaves next to nothing in the others, whose phases go wrong within the run."""
-    window, (first, last), pump = (
-        choose_window(problem.system, numerics.window, moving=False),
-        problem.span,
-        problem.pump,
-    )
+    window = choose_window(problem.system, numerics.window, moving=False)
+    (first, last) = problem.span
+    pump = problem.pump
     if numerics.spectra_only and numerics[LUMPING]:
         few = vertical_excitons(problem.system, window, backend, exact=False)
         responses = (part.response(few.energies + 0j, *part.span) for part in pump.parts)

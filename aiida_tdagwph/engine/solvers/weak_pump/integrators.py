@@ -39,12 +39,10 @@ class PumpIntegrator:
     """
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory, problem, backend, handover = (
-            trajectory,
-            trajectory.problem,
-            trajectory.backend,
-            trajectory.handover,
-        )
+        self._trajectory = trajectory
+        problem = trajectory.problem
+        backend = trajectory.backend
+        handover = trajectory.handover
         self._pairs, self._rows = backend.zeros(*trajectory.window.shape), backend.team.part(trajectory.window.shape[0])
         self._recorder = Recorder(problem, trajectory.window, trajectory.dynamics, trajectory.index, backend)
         self._per_output = round(problem.interval / trajectory.step)
@@ -166,20 +164,16 @@ class ImpulseIntegrator:
     """The absorption's response. Impulse and readings fall halfway through static steps, which keeps the order."""
 
     def __init__(self, trajectory: Trajectory, absorption: Absorption) -> None:
-        self._trajectory, self._absorption, backend, vertical = (
-            trajectory,
-            absorption,
-            trajectory.backend,
-            trajectory.excitons.vertical,
-        )
+        self._trajectory = trajectory
+        self._absorption = absorption
+        backend = trajectory.backend
+        vertical = trajectory.excitons.vertical
         absorption.check_window(vertical.energies, vertical.dipoles)
         dipoles, half_step = vertical.dipoles @ absorption.polarization, trajectory.excitons.phases(0.5)
         start = np.zeros(math.prod(trajectory.window.shape), dtype=complex)
         start[vertical.pairs] = vertical.to_pairs(dipoles * half_step)
-        self._pairs, self._kick = (
-            backend.put(start.reshape(trajectory.window.shape)),
-            Kick(trajectory, -trajectory.step / 2),
-        )
+        self._pairs = backend.put(start.reshape(trajectory.window.shape))
+        self._kick = Kick(trajectory, -trajectory.step / 2)
         self._positions = backend.put(vertical.pairs)
         self._reading = backend.put(vertical.to_pairs(dipoles * half_step.conj()).conj())
         self.numbers = range(1, len(absorption.times(trajectory.step)))

@@ -8,7 +8,7 @@ import pytest
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import KadanoffBaymIntegrator
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import KadanoffBaymIntegrator
 from aiida_tdagwph.errors import InputError, StoppedError, TooLargeError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Execution

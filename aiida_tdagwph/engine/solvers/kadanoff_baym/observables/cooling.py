@@ -4,7 +4,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.excitons.images import star
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis
 from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements

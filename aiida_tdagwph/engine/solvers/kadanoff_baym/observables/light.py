@@ -3,6 +3,7 @@
     S(E) = −(1/π) Im d† U(E) d,    L(E, t) = (4α/3c²) (E/ħ)³ Σ_a |d_a|² C_a(E, t) / Nk
 
 L is the spontaneous emission of the incoherent excitons into vacuum, to first order: the light does not deplete them.
+The zero-phonon lines are the maxima of the spectral functions −Im U_a(E)/π.
 """
 
 import math
@@ -10,16 +11,18 @@ import math
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.excitons.optical import BRIGHT, OpticalExcitons
 from aiida_tdagwph.engine.control import State
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, DrivenExcitons, passband
-from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import retake_steps
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gated
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import retake_steps
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR, LIGHT_SPEED
 
@@ -27,6 +30,8 @@ TURN = 0.4  # radians in a step at the spectrum's ends
 STRIDE = 32  # steps of the absorption, between which a run can stop
 ROUNDED = 0.01  # eV by which a default range may pass the cut-off
 CIRCULAR = np.array([[1, 1j, 0], [1, -1j, 0]]) / math.sqrt(2)
+RADIATING = 1e-5  # of the strongest exciton's oscillator strength
+TAPER = 3.0  # standard deviations of the Gaussian under which U is cut off
 
 
 def absorption_frame(absorption: Absorption) -> Frame:
@@ -118,3 +123,15 @@ def luminescence_spectra(
     # A singlet of spinless bands has twice the population of one spin, and twice its strength.
     scale = (system.spin_degeneracy * problem.pump.amplitude) ** 2 / len(system.grid)
     return (np.tensordot(waves, sums, 1).real.T * rates * scale).clip(0)
+
+
+def zero_phonon_lines(excitons: OpticalExcitons, undamped: Propagators) -> Floats:
+    """(line,), eV: that of the lowest bright exciton first, and then those of the others that radiate."""
+    strengths = (np.abs(excitons.dipoles[: excitons.low]) ** 2).sum(axis=1)
+    lags, turns = np.arange(undamped.lags), np.linspace(-BAND[0], BAND[0], 4001)
+    tapered = undamped.midpoint[MatrixElements(excitons.partners).diagonal] * np.exp(
+        -((TAPER * lags / undamped.lags) ** 2) / 2
+    )
+    peaks = undamped.frame.energies(turns[(tapered @ np.exp(1j * np.outer(lags, turns))).imag.argmin(axis=1)])
+    order = np.lexsort((peaks, strengths < BRIGHT * strengths.max()))
+    return peaks[order[strengths[order] >= RADIATING * strengths.max()]]

@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.engine.solvers.kadanoff_baym.basis.states import ExcitonBasis
+from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
 from aiida_tdagwph.units import HBAR

@@ -4,6 +4,8 @@
 
 The coherent part keeps the interference between the excitons at q = 0. This leaves out the correlation between
 the exciton's phonon cloud and the hole's.
+
+The hole is left alone with the phonons, and its propagator obeys the same Dyson equation as the excitons'.
 """
 
 import math
@@ -13,24 +15,71 @@ from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.excitons.images import representatives
+from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
 from aiida_tdagwph.engine.problem import Dynamics
+from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
+from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
+from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     LONGEST,
     gated,
     lag_envelope,
     spectral_weights,
 )
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.holes import valence_propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import resampled
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers, resampled
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 from aiida_tdagwph.methods.approximations import HOLE_STEP
 from aiida_tdagwph.units import HBAR
 
+CHUNK = 64  # states whose coupling is worked out at once
+DEPTH = 0.25  # eV below the valence edge, where the frame is centred
 MARGIN = 0.6  # eV to each side of the valence bands, for the phonons' sidebands and the excitons' spread
 RANK = 1e-3  # of the largest singular value of P(pair, time); smaller ones are dropped
 BLOCK = 2e7  # numbers in one of the arrays between excitons, lags, and delays or regions
+
+
+def valence_propagators(
+    carriers: Carriers, bath: Bath, memory: float, interval: float, count: int, turn: float
+) -> Complexes:
+    """h: (orbit of holes, time) at `count` times, `interval` fs apart. Without phonons it is exp(−iεt/ħ).
+
+    A hole turns by at most `turn` radians in one step.
+    """
+    system, sizes = carriers.basis.grid.system, np.bincount(carriers.hole_orbits).astype(float)
+    energies = -system.valence.ravel()[carriers.first_holes]
+    centre = float(energies.min()) + DEPTH
+    stride = math.ceil(interval * max(float(energies.max()) - centre, 1.0) / (turn * HBAR))
+    frame, emission = Frame(centre, interval / stride), _strengths(carriers, bath)
+    absorption = np.ascontiguousarray(emission.swapaxes(1, 2))
+    if not isinstance(system.vibrations, StoredVibrations):
+        absorption = emission = (absorption + emission) / 2
+    # Each level is entered as the one that the steps turn at its true energy.
+    levels, elements = frame.energies((energies - centre) * frame.rate), MatrixElements(np.arange(len(energies)))
+    model = FanMigdal(elements, levels, sizes, absorption, emission, 0 * bath.lines, bath)
+    response = solve_dyson(model, frame, memory, stride * (count - 1) + 1).midpoint[:, ::stride]
+    propagators = response / (2j * response[:, :1].imag)
+    propagators[:, 0] = 1
+    return (propagators * np.exp(-1j * centre * interval * np.arange(count) / HBAR)).conj()
+
+
+def _strengths(carriers: Carriers, bath: Bath) -> np.ndarray:
+    """(line, hole a, hole b), eV²: for emission, which is the adjoint of an electron's absorption from a to b."""
+    system, orbits = carriers.basis.grid.system, carriers.hole_orbits
+    assert system.vibrations is not None
+    (points, bands), sizes, states = system.valence.shape, np.bincount(orbits), carriers.first_holes
+    shares = bath.shares(system.vibrations.energies) * (system.vibrations.energies > 0)[..., None] / points
+    means = sparse.csr_array((1 / sizes[orbits], (orbits, np.arange(len(orbits)))), dtype=np.float32)
+    strengths = np.empty((len(bath.lines), len(states), len(states)), dtype=np.float32)
+    for start in range(0, len(states), CHUNK):
+        squares = np.abs(system.vibrations.coupling("valence", states[start : start + CHUNK])).astype(np.float32) ** 2
+        for n in range(squares.shape[2]):
+            by_q = squares[:, :, n].swapaxes(1, 2) @ shares  # (q, band, line)
+            by_state = by_q[system.grid.minus[:, states[start + n] // bands]]
+            strengths[:, start + n] = (means @ by_state.reshape(len(orbits), -1)).T
+    return strengths
 
 
 class Photoemission:
@@ -121,10 +170,8 @@ class Photoemission:
             squares = squares.sum(axis=1) * np.float32(basis.weights[start])
             k, band, exciton = np.nonzero(squares > 1e-9 * squares.max())
             columns = exciton * holes + self._carriers.hole_orbits[k * squares.shape[1] + band]
-            places, shape = (
-                (orbits[system.grid.plus[multiplet.q, k]], columns),
-                (orbits.max() + 1, len(multiplet) * holes),
-            )
+            places = (orbits[system.grid.plus[multiplet.q, k]], columns)
+            shape = (orbits.max() + 1, len(multiplet) * holes)
             parts.append(sparse.csr_array((squares[k, band, exciton], places), shape))
         return sparse.hstack(parts, format="csr")
 

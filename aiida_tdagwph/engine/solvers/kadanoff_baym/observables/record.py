@@ -10,10 +10,9 @@ from aiida_tdagwph.engine.instruments.probe import Luminescence
 from aiida_tdagwph.engine.problem import Dynamics, Problem, Progress
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.integrator import TwoTimeHistory, Wanted
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables import cooling, light
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
-from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.lines import zero_phonon_lines
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import zero_phonon_lines
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
     coherent_amplitudes,
     record_occupations,
@@ -21,7 +20,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import (
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.phonons import phonons_made
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import Photoemission
-from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation, TwoTimeHistory, Wanted
 
 PHONON_TIMES = 12  # from the pump's end to the run's, and closest at first
 

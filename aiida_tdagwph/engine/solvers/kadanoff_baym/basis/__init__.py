@@ -1,1 +1,0 @@
-"""The states that the solver works in, and the transitions between them."""

@@ -30,7 +30,7 @@ RUNS = {
     "weak-pump, 5 trajectories": tables(
         "weak-pump", "mose2", 15, 500, phonons={"trajectories": 5, "temperature_k": 50}, absorption={}
     ),
-    "weak-pump, tight": tables("weak-pump", "mos2", 9, 400, solver={"accuracy": "tight"}),
+    "weak-pump, tight": tables("weak-pump", "ws2", 12, 120, solver={"accuracy": "tight"}),
     "weak-pump, clamped": tables("weak-pump", "wse2-gw", 36, 800, phonons=CLAMPED, probe={}),
     "full, strong": tables("full", "mos2", 9, 300, pump={"field_v_per_angstrom": 0.006}, damping={"lifetime_fs": 800}),
     "full, probe": tables("full", "ws2", 15, 80, probe={"fwhm_fs": 25}),
@@ -38,6 +38,7 @@ RUNS = {
         "full", "mose2", 18, 700, phonons=CLAMPED, pump={"field_v_per_angstrom": 0.008, "duration_fs": 80}
     ),
     "kadanoff-baym, 30×30": tables("kadanoff-baym", "mos2", 30, 600),
+    "kadanoff-baym, inner grid": tables("kadanoff-baym", "mose2", 42, 200),
     "kadanoff-baym, narrow line": tables("kadanoff-baym", "ws2", 6, 60, absorption={"fwhm_ev": 1e-4}),
     "kadanoff-baym, probe, light": tables(
         "kadanoff-baym", "wse2-ab-initio", 15, 700, phonons={"temperature_k": 200}, probe={}, luminescence={}

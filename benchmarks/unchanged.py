@@ -66,7 +66,7 @@ def cases(folder: Path) -> dict[str, Tables]:
             found[f"{method} {accuracy} spectra"] = run_file(method, small, 12, accuracy, **spectra)
             found[f"{method} {accuracy} clamped"] = run_file(method, small, 12, accuracy, phonons=clamped)
     found["weak-pump corner"] = run_file("weak-pump", on_grid(MATERIALS[0], 18), 40, probe=probe)
-    circular = {"pump": {"polarization": "sigma+"}, "luminescence": {"fwhm_fs": 15}}
+    circular: Tables = {"pump": {"polarization": "sigma+"}, "luminescence": {"fwhm_fs": 15}}
     found["kadanoff-baym circular"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 12), 40, **circular)
     found["kadanoff-baym inner grid"] = run_file("kadanoff-baym", on_grid(MATERIALS[0], 42), 28, pump={}, excitons={})
     return found

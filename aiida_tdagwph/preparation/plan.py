@@ -10,6 +10,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations, WannierVibrations
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.cost.counts import Buffer, peak_bytes
+from aiida_tdagwph.engine.terms.phonons import CHUNK
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.memory import gigabytes
 from aiida_tdagwph.methods.solvers import DEFAULT
@@ -65,11 +66,13 @@ class Forecast:
         return max(1, min(self.cost.states.electrons, self.cost.states.holes) // 4)
 
     def needs(self, team: int, gpu: bool = False) -> Needs:
-        """With `team` ranks for each trajectory. Posing, solver, clamped companion and analysis take turns."""
+        """With `team` ranks for each trajectory. Posing, set-up, steps, clamped companion and analysis take turns."""
         held, posing = _problem_buffers(self.run, gpu)
         results = result_memory(self.problem, self.trajectories, len(self.grid))
         analysis = [*held[:-1], Buffer("the result with its statistics", (results,), 1, host=True)]
-        parts = (held + posing, 1), (held + self.cost.buffers, team), (held + self._companion, 1), (analysis, 1)
+        set_up = [row for row in self.cost.buffers if row.common] + _interpolation_buffers(self.run, gpu)
+        parts = [(held + posing, 1), (held + set_up, team), (held + self.cost.buffers, team)]
+        parts += [(held + self._companion, 1), (analysis, 1)]
 
         def peak(*host: bool) -> float:
             return max(peak_bytes((row for row in rows if row.host in host), ranks) for rows, ranks in parts)
@@ -182,6 +185,14 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
     ]
     stand_in = system.kernel.nbytes(len(system.grid))[1] * (len(system.grid) < points)
     return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True)]
+
+
+def _interpolation_buffers(run: PosedRun, gpu: bool) -> list[Buffer]:
+    """While the coupling of both manifolds is interpolated, side by side."""
+    if not isinstance(vibrations := run.problem.system.vibrations, WannierVibrations):
+        return []
+    shape = 2, 2, run.grid.size[0], min(CHUNK, run.problem.system.conduction.size)
+    return [Buffer("the vertex along the rows of the grid", shape, vibrations.vertex.row_bytes, host=not gpu)]
 
 
 def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:

@@ -39,6 +39,11 @@ class UnfoldedVertex:
         """With those of the Material that it keeps."""
         return sum(values.nbytes for _, values in self.values) + (self.polar.vertex.nbytes if self.polar else 0)
 
+    @property
+    def row_bytes(self) -> int:
+        """What `displacement_coupling` holds twice, for each initial state and each row of the grid."""
+        return len(np.unique(self.atom_cells[:, 1:], axis=0)) * self.values[0][1][:, :, 0, 0].nbytes
+
 
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:
     """Weight the vertex for interpolation, which then runs in this precision."""

@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
-CHUNK = 128  # states that are handled at once
+CHUNK = 128  # states or momenta that are handled at once
 
 
 def bose_occupations(energies: Floats, temperature: float) -> Floats:

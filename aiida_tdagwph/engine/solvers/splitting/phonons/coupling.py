@@ -26,9 +26,9 @@ from aiida_tdagwph.crystal.symmetry import Operation, kernel_phases
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, QUATERNION, Planes
+from aiida_tdagwph.engine.terms.phonons import CHUNK
 
 SAMPLES = 24  # states whose coupling to all the others is compared with their partners'
-CHUNK = 128  # states or momenta that are handled at once
 
 
 class RealFields:

@@ -83,7 +83,7 @@ import array_api_strict as xp
 from pathlib import Path
 from aiida_tdagwph.api import write_result
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.solvers.splitting.static.step import ExcitonStep
+from aiida_tdagwph.engine.solvers.splitting.static import ExcitonStep
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import WindowCoupling
 from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.formats.inputs.run_file import parse_settings

@@ -48,7 +48,7 @@ def terminate_in(patch, module, name):
     ("kind", "module", "name", "saves"),
     [
         ("classical", "preparation.problem", "optical_excitons", False),
-        ("classical", "engine.solvers.splitting.window_setup", "vertical_excitons", False),
+        ("classical", "engine.solvers.splitting.solver", "vertical_excitons", False),
         ("classical", "engine.solvers.weak_pump.solver", "ImpulseIntegrator", True),
         ("classical", "simulation", "assemble_quantities", True),
         ("clamped", "engine.solvers.weak_pump.clamped", "vertical_excitons", False),

@@ -42,7 +42,8 @@ class UnfoldedVertex:
     @property
     def row_bytes(self) -> int:
         """What `displacement_coupling` holds twice, for each initial state and each row of the grid."""
-        return len(np.unique(self.atom_cells[:, 1:], axis=0)) * self.values[0][1][:, :, 0, 0].nbytes
+        values = self.values[0][1]
+        return len(np.unique(self.atom_cells[:, 1:], axis=0)) * values.shape[0] * values.shape[1] * values.itemsize
 
 
 def unfold_vertex(material: Material, double: bool = True) -> UnfoldedVertex:

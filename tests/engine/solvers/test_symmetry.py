@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.excitons.blocks import folded_hamiltonian
-from aiida_tdagwph.crystal.excitons.orbits import find_orbits, stars
+from aiida_tdagwph.crystal.excitons.images import find_orbits, stars
 from aiida_tdagwph.crystal.excitons.window import Block, choose_window
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
@@ -60,5 +60,5 @@ def test_a_random_system_has_no_operations():
 
 def test_sharing_leaves_the_dynamics_alone(monkeypatch):
     shared = wse2_run(6, 200)
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.window_setup.find_operations", lambda _: [])
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.splitting.solver.find_operations", lambda _: [])
     assert 0 < np.abs(shares(wse2_run(6, 200)) - shares(shared)).max() < 3e-3

@@ -22,8 +22,8 @@ from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
 from aiida_tdagwph.engine.runtime.threads import map_in_threads
-from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath
 from aiida_tdagwph.engine.terms.pump import Pump
 
 ASYMMETRY = 1e-3  # of the absorbed light; an operation that moves more of it is broken by the pump

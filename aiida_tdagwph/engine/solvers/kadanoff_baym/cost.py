@@ -12,12 +12,12 @@ from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload
 from aiida_tdagwph.engine.problem import Numerics, Problem
-from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import BLOCK
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import phonon_bath
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.engine.terms.pump import Pulse

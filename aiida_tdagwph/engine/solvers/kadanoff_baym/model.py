@@ -26,9 +26,8 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import (
     reciprocal_strengths,
     unbroken,
 )
-from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath, phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal, phonon_bath
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 
 ASYMMETRY = 0.1  # relative; a coupling that differs more from its image has not the symmetry of the bands

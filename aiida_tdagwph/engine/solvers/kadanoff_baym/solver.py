@@ -1,7 +1,7 @@
 """Eq. (8) to leading order in the field and averaged over the phonons, which may then be quantum.
 
 A weak pump makes one pair, whose two-time function obeys a linear equation. The phonons enter it only through their
-correlation function (`bath`). `model` finds its coefficients, `dyson` and `two_time` solve it, and `convergence`
+correlation function (`self_energy`). `model` finds its coefficients, `dyson` and `two_time` solve it, and `convergence`
 checks the solution.
 """
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
-from aiida_tdagwph.crystal.excitons.orbits import find_orbits, stars
+from aiida_tdagwph.crystal.excitons.images import find_orbits, stars
 from aiida_tdagwph.crystal.excitons.window import PAIR_REACH, choose_window
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.engine.cost.counts import Buffer

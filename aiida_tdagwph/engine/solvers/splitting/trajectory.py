@@ -15,7 +15,7 @@ from aiida_tdagwph.engine.solvers.splitting.corner import Corner
 from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import KickRule
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
 from aiida_tdagwph.engine.solvers.splitting.phonons.step import PhononPropagator
-from aiida_tdagwph.engine.solvers.splitting.static.step import ExcitonStep
+from aiida_tdagwph.engine.solvers.splitting.static import ExcitonStep
 from aiida_tdagwph.methods.approximations import RIM
 
 

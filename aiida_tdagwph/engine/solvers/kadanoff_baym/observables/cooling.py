@@ -5,10 +5,9 @@ import numpy as np
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.excitons.images import star
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis
-from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import line_width
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal, line_width
 from aiida_tdagwph.units import BOLTZMANN
 
 MOMENT_LAGS = 10  # from which the mean energy is taken

@@ -18,7 +18,6 @@ from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
 from aiida_tdagwph.engine.problem import Dynamics
-from aiida_tdagwph.engine.solvers.kadanoff_baym.bath import Bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
@@ -30,7 +29,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers, resampled
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal
 from aiida_tdagwph.methods.approximations import HOLE_STEP
 from aiida_tdagwph.units import HBAR
 

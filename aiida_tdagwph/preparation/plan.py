@@ -70,7 +70,7 @@ class Forecast:
         held, posing = _problem_buffers(self.run, gpu)
         results = result_memory(self.problem, self.trajectories, len(self.grid))
         analysis = [*held[:-1], Buffer("the result with its statistics", (results,), 1, host=True)]
-        set_up = [row for row in self.cost.buffers if row.common] + _interpolation_buffers(self.run, gpu)
+        set_up = [row for row in self.cost.buffers if row.common] + _interpolation_buffers(self.run)
         parts = [(held + posing, 1), (held + set_up, team), (held + self.cost.buffers, team)]
         parts += [(held + self._companion, 1), (analysis, 1)]
 
@@ -187,12 +187,12 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
     return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True)]
 
 
-def _interpolation_buffers(run: PosedRun, gpu: bool) -> list[Buffer]:
+def _interpolation_buffers(run: PosedRun) -> list[Buffer]:
     """While the coupling of both manifolds is interpolated, side by side."""
     if not isinstance(vibrations := run.problem.system.vibrations, WannierVibrations):
         return []
     shape = 2, 2, run.grid.size[0], min(CHUNK, run.problem.system.conduction.size)
-    return [Buffer("the vertex along the rows of the grid", shape, vibrations.vertex.row_bytes, host=not gpu)]
+    return [Buffer("the vertex by rows", shape, vibrations.vertex.row_bytes, host=run.capabilities.exciton_basis)]
 
 
 def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:

@@ -70,7 +70,7 @@ class Forecast:
         held, posing = _problem_buffers(self.run, gpu)
         results = result_memory(self.problem, self.trajectories, len(self.grid))
         analysis = [*held[:-1], Buffer("the result with its statistics", (results,), 1, host=True)]
-        set_up = [row for row in self.cost.buffers if row.common] + _interpolation_buffers(self.run)
+        set_up = [row for row in self.cost.buffers if row.common or row.host] + _interpolation_buffers(self.run)
         parts = [(held + posing, 1), (held + set_up, team), (held + self.cost.buffers, team)]
         parts += [(held + self._companion, 1), (analysis, 1)]
 
@@ -188,11 +188,12 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
 
 
 def _interpolation_buffers(run: PosedRun) -> list[Buffer]:
-    """While the coupling of both manifolds is interpolated, side by side."""
-    if not isinstance(vibrations := run.problem.system.vibrations, WannierVibrations):
+    """While the coupling of both manifolds is interpolated, side by side. An exciton basis has its own set-up."""
+    vibrations = run.problem.system.vibrations
+    if run.capabilities.exciton_basis or not isinstance(vibrations, WannierVibrations):
         return []
     shape = 2, 2, run.grid.size[0], min(CHUNK, run.problem.system.conduction.size)
-    return [Buffer("the vertex by rows", shape, vibrations.vertex.row_bytes, host=run.capabilities.exciton_basis)]
+    return [Buffer("the vertex by rows", shape, vibrations.vertex.row_bytes)]
 
 
 def _lighter_runs(run: PosedRun) -> dict[str, PosedRun]:

@@ -98,7 +98,7 @@ def test_an_archive_of_quantum_phonons_opens_whole(aiida_profile_clean):
     import_archive(RELEASED / "run-1-quantum.aiida")
     node = orm.QueryBuilder().append(orm.WorkChainNode, filters={"label": "quantum"}).one()[0]
     stored = load_result(node)
-    assert len(stored.to_xarray().variables) == len(stored.quantities) == 36
+    assert len(stored.to_xarray().drop_vars(["trajectory", "xyz"]).variables) == len(stored.quantities) == 36
     assert "Luminescence" in format_summary(stored)
     assert np.array_equal(stored["populations/total"], node.outputs.populations.get_array("total"))
     assert relative_error(run(DATA / "quantum" / "warm", **stored.settings)["electrons"], stored["electrons"]) < 1e-4

@@ -96,7 +96,7 @@ def test_no_photon_energy_makes_the_counter_rotating_replica_interfere(photon):
 
 def test_sampling_too_slow_for_the_spectrum_is_reported(monkeypatch):
     narrow = Bandwidth({"conduction": (1.0, 1.7), "valence": (-0.3, 0.1)})
-    monkeypatch.setattr("aiida_tdagwph.engine.solvers.weak_pump.clamped.weak_bandwidth", lambda *_: narrow)
+    monkeypatch.setattr("aiida_tdagwph.engine.solvers.weak_pump.clamped.weak_bandwidth", lambda *_, **__: narrow)
     assert "do not resolve the spectrum" in wse2_run(12, 50, phonons={"enabled": False}, probe={}).warnings[0]
 
 

@@ -9,7 +9,7 @@ from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, Tdagw
 from aiida_tdagwph.formats.spreadsheets.csv_export import export_csv
 from aiida_tdagwph.formats.stored.result_file import write_result
 from aiida_tdagwph.result import Result, read_result
-from aiida_tdagwph.simulation import simulate
+from aiida_tdagwph.simulation import simulate, simulate_all
 
 __all__ = [
     "InputError",
@@ -28,5 +28,6 @@ __all__ = [
     "save_movie",
     "save_overview",
     "simulate",
+    "simulate_all",
     "write_result",
 ]

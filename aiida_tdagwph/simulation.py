@@ -2,17 +2,22 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.assembly import assemble_quantities, assemble_summary, clamped_quantities
+from aiida_tdagwph.analysis.convergence.errors import main_numbers
 from aiida_tdagwph.analysis.derived import with_statistics
 from aiida_tdagwph.analysis.ensemble import merge_results, missing_trajectories
 from aiida_tdagwph.analysis.excitons.resonance import warn_of_missed_line
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.problem import Dynamics
@@ -21,10 +26,11 @@ from aiida_tdagwph.engine.runtime.devices import choose_backend, share_cards
 from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.engine.solvers.checks import check_linearity
 from aiida_tdagwph.engine.solvers.dispatch import Dispatch
-from aiida_tdagwph.errors import InputError, StoppedError, TdagwphWarning, TooLargeError, warn
+from aiida_tdagwph.errors import CheckpointError, InputError, StoppedError, TdagwphWarning, TooLargeError, warn
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
-from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder
+from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder, saved_files
 from aiida_tdagwph.memory import memory_budget, memory_limit
+from aiida_tdagwph.preparation.companions import SHARES, Shelf, companion, companion_names
 from aiida_tdagwph.preparation.inputs import input_digest, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, check_pump_strength, pose, stand_in_grid
@@ -45,6 +51,7 @@ class Execution:
     backend: Backend | None = None  # in place of the run file's device
     announce: Callable[[str], None] | None = None  # on rank 0, gets the warnings that are known before the first step
     frugal: int = 0  # how often the run has already run out of memory
+    shelf: Shelf | None = None  # for a run that is one of several
 
 
 def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) -> Result:
@@ -52,17 +59,27 @@ def simulate(run: str | Path | Mapping[str, Any], extend: Result | None = None) 
 
     The trajectories that a result given as `extend` already has are taken from it.
     """
-    if isinstance(run, Mapping):
-        settings, folder = parse_settings(run), Path()
-    else:
-        settings, folder = read_run_file(Path(run)), Path(run).parent
+    return _simulate(*_read(run), extend, None)
+
+
+def simulate_all(runs: Iterable[str | Path | Mapping[str, Any]]) -> list[Result]:
+    """`simulate` each. Neighbours that differ only in temperature, pump or probe share their excitons and couplings."""
+    checked, shelf = [_read(run) for run in runs], Shelf()
+    return [_simulate(settings, folder, None, shelf) for settings, folder in checked]
+
+
+def _read(run: str | Path | Mapping[str, Any]) -> tuple[Settings, Path]:
+    return (parse_settings(run), Path()) if isinstance(run, Mapping) else (read_run_file(Path(run)), Path(run).parent)
+
+
+def _simulate(settings: Settings, folder: Path, extend: Result | None, shelf: Shelf | None) -> Result:
     announced = set()
 
     def announce(message: str) -> None:
         announced.add(message)
         warn(message)
 
-    job = Execution(announce=announce)
+    job = Execution(announce=announce, shelf=shelf)
     result = run_settings(settings, folder, job) if extend is None else extend_run(settings, folder, extend, job)
     assert result is not None
     for message in result.warnings:
@@ -85,6 +102,7 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
         backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
         backend = share_cards(backend, job.world)
         digest = input_digest(settings, folder)
+        settings = _as_begun(settings, digest, job)
         checkpoints = _checkpoints(settings, digest, job)
         supervision = replace(job.supervision, checkpoints=checkpoints)
         allocation = _allocation(job, backend)
@@ -96,12 +114,15 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, allocation, backend)]):
             job.announce(message)
     del forecast  # it may hold a stand-in's System
-    problem, solver, clamped = run.problem, run.solver, run.clamped()
-    main = Dispatch(problem, supervision, job.world, teams, (0.0, 0.95 if clamped else 1.0))
+    run = run if job.shelf is None else job.shelf.lend(run)
+    problem, clamped, others = run.problem, run.clamped(), companion_names(run)
+    ends = np.cumsum([1.0, *(SHARES[name] for name in others)])
+    ends *= (0.95 if clamped else 1.0) / ends[-1]
+    main = Dispatch(problem, supervision, job.world, teams, (0.0, ends[0]))
     with _keeping_finished(main, checkpoints if job.world.rank == 0 else None, notes):
         # Among several ranks, the others would wait for ever for one that was interrupted.
         with _collecting(notes), _running_out(backend, main, remedy), interruptible(job.world.size == 1):
-            dynamics = main.solve(solver, run.numerics, replace(backend, double=run.double))
+            dynamics = main.solve(run.solver, run.numerics, replace(backend, double=run.double))
         notes += job.world.send_to_root(notes)
         if job.world.rank > 0:
             return None
@@ -109,13 +130,18 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
             _check(run, dynamics)
             if run.context.lines is not None:
                 warn_of_missed_line(problem, run.context.lines, dynamics)
-            quantities = assemble_quantities(problem, dynamics, run.context, run.capabilities.records)
-            quantities |= solver.datasets(problem, dynamics)
-            if clamped is not None:
-                with _running_out(backend, main, None):
-                    quantities |= _clamped_reference(clamped, main, supervision, checkpoints, backend)
-    summary = assemble_summary(problem, run.context)
-    summary.update(solver=run.method, device=backend.name, ranks=teams, engine_version=__version__)
+            quantities, numbers = _quantities(run, dynamics), {}
+            with _running_out(backend, main, None):
+                for name, stretch in zip(others, pairwise(ends), strict=True):
+                    main.control.save_finished()
+                    with warnings.catch_warnings(action="ignore"):  # it is meant to be too coarse
+                        other = companion(run, name, job.shelf)
+                        numbers[name] = _main_numbers(other, _beside(other, name, stretch, supervision, backend))
+                if clamped is not None:
+                    _check(clamped, at_rest := _beside(clamped, "clamped", (ends[-1], 1.0), supervision, backend))
+                    quantities |= clamped_quantities(clamped.problem, at_rest, clamped.context)
+    summary = _summary(run) | ({"companions": numbers} if numbers else {})
+    summary.update(device=backend.name, ranks=teams, engine_version=__version__)
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
     summary.update(approximations=settings.solver.approximations(problem.moving))
     notes = list(dict.fromkeys(notes))
@@ -187,6 +213,17 @@ def _checkpoints(settings: Settings, digest: str, job: Execution) -> CheckpointF
     return checkpoints
 
 
+def _as_begun(settings: Settings, digest: str, job: Execution) -> Settings:
+    """A checkpoint from before runs chose their grids has the usual one, and its run is finished on that."""
+    if settings.chooses_grid and job.checkpoint is not None and saved_files(job.checkpoint):
+        fixed = parse_settings(settings.in_effect() | {"grid": {"size": settings.grid.size}})
+        with suppress(CheckpointError):
+            CheckpointFolder(job.checkpoint, fixed.in_effect(), digest).verify()
+            warn(f"the checkpoint has the {Grid(fixed.grid.size)} grid, so the run keeps it; --fresh lets it converge")
+            return fixed
+    return settings
+
+
 def _allocation(job: Execution, backend: Backend) -> Allocation:
     """That of the rank which has least."""
     world = job.world
@@ -207,14 +244,38 @@ def _prepare(
     return run, forecast, teams
 
 
-def _clamped_reference(
-    run: PosedRun, main: Dispatch, supervision: Supervision, checkpoints: CheckpointFolder | None, backend: Backend
-) -> dict[str, Quantity]:
-    """The photoemission without phonons, which rank 0 works out alone."""
-    progress = supervision.progress
-    checkpoints = checkpoints and replace(checkpoints, part="clamped")
-    supervision = replace(supervision, checkpoints=checkpoints, progress=lambda _, *count: progress("clamped", *count))
-    dispatch = Dispatch(run.problem, supervision, World(), [1], (main.stretch[1], 1.0))
+def _beside(
+    run: PosedRun, part: str, stretch: tuple[float, float], supervision: Supervision, backend: Backend
+) -> Dynamics:
+    """A run that stands beside the main one, which rank 0 works out alone. A stop after it keeps it."""
+    progress, checkpoints = supervision.progress, supervision.checkpoints
+    assert checkpoints is None or isinstance(checkpoints, CheckpointFolder)
+    stage = "errors" if run.numerics.companion else part
+    supervision = replace(
+        supervision,
+        checkpoints=checkpoints and replace(checkpoints, part=part),
+        progress=lambda _, *count: progress(stage, *count),
+    )
+    dispatch = Dispatch(run.problem, supervision, World(), [1], stretch)
     dynamics = dispatch.solve(run.solver, run.numerics, replace(backend, double=run.double))
-    _check(run, dynamics)
-    return clamped_quantities(run.problem, dynamics, run.context)
+    if run.numerics.companion:
+        dispatch.control.save_finished()
+    return dynamics
+
+
+def _quantities(run: PosedRun, dynamics: Dynamics) -> dict[str, Quantity]:
+    quantities = assemble_quantities(run.problem, dynamics, run.context, run.capabilities.records)
+    return quantities | run.solver.datasets(run.problem, dynamics)
+
+
+def _summary(run: PosedRun) -> dict[str, Any]:
+    summary = assemble_summary(run.problem, run.context) | {"solver": run.method}
+    if (extent := run.inputs.extent) is not None and run.context.inner is not None:
+        summary["inner_grid"] = list(run.context.inner.grid.size)
+        summary |= {} if extent.change is None else {"inner_grid_change_ev": extent.change}
+    return summary
+
+
+def _main_numbers(run: PosedRun, dynamics: Dynamics) -> dict[str, float | None]:
+    result = Result(_quantities(run, dynamics), _summary(run), run.inputs.settings.in_effect(), {}, [])
+    return main_numbers(with_statistics(result).summary)

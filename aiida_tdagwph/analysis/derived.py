@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from aiida_tdagwph.analysis.convergence.errors import error_summary
 from aiida_tdagwph.analysis.convergence.spacing import TOO_COARSE, spacing_summary, spacing_warnings
 from aiida_tdagwph.analysis.excitons.optics import TOO_DARK, absorbed_summary, absorbed_warnings, optical_summary
 from aiida_tdagwph.analysis.excitons.temperature import (
@@ -52,7 +53,8 @@ def with_statistics(result: AnyResult) -> AnyResult:
         quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
         summary |= intensity_summary(replace(result, quantities=quantities))
     summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result) | spacing_summary(result)
-    result = replace(result, quantities=quantities, summary=summary | absorbed_summary(summary))
+    summary |= absorbed_summary(summary) | error_summary(summary)
+    result = replace(result, quantities=quantities, summary=summary)
     warnings = result.warnings + _warnings(summary) + heating_warnings(result) + spacing_warnings(result)
     warnings += absorbed_warnings(result)
     return replace(result, quantities=quantities | _means(result), warnings=warnings)
@@ -75,8 +77,9 @@ def _run_summary(result: StoredResult) -> dict[str, Any]:
     ):
         if f"numerics/{name}" in result.quantities:
             summary[key] = worst(result[f"numerics/{name}"].tolist())
-    if "numerics/excitons" in result.quantities:
-        summary["exciton_count"] = round(result["numerics/excitons"].item())
+    for name, key in (("excitons", "exciton_count"), ("shells", "shell_count")):
+        if f"numerics/{name}" in result.quantities:
+            summary[key] = round(result[f"numerics/{name}"].item())
     return summary
 
 

@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import Any
 
+from aiida_tdagwph.analysis.convergence.errors import unsettled_numbers
 from aiida_tdagwph.analysis.convergence.spacing import spacing_text
 from aiida_tdagwph.analysis.intensities import LATE, population_order, unfitted_transfer
 from aiida_tdagwph.analysis.laser import laser_row
@@ -117,7 +118,7 @@ def has_trajectories(result: StoredResult) -> bool:
 
 
 def with_error(summary: dict[str, Any], key: str, decimals: int = 0, scale: float = 1.0) -> str:
-    """A number of the summary, and its standard error if it has one, with up to two decimals more for that."""
+    """A number of the summary, and its error if it has one, with up to two decimals more for that."""
     value, error = summary[key], summary.get(f"{key}_error")
     decimals += sum(error is not None and scale * error < 0.95 / 10 ** (decimals + more) for more in (0, 1))
     return " ± ".join(f"{scale * number:.{decimals}f}" for number in (value, error) if number is not None)
@@ -139,8 +140,9 @@ def _states_kept(summary: dict[str, Any]) -> str:
 
 def _exciton_rows(result: StoredResult) -> list[tuple[str, str]]:
     summary, rows = result.summary, []
-    if (temperature := summary.get("final_exciton_temperature_k")) is not None:
-        rows.append(("Excitons", f"{temperature:.0f} K at {result['time'][-1]:g} fs"))
+    if summary.get("final_exciton_temperature_k") is not None:
+        temperature = with_error(summary, "final_exciton_temperature_k")
+        rows.append(("Excitons", f"{temperature} K at {result['time'][-1]:g} fs"))
     if summary.get("energy_imbalance") is not None:
         loss, gain = 1e3 * summary["exciton_energy_loss_ev"], 1e3 * summary["phonon_energy_gain_ev"]
         text = (
@@ -226,12 +228,21 @@ def _error_rows(result: StoredResult) -> list[tuple[str, str]]:
             text += f", a lower cut-off {cutoff}"
             if "doorway_change" in result.summary:
                 text += f", half the doorways {result.summary['doorway_change']:.1%}"
-        return [("Convergence", text)]
+        return [("Convergence", text), *_companion_rows(result.summary)]
     if not has_trajectories(result):
-        return []
+        return _companion_rows(result.summary)
     if count == 1:
         return [("Errors", "none: one trajectory is one sample of the phonons, and more give standard errors")]
     rough = f", and rough with only {count}" if count < FEW else ""
     return [
         ("Errors", f"± is the standard error over trajectories{rough}; it holds no error of the grid or the models")
     ]
+
+
+def _companion_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    if "companions" not in summary:
+        return []
+    text = "± is the numerical error, from repeats with coarser settings; it holds none of the theory or the Material"
+    if unsettled := unsettled_numbers(summary):
+        text += f". These have none, since a repeat does not give them: {', '.join(unsettled)}"
+    return [("Errors", text)]

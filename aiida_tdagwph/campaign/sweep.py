@@ -171,7 +171,9 @@ class Sweep:
         share = {"first_trajectory": numbers.start, "trajectories": len(numbers)}
         tables = whole.tables | {"phonons": whole.tables["phonons"] | share}
         # Defaults are left out, so that a key which a later release adds repeats no run.
-        physics = parse_settings(tables | {"material": "any"}).model_dump(exclude_defaults=True, exclude=_INCIDENTAL)
+        settings = parse_settings(tables | {"material": "any"})
+        physics = settings.model_dump(exclude_defaults=True, exclude=_INCIDENTAL)
+        physics |= {"grid": "chosen"} if settings.chooses_grid else {}
         field = self._fields[whole.pump].get_content("r") if whole.pump in self._fields else None
         physics = {name: table for name, table in physics.items() if table or name not in _INCIDENTAL}
         key = fingerprint([material, physics, field])

@@ -10,7 +10,7 @@ from tabulate import tabulate
 
 from aiida_tdagwph import __version__
 from aiida_tdagwph.analysis.convergence.comparison import compare_runs
-from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements, unvaried
+from aiida_tdagwph.analysis.convergence.refinement import SETTINGS, refinements
 from aiida_tdagwph.cli.options import PATH, output_option, profile_option
 from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.cli.results import is_node, load_with_inputs
@@ -21,6 +21,7 @@ from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settin
 from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
 from aiida_tdagwph.formats.stored.material_file import bundled_materials
 from aiida_tdagwph.formats.stored.result_file import write_result
+from aiida_tdagwph.preparation.companions import Shelf
 from aiida_tdagwph.preparation.inputs import input_digest
 from aiida_tdagwph.result import Result, read_result
 from aiida_tdagwph.settings.schema import Settings
@@ -45,22 +46,23 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
     """Repeat SOURCE with each setting made finer in turn, and tabulate what changed.
 
     SOURCE is a run file, a result file, or a node's PK or UUID. The repeats use a grid about a quarter finer (or twice
-    as fine, to keep your own k points), and a finer step, window, cut-off and memory, as far as the solver has them.
+    as fine, to keep your own k points), and then each approximation of the solver at its finer value.
     They run on this machine, outside AiiDA. Those that the output folder already holds are not run again.
     """
     check_folder(output)
+    shelf = Shelf()
     with filling(output), tempfile.TemporaryDirectory() as scratch:
         if is_node(source) or h5py.is_hdf5(source):
             result, folder = load_with_inputs(source, profile, Path(scratch))
             settings = _with_same_inputs(result, folder := inputs or folder)
         else:
             settings, folder = read_run_file(Path(source)), Path(source).parent
-            result = _run(settings, folder, output / "as_run.h5", "the settings as given", Path(source))
+            result = _run(settings, folder, output / "as_run.h5", "the settings as given", Path(source), shelf)
         finer, failures = {}, []
         for name, refinement in refinements(settings.in_effect(), result.summary, vary).items():
             try:
                 refined, file = parse_settings(refinement.tables), output / f"finer_{name}.h5"
-                finer[refinement.label] = _run(refined, folder, file, refinement.label, Path(source)).summary
+                finer[refinement.label] = _run(refined, folder, file, refinement.label, Path(source), shelf).summary
             except WriteError:
                 raise
             except (InputError, NumericalError) as error:  # the other settings are still worth their table
@@ -69,8 +71,6 @@ def converge(source: str, output: Path, vary: tuple[str, ...], inputs: Path | No
         table = compare_runs(result.summary, finer)
         file = write_text_table(output / _TABLE, table.header, table.rows)
         click.echo("\n".join([tabulate(table.rows, table.header, disable_numparse=True), "", *table.notes]))
-        if not vary and (names := unvaried(settings.in_effect())):
-            click.echo(f"Not varied, unless --vary names them: {', '.join(names)}.")
         click.echo(file)
     for failure in failures[1:]:
         click.echo(f"{failure.label}: {failure}", err=True)
@@ -92,7 +92,7 @@ def _with_same_inputs(result: Result, folder: Path) -> Settings:
     )
 
 
-def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path) -> Result:
+def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path, shelf: Shelf) -> Result:
     """Or read the file, if it holds this very run."""
     check_writable(file, inputs=[source])
     with suppress(InputError):
@@ -104,7 +104,7 @@ def _run(settings: Settings, folder: Path, file: Path, label: str, source: Path)
             return stored
     click.echo(f"Running with {label}", err=True)
     with progress_bars(hidden=False) as progress:
-        result = run_settings(settings, folder, Execution(Supervision(progress), folder=file.parent))
+        result = run_settings(settings, folder, Execution(Supervision(progress), folder=file.parent, shelf=shelf))
     assert result is not None
     replaces = file.exists()
     write_result(result, file)

@@ -94,6 +94,11 @@ class Numerics:
     batch: int = 1  # trajectories that take their steps together
     points: int | None = None  # of the grid whose steps and shortcuts it takes, if its problem is a stand-in
     spectra_only: bool = False  # whether only the photoemission is kept
+    inner_side: int | None = None  # the fewest points along an axis inside an exciton, or None for the whole grid
+    shells: bool = False  # whether the excitons' momenta fill the grid's cells
+    companion: str | None = None  # "grid", "time" or "states", in a run that only measures another's errors
+    kept: dict[str, Any] | None = None  # what a run leaves for its companions on the same grid
+    shared: dict[Any, Any] | None = None  # what all runs of this crystal and grid leave for each other
 
     def __getitem__(self, approximation: Approximation[Value]) -> Value:
         """Its value in this run."""

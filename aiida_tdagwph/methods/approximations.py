@@ -212,7 +212,7 @@ SHORTER_MEMORY = _repeat("memory", 0.5, "half the memory", "raise [solver] memor
 MEMORY = Approximation(
     "memory",
     drops="The phonons' correlation at long lags, which makes their lines about 5 meV wide.",
-    meaning="What multiplies a memory of 480 fs at 100 K, at most 800 fs, or 300 fs for classical phonons",
+    meaning="What multiplies a memory of 480 fs at 100 K and up to 1600 fs in the cold, or 300 fs if classical",
     default=1.0,
     finer=2.5,
     key=Key("memory_fs", "memory", "fs", factor=2),
@@ -246,10 +246,17 @@ DOORWAY_SAMPLE = Approximation(
 )
 INNER_GRID = Approximation(
     "inner_grid",
-    drops="The part of an exciton that lies beyond the supercell of a coarser k grid.",
-    meaning="The fewest points along an axis inside an exciton",
-    default=20,
-    finer=30,
+    drops="The part of an exciton that lies beyond the supercell of the k grid inside it.",
+    meaning="The meV by which six more points along an axis may move the lowest excitons",
+    default=1.0,
+    finer=0.25,
+)
+SHELLS = Approximation(
+    "shells",
+    drops="Without `[grid] size`: the spread of energies within a shell, and its excitons' directions.",
+    meaning="What multiplies the shells' widths",
+    default=1.0,
+    finer=0.5,
 )
 WEAK_PAIRS = Approximation(
     "weak_pairs",

@@ -82,6 +82,7 @@ SOLVERS = {
             entry.DOORWAY_GRID,
             entry.DOORWAY_SAMPLE,
             entry.INNER_GRID,
+            entry.SHELLS,
             entry.WEAK_PAIRS,
             entry.HOLE_STEP,
             entry.PRECISION,

@@ -1,6 +1,7 @@
 """The settings of a run with the files that they name, read once."""
 
 import hashlib
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,13 @@ from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.amplitude_file import count_amplitudes
 from aiida_tdagwph.formats.stored.material_file import locate_material, read_material
 from aiida_tdagwph.formats.stored.system_file import read_system
+from aiida_tdagwph.methods.approximations import INNER_GRID
+from aiida_tdagwph.preparation.extent import FINEST, Extent, chosen_side, excitons_extent
 from aiida_tdagwph.preparation.pump import read_waveform
 from aiida_tdagwph.settings.plausibility import RANGES, check_units
 from aiida_tdagwph.settings.schema import Settings
 
+FEWEST_INSIDE = 20  # points along an axis of an inner grid, on which the couplings are summed too
 EDGE_RESOLVED = 100**2  # points, from which on any grid comes close to the band edges
 
 
@@ -34,6 +38,13 @@ class RunInputs:
     waveform: Waveform | None
     amplitudes: Path | None  # they can be read only once the modes are known
     trajectories: int
+    name: Hashable  # equal for two runs whose crystals are, the sampling aside
+    extent: Extent | None  # for a solver that has an inner grid
+
+    @property
+    def inner_side(self) -> int | None:
+        """The fewest points along an axis of the inner grid."""
+        return self.extent and max(self.extent.side, FEWEST_INSIDE)
 
 
 def read_inputs(settings: Settings, folder: Path) -> RunInputs:
@@ -45,14 +56,25 @@ def read_inputs(settings: Settings, folder: Path) -> RunInputs:
         _check_waveform(settings.pump.table, waveform)
         settings.check_onset(waveform.span[0])
     crystal: Material | System
+    in_excitons = settings.solver.capabilities.exciton_basis
     if settings.material is not None:
-        crystal, grid = _material(settings, locate_material(settings.material, folder)), Grid(settings.grid.size)
+        crystal = _material(settings, file := locate_material(settings.material, folder))
+        grid = Grid(settings.grid.size)
     else:
-        crystal = read_system(_path(folder, settings.system or ""), phonons.enabled)
+        crystal = read_system(file := _path(folder, settings.system or ""), phonons.enabled)
         grid = crystal.grid
+    name = (_digest([file]), settings.kernel.substrate_dielectric_constant) if in_excitons else None
+    extent = None
+    if in_excitons and isinstance(crystal, Material) and grid.size[2] == 1:
+        tolerance = INNER_GRID.value(settings.solver.refined) / 1e3
+        largest = FINEST if settings.chooses_grid else min(grid.size[:2])
+        extent = excitons_extent(crystal, name, _sampling(settings, grid), tolerance, largest)
+        if settings.chooses_grid:
+            grid = Grid((side := chosen_side(settings, crystal, extent.side), side, 1))
+            extent = excitons_extent(crystal, name, _sampling(settings, grid), tolerance, side)
     amplitudes = _path(folder, phonons.amplitudes) if phonons.enabled and phonons.amplitudes is not None else None
     trajectories = count_amplitudes(amplitudes) if amplitudes else phonons.trajectories if phonons.enabled else 1
-    return RunInputs(settings, crystal, _sampling(settings, grid), waveform, amplitudes, trajectories)
+    return RunInputs(settings, crystal, _sampling(settings, grid), waveform, amplitudes, trajectories, name, extent)
 
 
 def examine_material(inputs: RunInputs) -> dict[str, str]:
@@ -74,8 +96,12 @@ def input_files(settings: Settings, folder: Path) -> list[Path]:
 
 def input_digest(settings: Settings, folder: Path) -> str:
     """The SHA-256 of those files, one after the other."""
+    return _digest(input_files(settings, folder))
+
+
+def _digest(files: list[Path]) -> str:
     digest = hashlib.sha256()
-    for path in input_files(settings, folder):
+    for path in files:
         try:
             with path.open("rb") as file:
                 while chunk := file.read(1 << 24):

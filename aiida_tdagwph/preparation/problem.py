@@ -25,7 +25,6 @@ from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.amplitude_file import read_amplitudes
 from aiida_tdagwph.memory import require_memory
-from aiida_tdagwph.methods.approximations import INNER_GRID
 from aiida_tdagwph.methods.solvers import first_solver
 from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys, probe_points
 from aiida_tdagwph.preparation.inputs import RunInputs, examine_material
@@ -96,7 +95,7 @@ def pose_problem(
 
     inner = None
     if settings.solver.capabilities.exciton_basis:
-        inner = InnerGrid.of(system, INNER_GRID.value(settings.solver.refined))
+        inner = InnerGrid.of(system, inputs.inner_side or len(system.grid))
     exact = exact_excitons and settings.absorption is not None
     excitons = optical_excitons(system, exact, inner, device if inner is None else HOST)
     lap("optical")

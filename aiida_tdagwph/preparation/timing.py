@@ -125,7 +125,7 @@ def _rehearse(run: PosedRun, batch: int, backend: Backend) -> tuple[dict[str, fl
     if run.problem.amplitudes is not None:
         run = replace(run, problem=replace(run.problem, amplitudes=run.problem.amplitudes[[0] * batch]))
     problem, context, control = run.problem, run.context, _Rehearsal(run)
-    numerics = replace(run.numerics, batch=batch, points=len(run.grid))
+    numerics = replace(run.numerics, batch=batch, points=len(run.grid), kept={})
     with timing(backend.wait) as stopwatch:
         run.solver.solve(problem, numerics, replace(backend, double=run.double), control)
         assemble_quantities(problem, control.dynamics, replace(context, excitons=None), run.capabilities.records)

@@ -20,12 +20,17 @@ from aiida_tdagwph.settings.tables import Count, Number, Positive, Table, Whole,
 
 THERMAL_KEYS = {"temperature_k", "seed", "trajectories", "first_trajectory"}
 SAMPLING_KEYS = "amplitudes", "trajectories", "first_trajectory", "seed"
+FEWEST_FOR_SHELLS = 18  # points along an axis; on fewer, an exciton is lost between one momentum and the next
 Statistics = Annotated[Literal["quantum", "classical"], BeforeValidator(word)]
 
 
 class GridTable(Table):
     size: tuple[Count, ...] = (24, 24, 1)
-    """The number of points along each axis. The grid is centred on Γ, and k and q share it."""
+    """The number of points along each axis. The grid is centred on Γ, and k and q share it. Without this key
+    `kadanoff-baym` chooses the grid that holds the excitons."""
+    shells: bool | None = None
+    """Whether `kadanoff-baym` fills the grid's cells with shells of the excitons' momenta, and measures the errors of
+    its main numbers. By default it does so unless `size` is given."""
 
     @field_validator("size")
     @classmethod
@@ -271,6 +276,10 @@ class Settings(Table):
             other = first_solver(lambda solver: solver.absorption)
             raise ValueError(f'[absorption] is linear in the field, and needs [solver] method = "{other}"')
         quantum = first_solver(lambda solver: solver.quantum_phonons)
+        if self.grid.shells and not supports.exciton_basis:
+            raise ValueError(f'[grid] shells needs [solver] method = "{quantum}"')
+        if self.grid.shells and (min(self.grid.size[:2]) < FEWEST_FOR_SHELLS or self.grid.size[2] > 1):
+            raise ValueError(f"[grid] shells needs a flat grid of at least {FEWEST_FOR_SHELLS} points along each axis")
         if phonons.statistics == "quantum" and not supports.quantum_phonons:
             raise ValueError(f'[phonons] statistics = "quantum" needs [solver] method = "{quantum}"')
         if self.luminescence is not None and not (supports.quantum_phonons and phonons.enabled):
@@ -304,9 +313,22 @@ class Settings(Table):
         """Whether the phonons are quantum, as they are by default in a solver that has them."""
         return self.solver.capabilities.quantum_phonons and self.phonons.statistics != "classical"
 
+    @property
+    def has_shells(self) -> bool:
+        """Whether the run converges over the excitons' momenta, and measures its errors."""
+        if self.system is not None or not self.solver.capabilities.exciton_basis:
+            return False
+        return "size" not in self.grid.model_fields_set if self.grid.shells is None else self.grid.shells
+
+    @property
+    def chooses_grid(self) -> bool:
+        return self.has_shells and "size" not in self.grid.model_fields_set
+
     def in_effect(self) -> dict[str, Any]:
         """The run file with its defaults filled in, less the keys that do not apply to it."""
         unused: dict[str, Any] = dict.fromkeys(("grid", "bands", "kernel") if self.system else (), True)
+        if self.material and (self.chooses_grid or not self.has_shells):
+            unused["grid"] = self.chooses_grid or {"shells"}
         if self.phonons.amplitudes is not None:
             unused["phonons"] = THERMAL_KEYS
         unused["pump"] = self.pump.unused

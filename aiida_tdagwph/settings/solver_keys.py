@@ -10,6 +10,7 @@ from aiida_tdagwph.settings.tables import word
 # The capability that each of them needs.
 _NEEDS = {f"phonons.{key}": "trajectories" for key in SAMPLING_KEYS} | {
     "solver.ranks_per_trajectory": "ranks",
+    "grid.shells": "exciton_basis",
     "absorption": "absorption",
     "luminescence": "quantum_phonons",
 }

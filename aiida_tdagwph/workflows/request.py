@@ -13,7 +13,7 @@ from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.methods.envelopes import LENGTH_PER_FWHM
-from aiida_tdagwph.methods.solvers import SOLVERS
+from aiida_tdagwph.methods.solvers import DEFAULT, SOLVERS
 from aiida_tdagwph.profile.computer import (
     COMPUTER,
     codes_for_folders,
@@ -26,6 +26,7 @@ from aiida_tdagwph.profile.computer import (
 )
 from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
+from aiida_tdagwph.settings.tables import word
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.builders.footprint import material_rows
 from aiida_tdagwph.workflows.foresight import later_problem, planned_gw_problem
@@ -66,7 +67,7 @@ class Option:
 
 
 OPTIONS = (
-    Option("--grid", "grid.size", int, "k points along each axis"),
+    Option("--grid", "grid.size", int, "k points along each axis", "24; kadanoff-baym converges"),
     Option("--temperature", "phonons.temperature_k", float, "Temperature (K)"),
     Option("--trajectories", "phonons.trajectories", int, "Trajectories"),
     Option("--seed", "phonons.seed", int, "Seed of the phonons"),
@@ -109,9 +110,10 @@ class Experiment:
     luminescence: bool = False
 
     def tables(self, explicit: bool = False) -> dict[str, Any]:
-        """Those of a run file. An `explicit` kernel brings its grid along."""
+        """Those of a run file. An `explicit` kernel brings its grid along, and a basis of excitons chooses one."""
         tables: dict[str, Any] = {name: {} for name in _TABLES} | {"phonons": {"enabled": self.phonons}}
-        if not explicit:
+        solver = SOLVERS.get(word(self.values.get("solver.method") or DEFAULT))
+        if not (explicit or (solver and solver.exciton_basis)):
             tables["grid"] = {"size": list(parse_settings({"material": MATERIAL}).grid.size)}
         for key, value in self.values.items():
             if value is not None:

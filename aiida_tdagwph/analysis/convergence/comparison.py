@@ -5,20 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from aiida_tdagwph.analysis.convergence.numbers import HeadlineNumber, headline_numbers
 from aiida_tdagwph.analysis.report import with_error
 
 SIGNIFICANT = 2.0  # standard errors; a smaller change may be the trajectories' scatter
-
-
-@dataclass(frozen=True)
-class HeadlineNumber:
-    """How a number of the summary is shown, and by how much it may change in a converged run."""
-
-    title: str
-    decimals: int
-    scale: float = 1.0
-    absolute: float = 0.0  # in the summary's unit
-    relative: float = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,29 +21,6 @@ class ConvergenceTable:
     notes: list[str]  # the verdict, in sentences
 
 
-def headline_numbers(summary: Mapping[str, Any]) -> dict[str, HeadlineNumber]:
-    """By their keys in the summary."""
-    power = math.floor(math.log10(summary["peak_density_per_cm2"] or 1))
-    numbers = {
-        "lowest_exciton_ev": HeadlineNumber("lowest exciton (eV)", 3, absolute=0.01, relative=0),
-        "peak_density_per_cm2": HeadlineNumber(f"peak density (1e{power}/cm²)", 2, 10.0**-power),
-        "crossing_time_fs": HeadlineNumber("valleys cross at (fs)", 0, absolute=2),
-        "transfer_time_fs": HeadlineNumber("transfer time (fs)", 0, absolute=2),
-        "late_ratio": HeadlineNumber("late intensity ratio", 3, absolute=0.005),
-    }
-    for name in summary.get("valleys", ["K", "Q"]):
-        numbers |= {
-            f"final_{name.lower()}_share": HeadlineNumber(f"final share of {name} (%)", 1, 100, 0.02, 0),
-            f"{name.lower()}_peak_time_fs": HeadlineNumber(f"peak of I_{name} (fs)", 0, absolute=2),
-            f"final_{name.lower()}_width_ev": HeadlineNumber(f"last width in {name} (meV)", 0, 1000),
-        }
-    numbers["final_exciton_temperature_k"] = HeadlineNumber("final exciton temperature (K)", 0)
-    for line in ("absorption", "luminescence"):
-        numbers[f"{line}_peak_ev"] = HeadlineNumber(f"{line} peak (eV)", 3, absolute=0.01, relative=0)
-        numbers[f"{line}_fwhm_ev"] = HeadlineNumber(f"{line} FWHM (meV)", 1, 1000, 0.001)
-    return numbers
-
-
 def compare_runs(summary: Mapping[str, Any], finer: Mapping[str, Mapping[str, Any]]) -> ConvergenceTable:
     """From a run's summary, and those of its `finer` repeats by their labels."""
     rows, changed = [], {label: list[str]() for label in finer}
@@ -63,7 +30,7 @@ def compare_runs(summary: Mapping[str, Any], finer: Mapping[str, Mapping[str, An
         rows.append([number.title, _cell(summary, key, number)])
         for label, other in finer.items():
             moved = _has_changed(summary, other, key, number)
-            changed[label] += [number.title.partition(" (")[0]] * moved
+            changed[label] += [number.name] * moved
             rows[-1].append(_cell(other, key, number) + _difference(summary, other, key, number) + " *" * moved)
     notes = [
         f"With {label}, these change (*): {', '.join(titles)}." if titles else f"With {label}, nothing changes much."
@@ -89,5 +56,6 @@ def _has_changed(ours: Mapping[str, Any], theirs: Mapping[str, Any], key: str, n
     """Runs on one grid share their trajectories, so that their difference holds no scatter."""
     if ours.get(key) is None or theirs.get(key) is None:
         return ours.get(key) != theirs.get(key)
-    scatter = math.hypot(*(run.get(f"{key}_error") or 0.0 for run in (ours, theirs))) * (ours["grid"] != theirs["grid"])
-    return abs(theirs[key] - ours[key]) > max(number.absolute, number.relative * abs(ours[key]), SIGNIFICANT * scatter)
+    sampled = ours["grid"] != theirs["grid"] and "companions" not in ours
+    scatter = math.hypot(*(run.get(f"{key}_error") or 0.0 for run in (ours, theirs))) * sampled
+    return abs(theirs[key] - ours[key]) > max(number.tolerance(ours[key]), SIGNIFICANT * scatter)

@@ -7,7 +7,7 @@ from typing import Any
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.methods.approximations import TIME_STEP, Key
+from aiida_tdagwph.methods.approximations import SHELLS, TIME_STEP, Key
 from aiida_tdagwph.methods.solvers import SOLVERS, is_linear
 from aiida_tdagwph.settings.schema import SolverTable
 
@@ -25,34 +25,24 @@ class Refinement:
 def refinements(
     settings: Mapping[str, Any], summary: Mapping[str, Any], wanted: Sequence[str] = ()
 ) -> dict[str, Refinement]:
-    """By the names in `SETTINGS`, from a result's settings and summary.
-
-    By default they are the grid, and those approximations of the run that have a key.
-    """
-    solver, usual = SolverTable(**settings["solver"]), {}
+    """By the names in `SETTINGS`, from a result's settings and summary. By default they are all that the run has."""
+    solver, possible = SolverTable(**settings["solver"]), {}
     if "system" not in settings and "amplitudes" not in settings["phonons"]:
-        size = _finer_grid(settings)
-        usual["grid"] = Refinement(f"grid {Grid(tuple(size))}", {**settings, "grid": {"size": size}})
+        size = _finer_grid(settings, summary)
+        table = {"size": size} | ({"shells": True} if "companions" in summary else {})
+        possible["grid"] = Refinement(f"grid {Grid(tuple(size))}", {**settings, "grid": table})
     for entry in solver.capabilities.approximations:
         if entry.key and entry.key.name in summary and (entry.key != TIME_STEP or _has_steps(settings, summary)):
-            usual[entry.name] = _by_key(entry.name, entry.key, settings, summary)
-    possible = dict(usual)
-    for name in unvaried(settings):
-        table = settings["solver"] | {"refine": [*(solver.refine or ()), name]}
-        possible[name] = Refinement(f"finer {name}", {**settings, "solver": table})
+            possible[entry.name] = _by_key(entry.name, entry.key, settings, summary)
+        elif not (entry.key or entry.name in solver.refined or (entry is SHELLS and "shell_count" not in summary)):
+            table = settings["solver"] | {"refine": [*(solver.refine or ()), entry.name]}
+            possible[entry.name] = Refinement(f"finer {entry.name}", {**settings, "solver": table})
     for name in wanted:
         if name not in possible:
             raise InputError(f'this run has no "{name}" that could be refined; it has {", ".join(possible) or "none"}')
-    if not (wanted or usual):
+    if not possible:
         raise InputError("this run has no setting that could be refined: its grid is fixed, and its nuclei are clamped")
-    return {name: possible[name] for name in wanted or usual}
-
-
-def unvaried(settings: Mapping[str, Any]) -> list[str]:
-    """The approximations at their defaults that are refined only when they are named."""
-    solver = SolverTable(**settings["solver"])
-    record = solver.capabilities.approximations
-    return [entry.name for entry in record if entry.key is None and entry.name not in solver.refined]
+    return {name: possible[name] for name in wanted or possible}
 
 
 def _has_steps(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> bool:
@@ -73,10 +63,11 @@ def _by_key(name: str, key: Key, settings: Mapping[str, Any], summary: Mapping[s
     return Refinement(f"{key.title} {shown} {key.unit}", {**settings, "solver": table})
 
 
-def _finer_grid(settings: Mapping[str, Any]) -> list[int]:
+def _finer_grid(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> list[int]:
     """About a quarter more along each axis where that keeps K and Q on the grid. Twice as many keep any point on it."""
-    size, path, probe = settings["grid"]["size"], settings.get("path", {}), settings.get("probe", {})
+    size = settings["grid"]["size"] if "grid" in settings else summary["grid"]
+    path, probe = settings.get("path", {}), settings.get("probe", {})
     chosen_points = "points" in path or not isinstance(probe.get("kpoints", ""), str)
     if chosen_points or size[0] != size[1] or size[0] % 6:
         return [2 * size[0], 2 * size[1], 1]
-    return [size[0] + 6 * math.ceil(size[0] / 24)] * 2 + [1]
+    return [size[0] + 6 * (1 if "companions" in summary else math.ceil(size[0] / 24))] * 2 + [1]

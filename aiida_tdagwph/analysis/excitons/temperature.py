@@ -25,9 +25,9 @@ OVERHEATED = "the excitons are far hotter than the lattice"
 
 def cooling_summary(result: StoredResult) -> dict[str, float | None]:
     """For a solver that follows the excitons' energy."""
-    if "phonons/energy_gained" not in result.quantities:
+    if f"{DERIVED}exciton_temperature" not in result.quantities:
         return {}
-    loss, gain = _energy_balance(result)
+    loss, gain = _energy_balance(result) if "phonons/energy_gained" in result.quantities else (np.nan, np.nan)
     numbers = {
         "final_exciton_temperature_k": result[f"{DERIVED}exciton_temperature"][-1],
         "exciton_energy_loss_ev": loss,

@@ -6,6 +6,7 @@ are not found anew: the solver's approximations would differ between the two, an
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -13,12 +14,16 @@ from scipy import linalg
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.excitons.blocks import channel_blocks
 from aiida_tdagwph.crystal.excitons.doublets import separate_valleys, valley_labels
-from aiida_tdagwph.crystal.excitons.eigenstates import low_eigenstates
+from aiida_tdagwph.crystal.excitons.eigenstates import low_eigenstates, starting_states
 from aiida_tdagwph.crystal.excitons.images import Symmetry, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.system import System
 
 PARTNER_REACH = 0.1  # eV above the cut-off, where the upper half of a doublet is still taken in
+SPARE = 0.1  # eV by which excitons that are kept for other runs reach further, which is enough for 290 K more
+GROUND = 0.2  # of the binding energy; the states of a channel that lie this close to its lowest are as small
+
+Solved: TypeAlias = dict[tuple[int, int], tuple[float, Floats, Complexes]]  # by q and channel: limit, energies, vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +56,18 @@ def make_multiplet(
     return Multiplet(q, hamiltonian, partners, vectors, np.ascontiguousarray(amplitudes.T), weight)
 
 
-def low_excitons(grid: InnerGrid, cutoff: float, q: int) -> Multiplet:
-    """Those up to `cutoff` eV, and the other halves of their doublets."""
+def low_excitons(grid: InnerGrid, cutoff: float, q: int, solved: Solved | None = None) -> Multiplet:
+    """Those up to `cutoff` eV, and the other halves of their doublets. They may be among the `solved`, or join them."""
     pairs, limit = grid.pairs(q), cutoff + PARTNER_REACH
     labels, size = valley_labels(grid.system, pairs), len(pairs[0])
     blocks, partners, columns = [np.zeros((0, 0))], [np.zeros(0, dtype=np.int64)], [np.zeros((size, 0))]
-    for channel in grid.channels(q):
-        energies, vectors = low_eigenstates(grid, q, channel, limit)
+    for number, channel in enumerate(grid.channels(q)):
+        if solved is not None and solved.get((q, number), [-np.inf])[0] < limit:
+            solved[q, number] = limit + SPARE, *low_eigenstates(grid, q, channel, limit + SPARE)
+        energies, vectors = low_eigenstates(grid, q, channel, limit) if solved is None else solved[q, number][1:]
         if not (energies <= cutoff).any():
             continue
+        energies, vectors = energies[energies <= limit], vectors[:, energies <= limit]
         rotation, partner = separate_valleys(vectors, labels[:, channel], energies, len(grid.grid))
         exchange = np.vecdot(rotation[:, partner].T, rotation.T * energies)
         rotation *= np.where(partner < np.arange(len(partner)), np.exp(-1j * np.angle(exchange)), 1)
@@ -78,6 +86,18 @@ def lowest_excitons(system: System, q: int, count: int, inner: InnerGrid | None 
         for hamiltonian, _ in channel_blocks(system, q, inner)
     ]
     return np.sort(np.concatenate(energies))[:count]
+
+
+def ground_levels(grid: InnerGrid) -> list[Floats]:
+    """For each channel at q = 0, in eV: its lowest exciton, and those that only spin or exchange set apart from it."""
+    levels, free = [], grid.system.pair_energies(*grid.pairs(0))
+    for channel in grid.channels(0):
+        edge = float(free[channel[0]])
+        roughly = float(starting_states(grid, 0, channel, edge + PARTNER_REACH)[0].min(initial=edge))
+        energies = low_eigenstates(grid, 0, channel, roughly + PARTNER_REACH)[0]
+        lowest = energies.min(initial=edge)
+        levels.append(energies[energies <= lowest + GROUND * (edge - lowest)])
+    return levels
 
 
 def split_excitons(

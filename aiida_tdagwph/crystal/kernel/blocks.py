@@ -35,6 +35,10 @@ class Kernel(Protocol):
     def orbitals(self) -> WannierStates | None:
         """The states that it is between, if it knows them. They allow an inner grid, and the images of excitons."""
 
+    @property
+    def exchange_weight(self) -> float:
+        """What multiplies the exchange of the dipoles at small q, as far as it knows."""
+
     def nbytes(self, points: int) -> tuple[float, float]:
         """On a grid of so many points: what it keeps on the host, and on the device that `block` is asked for."""
 
@@ -58,6 +62,7 @@ class StoredKernel:
     grid: Grid
     values: Complexes  # (q, k, c, v, k′, c′, v′), eV
     orbitals: None = None
+    exchange_weight: float = 0.0
 
     def __post_init__(self) -> None:
         for q, matrix in enumerate(self._matrices):

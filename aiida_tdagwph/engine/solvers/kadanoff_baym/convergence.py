@@ -26,6 +26,7 @@ DEMOTED = 0.25  # the least share of the excitons that the lower cut-off leaves 
 TIE = 1e-3  # relative; a doorway and its images differ by less, and stay or go together
 SAMPLES = 12  # times at which the runs are compared
 CHECKS = {"step": LONGER_STEP, "memory": SHORTER_MEMORY, "cutoff": LOWER_CUTOFF, "doorway": FEWER_DOORWAYS}
+COMPANIONS = {"time": "memory", "states": "doorway"}  # the last of the checks that each is coarser in
 
 
 def compared_times(run: Propagation) -> Floats:
@@ -46,26 +47,33 @@ def distribution(run: Propagation, coherent: Coherent, history: TwoTimeHistory) 
 
 def repeats(run: Propagation, dynamics: Dynamics) -> list[Callable[[], Integrator]]:
     """They follow the run itself, whose `distribution` is in `dynamics.extras`, and each replaces that with its own."""
-    step = replace(run, frame=replace(run.frame, step=LONGER_STEP.coarser * run.frame.step))
-    memory, model = replace(step, memory=SHORTER_MEMORY.coarser * run.memory), run.coefficients
-    levels = np.minimum(model.energies, model.energies[model.elements.partners]) - run.model.shift
-    levels = levels[model.elements.rows[: model.low]]
-    highest = (levels > min(run.cutoff - LOWER_CUTOFF.coarser, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(
-        run.cutoff
-    )
 
-    def integrator(name: str, coarser: Propagation) -> Integrator:
-        if name in ("cutoff", "doorway"):
-            coarser = replace(coarser, coefficients=_demoted(model, highest))
-        if name == "doorway":
-            coarser = _with_fewer_doorways(coarser)
-        conclude = partial(_compare, name, coarser, dynamics)
+    def integrator(name: str) -> Integrator:
+        conclude = partial(_compare, name, coarser := coarsened(run, name), dynamics)
         return coarser.integrator(float(compared_times(run)[-1]), Wanted(run.model.optical.low), conclude)
 
-    variants = {"step": step, "memory": memory} | ({"cutoff": memory} if highest.any() else {})
-    variants |= {"doorway": memory} if run.model.basis.doorways else {}
+    applies = {"cutoff": bool(_highest(run).any()), "doorway": bool(run.model.basis.doorways)}
     dynamics.extras.update({f"change/{name}": np.zeros(1) for name in CHECKS})
-    return [partial(integrator, name, coarser) for name, coarser in variants.items()]
+    return [partial(integrator, name) for name in CHECKS if applies.get(name, True)]
+
+
+def coarsened(run: Propagation, last: str) -> Propagation:
+    """With the settings of the `CHECKS` made coarser, up to that of this name."""
+    count = list(CHECKS).index(last)
+    run = replace(run, frame=replace(run.frame, step=LONGER_STEP.coarser * run.frame.step))
+    if count >= 1:
+        run = replace(run, memory=SHORTER_MEMORY.coarser * run.memory)
+    if count >= 2:
+        run = replace(run, coefficients=_demoted(run.coefficients, _highest(run)))
+    return _with_fewer_doorways(run) if count >= 3 and run.model.basis.doorways else run
+
+
+def _highest(run: Propagation) -> Mask:
+    """The low elements that a lower cut-off leaves out."""
+    model = run.coefficients
+    levels = np.minimum(model.energies, model.energies[model.elements.partners]) - run.model.shift
+    levels = levels[model.elements.rows[: model.low]]
+    return (levels > min(run.cutoff - LOWER_CUTOFF.coarser, np.quantile(levels, 1 - DEMOTED))) & np.isfinite(run.cutoff)
 
 
 def _demoted(model: FanMigdal, highest: Mask) -> FanMigdal:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.excitons.branches import find_branches
 from aiida_tdagwph.crystal.excitons.doorways import Parents, doorways_at
 from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
@@ -28,6 +30,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import (
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal, phonon_bath
+from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells, make_shells
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 
 ASYMMETRY = 0.1  # relative; a coupling that differs more from its image has not the symmetry of the bands
@@ -42,16 +45,24 @@ class ExcitonModel:
     transitions: tuple[Transitions, Transitions]  # by absorption, and by emission
     coefficients: FanMigdal
     shift: float  # eV: what the excitons that no doorway stands for add to every energy
+    shells: Shells | None
 
 
 def build_model(
-    problem: Problem, resolution: Resolution, progress: Progress, admit: Callable[[int, int, int, int], None]
+    problem: Problem,
+    resolution: Resolution,
+    progress: Progress,
+    admit: Callable[[int, int, int, int], None],
+    shared: dict[Any, Any] | None = None,
 ) -> ExcitonModel:
-    """`admit` is told the numbers of inner points, low excitons, doorways and operations early on, and may refuse."""
+    """`admit` is told the numbers of inner points, low excitons, doorways and operations early on, and may refuse.
+
+    What depends on neither the temperature nor the pump is taken from `shared`, or left there.
+    """
     symmetries = crystal_symmetries(problem.system) if resolution.symmetric else [identity(problem.system)]
-    model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit)
+    model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit, shared)
     if asymmetry > ASYMMETRY and len(model.basis.group) > 1:
-        model, _ = _with_symmetries(problem, symmetries[:1], resolution, progress, admit)
+        model, _ = _with_symmetries(problem, symmetries[:1], resolution, progress, admit, shared)
     return model
 
 
@@ -61,17 +72,19 @@ def _with_symmetries(
     resolution: Resolution,
     progress: Progress,
     admit: Callable[[int, int, int, int], None],
+    shared: dict[Any, Any] | None,
 ) -> tuple[ExcitonModel, float]:
     system = with_symmetric_bands(problem.system, [symmetry.operation for symmetry in symmetries[1:]])
     vibrations, temperature = system.vibrations, problem.temperature
     assert vibrations is not None
     assert temperature is not None
     grid = InnerGrid.of(system, resolution.inner_side)
-    optical = low_excitons(grid, resolution.cutoff, 0)
+    solved = None if shared is None else shared.setdefault((grid.strides, len(symmetries)), {})
+    solve = partial(low_excitons, grid, resolution.cutoff, solved=solved)
+    optical = solve(0)
     group = unbroken(symmetries, system, optical, problem.pump)
     lap("optical")
     momenta = representatives([symmetry.operation.points for symmetry in symmetries])[0][1:].tolist()
-    solve = partial(low_excitons, grid, resolution.cutoff)
     every = [optical, *map_in_threads(solve, momenta, partial(progress, "excitons"))]
     distinct = [multiplet for multiplet in every if len(multiplet)]
     low = split_excitons(system, symmetries, group, distinct)
@@ -80,7 +93,9 @@ def _with_symmetries(
     admit(len(grid.grid), sum(map(len, low)), count, len(group))
     lap("excitons")
 
-    coupling = inner_coupling(grid, vibrations)
+    coupling = (shared or {}).get(grid.strides) or inner_coupling(grid, vibrations)
+    if shared is not None:
+        shared[grid.strides] = coupling
     bath = phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory)
     lap("couplings")
     weight = math.prod(strides)
@@ -100,8 +115,11 @@ def _with_symmetries(
     coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
     coefficients = _with_continuum(coefficients) if doorways else coefficients
     lap("scattering")
-    model = ExcitonModel(basis, with_higher_excitons(grid, optical), (absorption, emission), coefficients, shift)
-    return model, asymmetry
+    lit, shells = with_higher_excitons(grid, optical), None
+    if resolution.shells is not None:
+        shells = make_shells(basis, find_branches(system, group, low, lit), absorption, bath, *resolution.shells)
+    lap("shells")
+    return ExcitonModel(basis, lit, (absorption, emission), coefficients, shift, shells), asymmetry
 
 
 def _with_continuum(model: FanMigdal) -> FanMigdal:

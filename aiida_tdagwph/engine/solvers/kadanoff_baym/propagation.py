@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators,
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells
 from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import TwoTimeFunction
 from aiida_tdagwph.errors import warn
 
@@ -55,40 +57,45 @@ class KadanoffBaymIntegrator:
         wanted: Wanted,
         backend: Backend,
         conclude: Callable[[TwoTimeHistory], None],
+        shells: Shells | None = None,
     ) -> None:
+        """With `shells`, the `model` is theirs. The history is always that of the grid's excitons."""
         self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
         self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
         self._function: TwoTimeFunction | None = TwoTimeFunction(model, propagators, backend)  # until the end
         self.numbers = range(len(coherent.times))
-        steps, states, kind = len(self.numbers), len(model.energies), np.complex128 if backend.double else np.complex64
+        self._on_grid = shells.on_grid if shells else np.asarray
+        self._elements = elements = shells.grid_elements if shells else model.elements
+        steps, states = len(self.numbers), len(elements.diagonal)
+        kind = np.complex128 if backend.double else np.complex64
         self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
         self._done = 0  # steps
         self._history = TwoTimeHistory(
-            np.zeros((steps, len(model.elements)), dtype=kind),
+            np.zeros((steps, len(elements)), dtype=kind),
             np.zeros((wanted.probe_lags, steps, states), dtype=kind),
             np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
             np.zeros((steps, self._lags), dtype=complex),
-            np.zeros((len(self._integrals), len(model.elements), self._lags), dtype=kind),
+            np.zeros((len(self._integrals), len(elements), self._lags), dtype=kind),
         )
 
     def advance(self, number: int) -> None:
         assert self._function is not None
         backend, history, wanted, elements = self._backend, self._history, self._wanted, self._model.elements
-        history.density[number] = backend.get(self._function.density) / self._decay
+        history.density[number] = self._on_grid(backend.get(self._function.density)) / self._decay
         if not np.isfinite(history.density[number]).all():
             raise divergence(float(self._coherent.times[number]))
         amplitudes, optical = self._coherent.midpoint[number::-1][: self._lags], slice(elements.starts[wanted.optical])
         products = np.zeros((self._lags, len(elements)), dtype=history.density.dtype)
         products[: len(amplitudes), optical] = (
             amplitudes[0, elements.rows[optical]] * amplitudes[:, elements.columns[optical]].conj()
-        )
+        ) / self._model.weights[optical]
         row = backend.get(self._function.advance(number, backend.put(products)))
-        history.probe[:, number] = row[elements.diagonal, : wanted.probe_lags].T
+        history.probe[:, number] = self._on_grid(row[:, : wanted.probe_lags])[self._elements.diagonal].T
         history.luminescence[:, number] = row[elements.diagonal[: wanted.optical], : wanted.luminescence_lags].T
         row = row + products.T
         history.trace[number] = (self._model.weights * ~elements.off_diagonal).astype(row.dtype) @ row
         if (interval := np.searchsorted(self._integrals, number, side="right")) < len(self._integrals):
-            history.integrals[interval] += row
+            history.integrals[interval] += self._on_grid(row)
         self._done = number + 1
 
     def finish(self) -> None:
@@ -147,9 +154,19 @@ class Propagation:
         times = step_times(problem.pump, stop, frame.step)
         least = max(wanted.probe_lags, wanted.luminescence_lags, FEWEST_LAGS)
         lags = max(min(len(times), int(self.memory / frame.step) + 1), least)
-        undamped = solve_dyson(self.coefficients, frame, self.memory, lags).shortened(self.coefficients.low, least)
+        shells = self.model.shells
+        stepped = shells.coefficients(self.coefficients) if shells else self.coefficients
+        undamped = solve_dyson(stepped, frame, self.memory, lags).shortened(stepped.low, least)
         propagators = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
         coherent = coherent_part(problem.pump, self.model.optical, self.model.shift, propagators, times)
         return KadanoffBaymIntegrator(
-            self.coefficients, propagators, coherent, wanted, self.backend, partial(conclude, undamped, coherent)
+            stepped, propagators, coherent, wanted, self.backend, partial(conclude, undamped, coherent), shells
         )
+
+    def on_grid(self, propagators: Propagators) -> Propagators:
+        """Those of the grid's excitons, each as the mean over its cell."""
+        if (shells := self.model.shells) is None:
+            return propagators
+        names = "midpoint", "start", "self_energy"
+        means: dict[str, Any] = {name: shells.on_grid(getattr(propagators, name)) for name in names}
+        return replace(propagators, **means)

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 from aiida_tdagwph.engine.problem import Numerics, Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import line_width
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.methods.approximations import (
     CUTOFF,
     DOORWAY_GRID,
     DOORWAY_SAMPLE,
     DOORWAYS,
-    INNER_GRID,
     MEMORY,
+    SHELLS,
     SYMMETRY,
     TWO_TIME_STEP,
     WEAK_PAIRS,
@@ -23,6 +24,8 @@ HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
 CLASSICAL_HEAT = 0.1  # eV that classical phonons are given room to add
 FEW_PAIRS = 400  # in all; so small a crystal needs no cut-off, and its long-lived beats need short steps
 USUAL_MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
+LONGEST_MEMORY = {False: 800.0, True: 1600.0}  # fs, without shells and with. Narrow lines would miss a grid's levels
+THICKER = 2.0  # the shells of the companion on a coarser grid
 TURN = 0.7  # radians that the occupied energies turn in one step, at the most
 KICK = 0.6  # radians that the phonon potential turns an exciton in one step
 
@@ -39,6 +42,7 @@ class Resolution:
     doorway_side: int  # the fewest of those momenta along an axis
     parents: int  # the low excitons from which the doorways are chosen
     dropped: float  # of an exciton's weight, in its matrix elements
+    shells: tuple[float, float] | None  # the eV of a valley's first shell, and what multiplies the widths of all
 
 
 def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
@@ -60,16 +64,19 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
     # The phonons' lines must be narrow beside kT in the cold. In the warm the soft modes are strong, and a wide line
     # would let them take up too much energy. Classical phonons have neither balance to keep.
     warmth = max(temperature, 1) / 100
-    memory = min(USUAL_MEMORY * max(1 / warmth, warmth**0.3), 800.0) if problem.quantum else 300.0
+    memory = min(USUAL_MEMORY * max(1 / warmth, warmth**0.3), LONGEST_MEMORY[numerics.shells])
+    memory = numerics.memory or (memory if problem.quantum else 300.0) * numerics[MEMORY]
+    thickness = numerics[SHELLS] * (THICKER if numerics.companion == "grid" else 1)
     return Resolution(
         cutoff=cutoff,
-        memory=numerics.memory or memory * numerics[MEMORY],
+        memory=memory,
         symmetric=numerics[SYMMETRY],
-        inner_side=numerics[INNER_GRID],
+        inner_side=numerics.inner_side or max(problem.system.grid.size),
         doorways=numerics[DOORWAYS],
         doorway_side=numerics[DOORWAY_GRID],
         parents=numerics[DOORWAY_SAMPLE],
         dropped=numerics[WEAK_PAIRS],
+        shells=(_first_shell(problem, memory), thickness) if numerics.shells else None,
     )
 
 
@@ -85,6 +92,12 @@ def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential:
     ) / (TWO_TIME_STEP.finer if _is_tiny(problem) else numerics[TWO_TIME_STEP])
     step = min(numerics.time_step or float(f"{step:.2g}"), *(sigma for sigma in gates), 4 * step)
     return Frame(round((top + bottom) / 2, 3), step)
+
+
+def _first_shell(problem: Problem, memory: float) -> float:
+    """eV: no wider than the phonons' lines, nor than kT down to a quarter of that."""
+    width = line_width(memory)
+    return min(width, max(BOLTZMANN * (problem.temperature or 0.0), width / 4)) if problem.quantum else width
 
 
 def _is_tiny(problem: Problem) -> bool:

@@ -7,6 +7,7 @@ checks the solution.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -57,10 +58,13 @@ class KadanoffBaym(Solver):
             control.drive(0, [])
             return
         dynamics, run = control.dynamics, prepare(problem, numerics, backend, control)
+        if numerics.companion in convergence.COMPANIONS:
+            run = convergence.coarsened(run, convergence.COMPANIONS[numerics.companion])
         warn_of_ranges(problem, run.frame, run.cutoff)
         dynamics.time_step[0] = run.frame.step
         count = run.model.basis.weights[: run.model.basis.low_count].sum()
         numbers = {"cutoff": run.cutoff - problem.lowest_exciton, "memory": run.memory, "excitons": count}
+        numbers |= {"shells": run.model.shells.count} if run.model.shells else {}
         dynamics.extras.update({name: np.array([number]) for name, number in numbers.items()})
 
         def conclude(undamped: Propagators, coherent: Coherent, history: TwoTimeHistory) -> None:
@@ -69,12 +73,11 @@ class KadanoffBaym(Solver):
 
         phases: list[Callable[[], Integrator]] = [
             partial(run.integrator, problem.span[1], wanted_of(run), conclude),
-            *convergence.repeats(run, dynamics),
+            *([] if numerics.companion else convergence.repeats(run, dynamics)),
         ]
         if (absorption := problem.absorption) is not None:
-            phases.append(
-                partial(AbsorptionIntegrator, problem, absorption, run.model, run.memory, dynamics.strength[0])
-            )
+            model = replace(run.model, coefficients=run.coefficients)
+            phases.append(partial(AbsorptionIntegrator, problem, absorption, model, run.memory, dynamics.strength[0]))
         control.drive(0, phases)
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
@@ -121,7 +124,10 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, control: Con
         require_memory(peak_bytes(b for b in buffers if not b.host), task, advice, backend.device_memory)
         require_memory(peak_bytes(b for b in buffers if b.host or backend.device_memory is None), task, advice)
 
-    model = build_model(problem, resolution, control.progress, admit)
+    kept = {} if numerics.kept is None else numerics.kept
+    if "model" not in kept:
+        kept["model"] = build_model(problem, resolution, control.progress, admit, numerics.shared)
+    model = kept["model"]
     coefficients, lowest = model.coefficients, int(model.coefficients.energies.argmin())
     potential = math.sqrt(coefficients.variances[coefficients.elements.diagonal[lowest]].sum())
     frame = choose_frame(problem, numerics, float(coefficients.energies[lowest]), potential)

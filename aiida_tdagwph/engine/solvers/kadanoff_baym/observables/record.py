@@ -51,7 +51,7 @@ def recording_tasks(
     problem, model, frame, extras = run.problem, run.model, run.frame, dynamics.extras
 
     def phonons() -> None:
-        damped = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
+        damped = run.on_grid(undamped).damped(float(problem.damping.coherence_decay(frame.step)))
         made = phonons_made(model, damped, history.integrals.cumsum(axis=0), progress)
         extras["phonons"] = made[None] * problem.pump.amplitude**2
         extras["phonon_times"] = coherent.times[None, list(wanted_of(run).integrals)] - frame.step / 2
@@ -69,7 +69,8 @@ def recording_tasks(
         extras["luminescence"] = spectra[None]
         extras["lines"] = zero_phonon_lines(model.optical, undamped)[None]
 
-    tasks: list[Callable[[], None]] = [partial(_record_excitons, run, dynamics, undamped, coherent, history), phonons]
+    tasks: list[Callable[[], None]] = [partial(_record_excitons, run, dynamics, undamped, coherent, history)]
+    tasks += [] if run.numerics.companion else [phonons]
     tasks += [partial(detect, name) for name in (problem.probe.detectors if problem.probe else ())]
     return tasks if problem.luminescence is None else [*tasks, partial(luminescence, problem.luminescence)]
 
@@ -91,7 +92,7 @@ def _record_excitons(
     trace, pumped = cooling.centred(history.trace, decay), problem.times >= problem.pump.stop
     for name, curve in (
         ("energy", cooling.mean_energies(frame, trace)),
-        ("temperature", cooling.temperatures(run.coefficients, undamped, trace)),
+        ("temperature", cooling.temperatures(run.coefficients, run.on_grid(undamped), trace)),
     ):
         extras[name] = np.where(pumped, np.interp(problem.times, coherent.times, curve), np.nan)[None]
 
@@ -100,7 +101,6 @@ def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
     """Those that only this solver has."""
     extras, grid, vibrations = dynamics.extras, problem.system.grid, problem.system.vibrations
     assert vibrations is not None
-    gained = (extras["phonons"] * vibrations.energies).sum(axis=(2, 3)) / len(grid)
     quantities = {
         "exciton_states/energy": Quantity(extras["states/energies"][0], ("exciton_state",), "eV"),
         "exciton_states/band": Quantity(extras["states/bands"][0].astype(float), ("exciton_state",), "1"),
@@ -113,14 +113,20 @@ def datasets(problem: Problem, dynamics: Dynamics) -> dict[str, Quantity]:
         "populations/coherent_excitons": Quantity(extras["coherent"], ("trajectory", "time"), "1/cell"),
         f"{DERIVED}exciton_energy": Quantity(extras["energy"][0], ("time",), "eV"),
         f"{DERIVED}exciton_temperature": Quantity(extras["temperature"][0], ("time",), "K"),
-        "phonons/time": Quantity(extras["phonon_times"][0], ("phonon_time",), "fs"),
-        "phonons/energy": Quantity(vibrations.energies, ("q", "mode"), "eV"),
-        "phonons/qpoints": Quantity(grid.points, ("q", "vector"), K_UNITS),
-        "phonons/made": Quantity(extras["phonons"], ("trajectory", "phonon_time", "q", "mode"), "1"),
-        "phonons/energy_gained": Quantity(gained, ("trajectory", "phonon_time"), "eV/cell"),
         "numerics/memory": Quantity(extras["memory"], ("trajectory",), "fs"),
         "numerics/excitons": Quantity(extras["excitons"], ("trajectory",), "1"),
     }
+    if "phonons" in extras:
+        gained = (extras["phonons"] * vibrations.energies).sum(axis=(2, 3)) / len(grid)
+        quantities |= {
+            "phonons/time": Quantity(extras["phonon_times"][0], ("phonon_time",), "fs"),
+            "phonons/energy": Quantity(vibrations.energies, ("q", "mode"), "eV"),
+            "phonons/qpoints": Quantity(grid.points, ("q", "vector"), K_UNITS),
+            "phonons/made": Quantity(extras["phonons"], ("trajectory", "phonon_time", "q", "mode"), "1"),
+            "phonons/energy_gained": Quantity(gained, ("trajectory", "phonon_time"), "eV/cell"),
+        }
+    if "shells" in extras:
+        quantities["numerics/shells"] = Quantity(extras["shells"], ("trajectory",), "1")
     if np.isfinite(extras["cutoff"]).all():
         quantities["numerics/cutoff"] = Quantity(extras["cutoff"], ("trajectory",), "eV")
     for name in (name for name in extras if name.startswith("change/")):

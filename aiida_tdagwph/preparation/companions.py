@@ -1,0 +1,60 @@
+"""The coarser runs that measure a run's errors, and what runs of one crystal leave for each other."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.extent import STRIDE
+from aiida_tdagwph.preparation.posed import PosedRun, pose
+from aiida_tdagwph.settings.solver_keys import without_keys
+
+SHARES = {"time": 0.1, "states": 0.1, "grid": 0.4}  # about their work over the run's, in the order of their turns
+
+
+class Shelf:
+    """The excitons and couplings of the last crystal, on each of its grids."""
+
+    def __init__(self) -> None:
+        self._crystal: Hashable = None
+        self._by_grid: dict[Hashable, dict[Any, Any]] = {}
+
+    def lend(self, run: PosedRun) -> PosedRun:
+        """The run, which then takes what is here and leaves what it finds."""
+        inputs, main = run.inputs, run.numerics.companion is None
+        crystal = inputs.name, inputs.settings.phonons.long_range, inputs.sampling, run.double
+        if main and crystal != self._crystal:
+            self._crystal, self._by_grid = crystal, {}
+        return replace(run, numerics=replace(run.numerics, shared=self._by_grid.setdefault(run.grid, {})))
+
+
+def companion_names(run: PosedRun) -> list[str]:
+    """Clamped nuclei take no steps."""
+    return [name for name in SHARES if run.numerics.shells and (name == "grid" or run.problem.moving)]
+
+
+def companion(run: PosedRun, name: str, shelf: Shelf | None = None) -> PosedRun:
+    """It has only what the main numbers need. That on a coarser grid frees what the run kept for the others."""
+    if name != "grid":
+        probe = run.problem.probe
+        if probe is not None:
+            valleys = probe.detectors.get(VALLEY_DETECTOR)
+            probe = valleys and replace(probe, detectors={VALLEY_DETECTOR: valleys})
+        problem, context = replace(run.problem, probe=probe), replace(run.context, path=None, excitons=None)
+        return replace(run, problem=problem, context=context, numerics=replace(run.numerics, companion=name))
+
+    if run.numerics.kept is not None:
+        run.numerics.kept.clear()
+    tables = without_keys(run.inputs.settings.in_effect(), ["path", "excitons", *["probe"] * (not run.context.discs)])
+    tables |= {"probe": tables["probe"] | {"kpoints": "none"}} if "probe" in tables else {}
+    grid = coarser_grid(run)
+    inputs = replace(run.inputs, settings=parse_settings(tables), sampling=replace(run.inputs.sampling, grid=grid))
+    other = pose(inputs)
+    other = replace(other, numerics=replace(other.numerics, companion=name, kept=None))
+    return other if shelf is None else shelf.lend(other)
+
+
+def coarser_grid(run: PosedRun) -> Grid:
+    return Grid((run.grid.size[0] - STRIDE, run.grid.size[1] - STRIDE, 1))

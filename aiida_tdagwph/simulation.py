@@ -107,14 +107,13 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
         supervision = replace(job.supervision, checkpoints=checkpoints)
         allocation = _allocation(job, backend)
         with interruptible(True):
-            run, forecast, teams = _prepare(settings, folder, allocation, backend)
+            run, forecast, teams = _prepare(settings, folder, allocation, backend, job.shelf)
         run = replace(run, numerics=replace(run.numerics, batch=forecast.batch(allocation)))
         remedy = f"--frugal {job.frugal + 1}" if forecast.can_spare(allocation) else None
     if job.announce is not None and job.world.rank == 0:
         for message in filter(None, [*dict.fromkeys(notes), foresee_days(forecast, allocation, backend)]):
             job.announce(message)
     del forecast  # it may hold a stand-in's System
-    run = run if job.shelf is None else job.shelf.lend(run)
     problem, clamped, others = run.problem, run.clamped(), companion_names(run)
     ends = np.cumsum([1.0, *(SHARES[name] for name in others)])
     ends *= (0.95 if clamped else 1.0) / ends[-1]
@@ -232,14 +231,15 @@ def _allocation(job: Execution, backend: Backend) -> Allocation:
 
 
 def _prepare(
-    settings: Settings, folder: Path, allocation: Allocation, backend: Backend
+    settings: Settings, folder: Path, allocation: Allocation, backend: Backend, shelf: Shelf | None
 ) -> tuple[PosedRun, Forecast, list[int]]:
     """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
     inputs = read_inputs(settings, folder)
     coarse = stand_in_grid(inputs)
-    forecast = Forecast(pose(inputs, coarse, exact_excitons=False) if coarse else pose(inputs, device=backend))
+    lend = shelf.lend if shelf else lambda run: run
+    forecast = Forecast(lend(pose(inputs, coarse, exact_excitons=False) if coarse else pose(inputs, device=backend)))
     teams = forecast.teams(allocation)
-    run = pose(inputs, device=backend) if coarse else forecast.run
+    run = lend(pose(inputs, device=backend)) if coarse else forecast.run
     check_pump_strength(run, backend)
     return run, forecast, teams
 

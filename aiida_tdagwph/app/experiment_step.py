@@ -70,7 +70,10 @@ class ExperimentStep(Step):
             self.caption,
             *probe,
             *sample,
-            hint("The k points should be a multiple of 6: 12 give a first look, and 24 take minutes."),
+            hint(
+                "The k points should be a multiple of 6: 12 give a first look, and 24 take minutes. "
+                "If you leave them blank, kadanoff-baym converges by itself and gives its errors."
+            ),
             *solver,
             self.about_solver,
             more,
@@ -87,7 +90,7 @@ class ExperimentStep(Step):
         return hidden if SOLVERS[self.method].quantum_phonons else hidden | {"phonons.statistics"}
 
     def read(self) -> tuple[Experiment, Settings]:
-        """The settings name no file, and have a grid even where the kernel will bring its own."""
+        """The settings name no file, and may have a grid even where the kernel will bring its own."""
         theory = self.theory.read()[1]
         hidden = self._hidden()
         values = {key: field.read() for key, field in self.fields.items() if key not in hidden}

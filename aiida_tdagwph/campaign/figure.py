@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from aiida_tdagwph.analysis.figures.catalogue import check_figure_path, save_figure
 from aiida_tdagwph.analysis.figures.style import GREY, STYLE, VALLEY_COLOURS, WIDTH
-from aiida_tdagwph.campaign.table import has_errors, level_text, solver_columns, transfer_text
+from aiida_tdagwph.campaign.table import has_errors, has_numerical_errors, level_text, solver_columns, transfer_text
 from aiida_tdagwph.errors import InputError, TooLargeError
 
 __all__ = ["check_figure_path", "save_comparison"]
@@ -98,4 +98,6 @@ def _note(table: pd.DataFrame) -> str:
     notes = [f"{', '.join(names)}: {level}." for level, names in levels["material"].unique().items()]
     if has_errors(done):
         notes.append("Bars are one standard error over trajectories, and hold no error of the grids or the models.")
+    if has_numerical_errors(done):
+        notes.append("The bars of converged runs are numerical errors, and hold none of the theory or the Material.")
     return " ".join(notes + ["Some rows have warnings, which the table lists."] * bool(done["warnings"].ne("").any()))

@@ -122,6 +122,8 @@ def format_table(table: pd.DataFrame) -> str:
     foot = [(f"[{number}]", "Warning: " * (text in warned) + text) for text, number in notes.items()]
     if has_errors(table):
         foot.append(("±", "One standard error over trajectories. It holds no error of the grids or the models."))
+    if has_numerical_errors(table):
+        foot.append(("±", "For a converged run, its numerical error. It holds none of the theory or the Material."))
     foot += [("Failed", cause) for cause in dict.fromkeys(table["cause"]) if cause]
     wrapped = (textwrap.fill(text, 110, initial_indent=f"{mark:<7}", subsequent_indent=" " * 7) for mark, text in foot)
     return "\n".join([tabulate(lines, "keys", disable_numparse=True), "", *wrapped]).rstrip()
@@ -135,6 +137,12 @@ def solver_columns(table: pd.DataFrame) -> list[str]:
 def has_errors(table: pd.DataFrame) -> bool:
     """Whether any row is an ensemble of trajectories."""
     return bool(table["trajectories"].gt(1).any())
+
+
+def has_numerical_errors(table: pd.DataFrame) -> bool:
+    """Whether any row has an error although it is no ensemble."""
+    errors = table[["transfer_time_fs_error", "late_ratio_error"]].notna().any(axis=1)
+    return bool((errors & table["trajectories"].eq(1)).any())
 
 
 def level_text(row: dict[str, Any]) -> str:

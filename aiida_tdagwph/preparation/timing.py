@@ -13,11 +13,12 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.control import Batch, Control, Integrator, Supervision
 from aiida_tdagwph.engine.cost.counts import Workload, peak_bytes
-from aiida_tdagwph.engine.cost.stopwatch import lap, skim, timing
+from aiida_tdagwph.engine.cost.stopwatch import Stopwatch, lap, skim, timing
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting.trajectory import TooCoarse, TooNarrow
 from aiida_tdagwph.errors import InputError, NumericalError, StoppedError
 from aiida_tdagwph.memory import memory_budget, memory_limit
+from aiida_tdagwph.preparation.companions import SHARES, coarser_grid, companion
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, pose, stand_in_grids
 
@@ -86,9 +87,12 @@ def measure_time(forecast: Forecast, allocation: Allocation, backend: Backend, p
                 continue
             try:
                 rehearsed = run if grid is posed else pose(run.inputs, grid, device=backend)
-                seconds, step = _rehearse(rehearsed, batch, backend)
-                clamped = rehearsed.clamped()
-                rest = sum(_rehearse(clamped, 1, backend)[0].values()) if clamped else 0.0
+                rehearsed = replace(rehearsed, numerics=replace(rehearsed.numerics, kept={}, shared=None))
+                stopwatch, step = _rehearse(rehearsed, batch, backend)
+                seconds = _scaled(stopwatch, rehearsed)
+                rest = _companions(rehearsed, stopwatch, backend, posing)
+                if clamped := rehearsed.clamped():
+                    rest += sum(_scaled(_rehearse(clamped, 1, backend)[0], clamped).values())
             except (StoppedError, InputError, NumericalError, ValueError, MemoryError) as error:  # it must end no run
                 reason, largest = str(error), needed / 8
                 continue
@@ -120,12 +124,12 @@ def growth(run: PosedRun, workload: Workload) -> dict[str, float]:
     }
 
 
-def _rehearse(run: PosedRun, batch: int, backend: Backend) -> tuple[dict[str, float], float]:
-    """The seconds of each stage on the run's own grid, and the step in fs."""
+def _rehearse(run: PosedRun, batch: int, backend: Backend) -> tuple[Stopwatch, float]:
+    """With the step in fs."""
     if run.problem.amplitudes is not None:
         run = replace(run, problem=replace(run.problem, amplitudes=run.problem.amplitudes[[0] * batch]))
     problem, context, control = run.problem, run.context, _Rehearsal(run)
-    numerics = replace(run.numerics, batch=batch, points=len(run.grid), kept={})
+    numerics = replace(run.numerics, batch=batch, points=len(run.grid))
     with timing(backend.wait) as stopwatch:
         run.solver.solve(problem, numerics, replace(backend, double=run.double), control)
         assemble_quantities(problem, control.dynamics, replace(context, excitons=None), run.capabilities.records)
@@ -133,7 +137,23 @@ def _rehearse(run: PosedRun, batch: int, backend: Backend) -> tuple[dict[str, fl
         if context.excitons is not None and context.path is not None:
             for place in skim(range(len(context.path.numbers)), "exciton bands"):
                 lowest_excitons(problem.system, int(context.path.numbers[place]), context.excitons, context.inner)
-    return stopwatch.scaled(growth(run, run.workload())), float(control.dynamics.time_step[0])
+    return stopwatch, float(control.dynamics.time_step[0])
+
+
+def _scaled(stopwatch: Stopwatch, run: PosedRun) -> dict[str, float]:
+    """The seconds of each stage on the run's own grid."""
+    return stopwatch.scaled(growth(run, run.workload()))
+
+
+def _companions(run: PosedRun, main: Stopwatch, backend: Backend, posing: float) -> float:
+    """Their seconds. They are rehearsed with the excitons that the `main` rehearsal has left."""
+    if not run.numerics.shells:
+        return 0.0
+    on_same_grid = companion(run, "time")
+    coarser = replace(on_same_grid, grid=coarser_grid(run), numerics=replace(run.numerics, companion="grid"))
+    seconds = _scaled(main, coarser) | {"phonons": 0.0} | _scaled(_rehearse(coarser, 1, backend)[0], coarser)
+    steps = _scaled(_rehearse(on_same_grid, 1, backend)[0], on_same_grid) if run.problem.moving else {}
+    return SHARES["grid"] * posing + sum(seconds.values()) + 2 * sum(steps.values())
 
 
 def foresee_days(forecast: Forecast, allocation: Allocation, backend: Backend) -> str | None:

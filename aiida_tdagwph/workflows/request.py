@@ -67,7 +67,7 @@ class Option:
 
 
 OPTIONS = (
-    Option("--grid", "grid.size", int, "k points along each axis", "24; kadanoff-baym converges"),
+    Option("--grid", "grid.size", int, "k points along each axis", "24, or converged"),
     Option("--temperature", "phonons.temperature_k", float, "Temperature (K)"),
     Option("--trajectories", "phonons.trajectories", int, "Trajectories"),
     Option("--seed", "phonons.seed", int, "Seed of the phonons"),

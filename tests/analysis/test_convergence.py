@@ -53,7 +53,7 @@ def test_a_coarse_grid_is_named_with_its_numbers_and_warned_of_in_a_long_run(ens
 def test_each_refinement_is_a_valid_run_that_differs(tables, chosen, expected):
     settings = parse_settings({"material": "wse2"} | tables).in_effect()
     finer = refinements(settings, {"time_step_fs": 2} | chosen)
-    assert [refinement.label for refinement in finer.values()] == expected
+    assert [refinement.label for refinement in finer.values() if refinement.usual] == expected
     assert all(first_difference(settings, refinement.tables) for refinement in finer.values())
     with pytest.raises(InputError, match='no "memory" that could be refined'):
         refinements(settings, {"time_step_fs": 2}, ["memory"])

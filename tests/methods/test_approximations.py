@@ -7,12 +7,14 @@ import pytest
 
 from aiida_tdagwph.analysis.convergence.refinement import refinements
 from aiida_tdagwph.api import InputError, Result, format_summary, merge_results, read_result, write_result
+from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import choose_resolution
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.methods.approximations import Approximation
 from aiida_tdagwph.methods.solvers import SOLVERS
-from aiida_tdagwph.preparation.posed import pose_run
+from aiida_tdagwph.preparation.inputs import read_inputs
+from aiida_tdagwph.preparation.posed import pose
 from tests.models import DATA, relative_error, run, wse2_run
 
 BRIEF = {"pump": {"duration_fs": 10}, "time": {"stop_fs": 8}}
@@ -47,7 +49,7 @@ CASES = {
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),
     "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling"),
 }
-ON_FINE_GRIDS = {("kadanoff-baym", "inner_grid"), ("kadanoff-baym", "doorway_grid")}
+ON_FINE_GRIDS = {("kadanoff-baym", name) for name in ("inner_grid", "doorway_grid", "shells")}
 ACTING = [(case, name) for case, (*_, names) in CASES.items() for name in names.split()]
 
 
@@ -79,13 +81,20 @@ def test_each_name_refines_the_run_and_is_stored(case, name):
     assert finer.summary["approximations"] == default.summary["approximations"] | {name: entry.finer}
 
 
+@pytest.mark.slow
 def test_the_names_of_the_grids_refine_those():
     def sides(*refine):
-        posed = pose_run(parse_settings(wse2(6, solver={"method": "kadanoff-baym", "refine": refine})), DATA)
+        tables = {"material": "wse2-ab-initio", "solver": {"method": "kadanoff-baym", "refine": refine}}
+        posed = pose(read_inputs(parse_settings(tables), DATA), Grid((6, 6, 1)))
         resolution = choose_resolution(posed.problem, posed.numerics)
-        return resolution.inner_side, resolution.doorway_side
+        return posed.grid.size[0], resolution.inner_side, resolution.doorway_side, resolution.shells[1]
 
-    assert (sides(), sides("inner_grid"), sides("doorway_grid")) == ((20, 12), (30, 12), (20, 18))
+    assert sides() == (30, 30, 12, 1)
+    assert [sides(name) for name in ("inner_grid", "doorway_grid", "shells")] == [
+        (36, 36, 12, 1),
+        (30, 30, 18, 1),
+        (30, 30, 12, 0.5),
+    ]
 
 
 @pytest.mark.parametrize("case", ["probed", "adaptive", "literal", "remembering"])
@@ -137,11 +146,12 @@ def test_a_name_that_would_do_nothing_is_refused(solver, words):
 
 
 @pytest.mark.parametrize("method", SOLVERS)
-def test_converge_can_refine_every_entry(method):
+def test_converge_refines_every_entry(method):
     record = SOLVERS[method].approximations
     settings = parse_settings(wse2(6, solver={"method": method, "refine": "step"})).in_effect()
-    summary = {entry.key.name: 40.0 for entry in record if entry.key}
-    finer = refinements(settings, summary, [entry.name for entry in record])
+    summary = {entry.key.name: 40.0 for entry in record if entry.key} | {"shell_count": 100}
+    finer = refinements(settings, summary)
+    assert list(finer) == ["grid", *(entry.name for entry in record)]
     for entry in record:
         solver = parse_settings(finer[entry.name].tables).solver
         if entry.key:
@@ -150,11 +160,11 @@ def test_converge_can_refine_every_entry(method):
             assert solver.refined == {"step", entry.name}
 
 
-def test_converge_names_what_it_left_alone_and_varies_it_when_asked(tdagwph, tmp_path):
+def test_converge_varies_only_what_is_named(tdagwph, tmp_path):
     (tmp_path / "run.toml").write_text('material = "wse2"\ngrid.size = [3, 3]\ntime.stop_fs = 0\n')
     arguments = "converge", tmp_path / "run.toml", "-o", tmp_path / "finer"
-    assert "Not varied, unless --vary names them: symmetry, precision" in tdagwph(*arguments).stdout
     assert "With finer precision, nothing changes much" in tdagwph(*arguments, "--vary", "precision").stdout
+    assert sorted(path.stem for path in (tmp_path / "finer").glob("*.h5")) == ["as_run", "finer_precision"]
     assert read_result(tmp_path / "finer" / "finer_precision.h5").summary["approximations"]["precision"] == "double"
     assert 'no "doorways" that could be refined' in tdagwph(*arguments, "--vary", "doorways").stderr
 

@@ -20,6 +20,7 @@ class Refinement:
 
     label: str  # such as "grid 30×30"
     tables: dict[str, Any]  # its whole run file
+    usual: bool = True  # whether it is among the few that matter most
 
 
 def refinements(
@@ -36,7 +37,7 @@ def refinements(
             possible[entry.name] = _by_key(entry.name, entry.key, settings, summary)
         elif not (entry.key or entry.name in solver.refined or (entry is SHELLS and "shell_count" not in summary)):
             table = settings["solver"] | {"refine": [*(solver.refine or ()), entry.name]}
-            possible[entry.name] = Refinement(f"finer {entry.name}", {**settings, "solver": table})
+            possible[entry.name] = Refinement(f"finer {entry.name}", {**settings, "solver": table}, usual=False)
     for name in wanted:
         if name not in possible:
             raise InputError(f'this run has no "{name}" that could be refined; it has {", ".join(possible) or "none"}')

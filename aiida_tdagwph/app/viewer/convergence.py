@@ -63,7 +63,7 @@ class Convergence(ipw.VBox):
         self.node, self._possible, summary = node, {}, node.outputs.summary.get_dict()
         with self.notice.catching():
             self._possible = {finer.label: finer for finer in refinements(summary["settings"], summary).values()}
-        self.boxes.children = [checkbox(label, True) for label in self._possible]
+        self.boxes.children = [checkbox(label, finer.usual) for label, finer in self._possible.items()]
         self.refresh()
 
     def refresh(self) -> None:

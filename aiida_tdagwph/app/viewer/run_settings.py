@@ -10,6 +10,7 @@ from aiida_tdagwph.app.wording import TITLES
 from aiida_tdagwph.calculations.dynamics import job_settings
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.settings.observables import LuminescenceTable
 from aiida_tdagwph.workflows.request import MATERIAL, Experiment
 
@@ -74,8 +75,10 @@ def _defaults() -> Values:
 
 
 def changed_values(values: Values) -> Values:
-    """Those that are not the form's defaults."""
-    return {key: value for key, value in values.items() if value != _defaults().get(key)}
+    """Those that are not the form's defaults. A solver that can choose its grid has none by default."""
+    solver = SOLVERS.get(values.get("solver.method", ""))
+    defaults = _defaults() | ({"grid.size": None} if solver and solver.exciton_basis else {})
+    return {key: value for key, value in values.items() if value != defaults.get(key)}
 
 
 def differing_keys(runs: Sequence[Values]) -> list[str]:

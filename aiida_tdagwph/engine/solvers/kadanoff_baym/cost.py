@@ -18,11 +18,13 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import phonon_bath
+from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import WIDENING
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.engine.terms.pump import Pulse
 
 SAMPLED_SIDE = 12  # momenta along an axis, at which the excitons are counted
+VALLEYS = 10  # of excitons that symmetry does not relate, as in a dichalcogenide; they take half of the low ones
 HOT = 0.25  # eV from the lowest exciton to the pump, from which on the pump is what makes a run large
 
 
@@ -68,8 +70,10 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
     low, states = (size.low + 1) / (ours.low + 1), (size.low + size.doorways) / (ours.low + ours.doorways)
     lags = resolution.memory / step
     growth |= {"excitons": finer * wider**2, "couplings": finer * wider, "doorways": wider**2}
-    growth |= dict.fromkeys(("scattering", "Dyson", "phonons", "tasks"), low * states)
-    growth |= {"start": low**2 * states, "steps": states * (size.low + lags) / (ours.low + lags)}
+    growth |= dict.fromkeys(("scattering", "phonons", "tasks"), low * states)
+    stepped, rehearsed = _stepped(problem, resolution, size), _stepped(problem, resolution, ours)
+    low, states = (stepped + 1) / (rehearsed + 1), (stepped + size.doorways) / (rehearsed + ours.doorways)
+    growth |= {"Dyson": low * states, "start": low**2 * states, "steps": states * (stepped + lags) / (rehearsed + lags)}
     steps = np.ptp(problem.span) / step
     if problem.absorption is not None:
         steps += problem.absorption.duration / absorption_frame(problem.absorption).step
@@ -90,6 +94,15 @@ def _basis_size(
     doorways = _irreducible(doorway_side, group) * group / unbroken * resolution.doorways
     momenta = _irreducible(side, unbroken)
     return BasisSize(*grids, grids[0] / momenta, momenta * each, doorways * math.isfinite(resolution.cutoff))
+
+
+def _stepped(problem: Problem, resolution: Resolution, size: BasisSize) -> float:
+    """The low states that take the steps."""
+    if resolution.shells is None or not math.isfinite(resolution.cutoff):
+        return size.low
+    (width, scale), height = resolution.shells, resolution.cutoff - problem.lowest_exciton
+    rungs = math.log1p(WIDENING * height / width) / (scale * WIDENING)
+    return size.low / 2 + VALLEYS / min(size.operations, VALLEYS) * VALLEYS * rungs
 
 
 def _irreducible(side: int, order: int) -> float:
@@ -147,7 +160,8 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
     steps = (problem.span[1] - problem.pump.start) / step + 12
     felt = min(steps, resolution.memory / step + 1)
     probed, emitting = gate_lags(problem.probe, step), gate_lags(problem.luminescence, step)
-    lags = max(felt, probed, emitting)
+    lags, stepped = max(felt, probed, emitting), _stepped(problem, resolution, size)
+    coupled = "" if resolution.shared else "set-up"
     on_host = [
         _inner_kernel(problem, size.points, size.inner),
         Buffer("excitons", (states, pairs + block), 8),
@@ -155,10 +169,12 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         Buffer("|G|² by line", (3 * processes, lines, low, states), 4),
         Buffer("C for the observables", (states, steps * (probed + 2) + 2 * PHONON_TIMES * lags), 8),
         Buffer("populations", (problem.outputs, low * size.operations), 8),
-        Buffer("couplings", (size.points, size.inner, conduction**2 + valence**2, modes), 8, "set-up"),
+        Buffer("couplings", (size.points, size.inner, conduction**2 + valence**2, modes), 8, coupled),
         Buffer("the excitons' strongest pairs", (3, low, pairs), 8, "set-up"),
         Buffer("a block, with its Cholesky factor", (block, block), 8, "set-up"),
     ]
+    if resolution.shells is not None:
+        on_host.append(Buffer("|G|² between shells", (2 * lines, stepped, stepped + size.doorways), 4, "steps"))
     if problem.probe is not None:
         regions = max(len(detector.regions) for detector in problem.probe.detectors.values()) / size.operations
         on_host.append(Buffer("spectra by exciton", (2, min(BLOCK, states * probed * regions * 4)), 8, "probe"))
@@ -169,7 +185,7 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
     if (light := problem.luminescence) is not None:
         on_host.append(Buffer("waves", (3, emitting, len(light.energies) + len(light.delays)), 16, "luminescence"))
     return [
-        Buffer("K at each lag", (felt, low, low + processes * size.doorways), itemsize, "steps"),
-        Buffer("C", (states, lags, lags + 12), itemsize, "steps"),
+        Buffer("K at each lag", (felt, stepped, stepped + processes * size.doorways), itemsize, "steps"),
+        Buffer("C", (stepped + size.doorways, lags, lags + 12), itemsize, "steps"),
         *(replace(buffer, host=True) for buffer in on_host),
     ]

@@ -43,6 +43,7 @@ class Resolution:
     parents: int  # the low excitons from which the doorways are chosen
     dropped: float  # of an exciton's weight, in its matrix elements
     shells: tuple[float, float] | None  # the eV of a valley's first shell, and what multiplies the widths of all
+    shared: bool  # whether the excitons and couplings are kept for other runs
 
 
 def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
@@ -77,6 +78,7 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
         parents=numerics[DOORWAY_SAMPLE],
         dropped=numerics[WEAK_PAIRS],
         shells=(_first_shell(problem, memory), thickness) if numerics.shells else None,
+        shared=numerics.shared is not None,
     )
 
 

@@ -33,6 +33,7 @@ class Measurement:
     result: Result
     seconds: float  # from the start of the process to its end
     gigabytes: float  # peak resident memory
+    core_seconds: float = 0.0  # of all its threads
 
 
 def measure(
@@ -43,7 +44,7 @@ def measure(
     run_file.write_text(tomli_w.dumps(tables))
     launcher = ["mpirun", "-np", str(ranks)] if ranks else []
     environment = os.environ | (ONE_THREAD if ranks else {})
-    begun = time.perf_counter()
+    begun, used = time.perf_counter(), _children_seconds()
     command = [sys.executable, "-c", _PARENT, *launcher, str(COMMAND), "run", "-q", "--fresh", str(run_file)]
     done = subprocess.run(
         [*command, "-o", str(output)], env=environment, stdout=subprocess.PIPE, text=True, check=False
@@ -54,7 +55,12 @@ def measure(
     result = read_result(output)
     if not warnings_allowed and any(not warning.startswith((OVERHEATED, TOO_COARSE)) for warning in result.warnings):
         sys.exit(f"the {stem.name} run gave a warning, so it cannot serve")
-    return Measurement(result, seconds, int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    gigabytes = int(done.stdout) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return Measurement(result, seconds, gigabytes, _children_seconds() - used)
+
+
+def _children_seconds() -> float:
+    return os.times().children_user + os.times().children_system
 
 
 def wse2(grid: int, stop: float = 1000, **solver: Any) -> dict[str, Any]:

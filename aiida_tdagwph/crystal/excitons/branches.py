@@ -24,7 +24,7 @@ from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.units import COULOMB
 
 SAMPLES = 36  # along each axis of a cell
-SAME = 0.5  # the squared overlap above which two excitons are of one branch. Only one can have more
+SAME = 0.6  # the squared overlap above which two excitons are of one branch
 HIGHEST_VALLEY = 0.2  # eV above the lowest exciton; the lines of higher valleys are wider than the grid's steps
 STIFFNESS = 0.02  # holds back the third and fourth orders where few neighbours are below the cut-off
 DETERMINED = 0.05  # the least singular value with which the neighbours fix a slope and a curvature
@@ -40,7 +40,7 @@ class Neighbour:
     q: int
     multiplet: int  # the one whose image it is in
     exciton: int  # its number there
-    overlap: float  # squared
+    form_factor: float  # their squared overlap if the electron alone takes the step
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,10 @@ def _shortest(system: System, numbers: Integers) -> Floats:
 
 
 def _neighbours(system: System, group: list[Symmetry], low: list[Multiplet]) -> list[list[Neighbour]]:
-    """For each exciton: those within two steps of the grid."""
+    """For each exciton: those within two steps of the grid.
+
+    A step can be taken back by the electron or by the hole. Their sum takes it back by about the centre of mass.
+    """
     grid, orbitals = system.grid, system.kernel.orbitals
     assert orbitals is not None
     steps = plane_vectors(2)
@@ -109,23 +112,26 @@ def _neighbours(system: System, group: list[Symmetry], low: list[Multiplet]) -> 
 
     @cache
     def kets(q: int) -> Complexes:
+        """(exciton, k, c, v)."""
         number, symmetry = owners[q]
-        image = symmetry.image(system, low[number].q, low[number].amplitudes)
-        return image.reshape(len(grid), system.conduction.shape[1], -1)
+        return symmetry.image(system, low[number].q, low[number].amplitudes).T.reshape(-1, *system.dipole.shape[:3])
 
     found: list[list[list[Neighbour]]] = [[[] for _ in range(len(multiplet))] for multiplet in low]
-    electrons = orbitals.conduction.vectors
+    electrons, holes = orbitals.conduction.vectors, orbitals.valence.vectors
     for n in np.flatnonzero((lengths > 0) & (lengths < 2.01 * lengths[touches].max())):
-        moved = grid.number(grid.steps + steps[n])
-        bloch = (adjoint(electrons) @ electrons[moved]).astype(np.complex64)
+        forth, back = (grid.number(grid.steps + sign * steps[n]) for sign in (1, -1))
+        electron_overlaps, hole_overlaps = adjoint(electrons) @ electrons[forth], adjoint(holes[back]) @ holes
         for multiplet, lists in zip(low, found, strict=True):
-            if (q := int(moved[multiplet.q])) not in owners:
+            if (q := int(forth[multiplet.q])) not in owners:
                 continue
-            carried = (bloch[grid.plus[multiplet.q]] @ kets(q)).reshape(len(multiplet.amplitudes), -1)
-            overlaps = np.abs(adjoint(multiplet.amplitudes) @ carried) ** 2
-            for ours, theirs in np.argwhere(overlaps > SAME).tolist():
-                overlap = float(overlaps[ours, theirs])
-                lists[ours].append(Neighbour(tuple(vectors[n]), bool(touches[n]), q, owners[q][0], theirs, overlap))
+            by_electron = (electron_overlaps[grid.plus[multiplet.q]] @ kets(q)).reshape(len(kets(q)), -1)
+            by_both = by_electron + (kets(q)[:, back] @ hole_overlaps).reshape(by_electron.shape)
+            by_both /= np.linalg.norm(by_both, axis=1, keepdims=True)
+            overlaps, form_factors = (np.abs(ket @ multiplet.amplitudes.conj()) ** 2 for ket in (by_both, by_electron))
+            for ours, theirs in enumerate(overlaps.argmax(axis=0).tolist()):
+                if overlaps[theirs, ours] > SAME:
+                    place = tuple(vectors[n]), bool(touches[n]), q, owners[q][0], theirs
+                    lists[ours].append(Neighbour(*place, float(form_factors[theirs, ours])))
     return [around for lists in found for around in lists]
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.excitons.branches import find_branches
+from aiida_tdagwph.crystal.excitons.branches import Branch, find_branches
 from aiida_tdagwph.crystal.excitons.doorways import Parents, doorways_at
 from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons, split_doorways, split_excitons
-from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
+from aiida_tdagwph.crystal.excitons.optical import BRIGHT, OpticalExcitons, with_higher_excitons
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
@@ -32,6 +32,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal, phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells, make_shells
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
+from aiida_tdagwph.errors import warn
 
 ASYMMETRY = 0.1  # relative; a coupling that differs more from its image has not the symmetry of the bands
 
@@ -117,9 +118,22 @@ def _with_symmetries(
     lap("scattering")
     lit, shells = with_higher_excitons(grid, optical), None
     if resolution.shells is not None:
-        shells = make_shells(basis, find_branches(system, group, low, lit), absorption, bath, *resolution.shells)
+        branches = find_branches(system, group, low, lit)
+        _warn_of_lost_valleys(coefficients, lit, branches)
+        shells = make_shells(basis, branches, absorption, bath, *resolution.shells)
     lap("shells")
     return ExcitonModel(basis, lit, (absorption, emission), coefficients, shift, shells), asymmetry
+
+
+def _warn_of_lost_valleys(model: FanMigdal, optical: OpticalExcitons, branches: dict[int, Branch]) -> None:
+    strengths = (np.abs(optical.dipoles[: optical.low]) ** 2).sum(axis=1)
+    bright = np.where(strengths >= BRIGHT * strengths.max(), model.energies[: optical.low], np.inf).argmin()
+    for name, exciton in (("lowest", model.energies.argmin()), ("lowest bright", bright)):
+        if exciton not in branches:
+            warn(
+                f"the {name} exciton could not be followed from one momentum to the next, so its valley has no shells "
+                "and is not converged; raise [solver] cutoff_ev, or give a finer [grid] size with shells = true"
+            )
 
 
 def _with_continuum(model: FanMigdal) -> FanMigdal:

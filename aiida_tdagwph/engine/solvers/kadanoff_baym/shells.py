@@ -159,7 +159,7 @@ def _acoustic(
 ) -> Floats:
     """(line, part, part), eV²: what the modes that vanish at q = 0 do within a cell, which the grid leaves out.
 
-    ω and |G|² both grow as q. They are scaled down from the adjacent cells, where the overlap has weakened G.
+    ω and |G|² both grow as q. They are scaled down from the adjacent cells, with a Gaussian form factor.
     """
     grid, modes = basis.grid.system.grid, transitions.energies[0] == 0
     total = np.zeros((*distances.shape, len(bath.lines)))
@@ -168,8 +168,9 @@ def _acoustic(
         final = basis.low[neighbour.multiplet]
         alike = np.abs(final.energies - final.energies[neighbour.exciton]) < DEGENERATE
         squares = transitions.strengths[neighbour.multiplet][neighbour.q][basis.elements.diagonal[exciton]]
-        squares = squares[MatrixElements(final.partners).diagonal[alike]].sum(axis=0)[modes] / neighbour.overlap
+        squares = squares[MatrixElements(final.partners).diagonal[alike]].sum(axis=0)[modes]
         energies = transitions.energies[grid.minus[neighbour.q, basis.momenta[exciton]], modes]
         nearer = distances[..., None] / np.linalg.norm(neighbour.step)
-        total += nearer * (squares @ bath.shares(nearer * energies)) / len(adjacent)
+        weakening = neighbour.form_factor ** (nearer**2 - 1)
+        total += nearer * weakening * (squares @ bath.shares(nearer * energies)) / len(adjacent)
     return np.moveaxis(total, 2, 0)

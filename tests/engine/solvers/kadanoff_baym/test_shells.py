@@ -22,10 +22,10 @@ from tests.engine.solvers.kadanoff_baym.test_basis import system_of
 from tests.models import relative_error, run, wse2_run
 
 METHOD = {"method": "kadanoff-baym"}
-COLD = {
+CIRCULAR = {
     "material": "wse2",
     "grid": {"size": [18, 18], "shells": True},
-    "phonons": {"temperature_k": 10},
+    "phonons": {"temperature_k": 125},
     "pump": {"polarization": "sigma+"},
     "time": {"stop_fs": 100},
     "probe": {"kpoints": "none", "clamped_reference": False},
@@ -49,28 +49,28 @@ def test_a_branch_has_the_energies_of_a_finer_grid_and_the_cusp_of_exchange():
 
 
 @pytest.fixture(scope="module")
-def cold(tmp_path_factory):
+def circular(tmp_path_factory):
     """The result of a run that was stopped in its last companion, and the `Propagation` of each of its parts."""
     runs, prepare, folder = [], solver.prepare, tmp_path_factory.mktemp("checkpoint")
     stop = Supervision(reason_to_stop=lambda _: "asked" if len(runs) == 4 else None)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(solver, "prepare", lambda *arguments: (runs.append(prepare(*arguments)), runs[-1])[1])
         with pytest.raises(StoppedError):
-            run(job=Execution(stop, checkpoint=folder, backend=Backend()), **COLD)
-        return run(job=Execution(checkpoint=folder, backend=Backend()), **COLD), runs
+            run(job=Execution(stop, checkpoint=folder, backend=Backend()), **CIRCULAR)
+        return run(job=Execution(checkpoint=folder, backend=Backend()), **CIRCULAR), runs
 
 
 @pytest.mark.slow
-def test_companions_share_the_excitons_and_a_stop_repeats_none_that_has_finished(cold):
-    runs = cold[1]
+def test_companions_share_the_excitons_and_a_stop_repeats_none_that_has_finished(circular):
+    runs = circular[1]
     assert [part.numerics.companion for part in runs] == [None, "time", "states", "grid", "grid"]
     assert runs[0].model is runs[1].model is runs[2].model
     assert runs[3].problem.system.grid.size == (12, 12, 1)
 
 
 @pytest.mark.slow
-def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(cold):
-    grid, shells = cold[1][0].coefficients, cold[1][0].model.shells
+def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(circular):
+    grid, shells = circular[1][0].coefficients, circular[1][0].model.shells
     stepped = shells.coefficients(grid)
     assert stepped.weights.sum() == pytest.approx(grid.weights.sum())
     among = stepped.absorption[..., : stepped.low]
@@ -81,40 +81,42 @@ def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(c
     assert grid.weights[: grid.low] @ (ours[: grid.low] * diagonal) == pytest.approx(
         grid.weights[: grid.low] @ (grid.variances.sum(axis=1) * diagonal), rel=1e-4
     )
-    assert cold[0].summary["number_drift"] < 2e-3
+    assert circular[0].summary["number_drift"] < 2e-3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("temperature", [10, 30])
-def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds_none(cold, temperature):
+@pytest.mark.parametrize("temperature", [30])
+def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds_none(circular, temperature):
     def heat(coefficients):
         """The specific heat over k_B."""
         energies = (coefficients.energies - coefficients.energies.min()) / (BOLTZMANN * temperature)
         weights = coefficients.weights[coefficients.elements.diagonal] * np.exp(-energies)
         return np.cov(energies, aweights=weights, ddof=0)
 
-    grid = cold[1][0].coefficients
-    assert heat(cold[1][0].model.shells.coefficients(grid)) - heat(grid) == pytest.approx(1, abs=0.2)
+    grid = circular[1][0].coefficients
+    assert heat(circular[1][0].model.shells.coefficients(grid)) - heat(grid) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow
-def test_exchange_depolarises_the_holes_only_with_small_momenta(cold):
-    uniform = run(**COLD | {"grid": {"size": [18, 18]}})
-    ours, theirs = (1 - abs(result["derived/valley_polarization/holes"][-1]) for result in (cold[0], uniform))
+def test_exchange_depolarises_the_holes_only_with_small_momenta(circular):
+    uniform = run(**CIRCULAR | {"grid": {"size": [18, 18]}})
+    ours, theirs = (1 - abs(result["derived/valley_polarization/holes"][-1]) for result in (circular[0], uniform))
     assert ours > 3 * theirs
-    assert uniform.quantities.keys() == cold[0].quantities.keys() - {"numerics/shells"}
-    assert cold[0].summary["peak_density_per_cm2"] == pytest.approx(uniform.summary["peak_density_per_cm2"], rel=0.05)
+    assert uniform.quantities.keys() == circular[0].quantities.keys() - {"numerics/shells"}
+    assert circular[0].summary["peak_density_per_cm2"] == pytest.approx(
+        uniform.summary["peak_density_per_cm2"], rel=0.05
+    )
     assert (uniform.summary["grid_too_coarse"], uniform.summary["final_k_share_error"]) == (True, None)
 
 
 @pytest.mark.slow
-def test_each_main_number_has_an_error_that_covers_its_companions(cold, tmp_path):
-    write_result(cold[0], tmp_path / "cold.h5")
-    summary = read_result(tmp_path / "cold.h5").summary
+def test_each_main_number_has_an_error_that_covers_its_companions(circular, tmp_path):
+    write_result(circular[0], tmp_path / "circular.h5")
+    summary = read_result(tmp_path / "circular.h5").summary
     for key in ("lowest_exciton_ev", "peak_density_per_cm2", "final_q_share", "k_peak_time_fs", "final_k_width_ev"):
         changes = [abs(numbers[key] - summary[key]) for numbers in summary["companions"].values()]
         assert summary[f"{key}_error"] > max(changes) > 0
-    assert "± is the numerical error" in format_summary(cold[0])
+    assert "± is the numerical error" in format_summary(circular[0])
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,7 @@ RUNS = {
         "full", "mose2", 18, 700, phonons=CLAMPED, pump={"field_v_per_angstrom": 0.008, "duration_fs": 80}
     ),
     "kadanoff-baym, 30×30": tables("kadanoff-baym", "mos2", 30, 600),
-    "kadanoff-baym, inner grid": tables("kadanoff-baym", "mose2", 42, 200),
+    "kadanoff-baym, converged": {"material": "ws2", "solver": {"method": "kadanoff-baym"}, "time": {"stop_fs": 500}},
     "kadanoff-baym, narrow line": tables("kadanoff-baym", "ws2", 6, 60, absorption={"fwhm_ev": 1e-4}),
     "kadanoff-baym, probe, light": tables(
         "kadanoff-baym", "wse2-ab-initio", 15, 700, phonons={"temperature_k": 200}, probe={}, luminescence={}

@@ -85,11 +85,10 @@ def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(c
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("temperature", [30])
-def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds_none(circular, temperature):
+def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds_none(circular):
     def heat(coefficients):
-        """The specific heat over k_B."""
-        energies = (coefficients.energies - coefficients.energies.min()) / (BOLTZMANN * temperature)
+        """The specific heat over k_B, at 40 K."""
+        energies = (coefficients.energies - coefficients.energies.min()) / (BOLTZMANN * 40)
         weights = coefficients.weights[coefficients.elements.diagonal] * np.exp(-energies)
         return np.cov(energies, aweights=weights, ddof=0)
 
@@ -103,9 +102,7 @@ def test_exchange_depolarises_the_holes_only_with_small_momenta(circular):
     ours, theirs = (1 - abs(result["derived/valley_polarization/holes"][-1]) for result in (circular[0], uniform))
     assert ours > 3 * theirs
     assert uniform.quantities.keys() == circular[0].quantities.keys() - {"numerics/shells"}
-    assert circular[0].summary["peak_density_per_cm2"] == pytest.approx(
-        uniform.summary["peak_density_per_cm2"], rel=0.05
-    )
+    assert relative_error(circular[0]["populations/total"], uniform["populations/total"]) < 0.05
     assert (uniform.summary["grid_too_coarse"], uniform.summary["final_k_share_error"]) == (True, None)
 
 

@@ -16,10 +16,13 @@ from aiida_tdagwph.crystal.excitons.optical import lowest_bright
 from aiida_tdagwph.crystal.lattice.grid import cell_area
 from aiida_tdagwph.crystal.lattice.path import ZonePath
 from aiida_tdagwph.crystal.lattice.valleys import Valleys
+from aiida_tdagwph.crystal.lattice.zone_map import on_grid, plane_basis
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.datasets import K_UNITS, Quantity
 from aiida_tdagwph.engine.instruments.absorption import Absorption
+from aiida_tdagwph.engine.observables.expansion import Expansion
 from aiida_tdagwph.engine.problem import Dynamics, Problem
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.
@@ -76,7 +79,7 @@ def clamped_quantities(problem: Problem, dynamics: Dynamics, context: Context) -
         f"clamped/{name}": Quantity(quantity.values[0], quantity.axes[1:], quantity.units)
         for name, quantity in _photoemission(problem, dynamics, context).items()
         if quantity.axes[0] == "trajectory"
-    }
+    } | _on_mesh(problem, dynamics, "clamped/")
 
 
 def assemble_summary(problem: Problem, context: Context) -> dict[str, Any]:
@@ -146,16 +149,22 @@ def _numerics(problem: Problem, dynamics: Dynamics, records: tuple[str, ...]) ->
 
 
 def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> dict[str, Quantity]:
-    grid, detectors, quantities = problem.system.grid, problem.probe.detectors if problem.probe else {}, {}
+    grid, detectors = problem.system.grid, problem.probe.detectors if problem.probe else {}
+    quantities = _on_mesh(problem, dynamics)
     if (detector := detectors.get(SNAPSHOTS["valence"])) is not None:
         quantities["arpes/time"] = Quantity(detector.delays, ("snapshot",), "fs")
         quantities["arpes/energy"] = Quantity(detector.energies, ("energy",), "eV")
-        points = grid.points[detector.regions.argmax(axis=1)]
-        quantities["arpes/kpoints"] = Quantity(points, ("probed_k", "vector"), K_UNITS)
+        assert detector.points is not None
+        quantities["arpes/kpoints"] = Quantity(detector.points, ("probed_k", "vector"), K_UNITS)
         for name in SNAPSHOTS.values():
             quantities[name] = Quantity(
                 dynamics.spectra[name], ("trajectory", "snapshot", "probed_k", "energy"), "1/eV"
             )
+        if (between := ~on_grid(grid, detector.points)).any():
+            lattice = problem.system.lattice
+            spectra_at = SpectraAt(quantities, lattice, detector.points[between, :2] @ plane_basis(lattice))
+            for manifold, name in SNAPSHOTS.items():
+                quantities[name].values[0][:, between] = spectra_at(manifold, detector.energies)
     if (detector := detectors.get(VALLEY_DETECTOR)) is not None:
         quantities["valley_spectra/time"] = quantities["intensities/time"] = Quantity(detector.delays, ("delay",), "fs")
         quantities["valley_spectra/energy"] = Quantity(detector.energies, ("valley_energy",), "eV")
@@ -172,12 +181,34 @@ def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> di
     return quantities
 
 
+def _on_mesh(problem: Problem, dynamics: Dynamics, prefix: str = "") -> dict[str, Quantity]:
+    """The spectra between the grid's points, if the solver found them. The lengths of their axes are this run's."""
+    detector = problem.probe.detectors.get(SNAPSHOTS["valence"]) if problem.probe else None
+    expansions = {manifold: Expansion.recorded(manifold, dynamics) for manifold in SNAPSHOTS}
+    if detector is None or (mesh := detector.mesh) is None:
+        return {}
+    bands = mesh.valence.reshape(*mesh.grid.size[:2], -1).astype(np.float32)
+    quantities = {f"{prefix}arpes/mesh/bands": Quantity(bands, ("mesh_1", "mesh_2", "valence"), "eV")}
+    for manifold, expansion in expansions.items():
+        if expansion is None:
+            return {}
+        group = f"{prefix}arpes/mesh/{manifold}"
+        term, energy = (f"{prefix.replace('/', '_')}{manifold}_{axis}" for axis in ("term", "line_energy"))
+        points = ("mesh_1", "mesh_2") if expansion.weights.shape[:2] == bands.shape[:2] else ("grid_1", "grid_2")
+        axes = *points, *["valence"] * (expansion.weights.ndim == 4), term
+        quantities[f"{group}/weights"] = Quantity(expansion.weights, axes, "1")
+        quantities[f"{group}/lines"] = Quantity(expansion.lines, ("snapshot", term, energy), "1/eV")
+        quantities[f"{group}/energy"] = Quantity(expansion.energies, (energy,), "eV")
+    return quantities
+
+
 def _along_path(problem: Problem, context: Context) -> dict[str, Quantity]:
     system, path = problem.system, context.path
     if path is None or context.bands is None:
         return {}
     quantities = {
         "path/corners": Quantity(path.corner_distances, ("corner",), "1/angstrom"),
+        "path/corner_points": Quantity(path.corners, ("corner", "vector"), K_UNITS),
         "path/distance": Quantity(path.distances, ("path",), "1/angstrom"),
         "path/kpoints": Quantity(system.grid.points[path.numbers], ("path", "vector"), K_UNITS),
         "bands/distance": Quantity(context.bands[0], ("band_point",), "1/angstrom"),

@@ -4,42 +4,63 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import softmax
 
-from aiida_tdagwph.crystal.arrays import Floats, Integers
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
 from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_text, probed_rows
 from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
 from aiida_tdagwph.methods.solvers import is_linear
 
 PIXELS = 161  # along each side of a smooth map, and along the path
+FINE_PIXELS = 241  # the same where the spectra are known at any k, and their lines are thin
 SHARING = 0.03  # eV; a valence band gets the intensity nearest to it, and shares it with a band within about this much
 
 
-def probed_rows(result: StoredResult, points: Floats) -> Integers:
-    """Where grid points (..., 3) are along the k axis of `arpes/*`, or −1 for those that were not probed."""
-    grid = Grid(tuple(result.summary["grid"]))
-    rows = np.full(len(grid), -1)
-    rows[grid.nearest(result["arpes/kpoints"])] = np.arange(len(result["arpes/kpoints"]))
-    return rows[grid.nearest(points)]
-
-
 def covers_path(result: StoredResult) -> bool:
-    """Whether every grid point of the path was probed."""
+    """Whether the spectra are known all along the path."""
     known = "arpes/kpoints" in result.quantities and "path/kpoints" in result.quantities
-    return known and bool((probed_rows(result, result["path/kpoints"]) >= 0).all())
+    return known and (has_mesh(result) or bool((probed_rows(result, result["path/kpoints"]) >= 0).all()))
 
 
 def constant_energy_cut(result: StoredResult, energy: float) -> Floats:
     """(snapshot, probed k), 1/eV: the mean intensity at one energy."""
+    manifolds, energies = _manifolds_at(result, energy), result["arpes/energy"]
+    weights = (1 - np.abs(np.arange(len(energies)) - np.interp(energy, energies, np.arange(len(energies))))).clip(0)
+    return np.sum([result.mean(f"arpes/{name}") @ weights for name in manifolds], axis=0)
+
+
+def _manifolds_at(result: StoredResult, energy: float) -> tuple[str, ...]:
+    """Those that a cut shows."""
     energies = result["arpes/energy"]
     if not energies[0] - 1e-9 <= energy <= energies[-1] + 1e-9:
         raise InputError(f"{energy:g} eV is outside the probed energies, {energies[0]:g} to {energies[-1]:g} eV")
-    weights = (1 - np.abs(np.arange(len(energies)) - np.interp(energy, energies, np.arange(len(energies))))).clip(0)
-    conduction, valence = (result.mean(f"arpes/{name}") @ weights for name in ("conduction", "valence"))
     # A weak pump leaves the valence bands nothing so far up but rounding, which could outshine a faint replica.
     far_above = energy > result["energies/valence"].max() + result.summary["lowest_exciton_ev"] / 2
-    return conduction if far_above and is_linear(result.summary["solver"]) else conduction + valence
+    return ("conduction",) if far_above and is_linear(result.summary["solver"]) else MANIFOLDS
+
+
+class MomentumMaps:
+    """Cuts at constant energy through a square around the first zone, whose pixels are at `axis` in 1/Å."""
+
+    def __init__(self, result: StoredResult) -> None:
+        self._result = result
+        self._spectra: SpectraAt | None = None
+        self.axis = map_reach(result["lattice"]) * np.linspace(-1, 1, FINE_PIXELS if has_mesh(result) else PIXELS)
+        if has_mesh(result):
+            places = np.stack(np.meshgrid(self.axis, self.axis), axis=-1)
+            self._spectra = SpectraAt(result.quantities, result["lattice"], places)
+
+    def at(self, energy: float, snapshots: slice | list[int] = slice(None)) -> tuple[Floats, Floats]:
+        """1/eV: the values (snapshot, point) that the run computed, and the images (snapshot, ky, kx)."""
+        if self._spectra is None:
+            cut = constant_energy_cut(self._result, energy)[snapshots]
+            return cut, smooth_maps(self._result, cut)[1]
+        parts = [self._spectra(name, np.array([energy]), snapshots) for name in _manifolds_at(self._result, energy)]
+        images = np.sum(parts, axis=0)[..., 0]
+        return images.reshape(len(images), -1), images
 
 
 def telling_energies(result: StoredResult) -> list[float]:
@@ -81,11 +102,22 @@ def smooth_maps(result: StoredResult, values: Floats) -> tuple[Floats, Floats]:
     return axis, np.where(zone_map.nearest < 0, np.nan, zone_map(values))
 
 
-def smooth_path(result: StoredResult, group: str = "arpes", count: int = PIXELS) -> tuple[Floats, Floats, Floats]:
-    """Even distances along the path, and there the conduction and the valence spectra (snapshot, distance, energy).
+def smooth_path(result: StoredResult, group: str = "arpes", count: int | None = None) -> tuple[Floats, Floats, Floats]:
+    """Even distances along the path, and there the conduction and the valence spectra (snapshot, distance, energy)."""
+    if not has_mesh(result, group):
+        return _interpolated_path(result, group, count or PIXELS)
+    distances, lattice = np.linspace(0, result["path/corners"][-1], count or FINE_PIXELS), result["lattice"]
+    corners = result["path/corner_points"][:, :2] @ plane_basis(lattice)
+    places = np.column_stack([np.interp(distances, result["path/corners"], axis) for axis in corners.T])
+    spectra, energies = SpectraAt(result.quantities, lattice, places, group), result["arpes/energy"]
+    return distances, spectra("conduction", energies), spectra("valence", energies)
 
-    The excitons' replicas are interpolated at constant energy. The valence bands rise by more than their width from one
-    grid point to the next, so each band's intensity is carried along its dispersion.
+
+def _interpolated_path(result: StoredResult, group: str, count: int) -> tuple[Floats, Floats, Floats]:
+    """The excitons' replicas are interpolated at constant energy.
+
+    The valence bands rise by more than their width from one grid point to the next, so each band's intensity is carried
+    along its dispersion.
     """
     rows, known, energies = probed_rows(result, result["path/kpoints"]), result["path/distance"], result["arpes/energy"]
     conduction, valence = (result.mean(f"{group}/{name}")[:, rows] for name in ("conduction", "valence"))
@@ -108,7 +140,9 @@ def smooth_path(result: StoredResult, group: str = "arpes", count: int = PIXELS)
 
 
 def interpolation_note(result: StoredResult, maps: bool = True, path: bool = True) -> str:
-    """How `smooth_maps` and `smooth_path` fill the space between the grid's points, for a caption."""
+    """How `MomentumMaps` and `smooth_path` fill the space between the grid's points, for a caption."""
+    if has_mesh(result):
+        return f"The spectra are {mesh_text(result)}."
     notes = [interpolation_text(Grid(tuple(result.summary["grid"])))] * maps
     if path and covers_path(result):
         notes.append(
@@ -116,6 +150,14 @@ def interpolation_note(result: StoredResult, maps: bool = True, path: bool = Tru
             "monotone cubics at constant energy, and the valence bands linearly along their dispersion."
         )
     return " ".join(notes)
+
+
+def path_note(result: StoredResult) -> str:
+    """The same for the path of a run and of the one without phonons beside it."""
+    note = interpolation_note(result, maps=False)
+    if has_mesh(result) or not has_mesh(result, "clamped/arpes"):
+        return note
+    return f"With phonons: {note} Without phonons: The spectra are {mesh_text(result, 'clamped/arpes')}."
 
 
 def valley_marks(result: StoredResult) -> list[tuple[str, float, float]]:

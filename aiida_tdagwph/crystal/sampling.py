@@ -75,15 +75,20 @@ def with_vibrations(system: System, material: Material, sampling: Sampling, doub
     check_sum_rule(material, material.name)
     phonons = stable_phonons(material, sampling.grid.points)
     vertex = unfold_vertex(material, double)
-    manifolds = _manifolds(material, sampling, *quasiparticle_states(material, sampling.grid.points))
+    manifolds = states_at(material, sampling, sampling.grid.points)
     states = {name: bloch for name, (bloch, _) in zip(MANIFOLDS, manifolds, strict=True)}
     return replace(system, vibrations=WannierVibrations(sampling.grid, phonons, vertex, states))
+
+
+def states_at(material: Material, sampling: Sampling, points: Floats) -> list[tuple[BlochStates, Floats]]:
+    """The System's conduction and its valence states at any points, each with their energies before any rigid shift."""
+    return _manifolds(material, sampling, *quasiparticle_states(material, points))
 
 
 def quasiparticle_bands(material: Material, sampling: Sampling, points: Floats) -> tuple[Floats, Floats]:
     """The System's conduction and valence bands at any points: (point, band), eV."""
     top = quasiparticle_states(material, sampling.grid.points)[1][:, material.filled_bands - 1].max()
-    (_, empty), (_, filled) = _manifolds(material, sampling, *quasiparticle_states(material, points))
+    (_, empty), (_, filled) = states_at(material, sampling, points)
     shifts, _ = _conduction_shifts(material, sampling, points)
     return empty + shifts[:, None] - top, filled - top
 

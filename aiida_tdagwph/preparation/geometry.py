@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
+from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.crystal.excitons.mesh import SMALLEST_SIDE
 from aiida_tdagwph.crystal.lattice.grid import TYPED, Grid, format_point, zone_distance
 from aiida_tdagwph.crystal.lattice.path import HEXAGONAL_PATH, ZonePath, named_points, zone_path
 from aiida_tdagwph.crystal.lattice.valleys import Valleys, find_valleys, is_hexagonal
+from aiida_tdagwph.crystal.lattice.zone_map import on_grid
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.errors import InputError, warn
-from aiida_tdagwph.settings.observables import PathTable, ProbeTable, ValleysTable
+from aiida_tdagwph.methods.solvers import first_solver
+from aiida_tdagwph.settings.observables import PathTable, ValleysTable
 from aiida_tdagwph.settings.schema import Settings
 
 
@@ -28,7 +31,7 @@ def check_geometry(settings: Settings, lattice: Floats, grid: Grid) -> None:
     discs, _ = choose_valleys(settings, zone)
     path = choose_path(settings, zone)
     if settings.probe is not None:
-        probe_points(settings.probe, grid, discs, path)
+        probe_points(settings, grid, discs, path)
 
 
 def choose_valleys(settings: Settings, system: System | Zone) -> tuple[dict[str, Mask], Valleys | None]:
@@ -84,23 +87,52 @@ def choose_path(settings: Settings, system: System | Zone) -> ZonePath | None:
         return None
 
 
-def probe_points(table: ProbeTable, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Integers:
-    """The numbers of the k points that get snapshots."""
-    if table.kpoints == "path" and path is not None:
-        return np.array(list(dict.fromkeys(path.numbers.tolist())))
-    if table.kpoints == "valleys":
+def wants_mesh(settings: Settings, grid: Grid) -> bool:
+    """Whether the run, or the one without phonons beside it, finds its snapshots between the grid's points too."""
+    if (table := settings.probe) is None or table.kpoints == "none":
+        return False
+    listed = not isinstance(table.kpoints, str) and on_grid(grid, in_three_axes(table.kpoints), TYPED).all()
+    moving = settings.phonons.enabled and not table.clamped_reference
+    return not listed and _without_amplitudes(settings, grid, moving) is None
+
+
+def _without_amplitudes(settings: Settings, grid: Grid, moving: bool) -> str | None:
+    """Why a run has no excitons' amplitudes to take between the grid's points, or None if it has."""
+    if settings.material is None:
+        return "a System file has no orbitals"
+    if settings.solver.capabilities.strong_fields:
+        return f"the {settings.solver.method} solver has no excitons' amplitudes"
+    if moving and settings.solver.capabilities.trajectories:
+        return "trajectories are known only there"
+    return f"it has fewer than {SMALLEST_SIDE} points a side" if min(grid.size[:2]) < SMALLEST_SIDE else None
+
+
+def probe_points(settings: Settings, grid: Grid, discs: dict[str, Mask], path: ZonePath | None) -> Floats:
+    """(point, 3): the k points that get snapshots. Those that were typed close to the grid's are moved onto them."""
+    assert settings.probe is not None
+    kpoints = settings.probe.kpoints
+    if kpoints == "path" and path is not None:
+        return grid.points[list(dict.fromkeys(path.numbers.tolist()))]
+    if kpoints == "valleys":
         if not discs:
             raise InputError('[probe] kpoints = "valleys", but this run has no valleys; see [valleys]')
-        return np.flatnonzero(np.any(list(discs.values()), axis=0))
-    if isinstance(table.kpoints, str):
-        if table.kpoints == "none" and not discs:
+        return grid.points[np.any(list(discs.values()), axis=0)]
+    if isinstance(kpoints, str):
+        if kpoints == "none" and not discs:
             raise InputError('[probe] kpoints = "none" leaves nothing to compute in a run without valleys')
-        return np.arange(len(grid) if table.kpoints == "all" else 0)
-    points = in_three_axes(table.kpoints)
-    for point in points:
-        if grid.find(point, TYPED) is None:
-            raise InputError(f"[probe] kpoints: {format_point(point)} is not on the {grid} grid")
-    return grid.nearest(points)
+        return grid.points[: len(grid) if kpoints == "all" else 0]
+    points = in_three_axes(kpoints)
+    known = on_grid(grid, points, TYPED)
+    for point in points[~known]:
+        if reason := _without_amplitudes(settings, grid, settings.phonons.enabled):
+            quantum = first_solver(lambda solver: solver.exciton_basis)
+            raise InputError(
+                f"[probe] kpoints: {format_point(point)} is not on the {grid} grid, and {reason}. Other points need "
+                f'a material, and either [solver] method = "{quantum}" or a weak pump with [phonons] enabled = false'
+            )
+        if point[2] != 0:
+            raise InputError(f"[probe] kpoints: {format_point(point)} is not in the layer's plane, k3 = 0")
+    return np.where(known[:, None], grid.points[grid.nearest(points)], points)
 
 
 def in_three_axes(points: tuple[tuple[float, ...], ...]) -> Floats:

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from aiida_tdagwph.analysis.assembly import SNAPSHOTS, VALLEY_DETECTOR
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Detector, Luminescence, Probe, ProbePulse
 from aiida_tdagwph.engine.problem import Problem, step_count
@@ -18,8 +19,10 @@ PAPER_WINDOW = np.array([1.0, 2.5])  # eV
 REPLICA = 1.7  # eV; the window follows a lowest exciton that is elsewhere, in steps of 0.5 eV
 
 
-def pose_probe(table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], points: Integers) -> Probe:
-    """Snapshots at these k points, and the conduction bands of each valley at closely spaced delays."""
+def pose_probe(
+    table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], points: Floats, mesh: FineMesh | None
+) -> Probe:
+    """Snapshots at these k points and on the `mesh`, and each valley's conduction bands at closely spaced delays."""
     system, pulse = problem.system, ProbePulse(table.fwhm_fs)
     detectors: dict[str, Detector] = {}
     edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
@@ -28,8 +31,9 @@ def pose_probe(table: ProbeTable, stop: float, problem: Problem, discs: dict[str
         delays = _delays(table, problem.pump.start, stop)
         low, high = _ends("[probe] energy", table.energy_min_ev, table.energy_max_ev, edge - 0.6, window[1] + 0.3)
         energies = _axis(low, high, table.energy_step_ev or fine, _energy_advice("probe"))
-        regions = points[:, None] == np.arange(len(system.grid))
-        detectors |= {name: Detector(manifold, delays, energies, regions) for manifold, name in SNAPSHOTS.items()}
+        regions = system.grid.nearest(points)[:, None] == np.arange(len(system.grid))
+        for manifold, name in SNAPSHOTS.items():
+            detectors[name] = Detector(manifold, delays, energies, regions, mesh, points)
     if discs:
         every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
         first = every * math.floor((problem.pump.start - pulse.fwhm) / every)

@@ -100,7 +100,8 @@ class ProbeTable(Table):
     energy_step_ev: EnergyStep | None = None
     """The energy step. The default is 0.01 eV, or less for a probe longer than 39 fs."""
     kpoints: Literal["all", "path", "valleys", "none"] | Points = "all"
-    """The k points of the snapshots: one of these words, or a list of grid points."""
+    """The k points of the snapshots: one of these words, or a list of points in reciprocal lattice vectors. With a
+    `material` they may lie off the grid, for `kadanoff-baym` and for `weak-pump` without phonons."""
     valley_every_fs: Annotated[Number, Field(ge=0.01)] | None = None
     """The interval between the delays of the valleys' I(E, t), which cover the whole run. The default is a sixth of
     `fwhm_fs`, kept between 1 and 10 fs."""

@@ -88,7 +88,7 @@ def _draw_coherences(direct: Axes, indirect: Axes, result: StoredResult) -> None
     direct.legend(loc="upper right", ncols=2)
     draw_curve(indirect, times, result, "coherence/KQ_envelope", color=ORANGE)
     for axes, title in ((direct, r"Direct coherence $\rho_{KK}$"), (indirect, r"Indirect coherence $\rho_{KQ}$")):
-        axes.set(title=title, xlabel="time (fs)", ylabel="envelope" + ", root mean square" * averaged)
+        axes.set(title=title, xlabel="time (fs)", ylabel="rms envelope" if averaged else "envelope")
     direct.set_ylim(0, 1.25 * direct.get_ylim()[1])
     indirect.set_ylim(0, (indirect if result["coherence/KQ_envelope"].any() else direct).get_ylim()[1])
 

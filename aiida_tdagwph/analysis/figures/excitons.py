@@ -128,7 +128,7 @@ def phonon_figure(result: StoredResult) -> Figure:
     by_energy.set(title="Phonons made", xlabel="phonon energy (meV)", ylabel="per exciton and meV")
     by_energy.legend()
     draw_curve(gained, times, result, "phonons/energy_gained", 1e3 / excitons, color=BLUE, marker="o", markersize=2)
-    gained.set(title="Energy gained by the phonons", xlabel="time (fs)", ylabel="meV per exciton")
+    gained.set(title="Energy gained", xlabel="time (fs)", ylabel="meV per exciton")
     style.letter_panels((by_mode, by_energy, gained))
     return figure
 

@@ -65,16 +65,16 @@ def _last_words(error: subprocess.CalledProcessError) -> str:
 def _scene(result: StoredResult, energy: float) -> tuple[Figure, Callable[[int], None]]:
     """The figure, and a function that makes it show a snapshot."""
     delays = result["arpes/time"]
-    cut = snapshots.constant_energy_cut(result, energy)
+    cuts = snapshots.MomentumMaps(result)
+    cut, images = cuts.at(energy)
     has_path = snapshots.covers_path(result)
     widths = [1.0] * has_path + [1.2, 1.0]
     note = f"{snapshots.interpolation_note(result)} Colours follow the square root of the intensity."
     figure = style.new_figure(result, 3.5, 2.5 * sum(widths), note)
     *maps, curves = figure.subplots(1, len(widths), width_ratios=widths)
-    axis, images = snapshots.smooth_maps(result, cut)
     late = cut[delays >= delays[cut.max(axis=1).argmax()]]  # the faint onset sets no scale
     norm = PowerNorm(GAMMA, 0, max(snapshots.saturation(late), 1e-300))
-    zone = draw_zone_map(maps[-1], result, axis, images[0], norm)
+    zone = draw_zone_map(maps[-1], result, cuts.axis, images[0], norm)
     maps[-1].set(xlabel="$k_x$ (1/Å)", ylabel="$k_y$ (1/Å)")
     stacks = [(zone, images)]
     if has_path:

@@ -35,11 +35,11 @@ def path_figure(result: StoredResult, delays: Sequence[float] = ()) -> Figure:
     norm = PowerNorm(GAMMA, 0, top)
 
     size = 1.0 + 2.3 * len(runs), min(style.WIDTH, 2.4 + 1.4 * len(shown))
-    figure = style.new_figure(result, *size, snapshots.interpolation_note(result, maps=False))
+    figure = style.new_figure(result, *size, snapshots.path_note(result))
     panels = figure.subplots(len(runs), len(shown), sharex=True, sharey=True, squeeze=False)
-    for row, label, (conduction, valence) in zip(panels, runs, maps, strict=True):
+    for row, label, (distances, *_), (conduction, valence) in zip(panels, runs, paths, maps, strict=True):
         for axes, values in zip(row, factor * conduction + valence_weight * valence, strict=True):
-            image = draw_path_map(axes, result, paths[0][0], values.T, norm)
+            image = draw_path_map(axes, result, distances, values.T, norm)
         row[0].set_ylabel(f"{label}\nenergy (eV)")
     for axes, delay in zip(panels[0], result["arpes/time"][shown], strict=True):
         axes.set_title(delay_label(delay))
@@ -51,8 +51,8 @@ def path_figure(result: StoredResult, delays: Sequence[float] = ()) -> Figure:
 def momentum_figure(result: StoredResult, delays: Sequence[float] = (), energies: Sequence[float] = ()) -> Figure:
     """What a momentum microscope shows, in the plane k3 = 0."""
     shown, energies = _snapshots(result, delays), list(energies) or snapshots.telling_energies(result)
-    cuts = np.array([snapshots.constant_energy_cut(result, energy)[shown] for energy in energies])
-    axis, maps = snapshots.smooth_maps(result, cuts)
+    zone = snapshots.MomentumMaps(result)
+    cuts, maps = zip(*(zone.at(energy, shown) for energy in energies), strict=True)
 
     side = min(1.8, 5.6 / len(shown))
     size = 1.3 + side * len(cuts), max(4.0, 1.5 + side * len(shown))
@@ -63,7 +63,7 @@ def momentum_figure(result: StoredResult, delays: Sequence[float] = (), energies
         power = min(0, math.floor(math.log10(top))) if top > 1e-200 else 0
         norm = PowerNorm(GAMMA, 0, max(top / 10.0**power, 1e-3))
         for axes, values in zip(row, images / 10.0**power, strict=True):
-            image = draw_zone_map(axes, result, axis, values, norm)
+            image = draw_zone_map(axes, result, zone.axis, values, norm)
         row[0].set_ylabel(f"{energy:.2f} eV\n$k_y$ (1/Å)".replace("-", "−"))
         label = f"I ($10^{{{power}}}$/eV)" if power else "I (1/eV)"
         bar, extend = row[-1].inset_axes((1.06, 0, 0.06, 1)), "max" if top < cut.max() else "neither"

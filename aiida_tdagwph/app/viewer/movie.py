@@ -30,6 +30,8 @@ class Reel:
     def __init__(self, run: Run) -> None:
         self.pk, self.result = run
         self.delays, self.energies = self.result["arpes/time"], self.result["arpes/energy"]
+        self._maps = snapshots.MomentumMaps(self.result)
+        self.axis = self._maps.axis
         self.cut_at(self.energies[0])
         self.factor, self.top, self.path = 1.0, 1.0, None
         if snapshots.covers_path(self.result):
@@ -40,8 +42,7 @@ class Reel:
     def cut_at(self, energy: float) -> None:
         """Or at the nearest that was probed."""
         self.energy = float(np.clip(energy, self.energies[0], self.energies[-1]))
-        self.cut = snapshots.constant_energy_cut(self.result, self.energy)
-        self.axis, self.images = snapshots.smooth_maps(self.result, self.cut)
+        self.cut, self.images = self._maps.at(self.energy)
 
 
 class Movie(ipw.VBox):

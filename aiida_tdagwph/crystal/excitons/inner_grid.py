@@ -85,7 +85,7 @@ class InnerGrid:
     def _orbitals(self) -> list[list[Complexes]]:
         orbitals = self.system.kernel.orbitals
         assert orbitals is not None
-        return [_leading_orbitals(states) for states in (orbitals.conduction, orbitals.valence)]
+        return [leading_orbitals(states) for states in (orbitals.conduction, orbitals.valence)]
 
     @cached_property
     def _interpolators(self) -> list[Complexes]:
@@ -104,7 +104,7 @@ def _products(left: Complexes, right: Complexes) -> Complexes:
     return sum((left[..., n, None] * right[:, None, n] for n in range(1, left.shape[2])), left[..., :1] * right[:, :1])
 
 
-def _leading_orbitals(states: BlochStates) -> list[Complexes]:
+def leading_orbitals(states: BlochStates) -> list[Complexes]:
     """For each sector: its states (k, orbital, band) in the few combinations of orbitals that they need."""
     sectors = []
     for sector in np.unique(states.sectors):

@@ -5,10 +5,10 @@ every grid point. Such a map is never negative, has the symmetry of the lattice,
 """
 
 import numpy as np
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.spatial import Voronoi
 
-from aiida_tdagwph.crystal.arrays import Floats, Integers
+from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors, reciprocal
 from aiida_tdagwph.errors import InputError
 
@@ -41,6 +41,11 @@ def in_first_zone(points: Floats, lattice: Floats) -> Floats:
     return images[np.arange(len(points)), np.linalg.norm(images, axis=-1).round(9).argmin(axis=1)]
 
 
+def on_grid(grid: Grid, points: Floats, tolerance: float = 1e-7) -> Mask:
+    """Which of the `points` (point, 3) are the grid's."""
+    return np.abs(points - np.rint(points * grid.size) / grid.size).max(axis=-1) <= tolerance
+
+
 def interpolation_text(grid: Grid) -> str:
     """For a caption."""
     return f"Maps are interpolated between the points of the {grid} grid, by Gaussians that fit √I at each of them."
@@ -53,7 +58,7 @@ class ZoneMap:
         self._plane, self._shape = Grid((*grid.size[:2], 1)), places.shape[:-1]
         steps, around = plane_basis(lattice) / np.array(grid.size[:2])[:, None], plane_vectors(REACH)
         rows = np.full(len(self._plane), -1)
-        in_plane = np.flatnonzero(points[:, 2] == 0)
+        in_plane = np.flatnonzero((points[:, 2] == 0) & on_grid(grid, points))
         if len(in_plane) == 0:
             raise InputError("a map needs k points in the plane k3 = 0, and this run probed none")
         rows[self._plane.nearest(points[in_plane])] = in_plane
@@ -79,10 +84,16 @@ class ZoneMap:
 
     def __call__(self, values: Floats) -> Floats:
         """(..., *places) from `values` (..., point). Where `nearest` is −1, this only continues the values nearby."""
+        roots = np.sqrt(values.clip(0)).reshape(-1, values.shape[-1])
+        return (self.linear(roots.T).T.clip(0) ** 2).reshape(*values.shape[:-1], *self._shape)
+
+    def linear(self, values: Floats) -> Floats:
+        """(place, ...) from `values` (point, ...) of either sign, in their precision. The places are in one row."""
         size = self._plane.size[:2]
-        roots = np.sqrt(values[..., self._rows].clip(0)).reshape(-1, *size)
-        heights = np.fft.irfft2(np.fft.rfft2(roots) / self._spectrum, size).reshape(len(roots), -1)
-        return ((self._weights @ heights.T).T.clip(0) ** 2).reshape(*values.shape[:-1], *self._shape)
+        waves = fft.rfft2(values[self._rows].reshape(*size, -1), axes=(0, 1))
+        waves /= self._spectrum[..., None]
+        heights = fft.irfft2(waves, size, axes=(0, 1)).reshape(len(self._plane), -1)
+        return (self._weights.astype(heights.dtype, copy=False) @ heights).reshape(-1, *values.shape[1:])
 
     def _filled(self, rows: Integers) -> Integers:
         """A grid point without a value takes a neighbour's, so that the rim of a probed region is not pulled down."""

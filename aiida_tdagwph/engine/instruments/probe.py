@@ -11,6 +11,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.units import FWHM_PER_SIGMA, HBAR
 
 REACH = 5.5  # s is zero beyond this many σ, which changes an intensity by at most 2e-4
@@ -24,6 +25,8 @@ class Detector:
     delays: Floats  # (delay,), fs
     energies: Floats  # (energy,), eV
     regions: Mask  # (region, k)
+    mesh: FineMesh | None = None  # on which a solver that can do so also finds the spectra between the grid's points
+    points: Floats | None = None  # (region, 3), if each stands for one k; where that is off the grid, the mesh gives it
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -1,6 +1,7 @@
 """The photoemission as a momentum microscope bins it, I(kx, ky, energy, delay), and its netCDF file."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, inter
 from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.atomic import check_writable, replacing_stream
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_text, probed_rows
 from aiida_tdagwph.formats.labelled.dataset import records
 from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
 from aiida_tdagwph.memory import gigabytes, require_memory
@@ -22,6 +24,7 @@ from aiida_tdagwph.units import FWHM_PER_SIGMA
 FORMAT = {"format": "tdagwph-arpes", "version": 1}
 BANDS = {"all": ("conduction", "valence"), "conduction": ("conduction",), "valence": ("valence",)}
 LONGEST_STEP = 0.04  # 1/Å between pixels, by default
+BLURRED_STEP = 0.02  # 1/Å, at most, between the samples of computed spectra that are to be blurred
 WEAK = 0.1  # the largest occupation that a weak pump makes
 TRUNCATE = 4.0  # σ, at which a resolution's Gaussian ends
 MOST_BYTES = 2**31 - 4  # of one variable in the netCDF format that needs no library beyond SciPy
@@ -46,9 +49,11 @@ def arpes_array(
     basis, energies = plane_basis(lattice), result["arpes/energy"]
     step = step or min(LONGEST_STEP, float(f"{0.4 * (np.linalg.norm(basis, axis=1) / grid.size[:2]).min():.2g}"))
     count = math.ceil(max([map_reach(lattice), *(np.abs(disc.centre).max() + disc.radius for disc in discs)]) / step)
-    blur = momentum_resolution / FWHM_PER_SIGMA / step
+    # Thin lines that slip between the pixels would leave a pattern in the blurred map.
+    finer = math.ceil(step / BLURRED_STEP) if has_mesh(result) and momentum_resolution else 1
+    blur = finer * momentum_resolution / FWHM_PER_SIGMA / step
     margin, (delays, snapshots) = math.ceil(TRUNCATE * blur), np.unique(result["arpes/time"], return_index=True)
-    side, padded = 2 * count + 1, 2 * (count + margin) + 1
+    side, padded = 2 * count + 1, 2 * (finer * count + margin) + 1
     shape = f"{len(delays) * len(energies):,} maps of {side:,}×{side:,} pixels"
     stored = 4 * side**2 * len(delays) * len(energies)
     if path is not None and stored > MOST_BYTES:
@@ -57,20 +62,20 @@ def arpes_array(
     copies = 1 if path is None else 3  # SciPy makes two as it writes
     require_memory(copies * stored + (40 * len(energies) + 6000) * padded**2, f"an array of {shape}", advice)
 
-    axis = step * np.arange(-count - margin, count + margin + 1)
+    axis = step / finer * np.arange(-finer * count - margin, finer * count + margin + 1)
     places = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
-    zone_map = ZoneMap(lattice, grid, result["arpes/kpoints"], places)
-    regions, known = _probed_discs(result, discs, places), zone_map.nearest >= 0
-    for _, _, images in regions:
-        known |= images
-    zone_area, inner = abs(np.linalg.det(basis)), slice(margin, margin + side)
+    regions, pixels = _probed_discs(result, discs, places), _Pixels(result, places, energy_resolution)
+    known = np.any([pixels.known, *(images for _, _, images in regions)], axis=0)
+    zone_area, inner = abs(np.linalg.det(basis)), slice(margin, len(axis) - margin, finer)
     values = np.zeros((len(delays), len(energies), side, side), dtype=np.float32)
     for manifold in BANDS[bands]:
-        spectra = _spectra(result, manifold, energy_resolution)[snapshots].swapaxes(1, 2)
-        for frame, on_grid in zip(values, spectra, strict=True):
-            maps = zone_map(on_grid) / zone_area
+        for frame, (probed, maps) in zip(values, pixels.maps(manifold, snapshots), strict=True):
+            maps /= zone_area
             for points, home, images in regions if manifold == "conduction" else ():
-                held, spread = on_grid[:, points].sum(axis=1) / len(grid), maps[:, home].sum(axis=1) * step**2
+                held = probed[:, points].sum(axis=1) / len(grid)
+                spread = maps[:, home].sum(axis=1) * (step / finer) ** 2
+                if has_mesh(result):  # its spectra are truer than the sum of the grid's lines
+                    held, spread = held.sum(keepdims=True), spread.sum(keepdims=True)
                 maps[:, images] *= np.divide(held, spread, out=np.ones_like(held), where=spread > 0)[:, None]
             frame += ndimage.gaussian_filter(maps, (0, blur, blur), truncate=TRUNCATE)[:, inner, inner]
     values[..., ~known[inner, inner]] = np.nan
@@ -81,12 +86,13 @@ def arpes_array(
         "energy": ("energy", energies, {"units": "eV"}),
         "delay": ("delay", delays, {"units": "fs"}),
     }
+    method = f"The spectra are {mesh_text(result)}." if has_mesh(result) else interpolation_text(grid)
     scaling = " The conduction bands are then scaled within each valley's disc, to hold what its grid points hold."
     attributes: dict[str, Any] = {
         "units": "angstrom^2/eV",
         "long_name": "electrons per cell, energy and area of k",
         "bands": bands,
-        "interpolation": interpolation_text(grid) + scaling * bool(regions and "conduction" in BANDS[bands]),
+        "interpolation": method + scaling * bool(regions and "conduction" in BANDS[bands]),
         "energy_resolution_ev": energy_resolution,
         "momentum_resolution_per_angstrom": momentum_resolution,
         "valence_edge_ev": float(result["energies/valence"].max()),
@@ -131,9 +137,35 @@ def _check(result: StoredResult, energy: float, momentum: float, step: float | N
         raise TooLargeError(f"a k step of {step:g} /Å would make over a million pixels along each axis{_SMALLER}")
 
 
-def _spectra(result: StoredResult, manifold: str, resolution: float) -> Floats:
-    """(snapshot, probed k, energy), as an instrument of this resolution sees them."""
-    spectra, energies = result.mean(f"arpes/{manifold}"), result["arpes/energy"]
+class _Pixels:
+    """The spectra at some `places` (kx, ky, 2), as an instrument of this `resolution` in energy sees them."""
+
+    def __init__(self, result: StoredResult, places: Floats, resolution: float) -> None:
+        self._result, self._resolution = result, resolution
+        self._source: SpectraAt | ZoneMap
+        if has_mesh(result):
+            self._source = SpectraAt(result.quantities, result["lattice"], places)
+            self.known: Mask = np.ones(places.shape[:-1], dtype=bool)
+        else:
+            grid = Grid(tuple(result.summary["grid"]))
+            self._source = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], places)
+            self.known = self._source.nearest >= 0
+
+    def maps(self, manifold: str, snapshots: Integers) -> Iterator[tuple[Floats, Floats]]:
+        """For each snapshot, in 1/eV: (energy, probed k) and (energy, kx, ky)."""
+        result, source = self._result, self._source
+        probed = _seen(result, manifold, result.mean(f"arpes/{manifold}"), self._resolution)
+        for snapshot in snapshots.tolist():
+            if isinstance(source, ZoneMap):
+                yield probed[snapshot].T, source(probed[snapshot].T)
+            else:
+                spectra = source(manifold, result["arpes/energy"], [snapshot])[0]
+                yield probed[snapshot].T, np.moveaxis(_seen(result, manifold, spectra, self._resolution), -1, 0)
+
+
+def _seen(result: StoredResult, manifold: str, spectra: Floats, resolution: float) -> Floats:
+    """The `spectra`, whose third axis is the energy, with this resolution."""
+    energies = result["arpes/energy"]
     if manifold == "valence" and result["electrons"].max() < WEAK:
         # A weak pump leaves the valence bands nothing so far up but rounding, which could outshine a faint replica.
         spectra = spectra * (energies <= result["energies/valence"].max() + result.summary["lowest_exciton_ev"] / 2)
@@ -148,8 +180,7 @@ def _probed_discs(result: StoredResult, discs: list[ValleyDisc], places: Floats)
     lattice, grid = result["lattice"], Grid(tuple(result.summary["grid"]))
     if not discs or grid.size[2] > 1:
         return []
-    rows = np.full(len(grid), -1)
-    rows[grid.nearest(result["arpes/kpoints"])] = np.arange(len(result["arpes/kpoints"]))
+    rows = probed_rows(result, grid.points)
     shifts = plane_vectors(2)[:, :2] @ plane_basis(lattice)
 
     def membership(positions: Floats) -> tuple[Integers, Mask]:

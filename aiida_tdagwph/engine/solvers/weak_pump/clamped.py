@@ -19,6 +19,7 @@ from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
+from aiida_tdagwph.engine.solvers.weak_pump.replica import Replica
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 from aiida_tdagwph.units import HBAR
@@ -46,11 +47,15 @@ class _Solution:
             self._known = time, amplitudes
         return amplitudes
 
+    def amplitudes(self, times: Floats) -> Complexes:
+        """(time, exciton)."""
+        return np.array([self._amplitudes(time) for time in times])
+
     def __call__(self, times: Floats) -> Complexes:
         """(time, k, c, v)."""
         shape = self._problem.system.dipole.shape[:3]
         pairs = np.zeros((len(times), np.prod(shape)), dtype=complex)
-        pairs[:, self.excitons.pairs] = self.excitons.to_pairs(np.array([self._amplitudes(time) for time in times]))
+        pairs[:, self.excitons.pairs] = self.excitons.to_pairs(self.amplitudes(times))
         return pairs.reshape(len(times), *shape)
 
 
@@ -151,3 +156,11 @@ def _photoemit(
             spectrometer.record(number, partial(rows, blocks, sample))
         progress("clamped", start + len(chunk), len(numbers))
     spectrometer.finish()
+    lap("probe")
+    for detector in probe.detectors.values():
+        if detector.mesh is not None and detector.manifold == "conduction":
+            replica = Replica(detector.mesh, probe.pulse, detector, solution.excitons, solution.amplitudes, step)
+            centre = sum(bandwidth.bands["conduction"]) / 2 - float(system.valence.min())
+            replica.conduction(centre).record("conduction", dynamics)
+            replica.valence().record("valence", dynamics)
+            lap("mesh")

@@ -15,12 +15,23 @@ from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.excitons.images import representatives
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
+from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
+from aiida_tdagwph.engine.observables.expansion import (
+    TOLERANCE,
+    Expansion,
+    energies_above_holes,
+    joined,
+    low_rank,
+    valence_expansion,
+)
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.between import MeshEmission
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     LONGEST,
     gated,
@@ -111,22 +122,63 @@ class Photoemission:
             self._add_coherent(detector, spectra)
             spectra *= self._problem.pump.amplitude**2
         spectra.clip(0, out=spectra)  # only the cuts at the longest lag can go below zero
+        if (mesh := detector.mesh) is not None:
+            lap("probe")
+            if detector.manifold == "valence":
+                self._valence_expansion(detector, mesh, dynamics.holes[0]).record("valence", dynamics)
+            else:
+                self._conduction_expansion(detector, mesh).record("conduction", dynamics)
+            lap("mesh")
 
-    def _transform(self, detector: Detector, origin: float) -> Complexes:
+    def _transform(self, energies: Floats, origin: float) -> Complexes:
         """(lag, energy): to 1/eV. The signal lies in the valence bands' range of energies, moved by `origin`."""
-        inside = (self._band[0] <= detector.energies - origin) & (detector.energies - origin <= self._band[1])
+        return self._waves(energies) * self._resolved(energies - origin)
+
+    def _waves(self, energies: Floats) -> Complexes:
         weights = np.where(self._lags == 0, 1, 2) * self._lags[1] / (2 * math.pi * HBAR)
-        return weights[:, None] * np.exp(1j * np.outer(self._lags, detector.energies) / HBAR) * inside
+        return weights[:, None] * np.exp(1j * np.outer(self._lags, energies) / HBAR)
+
+    def _resolved(self, energies: Floats) -> Mask:
+        return (self._band[0] <= energies) & (energies <= self._band[1])
+
+    def _seen_holes(self, delays: Floats, holes: Floats) -> Floats:
+        """(delay, k, v): the occupations (time, k, v), averaged over the probe."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+        samples = resampled(self._problem.times, holes, (delays[:, None] + self._probe.pulse.sigma * nodes).ravel())
+        return np.tensordot(samples.reshape(len(delays), len(nodes), *holes.shape[1:]), weights / weights.sum(), (1, 0))
+
+    def _valence_expansion(self, detector: Detector, mesh: FineMesh, holes: Floats) -> Expansion:
+        pulse, levels = self._probe.pulse, mesh.system.valence.ravel()[self._carriers.first_holes, None]
+        energies = energies_above_holes(detector, mesh, pulse)
+        envelopes = self._holes * np.exp(1j * levels * self._lags / HBAR) * lag_envelope(pulse, self._lags)
+        weights, lines = low_rank((envelopes @ self._waves(energies)).real * self._resolved(energies + levels))
+        shapes = weights[self._carriers.hole_orbits], lines
+        return valence_expansion(mesh.system.grid, shapes, energies, self._seen_holes(detector.delays, holes))
+
+    def _conduction_expansion(self, detector: Detector, mesh: FineMesh) -> Expansion:
+        basis, holes = self._carriers.basis, self._holes[self._carriers.hole_orbits]
+        emission = MeshEmission(mesh, basis, holes.reshape(*mesh.system.valence.shape, -1), self._lags)
+        excitons = self._at_fine_lags(self._rows, detector.delays, True)
+        incoherent = emission.incoherent(excitons)
+        pairs = self._at_fine_lags(self._coherent_rows, detector.delays, False)
+        amplitudes = mesh.amplitudes(self._factors.reshape(*mesh.system.dipole.shape[:3], -1))
+        transform = self._transform(detector.energies, self._frame.centre) * self._problem.pump.amplitude**2
+        lines = np.stack([transform.real, -transform.imag], axis=1).reshape(-1, len(detector.energies))
+
+        def snapshot(number: int) -> tuple[Floats, Floats]:
+            total = incoherent[:, number].T[emission.orbits]
+            if np.abs(pairs[0, number]).max() > 1e-2 * TOLERANCE * abs(excitons[0, number] @ basis.weights):
+                total += emission.coherent(amplitudes, pairs[:, number])
+            return np.ascontiguousarray(total).view(np.float32), lines
+
+        return Expansion.on(mesh.grid, *joined(map(snapshot, range(len(detector.delays)))), detector.energies)
 
     def _add_valence(self, detector: Detector, holes: Floats, spectra: Floats) -> None:
-        pulse, bands, times = self._probe.pulse, holes.shape[2], self._problem.times
-        lines = ((self._holes * lag_envelope(pulse, self._lags)) @ self._transform(detector, 0.0)).real
+        pulse, bands = self._probe.pulse, holes.shape[2]
+        lines = ((self._holes * lag_envelope(pulse, self._lags)) @ self._transform(detector.energies, 0.0)).real
         lines = lines[self._carriers.hole_orbits].reshape(-1, bands, len(detector.energies))
-        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-        samples = resampled(times, holes, (detector.delays[:, None] + pulse.sigma * nodes).ravel())
-        empty = np.tensordot(samples.reshape(len(spectra), len(nodes), -1, bands), weights / weights.sum(), (1, 0))
         regions = sparse.csr_array(detector.regions * 1.0)
-        for spectrum, missing in zip(spectra, empty, strict=True):
+        for spectrum, missing in zip(spectra, self._seen_holes(detector.delays, holes), strict=True):
             spectrum += regions @ ((1 - missing[..., None]) * lines).sum(axis=1)
 
     def _at_fine_lags(self, rows: Complexes, delays: Floats, hermitian: bool) -> Complexes:
@@ -142,7 +194,7 @@ class Photoemission:
         return fine.reshape(len(fine), *sums.shape[1:]).astype(np.complex64)
 
     def _add_incoherent(self, detector: Detector, spectra: Floats) -> None:
-        basis, transform = self._carriers.basis, self._transform(detector, self._frame.centre)
+        basis, transform = self._carriers.basis, self._transform(detector.energies, self._frame.centre)
         orbits = representatives([symmetry.operation.points for symmetry in basis.group])[1]
         sizes, excitons = np.bincount(orbits), len(basis.weights)
         counts = sparse.csr_array(detector.regions * 1.0) @ sparse.csr_array(np.eye(len(sizes))[orbits] / sizes)
@@ -175,7 +227,7 @@ class Photoemission:
         return sparse.hstack(parts, format="csr")
 
     def _add_coherent(self, detector: Detector, spectra: Floats) -> None:
-        transform, factors = self._transform(detector, self._frame.centre), self._factors
+        transform, factors = self._transform(detector.energies, self._frame.centre), self._factors
         valence = self._problem.system.valence
         factors = factors.reshape(len(valence), -1, valence.shape[1], factors.shape[1])
         products = np.einsum("kcvr,kcvs->krsv", factors, factors.conj()).reshape(len(valence), -1, valence.shape[1])

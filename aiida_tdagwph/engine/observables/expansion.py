@@ -1,0 +1,128 @@
+"""The photoemission between the grid's points, as a short sum of products that can be evaluated at any k and energy:
+
+    I_k(E, t) = Σ_j w_j(k) L_j(E, t),    or    I_k(E, t) = Σ_v Σ_j w_j(k, v) L_j(E − ε_v(k), t)
+
+The second form is for lines that follow the valence bands. Its weights are smooth, however sharp and steep the lines.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.electrons.bands import Manifold
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
+from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.engine.instruments.probe import Detector, ProbePulse
+from aiida_tdagwph.engine.problem import Dynamics
+
+TOLERANCE = 2e-4  # of the strongest spectrum of a snapshot, in the norm over energy: what any other may lack
+FAINT = 1e-2  # a snapshot that is weaker than this share of the strongest has the tolerance of one that is not
+DRAWS = 8  # random mixtures of rows, by which a basis grows
+SAMPLES = 8  # of L within one standard deviation of the probe's line, so that straight lines join them within 0.2%
+BITS = 18  # of the largest weight; the others are rounded to that step, and compress
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The weights are on a grid or its mesh, and have an axis for the valence bands if the lines follow those."""
+
+    weights: Floats  # (k1, k2, term) or (k1, k2, v, term)
+    lines: Floats  # (snapshot, term, energy), 1/eV
+    energies: Floats  # (energy,), eV, evenly spaced; L is zero beyond them
+
+    def record(self, manifold: Manifold, dynamics: Dynamics) -> None:
+        """Among the extras of a run without trajectories."""
+        dynamics.extras.update({f"mesh/{manifold}/{f.name}": getattr(self, f.name)[None] for f in fields(self)})
+
+    @classmethod
+    def recorded(cls, manifold: Manifold, dynamics: Dynamics) -> "Expansion | None":
+        """The way back, if the solver had one."""
+        names = [f"mesh/{manifold}/{entry.name}" for entry in fields(cls)]
+        return cls(*(dynamics.extras[name][0] for name in names)) if names[0] in dynamics.extras else None
+
+    @classmethod
+    def on(cls, grid: Grid, weights: Floats, lines: Floats, energies: Floats) -> "Expansion":
+        """From `weights` with one axis for the points, and without the energies at which no snapshot has anything."""
+        heights = np.linalg.norm(lines, axis=1)
+        filled = np.flatnonzero((heights >= 1e-2 * TOLERANCE * heights.max(axis=1, keepdims=True)).any(axis=0))
+        kept = slice(filled[0], filled[-1] + 1)
+        return cls(weights.reshape(*grid.size[:2], *weights.shape[1:]), lines[..., kept], energies[kept])
+
+
+def low_rank(matrix: NDArray[Any], tolerance: float = TOLERANCE) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Factors (row, term) and (term, column), the second orthonormal, with the strongest term first.
+
+    No row of their product is off by more than the `tolerance` times the longest row. There is at least one term.
+    """
+    scale = float(np.abs(matrix).max()) or 1.0
+    rest, random = matrix / scale, np.random.default_rng(0)
+    allowed = tolerance**2 * np.vecdot(rest, rest).real.max()
+    left, right = rest[:, :0], rest[:0]
+    while not len(right) or (np.vecdot(rest, rest).real.max() > allowed / 2 and len(right) < min(rest.shape)):
+        count = min(max(DRAWS, len(right) // 3), min(rest.shape) - len(right))
+        mixtures = random.standard_normal((count, len(rest))).astype(rest.dtype) @ rest
+        basis = np.linalg.qr(np.vstack([right, mixtures]).T)[0].T[len(right) :]
+        shares = rest @ adjoint(basis)
+        rest -= shares @ basis
+        left, right = np.hstack([left, shares]), np.vstack([right, basis])
+    precise = left.astype(np.result_type(left, float))
+    rotation = np.linalg.eigh(adjoint(precise) @ precise)[1][:, ::-1].astype(left.dtype)
+    left, right = left @ rotation, adjoint(rotation) @ right
+    dropped = np.cumsum(np.abs(left[:, ::-1]) ** 2, axis=1).max(axis=0)
+    terms = max(1, np.count_nonzero(dropped > allowed / 2))
+    return left[:, :terms] * scale, right[:terms]
+
+
+def joined(snapshots: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """Weights (row, term) that serve all snapshots, and their lines, from the weights and the lines of each."""
+    weights, lines = zip(*(_shortened(*snapshot) for snapshot in snapshots), strict=True)
+    peaks = np.array([np.linalg.norm(part, axis=1).max() for part in weights])
+    sizes = np.array([np.linalg.norm(part[0]) for part in lines])
+    scales = np.maximum(peaks * sizes, FAINT * (peaks * sizes).max()) + 1e-300
+    shares = (sizes / scales).astype(np.float32)
+    common, mixing = low_rank(np.hstack([part * share for part, share in zip(weights, shares, strict=True)]))
+    blocks = np.split(mixing, np.cumsum([len(part) for part in lines[:-1]], dtype=int), axis=1)
+    spectra = [block @ part / (share or 1.0) for block, part, share in zip(blocks, lines, shares, strict=True)]
+    return np.ldexp(np.rint(np.ldexp(common, BITS)), -BITS), np.array(spectra)
+
+
+def _shortened(weights: Floats, lines: Floats) -> tuple[Floats, Floats]:
+    """The same product in few terms. The lines are orthogonal and equally long, and the weights in single precision."""
+    left, values, right = np.linalg.svd(lines, full_matrices=False)
+    kept, peak = values >= 1e-2 * TOLERANCE * values[0], float(np.abs(weights).max())
+    shares = (left * values / (values[0] or 1.0))[:, kept].astype(np.float32)
+    shorter, mixing = low_rank((weights / (peak or 1.0)).astype(np.float32, copy=False) @ shares)
+    return shorter, mixing @ right[kept] * values[0] * peak
+
+
+def interfering(amplitudes: Complexes) -> Floats:
+    """(k, v, r × s), real: the Hermitian Σ_c B_r B_s* from B (k, c, v, r), as its real plus its imaginary part.
+
+    Its sum with a Hermitian G_rs is then that with the real minus the imaginary part of G.
+    """
+    by_hole = amplitudes.swapaxes(1, 2)
+    products = by_hole.swapaxes(2, 3) @ by_hole.conj()
+    return (products.real + products.imag).reshape(*products.shape[:2], -1)
+
+
+def energies_above_holes(detector: Detector, mesh: FineMesh, pulse: ProbePulse) -> Floats:
+    """eV: every E − ε_v(k) that the detector can see, as finely as a line needs."""
+    step = pulse.resolution / SAMPLES
+    low, high = detector.energies[0] - mesh.valence.max(), detector.energies[-1] - mesh.valence.min()
+    return step * np.arange(np.floor(low / step) - 1, np.ceil(high / step) + 2)
+
+
+def valence_expansion(grid: Grid, shapes: tuple[Floats, Floats], energies: Floats, holes: Floats) -> Expansion:
+    """From the occupations `holes` (snapshot, k, v), and the full states' lines as factors (state, term) and (term,
+    energy), where the `energies` count from each state's level.
+
+    What the holes take away has terms of its own, so that a difference of two snapshots is as precise as either.
+    """
+    weights, lines = joined([shapes])
+    lacking, gaps = joined((weights * empty.reshape(-1, 1), lines[0]) for empty in holes)
+    both = np.concatenate([lines.repeat(len(holes), axis=0), -gaps], axis=1)
+    return Expansion.on(grid, np.hstack([weights, lacking]).reshape(*holes.shape[1:], -1), both, energies)

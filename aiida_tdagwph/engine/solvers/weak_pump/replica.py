@@ -1,0 +1,83 @@
+"""The photoemission of clamped nuclei between the grid's points. The hole only adds its energy to the pair's:
+
+    I_k(E, t) = Σ_cv |P(k, c, v; E − ε_v(k), t)|²,    P(ω, t) = (2πħ)^(−1/2) ∫ s(t′ − t) exp(iωt′/ħ) P(t′) dt′
+
+Under one probe pulse P is a sum of few amplitudes B_r(k, c, v), and only those are taken to the mesh.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
+from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
+from aiida_tdagwph.engine.instruments.probe import Detector, ProbePulse
+from aiida_tdagwph.engine.observables.expansion import (
+    FAINT,
+    SAMPLES,
+    Expansion,
+    energies_above_holes,
+    interfering,
+    joined,
+    low_rank,
+    valence_expansion,
+)
+from aiida_tdagwph.units import HBAR
+
+
+class Replica:
+    """`amplitudes` gives those of the `excitons` as (time, exciton), and is sampled every `step` fs."""
+
+    def __init__(
+        self,
+        mesh: FineMesh,
+        pulse: ProbePulse,
+        detector: Detector,
+        excitons: VerticalExcitons,
+        amplitudes: Callable[[Floats], Complexes],
+        step: float,
+    ) -> None:
+        self._mesh, self._pulse, self._step = mesh, pulse, step
+        self._energies = energies_above_holes(detector, mesh, pulse)
+        offsets = step * np.arange(-round(pulse.reach / step), round(pulse.reach / step) + 1)
+        envelope = pulse.envelope(offsets)[:, None]
+        found = {delay: low_rank(envelope * amplitudes(delay + offsets)) for delay in np.unique(detector.delays)}
+        self._series, states = zip(*(found[delay] for delay in detector.delays), strict=True)  # (sample, r) of each
+
+        sizes = [np.linalg.norm(series, axis=0) for series in self._series]
+        floor = math.sqrt(FAINT) * max(size[0] for size in sizes) + 1e-300
+        weighted = [state * size[:, None] / max(size[0], floor) for state, size in zip(states, sizes, strict=True)]
+        basis = low_rank(np.vstack(weighted))[1]
+        self._mixtures = [basis.conj() @ state.T for state in states]  # (vector of the basis, r)
+        pairs = np.zeros((mesh.system.dipole[..., 0].size, len(basis)), dtype=complex)
+        pairs[excitons.pairs] = excitons.to_pairs(basis).T
+        self._basis = pairs.reshape(*mesh.system.dipole.shape[:3], -1)
+
+    def conduction(self, centre: float) -> Expansion:
+        """The samples resolve the energies of the pairs around this `centre`, in eV."""
+        on_mesh, period = self._mesh.amplitudes(self._basis), 2 * math.pi * HBAR / self._step
+        count = fft.next_fast_len(math.ceil(SAMPLES * period / self._pulse.resolution))
+        first, last = self._energies[[0, -1]] / period * count
+        turns = np.arange(math.floor(first), math.ceil(last) + 1)
+        energies = turns * period / count
+        resolved = np.abs(energies - centre) <= period / 2
+
+        def snapshot(series: Complexes, mixture: Complexes) -> tuple[Floats, Floats]:
+            waves = fft.ifft(series, count, axis=0, norm="forward")[turns % count].T * resolved
+            lines = (waves[:, None] * waves.conj()).reshape(-1, len(energies)) * self._step / period
+            weights = interfering(np.tensordot(on_mesh, mixture.astype(np.complex64), 1))
+            return weights.reshape(-1, len(lines)), lines.real - lines.imag
+
+        weights, lines = joined(map(snapshot, self._series, self._mixtures))
+        return Expansion.on(self._mesh.grid, weights.reshape(*self._mesh.valence.shape, -1), lines, energies)
+
+    def valence(self) -> Expansion:
+        """Sharp levels, less the holes."""
+        system = self._mesh.system
+        weights = (mixture * np.linalg.norm(s, axis=0) for s, mixture in zip(self._series, self._mixtures, strict=True))
+        holes = np.array([(np.abs(self._basis @ part) ** 2).sum(axis=(1, 3)) * self._step for part in weights])
+        shapes = np.ones((system.valence.size, 1)), self._pulse.line(self._energies)[None]
+        return valence_expansion(system.grid, shapes, self._energies, holes)

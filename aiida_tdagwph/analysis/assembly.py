@@ -22,7 +22,7 @@ from aiida_tdagwph.datasets import K_UNITS, Quantity
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.observables.expansion import Expansion
 from aiida_tdagwph.engine.problem import Dynamics, Problem
-from aiida_tdagwph.formats.labelled.any_k import SpectraAt
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt, mesh_tables
 from aiida_tdagwph.units import FINE_STRUCTURE, HBAR
 
 # The names of the probe's detectors.
@@ -162,7 +162,9 @@ def _photoemission(problem: Problem, dynamics: Dynamics, context: Context) -> di
             )
         if (between := ~on_grid(grid, detector.points)).any():
             lattice = problem.system.lattice
-            spectra_at = SpectraAt(quantities, lattice, detector.points[between, :2] @ plane_basis(lattice))
+            spectra_at = SpectraAt(
+                mesh_tables(quantities), lattice, detector.points[between, :2] @ plane_basis(lattice)
+            )
             for manifold, name in SNAPSHOTS.items():
                 quantities[name].values[0][:, between] = spectra_at(manifold, detector.energies)
     if (detector := detectors.get(VALLEY_DETECTOR)) is not None:

@@ -2,21 +2,30 @@
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
-from scipy.special import softmax
 
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
-from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, interpolation_text, map_reach, plane_basis
+from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, map_reach, plane_basis
 from aiida_tdagwph.datasets import StoredResult
+from aiida_tdagwph.engine.observables.expansion import FAINT
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_text, probed_rows
+from aiida_tdagwph.formats.labelled.any_k import (
+    SpectraAt,
+    band_shares,
+    has_mesh,
+    map_tables,
+    map_text,
+    mesh_tables,
+    mesh_text,
+    probed_rows,
+)
 from aiida_tdagwph.formats.labelled.valley_discs import valley_discs
 from aiida_tdagwph.methods.solvers import is_linear
 
 PIXELS = 161  # along each side of a smooth map, and along the path
 FINE_PIXELS = 241  # the same where the spectra are known at any k, and their lines are thin
-SHARING = 0.03  # eV; a valence band gets the intensity nearest to it, and shares it with a band within about this much
+UNCERTAIN = 1e-4  # of a snapshot's peak; below it the sum of terms is mostly its error, and a map stays black
 
 
 def covers_path(result: StoredResult) -> bool:
@@ -27,9 +36,13 @@ def covers_path(result: StoredResult) -> bool:
 
 def constant_energy_cut(result: StoredResult, energy: float) -> Floats:
     """(snapshot, probed k), 1/eV: the mean intensity at one energy."""
-    manifolds, energies = _manifolds_at(result, energy), result["arpes/energy"]
-    weights = (1 - np.abs(np.arange(len(energies)) - np.interp(energy, energies, np.arange(len(energies))))).clip(0)
-    return np.sum([result.mean(f"arpes/{name}") @ weights for name in manifolds], axis=0)
+    return np.sum([_cut(result, manifold, energy) for manifold in _manifolds_at(result, energy)], axis=0)
+
+
+def _cut(result: StoredResult, manifold: str, energy: float) -> Floats:
+    numbers = np.arange(len(result["arpes/energy"]))
+    weights = (1 - np.abs(numbers - np.interp(energy, result["arpes/energy"], numbers))).clip(0)
+    return result.mean(f"arpes/{manifold}") @ weights
 
 
 def _manifolds_at(result: StoredResult, energy: float) -> tuple[str, ...]:
@@ -47,20 +60,25 @@ class MomentumMaps:
 
     def __init__(self, result: StoredResult) -> None:
         self._result = result
-        self._spectra: SpectraAt | None = None
-        self.axis = map_reach(result["lattice"]) * np.linspace(-1, 1, FINE_PIXELS if has_mesh(result) else PIXELS)
-        if has_mesh(result):
-            places = np.stack(np.meshgrid(self.axis, self.axis), axis=-1)
-            self._spectra = SpectraAt(result.quantities, result["lattice"], places)
+        tables = map_tables(result)
+        self.axis = map_reach(result["lattice"]) * np.linspace(-1, 1, FINE_PIXELS if tables else PIXELS)
+        self._spectra = SpectraAt(tables, result["lattice"], np.stack(np.meshgrid(self.axis, self.axis), axis=-1))
 
     def at(self, energy: float, snapshots: slice | list[int] = slice(None)) -> tuple[Floats, Floats]:
-        """1/eV: the values (snapshot, point) that the run computed, and the images (snapshot, ky, kx)."""
-        if self._spectra is None:
-            cut = constant_energy_cut(self._result, energy)[snapshots]
-            return cut, smooth_maps(self._result, cut)[1]
-        parts = [self._spectra(name, np.array([energy]), snapshots) for name in _manifolds_at(self._result, energy)]
-        images = np.sum(parts, axis=0)[..., 0]
+        """1/eV: the values (snapshot, point) that set a colour scale, and the images (snapshot, ky, kx)."""
+        result = self._result
+        if not self._spectra.manifolds:
+            cut = constant_energy_cut(result, energy)[snapshots]
+            return cut, smooth_maps(result, cut)[1]
+        images = np.sum([self._images(name, energy, snapshots) for name in _manifolds_at(result, energy)], axis=0)
         return images.reshape(len(images), -1), images
+
+    def _images(self, manifold: str, energy: float, snapshots: slice | list[int]) -> Floats:
+        if manifold not in self._spectra.manifolds:
+            return smooth_maps(self._result, _cut(self._result, manifold, energy)[snapshots], len(self.axis))[1]
+        values = self._spectra(manifold, np.array([energy]), snapshots)[..., 0]
+        peaks = self._result.mean(f"arpes/{manifold}").max(axis=(1, 2), keepdims=True)
+        return values * (values > UNCERTAIN * np.maximum(peaks, FAINT * peaks.max())[snapshots])
 
 
 def telling_energies(result: StoredResult) -> list[float]:
@@ -92,12 +110,12 @@ def pixel_edges(centres: Floats) -> Floats:
     return np.concatenate([centres[:1], (centres[1:] + centres[:-1]) / 2, centres[-1:]])
 
 
-def smooth_maps(result: StoredResult, values: Floats) -> tuple[Floats, Floats]:
+def smooth_maps(result: StoredResult, values: Floats, count: int = PIXELS) -> tuple[Floats, Floats]:
     """A square around the first zone: its pixels' k in 1/Å, and images (..., ky, kx) of `values` (..., probed k).
 
     A pixel whose nearest grid point was not probed is NaN.
     """
-    axis, grid = map_reach(result["lattice"]) * np.linspace(-1, 1, PIXELS), Grid(tuple(result.summary["grid"]))
+    axis, grid = map_reach(result["lattice"]) * np.linspace(-1, 1, count), Grid(tuple(result.summary["grid"]))
     zone_map = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], np.stack(np.meshgrid(axis, axis), axis=-1))
     return axis, np.where(zone_map.nearest < 0, np.nan, zone_map(values))
 
@@ -109,7 +127,7 @@ def smooth_path(result: StoredResult, group: str = "arpes", count: int | None = 
     distances, lattice = np.linspace(0, result["path/corners"][-1], count or FINE_PIXELS), result["lattice"]
     corners = result["path/corner_points"][:, :2] @ plane_basis(lattice)
     places = np.column_stack([np.interp(distances, result["path/corners"], axis) for axis in corners.T])
-    spectra, energies = SpectraAt(result.quantities, lattice, places, group), result["arpes/energy"]
+    spectra, energies = SpectraAt(mesh_tables(result.quantities, group), lattice, places), result["arpes/energy"]
     return distances, spectra("conduction", energies), spectra("valence", energies)
 
 
@@ -128,7 +146,7 @@ def _interpolated_path(result: StoredResult, group: str, count: int) -> tuple[Fl
         np.array([np.interp(places, result["bands/distance"], band) for band in result["bands/valence"].T]).T
         for places in (known, distances)
     )
-    shares = softmax(-np.abs(energies - at_points[..., None]) / SHARING, axis=1)  # (point, band, energy)
+    shares = band_shares(at_points, energies)
     bands = np.zeros_like(replicas)
     for point, hat in enumerate(np.eye(len(known))):
         weights = np.interp(distances, known, hat)
@@ -142,8 +160,8 @@ def _interpolated_path(result: StoredResult, group: str, count: int) -> tuple[Fl
 def interpolation_note(result: StoredResult, maps: bool = True, path: bool = True) -> str:
     """How `MomentumMaps` and `smooth_path` fill the space between the grid's points, for a caption."""
     if has_mesh(result):
-        return f"The spectra are {mesh_text(result)}."
-    notes = [interpolation_text(Grid(tuple(result.summary["grid"])))] * maps
+        return map_text(result)
+    notes = [map_text(result)] * maps
     if path and covers_path(result):
         notes.append(
             f"The path is interpolated between its {len(result['path/distance'])} grid points: the replicas by "

@@ -1,12 +1,15 @@
 """The valence bands and the excitons' amplitudes on a mesh that divides the steps of a System's grid.
 
-In the Wannier basis an amplitude is the Fourier series of the pair's wave function, u_c(k) A(k) u_v†(k) = Σ_R ψ(R)
-exp(ik·R). The grid gives ψ within its supercell, and the series then gives A at any k.
+An amplitude is A(k) = [K A](k) / (E − Δ(k)), where Δ is the energy of the free pair. The denominator makes it sharp,
+and is known at every k. The numerator is smooth: in the Wannier basis it is a Fourier series over the distances of
+electron and hole, which the grid gives within its supercell. So A is multiplied by a denominator, its series is summed
+on the mesh, and it is divided again. Any denominator returns A at the grid's points, so one serves all the excitons of
+a momentum: that of the lowest pairs, bound as the lowest exciton is.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,12 +27,8 @@ from aiida_tdagwph.crystal.system import System
 
 CHUNK = 2048  # points whose Bloch states are found at once
 SMALLEST_SIDE = 3  # of a grid on which a rotation can be told from its inverse
+WEAKEST_BINDING = 0.05  # eV; a denominator stays above it, or it would make peaks between the grid's points
 COARSEST = 24  # points a side; the steps of a coarser grid, which shows no finer detail, are divided as this one's are
-
-
-def mesh_factor(side: int, wanted: int) -> int:
-    """Into how many parts a step of the grid is divided, for a mesh with the `wanted` points along that `side`."""
-    return max(2, math.ceil(wanted / max(side, COARSEST)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +38,31 @@ class FineMesh:
     material: Material
     sampling: Sampling
     system: System
+    binding: float  # eV, of the lowest exciton
     side: int  # the points that are wanted along the grid's longer axis
 
     @property
     def factor(self) -> int:
-        return mesh_factor(max(self.system.grid.size), self.side)
+        """Into how many parts a step of the grid is divided."""
+        return self._factor(max(self.system.grid.size))
+
+    def size(self, points: int) -> int:
+        """The points of the mesh, if the grid had so many."""
+        return points * self._factor(round(max(self.system.grid.size) * math.sqrt(points / len(self.system.grid)))) ** 2
+
+    def _factor(self, side: int) -> int:
+        return max(2, math.ceil(self.side / max(side, COARSEST)))
 
     @cached_property
     def grid(self) -> Grid:
         across, along, _ = self.system.grid.size
         return Grid((self.factor * across, self.factor * along, 1))
 
-    @property
+    @cached_property
     def valence(self) -> Floats:
         """(point, v), eV."""
-        return self._states[2]
+        levels = self._states[1][1]
+        return levels + (self.system.valence[0, -1] - levels[0, -1])
 
     @cached_property
     def from_grid(self) -> ZoneMap:
@@ -75,24 +84,32 @@ class FineMesh:
         """(point, c, v, exciton) from (k, c, v, exciton) at q = 0, in single precision and in the mesh's gauge."""
         count, (conduction, valence) = len(self.system.grid), self._orbitals
         found = np.zeros((len(self.grid), *vertical.shape[1:]), dtype=np.complex64)
-        for exciton, amplitude in enumerate(np.moveaxis(vertical, -1, 0).astype(np.complex64)):
+        on_grid, on_mesh = self._denominators(0)
+        for exciton, amplitude in enumerate(np.moveaxis(vertical, -1, 0).astype(np.complex64) * on_grid):
             for electrons in conduction:
                 for holes in valence:
                     waves = electrons[:count] @ amplitude @ adjoint(holes[:count])
                     if np.linalg.norm(waves) > 1e-5 * np.linalg.norm(amplitude):
                         found[..., exciton] += adjoint(electrons[count:]) @ (self._series(waves) @ holes[count:])
-        return found
+        return found / on_mesh[..., None]
 
-    def hole_weights(self, amplitudes: Complexes) -> Floats:
-        """Σ_c |A|² as (point, v, exciton), from A (k, c, v, exciton) at any q, with the hole at k.
+    def hole_weights(self, q: int, amplitudes: Complexes) -> Floats:
+        """Σ_c |A|² as (point, v, exciton), from A (k, c, v, exciton), with the hole at k and the electron at k + q.
 
         An exciton that interferes with no other needs no phases, so this sums the series of the moduli, which has no
         orbitals. Where two valence bands cross, each one's modulus jumps, so they only share out that of their sum.
         """
         squares = (np.abs(amplitudes) ** 2).sum(axis=1)
         moduli = np.sqrt(np.concatenate([squares, squares.sum(axis=1, keepdims=True)], axis=1), dtype=np.float32)
-        weights = self._series(moduli).real ** 2
+        on_grid, on_mesh = self._denominators(q)
+        weights = (self._series(moduli * on_grid).real / on_mesh) ** 2
         return weights[:, :-1] * (weights[:, -1:] / (weights[:, :-1].sum(axis=1, keepdims=True) + 1e-30))
+
+    def _denominators(self, q: int) -> tuple[Floats, Floats]:
+        """(k, 1, 1) and (point, 1, 1), eV."""
+        free = self._states[0][1][self.shifted(q), 0] - self.valence[:, -1]
+        on_mesh = (free - free.min() + max(self.binding, WEAKEST_BINDING)).astype(np.float32)[:, None, None]
+        return on_mesh[self.grid.number(self.factor * self.system.grid.steps)], on_mesh
 
     def _series(self, waves: Floats | Complexes) -> Complexes:
         """(point, ...) from (k, ...)."""
@@ -109,23 +126,23 @@ class FineMesh:
         return sparse.csr_array((shares.astype(np.float32), places), (len(self.grid), len(grid)))
 
     @cached_property
-    def _states(self) -> tuple[BlochStates, BlochStates, Floats]:
-        points = self.grid.points
-        chunks = (points[start : start + CHUNK] for start in range(0, len(points), CHUNK))
-        parts = [
-            (_joined([conduction]), _joined([valence]), energies.copy())  # views would keep all bands alive
-            for (conduction, _), (valence, energies) in (states_at(self.material, self.sampling, at) for at in chunks)
-        ]
-        conduction, valence, energies = zip(*parts, strict=True)
-        levels = np.concatenate(energies)
-        return _joined(conduction), _joined(valence), levels + (self.system.valence[0, -1] - levels[0, -1])
+    def _states(self) -> list[tuple[BlochStates, Floats]]:
+        """The conduction and the valence states, each with their energies before any rigid shift."""
+        found: tuple[list[BlochStates], list[BlochStates]] = [], []
+        levels: tuple[list[Floats], list[Floats]] = [], []
+        for start in range(0, len(self.grid), CHUNK):
+            manifolds = states_at(self.material, self.sampling, self.grid.points[start : start + CHUNK])
+            for number, (states, energies) in enumerate(manifolds):
+                found[number].append(replace(states, vectors=states.vectors.astype(np.complex64)))
+                levels[number].append(energies)
+        return [(_joined(parts), np.concatenate(energies)) for parts, energies in zip(found, levels, strict=True)]
 
     @cached_property
     def _orbitals(self) -> list[list[Complexes]]:
         """For each manifold and sector: (k and then point, orbital, band)."""
         on_grid = self.system.kernel.orbitals
         assert on_grid is not None
-        pairs = zip((on_grid.conduction, on_grid.valence), self._states[:2], strict=True)
+        pairs = zip((on_grid.conduction, on_grid.valence), (states for states, _ in self._states), strict=True)
         return [leading_orbitals(_joined(pair)) for pair in pairs]
 
 

@@ -75,6 +75,11 @@ class Probe:
     detectors: dict[str, Detector]
 
     @property
+    def on_mesh(self) -> Detector | None:
+        """The conduction bands' detector that has a mesh, if there is one."""
+        return next((d for d in self.detectors.values() if d.mesh and d.manifold == "conduction"), None)
+
+    @property
     def span(self) -> tuple[float, float]:
         """fs: the first and the last time that the probe reaches."""
         delays = np.concatenate([detector.delays for detector in self.detectors.values()])

@@ -7,21 +7,19 @@ The second form is for lines that follow the valence bands. Its weights are smoo
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.low_rank import low_rank
 from aiida_tdagwph.engine.instruments.probe import Detector, ProbePulse
 from aiida_tdagwph.engine.problem import Dynamics
 
 TOLERANCE = 2e-4  # of the strongest spectrum of a snapshot, in the norm over energy: what any other may lack
 FAINT = 1e-2  # a snapshot that is weaker than this share of the strongest has the tolerance of one that is not
-DRAWS = 8  # random mixtures of rows, by which a basis grows
 SAMPLES = 8  # of L within one standard deviation of the probe's line, so that straight lines join them within 0.2%
 BITS = 18  # of the largest weight; the others are rounded to that step, and compress
 
@@ -53,30 +51,6 @@ class Expansion:
         return cls(weights.reshape(*grid.size[:2], *weights.shape[1:]), lines[..., kept], energies[kept])
 
 
-def low_rank(matrix: NDArray[Any], tolerance: float = TOLERANCE) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Factors (row, term) and (term, column), the second orthonormal, with the strongest term first.
-
-    No row of their product is off by more than the `tolerance` times the longest row. There is at least one term.
-    """
-    scale = float(np.abs(matrix).max()) or 1.0
-    rest, random = matrix / scale, np.random.default_rng(0)
-    allowed = tolerance**2 * np.vecdot(rest, rest).real.max()
-    left, right = rest[:, :0], rest[:0]
-    while not len(right) or (np.vecdot(rest, rest).real.max() > allowed / 2 and len(right) < min(rest.shape)):
-        count = min(max(DRAWS, len(right) // 3), min(rest.shape) - len(right))
-        mixtures = random.standard_normal((count, len(rest))).astype(rest.dtype) @ rest
-        basis = np.linalg.qr(np.vstack([right, mixtures]).T)[0].T[len(right) :]
-        shares = rest @ adjoint(basis)
-        rest -= shares @ basis
-        left, right = np.hstack([left, shares]), np.vstack([right, basis])
-    precise = left.astype(np.result_type(left, float))
-    rotation = np.linalg.eigh(adjoint(precise) @ precise)[1][:, ::-1].astype(left.dtype)
-    left, right = left @ rotation, adjoint(rotation) @ right
-    dropped = np.cumsum(np.abs(left[:, ::-1]) ** 2, axis=1).max(axis=0)
-    terms = max(1, np.count_nonzero(dropped > allowed / 2))
-    return left[:, :terms] * scale, right[:terms]
-
-
 def joined(snapshots: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
     """Weights (row, term) that serve all snapshots, and their lines, from the weights and the lines of each."""
     weights, lines = zip(*(_shortened(*snapshot) for snapshot in snapshots), strict=True)
@@ -84,7 +58,7 @@ def joined(snapshots: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
     sizes = np.array([np.linalg.norm(part[0]) for part in lines])
     scales = np.maximum(peaks * sizes, FAINT * (peaks * sizes).max()) + 1e-300
     shares = (sizes / scales).astype(np.float32)
-    common, mixing = low_rank(np.hstack([part * share for part, share in zip(weights, shares, strict=True)]))
+    common, mixing = low_rank(np.hstack([part * share for part, share in zip(weights, shares, strict=True)]), TOLERANCE)
     blocks = np.split(mixing, np.cumsum([len(part) for part in lines[:-1]], dtype=int), axis=1)
     spectra = [block @ part / (share or 1.0) for block, part, share in zip(blocks, lines, shares, strict=True)]
     return np.ldexp(np.rint(np.ldexp(common, BITS)), -BITS), np.array(spectra)
@@ -95,7 +69,7 @@ def _shortened(weights: Floats, lines: Floats) -> tuple[Floats, Floats]:
     left, values, right = np.linalg.svd(lines, full_matrices=False)
     kept, peak = values >= 1e-2 * TOLERANCE * values[0], float(np.abs(weights).max())
     shares = (left * values / (values[0] or 1.0))[:, kept].astype(np.float32)
-    shorter, mixing = low_rank((weights / (peak or 1.0)).astype(np.float32, copy=False) @ shares)
+    shorter, mixing = low_rank((weights / (peak or 1.0)).astype(np.float32, copy=False) @ shares, TOLERANCE)
     return shorter, mixing @ right[kept] * values[0] * peak
 
 

@@ -11,11 +11,11 @@ from scipy import ndimage
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.lattice.grid import Grid, plane_vectors
-from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, interpolation_text, map_reach, plane_basis
+from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, in_first_zone, map_reach, plane_basis
 from aiida_tdagwph.datasets import StoredResult
 from aiida_tdagwph.errors import InputError, TooLargeError
 from aiida_tdagwph.formats.atomic import check_writable, replacing_stream
-from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_text, probed_rows
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, map_tables, map_text, probed_rows
 from aiida_tdagwph.formats.labelled.dataset import records
 from aiida_tdagwph.formats.labelled.valley_discs import ValleyDisc, valley_discs
 from aiida_tdagwph.memory import gigabytes, require_memory
@@ -86,13 +86,12 @@ def arpes_array(
         "energy": ("energy", energies, {"units": "eV"}),
         "delay": ("delay", delays, {"units": "fs"}),
     }
-    method = f"The spectra are {mesh_text(result)}." if has_mesh(result) else interpolation_text(grid)
     scaling = " The conduction bands are then scaled within each valley's disc, to hold what its grid points hold."
     attributes: dict[str, Any] = {
         "units": "angstrom^2/eV",
         "long_name": "electrons per cell, energy and area of k",
         "bands": bands,
-        "interpolation": method + scaling * bool(regions and "conduction" in BANDS[bands]),
+        "interpolation": map_text(result) + scaling * bool(regions and "conduction" in BANDS[bands]),
         "energy_resolution_ev": energy_resolution,
         "momentum_resolution_per_angstrom": momentum_resolution,
         "valence_edge_ev": float(result["energies/valence"].max()),
@@ -141,25 +140,25 @@ class _Pixels:
     """The spectra at some `places` (kx, ky, 2), as an instrument of this `resolution` in energy sees them."""
 
     def __init__(self, result: StoredResult, places: Floats, resolution: float) -> None:
-        self._result, self._resolution = result, resolution
-        self._source: SpectraAt | ZoneMap
-        if has_mesh(result):
-            self._source = SpectraAt(result.quantities, result["lattice"], places)
-            self.known: Mask = np.ones(places.shape[:-1], dtype=bool)
-        else:
+        self._result = result
+        self._resolution = resolution
+        self._spectra = SpectraAt(map_tables(result), result["lattice"], places)
+        self._zone_map: ZoneMap | None = None
+        self.known: Mask = np.ones(places.shape[:-1], dtype=bool)
+        if not has_mesh(result):
             grid = Grid(tuple(result.summary["grid"]))
-            self._source = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], places)
-            self.known = self._source.nearest >= 0
+            self._zone_map = ZoneMap(result["lattice"], grid, result["arpes/kpoints"], places)
+            self.known = self._zone_map.nearest >= 0
 
     def maps(self, manifold: str, snapshots: Integers) -> Iterator[tuple[Floats, Floats]]:
         """For each snapshot, in 1/eV: (energy, probed k) and (energy, kx, ky)."""
-        result, source = self._result, self._source
+        result = self._result
         probed = _seen(result, manifold, result.mean(f"arpes/{manifold}"), self._resolution)
         for snapshot in snapshots.tolist():
-            if isinstance(source, ZoneMap):
-                yield probed[snapshot].T, source(probed[snapshot].T)
+            if self._zone_map is not None and manifold not in self._spectra.manifolds:
+                yield probed[snapshot].T, self._zone_map(probed[snapshot].T)
             else:
-                spectra = source(manifold, result["arpes/energy"], [snapshot])[0]
+                spectra = self._spectra(manifold, result["arpes/energy"], [snapshot])[0]
                 yield probed[snapshot].T, np.moveaxis(_seen(result, manifold, spectra, self._resolution), -1, 0)
 
 

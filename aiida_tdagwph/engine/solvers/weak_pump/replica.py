@@ -12,20 +12,35 @@ import numpy as np
 from scipy import fft
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
-from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
+from aiida_tdagwph.crystal.low_rank import low_rank
+from aiida_tdagwph.engine.cost.counts import Buffer
 from aiida_tdagwph.engine.instruments.probe import Detector, ProbePulse
 from aiida_tdagwph.engine.observables.expansion import (
     FAINT,
     SAMPLES,
+    TOLERANCE,
     Expansion,
     energies_above_holes,
     interfering,
     joined,
-    low_rank,
     valence_expansion,
 )
 from aiida_tdagwph.units import HBAR
+
+TERMS = 8  # about as many as a snapshot has, for the tables of memory
+
+
+def mesh_buffers(detector: Detector, points: int, terms: float) -> list[Buffer]:
+    """What any solver needs for the detector's mesh on a grid of so many `points`, with `terms` in each snapshot."""
+    assert detector.mesh is not None
+    size, orbitals = detector.mesh.size(points), len(detector.mesh.material.centres)
+    bands = detector.mesh.sampling.conduction + detector.mesh.sampling.valence
+    return [
+        Buffer("Bloch states on the mesh", (3, size, orbitals, bands), 8, "mesh", host=True),
+        Buffer("an amplitude in the orbitals", (size, orbitals, orbitals), 8, "mesh", host=True),
+        Buffer("the snapshots' weights", (5, size, len(detector.delays), terms), 4, "mesh", host=True),
+    ]
 
 
 class Replica:
@@ -33,24 +48,28 @@ class Replica:
 
     def __init__(
         self,
-        mesh: FineMesh,
         pulse: ProbePulse,
         detector: Detector,
         excitons: VerticalExcitons,
         amplitudes: Callable[[Floats], Complexes],
         step: float,
     ) -> None:
-        self._mesh, self._pulse, self._step = mesh, pulse, step
+        assert detector.mesh is not None
+        self._mesh = mesh = detector.mesh
+        self._pulse = pulse
+        self._step = step
         self._energies = energies_above_holes(detector, mesh, pulse)
         offsets = step * np.arange(-round(pulse.reach / step), round(pulse.reach / step) + 1)
         envelope = pulse.envelope(offsets)[:, None]
-        found = {delay: low_rank(envelope * amplitudes(delay + offsets)) for delay in np.unique(detector.delays)}
+        found = {
+            delay: low_rank(envelope * amplitudes(delay + offsets), TOLERANCE) for delay in np.unique(detector.delays)
+        }
         self._series, states = zip(*(found[delay] for delay in detector.delays), strict=True)  # (sample, r) of each
 
         sizes = [np.linalg.norm(series, axis=0) for series in self._series]
         floor = math.sqrt(FAINT) * max(size[0] for size in sizes) + 1e-300
         weighted = [state * size[:, None] / max(size[0], floor) for state, size in zip(states, sizes, strict=True)]
-        basis = low_rank(np.vstack(weighted))[1]
+        basis = low_rank(np.vstack(weighted), TOLERANCE)[1]
         self._mixtures = [basis.conj() @ state.T for state in states]  # (vector of the basis, r)
         pairs = np.zeros((mesh.system.dipole[..., 0].size, len(basis)), dtype=complex)
         pairs[excitons.pairs] = excitons.to_pairs(basis).T

@@ -13,11 +13,29 @@ from scipy import sparse
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
 from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
+from aiida_tdagwph.engine.cost.counts import Buffer
 from aiida_tdagwph.engine.observables.expansion import TOLERANCE, interfering
+from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import LONGEST
+from aiida_tdagwph.engine.solvers.weak_pump.replica import mesh_buffers
 from aiida_tdagwph.units import HBAR
 
 BLOCK = 4e6  # numbers in one of the arrays between points of the mesh, lags, and excitons or products
+TERMS = 25  # about as many as a snapshot has
+
+
+def emission_buffers(problem: Problem, points: int, operations: float) -> list[Buffer]:
+    """On a grid of so many `points`, of which so many `operations` make equal ones."""
+    if problem.probe is None or (detector := problem.probe.on_mesh) is None or detector.mesh is None:
+        return []
+    size, valence = detector.mesh.size(points), problem.system.valence
+    lags = LONGEST * problem.probe.pulse.sigma * (np.ptp(valence) + 2) / (2 * np.pi * HBAR)
+    return [
+        *mesh_buffers(detector, points, TERMS),
+        Buffer("the holes on the mesh, and a snapshot", (size, valence.shape[1] + 3, lags), 8, "mesh", host=True),
+        Buffer("the incoherent emission", (2, size / operations, len(detector.delays), lags), 8, "mesh", host=True),
+    ]
 
 
 class MeshEmission:
@@ -69,7 +87,7 @@ class MeshEmission:
         least = TOLERANCE / len(shares) / len(basis.grid.system.grid)
         excitons, blocks = [], []
         for start, multiplet in zip(basis.starts, basis.multiplets, strict=False):
-            squares = self._mesh.hole_weights(multiplet.amplitudes.reshape(shape))
+            squares = self._mesh.hole_weights(multiplet.q, multiplet.amplitudes.reshape(shape))
             electrons = self.orbits[self._mesh.shifted(multiplet.q)].repeat(squares.shape[1])
             for exciton, weights in enumerate(squares.reshape(len(electrons), -1).T, start=start):
                 holes = np.flatnonzero(weights * shares[exciton] > least)

@@ -16,6 +16,7 @@ from scipy import sparse
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
 from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
+from aiida_tdagwph.crystal.low_rank import low_rank
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
@@ -24,7 +25,6 @@ from aiida_tdagwph.engine.observables.expansion import (
     Expansion,
     energies_above_holes,
     joined,
-    low_rank,
     valence_expansion,
 )
 from aiida_tdagwph.engine.problem import Dynamics
@@ -151,7 +151,8 @@ class Photoemission:
         pulse, levels = self._probe.pulse, mesh.system.valence.ravel()[self._carriers.first_holes, None]
         energies = energies_above_holes(detector, mesh, pulse)
         envelopes = self._holes * np.exp(1j * levels * self._lags / HBAR) * lag_envelope(pulse, self._lags)
-        weights, lines = low_rank((envelopes @ self._waves(energies)).real * self._resolved(energies + levels))
+        by_orbit = (envelopes @ self._waves(energies)).real * self._resolved(energies + levels)
+        weights, lines = low_rank(by_orbit, TOLERANCE)
         shapes = weights[self._carriers.hole_orbits], lines
         return valence_expansion(mesh.system.grid, shapes, energies, self._seen_holes(detector.delays, holes))
 

@@ -89,6 +89,11 @@ def telling_energies(result: StoredResult) -> list[float]:
     return [float(energy) for energy in (replica, below) if energies[0] <= energy <= energies[-1]]
 
 
+def after_onset(images: Floats, delays: Floats) -> Floats:
+    """The brightest of a movie's images and those after it. The faint onset sets no scale."""
+    return images[delays >= delays[images.reshape(len(images), -1).max(axis=1).argmax()]]
+
+
 def brightening(conduction: Floats, valence: Floats) -> tuple[float, float, float]:
     """Factors for these two stacks of images that let one colour scale show both, and the top of that scale."""
     conduction_peak, valence_peak = saturation(conduction), valence.max()

@@ -96,7 +96,7 @@ def test_figures_show_the_numbers_of_the_result(ensemble, points):
     assert np.allclose(on_k[valence], ensemble.mean("arpes/valence")[2, 14, valence], atol=0.02)
     assert np.corrcoef(at_k[gap], ensemble.mean("arpes/conduction")[2, 14, gap])[0, 1] > 0.9999
 
-    figure = momentum_figure(ensemble, delays=[50], energies=[0.0])
+    figure = momentum_figure(ensemble, delays=[50], energies=[0.05])  # above the band, or the cut would be a ring
     (image,), labels = figure.axes[0].images, {text.get_text(): text.get_position() for text in figure.axes[0].texts}
     values = np.asarray(image.get_array())
     axis = np.linspace(*image.get_extent()[:2], 2 * len(values) + 1)[1::2]
@@ -145,6 +145,7 @@ def test_a_run_without_phonons_can_be_drawn(tmp_path):
     assert {path.stem for path in save_figures(result, tmp_path, formats=["pdf"])} == {
         "overview",
         "fig1",
+        "fig2",
         "fig3",
         "momentum",
     }

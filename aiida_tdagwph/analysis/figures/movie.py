@@ -72,14 +72,13 @@ def _scene(result: StoredResult, energy: float) -> tuple[Figure, Callable[[int],
     note = f"{snapshots.interpolation_note(result)} Colours follow the square root of the intensity."
     figure = style.new_figure(result, 3.5, 2.5 * sum(widths), note)
     *maps, curves = figure.subplots(1, len(widths), width_ratios=widths)
-    late = cut[delays >= delays[cut.max(axis=1).argmax()]]  # the faint onset sets no scale
-    norm = PowerNorm(GAMMA, 0, max(snapshots.saturation(late), 1e-300))
+    norm = PowerNorm(GAMMA, 0, max(snapshots.saturation(snapshots.after_onset(cut, delays)), 1e-300))
     zone = draw_zone_map(maps[-1], result, cuts.axis, images[0], norm)
     maps[-1].set(xlabel="$k_x$ (1/Å)", ylabel="$k_y$ (1/Å)")
     stacks = [(zone, images)]
     if has_path:
         distances, conduction, valence = snapshots.smooth_path(result)
-        factor, weight, top = snapshots.brightening(conduction, valence)
+        factor, weight, top = snapshots.brightening(snapshots.after_onset(conduction, delays), valence)
         along = (factor * conduction + weight * valence).swapaxes(1, 2)
         stacks.append((draw_path_map(maps[0], result, distances, along[0], PowerNorm(GAMMA, 0, top)), along))
         maps[0].axhline(energy, color="white", linestyle=":", linewidth=0.5)

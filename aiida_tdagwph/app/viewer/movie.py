@@ -36,7 +36,8 @@ class Reel:
         self.factor, self.top, self.path = 1.0, 1.0, None
         if snapshots.covers_path(self.result):
             self.distances, conduction, valence = snapshots.smooth_path(self.result)
-            self.factor, weight, self.top = snapshots.brightening(conduction, valence)
+            late = snapshots.after_onset(conduction, self.delays)
+            self.factor, weight, self.top = snapshots.brightening(late, valence)
             self.path = self.factor * conduction + weight * valence
 
     def cut_at(self, energy: float) -> None:
@@ -101,7 +102,7 @@ class Movie(ipw.VBox):
     def _draw_cut(self, _: Any = None) -> None:
         for number, reel in enumerate(self.reels):
             reel.cut_at(self.energy.value)
-            late = reel.cut[reel.delays >= reel.delays[reel.cut.max(axis=1).argmax()]]  # the faint onset sets no scale
+            late = snapshots.after_onset(reel.cut, reel.delays)
             self._trace(f"cut {number}").zmax = max(snapshots.saturation(late), 1e-30)
             self._trace(f"level {number}").y = [reel.energy] * 2
         self._draw_frame()

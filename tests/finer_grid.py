@@ -5,12 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_tdagwph.analysis.snapshots import smooth_path
+from aiida_tdagwph.api import Result
+from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, on_grid, plane_basis
 from aiida_tdagwph.formats.labelled.any_k import SpectraAt, map_tables
 
 
-def errors(coarse, fine, manifold):
+def errors(coarse: Result, fine: Result, manifold: str) -> list[Floats]:
     """By snapshot, ∫|difference| over ∫I at the points that only `fine` has: now, and with interpolated intensities.
 
     The replicas are moved by the difference of the two grids' excitons, which no interpolation can know.
@@ -32,12 +34,12 @@ def errors(coarse, fine, manifold):
     return [np.abs(way - truth).sum(axis=(1, 2)) / truth.sum(axis=(1, 2)) for way in ways]
 
 
-def without_mesh(result):
+def without_mesh(result: Result) -> Result:
     """As an earlier release wrote it."""
     return replace(result, quantities={name: q for name, q in result.quantities.items() if "/mesh/" not in name})
 
 
-def curvatures(result, group="arpes", reach=0.08):
+def curvatures(result: Result, group: str = "arpes", reach: float = 0.08) -> list[float]:
     """eV Å²: of the last snapshot's replica as the figure of the path draws it, and of the top valence band.
 
     Both are parabolas within `reach` 1/Å of K. The replica's goes through the centres of its lines.

@@ -77,7 +77,8 @@ def test_at_the_grids_points_the_mesh_gives_the_grids_spectra(quantum, group):
 @pytest.mark.parametrize("group", ["arpes", "clamped/arpes"])
 def test_the_holes_show_in_the_difference_of_two_snapshots(quantum, group):
     ours, theirs = on_the_grid(quantum, group, "valence"), quantum.mean(f"{group}/valence")
-    assert relative_error(*(np.diff(spectra.sum(axis=-1), axis=0) for spectra in (ours, theirs))) < 0.01
+    whole = (np.abs(quantum["energies/valence"] - quantum["arpes/energy"][0]) > 0.1).all(axis=1)  # no line is cut
+    assert relative_error(*(np.diff(spectra[:, whole].sum(axis=-1), axis=0) for spectra in (ours, theirs))) < 0.01
 
 
 def test_the_clamped_replica_has_the_curvature_of_the_valence_band(quantum):

@@ -19,7 +19,7 @@ from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectrometer, all_rows
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.solvers.weak_pump.replica import TERMS, Replica, mesh_buffers
+from aiida_tdagwph.engine.solvers.weak_pump.replica import Replica, replica_buffers
 from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 from aiida_tdagwph.units import HBAR
@@ -80,12 +80,7 @@ def clamped_buffers(problem: Problem, counts: StateCounts) -> list[Buffer]:
     if problem.probe is not None:
         interval = weak_bandwidth(problem, problem.probe.pulse, np.inf, 0.0, narrow=True).limit
         buffers += probe_buffers(problem, counts, valence, interval, 16)
-        if (detector := problem.probe.on_mesh) is not None:
-            samples = 2 * problem.probe.pulse.reach / interval
-            buffers.append(
-                Buffer("P under the probe", (4, samples, counts.electrons, valence), stage="mesh", host=True)
-            )
-            buffers += mesh_buffers(detector, counts.points, TERMS * valence)
+        buffers += replica_buffers(problem, counts, interval)
     return buffers
 
 

@@ -14,7 +14,7 @@ from scipy import fft
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
 from aiida_tdagwph.crystal.low_rank import low_rank
-from aiida_tdagwph.engine.cost.counts import Buffer
+from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts
 from aiida_tdagwph.engine.instruments.probe import Detector, ProbePulse
 from aiida_tdagwph.engine.observables.expansion import (
     FAINT,
@@ -26,9 +26,29 @@ from aiida_tdagwph.engine.observables.expansion import (
     joined,
     valence_expansion,
 )
+from aiida_tdagwph.engine.problem import Problem
 from aiida_tdagwph.units import HBAR
 
-TERMS = 8  # about as many as a snapshot has, for the tables of memory
+BOUND_RANK = 4  # about as many amplitudes as a probe sees of bound excitons
+
+
+def replica_buffers(problem: Problem, counts: StateCounts, step: float) -> list[Buffer]:
+    """For samples `step` fs apart. Free pairs add an amplitude for each energy that the probe tells apart."""
+    if problem.probe is None or (detector := problem.probe.on_mesh) is None or detector.mesh is None:
+        return []
+    (red, blue), beat, system = problem.pump.photons, problem.pump.beat, problem.system
+    free = max(blue + beat - max(system.direct_gap, red - beat), 0.0)
+    length, valence = 2 * problem.probe.pulse.reach, system.valence.shape[1]
+    rank = BOUND_RANK + length * min(free, float(np.ptp(system.conduction) + np.ptp(system.valence))) / (
+        2 * math.pi * HBAR
+    )
+    return [
+        Buffer("P under the probe", (4, length / step, counts.electrons, valence), stage="mesh", host=True),
+        Buffer(
+            "products of amplitudes", (2, detector.mesh.size(counts.points), valence, rank, rank), 8, "mesh", host=True
+        ),
+        *mesh_buffers(detector, counts.points, 2 * rank * valence),
+    ]
 
 
 def mesh_buffers(detector: Detector, points: int, terms: float) -> list[Buffer]:

@@ -30,7 +30,7 @@ def emission_buffers(problem: Problem, points: int, operations: float) -> list[B
     if problem.probe is None or (detector := problem.probe.on_mesh) is None or detector.mesh is None:
         return []
     size, valence = detector.mesh.size(points), problem.system.valence
-    lags = LONGEST * problem.probe.pulse.sigma * (np.ptp(valence) + 2) / (2 * np.pi * HBAR)
+    lags = LONGEST * problem.probe.pulse.sigma * (float(np.ptp(valence)) + 2) / (2 * np.pi * HBAR)
     return [
         *mesh_buffers(detector, points, TERMS),
         Buffer("the holes on the mesh, and a snapshot", (size, valence.shape[1] + 3, lags), 8, "mesh", host=True),
@@ -60,16 +60,17 @@ class MeshEmission:
         for excitons, weights in self._batches(correlations[0].real.clip(0), max(1, int(BLOCK / lags / len(sizes)))):
             sums = (weights @ holes).view(np.complex64).reshape(len(excitons), len(sizes), lags)
             total += correlations[..., excitons] @ np.ascontiguousarray(sums.transpose(2, 0, 1))
-        return total / sizes.astype(np.float32)
+        return total / sizes.astype(np.complex64)
 
     def coherent(self, amplitudes: Complexes, correlations: Complexes) -> Complexes:
         """(point, lag), from B (point, c, v, r) and one delay's f_r f_s* as (lag, r × s)."""
         lags, rank = len(correlations), amplitudes.shape[-1]
         square = correlations.reshape(lags, rank, rank)
         # The weights are real, with the imaginary part of B_r B_s* as their antisymmetric half.
-        square = ((1 + 1j) * square + (1 - 1j) * square.swapaxes(1, 2)) / 2
-        by_product = np.ascontiguousarray(square.reshape(lags, -1).T).view(np.float32)
-        chunk, total = max(1, int(BLOCK / max(rank**2, lags) / 4)), np.empty((len(amplitudes), lags), np.complex64)
+        mixed = ((1 + 1j) * square + (1 - 1j) * square.swapaxes(1, 2)).astype(np.complex64) / 2
+        by_product = np.ascontiguousarray(mixed.reshape(lags, -1).T).view(np.float32)
+        chunk = max(1, int(BLOCK / max(rank**2, lags) / 4))
+        total = np.empty((len(amplitudes), lags), np.complex64)
         for at in (slice(start, start + chunk) for start in range(0, len(amplitudes), chunk)):
             pairs = np.tensordot(interfering(amplitudes[at]), by_product, 1).view(np.complex64)
             total[at] = (pairs * self._holes[at]).sum(axis=1)

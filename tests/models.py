@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.zone_map import plane_basis
 from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_tables
 from aiida_tdagwph.simulation import Execution, run_settings
 
 DATA = Path(__file__).parent / "data"
@@ -35,8 +37,15 @@ def assert_same(ours, theirs, tolerance):
     ]
     assert {"electrons", "holes", "polarization"} < set(names)
     assert theirs["electrons"].max() > 0
-    for name in (name for name in names if not name.startswith("numerics/")):
+    for name in (name for name in names if not name.startswith("numerics/") and "/mesh/" not in name):
         assert np.abs(ours[name] - theirs[name]).max() <= tolerance * np.abs(theirs[name]).max(), name
+    # Rounding decides the single terms of the spectra on a mesh, so their sums are compared, here around K.
+    places = np.array([1, 1]) / 3 @ plane_basis(theirs["lattice"]) + [[0.01, 0.02], [-0.07, 0.05]]
+    for group in (group for group in ("arpes", "clamped/arpes") if has_mesh(theirs, group)):
+        both = [SpectraAt(mesh_tables(one.quantities, group), one["lattice"], places) for one in (ours, theirs)]
+        for manifold in ("conduction", "valence"):
+            found, wanted = (spectra(manifold, theirs["arpes/energy"]) for spectra in both)
+            assert np.abs(found - wanted).max() <= max(tolerance, 1e-3) * wanted.max(), group
 
 
 def exact_tables(case, **changes):

@@ -79,6 +79,14 @@ SAMPLING = Approximation(
     finer=False,
     check=ALIASING,
 )
+MESH = Approximation(
+    "mesh",
+    drops="In the photoemission between the grid's points, detail that is finer than the mesh on which it is computed.",
+    meaning="The fewest points of that mesh along an axis; a grid below 24×24 gets proportionally fewer",
+    default=144,
+    finer=216,
+    tight=False,
+)
 SYMMETRY = Approximation(
     "symmetry",
     drops="What the Material's bands and kernel have of asymmetry, which is up to 3 meV in the bands.",

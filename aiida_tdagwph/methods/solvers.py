@@ -55,7 +55,7 @@ _SPLITTING = entry.SPLITTING_STEP, entry.WINDOW, entry.SYMMETRY, entry.PRECISION
 
 SOLVERS = {
     "weak-pump": Capabilities(
-        approximations=(*_SPLITTING, entry.CORNER, entry.LONG_KICK, entry.LUMPING),
+        approximations=(*_SPLITTING, entry.CORNER, entry.LONG_KICK, entry.LUMPING, entry.MESH),
         omissions=(_LINEAR, _CLASSICAL),
         selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight")),
         records=("rim_share", "number_drift"),
@@ -85,6 +85,7 @@ SOLVERS = {
             entry.SHELLS,
             entry.WEAK_PAIRS,
             entry.HOLE_STEP,
+            entry.MESH,
             entry.PRECISION,
             replace(entry.SAMPLING, drops="Without phonons: faint replicas of the bands in the photoemission."),
             replace(entry.SYMMETRY, tight=False),

@@ -12,6 +12,7 @@ from aiida_tdagwph.analysis.coherence import coherence_elements
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.excitons.optical import optical_excitons
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.path import ZonePath
@@ -25,8 +26,9 @@ from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.stored.amplitude_file import read_amplitudes
 from aiida_tdagwph.memory import require_memory
+from aiida_tdagwph.methods.approximations import MESH
 from aiida_tdagwph.methods.solvers import first_solver
-from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys, probe_points
+from aiida_tdagwph.preparation.geometry import choose_path, choose_valleys, probe_points, wants_mesh
 from aiida_tdagwph.preparation.inputs import RunInputs, examine_material
 from aiida_tdagwph.preparation.pump import pose_pump
 from aiida_tdagwph.preparation.spectra import pose_absorption, pose_luminescence, pose_probe
@@ -117,14 +119,23 @@ def pose_problem(
         quantum=settings.quantum,
     )
     warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
-    problem = _with_spectra(settings, problem, excitons, context, coarse is not None)
+    mesh = None
+    if material is not None and wants_mesh(settings, inputs.sampling.grid):
+        binding = system.direct_gap - problem.lowest_exciton
+        mesh = FineMesh(material, sampling, system, binding, MESH.value(settings.solver.refined))
+    problem = _with_spectra(settings, problem, excitons, context, coarse is not None, mesh)
     bands = None if path is None else _path_bands(path, system, material, sampling)
     count = settings.excitons.count if settings.excitons else None
     return problem, replace(context, bands=bands, excitons=count, inner=inner, lines=excitons)
 
 
 def _with_spectra(
-    settings: Settings, problem: Problem, excitons: tuple[Floats, Complexes], where: Context, stand_in: bool
+    settings: Settings,
+    problem: Problem,
+    excitons: tuple[Floats, Complexes],
+    where: Context,
+    stand_in: bool,
+    mesh: FineMesh | None,
 ) -> Problem:
     if settings.absorption is not None:
         polarization = unit_polarization(settings.pump.polarization)
@@ -147,10 +158,10 @@ def _with_spectra(
         )
     table, grid = settings.probe, problem.system.grid
     if stand_in and (table.kpoints not in ("all", "valleys", "none") or not where.discs):
-        points = np.arange(len(grid) if table.kpoints in ("all", "valleys") else 1)
+        points = grid.points[: len(grid) if table.kpoints in ("all", "valleys") else 1]
     else:
-        points = probe_points(table, grid, where.discs, where.path)
-    probe = pose_probe(table, settings.time.stop_fs, problem, where.discs, points)
+        points = probe_points(settings, grid, where.discs, where.path)
+    probe = pose_probe(table, settings.time.stop_fs, problem, where.discs, points, mesh)
     problem = replace(problem, probe=probe)
     detectors = probe.detectors
     if max(detectors, key=lambda name: math.prod(detectors[name].shape)) == VALLEY_DETECTOR:

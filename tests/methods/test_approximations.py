@@ -33,7 +33,7 @@ CASES = {
     "window": ("weak-pump", wse2(12), "step window corner symmetry precision"),
     "warm": ("weak-pump", wse2(12, phonons={"temperature_k": 300}), "long_kick"),
     "beside": ("weak-pump", wse2(18, **PROBE, solver={"window_ev": 0.3}) | {"pump": {}}, "lumping"),
-    "probed": ("weak-pump", wse2(3, **PROBE) | {"pump": {"duration_fs": 40}}, "sampling"),
+    "probed": ("weak-pump", wse2(3, **PROBE) | {"pump": {"duration_fs": 40}}, "sampling mesh"),
     "dilute": ("full", wse2(3, **WEAK), "step symmetry precision midpoint"),
     "narrow": ("full", wse2(12, time={"stop_fs": -4, "output_every_fs": 1}), "window"),
     "strong": ("full", TINY | STRONG | PROBE, "nonlinear_step sampling"),
@@ -47,7 +47,7 @@ CASES = {
     ),
     "many pairs": ("kadanoff-baym", wse2(12, pump={}, time={"stop_fs": 0}), "weak_pairs"),
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),
-    "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling"),
+    "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling mesh"),
 }
 ON_FINE_GRIDS = {("kadanoff-baym", name) for name in ("inner_grid", "doorway_grid", "shells")}
 ACTING = [(case, name) for case, (*_, names) in CASES.items() for name in names.split()]

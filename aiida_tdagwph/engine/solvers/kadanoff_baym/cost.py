@@ -12,6 +12,7 @@ from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, Workload
 from aiida_tdagwph.engine.problem import Numerics, Problem
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.between import emission_buffers
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lags
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import BLOCK
@@ -179,6 +180,7 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         regions = max(len(detector.regions) for detector in problem.probe.detectors.values()) / size.operations
         on_host.append(Buffer("spectra by exciton", (2, min(BLOCK, states * probed * regions * 4)), 8, "probe"))
         on_host.append(Buffer("|A|² by hole", (2, states, pairs), 8, "probe"))
+        on_host += emission_buffers(problem, size.points, size.operations)
     if (absorption := problem.absorption) is not None:
         remembered = min(absorption.duration, resolution.memory) / absorption_frame(absorption).step
         on_host.append(Buffer("the absorption's propagators", (9, states, remembered), 16, "absorption"))

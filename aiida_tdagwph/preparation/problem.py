@@ -119,14 +119,24 @@ def pose_problem(
         quantum=settings.quantum,
     )
     warn_of_early_stop(settings.time.stop_fs, problem.pump.stop)
-    mesh = None
-    if material is not None and wants_mesh(settings, inputs.sampling.grid):
-        binding = system.direct_gap - problem.lowest_exciton
-        mesh = FineMesh(material, sampling, system, binding, MESH.value(settings.solver.refined))
-    problem = _with_spectra(settings, problem, excitons, context, coarse is not None, mesh)
+    problem = _with_spectra(
+        settings, problem, excitons, context, coarse is not None, _meshes(inputs, sampling, problem)
+    )
     bands = None if path is None else _path_bands(path, system, material, sampling)
     count = settings.excitons.count if settings.excitons else None
     return problem, replace(context, bands=bands, excitons=count, inner=inner, lines=excitons)
+
+
+def _meshes(inputs: RunInputs, sampling: Sampling, problem: Problem) -> tuple[FineMesh | None, FineMesh | None]:
+    """That of the snapshots, and that of the valleys' spectra, whose sums need only half as many points a side."""
+    if not isinstance(material := inputs.crystal, Material):
+        return None, None
+    settings, system = inputs.settings, problem.system
+    side, binding = MESH.value(settings.solver.refined), system.direct_gap - problem.lowest_exciton
+    return (
+        FineMesh(material, sampling, system, binding, side) if wants_mesh(settings, inputs.sampling.grid) else None,
+        FineMesh(material, sampling, system, binding, side // 2) if settings.has_shells else None,
+    )
 
 
 def _with_spectra(
@@ -135,7 +145,7 @@ def _with_spectra(
     excitons: tuple[Floats, Complexes],
     where: Context,
     stand_in: bool,
-    mesh: FineMesh | None,
+    meshes: tuple[FineMesh | None, FineMesh | None],
 ) -> Problem:
     if settings.absorption is not None:
         polarization = unit_polarization(settings.pump.polarization)
@@ -161,7 +171,7 @@ def _with_spectra(
         points = grid.points[: len(grid) if table.kpoints in ("all", "valleys") else 1]
     else:
         points = probe_points(settings, grid, where.discs, where.path)
-    probe = pose_probe(table, settings.time.stop_fs, problem, where.discs, points, mesh)
+    probe = pose_probe(table, settings.time.stop_fs, problem, where.discs, points, meshes)
     problem = replace(problem, probe=probe)
     detectors = probe.detectors
     if max(detectors, key=lambda name: math.prod(detectors[name].shape)) == VALLEY_DETECTOR:

@@ -20,9 +20,14 @@ REPLICA = 1.7  # eV; the window follows a lowest exciton that is elsewhere, in s
 
 
 def pose_probe(
-    table: ProbeTable, stop: float, problem: Problem, discs: dict[str, Mask], points: Floats, mesh: FineMesh | None
+    table: ProbeTable,
+    stop: float,
+    problem: Problem,
+    discs: dict[str, Mask],
+    points: Floats,
+    meshes: tuple[FineMesh | None, FineMesh | None],
 ) -> Probe:
-    """Snapshots at these k points and on the `mesh`, and each valley's conduction bands at closely spaced delays."""
+    """Snapshots at these k points, and each valley's conduction bands at closely spaced delays, with their meshes."""
     system, pulse = problem.system, ProbePulse(table.fwhm_fs)
     detectors: dict[str, Detector] = {}
     edge, fine = float(system.valence.max()), min(0.01, pulse.resolution / 2)
@@ -33,7 +38,7 @@ def pose_probe(
         energies = _axis(low, high, table.energy_step_ev or fine, _energy_advice("probe"))
         regions = system.grid.nearest(points)[:, None] == np.arange(len(system.grid))
         for manifold, name in SNAPSHOTS.items():
-            detectors[name] = Detector(manifold, delays, energies, regions, mesh, points)
+            detectors[name] = Detector(manifold, delays, energies, regions, meshes[0], points)
     if discs:
         every = table.valley_every_fs or float(np.clip(pulse.fwhm / 6, 1, 10))
         first = every * math.floor((problem.pump.start - pulse.fwhm) / every)
@@ -41,7 +46,7 @@ def pose_probe(
         energies = _axis(low, high, (high - low) / max(step_count(high - low, fine), 1), "lower [probe] fwhm_fs")
         delays = _axis(first, stop, every, "raise [probe] valley_every_fs, or lower [time] stop_fs")
         regions = np.array(list(discs.values()))
-        detectors[VALLEY_DETECTOR] = Detector("conduction", delays, energies, regions)
+        detectors[VALLEY_DETECTOR] = Detector("conduction", delays, energies, regions, summed_on=meshes[1])
     return Probe(pulse, detectors)
 
 

@@ -27,6 +27,7 @@ class Detector:
     regions: Mask  # (region, k)
     mesh: FineMesh | None = None  # on which a solver that can do so also finds the spectra between the grid's points
     points: Floats | None = None  # (region, 3), if each stands for one k; where that is off the grid, the mesh gives it
+    summed_on: FineMesh | None = None  # whose points fill the regions' cells, for a solver that can sum over those
 
     @property
     def shape(self) -> tuple[int, int, int]:

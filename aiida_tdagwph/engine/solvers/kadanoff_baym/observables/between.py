@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
 from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.engine.cost.counts import Buffer
@@ -61,6 +61,25 @@ class MeshEmission:
             sums = (weights @ holes).view(np.complex64).reshape(len(excitons), len(sizes), lags)
             total += correlations[..., excitons] @ np.ascontiguousarray(sums.transpose(2, 0, 1))
         return total / sizes.astype(np.complex64)
+
+    def in_regions(self, regions: Mask, amplitudes: Complexes) -> tuple[Complexes, Complexes]:
+        """Σ |A|² h over the electrons in the cells of `regions` (region, k), with the weight of the grid's points.
+
+        It is (lag, exciton, region) for the incoherent excitons, and (lag, r × s, region) for B (k, c, v, r).
+        """
+        mesh, basis, holes = self._mesh, self._basis, self._holes.reshape(-1, self._holes.shape[2])
+        inside = regions[:, mesh.system.grid.nearest(mesh.grid.points)].astype(np.float32) / mesh.factor**2
+        means = np.array([np.bincount(self.orbits, region) for region in inside]) / np.bincount(self.orbits)
+        electrons, incoherent = means.astype(np.float32)[:, self.orbits], []
+        for multiplet in basis.multiplets:
+            squares = mesh.hole_weights(multiplet.q, multiplet.amplitudes.reshape(*mesh.system.dipole.shape[:3], -1))
+            weights = squares.transpose(2, 0, 1)[:, None] * electrons[:, mesh.shifted(multiplet.q), None]
+            sums = weights.reshape(-1, len(holes)).astype(np.float32) @ holes.view(np.float32)
+            incoherent.append(sums.view(np.complex64).reshape(len(multiplet), len(regions), -1))
+        fine = mesh.amplitudes(amplitudes)
+        products = np.einsum("kcvr,kcvs->rskv", fine, fine.conj()).reshape(fine.shape[3] ** 2, *self._holes.shape[:2])
+        coherent = [(products * region[:, None]).reshape(len(products), -1) @ holes for region in inside]
+        return np.moveaxis(np.concatenate(incoherent), 2, 0) * basis.weights[:, None], np.array(coherent).T
 
     def coherent(self, amplitudes: Complexes, correlations: Complexes) -> Complexes:
         """(point, lag), from B (point, c, v, r) and one delay's f_r f_s* as (lag, r × s)."""

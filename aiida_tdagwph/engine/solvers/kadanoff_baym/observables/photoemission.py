@@ -117,6 +117,8 @@ class Photoemission:
         spectra[:] = 0  # an earlier attempt may have been cut short
         if detector.manifold == "valence":
             self._add_valence(detector, dynamics.holes[0], spectra)
+        elif detector.summed_on is not None:
+            spectra += self._summed_on_mesh(detector, detector.summed_on) * self._problem.pump.amplitude**2
         else:
             self._add_incoherent(detector, spectra)
             self._add_coherent(detector, spectra)
@@ -156,9 +158,24 @@ class Photoemission:
         shapes = weights[self._carriers.hole_orbits], lines
         return valence_expansion(mesh.system.grid, shapes, energies, self._seen_holes(detector.delays, holes))
 
+    def _emission(self, mesh: FineMesh) -> MeshEmission:
+        holes = self._holes[self._carriers.hole_orbits].reshape(*mesh.system.valence.shape, -1)
+        return MeshEmission(mesh, self._carriers.basis, holes, self._lags)
+
+    def _summed_on_mesh(self, detector: Detector, mesh: FineMesh) -> Floats:
+        """(delay, region, energy). On the grid alone, the holes' few energies would give a line several humps."""
+        factors = self._factors.reshape(*mesh.system.dipole.shape[:3], -1)
+        incoherent, coherent = self._emission(mesh).in_regions(detector.regions, factors)
+        transform, spectra = self._transform(detector.energies, self._frame.centre), []
+        chunk = max(1, int(BLOCK / max(incoherent[..., 0].size, coherent[..., 0].size)))
+        for delays in (detector.delays[start : start + chunk] for start in range(0, len(detector.delays), chunk)):
+            sums = self._at_fine_lags(self._rows, delays, True) @ incoherent.astype(np.complex64)
+            sums += self._at_fine_lags(self._coherent_rows, delays, False) @ np.ascontiguousarray(coherent)
+            spectra.append(np.tensordot(sums, transform, (0, 0)).real)
+        return np.concatenate(spectra)
+
     def _conduction_expansion(self, detector: Detector, mesh: FineMesh) -> Expansion:
-        basis, holes = self._carriers.basis, self._holes[self._carriers.hole_orbits]
-        emission = MeshEmission(mesh, basis, holes.reshape(*mesh.system.valence.shape, -1), self._lags)
+        basis, emission = self._carriers.basis, self._emission(mesh)
         excitons = self._at_fine_lags(self._rows, detector.delays, True)
         incoherent = emission.incoherent(excitons)
         pairs = self._at_fine_lags(self._coherent_rows, detector.delays, False)

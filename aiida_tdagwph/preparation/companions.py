@@ -41,7 +41,7 @@ def companion(run: PosedRun, name: str, shelf: Shelf | None = None) -> PosedRun:
         probe = run.problem.probe
         if probe is not None:
             valleys = probe.detectors.get(VALLEY_DETECTOR)
-            probe = valleys and replace(probe, detectors={VALLEY_DETECTOR: valleys})
+            probe = None if valleys is None else replace(probe, detectors={VALLEY_DETECTOR: valleys})
         problem, context = replace(run.problem, probe=probe), replace(run.context, path=None, excitons=None)
         return replace(run, problem=problem, context=context, numerics=replace(run.numerics, companion=name))
 

@@ -44,7 +44,7 @@ class RunInputs:
     @property
     def inner_side(self) -> int | None:
         """The fewest points along an axis of the inner grid."""
-        return self.extent and max(self.extent.side, FEWEST_INSIDE)
+        return None if self.extent is None else max(self.extent.side, FEWEST_INSIDE)
 
 
 def read_inputs(settings: Settings, folder: Path) -> RunInputs:

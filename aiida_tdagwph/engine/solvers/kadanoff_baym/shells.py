@@ -97,12 +97,12 @@ def make_shells(
 
     acoustic = np.zeros((len(bath.lines), len(ours), len(ours)), dtype=np.float32)
     for exciton, branch in branches.items():
-        own = [piece for piece in pieces if piece.exciton == exciton]
-        parts = np.array([areas * piece.samples for piece in own])
+        within = [piece for piece in pieces if piece.exciton == exciton]
+        parts = np.array([areas * piece.samples for piece in within])
         strengths = _acoustic(basis, exciton, branch, transitions, bath, _distances(places, parts))
         # Around Q = 0 the phase of exchange winds, and scattering across the cell keeps none of a doublet's coherence.
         for beside in range(1 + (theirs.paired[exciton] and basis.momenta[exciton] != 0)):
-            at = ours.diagonal[[piece.shell for piece in own]] + beside
+            at = ours.diagonal[[piece.shell for piece in within]] + beside
             mixture = parts.sum(axis=1) / weights[at]
             acoustic[:, at[:, None], at] += strengths * np.outer(mixture, mixture) * basis.weights[exciton]
 

@@ -14,6 +14,7 @@ from aiida_tdagwph.crystal.lattice.grid import reciprocal
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym import model, solver
+from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import make_shells
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Execution
@@ -87,13 +88,15 @@ def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(c
 @pytest.mark.slow
 def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds_none(circular):
     def heat(coefficients):
-        """The specific heat over k_B, at 40 K."""
-        energies = (coefficients.energies - coefficients.energies.min()) / (BOLTZMANN * 40)
+        """The specific heat over k_B, at 10 K."""
+        energies = (coefficients.energies - coefficients.energies.min()) / (BOLTZMANN * 10)
         weights = coefficients.weights[coefficients.elements.diagonal] * np.exp(-energies)
         return np.cov(energies, aweights=weights, ddof=0)
 
-    grid = circular[1][0].coefficients
-    assert heat(circular[1][0].model.shells.coefficients(grid)) - heat(grid) == pytest.approx(1, abs=0.2)
+    found, grid = circular[1][0].model, circular[1][0].coefficients
+    branches = find_branches(found.basis.grid.system, found.basis.group, found.basis.low, found.optical)
+    shells = make_shells(found.basis, branches, found.transitions[0], grid.bath, BOLTZMANN * 10, 1.0)
+    assert heat(shells.coefficients(grid)) - heat(grid) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow

@@ -58,22 +58,41 @@ class Parents:
         return vectors / math.sqrt(count * grid.weight)
 
 
-def doorways_at(
-    grid: InnerGrid, low: Multiplet, scattered: Complexes, energy: float, count: int, weight: int
-) -> tuple[Multiplet, float]:
-    """`count` doorways above the excitons `low`, and the second-order shift in eV that they leave out.
+class HighExcitons:
+    """Those above the excitons `low`, as the Cholesky factor of H_above − E in each channel.
 
-    `energy` is that of the excitons which are scattered.
+    The `energy` E is that of the excitons which are scattered. Kets are (pair of the inner grid, column).
     """
+
+    def __init__(self, grid: InnerGrid, low: Multiplet, energy: float) -> None:
+        self.grid, self.low, self.energy = grid, low, energy
+        self.channels = grid.channels(low.q)
+        self.roots: list[Complexes] = []
+        for channel in self.channels:
+            below, matrix = low.inner[channel], grid.hamiltonian(low.q, channel)
+            matrix += (LIFT * below) @ adjoint(below)
+            matrix[np.diag_indices(len(matrix))] -= energy
+            self.roots.append(linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False))
+
+    def part_of(self, kets: Complexes) -> Complexes:
+        """What the low excitons leave of them."""
+        return kets - self.low.inner @ (adjoint(self.low.inner) @ kets)
+
+    def resolved(self, kets: Complexes) -> Complexes:
+        """(E − H_above)⁻¹ times them."""
+        kets = self.part_of(kets)
+        for channel, root in zip(self.channels, self.roots, strict=True):
+            kets[channel] = -linalg.cho_solve((root, True), kets[channel], check_finite=False)
+        return kets
+
+
+def doorways_at(high: HighExcitons, scattered: Complexes, count: int, weight: int) -> tuple[Multiplet, float]:
+    """`count` doorways, and the second-order shift in eV that they leave out."""
+    grid, low, energy = high.grid, high.low, high.energy
     pairs, found, whole = grid.pairs(low.q), [], 0.0
-    parents = scattered.shape[1]
-    for channel in grid.channels(low.q):
-        below, matrix = low.inner[channel], grid.hamiltonian(low.q, channel)
-        kets = scattered[channel] - below @ (adjoint(below) @ scattered[channel])
-        matrix += (LIFT * below) @ adjoint(below)
-        matrix[np.diag_indices(len(matrix))] -= energy
-        root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        halves = linalg.solve_triangular(root, kets, lower=True, check_finite=False)
+    kets, parents = high.part_of(scattered), scattered.shape[1]
+    for channel, root in zip(high.channels, high.roots, strict=True):
+        halves = linalg.solve_triangular(root, kets[channel], lower=True, check_finite=False)
         shifts, mixtures = linalg.eigh(adjoint(halves) @ halves, subset_by_index=(parents - count, parents - 1))
         whole += float(np.linalg.norm(halves)) ** 2
         found.append((channel, root, shifts, halves @ mixtures))

@@ -26,6 +26,7 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
     sums = np.ascontiguousarray(integrals[..., :lags].conj().swapaxes(0, 1), dtype=np.complex64)  # (element, time, lag)
     parts = np.stack([absorbed.T, emitted.T]).astype(np.complex64)  # (process, line, lag)
     shares = [model.coefficients.bath.shares(transitions.energies) for transitions in model.transitions]
+    lines = len(model.coefficients.bath.lines)
     scale = (-2 * propagators.frame.rate * weights[:low, None, None]).astype(np.float32)
     momenta, groups = basis.momenta[basis.starts[: len(basis.low)]], starts[: len(basis.low)]
 
@@ -39,6 +40,9 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
             net = (back[:, 1 - process] - forth[:, :, process]).reshape(low, len(integrals), -1) * scale
             star = transitions.strengths[number]
             weight = (1 - 2 * process) * weights[at.start] / len(star) / (2 if at.start < low else 1)
+            if (second := model.second_bath) is not None and at.start < low:
+                flows = np.einsum("ab,atbl->lt", second.strengths[:, at], net.reshape(*net.shape[:2], -1, lines))
+                made += weight * len(star) * np.tensordot(second.yields, second.spectrum[:, None] * flows, (0, 0))
             for momentum, strengths in star.items():
                 q = grid.minus[momentum, basis.momenta[basis.elements.rows[:low]]]
                 by_line = strengths.swapaxes(1, 2)[..., None] * shares[process][q][:, :, None]

@@ -96,33 +96,12 @@ def widths(folder: Path) -> Iterator[list[Any]]:
         yield [temperature, summary["absorption_peak_ev"], summary["absorption_fwhm_ev"]]
 
 
-def trajectories(folder: Path) -> Iterator[list[Any]]:
-    """The largest differences between classical phonons in this solver and the mean of 16 trajectories."""
-    tables = {"pump": {"polarization": "sigma+"}, "time": {"stop_fs": 300}, "probe": VALLEYS_ONLY}
-    for material in ("mos2", "wse2"):
-        many = {"solver": {"method": "weak-pump"}, "phonons": {"trajectories": 16}}
-        mean = kept(folder, f"{material}-trajectories", material, 24, 100, **many, **tables)
-        ours = kept(folder, f"{material}-classical", material, 24, 100, phonons={"statistics": "classical"}, **tables)
-        yield [MATERIALS[material], *differences(ours, mean)]
-
-
-def differences(ours: Result, mean: Result) -> Iterator[float]:
-    """Of the shares and the polarisations from 25 fs on, and the relative ones of the line widths from 100 fs on."""
-    after, later = mean["time"] >= 25, mean["intensities/time"] >= 100
-    yield max(np.abs(share(ours, valley) - share(mean, valley))[after].max() for valley in "KQ")
-    for name in ("derived/valley_polarization/electrons", "derived/valley_polarization/holes"):
-        yield np.abs(ours[name] - mean[name])[after].max()
-    for name in ("derived/line/K_width", "derived/line/Q_width"):
-        yield np.nanmax(np.abs(ours[name] / mean[name] - 1)[later])
-
-
 STUDIES = {
     "dichalcogenides": (
         dichalcogenides,
         ["", "T", "grid", "τ", "ratio", "K", "Q, 100 fs", "Q", "T of excitons", "check"],
     ),
     "offsets": (offsets, ["E(Q) − E(K), meV", "late ratio"]),
-    "trajectories": (trajectories, ["", "shares", "electrons", "holes", "width at K", "width at Q"]),
     "widths": (widths, ["T", "centre, eV", "FWHM, eV"]),
 }
 

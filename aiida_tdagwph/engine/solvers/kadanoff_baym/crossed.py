@@ -28,7 +28,7 @@ OVERTONE_STRIDE = 4  # of the bath's spacing, between the lines above the highes
 
 
 @dataclass(frozen=True, eq=False)
-class Corrections:
+class CloudCorrections:
     """For the low excitons. A pair's value is the mean over the images of its second exciton."""
 
     energy: float  # eV: E
@@ -47,7 +47,7 @@ class SecondBath:
     yields: Floats  # (line, q, mode): the phonons that are made when a line is emitted
 
 
-def find_corrections(basis: ExcitonBasis, symmetries: list[Symmetry], sample: CloudSample) -> Corrections:
+def find_corrections(basis: ExcitonBasis, symmetries: list[Symmetry], sample: CloudSample) -> CloudCorrections:
     """`symmetries` are all of the crystal's, so that the corrections have them too."""
     profiles = profiles_of(basis.grid.system, basis.low)
     shares = np.stack([likeness(profiles, moved(sample.profiles, symmetry)) for symmetry in symmetries])
@@ -71,11 +71,11 @@ def find_corrections(basis: ExcitonBasis, symmetries: list[Symmetry], sample: Cl
         two_phonon += spread(sample.direct + sample.exchanged, shares[order]) / coverage / len(products)
     shifts = alike @ sample.shifts + (1 - known) * sample.shifts.mean()
     vertex, two_phonon = ((values + values.T) / 2 for values in (vertex, two_phonon))
-    return Corrections(sample.energy, shifts, alike @ sample.weights, vertex, two_phonon.clip(0))
+    return CloudCorrections(sample.energy, shifts, alike @ sample.weights, vertex, two_phonon.clip(0))
 
 
 def corrected(
-    basis: ExcitonBasis, model: FanMigdal, transitions: tuple[Transitions, Transitions], corrections: Corrections
+    basis: ExcitonBasis, model: FanMigdal, transitions: tuple[Transitions, Transitions], corrections: CloudCorrections
 ) -> tuple[FanMigdal, SecondBath]:
     """The doorways stay as they are. The `transitions`' strengths by mode are large, and are corrected in place."""
     low, elements = model.low, model.elements

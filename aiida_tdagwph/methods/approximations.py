@@ -252,6 +252,14 @@ DOORWAY_SAMPLE = Approximation(
     finer=1024,
     tight=False,
 )
+CLOUD_SAMPLE = Approximation(
+    "cloud_sample",
+    drops="How crossed phonon lines, and what the doorways leave out, differ between excitons that are alike.",
+    meaning="The excitons for which those are computed",
+    default=48,
+    finer=128,
+    tight=False,
+)
 INNER_GRID = Approximation(
     "inner_grid",
     drops="The part of an exciton that lies beyond the supercell of the k grid inside it.",

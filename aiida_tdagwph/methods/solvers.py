@@ -81,6 +81,7 @@ SOLVERS = {
             entry.DOORWAYS,
             entry.DOORWAY_GRID,
             entry.DOORWAY_SAMPLE,
+            entry.CLOUD_SAMPLE,
             entry.INNER_GRID,
             entry.SHELLS,
             entry.WEAK_PAIRS,
@@ -92,7 +93,7 @@ SOLVERS = {
         ),
         omissions=(
             _LINEAR,
-            "Crossed phonon lines, and so the interference between the two orders of two phonons.",
+            "Crossed phonon lines through the excitons below the cut-off, and all beyond the fourth order.",
             "The self-energy and the coherences between different excitons, but for the halves of a valley doublet.",
             "The phonons' effect on what the counter-rotating half of the pump drives.",
             "The true scattering among the doorways, and the true width of the lumped excitons. Both are models.",

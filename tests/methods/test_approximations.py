@@ -43,7 +43,7 @@ CASES = {
     "quantum": (
         "kadanoff-baym",
         wse2(6, pump={}, time={"stop_fs": 28}),
-        "step cutoff doorways doorway_sample precision symmetry",
+        "step cutoff doorways doorway_sample cloud_sample precision symmetry",
     ),
     "many pairs": ("kadanoff-baym", wse2(12, pump={}, time={"stop_fs": 0}), "weak_pairs"),
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),

@@ -9,8 +9,9 @@ polynomial has. Its known form is taken out first and put back afterwards:
 The sum is over the higher excitons. In a doublet X is also the element between its halves.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from typing import Self
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Branch:
     neighbours: list[Neighbour]
     energies: Floats  # (sample,), eV: the diagonal of H, less that at the cell's centre
     exchange: Floats  # (sample,), eV: the element with its partner, likewise
+
+    def slowed(self, factor: float) -> Self:
+        """For an exciton that its phonon cloud makes so many times heavier."""
+        return replace(self, energies=self.energies / factor, exchange=self.exchange / factor)
 
 
 def cell_samples(system: System) -> tuple[Floats, Floats]:

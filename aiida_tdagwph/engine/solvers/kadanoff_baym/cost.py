@@ -163,6 +163,7 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
     probed, emitting = gate_lags(problem.probe, step), gate_lags(problem.luminescence, step)
     lags, stepped = max(felt, probed, emitting), _stepped(problem, resolution, size)
     coupled = "" if resolution.shared else "set-up"
+    doorway_momenta = min(size.doorways * size.operations / resolution.doorways, size.inner)
     on_host = [
         _inner_kernel(problem, size.points, size.inner),
         Buffer("excitons", (states, pairs + block), 8),
@@ -173,6 +174,8 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         Buffer("couplings", (size.points, size.inner, conduction**2 + valence**2, modes), 8, coupled),
         Buffer("the excitons' strongest pairs", (3, low, pairs), 8, "set-up"),
         Buffer("a block, with its Cholesky factor", (block, block), 8, "set-up"),
+        Buffer("phonon clouds", (resolution.clouds, doorway_momenta, block), 8, "set-up"),
+        Buffer("snapshots of the phonons", (3, size.inner**2, conduction**2 + valence**2), 8, "set-up"),
     ]
     if resolution.shells is not None:
         on_host.append(Buffer("|G|² between shells", (2 * lines, stepped, stepped + size.doorways), 4, "steps"))

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
-from aiida_tdagwph.crystal.excitons.branches import Branch, find_branches
-from aiida_tdagwph.crystal.excitons.doorways import Parents, doorways_at
+from aiida_tdagwph.crystal.excitons.branches import find_branches
+from aiida_tdagwph.crystal.excitons.clouds import Clouds
+from aiida_tdagwph.crystal.excitons.doorways import HighExcitons, Parents, doorways_at
 from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons, split_doorways, split_excitons
-from aiida_tdagwph.crystal.excitons.optical import BRIGHT, OpticalExcitons, with_higher_excitons
+from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
@@ -28,13 +29,15 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import (
     reciprocal_strengths,
     unbroken,
 )
+from aiida_tdagwph.engine.solvers.kadanoff_baym.crossed import SecondBath, corrected, find_corrections, with_energies_of
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal, phonon_bath
-from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells, make_shells
+from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells, make_shells, warn_of_lost_valleys
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
-from aiida_tdagwph.errors import warn
 
 ASYMMETRY = 0.1  # relative; a coupling that differs more from its image has not the symmetry of the bands
+EDGE = 0.15  # eV below the cut-off, within which the sums hand over
+FAR = 0.1  # eV; the least distance of a level that only shifts another
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class ExcitonModel:
     transitions: tuple[Transitions, Transitions]  # by absorption, and by emission
     coefficients: FanMigdal
     shift: float  # eV: what the excitons that no doorway stands for add to every energy
+    second_bath: SecondBath | None
     shells: Shells | None
 
 
@@ -99,8 +103,13 @@ def _with_symmetries(
         shared[grid.strides] = coupling
     bath = phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory)
     lap("couplings")
-    weight = math.prod(strides)
-    doorways, shift = _doorways(grid, symmetries, distinct, places, weight, coupling, bath, resolution, progress)
+    weight, thermal = math.prod(strides), 2 * bose_occupations(coupling.energies, temperature) + 1
+    clouds = Clouds(grid, symmetries, distinct, coupling, thermal, strides, resolution.clouds) if places else None
+    doorways, shift = _doorways(
+        grid, symmetries, distinct, places, weight, coupling, bath, resolution, progress, clouds
+    )
+    sample = clouds.sample() if clouds and doorways else None
+    del clouds
     doorways = split_doorways(system, symmetries, group, doorways)
     lap("doorways")
     basis = ExcitonBasis(grid, group, low, doorways, strides)
@@ -115,25 +124,35 @@ def _with_symmetries(
     hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]
     coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
     coefficients = _with_continuum(coefficients) if doorways else coefficients
+    lit, second, dressings = with_higher_excitons(grid, optical), None, np.zeros(basis.low_count)
+    if sample is not None:
+        corrections = find_corrections(basis, symmetries, sample)
+        coefficients, second = corrected(basis, coefficients, (absorption, emission), corrections)
+        coefficients = _with_smooth_edge(basis, coefficients, resolution.cutoff)
+        lit, dressings = with_energies_of(coefficients, shift, lit), corrections.weights
     lap("scattering")
-    lit, shells = with_higher_excitons(grid, optical), None
+    shells = None
     if resolution.shells is not None:
         branches = find_branches(system, group, low, lit)
-        _warn_of_lost_valleys(coefficients, lit, branches)
-        shells = make_shells(basis, branches, absorption, bath, *resolution.shells)
+        warn_of_lost_valleys(coefficients, lit, branches)
+        branches = {exciton: branch.slowed(1 + dressings[exciton]) for exciton, branch in branches.items()}
+        shells = make_shells(basis, branches, absorption, coefficients.bath, *resolution.shells)
     lap("shells")
-    return ExcitonModel(basis, lit, (absorption, emission), coefficients, shift, shells), asymmetry
+    return ExcitonModel(basis, lit, (absorption, emission), coefficients, shift, second, shells), asymmetry
 
 
-def _warn_of_lost_valleys(model: FanMigdal, optical: OpticalExcitons, branches: dict[int, Branch]) -> None:
-    strengths = (np.abs(optical.dipoles[: optical.low]) ** 2).sum(axis=1)
-    bright = np.where(strengths >= BRIGHT * strengths.max(), model.energies[: optical.low], np.inf).argmin()
-    for name, exciton in (("lowest", model.energies.argmin()), ("lowest bright", bright)):
-        if exciton not in branches:
-            warn(
-                f"the {name} exciton could not be followed from one momentum to the next, so its valley has no shells "
-                "and is not converged; raise [solver] cutoff_ev, or give a finer [grid] size with shells = true"
-            )
+def _with_smooth_edge(basis: ExcitonBasis, model: FanMigdal, cutoff: float) -> FanMigdal:
+    """Excitons are summed on the grid below the `cutoff` and on that of the doorways above, so the edge is ragged.
+
+    Each low one gets the second-order shift that a smooth hand-over from the one sum to the other would add.
+    """
+    low, strides = model.low, basis.doorway_strides
+    rows, populations = model.elements.rows[:low], ~model.elements.off_diagonal[:low]
+    levels, steps = basis.hamiltonian[model.elements.diagonal[rows]], basis.grid.system.grid.steps[basis.momenta[rows]]
+    handed_over = np.sin(np.pi / 2 * np.clip(1 + (levels - cutoff) / EDGE, 0, 1)) ** 2
+    excess = handed_over * (math.prod(strides) * ~(steps % strides).any(axis=1) - 1)
+    shifts = model.variances[:, :low] / np.minimum(levels[:, None] - levels, -FAR) @ excess * populations
+    return replace(model, hamiltonian=model.hamiltonian + np.pad(shifts, (0, len(model.weights) - low)))
 
 
 def _with_continuum(model: FanMigdal) -> FanMigdal:
@@ -155,7 +174,7 @@ def doorway_shift(model: FanMigdal) -> float:
 def doorway_shifts(model: FanMigdal) -> Floats:
     """(doorway,), eV: the part of each in that, with all that it stands for."""
     low, populations = model.low, ~model.elements.off_diagonal[: model.low]
-    distances = np.minimum(model.hamiltonian[:low, None] - model.hamiltonian[low:], -0.1)
+    distances = np.minimum(model.hamiltonian[:low, None] - model.hamiltonian[low:], -FAR)
     return np.average(model.variances[:, low:] / distances, axis=0, weights=model.weights[:low] * populations)
 
 
@@ -179,8 +198,9 @@ def _doorways(
     bath: Bath,
     resolution: Resolution,
     progress: Progress,
+    clouds: Clouds | None,
 ) -> tuple[list[Multiplet], float]:
-    if not places:
+    if clouds is None:
         return [], 0.0
     parents = Parents(
         grid,
@@ -191,8 +211,9 @@ def _doorways(
     )
 
     def above(below: Multiplet) -> tuple[Multiplet, float]:
-        scattered = parents.scattered(coupling, below.q)
-        multiplet, shift = doorways_at(grid, below, scattered, parents.energy, resolution.doorways, weight)
+        high = HighExcitons(grid, below, parents.energy)
+        multiplet, shift = doorways_at(high, parents.scattered(coupling, below.q), resolution.doorways, weight)
+        clouds.add(high, multiplet)
         return multiplet, -shift * len(star(group, below.q))
 
     found = map_in_threads(above, places, partial(progress, "doorways"))

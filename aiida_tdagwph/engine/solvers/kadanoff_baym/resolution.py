@@ -8,6 +8,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import line_width
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.methods.approximations import (
+    CLOUD_SAMPLE,
     CUTOFF,
     DOORWAY_GRID,
     DOORWAY_SAMPLE,
@@ -41,6 +42,7 @@ class Resolution:
     doorways: int  # at each of their momenta
     doorway_side: int  # the fewest of those momenta along an axis
     parents: int  # the low excitons from which the doorways are chosen
+    clouds: int  # the low excitons whose phonon clouds give the crossed phonon lines
     dropped: float  # of an exciton's weight, in its matrix elements
     shells: tuple[float, float] | None  # the eV of a valley's first shell, and what multiplies the widths of all
     shared: bool  # whether the excitons and couplings are kept for other runs
@@ -76,6 +78,7 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
         doorways=numerics[DOORWAYS],
         doorway_side=numerics[DOORWAY_GRID],
         parents=numerics[DOORWAY_SAMPLE],
+        clouds=numerics[CLOUD_SAMPLE],
         dropped=numerics[WEAK_PAIRS],
         shells=(_first_shell(problem, memory), thickness) if numerics.shells else None,
         shared=numerics.shared is not None,

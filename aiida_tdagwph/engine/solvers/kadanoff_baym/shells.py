@@ -17,9 +17,11 @@ from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.crystal.excitons.branches import Branch, cell_samples
+from aiida_tdagwph.crystal.excitons.optical import BRIGHT, OpticalExcitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis, Transitions
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal
+from aiida_tdagwph.errors import warn
 
 WIDENING = 0.15  # of its height above the valley's bottom, which a shell is wider than the first
 DEGENERATE = 3e-3  # eV; symmetry may exchange excitons this close
@@ -174,3 +176,15 @@ def _acoustic(
         weakening = neighbour.form_factor ** (nearer**2 - 1)
         total += nearer * weakening * (squares @ bath.shares(nearer * energies)) / len(adjacent)
     return np.moveaxis(total, 2, 0)
+
+
+def warn_of_lost_valleys(model: FanMigdal, optical: OpticalExcitons, branches: dict[int, Branch]) -> None:
+    """If the lowest exciton or the lowest bright one has no branch."""
+    strengths = (np.abs(optical.dipoles[: optical.low]) ** 2).sum(axis=1)
+    bright = np.where(strengths >= BRIGHT * strengths.max(), model.energies[: optical.low], np.inf).argmin()
+    for name, exciton in (("lowest", model.energies.argmin()), ("lowest bright", bright)):
+        if exciton not in branches:
+            warn(
+                f"the {name} exciton could not be followed from one momentum to the next, so its valley has no shells "
+                "and is not converged; raise [solver] cutoff_ev, or give a finer [grid] size with shells = true"
+            )

@@ -12,27 +12,36 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tabulate import tabulate
 
+from aiida_tdagwph.analysis.report import with_error
 from aiida_tdagwph.api import Result, read_result, simulate, write_result
 
 MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
 WSE2 = "wse2-ab-initio"
-GRIDS = {100: (36, 24), 300: (24, 18)}  # by temperature; warm lines are wide, and need fewer momenta
+NUMBERS = (
+    ("final_q_share", 1, 100),
+    ("late_ratio", 2, 1),
+    ("final_exciton_temperature_k", 0, 1),
+    ("transfer_time_fs", 0, 1),
+)
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
 CORRECTIONS = (-0.06, -0.03, -0.015, 0.0, 0.03)  # eV, added to E(Q) − E(K)
 MEASURED_RATIO = 0.47  # by Madéo and co-workers
 
 
-def kept(folder: Path, name: str, material: str, side: int, temperature: float, **tables: Any) -> Result:
-    """The result of this name, which is computed if the folder lacks it."""
+def kept(folder: Path, name: str, material: str, side: int | None, temperature: float, **tables: Any) -> Result:
+    """The result of this name, which is computed if the folder lacks it. Without a `side` it is converged."""
     if not (path := folder / f"{name}.h5").exists():
-        common = {"material": material, "grid": {"size": [side, side]}, "solver": {"method": "kadanoff-baym"}}
+        common = {"material": material, "solver": {"method": "kadanoff-baym"}}
+        tables |= {"grid": {"size": [side, side]}} if side else {}
         phonons = {"temperature_k": temperature} | tables.pop("phonons", {})
         write_result(simulate(common | {"phonons": phonons} | tables), path)
     return read_result(path)
 
 
-def transfer(folder: Path, material: str, side: int, temperature: float) -> Result:
-    return kept(folder, f"{material}-{side}-{temperature:g}", material, side, temperature, probe=VALLEYS_ONLY)
+def transfer(folder: Path, material: str, side: int | None, temperature: float) -> Result:
+    return kept(
+        folder, f"{material}-{side or 'converged'}-{temperature:g}", material, side, temperature, probe=VALLEYS_ONLY
+    )
 
 
 def share(result: Result, valley: str) -> Any:
@@ -41,20 +50,16 @@ def share(result: Result, valley: str) -> Any:
 
 
 def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
-    """Shares at 100 fs and at 1 ps. The figure has the finer grid in full lines, and the coarser in dashed ones."""
+    """Converged runs, with their shares at 100 fs and at 1 ps."""
     figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    for (temperature, sides), panel in zip(GRIDS.items(), panels, strict=True):
-        for number, (material, label) in enumerate(MATERIALS.items()):
-            for side, style in zip(sides, ("-", "--"), strict=True):
-                result = transfer(folder, material, side, temperature)
-                summary, curve = result.summary, share(result, "Q")
-                panel.plot(result["time"], 100 * curve, f"C{number}{style}", label=label * (side == sides[0]))
-                numbers = [summary[key] for key in ("transfer_time_fs", "late_ratio", "final_k_share")]
-                changes = max(float(result[f"numerics/{name}_change"][0]) for name in ("step", "memory", "cutoff"))
-                early, heat = np.interp(100, result["time"], curve), summary["final_exciton_temperature_k"]
-                yield [label, temperature, side, *numbers, early, curve[-1], heat, changes]
-        title = f"{temperature} K, {sides[0]}×{sides[0]} (dashed: {sides[1]}×{sides[1]})"
-        panel.set(title=title, xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+    for temperature, panel in zip((100, 300), panels, strict=True):
+        for material, label in MATERIALS.items():
+            result = transfer(folder, material, None, temperature)
+            summary, curve = result.summary, 100 * share(result, "Q")
+            panel.plot(result["time"], curve, label=label)
+            numbers = [with_error(summary, *number) if summary[number[0]] is not None else "" for number in NUMBERS]
+            yield [label, temperature, summary["grid"][0], np.interp(100, result["time"], curve), *numbers]
+        panel.set(title=f"{temperature} K", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
     panels[0].set_ylabel("electrons in Q (%)")
     panels[0].legend(frameon=False, loc="center right")
     figure.savefig(folder / "tmds.png", dpi=130)
@@ -99,7 +104,7 @@ def widths(folder: Path) -> Iterator[list[Any]]:
 STUDIES = {
     "dichalcogenides": (
         dichalcogenides,
-        ["", "T", "grid", "τ", "ratio", "K", "Q, 100 fs", "Q", "T of excitons", "check"],
+        ["", "T", "grid", "Q, 100 fs", "Q", "ratio", "T of excitons", "τ"],
     ),
     "offsets": (offsets, ["E(Q) − E(K), meV", "late ratio"]),
     "widths": (widths, ["T", "centre, eV", "FWHM, eV"]),

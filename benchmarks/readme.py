@@ -1,4 +1,4 @@
-"""The table of the README, from the two runs of `scripts/wse2` that it names. It takes about a minute of one core."""
+"""The table of the README, from the two runs of `scripts/wse2`. It takes under three minutes of one core."""
 
 import warnings
 
@@ -6,8 +6,8 @@ from aiida_tdagwph.analysis.report import with_error
 from aiida_tdagwph.api import Result, TdagwphWarning, simulate
 from aiida_tdagwph.workflows.request import MATERIAL, Experiment
 
-TITLES = "Ab initio WSe2, 100 K, 24×24 grid", "classical phonons", "quantum phonons", "paper (classical)"
-METHODS = "weak-pump", "kadanoff-baym"
+TITLES = "Ab initio WSe2 at 100 K", "quantum phonons, converged", "classical phonons, 24×24", "paper (classical)"
+METHODS = "kadanoff-baym", "weak-pump"
 # Each row's summary key, decimals and unit, and what the paper reports.
 ROWS = {
     "K peaks at": ("k_peak_time_fs", 0, "fs", "38 fs"),

@@ -16,10 +16,10 @@ SHIFTS = -30, 30  # meV, added to E(Q) − E(K)
 QUANTUM: dict[str, Any] = {"solver": {"method": "kadanoff-baym"}, "phonons": {}}
 
 
-def _wse2(grid: int, trajectories: int = 1, **tables: Any) -> dict[str, Any]:
+def _wse2(grid: int | None, trajectories: int = 1, **tables: Any) -> dict[str, Any]:
     return {
         "material": "wse2-ab-initio",
-        "grid": {"size": [grid, grid, 1]},
+        "grid": {"size": [grid, grid, 1]} if grid else {},
         "phonons": {"trajectories": trajectories},
         "damping": {},
         "valleys": {},
@@ -30,9 +30,9 @@ def _wse2(grid: int, trajectories: int = 1, **tables: Any) -> dict[str, Any]:
 
 RUNS = {
     "classical": _wse2(24, 8, time={}, probe={}),
-    "quantum": _wse2(24, time={}, probe={"frames": 40}, **QUANTUM),
+    "quantum": _wse2(None, time={}, probe={"frames": 40}, **QUANTUM),
     "classical18": _wse2(18, 4),
-    "quantum36": _wse2(36, **QUANTUM),
+    "quantum24": _wse2(24, **QUANTUM),
 }
 for _mev in SHIFTS:
     _bands = {"q_minus_k_correction_ev": _mev / 1000}

@@ -111,7 +111,7 @@ def main() -> None:
     short = {name: shortened(result) if name in whole else result for name, result in runs.items()}
     print_table(f"to {SHORT} fs", short)
     panels = {}
-    for name, grid, middle in (("classical", 18, "classical18"), ("quantum", 24, "quantum")):
+    for name, grid, middle in (("classical", 18, "classical18"), ("quantum", 24, "quantum24")):
         results = short[f"{name}{SHIFTS[0]:+d}"], short[middle], short[f"{name}{SHIFTS[1]:+d}"]
         labels = (f"{1e3 * result.summary['q_minus_k_ev']:+.0f} meV".replace("-", "−") for result in results)
         panels[f"{name.capitalize()} phonons on {grid}×{grid}, by E(Q) − E(K)"] = dict(

@@ -23,6 +23,7 @@ NUMBERS = (
     ("final_exciton_temperature_k", 0, 1),
     ("transfer_time_fs", 0, 1),
 )
+SIDES = {100: None, 300: 24}  # by temperature; warm lines are wide, and need fewer momenta
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
 CORRECTIONS = (-0.06, -0.03, -0.015, 0.0, 0.03)  # eV, added to E(Q) − E(K)
 MEASURED_RATIO = 0.47  # by Madéo and co-workers
@@ -50,16 +51,21 @@ def share(result: Result, valley: str) -> Any:
 
 
 def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
-    """Converged runs, with their shares at 100 fs and at 1 ps."""
+    """With the shares at 100 fs and at 1 ps."""
     figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    for temperature, panel in zip((100, 300), panels, strict=True):
+    for (temperature, side), panel in zip(SIDES.items(), panels, strict=True):
         for material, label in MATERIALS.items():
-            result = transfer(folder, material, None, temperature)
+            result = transfer(folder, material, side, temperature)
             summary, curve = result.summary, 100 * share(result, "Q")
             panel.plot(result["time"], curve, label=label)
             numbers = [with_error(summary, *number) if summary[number[0]] is not None else "" for number in NUMBERS]
             yield [label, temperature, summary["grid"][0], np.interp(100, result["time"], curve), *numbers]
-        panel.set(title=f"{temperature} K", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+        panel.set(
+            title=f"{temperature} K, " + (f"{side}×{side}" if side else "converged"),
+            xlabel="time (fs)",
+            xlim=(0, 1000),
+            ylim=(0, 100),
+        )
     panels[0].set_ylabel("electrons in Q (%)")
     panels[0].legend(frameon=False, loc="center right")
     figure.savefig(folder / "tmds.png", dpi=130)

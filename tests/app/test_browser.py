@@ -1,5 +1,6 @@
 """The app in Chromium. The tests share one page, and each sets the fields that it relies on."""
 
+import re
 import runpy
 import sys
 import zipfile
@@ -300,7 +301,7 @@ def test_a_lasers_pulse_gives_a_result_that_is_repeated_more_finely_and_reused(w
 
     open_tab(window, "Convergence")
     for title in ("grid 12×12", "step", "memory"):
-        window.get_by_role("checkbox", name=title).uncheck()
+        window.get_by_role("checkbox", name=re.compile(f"^{title}")).uncheck()
     window.get_by_role("button", name="Repeat on finer settings").dblclick()
     says(window, "peak density", "th")
     (repeat,) = find_runs(f"Run {node.pk} with")

@@ -30,10 +30,11 @@ from aiida_tdagwph.errors import CheckpointError, InputError, StoppedError, Tdag
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder, saved_files
 from aiida_tdagwph.memory import memory_budget, memory_limit
-from aiida_tdagwph.preparation.companions import SHARES, Shelf, companion, companion_names
+from aiida_tdagwph.preparation.companions import SHARES, companion, companion_names
 from aiida_tdagwph.preparation.inputs import input_digest, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import PosedRun, check_pump_strength, pose, stand_in_grid
+from aiida_tdagwph.preparation.shelf import Shelf
 from aiida_tdagwph.preparation.timing import foresee_days
 from aiida_tdagwph.result import Result
 from aiida_tdagwph.settings.schema import Settings

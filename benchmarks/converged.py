@@ -11,30 +11,38 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from measure import Measurement, conclude, measure, verdict
+from quantum_studies import VALLEYS_ONLY, WSE2, transfer
 
+from aiida_tdagwph import simulation
 from aiida_tdagwph.analysis.convergence.numbers import headline_numbers
 from aiida_tdagwph.api import Result, read_result
+from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 
-WSE2 = "wse2-ab-initio"
+METHOD = {"method": "kadanoff-baym"}
 CRYSTALS = WSE2, "mos2", "mose2", "ws2"
 FINER = {"refine": ["inner_grid", "shells", "cutoff", "doorways", "memory"]}
 MEASURED_LIFETIMES = {4: 6.0, 125: 1.5}  # K, and ps: from the Kerr rotation of arXiv:1407.5862
 
 
-def kept(folder: Path, name: str, material: str, temperature: float, **tables: Any) -> Measurement:
-    """The paper's pump and lifetime, with the valleys' photoemission."""
-    stem = folder / f"{material}-{temperature:g}-{name}"
+def timed(folder: Path, name: str, temperature: float, **tables: Any) -> Measurement:
+    """`transfer` of WSe2, in a process of its own."""
+    stem = folder / f"{WSE2}-{temperature:g}-{name}"
     if not stem.with_suffix(".json").exists():
-        usual = {"material": material, "phonons": {"temperature_k": temperature}, "damping": {}}
-        usual |= {"probe": {"kpoints": "none", "clamped_reference": False}}
-        solver = {"solver": {"method": "kadanoff-baym"} | tables.pop("solver", {})}
-        run = measure(usual | tables | solver, stem, warnings_allowed=True)
+        usual = {"material": WSE2, "phonons": {"temperature_k": temperature}, "damping": {}, "probe": VALLEYS_ONLY}
+        run = measure(usual | tables | {"solver": METHOD}, stem, warnings_allowed=True)
         stem.with_suffix(".json").write_text(json.dumps([run.seconds, run.gigabytes, run.core_seconds]))
     costs = json.loads(stem.with_suffix(".json").read_text())
     return Measurement(read_result(stem.with_suffix(".h5")), *costs)
+
+
+def without_errors(folder: Path, material: str, temperature: float, name: str, **tables: Any) -> Result:
+    """`transfer` without the companions and the solver's check of itself, which are half of its work."""
+    with patch.object(simulation, "companion_names", lambda _: []), patch.object(convergence, "repeats", lambda *_: []):
+        return transfer(folder, material, temperature, name, **tables)
 
 
 def _valley_bottoms(result: Result) -> Any:
@@ -46,8 +54,8 @@ def _valley_bottoms(result: Result) -> Any:
 
 def reference(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) -> None:
     for temperature in temperatures or (100, 300):
-        ours = kept(folder, "default", WSE2, temperature)
-        uniform = kept(folder, "uniform", WSE2, temperature, grid={"size": [72, 72]})
+        ours = timed(folder, "converged", temperature)
+        uniform = timed(folder, "uniform", temperature, grid={"size": [72, 72]})
         assert uniform.result.summary["inner_grid"] == [36, 36, 1]
         a, b = ours.result.summary, uniform.result.summary
         figures = {
@@ -67,9 +75,9 @@ def reference(folder: Path, materials: Sequence[str], temperatures: Sequence[flo
 
 def finer(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) -> None:
     for material in materials or CRYSTALS:
-        for temperature in temperatures or (10, 100, 300):
-            ours = kept(folder, "default", material, temperature).result.summary
-            theirs = kept(folder, "finer", material, temperature, solver=FINER).result.summary
+        defaults = {kelvin: transfer(folder, material, kelvin).summary for kelvin in temperatures or (300, 100, 10)}
+        for temperature, ours in defaults.items():
+            theirs = without_errors(folder, material, temperature, "finer", solver=METHOD | FINER).summary
             moves = {
                 number.name: abs(theirs[key] - ours[key]) / ours[f"{key}_error"]
                 for key, number in headline_numbers(ours).items()
@@ -82,7 +90,7 @@ def finer(folder: Path, materials: Sequence[str], temperatures: Sequence[float])
 def cold(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) -> None:
     rates, tables = [], {"time": {"stop_fs": 10_000, "output_every_fs": 50}, "damping": {"lifetime_fs": 1e6}}
     for name, solver in (("long", {}), ("long-finer", {"refine": ["shells"], "memory_fs": 2400})):
-        result = kept(folder, name, WSE2, 10, solver=solver, **tables).result
+        result = without_errors(folder, WSE2, 10, name, solver=METHOD | solver, **tables)
         energies, heats = (
             np.interp([1000, 2000, 5000, 9500], result["time"], result[f"derived/exciton_{curve}"])
             for curve in ("energy", "temperature")
@@ -98,7 +106,7 @@ def cold(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) 
 def valley(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) -> None:
     """Exchange acts on the bright excitons, so the holes lose their valley fast at first, and then slowly."""
     for temperature in temperatures or MEASURED_LIFETIMES:
-        result = kept(folder, "circular", WSE2, temperature, pump={"polarization": "sigma+"}).result
+        result = without_errors(folder, WSE2, temperature, "circular", pump={"polarization": "sigma+"})
         times, holes = result["time"], result["derived/valley_polarization/holes"]
         at = np.interp([50, 200, 500, 1000], times, holes)
         early, late = 0.15 / np.log(at[0] / at[1]), 0.5 / np.log(at[2] / at[3])

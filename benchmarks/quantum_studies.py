@@ -13,7 +13,10 @@ import numpy as np
 from tabulate import tabulate
 
 from aiida_tdagwph.analysis.report import with_error
-from aiida_tdagwph.api import Result, read_result, simulate, write_result
+from aiida_tdagwph.api import Result, read_result, write_result
+from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.preparation.shelf import Shelf
+from aiida_tdagwph.simulation import Execution, run_settings
 
 MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
 WSE2 = "wse2-ab-initio"
@@ -23,10 +26,12 @@ NUMBERS = (
     ("final_exciton_temperature_k", 0, 1),
     ("transfer_time_fs", 0, 1),
 )
-SIDES = {100: None, 300: 24}  # by temperature; warm lines are wide, and need fewer momenta
+TEMPERATURES = 100, 300  # K
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
+CORRECTION = "q_minus_k_correction_ev"
 CORRECTIONS = (-0.06, -0.03, -0.015, 0.0, 0.03)  # eV, added to E(Q) − E(K)
 MEASURED_RATIO = 0.47  # by Madéo and co-workers
+_SWEEP = Execution(shelf=Shelf())
 
 
 def kept(folder: Path, name: str, material: str, side: int | None, temperature: float, **tables: Any) -> Result:
@@ -35,14 +40,17 @@ def kept(folder: Path, name: str, material: str, side: int | None, temperature: 
         common = {"material": material, "solver": {"method": "kadanoff-baym"}}
         tables |= {"grid": {"size": [side, side]}} if side else {}
         phonons = {"temperature_k": temperature} | tables.pop("phonons", {})
-        write_result(simulate(common | {"phonons": phonons} | tables), path)
+        result = run_settings(parse_settings(common | {"phonons": phonons} | tables), folder, _SWEEP)
+        assert result is not None
+        write_result(result, path)
+        print(f"{name}: {result.summary['seconds']:.0f} s", *result.warnings, sep="\n    ", flush=True)
     return read_result(path)
 
 
-def transfer(folder: Path, material: str, side: int | None, temperature: float) -> Result:
-    return kept(
-        folder, f"{material}-{side or 'converged'}-{temperature:g}", material, side, temperature, probe=VALLEYS_ONLY
-    )
+def transfer(folder: Path, material: str, temperature: float, name: str = "converged", **tables: Any) -> Result:
+    """With the paper's pump and lifetime, and the valleys' photoemission."""
+    usual = {"probe": VALLEYS_ONLY, "damping": {}}
+    return kept(folder, f"{material}-{temperature:g}-{name}", material, None, temperature, **usual | tables)
 
 
 def share(result: Result, valley: str) -> Any:
@@ -53,19 +61,14 @@ def share(result: Result, valley: str) -> Any:
 def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
     """With the shares at 100 fs and at 1 ps."""
     figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    for (temperature, side), panel in zip(SIDES.items(), panels, strict=True):
-        for material, label in MATERIALS.items():
-            result = transfer(folder, material, side, temperature)
+    for material, label in MATERIALS.items():
+        for temperature, panel in zip(TEMPERATURES, panels, strict=True):
+            result = transfer(folder, material, temperature)
             summary, curve = result.summary, 100 * share(result, "Q")
             panel.plot(result["time"], curve, label=label)
+            panel.set(title=f"{temperature} K", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
             numbers = [with_error(summary, *number) if summary[number[0]] is not None else "" for number in NUMBERS]
             yield [label, temperature, summary["grid"][0], np.interp(100, result["time"], curve), *numbers]
-        panel.set(
-            title=f"{temperature} K, " + (f"{side}×{side}" if side else "converged"),
-            xlabel="time (fs)",
-            xlim=(0, 1000),
-            ylim=(0, 100),
-        )
     panels[0].set_ylabel("electrons in Q (%)")
     panels[0].legend(frameon=False, loc="center right")
     figure.savefig(folder / "tmds.png", dpi=130)
@@ -74,17 +77,7 @@ def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
 def offsets(folder: Path) -> Iterator[list[Any]]:
     """WSe2's late ratio at 100 K against E(Q) − E(K)."""
     results = [
-        kept(
-            folder,
-            f"offset-{shift:g}",
-            WSE2,
-            24,
-            100,
-            probe=VALLEYS_ONLY,
-            bands={"q_minus_k_correction_ev": shift},
-        )
-        if shift
-        else transfer(folder, WSE2, 24, 100)
+        transfer(folder, WSE2, 100, f"offset{shift:+g}", grid={"size": [24, 24]}, bands={CORRECTION: shift})
         for shift in CORRECTIONS
     ]
     rows = [[1e3 * result.summary["q_minus_k_ev"], result.summary["late_ratio"]] for result in results]

@@ -9,7 +9,7 @@ from aiida.common import CalcInfo
 from aiida.common.folders import Folder
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.calculations.job import EngineJob, unless_exists
+from aiida_tdagwph.calculations.job import EngineJob, links_to, unless_exists
 from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
 from aiida_tdagwph.calculations.resources import rank_counts
 from aiida_tdagwph.data.material import MaterialData
@@ -20,7 +20,7 @@ from aiida_tdagwph.settings.plausibility import check_units
 from aiida_tdagwph.settings.schema import Settings
 
 RUN_FILE, EARLIER_FILE = "run.toml", "earlier.h5"
-CHECKPOINT = "checkpoint"
+CHECKPOINT, EXCITON_FILE = "checkpoint", "excitons.h5"
 # For each port that takes a file: the run file's table and key for it, and its name in the job's folder.
 FILE_PORTS = {
     "material": (None, "material", "material.h5"),
@@ -52,16 +52,22 @@ def _validate_inputs(inputs: Mapping[str, Any], ports: Mapping[str, Any]) -> str
     if not all(port in ports for port in ("parameters", *FILE_PORTS)):
         return None  # a parent work chain has excluded a port, and fills it in later
     try:
-        check_units(job_settings(inputs))
+        check_units(settings := job_settings(inputs))
     except InputError as error:
         return str(error)
+    if _shares_excitons(inputs) and not settings.solver.capabilities.exciton_basis:
+        return f"{settings.solver.method} has no excitons to share, so it takes no `excitons_folder` or `keep_excitons`"
     if "extend" in inputs and RESULT_FILE not in inputs["extend"].base.repository.list_object_names():
         return f"`extend` holds no {RESULT_FILE}; give it the `retrieved` output of a finished dynamics job"
-    if "parent_folder" in inputs and "code" in inputs:
-        computer = inputs["code"].computer or inputs.get("metadata", {}).get("computer")
-        if computer is not None and computer.uuid != inputs["parent_folder"].computer.uuid:
-            return f"`parent_folder` is on {inputs['parent_folder'].computer.label}, but the job on {computer.label}"
+    computer = "code" in inputs and (inputs["code"].computer or inputs.get("metadata", {}).get("computer"))
+    for port in ("parent_folder", "excitons_folder"):
+        if computer and port in inputs and computer.uuid != inputs[port].computer.uuid:
+            return f"`{port}` is on {inputs[port].computer.label}, but the job on {computer.label}"
     return None
+
+
+def _shares_excitons(inputs: Mapping[str, Any]) -> bool:
+    return "excitons_folder" in inputs or bool(inputs.get("metadata", {}).get("options", {}).get("keep_excitons"))
 
 
 class ResultCalculation(EngineJob):
@@ -161,6 +167,14 @@ class DynamicsCalculation(ResultCalculation):
             spec,
             orm.RemoteData,
             parent_folder="The `remote_folder` of a job with the same inputs. This one goes on from its checkpoint.",
+            excitons_folder="The `remote_folder` of a job that kept the excitons and couplings of the same crystal. "
+            "This one takes them, or finds them anew if they are gone.",
+        )
+        spec.input(
+            "metadata.options.keep_excitons",
+            valid_type=bool,
+            required=False,
+            help="Whether a job of `kadanoff-baym` leaves its excitons and couplings in its folder, for other jobs.",
         )
         spec.input(
             "metadata.options.checkpoint_every_seconds",
@@ -193,6 +207,10 @@ class DynamicsCalculation(ResultCalculation):
         if "parent_folder" in self.inputs:
             parent = self.inputs.parent_folder
             job.remote_copy_list = [(parent.computer.uuid, f"{parent.get_remote_path()}/{CHECKPOINT}", CHECKPOINT)]
+        if _shares_excitons(self.inputs):
+            code.cmdline_params += ["--excitons", EXCITON_FILE]
+        if "excitons_folder" in self.inputs:
+            job.remote_symlink_list = links_to(self.inputs.excitons_folder, EXCITON_FILE)
         return job
 
     def _limits(self) -> list[str]:

@@ -19,6 +19,7 @@ from aiida_tdagwph.campaign.plan import Task
 from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.profile import daemon
+from aiida_tdagwph.workflows.outline.cleaning import clean_descendants
 from aiida_tdagwph.workflows.outline.once import abandon
 from aiida_tdagwph.workflows.request import check_builder
 
@@ -46,6 +47,7 @@ class Controller:
         self.sweep, self.say, self._limit = sweep, say, sweep.campaign.keys.max_concurrent
         self._misses: Counter[str] = Counter()
         self._searched = 0  # the PK up to which there are no strays
+        self._cleaned: set[int] = set()  # or tried to
         self._sent: dict[int, float] = {}  # when a process's task was sent again
         if daemon.start_daemon():
             say("Started the daemon; `verdi daemon stop` stops it.")
@@ -102,7 +104,16 @@ class Controller:
                 self._adopt_strays()
                 self._revive(self.ledger(), since)
                 self._submit(self.ledger())
-        return self.ledger()
+            self._clean(ledger := self.ledger())
+        return ledger
+
+    def _clean(self, ledger: Ledger) -> None:
+        """The folders that were spared for their excitons."""
+        if self.sweep.campaign.keys.clean_workdir:
+            for node in self.sweep.sharing(ledger).spent():
+                if node.pk not in self._cleaned:
+                    self._cleaned.add(node.pk)
+                    clean_descendants(node, self.say)
 
     def _check_plan(self) -> None:
         stored = orm.QueryBuilder().append(orm.Group, filters={"id": self.group.pk}, project=f"extras.{PLAN}.digest")
@@ -112,7 +123,7 @@ class Controller:
     def _submit(self, ledger: Ledger) -> None:
         running = len(ledger.pks("running"))
         builders: dict[tuple[str, int], Any] = {}
-        tasks = iter(ledger.ready())
+        tasks = iter(sorted(ledger.ready(), key=self.sweep.sharing(ledger).gives_way))
         while len(builders) < self._limit - running and (task := next(tasks, None)):
             if (builder := self._builder(task, ledger)) is not None:
                 builders[task.key, self._next_attempt(ledger, task.key)] = builder

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import Counter
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tabulate import tabulate
@@ -19,11 +19,13 @@ from aiida_tdagwph.campaign.rehearsal import without_places
 from aiida_tdagwph.campaign.sources import format_sources
 from aiida_tdagwph.campaign.sweep import Part, Sweep
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.engine.cost.counts import peak_bytes
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.stored.material_file import locate_material
 from aiida_tdagwph.memory import memory_limit
+from aiida_tdagwph.preparation.companions import coarser_grid
 from aiida_tdagwph.preparation.estimate import foresee
 from aiida_tdagwph.preparation.plan import PYTHON, Allocation
 from aiida_tdagwph.preparation.problem import result_memory
@@ -43,6 +45,7 @@ class Cost:
     scratch: float  # on the computer
     stored: float  # in AiiDA's repository
     seconds: float = math.nan
+    excitons: float = 0.0  # on the computer, if the job keeps them
 
 
 def format_refusals(sweep: Sweep) -> list[str]:
@@ -75,7 +78,7 @@ def format_forecast(sweep: Sweep, retry: bool) -> str:
             hopeless.add(key)
         elif ledger.states[key] in ("waiting", *("failed", "blocked") * retry):
             due.append(task)
-    costs = _Costs(sweep)
+    costs = _Costs(sweep, ledger)
     problems: dict[str, list[tuple[str, str]]] = {"Will fail": [], "May fail": []}
     lines, total = [], 0
     for kind, title in TITLES.items():
@@ -130,8 +133,8 @@ def _allocation(place: Place) -> Allocation:
 
 
 class _Costs:
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.guessed = sweep, False
+    def __init__(self, sweep: Sweep, ledger: Ledger) -> None:
+        self.sweep, self.guessed, self._sharing = sweep, False, sweep.sharing(ledger)
         self.known: dict[str, Cost] = {}
         self._runs: dict[Any, Cost | InputError] = {}
 
@@ -164,7 +167,7 @@ class _Costs:
                 self._runs[key] = error
         if isinstance(cost := self._runs[key], InputError):
             raise cost
-        return cost
+        return replace(cost, scratch=cost.scratch + cost.excitons * self._sharing.keeps(task))
 
     def _survey(self, part: Part, crystal: MaterialData | None) -> Cost:
         folder, hottest = self.sweep.campaign.path.parent, max(self.sweep.campaign.keys.temperatures_k or [0])
@@ -179,7 +182,10 @@ class _Costs:
         result /= 2  # as stored
         time = measure_time(forecast, Allocation(forecast.run.team or 1, math.inf), Backend(), posing)
         seconds = 0.0 if isinstance(time, str) else (time.setup + time.rest) * (forecast.run.team or 1)
-        return Cost(1, needs.host + needs.device, size + result, 1.5 * result, seconds)
+        excitons = peak_bytes(buffer for buffer in forecast.run.workload().buffers if buffer.name == "couplings")
+        if forecast.run.numerics.shells:
+            excitons *= 1 + (len(coarser_grid(forecast.run)) / len(forecast.grid)) ** 2
+        return Cost(1, needs.host + needs.device, size + result, 1.5 * result, seconds, excitons)
 
     def _merge(self, task: Task) -> Cost:
         result = sum(self.of(self.sweep.plan.tasks[key]).stored for key in task.needs) / 1.5

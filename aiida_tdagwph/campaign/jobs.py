@@ -109,7 +109,7 @@ def _table(campaign: CampaignFile, kind: str) -> dict[str, Any]:
 
 def _check_options(options: dict[str, Any], kind: str) -> None:
     ports: Any = DynamicsCalculation.spec_options
-    known = ports.keys() - ({"checkpoint_every_seconds", "frugal"} if kind != "dynamics" else set())
+    known = ports.keys() - {"keep_excitons"} - ({"checkpoint_every_seconds", "frugal"} if kind != "dynamics" else set())
     for key, value in options.items():
         if key not in known:
             close = difflib.get_close_matches(key, [*known, *JobTable.model_fields], 1)

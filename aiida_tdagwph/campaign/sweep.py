@@ -17,6 +17,7 @@ from aiida_tdagwph.campaign.ledger import Ledger
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
 from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key
 from aiida_tdagwph.campaign.rehearsal import rehearse
+from aiida_tdagwph.campaign.sharing import Sharing
 from aiida_tdagwph.campaign.sources import Source, find_sources, format_sources
 from aiida_tdagwph.crystal.electrons.outline import Outline
 from aiida_tdagwph.crystal.lattice.layer import vacuum_problem
@@ -56,6 +57,7 @@ class Sweep:
         self.structures: dict[str, Source] = {}  # by the key of their task
         self.corrected: dict[str, Source] = {}  # by the key of their task of GW
         self.parts: dict[str, Part] = {}
+        self._crystals: dict[str, str] = {}  # by the key of a task that can share excitons: what they depend on
         self._fields = {name: self._field(pump["table"]) for name, pump in campaign.pumps.items() if "table" in pump}
         self._outlines: dict[str, Outline] = {}  # by the name of their source
         self._verdicts: dict[str, str | None] = {}  # of the runs that have been checked
@@ -178,6 +180,8 @@ class Sweep:
         physics = {name: table for name, table in physics.items() if table or name not in _INCIDENTAL}
         key = fingerprint([material, physics, field])
         self.parts.setdefault(key, Part(whole.source, whole.pump, tables))
+        if settings.solver.capabilities.exciton_basis and settings.phonons.enabled:
+            self._crystals[key] = fingerprint([material, tables.get("bands"), tables.get("kernel")])
         title += f", trajectories {numbers.start} to {numbers.stop - 1}" * (count > 1)
         return self._add(Task(key, "dynamics", title, self._needs(material), self._run_refusal(whole, material)))
 
@@ -207,6 +211,9 @@ class Sweep:
             for need in task.needs:
                 reasons[need].append(task.refusal)
 
+    def sharing(self, ledger: Ledger) -> Sharing:
+        return Sharing(self._crystals, ledger, self.places["dynamics"].code.computer)
+
     def builder(self, task: Task, ledger: Ledger) -> Any:
         """For a task whose needs are done. It goes on from what an earlier attempt has left."""
         builder: Any
@@ -221,9 +228,13 @@ class Sweep:
             parts = {f"part_{n}": ledger.node(key).outputs.retrieved for n, key in enumerate(task.needs, start=1)}
             builder._update(self.places["merge"].inputs | {"parts": parts})
         else:
-            builder = DynamicsBaseWorkChain.get_builder()
+            builder, sharing = DynamicsBaseWorkChain.get_builder(), self.sharing(ledger)
             builder._update({"dynamics": self._dynamics(task, ledger)})
-            builder.clean_workdir = orm.Bool(self.campaign.keys.clean_workdir)
+            if keeps := sharing.keeps(task):
+                builder.dynamics.metadata.options.keep_excitons = True
+            elif (folder := sharing.folder(task)) is not None:
+                builder.dynamics.excitons_folder = folder
+            builder.clean_workdir = orm.Bool(self.campaign.keys.clean_workdir and not keeps)
         return builder
 
     def _dynamics(self, task: Task, ledger: Ledger) -> dict[str, Any]:

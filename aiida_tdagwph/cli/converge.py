@@ -21,8 +21,8 @@ from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settin
 from aiida_tdagwph.formats.spreadsheets.csv_export import write_text_table
 from aiida_tdagwph.formats.stored.material_file import bundled_materials
 from aiida_tdagwph.formats.stored.result_file import write_result
-from aiida_tdagwph.preparation.companions import Shelf
 from aiida_tdagwph.preparation.inputs import input_digest
+from aiida_tdagwph.preparation.shelf import Shelf
 from aiida_tdagwph.result import Result, read_result
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.simulation import Execution, run_settings

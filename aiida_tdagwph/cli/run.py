@@ -1,6 +1,7 @@
 """`tdagwph run`."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -11,13 +12,16 @@ from aiida_tdagwph.cli.progress import progress_bars
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.ranks import World, join_world
 from aiida_tdagwph.engine.runtime.stopping import OUT_OF_TIME, StopRequests
-from aiida_tdagwph.errors import InputError, StoppedError
+from aiida_tdagwph.errors import InputError, StoppedError, WriteError
 from aiida_tdagwph.formats.atomic import check_folder, check_writable
 from aiida_tdagwph.formats.inputs.run_file import read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import discard, saved_files
+from aiida_tdagwph.formats.stored.exciton_file import check_exciton_file
 from aiida_tdagwph.formats.stored.result_file import write_result
 from aiida_tdagwph.preparation.inputs import input_files
+from aiida_tdagwph.preparation.shelf import Shelf
 from aiida_tdagwph.result import read_result
+from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.simulation import Execution, extend_run, run_settings
 
 
@@ -35,6 +39,12 @@ from aiida_tdagwph.simulation import Execution, extend_run, run_settings
 )
 @click.option("--max-seconds", type=FiniteRange(min=0), help="Save and stop before this much wall time has passed.")
 @click.option("--fresh", is_flag=True, help="Discard the checkpoint, and begin anew.")
+@click.option(
+    "--excitons",
+    type=PATH,
+    help="For a sweep with kadanoff-baym: a file of the crystal's excitons and couplings. The run takes them from it, "
+    "or else writes them to it.",
+)
 @memory_option
 @click.option(
     "--frugal",
@@ -60,6 +70,7 @@ def run(
     checkpoint_every: float,
     max_seconds: float | None,
     fresh: bool,
+    excitons: Path | None,
     memory: float | None,
     frugal: int,
     required: str | None,
@@ -73,6 +84,7 @@ def run(
     require_version(required)
     settings = read_run_file(run_file)
     check_writable(output, inputs=[run_file, *input_files(settings, run_file.parent)])
+    shelf = None if excitons is None else _shelf(excitons, settings, output)
     checkpoint = checkpoint or output.with_name(f"{output.name}.checkpoint")
     _prepare_checkpoint(checkpoint, output, fresh, world)
     announced = set()
@@ -86,7 +98,9 @@ def run(
     with requests.listening():
         with progress_bars(hidden=quiet or world.rank > 0) as progress:
             supervision = Supervision(progress, None, checkpoint_every, requests.reason, requests.interruptible)
-            job = Execution(supervision, world, output.parent, checkpoint, memory, announce=announce, frugal=frugal)
+            job = Execution(
+                supervision, world, output.parent, checkpoint, memory, announce=announce, frugal=frugal, shelf=shelf
+            )
             try:
                 if extend is None:
                     result = run_settings(settings, run_file.parent, job)
@@ -99,11 +113,33 @@ def run(
             return
         write_result(result, output)
         discard(checkpoint)
+        kept = _keep_excitons(shelf, excitons, announce) if shelf and excitons else ""
     if quiet:
         for warning in result.warnings:
             announce(warning)
     else:
-        click.echo(f"{format_summary(result)}\n{'Result':<13}{output}")
+        click.echo(f"{format_summary(result)}\n{kept}{'Result':<13}{output}")
+
+
+def _shelf(file: Path, settings: Settings, output: Path) -> Shelf:
+    if not settings.solver.capabilities.exciton_basis:
+        raise InputError(f"--excitons: {settings.solver.method} has no excitons that runs could share")
+    if file.resolve() == output.resolve():
+        raise InputError(f"{output}: cannot hold both the result and the excitons")
+    check_writable(file)
+    check_exciton_file(file)
+    return Shelf(file)
+
+
+def _keep_excitons(shelf: Shelf, file: Path, announce: Callable[[str], None]) -> str:
+    """A line for the summary. The result is safe by now, so a failure is only a warning."""
+    if shelf.from_file:
+        return f"{'Shared':<13}excitons and couplings taken from {file}\n"
+    try:
+        return f"{'Shared':<13}excitons and couplings written to {file}\n" * shelf.write(file)
+    except WriteError as error:
+        announce(f"the excitons were not kept: {error}")
+        return ""
 
 
 def _prepare_checkpoint(checkpoint: Path, output: Path, fresh: bool, world: World) -> None:

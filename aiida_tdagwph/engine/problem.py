@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.excitons.shared import SharedExcitons
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.instruments.absorption import Absorption
 from aiida_tdagwph.engine.instruments.probe import Luminescence, Probe
@@ -98,7 +99,7 @@ class Numerics:
     shells: bool = False  # whether the excitons' momenta fill the grid's cells
     companion: str | None = None  # "grid", "time" or "states", in a run that only measures another's errors
     kept: dict[str, Any] | None = None  # what a run leaves for its companions on the same grid
-    shared: dict[Any, Any] | None = None  # what all runs of this crystal and grid leave for each other
+    shared: SharedExcitons | None = None  # what all runs of this crystal and grid leave for each other
 
     def __getitem__(self, approximation: Approximation[Value]) -> Value:
         """Its value in this run."""

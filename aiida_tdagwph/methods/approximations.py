@@ -219,7 +219,8 @@ CUTOFF = Approximation(
 SHORTER_MEMORY = _repeat("memory", 0.5, "half the memory", "raise [solver] memory_fs, or use a finer grid")
 MEMORY = Approximation(
     "memory",
-    drops="The phonons' correlation at long lags, which makes their lines about 5 meV wide.",
+    drops="The phonons' correlation at long lags, which makes their lines about 5 meV wide. Below 100 K, shells treat "
+    "a part of the soft phonons as elastic to make up for that.",
     meaning="What multiplies a memory of 480 fs at 100 K and up to 1600 fs in the cold, or 300 fs if classical",
     default=1.0,
     finer=2.5,

@@ -1,33 +1,16 @@
-"""The coarser runs that measure a run's errors, and what runs of one crystal leave for each other."""
+"""The coarser runs that measure a run's errors."""
 
-from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.extent import STRIDE
 from aiida_tdagwph.preparation.posed import PosedRun, pose
+from aiida_tdagwph.preparation.shelf import Shelf
 from aiida_tdagwph.settings.solver_keys import without_keys
 
 SHARES = {"time": 0.1, "states": 0.1, "grid": 0.4}  # about their work over the run's, in the order of their turns
-
-
-class Shelf:
-    """The excitons and couplings of the last crystal, on each of its grids."""
-
-    def __init__(self) -> None:
-        self._crystal: Hashable = None
-        self._by_grid: dict[Hashable, dict[Any, Any]] = {}
-
-    def lend(self, run: PosedRun) -> PosedRun:
-        """The run, which then takes what is here and leaves what it finds."""
-        inputs, main = run.inputs, run.numerics.companion is None
-        crystal = inputs.name, inputs.settings.phonons.long_range, inputs.sampling, run.double
-        if main and crystal != self._crystal:
-            self._crystal, self._by_grid = crystal, {}
-        return replace(run, numerics=replace(run.numerics, shared=self._by_grid.setdefault(run.grid, {})))
 
 
 def companion_names(run: PosedRun) -> list[str]:

@@ -121,8 +121,9 @@ def test_no_transfer_is_shown_as_such(submit, tdagwph, tmp_path):
     assert (row["state"], row["transfer"], np.isnan(row["transfer_time_fs"])) == ("done", "none", True)
 
 
-def test_a_solver_without_trajectories_has_one_job_and_no_error_bars(submit, tdagwph, tmp_path):
+def test_a_solver_without_trajectories_has_one_job_a_row_and_shares_its_excitons(submit, tdagwph, tmp_path):
     text = 'materials = "wse2"\nmethods = "kadanoff-baym"\nstatistics = ["quantum", "classical"]' + SMALL
+    text += "max_concurrent = 1\nclean_workdir = true"
     forecast = submit("cooling", text, "--dry-run").output
     assert ("2 rows; 2 jobs" in forecast, "would take about" in forecast, "Will fail" in forecast) == (
         True,
@@ -137,6 +138,12 @@ def test_a_solver_without_trajectories_has_one_job_and_no_error_bars(submit, tda
     stored = [orm.load_node(uuid).outputs.summary["settings"]["phonons"]["statistics"] for uuid in table["uuid"]]
     assert table["statistics"].tolist() == stored == ["quantum", "classical"]
     assert table[["trajectories", "transfer_time_fs_error", "late_ratio_error"]].isna().all(axis=None)
+
+    keeper, taker = (node.called[0] for node in processes("cooling"))
+    assert taker.inputs.excitons_folder.uuid == keeper.outputs.remote_folder.uuid
+    for job, words in ((keeper, "couplings written to"), (taker, "couplings taken from")):
+        assert words in job.outputs.retrieved.get_object_content("tdagwph.out")
+        assert not Path(job.get_remote_workdir()).exists()
 
 
 def half_launched(builder, checkpoint):

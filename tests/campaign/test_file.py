@@ -92,6 +92,15 @@ def test_each_solver_of_a_sweep_gets_the_keys_that_it_takes(sweep):
     assert sweep(text).plan.rows[0].task == rows["weak-pump", "classical"].key
 
 
+def test_the_first_run_of_each_crystal_keeps_its_excitons_and_the_others_give_way(sweep):
+    text = 'materials = "wse2"\nmethods = ["kadanoff-baym", "weak-pump"]\ntemperatures_k = [100, 300]\n'
+    made = sweep(text + "substrates = [1, 4.5]\ngrid.size = [6, 6]")
+    sharing, tasks = made.sharing(Ledger(None, made.plan)), [made.plan.tasks[row.task] for row in made.plan.rows]
+    quantum = [(row.method == "kadanoff-baym", row.temperature_k) for row in made.plan.rows]
+    assert [sharing.keeps(task) for task in tasks] == [kind == (True, 100) for kind in quantum]
+    assert [sharing.gives_way(task) for task in tasks] == [kind == (True, 300) for kind in quantum]
+
+
 def test_a_pump_given_as_a_laser_takes_the_place_of_the_shared_keys(sweep):
     pumps = 'pumps = [{ fwhm_fs = 40, fluence_uj_per_cm2 = 2 }, { fwhm_fs = 80 }]\nmaterials = "wse2"\n'
     planned = sweep(pumps + 'pump = { envelope = "gaussian", field_v_per_angstrom = 1e-3 }')

@@ -1,6 +1,7 @@
 """Removing the remote folders of a run. The results are there by then, so no failure here may cost them."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from aiida import orm
@@ -11,8 +12,13 @@ from aiida_tdagwph.workflows.outline.once import SubmitsOnce
 
 def clean_folders(process: Process) -> None:
     """Remove the folders of the jobs that this process ran itself, and report those that stay."""
+    process.report(f"cleaned {clean_descendants(process.node, process.logger.warning)} remote folders")
+
+
+def clean_descendants(node: orm.ProcessNode, complain: Callable[[str], None]) -> int:
+    """Likewise for a process that has ended. It returns how many are gone."""
     by_computer = defaultdict(list)
-    for job in process.node.called_descendants:
+    for job in node.called_descendants:
         # A job from the cache shares its folder with another run.
         is_original = isinstance(job, orm.CalcJobNode) and not job.base.caching.is_created_from_cache
         if is_original and "remote_folder" in job.outputs:
@@ -23,11 +29,11 @@ def clean_folders(process: Process) -> None:
         left = sorted(job.pk or 0 for job in jobs if not job.outputs.remote_folder.is_cleaned)
         cleaned += len(jobs) - len(left)
         if left:
-            process.logger.warning(
+            complain(
                 f"{len(left)} remote folders on {label} could not be cleaned: {reason}. The results are not affected; "
                 f"`verdi calcjob cleanworkdir {' '.join(map(str, left))}` tries again"
             )
-    process.report(f"cleaned {cleaned} remote folders")
+    return cleaned
 
 
 def _clean_on_one_computer(jobs: list[Any]) -> str | None:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons, split_doorways, split_excitons
 from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
+from aiida_tdagwph.crystal.excitons.shared import SharedExcitons
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
 from aiida_tdagwph.engine.cost.stopwatch import lap
@@ -58,7 +58,7 @@ def build_model(
     resolution: Resolution,
     progress: Progress,
     admit: Callable[[int, int, int, int], None],
-    shared: dict[Any, Any] | None = None,
+    shared: SharedExcitons | None = None,
 ) -> ExcitonModel:
     """`admit` is told the numbers of inner points, low excitons, doorways and operations early on, and may refuse.
 
@@ -77,14 +77,14 @@ def _with_symmetries(
     resolution: Resolution,
     progress: Progress,
     admit: Callable[[int, int, int, int], None],
-    shared: dict[Any, Any] | None,
+    shared: SharedExcitons | None,
 ) -> tuple[ExcitonModel, float]:
     system = with_symmetric_bands(problem.system, [symmetry.operation for symmetry in symmetries[1:]])
     vibrations, temperature = system.vibrations, problem.temperature
     assert vibrations is not None
     assert temperature is not None
     grid = InnerGrid.of(system, resolution.inner_side)
-    solved = None if shared is None else shared.setdefault((grid.strides, len(symmetries)), {})
+    solved = None if shared is None else shared.solved.setdefault((grid.strides, len(symmetries)), {})
     solve = partial(low_excitons, grid, resolution.cutoff, solved=solved)
     optical = solve(0)
     group = unbroken(symmetries, system, optical, problem.pump)
@@ -98,9 +98,8 @@ def _with_symmetries(
     admit(len(grid.grid), sum(map(len, low)), count, len(group))
     lap("excitons")
 
-    coupling = (shared or {}).get(grid.strides) or inner_coupling(grid, vibrations)
-    if shared is not None:
-        shared[grid.strides] = coupling
+    couplings = {} if shared is None else shared.couplings
+    coupling = couplings[grid.strides] = couplings.get(grid.strides) or inner_coupling(grid, vibrations)
     bath = phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory)
     lap("couplings")
     weight, thermal = math.prod(strides), 2 * bose_occupations(coupling.energies, temperature) + 1

@@ -155,7 +155,7 @@ class Propagation:
         least = max(wanted.probe_lags, wanted.luminescence_lags, FEWEST_LAGS)
         lags = max(min(len(times), int(self.memory / frame.step) + 1), least)
         shells = self.model.shells
-        stepped = shells.coefficients(self.coefficients) if shells else self.coefficients
+        stepped = shells.coefficients(self.coefficients, self.memory) if shells else self.coefficients
         undamped = solve_dyson(stepped, frame, self.memory, lags).shortened(stepped.low, least)
         propagators = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
         coherent = coherent_part(problem.pump, self.model.optical, self.model.shift, propagators, times)

@@ -45,6 +45,12 @@ class Bath:
         nearness = (1 - np.abs(energies[..., None] - self.lines) / self.lines[1]).clip(0)
         return (nearness * (2 * bose_occupations(energies, self.temperature) + 1)[..., None]).astype(np.float32)
 
+    def losses(self, width: float) -> Floats:
+        """(line,), eV: the mean energy that a hot exciton gives to a line of this σ, each time that it scatters."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(96)
+        energies = self.lines[:, None] + width * nodes
+        return (energies * np.tanh(energies / (2 * BOLTZMANN * max(self.temperature, 1e-3)))) @ weights / weights.sum()
+
     def correlations(self, times: Floats, memory: float) -> tuple[Complexes, Complexes]:
         """(time, line): the parts of D/(2n + 1) for absorption and for emission."""
         offsets = line_width(memory) * np.linspace(-6, 6, 192)

@@ -13,18 +13,19 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import sparse, special
 
-from aiida_tdagwph.crystal.arrays import Floats, Mask
+from aiida_tdagwph.crystal.arrays import Floats, Integers, Mask
 from aiida_tdagwph.crystal.excitons.branches import Branch, cell_samples
 from aiida_tdagwph.crystal.excitons.optical import BRIGHT, OpticalExcitons
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis, Transitions
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal, line_width
 from aiida_tdagwph.errors import warn
 
 WIDENING = 0.15  # of its height above the valley's bottom, which a shell is wider than the first
 DEGENERATE = 3e-3  # eV; symmetry may exchange excitons this close
+SHARP = 50.0, 100.0  # K: up to the first, soft phonons cool as sharp lines would, and from the second on as they are
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,14 +46,15 @@ class Shells:
     shares: sparse.csr_array  # (low element, low element of the grid): of the latter's cell
     offsets: Floats  # (low element,), eV: its H, less the mean of its cells' centres
     acoustic: Floats  # (line, low element, low element), eV²: G* G (2n + 1) within the cells
+    valleys: Integers  # (low element,): equal for the shells of one valley, and negative for the excitons that stay
 
     @property
     def count(self) -> int:
         """With the excitons that stay as they are, and both halves of a doublet."""
         return int(self.elements.rows[self.shares.shape[0] - 1]) + 1
 
-    def coefficients(self, grid: FanMigdal) -> FanMigdal:
-        """From those of the grid's excitons."""
+    def coefficients(self, grid: FanMigdal, memory: float) -> FanMigdal:
+        """From those of the grid's excitons, for a `memory` in fs."""
         counts = self.shares.toarray() * grid.weights[: grid.low]
         weights = counts.sum(axis=1)
         mixture = counts / weights[:, None]
@@ -63,7 +65,7 @@ class Shells:
             return np.concatenate([rows[..., : grid.low] @ single.T + self.acoustic, rows[..., grid.low :]], axis=2)
 
         absorption = mixed(grid.absorption)
-        return replace(
+        model = replace(
             grid,
             elements=self.elements,
             hamiltonian=np.append(mixture @ grid.hamiltonian[: grid.low] + self.offsets, grid.hamiltonian[grid.low :]),
@@ -71,6 +73,10 @@ class Shells:
             absorption=absorption,
             emission=absorption if grid.emission is grid.absorption else mixed(grid.emission),
         )
+        width, warmth = line_width(memory), float(np.interp(grid.bath.temperature, SHARP, (0, 1)))
+        if warmth == 1 or not grid.bath.quantum:
+            return model
+        return with_elastic_part(model, self.valleys, width, warmth * width)
 
     def on_grid(self, values: NDArray[Any]) -> NDArray[Any]:
         """(element of the grid, ...): the mean over each cell of `values` (element, ...)."""
@@ -78,12 +84,37 @@ class Shells:
         return np.concatenate([self.shares.T @ values[:low], values[low:]], dtype=values.dtype)
 
 
+def with_elastic_part(model: FanMigdal, valleys: Integers, width: float, true_width: float) -> FanMigdal:
+    """A line of σ = `width` eV takes more energy from an exciton than one of the `true_width` would.
+
+    So only that share of its strength joins the nearby shells of one of the `valleys` (low element,). The rest returns
+    to the shell that it came from, at the same rate. K stays symmetric, which keeps the number and detailed balance.
+    """
+    low, bath, weights = model.low, model.bath, model.weights[: model.low]
+    levels = (model.energies + model.energies[model.elements.partners])[model.elements.rows[:low]] / 2
+    first, second = np.nonzero((valleys[:, None] == valleys) & (valleys >= 0) & ~np.eye(low, dtype=bool))
+    distances, lines = np.abs(levels[first] - levels[second]) / width, bath.lines[:, None] / width
+    excess = (1 - bath.losses(true_width) / bath.losses(width))[:, None] * special.expit(2 * (lines + 4 - distances))
+    on_shell = (np.exp(-((distances - lines) ** 2) / 2) + np.exp(-((distances + lines) ** 2) / 2)) / 2
+
+    def divided(strengths: Floats) -> Floats:
+        strengths, moved = strengths.copy(), excess * strengths[:, first, second]
+        strengths[:, first, second] -= moved
+        rates = np.bincount(first, (moved * on_shell).sum(axis=0) * weights[second], low)
+        strengths[0, range(low), range(low)] += rates / weights
+        return strengths
+
+    absorption = divided(model.absorption)
+    emission = absorption if model.emission is model.absorption else divided(model.emission)
+    return replace(model, absorption=absorption, emission=emission)
+
+
 def make_shells(
     basis: ExcitonBasis, branches: dict[int, Branch], transitions: Transitions, bath: Bath, width: float, scale: float
 ) -> Shells:
     """The first shell of a valley is `width` eV wide. All widths are multiplied by `scale`."""
     places, areas = cell_samples(basis.grid.system)
-    pieces, partners = _pieces(basis, branches, len(areas), scale * width, scale * WIDENING)
+    pieces, partners, labels = _pieces(basis, branches, len(areas), scale * width, scale * WIDENING)
     ours, theirs = MatrixElements(np.array(partners)), basis.elements
     shares = sparse.lil_array((len(ours), theirs.starts[basis.low_count]))
     sums = np.zeros(len(ours))
@@ -109,17 +140,18 @@ def make_shells(
             acoustic[:, at[:, None], at] += strengths * np.outer(mixture, mixture) * basis.weights[exciton]
 
     elements = MatrixElements(np.append(partners, len(partners) + np.arange(len(basis.weights) - basis.low_count)))
-    return Shells(elements, theirs, shares.tocsr(), (offsets + offsets[ours.flipped]) / 2, acoustic)
+    valleys = 2 * np.array(labels)[ours.rows] + ours.off_diagonal
+    return Shells(elements, theirs, shares.tocsr(), (offsets + offsets[ours.flipped]) / 2, acoustic, valleys)
 
 
 def _pieces(
     basis: ExcitonBasis, branches: dict[int, Branch], count: int, width: float, widening: float
-) -> tuple[list[_Piece], list[int]]:
-    """With each shell's partner. The first shells are the excitons at Q = 0, and those that have no branch."""
+) -> tuple[list[_Piece], list[int], list[int]]:
+    """With each shell's partner and valley. The first are the excitons at Q = 0, and those that have no branch."""
     partners, centre = basis.elements.partners, np.arange(count) == 0
     kept = [n for n in range(basis.low_count) if basis.momenta[n] == 0 or n not in branches]
     pieces = [_Piece(n, shell, centre if n in branches else np.ones(count, dtype=bool)) for shell, n in enumerate(kept)]
-    joined = [kept.index(partners[n]) for n in kept]
+    joined, labels = [kept.index(partners[n]) for n in kept], [-1] * len(kept)
 
     valleys: dict[tuple[int, ...], set[tuple[int, ...]]] = defaultdict(set)
     for exciton in branches:
@@ -132,9 +164,10 @@ def _pieces(
         for rung in np.unique(rungs[rungs >= 0]):
             shells = range(len(joined), len(joined) + len(members[0]))
             joined += reversed(shells)
+            labels += members[0]
             for halves, samples in zip(members, rungs == rung, strict=True):
                 pieces += [_Piece(n, shell, samples) for n, shell in zip(halves, shells, strict=True) if samples.any()]
-    return pieces, joined
+    return pieces, joined, labels
 
 
 def _upper_level(basis: ExcitonBasis, branches: dict[int, Branch], halves: tuple[int, ...]) -> Floats:

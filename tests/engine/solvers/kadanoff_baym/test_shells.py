@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from aiida_tdagwph.api import InputError, format_summary, read_result, simulate_all, write_result
-from aiida_tdagwph.crystal.excitons import multiplets
+from aiida_tdagwph.api import InputError, format_summary, read_result, write_result
 from aiida_tdagwph.crystal.excitons.branches import cell_samples, find_branches
 from aiida_tdagwph.crystal.excitons.images import crystal_symmetries, representatives
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
@@ -13,14 +12,14 @@ from aiida_tdagwph.crystal.excitons.optical import with_higher_excitons
 from aiida_tdagwph.crystal.lattice.grid import reciprocal
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.solvers.kadanoff_baym import model, solver
+from aiida_tdagwph.engine.solvers.kadanoff_baym import solver
 from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import make_shells
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.simulation import Execution
 from aiida_tdagwph.units import BOLTZMANN
 from tests.engine.solvers.kadanoff_baym.test_basis import system_of
-from tests.models import relative_error, run, wse2_run
+from tests.models import relative_error, run
 
 METHOD = {"method": "kadanoff-baym"}
 CIRCULAR = {
@@ -72,7 +71,7 @@ def test_companions_share_the_excitons_and_a_stop_repeats_none_that_has_finished
 @pytest.mark.slow
 def test_shells_keep_the_number_of_states_and_the_reciprocity_of_the_couplings(circular):
     grid, shells = circular[1][0].coefficients, circular[1][0].model.shells
-    stepped = shells.coefficients(grid)
+    stepped = shells.coefficients(grid, 480)
     assert stepped.weights.sum() == pytest.approx(grid.weights.sum())
     among = stepped.absorption[..., : stepped.low]
     assert relative_error(among, among.swapaxes(1, 2)) < 1e-5
@@ -96,7 +95,7 @@ def test_shells_hold_the_heat_of_a_free_particle_in_a_plane_where_the_grid_holds
     found, grid = circular[1][0].model, circular[1][0].coefficients
     branches = find_branches(found.basis.grid.system, found.basis.group, found.basis.low, found.optical)
     shells = make_shells(found.basis, branches, found.transitions[0], grid.bath, BOLTZMANN * 10, 1.0)
-    assert heat(shells.coefficients(grid)) - heat(grid) == pytest.approx(1, abs=0.2)
+    assert heat(shells.coefficients(grid, 480)) - heat(grid) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow
@@ -129,20 +128,3 @@ def test_each_main_number_has_an_error_that_covers_its_companions(circular, tmp_
 def test_shells_are_refused_where_they_cannot_be_made(tables, words):
     with pytest.raises(InputError, match=words):
         parse_settings({"material": "wse2"} | tables)
-
-
-def test_a_sweep_solves_the_excitons_and_couplings_once(monkeypatch):
-    calls, solve, couple = [], multiplets.low_eigenstates, model.inner_coupling
-    monkeypatch.setattr(multiplets, "low_eigenstates", lambda *given: calls.append(given[1]) or solve(*given))
-    monkeypatch.setattr(model, "inner_coupling", lambda *given: calls.append("couplings") or couple(*given))
-    common = {"material": "wse2", "grid": {"size": [6, 6]}, "time": {"stop_fs": 28}, "solver": METHOD}
-    warm = {"phonons": {"temperature_k": 300}, "pump": {"polarization": "sigma+"}}
-    swept = simulate_all([common, common | warm])
-    together = calls.copy()
-    calls.clear()
-    alone = wse2_run(6, 28, solver=METHOD, **warm)
-    assert together == calls
-    assert relative_error(swept[1]["electrons"], alone["electrons"]) < 1e-3
-    calls.clear()
-    simulate_all([common, common | {"bands": {"q_minus_k_correction_ev": 0.02}}])
-    assert calls.count("couplings") == 2

@@ -48,7 +48,7 @@ class AbsorptionIntegrator:
     ) -> None:
         frame = absorption_frame(absorption)
         self._steps = len(absorption.times(frame.step))
-        stepped = model.shells.coefficients(model.coefficients) if model.shells else model.coefficients
+        stepped = model.shells.coefficients(model.coefficients, memory) if model.shells else model.coefficients
         propagators = solve_dyson(stepped, frame, memory, min(self._steps, int(memory / frame.step) + 1))
         decay = float(problem.damping.coherence_decay(frame.step))
         self._excitons = DrivenExcitons(model.optical, model.shift, propagators.damped(decay))

@@ -1,7 +1,7 @@
 """The converged `kadanoff-baym` run against its targets. Each result is kept in FOLDER, so it goes on where it stopped.
 
 reference   against a uniform 72×72 grid, whose inner grid is 36×36; hours at 300 K, and 12 GB
-finer       whether a finer setting moves each main number by less than its stated error
+finer       whether each main number moves by less than its error with finer grid, shells, cut-off, doorways and memory
 cold        the cooling at 10 K over 10 ps, and again with finer shells and a longer memory
 valley      the decay of the valley polarisation
 """
@@ -24,7 +24,6 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 
 METHOD = {"method": "kadanoff-baym"}
 CRYSTALS = WSE2, "mos2", "mose2", "ws2"
-FINER = {"refine": ["inner_grid", "shells", "cutoff", "doorways", "memory"]}
 MEASURED_LIFETIMES = {4: 6.0, 125: 1.5}  # K, and ps: from the Kerr rotation of arXiv:1407.5862
 
 
@@ -77,7 +76,9 @@ def finer(folder: Path, materials: Sequence[str], temperatures: Sequence[float])
     for material in materials or CRYSTALS:
         defaults = {kelvin: transfer(folder, material, kelvin).summary for kelvin in temperatures or (300, 100, 10)}
         for temperature, ours in defaults.items():
-            theirs = without_errors(folder, material, temperature, "finer", solver=METHOD | FINER).summary
+            solver = METHOD | {"refine": ["shells", "cutoff", "doorways"], "memory_fs": 1.5 * ours["memory_fs"]}
+            grid = {"size": [ours["grid"][0] + 6] * 2, "shells": True}
+            theirs = without_errors(folder, material, temperature, "finer", solver=solver, grid=grid).summary
             moves = {
                 number.name: abs(theirs[key] - ours[key]) / ours[f"{key}_error"]
                 for key, number in headline_numbers(ours).items()

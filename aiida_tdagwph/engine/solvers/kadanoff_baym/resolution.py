@@ -100,9 +100,9 @@ def choose_frame(problem: Problem, numerics: Numerics, lowest: float, potential:
 
 
 def _first_shell(problem: Problem, memory: float) -> float:
-    """eV: no wider than the phonons' lines, nor than kT down to a quarter of that."""
-    width = line_width(memory)
-    return min(width, max(BOLTZMANN * (problem.temperature or 0.0), width / 4)) if problem.quantum else width
+    """eV: as wide as the phonons' lines, within kT/2 and kT. In the cold it stops at a quarter of a line."""
+    width, thermal = line_width(memory), BOLTZMANN * (problem.temperature or 0.0)
+    return max(min(width, max(thermal, width / 4)) if problem.quantum else width, thermal / 2)
 
 
 def _is_tiny(problem: Problem) -> bool:

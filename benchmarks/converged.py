@@ -8,7 +8,8 @@ valley      the decay of the valley polarisation
 
 import argparse
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -20,7 +21,9 @@ from quantum_studies import VALLEYS_ONLY, WSE2, transfer
 from aiida_tdagwph import simulation
 from aiida_tdagwph.analysis.convergence.numbers import headline_numbers
 from aiida_tdagwph.api import Result, read_result
-from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
+from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence, solver
+from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import recording_tasks
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 
 METHOD = {"method": "kadanoff-baym"}
 CRYSTALS = WSE2, "mos2", "mose2", "ws2"
@@ -38,9 +41,17 @@ def timed(folder: Path, name: str, temperature: float, **tables: Any) -> Measure
     return Measurement(read_result(stem.with_suffix(".h5")), *costs)
 
 
+def _without_phonons(run: Propagation, *others: Any) -> list[Callable[[], None]]:
+    return recording_tasks(replace(run, numerics=replace(run.numerics, companion="time")), *others)
+
+
 def without_errors(folder: Path, material: str, temperature: float, name: str, **tables: Any) -> Result:
-    """`transfer` without the companions and the solver's check of itself, which are half of its work."""
-    with patch.object(simulation, "companion_names", lambda _: []), patch.object(convergence, "repeats", lambda *_: []):
+    """`transfer` without the companions, the solver's check of itself and the count of phonons, for speed."""
+    with (
+        patch.object(simulation, "companion_names", lambda _: []),
+        patch.object(convergence, "repeats", lambda *_: []),
+        patch.object(solver, "recording_tasks", _without_phonons),
+    ):
         return transfer(folder, material, temperature, name, **tables)
 
 
@@ -76,9 +87,9 @@ def finer(folder: Path, materials: Sequence[str], temperatures: Sequence[float])
     for material in materials or CRYSTALS:
         defaults = {kelvin: transfer(folder, material, kelvin).summary for kelvin in temperatures or (300, 100, 10)}
         for temperature, ours in defaults.items():
-            solver = METHOD | {"refine": ["shells", "cutoff", "doorways"], "memory_fs": 1.5 * ours["memory_fs"]}
+            keys = METHOD | {"refine": ["shells", "cutoff", "doorways"], "memory_fs": 1.5 * ours["memory_fs"]}
             grid = {"size": [ours["grid"][0] + 6] * 2, "shells": True}
-            theirs = without_errors(folder, material, temperature, "finer", solver=solver, grid=grid).summary
+            theirs = without_errors(folder, material, temperature, "finer", solver=keys, grid=grid).summary
             moves = {
                 number.name: abs(theirs[key] - ours[key]) / ours[f"{key}_error"]
                 for key, number in headline_numbers(ours).items()
@@ -90,8 +101,8 @@ def finer(folder: Path, materials: Sequence[str], temperatures: Sequence[float])
 
 def cold(folder: Path, materials: Sequence[str], temperatures: Sequence[float]) -> None:
     rates, tables = [], {"time": {"stop_fs": 10_000, "output_every_fs": 50}, "damping": {"lifetime_fs": 1e6}}
-    for name, solver in (("long", {}), ("long-finer", {"refine": ["shells"], "memory_fs": 2400})):
-        result = without_errors(folder, WSE2, 10, name, solver=METHOD | solver, **tables)
+    for name, keys in (("long", {}), ("long-finer", {"refine": ["shells"], "memory_fs": 2400})):
+        result = without_errors(folder, WSE2, 10, name, solver=METHOD | keys, **tables)
         energies, heats = (
             np.interp([1000, 2000, 5000, 9500], result["time"], result[f"derived/exciton_{curve}"])
             for curve in ("energy", "temperature")

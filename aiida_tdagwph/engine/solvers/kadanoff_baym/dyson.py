@@ -16,7 +16,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.cost.stopwatch import skim
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal, Kernels
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.units import HBAR
 
@@ -88,8 +88,9 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
     correlations = model.bath.correlations(frame.step * np.arange(min(lags, int(memory / frame.step) + 1)), memory)
     midpoint, start, self_energy, direct, crossed = np.zeros((5, len(elements), lags), dtype=complex)
     bare = ~elements.off_diagonal * (1 - half * frame.centre) + half * model.hamiltonian  # 1 + h H
+    kernels_at = model.kernels(*correlations)
     for lag in skim(range(lags), "Dyson", patience=2.0):
-        kernels = model.kernels(*(part[lag] for part in correlations)) if lag < len(correlations[0]) else None
+        kernels = kernels_at(lag) if lag < len(correlations[0]) else None
         forces = elements.convolution(direct[:, 1:lag], crossed[:, 1:lag], midpoint[:, 1:lag]) - start[:, lag] / half
         if kernels and lag > 2:  # R and Σ at this lag need each other, and are iterated from this guess
             self_energy[:, lag] = 2 * self_energy[:, lag - 1] - self_energy[:, lag - 2]
@@ -114,7 +115,7 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
     return Propagators(frame, midpoint, start, self_energy, correlations)
 
 
-def _self_energy(model: FanMigdal, kernels: tuple[Complexes, Complexes, complex], response: Complexes) -> Complexes:
+def _self_energy(model: FanMigdal, kernels: Kernels, response: Complexes) -> Complexes:
     """Σ(l) = K(l) R(l), for the low elements and then for the doorways."""
     forth, back, shared = kernels
     weighted, low = (model.weights * response).astype(forth.dtype), model.low

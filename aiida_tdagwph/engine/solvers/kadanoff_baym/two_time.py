@@ -33,11 +33,11 @@ class TwoTimeFunction:
         """Take step n, and return C(n, n − lag) as (element, lag). `coherent` is φ̄(n) φ̄†(n − lag) as (lag, element)."""
         products, leading = self._products, self._leading
         respond, adjoint = products.respond, products.adjoint
-        sources = self._backend.zeros(leading.shape[0], self._scattering.lags)  # S(n, n − lag)
+        sources = self._backend.zeros(leading.shape[0], min(self._scattering.lags, number + 1))  # S(n, n − lag)
 
         # Unequal times, from the longest lag down.
         row = respond(products.memory(self._history, number) - leading.mT / self._half)
-        for lag in range(min(self._scattering.lags - 1, number), 0, -1):
+        for lag in range(sources.shape[1] - 1, 0, -1):
             row[lag, :] = self._with_noise(lag, row[lag, :], sources, coherent)
 
         # Equal times: first ⟨ψ̄(n) ψ†(n)⟩, then C(n, n).
@@ -55,7 +55,7 @@ class TwoTimeFunction:
 
     def _with_noise(self, lag: int, known: Array, sources: Array, coherent: Array) -> Array:
         """C at one lag, from its part without S. `sources` holds S at the longer lags, and gains this one."""
-        if lag + 1 < self._scattering.lags:
+        if lag + 1 < sources.shape[1]:
             known = known + self._products.respond(self._products.noise(sources, lag, "midpoint"))
         sources[:, lag], gain = self._scattering.solve(lag, known + coherent[lag, :])
         return known + gain
@@ -107,8 +107,9 @@ class _Products:
 
     def memory(self, history: Array, number: int) -> Array:
         """(lag, element): Σ(j) C(n − j, n − lag), summed over j ≥ 1."""
-        slots = self._slots[number % history.shape[1], :]
-        return self._xp.take(self._summed(self._xp.take(self._self_energy, slots, axis=2), history), slots, axis=0)
+        slots, filled = self._slots[number % history.shape[1], :], min(number + 2, history.shape[1])
+        sums = self._summed(self._xp.take(self._self_energy, slots[:filled], axis=2), history[:, :filled, :filled])
+        return self._xp.take(sums, self._xp.clip(slots, max=filled - 1), axis=0)  # at first that slot is still empty
 
     def memories(self, *functions: Array) -> Array:
         """(function, element): Σ(j) X(j) summed over j ≥ 1, for each X (element, j)."""
@@ -147,8 +148,10 @@ class _InScattering:
         self._weights, self._per_weight = backend.put(model.weights), backend.put(1 / model.weights)
         self._kernels = []
         importance = propagators.survival(low) ** 2 / (RESIDUE[backend.double] * np.arange(1, 1 + propagators.lags))
-        for absorbed, emitted, weight in zip(*propagators.correlations, importance, strict=False):
-            forth, back, shared = model.kernels(absorbed.conj(), emitted.conj())
+        absorbed, emitted = propagators.correlations
+        kernels_at = model.kernels(absorbed.conj(), emitted.conj())
+        for lag, weight in enumerate(importance[: len(absorbed)]):
+            forth, back, shared = kernels_at(lag)
             shared /= 1 - shared * complex(factors[0, low:].sum())
             gather = backend.put(back[:, low:])
             spread = gather if forth is back else backend.put(forth[:, low:])

@@ -123,7 +123,8 @@ def _with_symmetries(
     hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]
     coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
     coefficients = _with_continuum(coefficients) if doorways else coefficients
-    lit, second, dressings = with_higher_excitons(grid, optical), None, np.zeros(basis.low_count)
+    lit, second = with_higher_excitons(grid, optical), None
+    dressings: Floats = np.zeros(basis.low_count)
     if sample is not None:
         corrections = find_corrections(basis, symmetries, sample)
         coefficients, second = corrected(basis, coefficients, (absorption, emission), corrections)

@@ -38,7 +38,7 @@ def patient_runners():
 
 def pytest_collection_modifyitems(items):
     """The longest files first, so that no worker is left alone with one at the end."""
-    first = ["workflows", "campaign", "app", "cli", "engine"]
+    first = ["workflows", "campaign", "app", "tests", "cli", "engine"]
     items.sort(key=lambda item: [*first, item.path.parent.name].index(item.path.parent.name))
 
 

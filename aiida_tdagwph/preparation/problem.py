@@ -129,12 +129,12 @@ def pose_problem(
 
 def _meshes(inputs: RunInputs, sampling: Sampling, problem: Problem) -> tuple[FineMesh | None, FineMesh | None]:
     """That of the snapshots, and that of the valleys' spectra, whose sums need only half as many points a side."""
-    if not isinstance(material := inputs.crystal, Material):
+    settings, system, wanted = inputs.settings, problem.system, wants_mesh(inputs.settings, inputs.sampling.grid)
+    if not isinstance(material := inputs.crystal, Material) or not (wanted or settings.has_shells):
         return None, None
-    settings, system = inputs.settings, problem.system
     side, binding = MESH.value(settings.solver.refined), system.direct_gap - problem.lowest_exciton
     return (
-        FineMesh(material, sampling, system, binding, side) if wants_mesh(settings, inputs.sampling.grid) else None,
+        FineMesh(material, sampling, system, binding, side) if wanted else None,
         FineMesh(material, sampling, system, binding, side // 2) if settings.has_shells else None,
     )
 

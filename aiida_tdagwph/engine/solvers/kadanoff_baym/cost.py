@@ -20,6 +20,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import WIDENING
+from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import stretch_of
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.engine.terms.pump import Pulse
@@ -191,6 +192,6 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         on_host.append(Buffer("waves", (3, emitting, len(light.energies) + len(light.delays)), 16, "luminescence"))
     return [
         Buffer("K at each lag", (felt, stepped, stepped + processes * size.doorways), itemsize, "steps"),
-        Buffer("C", (stepped + size.doorways, lags, lags + 12), itemsize, "steps"),
+        Buffer("C", (stepped + size.doorways, lags, lags + 12 + 4 * stretch_of(lags)), itemsize, "steps"),
         *(replace(buffer, host=True) for buffer in on_host),
     ]

@@ -6,6 +6,8 @@
 `docs/two-time.md` derives it. `TwoTimeFunction` is the physics, and the two classes below it hold the indices.
 """
 
+import math
+
 import numpy as np
 
 from aiida_tdagwph.engine.control import State
@@ -14,6 +16,11 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
 
 RESIDUE = {False: 1e-6, True: 1e-8}  # of the rate of scattering, in single and in double precision
+
+
+def stretch_of(lags: float) -> int:
+    """The steps that share one pass over the history."""
+    return max(math.isqrt(int(2 * lags)), 1)
 
 
 class TwoTimeFunction:
@@ -68,6 +75,7 @@ class TwoTimeFunction:
         self._history = self._backend.put(state["history"])
         self._leading = self._backend.put(state["leading"])
         self.density = self._backend.put(state["density"])
+        self._products.forget()
 
 
 class _Products:
@@ -87,7 +95,8 @@ class _Products:
             direct, crossed = elements.on_right(response)
             self._on_right[name] = put(direct), put(crossed[elements.other_column[: model.low]])
         direct, crossed = elements.on_left(propagators.self_energy * (lags > 0))
-        self._self_energy = put(np.stack([direct, crossed[elements.other_row]], axis=1))
+        self._self_energy = put(direct), put(crossed[elements.other_row[: model.low]])
+        self._ahead = -1, backend.zeros(0)  # the first step of a stretch, and its memory of the steps before
 
     def adjoint(self, matrix: Array) -> Array:
         return self._xp.conj(self._xp.take(matrix, self._flipped, axis=0))
@@ -106,20 +115,43 @@ class _Products:
         return total
 
     def memory(self, history: Array, number: int) -> Array:
-        """(lag, element): Σ(j) C(n − j, n − lag), summed over j ≥ 1."""
-        slots, filled = self._slots[number % history.shape[1], :], min(number + 2, history.shape[1])
-        sums = self._summed(self._xp.take(self._self_energy, slots[:filled], axis=2), history[:, :filled, :filled])
-        return self._xp.take(sums, self._xp.clip(slots, max=filled - 1), axis=0)  # at first that slot is still empty
+        """(lag, element): Σ(j) C(n − j, n − lag), summed over j ≥ 1.
+
+        One pass over the history serves a stretch of steps. Each then adds the rows and columns that have come since.
+        """
+        xp, size, slot = self._xp, history.shape[1], number % history.shape[1]
+        first, slots = slot - slot % stretch_of(size), self._slots[slot, :]
+        last = min(first + stretch_of(size), size)
+        filled = size if number >= size else min(last + 1, size)  # until the ring is full, the last of these is empty
+        history = history[:, :filled, :filled]
+        if self._ahead[0] != number - slot + first:
+            lags = self._slots[first:last, :filled]
+            earlier = xp.where(lags > self._slots[: last - first, :1], lags, 0)
+            self._ahead = number - slot + first, self._summed(earlier, history)
+        sums = self._ahead[1][slot - first, ...]
+        if slot > first:
+            sums = sums + self._summed(slots[None, first:slot], history[:, first:slot, :])[0, ...]
+            sums[first:slot, :] = self._summed(slots[None, :filled], history[:, :, first:slot])[0, ...]
+        return xp.take(sums, xp.clip(slots, max=filled - 1), axis=0)
+
+    def forget(self) -> None:
+        """When the history is another."""
+        self._ahead = -1, self._ahead[1]
 
     def memories(self, *functions: Array) -> Array:
         """(function, element): Σ(j) X(j) summed over j ≥ 1, for each X (element, j)."""
-        return self._summed(self._self_energy, self._xp.stack(functions, axis=2))
+        return self._summed(self._slots[:, :1].mT, self._xp.stack(functions, axis=2))[0, ...]
 
-    def _summed(self, self_energy: Array, matrices: Array) -> Array:
-        sums = (self_energy[:, :1, :] @ matrices)[:, 0, :]  # BLAS is far quicker with one row than with two
-        crossed = (self_energy[: self._low, 1:, :] @ matrices[: self._low, ...])[:, 0, :]
-        sums[: self._low, :] += self._xp.take(crossed, self._other_row[: self._low], axis=0)
-        return sums.mT
+    def _summed(self, lags: Array, matrices: Array) -> Array:
+        """(sum, column, element): Σ at the `lags` (sum, row) times the `matrices` (element, row, column)."""
+        xp, low = self._xp, self._low
+        direct, crossed = (
+            xp.reshape(xp.take(factor, xp.reshape(lags, (-1,)), axis=1), (factor.shape[0], *lags.shape))
+            for factor in self._self_energy
+        )
+        sums = direct @ matrices
+        sums[:low, ...] += xp.take(crossed @ matrices[:low, ...], self._other_row[:low], axis=0)
+        return xp.permute_dims(sums, (1, 2, 0))
 
     def store(self, history: Array, number: int, row: Array) -> None:
         """Put C(n, n − lag), as (lag, element), and its adjoint in place of the oldest step."""

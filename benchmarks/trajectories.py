@@ -1,6 +1,6 @@
 """`kadanoff-baym` with classical phonons against the mean of 32 `weak-pump` trajectories, in WSe2 and MoS2.
 
-Each result is kept in FOLDER, so the script goes on where it was stopped.
+Each result is kept in FOLDER, so the script goes on where it was stopped. It takes 45 minutes of one core.
 """
 
 import argparse
@@ -38,7 +38,7 @@ def compare(name: str, ours: Result, mean: Result) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--side", type=int, default=12, help="of the grid; default: 12")
+    parser.add_argument("--side", type=int, default=24, help="of the grid; default: 24")
     arguments = parser.parse_args()
     folder, side = arguments.folder, arguments.side
     folder.mkdir(parents=True, exist_ok=True)

@@ -53,7 +53,7 @@ def with_statistics(result: AnyResult) -> AnyResult:
         quantities |= undamped_intensities(result) | line_fits(result) | intensity_ratio(result)
         summary |= intensity_summary(replace(result, quantities=quantities))
     summary |= heating_summary(result) | cooling_summary(result) | optical_summary(result) | spacing_summary(result)
-    summary |= absorbed_summary(summary) | error_summary(summary)
+    summary |= absorbed_summary(summary) | error_summary(replace(result, summary=summary))
     result = replace(result, quantities=quantities, summary=summary)
     warnings = result.warnings + _warnings(summary) + heating_warnings(result) + spacing_warnings(result)
     warnings += absorbed_warnings(result)

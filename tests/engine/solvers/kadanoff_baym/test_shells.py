@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from aiida_tdagwph.analysis.convergence.errors import FLAT, flat_top
 from aiida_tdagwph.api import InputError, format_summary, read_result, write_result
 from aiida_tdagwph.crystal.excitons.branches import cell_samples, find_branches
 from aiida_tdagwph.crystal.excitons.images import crystal_symmetries, representatives
@@ -116,6 +117,13 @@ def test_each_main_number_has_an_error_that_covers_its_companions(circular, tmp_
         changes = [abs(numbers[key] - summary[key]) for numbers in summary["companions"].values()]
         assert summary[f"{key}_error"] > max(changes) > 0
     assert "± is the numerical error" in format_summary(circular[0])
+
+
+def test_the_time_of_a_faint_or_flat_peak_is_uncertain():
+    times = np.arange(-50.0, 400, 10)
+    for height in (1.0, 0.01):
+        peak = height * (1 - ((times - 100) / 300) ** 2)
+        assert flat_top(times, peak, np.ones(len(times)), 100) == pytest.approx(300 * np.sqrt(FLAT / height), abs=0.5)
 
 
 @pytest.mark.parametrize(

@@ -242,7 +242,10 @@ def _error_rows(result: StoredResult) -> list[tuple[str, str]]:
 def _companion_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if "companions" not in summary:
         return []
-    text = "± is the numerical error, from repeats with coarser settings; it holds none of the theory or the Material"
+    text = (
+        "± is the numerical error, estimated from repeats with coarser settings; "
+        "it is no bound, and holds none of the theory or the Material"
+    )
     if unsettled := unsettled_numbers(summary):
         text += f". These have none, since a repeat does not give them: {', '.join(unsettled)}"
     return [("Errors", text)]

@@ -42,8 +42,8 @@ def error_summary(result: StoredResult) -> dict[str, float | None]:
     for valley in result.valleys:
         key = f"{valley.lower()}_peak_time_fs"
         if error := errors.get(f"{key}_error"):
-            curves = (result.mean(f"intensities/{name}") for name in (valley, "sum"))
-            errors[f"{key}_error"] = max(error, flat_top(result["intensities/time"], *curves, summary[key]))
+            intensity, total = (result.mean(f"intensities/{name}") for name in (valley, "sum"))
+            errors[f"{key}_error"] = max(error, flat_top(result["intensities/time"], intensity, total, summary[key]))
     return errors
 
 

@@ -1,7 +1,8 @@
 """The converged `kadanoff-baym` run against its targets. Each result is kept in FOLDER, so it goes on where it stopped.
 
 reference   against a uniform 72×72 grid, whose inner grid is 36×36; half an hour at 300 K, and 13 GB
-finer       whether each main number moves by less than its error with finer grid, shells, cut-off, doorways and memory
+finer       whether each main number moves by less than its error with finer grid, shells, cut-off, doorways and memory;
+            up to 21 GB, and more for WS2 at 10 K
 cold        the cooling at 10 K over 10 ps, and again with finer shells and a longer memory
 valley      the decay of the valley polarisation
 """

@@ -26,14 +26,14 @@ _INCIDENTAL = {"code", "metadata", "parallelization", "cmdline", "max_concurrent
 
 
 def material_builder(
-    campaign: CampaignFile, source: Source, places: Mapping[str, Place], defaults: Mapping[str, Any] | None = None
+    campaign: CampaignFile, source: Source, places: Mapping[str, Place], earlier: bool = False
 ) -> ProcessBuilder:
-    """It runs one job at a time, so that it counts as one of `max_concurrent`. The file overrides the `defaults`."""
+    """It runs one job at a time, to count as one of `max_concurrent`. `earlier` takes version 1 of the protocols."""
     dft, entry = campaign.keys.dft or DftTable(), source.entry
     codes = {JOB_KINDS[kind]: places[kind].code for kind in DFT_KINDS}
     gap = entry.model_dump(include={"gap_ev", "gap_source"}, exclude_none=True)
     overrides: dict[str, Any] = {
-        **(defaults or {}),
+        **(protocols.SCF_SETTINGS_ONLY if earlier else {}),  # which its keys left out
         "clean_workdir": campaign.keys.clean_workdir and campaign.keys.gw is None,  # GW reads the folders
         "ground_state": {
             "scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": dft.cutoff_ry} if dft.cutoff_ry else {}}}}
@@ -47,15 +47,15 @@ def material_builder(
         overrides = recursive_merge(overrides, protocols.nested(path, job))
     folder = campaign.path.parent / Path(dft.pseudos or "").expanduser()
     assert isinstance(source.crystal, orm.StructureData)
-    return MaterialWorkChain.get_builder_from_protocol(
+    pseudos = folder if dft.pseudos and folder.is_dir() else dft.pseudos
+    inputs = protocols.material_inputs(
+        protocols.protocol_inputs(dft.protocol, protocols.FIRST_FILE if earlier else protocols.FILE),
         codes,
         source.crystal,
-        dft.protocol,
         recursive_merge(overrides, protocols.read_overrides(dft.overrides)),
-        spin_orbit=dft.spin_orbit,
-        relax=source.is_guess or dft.relax,
-        pseudos=folder if dft.pseudos and folder.is_dir() else dft.pseudos,
+        protocols.Choices(dft.spin_orbit, source.is_guess or dft.relax, pseudos, {}, 1),
     )
+    return protocols.filled_builder(MaterialWorkChain, inputs)
 
 
 def checked_outline(builder: ProcessBuilder) -> Outline:
@@ -69,13 +69,9 @@ def checked_outline(builder: ProcessBuilder) -> Outline:
     return planned_outline(inputs)
 
 
-def material_key(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> str:
-    """Two parts: that of the stages up to the phonons, and that of the last.
-
-    What the protocols have gained since the first release is left out, so that an upgrade repeats no Material.
-    """
-    builder = material_builder(campaign, source, places, protocols.SCF_SETTINGS_ONLY)
-    inputs = physics_of(builder._inputs(prune=True))
+def material_key(campaign: CampaignFile, source: Source, places: Mapping[str, Place], earlier: bool = False) -> str:
+    """Two parts: that of the stages up to the phonons, and that of the last."""
+    inputs = physics_of(material_builder(campaign, source, places, earlier)._inputs(prune=True))
     last = inputs.pop("coupling")
     last["properties"].pop("name")
     inputs["wannier"].pop("tolerance_ev", None)  # so that a looser one goes on from the ground state

@@ -20,14 +20,20 @@ from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
 
-def gw_builder(campaign: CampaignFile, places: Mapping[str, Place], material: MaterialData | None = None) -> Any:
-    """It runs one job at a time. Without the `material` it serves to foresee the task."""
+def gw_builder(
+    campaign: CampaignFile, places: Mapping[str, Place], material: MaterialData | None = None, earlier: bool = False
+) -> Any:
+    """It runs one job at a time. Without the `material` it serves to foresee the task.
+
+    `earlier` takes version 1 of the protocols.
+    """
     table, kinds = campaign.keys.gw, gw_kinds(campaign)
     assert table is not None
     codes = {JOB_KINDS[kind]: places[kind].code for kind in kinds}
     codes = codes if material is None else codes_for_folders(codes, lineage_of(material).scf.inputs.code)
     protocol = table.protocol or (campaign.keys.dft or DftTable()).protocol
-    inputs = gw_protocols.gw_inputs(protocol, codes, ["gw"], {}, 1)["gw"] | {"max_concurrent": 1}
+    file = gw_protocols.FIRST_FILE if earlier else gw_protocols.FILE
+    inputs = gw_protocols.gw_inputs(protocol, codes, ["gw"], {}, 1, file)["gw"] | {"max_concurrent": 1}
     for kind in kinds:
         place, parent = places[kind], inputs["nscf"] if kind == "pw" else inputs
         job = place.inputs if kind == "conversion" else protocols.job_inputs(codes, kind, place.options, place.pools)
@@ -55,6 +61,7 @@ def check_gw(builder: Any, ground: GroundState) -> None:
         raise InputError(f"[gw]: {problem[1]}")
 
 
-def gw_key(campaign: CampaignFile, builder: Any, material: str) -> str:
+def gw_key(campaign: CampaignFile, places: Mapping[str, Place], material: str, earlier: bool = False) -> str:
     """For the Material with this key or digest."""
+    builder = gw_builder(campaign, places, earlier=earlier)
     return fingerprint([material, gw_kinds(campaign), physics_of(builder._inputs(prune=True))])

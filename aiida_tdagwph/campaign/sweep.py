@@ -4,7 +4,10 @@ import io
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ from aiida import orm
 from aiida_tdagwph.calculations.merge import MergeCalculation
 from aiida_tdagwph.campaign.crystals import checked_outline, material_builder, material_key, resume
 from aiida_tdagwph.campaign.jobs import find_places
-from aiida_tdagwph.campaign.ledger import Ledger
+from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
 from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key
 from aiida_tdagwph.campaign.rehearsal import rehearse
@@ -54,6 +57,8 @@ class Sweep:
         dft = any(isinstance(source.crystal, orm.StructureData) for source in self.sources)
         self.places = find_places(campaign, dft, any(source.gets_gw(campaign) for source in self.sources))
         self.plan = Plan(campaign.digest, {}, [])
+        tried = Ledger(find_group(campaign.name), self.plan).attempts
+        self._begun = {key for key, attempts in tried.items() if attempts[-1].state in ("running", "done")}
         self.structures: dict[str, Source] = {}  # by the key of their task
         self.corrected: dict[str, Source] = {}  # by the key of their task of GW
         self.parts: dict[str, Part] = {}
@@ -104,6 +109,15 @@ class Sweep:
     def _add(self, task: Task) -> str:
         return self.plan.tasks.setdefault(task.key, task).key
 
+    def _key(self, key: Callable[[bool], str]) -> str:
+        """What the campaign has made with version 1 of the protocols is kept, since it may have taken days."""
+        if (present := key(False)) in self._begun or not self._begun:
+            return present
+        with suppress(InputError):  # the file has a key that version 1 lacked
+            if (earlier := key(True)) in self._begun:
+                return earlier
+        return present
+
     def _add_material(self, source: Source) -> str:
         """The key of its task, or the digest of a stored Material."""
         if isinstance(source.crystal, MaterialData):
@@ -113,7 +127,7 @@ class Sweep:
         if source.crystal is not None:
             try:
                 refusal = vacuum_problem(layer_of(source.crystal))
-                key = material_key(self.campaign, source, self.places)
+                key = self._key(partial(material_key, self.campaign, source, self.places))
             except ValueError as error:
                 refusal = refusal or str(error)
             self.structures.setdefault(key, source)
@@ -134,7 +148,7 @@ class Sweep:
             builder = gw_builder(self.campaign, self.places)
         except InputError as error:
             raise InputError(f"{self.campaign.path}: [gw]: {error}") from error
-        key, refusal = gw_key(self.campaign, builder, material), None
+        key, refusal = self._key(partial(gw_key, self.campaign, self.places, material)), None
         try:
             check_gw(builder, ground_state(self.campaign, source, self.places))
         except InputError as error:

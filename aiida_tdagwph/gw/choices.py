@@ -74,6 +74,20 @@ def spanning_bands(material: Material, wannier: slice, points: Floats, energies:
     return range(max(n for n in cuts if n <= first), min((n for n in cuts if n >= stop), default=cuts[-1]))
 
 
+def bands_near_gap(energies: Floats, filled: int, window: float) -> list[range]:
+    """For each k, the bands of a DFT run that states within `window` eV of a band edge can be made of.
+
+    Spin-orbit coupling may move a level into the window, and mix it with its neighbours. The bands at the gap always
+    count, and no degeneracy is split.
+    """
+    counts = []
+    for levels in -energies[:, filled - 1 :: -1], energies[:, filled:]:
+        inside = levels < levels.min() + window + MARGIN / 2
+        reach = np.maximum(np.where(inside, levels + MARGIN, -np.inf).max(axis=1), levels[:, 0])
+        counts.append((levels < reach[:, None] + APART).sum(axis=1))
+    return [range(filled - int(below), filled + int(above)) for below, above in zip(*counts, strict=True)]
+
+
 def subsampling(material: Material, grid: Grid, count: int) -> tuple[Floats, Floats]:
     """Points (count, 3) along the first axis, and their weights in a mean over the grid's cell around q = 0.
 

@@ -1,19 +1,63 @@
 """Pseudopotentials through aiida-pseudo: from a family, or from a folder of UPF files."""
 
+import hashlib
 import io
 import re
 import subprocess
 import sys
+import urllib.request
 from collections.abc import Iterable
+from http.client import HTTPException
 from pathlib import Path
 from typing import Any
 
 from aiida import orm
 from aiida_pseudo.data.pseudo import UpfData
-from aiida_pseudo.groups.family import PseudoPotentialFamily
+from aiida_pseudo.groups.family import CutoffsPseudoPotentialFamily, PseudoPotentialFamily
 
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.upf import UpfHeader, check_upf_end, parse_upf_header, read_upf_text
+
+LIGHT = "ONCVPSP/PBE/FR/light"  # the family of the bundled Materials
+LIGHT_SOURCE = "https://raw.githubusercontent.com/pipidog/ONCVPSP/15e29810cb80ae5b814413f73376b379f26d6a3f"
+LIGHT_FILES = {  # each element's place there, and its SHA-256
+    "Mo": ("abinit/Mo_ONCV_PBE_fr.upf", "0ce262bea92903720099b1110059d6f29d1fa720acfb99f92fe87ed2f0d1abd6"),
+    "W": ("abinit/W_ONCV_PBE_fr.upf", "fa4158adb3cbbb0a5d7e88089145c0f0571c4887783c6ffb8e4cc25327353227"),
+    "S": ("abinit/S_ONCV_PBE_fr.upf", "64892db35ddf85df79f4d702ed6a0c5c14bd9aea0f5802d27e982fea2b622293"),
+    "Se": ("sg15/Se_ONCV_PBE_fr.upf", "3fa994cec020f3e3d27c676528ff9e63711f47322e120aa059f6e272042709c9"),
+}
+_LIGHT_CUTOFFS = {"normal": 32.0, "low": 32.0, "high": 60.0}  # Ry; the first is the default
+_LARGEST_FILE = 5_000_000  # bytes
+
+
+def install_light(source: Path | None = None) -> None:
+    """Download that family, or take it from a clone of its repository, unless the profile has it."""
+    family = _family(LIGHT)
+    if family is not None and set(family.get_cutoff_stringencies()) >= set(_LIGHT_CUTOFFS):
+        return
+    root = LIGHT_SOURCE if source is None else source.resolve().as_uri()
+    texts = {element: _checked_text(f"{root}/{place}", digest) for element, (place, digest) in LIGHT_FILES.items()}
+    if family is None:
+        credit = "Fully relativistic ONCV potentials; D. R. Hamann, Phys. Rev. B 88, 085117 (2013)."
+        family = CutoffsPseudoPotentialFamily(label=LIGHT, description=credit).store()
+    for element in texts.keys() - set(family.elements):  # an earlier command may have been interrupted
+        family.add_nodes(_upf_node(texts[element], element, Path(LIGHT_FILES[element][0])).store())
+    for stringency, cutoff in _LIGHT_CUTOFFS.items():
+        family.set_cutoffs({name: {"cutoff_wfc": cutoff, "cutoff_rho": 4 * cutoff} for name in texts}, stringency, "Ry")
+
+
+def _checked_text(address: str, digest: str) -> str:
+    try:
+        with urllib.request.urlopen(address, timeout=60) as answer:
+            content = answer.read(_LARGEST_FILE).replace(b"\r\n", b"\n")  # as git may check it out
+    except (OSError, HTTPException) as error:
+        raise InputError(
+            f"{address} cannot be read: {getattr(error, 'reason', error)}. Without a network, give --light-source, "
+            "a clone of github.com/pipidog/ONCVPSP"
+        ) from error
+    if hashlib.sha256(content).hexdigest() != digest:
+        raise InputError(f"{address}: is not the file that the bundled Materials were made with; its checksum differs")
+    return str(content.decode())
 
 
 def dojo_label(table: str, spin_orbit: bool) -> str:
@@ -43,6 +87,7 @@ def find_pseudos(
     if family is None:
         remedy = str(source).startswith("PseudoDojo/") and str(source).count("/") == 5
         advice = f"; install it with `aiida-pseudo {' '.join(_dojo_arguments(str(source)))}`" if remedy else ""
+        advice = "; install it with `tdagwph setup --light-pseudos`" if source == LIGHT else advice
         raise InputError(f"{source}: is neither a folder nor an installed family of pseudopotentials{advice}")
     if missing := set(elements) - set(family.elements):
         raise InputError(f"{source}: has no pseudopotential for {', '.join(sorted(missing))}")

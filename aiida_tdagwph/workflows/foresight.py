@@ -18,7 +18,7 @@ from aiida_tdagwph.preparation.geometry import check_geometry
 from aiida_tdagwph.settings.schema import Settings
 from aiida_tdagwph.workflows.builders.footprint import planned_outline
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState
-from aiida_tdagwph.workflows.g0w0.settings import check_bands
+from aiida_tdagwph.workflows.g0w0.settings import check_bands, screening_grid
 from aiida_tdagwph.workflows.gw import gw_problem
 from aiida_tdagwph.workflows.material import crystal_problem
 from aiida_tdagwph.workflows.provenance import folders
@@ -42,7 +42,7 @@ def later_problem(inputs: Any, settings: Settings) -> Refusal | None:
         return problem
     outline, grid = planned_outline(crystal), folders.grid_of(crystal.kpoints)
     if "bse" in inputs:
-        return _kernel_problem(inputs, grid) or _zone_problem(settings, outline.lattice, grid)
+        return _kernel_problem(inputs, outline.lattice, grid) or _zone_problem(settings, outline.lattice, grid)
     return run_problem(settings, outline)
 
 
@@ -94,11 +94,10 @@ def _zone_problem(settings: Settings, lattice: Floats, fixed: Grid | None = None
     return None
 
 
-def _kernel_problem(inputs: Any, grid: Grid) -> Refusal | None:
+def _kernel_problem(inputs: Any, lattice: Floats, grid: Grid) -> Refusal | None:
     try:
         check_system_size(grid, *(inputs.bse[name].value if name in inputs.bse else 2 for name in MANIFOLDS))
-        if "kpoints" in inputs.get("gw", {}):
-            check_kernel_grid(grid, folders.grid_of(inputs.gw.kpoints))
+        check_kernel_grid(grid, screening_grid(inputs.get("gw", {}), lattice, grid))
     except InputError as error:
         return "ERROR_GW_SETTINGS", error
     return None

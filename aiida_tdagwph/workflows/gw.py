@@ -41,13 +41,13 @@ _SLAB = {"cell_slab_truncation": True}
 def gw_problem(inputs: Any, lattice: Floats, grid: Grid, cutoff: float) -> tuple[str, object] | None:
     """An exit code's label and its reason, if one can be told from the k grid and the cut-off of DFT."""
     try:
-        choices.shared_grid(grid, folders.grid_of(inputs["kpoints"]) if "kpoints" in inputs else grid)
+        choices.shared_grid(grid, settings.screening_grid(inputs, lattice, grid))
     except InputError as error:
         return "ERROR_GRIDS_DO_NOT_MATCH", error
     try:
         settings.check_cutoffs(inputs, lattice, cutoff)
         if inputs.get("yambo"):
-            yambo_variables(inputs, lattice, cutoff, 0, [])
+            yambo_variables(inputs, lattice, cutoff, (0, 0), [])
         else:
             with_keywords(inputs["epsilon"], {}, _epsilon_keywords(0, [], 0, subsampled=False))
             with_keywords(inputs["sigma"], {}, _sigma_keywords([], 0))
@@ -60,7 +60,8 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     given = {name for names in PROGRAMS.values() for name in names if inputs.get(name)}
     if given not in map(set, PROGRAMS.values()):
         return "give the inputs either under `pw2bgw`, `epsilon` and `sigma`, or under `p2y` and `yambo`"
-    return "`yambo_folder` needs the inputs of Yambo" if "yambo_folder" in inputs and "yambo" not in given else None
+    needy = [name for name in ("yambo_folder", *settings.YAMBO_PORTS) if name in inputs and "yambo" not in given]
+    return f"`{needy[0]}` needs the inputs of Yambo" if needy else None
 
 
 def _epsilon_keywords(cutoff: float, rows: list[list[float]], bands: int, subsampled: bool) -> dict[str, Any]:
@@ -87,6 +88,13 @@ class GwWorkChain(JobSequence):
             validator=folders.validate_mesh,
             kpoints="The k and q grid, by default the Material's. On a divisor of it GW is far cheaper, and the "
             "corrections are interpolated. A multiple improves the screening and the sums.",
+        )
+        optional_inputs(
+            spec,
+            orm.Float,
+            validator=within(0.01, 10),
+            kpoints_distance="Without `kpoints`, the grid is the coarsest divisor of the Material's whose points are "
+            "at most this far apart, in 1/Å. It keeps K and Q.",
         )
         settings.define_settings(spec)
         spec.input(
@@ -140,7 +148,7 @@ class GwWorkChain(JobSequence):
     def _grid(self) -> Grid:
         if "yambo_folder" in self.inputs:
             return folders.grid_of(self._yambo_nscf.inputs.kpoints)
-        return folders.grid_of(self.inputs.kpoints) if "kpoints" in self.inputs else self._material.electron_grid
+        return settings.screening_grid(self.inputs, self._material.lattice, self._material.electron_grid)
 
     @property
     def _filled(self) -> int:
@@ -272,9 +280,8 @@ class GwWorkChain(JobSequence):
         return self._sigma_bands().stop
 
     def _g0w0(self) -> PlannedJob:
-        inputs = {
-            name: self.inputs[name] for name in (*settings.SHARED_PORTS, "nscf", "p2y", "yambo") if name in self.inputs
-        }
+        ports = *settings.SHARED_PORTS, *settings.YAMBO_PORTS, "nscf", "p2y", "yambo"
+        inputs = {name: self.inputs[name] for name in ports if name in self.inputs}
         points = orm.KpointsData()
         points.set_kpoints_mesh(self._grid.size)
         inputs.update(scf_folder=self._scf_folder, kpoints=points, material=self._lineage.material)

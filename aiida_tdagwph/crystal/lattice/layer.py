@@ -168,6 +168,17 @@ def grid_by_distance(layer: Layer, distance: float, multiple_of: Grid | None = N
     return Grid((*(int(n) for n in steps * np.ceil(np.maximum(lengths / distance, 2).round(6) / steps)), 1))
 
 
+def coarsest_divisor(lattice: Floats, grid: Grid, distance: float, multiple_of: Grid | None = None) -> Grid:
+    """The coarsest with points at most `distance` 1/Å apart, or else `grid` itself. It keeps that one's K and Q."""
+    size, steps = np.array(grid.size[:2]), np.array(multiple_of.size[:2] if multiple_of else (1, 1))
+    steps = np.lcm(steps, np.gcd(size, 6)) if is_hexagonal(lattice) else steps
+    fewest = np.maximum(np.linalg.norm(reciprocal(lattice)[:2], axis=1) / distance, 3).round(6)
+    for factor in range(int(size.min()), 1, -1):
+        if not (size % (factor * steps)).any() and (size // factor >= fewest).all():
+            return Grid((*(int(n) for n in size // factor), 1))
+    return grid
+
+
 def grid_problem(layer: Layer, electrons: Grid, phonons: Grid) -> str | None:
     """Why epw.x cannot work with these coarse grids."""
     square = np.ptp(np.linalg.norm(layer.lattice[:2], axis=1)) < 1e-5

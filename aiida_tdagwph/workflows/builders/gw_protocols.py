@@ -4,10 +4,13 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
+
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.workflows.builders.protocols import protocol_inputs, with_jobs
 
 FILE = Path(__file__).with_suffix(".yaml")
+FIRST_FILE = FILE.with_name("gw_protocols_1.yaml")
 PROGRAMS = {"BerkeleyGW": ("pw2bgw", "epsilon", "sigma"), "Yambo": ("p2y", "yambo")}  # as `codes` names them
 NO_EXPLICIT_KERNEL = "the explicit kernel needs GW by BerkeleyGW; with Yambo, use the projected one"
 _KERNEL_PROGRAMS = "pw2bgw", "kernel", "absorption"
@@ -19,10 +22,18 @@ def gw_code(codes: Collection[str]) -> str:
 
 
 def gw_inputs(
-    protocol: str | None, codes: Mapping[str, Any], parts: Collection[str], options: dict[str, Any], pools: int
+    protocol: str | None,
+    codes: Mapping[str, Any],
+    parts: Collection[str],
+    options: dict[str, Any],
+    pools: int,
+    file: Path = FILE,
 ) -> dict[str, Any]:
     """The namespaces of a `GwBseWorkChain` that `parts` names."""
-    inputs = {part: namespace for part, namespace in protocol_inputs(protocol, FILE).items() if part in parts}
+    tables = protocol_inputs(protocol, file)
+    if gw_code(codes) == "Yambo":
+        tables["gw"] = merged(tables["gw"], tables.get("gw_by_yambo", {}))
+    inputs = {part: namespace for part, namespace in tables.items() if part in parts}
     if "bse" in parts and gw_code(codes) == "Yambo":
         raise InputError(NO_EXPLICIT_KERNEL)
     jobs: dict[Any, str] = {("gw", "nscf", "pw"): "pw"} | {("gw", name): name for name in PROGRAMS[gw_code(codes)]}

@@ -1,19 +1,28 @@
-# The grids are those of the Material, and the bands those up to the screening's cut-off.
 default_protocol: balanced
 default_inputs:
   gw:
-    screening_cutoff_ry: 20
+    screening_cutoff_ry: 10
+    spinors: false
     small_q_points: 4
     nscf:
       pw:
         parameters:
           ELECTRONS: {conv_thr: 1.0e-8, diago_full_acc: true}
+  gw_by_yambo:  # on top of gw. BerkeleyGW's explicit kernel needs the Material's grid and all its bands
+    kpoints_distance: 0.5
+    corrected_window_ev: 1.0
+    self_energy_band_share: 0.3
+    nscf:
+      pw:
+        parameters:
+          ELECTRONS: {diago_thr_init: 1.0e-6}
 protocols:
   fast:
-    description: A first look, which stays without spinors since they cost eight times as much.
+    description: A first look.
     gw:
-      screening_cutoff_ry: 10
-      spinors: false
+      screening_cutoff_ry: 5
+    gw_by_yambo:
+      self_energy_band_share: 1.0
       yambo:
         parameters: {RandQpts: 200000}
   balanced:

@@ -16,20 +16,22 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as m
 
 from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources, granted_ranks
 from aiida_tdagwph.crystal.lattice.grid import Grid
-from aiida_tdagwph.crystal.lattice.layer import grid_by_distance
+from aiida_tdagwph.crystal.lattice.layer import Layer, coarsest_divisor, grid_by_distance
 from aiida_tdagwph.errors import InputError
-from aiida_tdagwph.formats.inputs.run_file import MOST_BYTES
+from aiida_tdagwph.formats.inputs.run_file import MOST_BYTES, lower_keys
 from aiida_tdagwph.formats.nesting import DEEPEST, check_nesting
 from aiida_tdagwph.formats.text import read_text
 from aiida_tdagwph.profile.pseudos import dojo_label, find_pseudos
 from aiida_tdagwph.workflows.provenance.folders import grid_of, layer_of
 
 FILE = Path(__file__).with_suffix(".yaml")
+FIRST_FILE = FILE.with_name("protocols_1.yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
 _SETTINGS = "stress_cutoff_ry", "stress_kpoints_distance", "dielectric_kpoints_distance"
 SCF_SETTINGS_ONLY = dict.fromkeys(_SETTINGS)  # overrides with which all jobs have the cut-off and the k grid of scf
 _STRESS = {"pw": {"parameters": {"CONTROL": {"tprnfor": True, "tstress": True}, "ELECTRONS": {"conv_thr": 1e-9}}}}
+_CHECK_SPACING = 1.5  # of the k grid that checks a relaxation, over the relaxation's. A stress hardly depends on it
 JOBS: dict[Any, str] = {  # where each job's inputs are, and its code
     ("ground_state", "scf", "pw"): "pw",
     ("wannier", "nscf", "pw"): "pw",
@@ -120,33 +122,55 @@ def material_inputs(
             stress_cutoff = max(stress_cutoff, find_pseudos(source, layer.symbols, "high")[1] or 0)
     if dielectric_distance and "dielectric_kpoints" not in inputs["phonons"]:
         inputs["phonons"]["dielectric_kpoints"] = grid_by_distance(layer, dielectric_distance).size
+    _add_coarser_grids(inputs, layer)
     # No starting magnetisation goes with the spinors, since any would turn time reversal off.
     system = {"ecutwfc": cutoff} | ({"noncolin": True, "lspinorb": True} if choices.spin_orbit else {})
     grid = {} if "kpoints_distance" in stage["scf"] else {"kpoints": inputs["kpoints"]}
     stage["scf"] = merged(grid | {"pw": {"parameters": {"SYSTEM": system}}}, stage["scf"])
     relax, precise = stage.pop("relax"), stage["scf"]
+    check, empty = (_positive(inputs, key) for key in ("stress_check", "stress_empty_bands"))
     if stress_cutoff:
-        precise = _for_stress(
-            precise, stress_cutoff, grid_by_distance(layer, stress_distance) if stress_distance else None
-        )
+        precise = _for_stress(precise, layer, stress_cutoff, stress_distance)
+        if empty and set(layer.symbols) <= set(stage["pseudos"]):
+            precise = _with_empty_bands(precise, sum(stage["pseudos"][name].z_valence for name in layer.symbols), empty)
     if relaxing := choices.relax or "relax" in overrides.get("ground_state", {}):
         stage["relax"] = relax | {"base_relax": _overridden(precise, relax["base_relax"])}
-    if "stress" in stage or (stress_cutoff and not relaxing):
+        if stress_cutoff and check:
+            relaxed_at = stage["relax"]["base_relax"]["pw"]["parameters"]["SYSTEM"]["ecutwfc"]
+            precise = _for_stress(
+                precise, layer, check * relaxed_at, stress_distance and _CHECK_SPACING * stress_distance
+            )
+    if "stress" in stage or (stress_cutoff and (check or not relaxing)):
         stage["stress"] = _overridden(merged(precise, _STRESS), stage.get("stress", {}))
     return inputs | {"structure": structure}
 
 
+def _add_coarser_grids(inputs: dict[str, Any], layer: Layer) -> None:
+    """Those of DFPT and of the vertex, unless they are given. Localised Wannier functions allow the vertex none."""
+    k, q = (grid_of(_mesh(inputs[name], name)) for name in ("kpoints", "qpoints"))
+    localised = lower_keys(dict(inputs["wannier"].get("projections", {})), "projections").get("iterations")
+    for stage, port, allowed in ("phonons", "dfpt_kpoints", True), ("coupling", "vertex_kpoints", not localised):
+        distance = _positive(inputs, f"{port}_distance")
+        if distance and allowed and (grid := coarsest_divisor(layer.lattice, k, distance, q)) != k:
+            inputs[stage].setdefault(port, grid.size)
+
+
 def _positive(inputs: dict[str, Any], key: str) -> float | None:
     """Take out a setting that is no port."""
-    value = inputs.pop(key)
+    value = inputs.pop(key, None)
     if value is not None and (type(value) not in (int, float) or not 0 < value < math.inf):
         raise InputError(f"overrides: `{key}` must be a positive number or null, and not {value!r}")
     return None if value is None else float(value)
 
 
-def _for_stress(scf: dict[str, Any], cutoff: float, grid: Grid | None) -> dict[str, Any]:
+def _with_empty_bands(scf: dict[str, Any], electrons: float, count: float) -> dict[str, Any]:
+    spins = 2 if scf["pw"]["parameters"]["SYSTEM"].get("noncolin") else 1
+    return merged({"pw": {"parameters": {"SYSTEM": {"nbnd": spins * round(electrons / 2 + count)}}}}, scf)
+
+
+def _for_stress(scf: dict[str, Any], layer: Layer, cutoff: float, distance: float | None) -> dict[str, Any]:
     """The inputs of the scf job, with at least this cut-off."""
-    inputs = scf if grid is None else _overridden(scf, {"kpoints": grid.size})
+    inputs = _overridden(scf, {"kpoints": grid_by_distance(layer, distance).size}) if distance else scf
     namelists = dict(inputs["pw"]["parameters"])
     if namelists["SYSTEM"].get("ecutwfc", 0) < cutoff:
         kept = {key: value for key, value in namelists["SYSTEM"].items() if not re.fullmatch(r"ecutrho|nr\ds?", key)}

@@ -26,6 +26,7 @@ _ELEMENT = 4e-8  # of the dielectric matrix, in one term of the self-energy
 _AVERAGE = 6e-6  # for each random point and q
 # Of pw.x, for each k and empty band: Fourier transforms, and seconds for each other band and coefficient.
 _DAVIDSON, _OVERLAP = 32, 2.4e-8
+_BANDS_PER_EV = 4  # at each k, within a window on both sides of a dichalcogenide's gap
 _START = 15.0  # of all the jobs
 
 
@@ -83,12 +84,14 @@ class GwFootprint:
 def gw_footprint(inputs: Mapping[str, Any], ground: GroundState) -> GwFootprint:
     """From the pruned inputs of `tdagwph.gw`, by counting the terms of the sums."""
     layer, program, screening = ground.layer, gw_code(inputs), inputs["screening_cutoff_ry"].value
-    grid = folders.grid_of(inputs["kpoints"]) if "kpoints" in inputs else ground.grid
+    grid = settings.screening_grid(inputs, layer.lattice, ground.grid)
     spinors = ground.spinors and bool(inputs.get("spinors", True))
     bands, filled = settings.wanted_bands(inputs, layer.lattice, spinors), ground.electrons // (2 - spinors)
     corrected = len(settings.given_band_range(inputs, spinors) or ())
     corrected = corrected or (ground.functions // (1 + ground.spinors) + 3) * (1 + spinors)
-    points = irreducible_count(layer, grid)
+    if window := settings.corrected_window(inputs):
+        corrected = min(corrected, round(_BANDS_PER_EV * window) * (1 + spinors))
+    points, summed = irreducible_count(layer, grid), settings.self_energy_bands(inputs, bands, filled)
     states = irreducible_count(layer, shared_grid(ground.grid, grid)) * corrected
     coefficients = (1 + spinors) * plane_waves_within(layer.lattice, ground.cutoff_ry)
     transform, elements = _TRANSFORM * coefficients, plane_waves_within(layer.lattice, screening) ** 2
@@ -96,7 +99,7 @@ def gw_footprint(inputs: Mapping[str, Any], ground: GroundState) -> GwFootprint:
 
     seconds = _START + points * bands * (_DAVIDSON * transform + _OVERLAP * bands * coefficients)
     seconds += points * len(grid) * filled * bands * transform / 4
-    seconds += states * len(grid) * bands * (transform + _ELEMENT * elements)
+    seconds += states * len(grid) * summed * (transform + _ELEMENT * elements)
     seconds += (program == "Yambo") * _AVERAGE * points * variables.get("RandQpts", 1e6)
     mesh = (1 + spinors) * abs(np.linalg.det(layer.lattice)) * (2 * math.sqrt(ground.cutoff_ry) / math.pi / BOHR) ** 3
     memory = PROGRAM + max(8 * mesh * bands * points + 64 * elements, 16 * 12 * coefficients * bands)

@@ -10,13 +10,17 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.layer import coarsest_divisor
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.workflows.outline.stage import within
+from aiida_tdagwph.workflows.provenance.folders import grid_of
 from aiida_tdagwph.workflows.wannier import PW_FILLED_IN
 
 SHARED_PORTS = "screening_cutoff_ry", "bands", "corrected_bands"
+YAMBO_PORTS = "corrected_window_ev", "self_energy_band_share"
 
 
 def _validate_band_range(node: orm.List | None, _: Any) -> str | None:
@@ -27,7 +31,7 @@ def _validate_band_range(node: orm.List | None, _: Any) -> str | None:
 
 
 def define_settings(spec: Any) -> None:
-    """The `SHARED_PORTS`, and the namespace `nscf`."""
+    """The `SHARED_PORTS`, the `YAMBO_PORTS`, and the namespace `nscf`."""
     spec.input(
         "screening_cutoff_ry",
         valid_type=orm.Float,
@@ -48,6 +52,20 @@ def define_settings(spec: Any) -> None:
         corrected_bands="The first and the last spinless band whose self-energy is computed, by default those of the "
         "Wannier functions. Any other band is corrected as the nearest of these.",
     )
+    optional_inputs(
+        spec,
+        orm.Float,
+        validator=within(BAND_EDGE, 1000),
+        corrected_window_ev="With Yambo, only the states this close to a band edge get their own self-energy, and the "
+        "two bands at the gap. `corrected_bands` takes its place.",
+    )
+    optional_inputs(
+        spec,
+        orm.Float,
+        validator=within(0.05, 1),
+        self_energy_band_share="With Yambo, the share of the screening's bands that the self-energy sums over, with "
+        "a terminator for the rest. It takes at least four times the filled bands, and by default all.",
+    )
     spec.expose_inputs(PwBaseWorkChain, namespace="nscf", exclude=PW_FILLED_IN)
     spec.inputs["nscf"].help = "The inputs of aiida-quantumespresso's `PwBaseWorkChain`, for the pw.x jobs."
 
@@ -56,6 +74,27 @@ def wanted_bands(inputs: Mapping[str, Any], lattice: Floats, spinors: bool = Fal
     """The number in the sums."""
     matched = choices.plane_waves_within(lattice, inputs["screening_cutoff_ry"].value)
     return int(inputs["bands"].value if "bands" in inputs else matched) * (1 + spinors)
+
+
+def self_energy_bands(inputs: Mapping[str, Any], bands: int, filled: int) -> int:
+    """Of the screening's `bands`."""
+    share = inputs["self_energy_band_share"].value if "self_energy_band_share" in inputs else 1
+    return min(bands, max(round(share * bands), 4 * filled))
+
+
+def corrected_window(inputs: Mapping[str, Any]) -> float | None:
+    """In eV, if it applies."""
+    applies = "corrected_window_ev" in inputs and "corrected_bands" not in inputs
+    return inputs["corrected_window_ev"].value if applies else None
+
+
+def screening_grid(inputs: Mapping[str, Any], lattice: Floats, material_grid: Grid) -> Grid:
+    """The k and q grid that the inputs of `tdagwph.gw` ask for."""
+    if "kpoints" in inputs:
+        return grid_of(inputs["kpoints"])
+    if "kpoints_distance" in inputs:
+        return coarsest_divisor(lattice, material_grid, inputs["kpoints_distance"].value)
+    return material_grid
 
 
 def computed_bands(wanted: int) -> int:

@@ -1,5 +1,6 @@
 """G0W0 with Yambo. It needs only a ground state, so it can run while the Material is still being made."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -43,13 +44,16 @@ def define_programs(spec: Any, required: bool) -> None:
 
 
 def yambo_variables(
-    inputs: Mapping[str, Any], lattice: Floats, cutoff: float, bands: int, states: list[list[int]]
+    inputs: Mapping[str, Any], lattice: Floats, cutoff: float, bands: tuple[int, int], states: list[list[int]]
 ) -> dict[str, Any]:
-    """The user's over the defaults. `cutoff` is that of DFT, and each of the `states` two k and two bands."""
+    """The user's over the defaults. `cutoff` is that of DFT.
+
+    The `bands` are those of the screening and of the self-energy, and each of the `states` is two k and two bands.
+    """
     screening = inputs["screening_cutoff_ry"].value
     averaged = choices.plane_waves_along_z(lattice, screening)
     defaults = _DEFAULTS | {"RandGvecW": [averaged, "RL"], "EXXRLvcs": [float(cutoff), "Ry"]}
-    defaults |= {"BndsRnXp": [1, bands], "GbndRnge": [1, bands], "QPkrange": states}
+    defaults |= {"BndsRnXp": [1, bands[0]], "GbndRnge": [1, bands[1]], "QPkrange": states}
     fixed = _PLASMON_POLE_G0W0 | _SLAB | {"NGsBlkXp": [screening, "Ry"]}
     spelled = {name.lower(): name for name in defaults | fixed}
     given = inputs["yambo"]["parameters"].get_dict() if "parameters" in inputs["yambo"] else {}
@@ -70,7 +74,8 @@ class YamboG0w0WorkChain(JobSequence):
         optional_inputs(
             spec,
             MaterialData,
-            material="The Material whose states are to be corrected. Without it, `corrected_bands` must be given.",
+            material="The Material whose states are to be corrected. Without it, `corrected_bands` or "
+            "`corrected_window_ev` must be given.",
         )
         optional_inputs(
             spec,
@@ -126,12 +131,12 @@ class YamboG0w0WorkChain(JobSequence):
         if reason := reason or self._earlier_problem():
             return self.fail("ERROR_UNSUITABLE_FOLDER", reason)
         try:
-            if "material" not in inputs and "corrected_bands" not in inputs:
-                raise InputError("give `corrected_bands`, or the `material` whose states are to be corrected")
+            if not {"material", "corrected_bands", "corrected_window_ev"} & set(inputs):
+                raise InputError("give `corrected_bands`, `corrected_window_ev`, or the `material` to be corrected")
             cutoff = folders.system_of(self._scf)["ecutwfc"]
             settings.check_cutoffs(inputs, self._lattice, cutoff)
             settings.check_bands(inputs, self._lattice, self._filled, self._spinors)
-            yambo_variables(inputs, self._lattice, cutoff, 0, [])
+            yambo_variables(inputs, self._lattice, cutoff, (0, 0), [])
             self._corrected_points()
         except InputError as error:
             return self.fail("ERROR_GW_SETTINGS", error)
@@ -182,15 +187,31 @@ class YamboG0w0WorkChain(JobSequence):
         """Yambo numbers the k as pw.x lists them."""
         points, energies = settings.levels_of(nscf_of(self._converted), self._grid)
         summed = choices.summed_bands(energies, self._wanted, self._filled)
-        bands = settings.given_band_range(self.inputs, self._spinors) or choices.spanning_bands(
-            load_material(self.inputs.material), slice(None), points, energies[:, :summed], self._filled
-        )
+        spans = self._corrected_bands(points, energies[:, :summed])
         atoms = self._scf.inputs.structure.get_ase()
         group = SpaceGroup.of(self._lattice, atoms.positions, atoms.numbers)
-        numbers = np.unique(group.sources(points, self._corrected_points(), "the run of pw.x")[0]) + 1
-        runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-        states = [[int(run[0]), int(run[-1]), bands.start + 1, min(bands.stop, summed)] for run in runs]
-        return yambo_variables(self.inputs, self._lattice, folders.system_of(self._scf)["ecutwfc"], summed, states)
+        numbers = np.unique(group.sources(points, self._corrected_points(), "the run of pw.x")[0]).tolist()
+        states = []
+        for (_, span), members in itertools.groupby(numbers, lambda k: (k - numbers.index(k), spans[k])):
+            run = list(members)  # of neighbours in the list that have the same bands
+            states.append([run[0] + 1, run[-1] + 1, span.start + 1, min(span.stop, summed)])
+        fewer = choices.summed_bands(
+            energies, settings.self_energy_bands(self.inputs, summed, self._filled), self._filled
+        )
+        cutoff = folders.system_of(self._scf)["ecutwfc"]
+        return yambo_variables(self.inputs, self._lattice, cutoff, (summed, fewer), states)
+
+    def _corrected_bands(self, points: Floats, energies: Floats) -> list[range]:
+        """For each k of pw.x."""
+        widest = settings.given_band_range(self.inputs, self._spinors)
+        if widest is None and "material" in self.inputs:
+            material = load_material(self.inputs.material)
+            widest = choices.spanning_bands(material, slice(None), points, energies, self._filled)
+        widest = widest or range(energies.shape[1])
+        if (window := settings.corrected_window(self.inputs)) is None:
+            return [widest] * len(points)
+        spans = choices.bands_near_gap(energies, self._filled, window)
+        return [range(max(span.start, widest.start), min(span.stop, widest.stop)) for span in spans]
 
     def gather(self) -> None:
         self.out_many({name: self.ctx.yambo.outputs[name] for name in ("quasiparticles", "output_parameters")})

@@ -141,7 +141,7 @@ def import_berkeleygw(
     choices.check_isotropic(crystal)
     orbitals = run.read_orbitals(crystal, epw)
     basis = run.choose_basis(orbitals, gw, wavefunctions)
-    crystal = run.with_quasiparticles(crystal, basis, gw)
+    crystal = run.with_quasiparticles(orbitals, basis, gw)
     if kernels:
         choices.check_kernel_grid(crystal.electron_grid, basis.waves.grid)
         with warnings.catch_warnings(record=True, action="always", category=TdagwphWarning) as caught:
@@ -178,7 +178,7 @@ def import_yambo(
     gw, crystal = yambo.read_run(jobs, save), read_material(material)
     choices.check_isotropic(crystal)
     orbitals = run.read_orbitals(crystal, epw)
-    crystal = run.with_quasiparticles(crystal, run.choose_basis(orbitals, gw, wavefunctions), gw)
+    crystal = run.with_quasiparticles(orbitals, run.choose_basis(orbitals, gw, wavefunctions), gw)
     crystal = run.with_interaction(crystal, orbitals, gw)
     write_material(crystal, output, stored_step(material))
     _report(crystal.origin, "Material", output)

@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, adjoint
 from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, BlochStates, bloch_hamiltonian, bloch_states
+from aiida_tdagwph.crystal.electrons.basis_check import DEPTH
 from aiida_tdagwph.crystal.electrons.plane_waves import Wavefunctions, Waves, neighbour_overlaps
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point, reciprocal
 from aiida_tdagwph.crystal.material import Material
@@ -13,6 +14,8 @@ from aiida_tdagwph.errors import InputError, MismatchError
 
 SAME_LEVEL = 2e-3  # eV; two runs of pw.x on one ground state agree better
 SAME_PLACE = 1e-3  # Å
+MISPLACED = 0.06  # eV; the loosest protocol allows the Wannier bands this error
+MULTIPLET = 0.1  # eV; bands this close count as one, since a Wannier state may be any mixture of them
 TWIST = 0.5  # radians
 CONTAINED = 0.9  # of a state near a band edge, within the bands that stand for it
 
@@ -53,6 +56,34 @@ class WannierWaves:
             )
         for axis in 0, 1:
             self._check_phases(axis)
+
+    def band_errors(self, depth: float) -> Floats:
+        """(k, state), eV: each Wannier band less the band of DFT that it is mostly made of.
+
+        It is zero for frozen states, and is set to zero for those that DFT has beyond `depth` eV from the band edges.
+        """
+        material, levels = self.material, self.source.energies[..., None]
+        states = bloch_states(material, material.electron_grid.points)
+        shares = np.abs(self.rotation @ states.vectors) ** 2  # (k, band, state)
+        median = np.take_along_axis(levels, (shares.cumsum(axis=1) > 0.5).argmax(axis=1, keepdims=True), axis=1)
+        shares *= np.abs(levels - median) < MULTIPLET
+        exact = (shares * levels).sum(axis=1) / shares.sum(axis=1)
+        top, bottom = exact[:, : material.filled_bands].max(), exact[:, material.filled_bands :].min()
+        counted = (shares.sum(axis=1) > 0.5) & (exact > top - depth) & (exact < bottom + depth)
+        return np.where(counted, states.energies - exact, 0)
+
+    @property
+    def misplaced_band(self) -> str | None:
+        """A warning, if the Wannier bands miss those of DFT in the valleys."""
+        errors = self.band_errors(DEPTH)
+        k, state = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+        if abs(errors[k, state]) < MISPLACED:
+            return None
+        return (
+            f"a Wannier band near the gap is {errors[k, state]:+.2f} eV from that of DFT at k = "
+            f"{format_point(self.material.electron_grid.points[k])}, which is mended only on the coarse grid; "
+            "change the windows or the projections"
+        )
 
     def load(self, k: int) -> Waves:
         """The Bloch sums of the orbitals."""

@@ -1,16 +1,18 @@
 """From a GW code's quasiparticle energies to the self-energy of a Material."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, adjoint
-from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, bloch_states
 from aiida_tdagwph.crystal.lattice.grid import format_point
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, in_cells, pair_images
-from aiida_tdagwph.crystal.material import Material, SelfEnergy
+from aiida_tdagwph.crystal.material import SelfEnergy
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.gw_results import Quasiparticles
-from aiida_tdagwph.gw.basis import CONTAINED, SAME_LEVEL, Basis, near_edge
+from aiida_tdagwph.gw.basis import CONTAINED, SAME_LEVEL, Basis, WannierWaves, near_edge
 
 
 def check_levels(listed: Floats, energies: Floats, name: str) -> None:
@@ -64,3 +66,11 @@ def self_energy(material: Material, basis: Basis, table: Quasiparticles) -> Self
         hoppings = in_cells(grid, matrices)[grid.number(cells)] * weights
         matrices = fourier_sum(material.electron_grid.points, cells, hoppings)
     return SelfEnergy(shifts, in_cells(material.electron_grid, matrices))
+
+
+def without_band_errors(sigma: SelfEnergy, orbitals: WannierWaves) -> SelfEnergy:
+    """A Wannier state outside the frozen window is off DFT's energy. Near the band edges, this takes that back."""
+    grid = orbitals.material.electron_grid
+    vectors = bloch_states(orbitals.material, grid.points).vectors
+    errors = in_cells(grid, vectors * orbitals.band_errors(BAND_EDGE)[:, None] @ adjoint(vectors))
+    return replace(sigma, remainder=sigma.remainder - errors)

@@ -16,7 +16,7 @@ from aiida_tdagwph.formats.gw_results import Quasiparticles
 from aiida_tdagwph.formats.text import look_for
 from aiida_tdagwph.gw import basis as bases
 from aiida_tdagwph.gw.choices import shared_grid
-from aiida_tdagwph.gw.corrections import self_energy
+from aiida_tdagwph.gw.corrections import self_energy, without_band_errors
 from aiida_tdagwph.gw.projection import project_interaction
 from aiida_tdagwph.gw.screening import Screening
 from aiida_tdagwph.units import RYDBERG
@@ -97,9 +97,10 @@ def choose_basis(orbitals: bases.WannierWaves, run: GwRun, spinless: Path | None
     return bases.spinless_basis(orbitals, read_wavefunctions(spinless, grid))
 
 
-def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> Material:
+def with_quasiparticles(orbitals: bases.WannierWaves, basis: bases.Basis, run: GwRun) -> Material:
     """The self-energy takes the place of any rigid shift."""
-    screening, bands, warnings = run.screening, run.table.bands, []
+    material, screening, bands = orbitals.material, run.screening, run.table.bands
+    warnings = list(filter(None, [orbitals.misplaced_band]))
     text = (
         f"{run.method} by {run.code} on {run.grid} with {run.details}, "
         f"{run.cutoff_ry:.3g} Ry and {run.bands} bands in the screening, for bands "
@@ -118,7 +119,7 @@ def with_quasiparticles(material: Material, basis: bases.Basis, run: GwRun) -> M
     origin = {name: text for name, text in material.origin.items() if name not in ("gw_warning", "kernel")}
     origin["gap"] = text
     origin |= {"gw_warning": "; and ".join(warnings)} if warnings else {}
-    sigma = self_energy(material, basis, run.table)
+    sigma = without_band_errors(self_energy(material, basis, run.table), orbitals)
     return replace(material, self_energy=sigma, interaction=None, quasiparticle_gap=None, origin=origin)
 
 

@@ -12,9 +12,10 @@ import pytest
 from ase.io import write
 
 from aiida_tdagwph.api import read_result, simulate
+from aiida_tdagwph.profile.conda import job_prologue
 from benchmarks.campaign import call
 from tests.models import relative_error
-from tests.workflows.crystals import honeycomb, needs_espresso
+from tests.workflows.crystals import ESPRESSO_75, YAMBO, honeycomb, needs_espresso, needs_espresso_75, needs_yambo
 
 pytestmark = pytest.mark.cluster
 ROOT = Path(__file__).parents[2]
@@ -43,12 +44,13 @@ prepend_text = '''
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def cluster(request):
     """The folder named by TDAGWPH_TEST_CLUSTER is kept, with its logs and its engine."""
     folder = Path(os.environ.get("TDAGWPH_TEST_CLUSTER") or tempfile.mkdtemp(prefix="cluster"))
     folder.mkdir(exist_ok=True)
     folder.chmod(0o755)
-    subprocess.run([ROOT / "scripts" / "cluster", "start", folder, "--services"], check=True)
+    services = ["--services"] * any("postgresql" in item.name for item in request.session.items)
+    subprocess.run([ROOT / "scripts" / "cluster", "start", folder, *services], check=True)
     yield folder
     subprocess.run([ROOT / "scripts" / "cluster", "stop", folder], check=True)
     if "TDAGWPH_TEST_CLUSTER" not in os.environ:
@@ -63,6 +65,7 @@ def profile(request, cluster, tmp_path, monkeypatch):
     call(tmp_path, "verdi", "presto", *(POSTGRES if request.param == "postgresql" else ["--use-zeromq"]))
     files = ROOT / "examples" / "cluster"
     setup = ["--non-interactive", "--config", str(files / "computer.yaml"), "--work-dir", str(cluster / "scratch")]
+    setup += ["--mpirun-command", "mpirun -np {tot_num_mpiprocs}"]  # conda-forge's MPI is not built for srun
     call(tmp_path, "verdi", "computer", "setup", *setup)
     call(tmp_path, "verdi", "computer", "configure", "core.ssh_async", "cluster", "-n", "--safe-interval", "1")
     programs = {name: shutil.which(f"{name}.x") for name in ("pw", "ph", "epw")}
@@ -74,11 +77,11 @@ def profile(request, cluster, tmp_path, monkeypatch):
     call(tmp_path, "verdi", "daemon", "stop", "--timeout", "60")
 
 
-def run_campaign(folder, text, cluster, start):
+def run_campaign(folder, text, cluster, start, name="remote"):
     """Its table, and the queue and the end of each job as SLURM has logged them."""
-    (folder / "remote.toml").write_text(text)
-    call(folder, "tdagwph", "campaign", "submit", "remote.toml")
-    call(folder, "tdagwph", "campaign", "results", "remote", "--csv", "table.csv")
+    (folder / f"{name}.toml").write_text(text)
+    call(folder, "tdagwph", "campaign", "submit", f"{name}.toml")
+    call(folder, "tdagwph", "campaign", "results", name, "--csv", "table.csv")
     jobs = re.findall(r"JobState=(\w+) Partition=(\w+)", (cluster / "jobs.log").read_text()[start:])
     return pd.read_csv(folder / "table.csv"), sorted(jobs)
 
@@ -124,3 +127,70 @@ def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_p
     table, jobs = run_campaign(folder, text + JOBS, cluster, start)
     assert jobs == [*[("COMPLETED", "cpu")] * 14, ("COMPLETED", "gpu")]
     assert table["direct_gap_ev"][0] == pytest.approx(7.1)
+
+
+def stalled_once(kind, mark, sign):
+    """A table for jobs of which the first to show this sign is frozen, until SLURM cancels it."""
+    watch = f"until {sign}; do sleep 0.05; done; mkdir {mark} && pkill -STOP -P $(pgrep -P $$ mpirun)"
+    return f"""max_wallclock_seconds = 60
+    prepend_text = '''[ -e {mark} ] || {{ ({watch}) >/dev/null 2>&1 & }}'''
+    code = "{kind}-conda@cluster"
+    """
+
+
+@needs_espresso_75
+@needs_yambo
+@pytest.mark.parametrize("profile", ["sqlite"], indirect=True)
+def test_the_whole_chain_runs_on_two_ranks_through_time_limits(profile, cluster, pseudos):
+    """From a formula through the relaxation and G0W0. One rank without any stop gives the same numbers."""
+    folder, _, start = profile
+    for name in "pw", "ph", "epw", "p2y", "yambo":
+        path = Path(YAMBO, name) if name in ("p2y", "yambo") else Path(ESPRESSO_75, f"{name}.x")
+        prologue = job_prologue(path.parent) + "\nexport OMPI_MCA_mpi_yield_when_idle=1"
+        settings = ["-L", f"{name}-conda", "-X", str(path), "--prepend-text", prologue]
+        config = ROOT / "examples" / "cluster" / f"{name}.yaml"
+        call(folder, "verdi", "code", "create", "core.code.installed", "-n", "--config", str(config), *settings)
+    text = f"""
+    materials = [{{ formula = "hBN" }}]
+    grid.size = [6, 6]
+    bands = {{ conduction = 1, valence = 1 }}
+    time.stop_fs = 60
+    phonons.trajectories = 2
+    [dft]
+    protocol = "fast"
+    pseudos = "{pseudos}"
+    spin_orbit = false
+    cutoff_ry = 25
+    [dft.overrides]
+    kpoints = [3, 3]
+    qpoints = [1, 1]
+    stress_cutoff_ry = 40
+    stress_kpoints_distance = 1.0
+    dielectric_kpoints_distance = 0.5
+    [gw]
+    screening_cutoff_ry = 4
+    overrides.yambo.parameters.RandQpts = 50000
+    [jobs.all]
+    computer = "cluster"
+    queue_name = "cpu"
+    cores = RANKS
+    """
+    places = {kind: f'code = "{kind}-conda@cluster"\n' for kind in ("pw", "ph", "epw", "p2y", "yambo")}
+    stalls = {
+        "ph": stalled_once("ph", folder / "ph", "grep -q 'iter #   2' aiida.out"),
+        "yambo": stalled_once("yambo", folder / "yambo", "[ -e gw/ndb.pp_fragment_3 ]"),
+    }
+    tables = []
+    for ranks, chosen in (2, places | stalls), (1, places):
+        whole = text.replace("RANKS", str(ranks)) + "".join(f"[jobs.{kind}]\n{keys}" for kind, keys in chosen.items())
+        table, jobs = run_campaign(folder, whole, cluster, start, f"ranks-{ranks}")
+        tables.append(table)
+        assert [state for state, _ in jobs if state != "COMPLETED"] == ["TIMEOUT"] * 2  # both of the first campaign
+    logs = [path.read_text() for path in (cluster / "scratch").glob("*/*/*/aiida.out")]
+    for program in "PWSCF", "PHONON", "EPW":
+        assert any(f"Program {program}" in log and re.search(r"running on +2 processors", log) for log in logs)
+    assert list((cluster / "scratch").glob("*/*/*/LOG/l-gw*_CPU_2"))
+    assert "G0W0 by Yambo" in tables[0]["origin"][0]
+    for column in "direct_gap_ev", "binding_energy_ev":
+        print(column, [table[column][0] for table in tables])
+        assert tables[0][column][0] == pytest.approx(tables[1][column][0], abs=0.02)

@@ -1,0 +1,171 @@
+"""The study of convergence behind the protocols, on one crystal of the finished campaign `examples/tmds.toml`.
+
+Each variant changes one setting, runs through the work chains in the campaign's profile, and is compared with the
+first of its family. Its Material is kept in FOLDER, so the script goes on where it was stopped.
+
+dfpt    6×6 k and 2×2 q. That holds the phonon at M, which takes an electron from K to three of the six Q
+gw      the screening's cut-off, downwards from the campaign's
+grid    at 3 Ry, where a finer grid and spinors are affordable
+"""
+
+import argparse
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from aiida import load_profile, orm
+from aiida.engine import run_get_node
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from bundle import finished_task
+from dark_splitting import KINETIC
+from tabulate import tabulate
+
+from aiida_tdagwph.crystal.electrons.bands import bloch_states
+from aiida_tdagwph.crystal.excitons.eigenstates import low_eigenstates
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
+from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, reciprocal
+from aiida_tdagwph.crystal.lattice.valleys import valley_points
+from aiida_tdagwph.crystal.material import Material
+from aiida_tdagwph.crystal.phonons.modes import stable_phonons
+from aiida_tdagwph.crystal.phonons.vertex import grid_coupling, unfold_vertex
+from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasiparticle_bands
+from aiida_tdagwph.formats.stored.material_file import read_material
+from aiida_tdagwph.profile.pseudos import LIGHT
+from aiida_tdagwph.units import BOLTZMANN, HBAR
+from aiida_tdagwph.workflows.builders.protocols import SCF_SETTINGS_ONLY
+from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
+from aiida_tdagwph.workflows.local import local_codes, local_options
+from aiida_tdagwph.workflows.material import MaterialWorkChain
+
+KELVIN = 300
+STEP = 0.03  # 1/Å, for Q's masses
+SMALL = SCF_SETTINGS_ONLY | {"kpoints": [6, 6], "qpoints": [2, 2], "ground_state": {"check_magnetism": False}}
+SMALL |= {"wannier": {"tolerance_ev": 0.06}, "phonons": {"max_concurrent": 1}}
+CHEAP = {"screening_cutoff_ry": 3, "self_energy_band_share": 1, "yambo": {"parameters": {"RandQpts": 200_000}}}
+FAMILIES: dict[str, dict[str, dict[str, Any]]] = {
+    "dfpt": {
+        "usual": {},
+        "spinors": {"phonons": {"spin_orbit": True}},
+        "12x12": {"phonons": {"dfpt_kpoints": [12, 12]}},
+        "48Ry": {
+            "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": 48}}}}},
+            "phonons": {"ph": {"parameters": {"INPUTPH": {"tr2_ph": 1e-16}}}},
+        },
+    },
+    "gw": {"10Ry": {}, "7Ry": {"screening_cutoff_ry": 7}, "5Ry": CHEAP | {"screening_cutoff_ry": 5}},
+    "grid": {"usual": CHEAP, "spinors": CHEAP | {"spinors": True}, "12x12": CHEAP | {"kpoints": [12, 12]}},
+}
+
+
+class Numbers(NamedTuple):
+    gap: float  # eV, at K
+    q_minus_k: float  # eV, at Q's minimum
+    binding: float  # eV, of the bright exciton on 36×36, below the gap at K between its own two bands
+    rate: float  # 1/ps
+
+
+def q_valley(material: Material) -> tuple[float, float]:
+    """Its height above K in eV, and its density of states for one band in 1/eV."""
+    corner, sampling = valley_points(material.lattice)[0][0], Sampling(Grid((6, 6, 1)))
+    line = np.append(np.linspace(0.4, 0.7, 61), 1)[:, None] * corner
+    energies = quasiparticle_bands(material, sampling, line)[0][:, 0]
+    vectors, lowest = reciprocal(material.lattice), energies[:-1].argmin()
+    along = corner @ vectors / np.linalg.norm(corner @ vectors)
+    steps = STEP * np.array([along, np.cross([0, 0, 1], along)]) @ np.linalg.inv(vectors)
+    sides = quasiparticle_bands(material, sampling, line[lowest] + np.vstack([steps, -steps]))[0][:, 0]
+    masses = 2 * KINETIC * STEP**2 / (sides.reshape(2, 2).sum(axis=0) - 2 * energies[lowest])
+    density = cell_area(material.lattice) * np.sqrt(masses.prod()) / (4 * np.pi * KINETIC)
+    return float(energies[lowest] - energies[-1]), float(density)
+
+
+def golden_rule(material: Material, density: float) -> float:
+    """1/ps: from the two lowest bands at K into those at Q, for an electron that has the energy to emit any phonon.
+
+    With 2×2 q it counts only the three Q that M leads to.
+    """
+    grid, (corners, valleys) = Grid((6, 6, 1)), valley_points(material.lattice)
+    k, q = grid.find(corners[0]), grid.find(valleys[int(material.phonon_grid.size[0] == 2) :] - corners[0])
+    assert q is not None
+    q, bands = q.ravel(), slice(material.filled_bands, material.filled_bands + 2)
+    phonons = stable_phonons(material, grid.points)
+    coupling = grid_coupling(unfold_vertex(material), grid, bloch_states(material, grid.points).select(bands), phonons)
+    strengths = (np.abs(coupling[q, k]) ** 2).sum(axis=(2, 3)) / 2
+    return float(
+        2e3 * np.pi / HBAR * density * (strengths / np.tanh(phonons.energies[q] / (2 * BOLTZMANN * KELVIN))).sum()
+    )
+
+
+def numbers(material: Material) -> Numbers:
+    inner = InnerGrid(system := clamped_system(material, Sampling(Grid((36, 36, 1)))), (1, 1, 1))
+    like, (height, density) = inner.channels(0)[0], q_valley(material)
+    edge = system.pair_energies(*inner.pairs(0))[like].min()
+    line = low_eigenstates(inner, 0, like, edge - 0.3)[0][0]
+    return Numbers(system.direct_gap, height, float(edge - line), golden_rule(material, density))
+
+
+def _computed(campaign: str, crystal: str, family: str, variant: str) -> Any:
+    """The finished work chain."""
+    changes, options = FAMILIES[family][variant], local_options(1)
+    if family == "gw" and not changes:
+        return finished_task(campaign, f"GW of {crystal}")
+    made, codes = finished_task(campaign, crystal), local_codes()
+    if family == "dfpt":
+        arguments = made.outputs.structure, "balanced", recursive_merge(SMALL, changes)
+        builder: Any = MaterialWorkChain.get_builder_from_protocol(codes, *arguments, pseudos=LIGHT, options=options)
+        label = f"{crystal}, {made.uuid}: usual"  # whose ground state and Wannier functions serve the next two
+        usual = orm.QueryBuilder().append(orm.WorkChainNode, filters={"label": label, "attributes.exit_status": 0})
+        if set(changes) == {"phonons"} and usual.count():
+            builder, phonons = (
+                MaterialWorkChain.get_builder_from_run(usual.first(flat=True), ["phonons"]),
+                builder.phonons,
+            )
+            builder.pop("phonons")
+            builder.phonons = phonons._inputs(prune=True)
+        builder.metadata.label = label.replace("usual", variant)
+    else:
+        arguments = made.outputs.material, "balanced", {"gw": changes}
+        builder = GwBseWorkChain.get_builder_from_protocol(codes, *arguments, options=options)
+    node = run_get_node(builder).node
+    if not node.is_finished_ok:
+        raise SystemExit(f"{family}, {variant}: node {node.pk} failed: {node.exit_message}")
+    return node
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("family", choices=FAMILIES)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--crystal", default="WS2")
+    parser.add_argument("--campaign", default="tmds")
+    parser.add_argument("--variant", action="append", help="Only this one, beside the first. May be repeated.")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    load_profile()
+    rows, (first, *others) = [], FAMILIES[arguments.family]
+    for variant in first, *(arguments.variant or others):
+        if not (path := arguments.folder / f"{arguments.crystal}-{arguments.family}-{variant}.h5").exists():
+            start = time.monotonic()
+            node = _computed(arguments.campaign, arguments.crystal, arguments.family, variant)
+            path.write_bytes(node.outputs.material.get_content("rb"))
+            print(f"{variant}: node {node.pk}, {time.monotonic() - start:.0f} s", flush=True)
+        material = read_material(path)
+        at_m = stable_phonons(material, np.array([[0.5, 0, 0]])).energies[0]
+        rows.append((variant, np.array(numbers(material)), at_m))
+    _, usual, usual_phonons = rows[0]
+    print(f"{first}: {Numbers(*usual.round(4).tolist())}")
+    changes = [
+        [
+            variant,
+            *(1e3 * (found - usual)[:3]),
+            100 * (found[3] / usual[3] - 1),
+            1e3 * np.abs(at_m - usual_phonons).max(),
+        ]
+        for variant, found, at_m in rows[1:]
+    ]
+    headers = "change by", "gap, meV", "E(Q) − E(K), meV", "binding, meV", "rate, %", "phonons at M, meV"
+    print(tabulate(changes, headers, floatfmt="+.1f"))
+
+
+if __name__ == "__main__":
+    main()

@@ -9,7 +9,7 @@ from aiida_tdagwph.crystal.electrons.bands import BAND_EDGE, bloch_states
 from aiida_tdagwph.crystal.lattice.grid import format_point
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, in_cells, pair_images
-from aiida_tdagwph.crystal.material import SelfEnergy
+from aiida_tdagwph.crystal.material import Material, SelfEnergy
 from aiida_tdagwph.errors import InputError, MismatchError
 from aiida_tdagwph.formats.gw_results import Quasiparticles
 from aiida_tdagwph.gw.basis import CONTAINED, SAME_LEVEL, Basis, WannierWaves, near_edge

@@ -65,7 +65,7 @@ def profile(request, cluster, tmp_path, monkeypatch):
     call(tmp_path, "verdi", "presto", *(POSTGRES if request.param == "postgresql" else ["--use-zeromq"]))
     files = ROOT / "examples" / "cluster"
     setup = ["--non-interactive", "--config", str(files / "computer.yaml"), "--work-dir", str(cluster / "scratch")]
-    setup += ["--mpirun-command", "mpirun -np {tot_num_mpiprocs}"]  # conda-forge's MPI is not built for srun
+    setup += ["-S", "core.slurm", "-m", "mpirun -np {tot_num_mpiprocs}"]  # conda-forge's MPI is not built for srun
     call(tmp_path, "verdi", "computer", "setup", *setup)
     call(tmp_path, "verdi", "computer", "configure", "core.ssh_async", "cluster", "-n", "--safe-interval", "1")
     programs = {name: shutil.which(f"{name}.x") for name in ("pw", "ph", "epw")}

@@ -20,6 +20,12 @@ def test_no_band_count_splits_a_degeneracy(gw_files):
         choices.summed_bands(np.array([[0.0, 1, 1, 1]]), 3, 1)
 
 
+def test_the_window_takes_the_bands_that_could_mix_into_it_and_splits_no_degeneracy():
+    levels = [[-3, -1.35, -1.1, 0, 2, 3.5, 4], [-3, -2.1, -2, -2, 4, 4.1, 5], [-3, -2, -1.3, -0.5, 3.1, 3.35, 3.6]]
+    assert choices.bands_near_gap(np.array(levels), 4, 1.0) == [range(1, 5), range(2, 5), range(3, 6)]
+    assert choices.bands_near_gap(np.array(levels), 4, 9.0) == [range(7)] * 3
+
+
 @pytest.mark.parametrize(("length", "tolerance"), [(50.2, 1e-4), (25.0, 2e-3), (100.0, 2e-3)])
 def test_the_small_q_integrate_keldyshs_interaction(wse2, length, tolerance):
     grid = Grid((6, 6, 1))

@@ -15,7 +15,7 @@ from aiida_tdagwph.crystal.electrons.plane_waves import miller_index
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system, quasiparticle_bands
 from aiida_tdagwph.formats.stored.material_file import read_material
-from aiida_tdagwph.gw import berkeleygw, yambo
+from aiida_tdagwph.gw import basis, berkeleygw, corrections, yambo
 from aiida_tdagwph.gw.screening import screened_at
 from tests.excitons import exciton_bands, solve
 from tests.gw.commands import refusal
@@ -77,6 +77,23 @@ def test_the_bands_are_those_that_yambo_printed(yambo_files, material):
     assert material.origin["gap"].startswith("G0W0 by Yambo on 3×3")
 
 
+def test_a_wannier_band_that_misses_dft_gets_yambos_energy_and_a_warning(
+    tdagwph, arguments, copy, material, monkeypatch
+):
+    """π* at (0, 1/3) is outside the frozen window, and 2 eV above the edge. Here that counts as near."""
+    rows = np.loadtxt("o-gw.qp").reshape(3, 6, 5)
+    printed = (rows[..., 2] + rows[..., 3] - rows[2, 2, 2] - rows[2, 2, 3])[1, 3]
+    monkeypatch.setattr(corrections, "BAND_EDGE", 3.0)
+    monkeypatch.setattr(basis, "DEPTH", 3.0)
+    assert "eV from that of DFT at k = " in tdagwph(*arguments, "gw", "-o", "mended.h5").stdout
+    before, after = (
+        quasiparticle_bands(found, Sampling(GRID, 1, 1), GRID.points[[1]])[0][0, 0]
+        for found in (material, read_material("mended.h5"))
+    )
+    assert before > printed + 0.3
+    assert after == pytest.approx(printed, abs=0.05)
+
+
 def test_one_tiny_q_gives_the_screening_length_and_the_binding_of_berkeleygws_four(material, imported):
     other = read_material(imported / "material.h5")
     lengths = [found.interaction.screening_lengths[[0, -1]] for found in (material, other)]
@@ -100,6 +117,14 @@ def test_the_projected_kernel_gives_the_lowest_exciton_of_yambos_own_bse(yambo_f
     system = clamped_system(read_material(yambo_files / "six/material.h5"), Sampling(Grid((6, 6, 1)), 1, 1))
     rows = np.loadtxt(yambo_files / "six/excitons.txt")
     assert [solve(system, q)[0][0] for q in system.grid.find(rows[:, :3])] == pytest.approx(rows[:, 3], abs=0.05)
+
+
+def test_with_the_work_chains_wannier_functions_it_gives_the_excited_ones_too(yambo_files):
+    """Those of π and π*. The σ bands' excitons at Γ end in a vacuum-like band, which no Material has."""
+    system = clamped_system(read_material(yambo_files / "six_by_chain/material.h5"), Sampling(Grid((6, 6, 1)), 1, 1))
+    centre, finite = (np.loadtxt(yambo_files / f"six_by_chain/excitons_{q}.txt") for q in (0, 1))
+    assert solve(system, 0)[0][:5] == pytest.approx(centre[centre[:, 1] < 0.5, 0][:5], abs=0.08)
+    assert solve(system, 1)[0][:5] == pytest.approx(finite[:5, 0], abs=0.12)
 
 
 def change(path, name, value, where=()):

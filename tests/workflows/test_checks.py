@@ -200,10 +200,10 @@ def test_the_stress_and_the_dielectric_tensor_have_settings_of_their_own(pseudos
     relaxed, given, plain = build(True), build(False), build(False, **SCF_SETTINGS_ONLY)
     for job in relaxed.ground_state.relax.base_relax, given.ground_state.stress:
         assert job.pw.parameters["CONTROL"]["tstress"]
-        assert (job.pw.parameters["SYSTEM"]["ecutwfc"], "ecutrho" in job.pw.parameters["SYSTEM"]) == (60, False)
-        assert (job.kpoints.get_kpoints_mesh()[0], job.get("kpoints_distance")) == ([12, 12, 1], None)
+        assert (job.pw.parameters["SYSTEM"]["ecutwfc"], "ecutrho" in job.pw.parameters["SYSTEM"]) == (80, False)
+        assert (job.kpoints.get_kpoints_mesh()[0], job.get("kpoints_distance")) == ([9, 9, 1], None)
     assert given.ground_state.scf.pw.parameters["SYSTEM"]["ecutwfc"] == 25
-    assert "stress" not in relaxed.ground_state._inputs(prune=True)
+    assert relaxed.ground_state.stress.pw.parameters["SYSTEM"]["ecutwfc"] == 100
     assert given.phonons.dielectric_kpoints.get_kpoints_mesh()[0] == [15, 15, 1]
     assert material_footprint(given)[0] == material_footprint(plain)[0] + 2
     assert material_seconds(relaxed) > material_seconds(given) > material_seconds(plain)

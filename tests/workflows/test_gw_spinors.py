@@ -38,7 +38,7 @@ needs_sigma = pytest.mark.skipif(not all(PROGRAMS.values()), reason="BerkeleyGW 
 @pytest.fixture(scope="module")
 def material(daemon, relativistic_pseudos):
     choices = {"pseudos": relativistic_pseudos, "options": local_options(1)}
-    overrides = tiny(ground_state={"check_magnetism": False})
+    overrides = tiny(ground_state={"check_magnetism": False}, phonons={"spin_orbit": True})
     builder = MaterialWorkChain.get_builder_from_protocol(codes_75(), honeycomb(), "fast", overrides, **choices)
     node = finished(submit(builder), 1200)
     assert node.is_finished_ok, node.exit_message
@@ -51,7 +51,7 @@ def run_gw(material, **overrides):
     programs = {name: path or shutil.which("false") for name, path in PROGRAMS.items()}
     programs["pw2bgw"] = Path(ESPRESSO_75, "pw2bgw.x")
     codes |= {name: code_beside(codes["pw"], path) for name, path in programs.items()}
-    overrides = {"gw": {"screening_cutoff_ry": 3, "small_q_points": 2} | overrides}
+    overrides = {"gw": {"screening_cutoff_ry": 3, "small_q_points": 2, "spinors": True} | overrides}
     builder = GwBseWorkChain.get_builder_from_protocol(codes, material, None, overrides, options=local_options(1))
     return finished(submit(builder), 1200)
 

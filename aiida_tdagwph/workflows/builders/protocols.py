@@ -29,6 +29,7 @@ FIRST_FILE = FILE.with_name("protocols_1.yaml")
 WALL_TIME = 43200  # seconds
 _NAMELISTS = {"control", "system", "electrons", "ions", "cell", "inputph"}
 _SETTINGS = "stress_cutoff_ry", "stress_kpoints_distance", "dielectric_kpoints_distance"
+_LATER_SETTINGS = {"stress_check", "stress_empty_bands", "dfpt_kpoints_distance", "vertex_kpoints_distance"}
 SCF_SETTINGS_ONLY = dict.fromkeys(_SETTINGS)  # overrides with which all jobs have the cut-off and the k grid of scf
 _STRESS = {"pw": {"parameters": {"CONTROL": {"tprnfor": True, "tstress": True}, "ELECTRONS": {"conv_thr": 1e-9}}}}
 _CHECK_SPACING = 1.5  # of the k grid that checks a relaxation, over the relaxation's. A stress hardly depends on it
@@ -106,6 +107,8 @@ def material_inputs(
     """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
     protocol = with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
     overrides = read_overrides(overrides)
+    if unknown := overrides.keys() & _LATER_SETTINGS - protocol.keys():
+        raise InputError(f"overrides: this protocol has no `{min(unknown)}`")
     inputs, layer = merged(protocol, overrides), layer_of(structure)
     q_grid = grid_by_distance(layer, inputs.pop("qpoints_distance"))
     q_grid = grid_of(_mesh(inputs.setdefault("qpoints", q_grid.size), "qpoints"))

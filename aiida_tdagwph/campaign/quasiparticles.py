@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.campaign.crystals import material_builder, physics_of
 from aiida_tdagwph.campaign.jobs import Place, gw_kinds
@@ -40,7 +39,7 @@ def gw_builder(
         parent[kind] = parent[kind] | job
     chosen = {"kpoints": table.grid, "screening_cutoff_ry": table.screening_cutoff_ry}
     inputs |= {port: value for port, value in chosen.items() if value is not None}
-    inputs = {"gw": recursive_merge(inputs, protocols.read_overrides(table.overrides))}
+    inputs = gw_protocols.with_overrides({"gw": inputs}, {"gw": protocols.read_overrides(table.overrides)})
     return protocols.filled_builder(GwBseWorkChain, inputs | ({} if material is None else {"material": material}))
 
 

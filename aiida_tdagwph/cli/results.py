@@ -1,6 +1,7 @@
 """The commands that start from results: `plot`, `overlay`, `export`, `info` and `merge`."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -191,6 +192,7 @@ def export(context: click.Context, /, source: str, output: Path, profile: str | 
 @profile_option
 def info(source: str, datasets: bool, profile: str | None) -> None:
     """Say what SOURCE holds: a Result, Material or System file, a bundled Material's name, or a node's PK or UUID."""
+    bundled = None if Path(source).is_file() else material_file.bundled_materials().get(source.lower())
     if is_node(source):
         from aiida_tdagwph.nodes import find_node, node_rows, stored_file
 
@@ -198,9 +200,10 @@ def info(source: str, datasets: bool, profile: str | None) -> None:
         with stored_file(node) as path:
             rows = node_rows(node) + (_file_rows(path, datasets) if path and h5py.is_hdf5(path) else [])
     else:
-        bundled = None if Path(source).is_file() else material_file.bundled_materials().get(source.lower())
         rows = _file_rows(bundled or Path(source), datasets)
     click.echo(format_rows(rows))
+    if bundled and (archive := bundled.with_suffix(".aiida")).is_file():  # on one line, to be copied
+        click.echo(f"{'Provenance':<13}verdi archive import {shlex.quote(str(archive))}")
 
 
 @click.command()

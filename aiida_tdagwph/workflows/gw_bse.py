@@ -6,7 +6,7 @@ from typing import Any
 
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
 from aiida_tdagwph.calculations.ports import optional_outputs
 from aiida_tdagwph.data.material import MaterialData
@@ -65,7 +65,7 @@ class GwBseWorkChain(ProtocolMixin, Stage):
         parts = ("gw", "bse") if explicit_kernel else ("gw",)
         inputs = gw_protocols.gw_inputs(protocol, codes, parts, dict(options or {}), pools)
         return protocols.filled_builder(
-            cls, recursive_merge(inputs, protocols.read_overrides(overrides)) | {"material": material}
+            cls, gw_protocols.with_overrides(inputs, protocols.read_overrides(overrides)) | {"material": material}
         )
 
     def run_gw(self) -> None:

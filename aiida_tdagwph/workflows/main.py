@@ -144,7 +144,7 @@ class TdagwphWorkChain(ProtocolMixin, Stage):
                 codes, source, protocol, crystal_overrides, options=options, **choices
             )
             inputs["crystal"] = crystal._inputs(prune=True)
-        return protocols.filled_builder(cls, recursive_merge(inputs, overrides))
+        return protocols.filled_builder(cls, gw_protocols.with_overrides(inputs, overrides))
 
     @classmethod
     def get_builder_from_run(cls, node: orm.WorkChainNode) -> ProcessBuilder:

@@ -131,7 +131,7 @@ def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_p
 
 def stalled_once(kind, mark, sign):
     """A table for jobs of which the first to show this sign is frozen, until SLURM cancels it."""
-    watch = f"until {sign}; do sleep 0.05; done; mkdir {mark} && pkill -STOP -P $(pgrep -P $$ mpirun)"
+    watch = f"until {sign}; do sleep 0.05; done; mkdir {mark} && pkill -STOP -P $(pgrep -P $$ 'mpirun|prterun')"
     return f"""max_wallclock_seconds = 60
     prepend_text = '''[ -e {mark} ] || {{ ({watch}) >/dev/null 2>&1 & }}'''
     code = "{kind}-conda@cluster"
@@ -150,6 +150,8 @@ def test_the_whole_chain_runs_on_two_ranks_through_time_limits(profile, cluster,
         settings = ["-L", f"{name}-conda", "-X", str(path), "--prepend-text", prologue]
         config = ROOT / "examples" / "cluster" / f"{name}.yaml"
         call(folder, "verdi", "code", "create", "core.code.installed", "-n", "--config", str(config), *settings)
+    (folder / "poll.py").write_text("load_computer('cluster').set_minimum_job_poll_interval(2)")
+    call(folder, "verdi", "run", "poll.py")
     text = f"""
     materials = [{{ formula = "hBN" }}]
     grid.size = [6, 6]

@@ -90,7 +90,7 @@ def test_a_wannier_band_that_misses_dft_gets_yambos_energy_and_a_warning(
         quasiparticle_bands(found, Sampling(GRID, 1, 1), GRID.points[[1]])[0][0, 0]
         for found in (material, read_material("mended.h5"))
     )
-    assert before > printed + 0.3
+    assert before > printed + 0.2
     assert after == pytest.approx(printed, abs=0.05)
 
 

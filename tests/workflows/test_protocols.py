@@ -98,6 +98,14 @@ def test_yambo_takes_the_shortcuts_and_berkeleygw_refuses_them(build):
         check_builder(build(programs=berkeleygw, gw={"corrected_window_ev": 1}))
 
 
+def test_a_variable_of_yambo_replaces_the_protocols_in_any_letter_case(build):
+    """A campaign file has all its keys in lower case."""
+    assert build("fast").gw.yambo.parameters.get_dict() == {"RandQpts": 200_000}
+    assert build("fast", gw={"yambo": {"parameters": {"randqpts": 9}}}).gw.yambo.parameters.get_dict() == {
+        "randqpts": 9
+    }
+
+
 @needs_espresso_75
 @needs_yambo
 @pytest.mark.parametrize("protocol", RELEASED)

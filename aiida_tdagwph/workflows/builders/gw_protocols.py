@@ -41,3 +41,15 @@ def gw_inputs(
     if gw_code(codes) != "Yambo":
         inputs.get("gw", {}).pop("yambo", None)
     return with_jobs(inputs, {path: name for path, name in jobs.items() if path[0] in parts}, codes, options, pools)
+
+
+def with_overrides(inputs: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Both have the namespace `gw`, or lack it. A variable of Yambo replaces the protocol's in any letter case."""
+    inputs, given = merged(inputs, overrides), overrides
+    for key in "gw", "yambo", "parameters":
+        given = given.get(key, {}) if isinstance(given, dict) else {}
+    if given and isinstance(given, dict):
+        job, names = inputs["gw"]["yambo"], {str(name).lower() for name in given}
+        kept = {name: value for name, value in job["parameters"].items() if str(name).lower() not in names}
+        inputs["gw"]["yambo"] = job | {"parameters": kept | given}
+    return inputs

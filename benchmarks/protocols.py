@@ -3,13 +3,16 @@
 Each variant changes one setting, runs through the work chains in the campaign's profile, and is compared with the
 first of its family. Its Material is kept in FOLDER, so the script goes on where it was stopped.
 
-dfpt    6×6 k and 2×2 q. That holds the phonon at M, which takes an electron from K to three of the six Q
-gw      the screening's cut-off, downwards from the campaign's
-grid    at 3 Ry, where a finer grid and spinors are affordable
+dfpt      without spinors, on 6×6 k and 2×2 q. That holds the phonon at M, which takes K to three of the six Q
+spinors   the campaign's Material, and the same with spinors in DFPT on 2×2 q
+gw        the screening's cut-off, downwards from the campaign's
+grid      at 3 Ry, where a finer grid and spinors are affordable
+bundled   runs nothing, and lists the numbers of the ab initio Materials
 """
 
 import argparse
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +22,7 @@ from aiida.engine import run_get_node
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from bundle import finished_task
 from dark_splitting import KINETIC
+from quantum_studies import AB_INITIO
 from tabulate import tabulate
 
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
@@ -40,20 +44,24 @@ from aiida_tdagwph.workflows.material import MaterialWorkChain
 
 KELVIN = 300
 STEP = 0.03  # 1/Å, for Q's masses
-SMALL = SCF_SETTINGS_ONLY | {"kpoints": [6, 6], "qpoints": [2, 2], "ground_state": {"check_magnetism": False}}
+SMALL: dict[str, Any] = SCF_SETTINGS_ONLY | {
+    "kpoints": [6, 6],
+    "qpoints": [2, 2],
+    "ground_state": {"check_magnetism": False},
+}
 SMALL |= {"wannier": {"tolerance_ev": 0.06}, "phonons": {"max_concurrent": 1}}
 CHEAP = {"screening_cutoff_ry": 3, "self_energy_band_share": 1, "yambo": {"parameters": {"RandQpts": 200_000}}}
 FAMILIES: dict[str, dict[str, dict[str, Any]]] = {
     "dfpt": {
         "usual": {},
-        "spinors": {"phonons": {"spin_orbit": True}},
         "12x12": {"phonons": {"dfpt_kpoints": [12, 12]}},
         "48Ry": {
             "ground_state": {"scf": {"pw": {"parameters": {"SYSTEM": {"ecutwfc": 48}}}}},
             "phonons": {"ph": {"parameters": {"INPUTPH": {"tr2_ph": 1e-16}}}},
         },
     },
-    "gw": {"10Ry": {}, "7Ry": {"screening_cutoff_ry": 7}, "5Ry": CHEAP | {"screening_cutoff_ry": 5}},
+    "spinors": {"usual": {}, "spinors": {"spin_orbit": True}},
+    "gw": {"10Ry": {}, "5Ry": CHEAP | {"screening_cutoff_ry": 5}},
     "grid": {"usual": CHEAP, "spinors": CHEAP | {"spinors": True}, "12x12": CHEAP | {"kpoints": [12, 12]}},
 }
 
@@ -79,67 +87,82 @@ def q_valley(material: Material) -> tuple[float, float]:
     return float(energies[lowest] - energies[-1]), float(density)
 
 
-def golden_rule(material: Material, density: float) -> float:
-    """1/ps: from the two lowest bands at K into those at Q, for an electron that has the energy to emit any phonon.
+def golden_rule(material: Material, density: float, only_m: bool) -> float:
+    """1/ps: from the lowest band at K into that at Q, with both spins, if there is the energy to emit any phonon.
 
-    With 2×2 q it counts only the three Q that M leads to.
+    With `only_m` it counts only the three Q that the phonon at M leads to.
     """
     grid, (corners, valleys) = Grid((6, 6, 1)), valley_points(material.lattice)
-    k, q = grid.find(corners[0]), grid.find(valleys[int(material.phonon_grid.size[0] == 2) :] - corners[0])
+    k, q = grid.find(corners[0]), grid.find(valleys[int(only_m) :] - corners[0])
     assert q is not None
-    q, bands = q.ravel(), slice(material.filled_bands, material.filled_bands + 2)
+    q, spins = q.ravel(), 1 + material.spinors
+    bands = slice(material.filled_bands, material.filled_bands + spins)
     phonons = stable_phonons(material, grid.points)
     coupling = grid_coupling(unfold_vertex(material), grid, bloch_states(material, grid.points).select(bands), phonons)
-    strengths = (np.abs(coupling[q, k]) ** 2).sum(axis=(2, 3)) / 2
+    strengths = (np.abs(coupling[q, k]) ** 2).sum(axis=(2, 3)) / spins
     return float(
         2e3 * np.pi / HBAR * density * (strengths / np.tanh(phonons.energies[q] / (2 * BOLTZMANN * KELVIN))).sum()
     )
 
 
-def numbers(material: Material) -> Numbers:
+def numbers(material: Material, only_m: bool = False) -> Numbers:
     inner = InnerGrid(system := clamped_system(material, Sampling(Grid((36, 36, 1)))), (1, 1, 1))
     like, (height, density) = inner.channels(0)[0], q_valley(material)
     edge = system.pair_energies(*inner.pairs(0))[like].min()
     line = low_eigenstates(inner, 0, like, edge - 0.3)[0][0]
-    return Numbers(system.direct_gap, height, float(edge - line), golden_rule(material, density))
+    return Numbers(system.direct_gap, height, float(edge - line), golden_rule(material, density, only_m))
 
 
 def _computed(campaign: str, crystal: str, family: str, variant: str) -> Any:
     """The finished work chain."""
     changes, options = FAMILIES[family][variant], local_options(1)
-    if family == "gw" and not changes:
-        return finished_task(campaign, f"GW of {crystal}")
+    if not changes and family != "dfpt":
+        return finished_task(campaign, f"GW of {crystal}" if family == "gw" else crystal)
     made, codes = finished_task(campaign, crystal), local_codes()
+    builder: Any
     if family == "dfpt":
-        arguments = made.outputs.structure, "balanced", recursive_merge(SMALL, changes)
-        builder: Any = MaterialWorkChain.get_builder_from_protocol(codes, *arguments, pseudos=LIGHT, options=options)
-        label = f"{crystal}, {made.uuid}: usual"  # whose ground state and Wannier functions serve the next two
-        usual = orm.QueryBuilder().append(orm.WorkChainNode, filters={"label": label, "attributes.exit_status": 0})
-        if set(changes) == {"phonons"} and usual.count():
-            builder, phonons = (
-                MaterialWorkChain.get_builder_from_run(usual.first(flat=True), ["phonons"]),
-                builder.phonons,
-            )
-            builder.pop("phonons")
-            builder.phonons = phonons._inputs(prune=True)
-        builder.metadata.label = label.replace("usual", variant)
+        arguments = codes, made.outputs.structure, "balanced", recursive_merge(SMALL, changes)
+        builder = MaterialWorkChain.get_builder_from_protocol(
+            *arguments, spin_orbit=False, pseudos=LIGHT, options=options
+        )
+    elif family == "spinors":
+        builder = MaterialWorkChain.get_builder_from_run(made, ["phonons"])
+        builder.qpoints = orm.KpointsData()
+        builder.qpoints.set_kpoints_mesh([*SMALL["qpoints"], 1])
+        builder.phonons.pop("dielectric_kpoints")
+        builder.phonons.spin_orbit, builder.dielectric_folder = orm.Bool(True), made.outputs.dielectric_folder
     else:
-        arguments = made.outputs.material, "balanced", {"gw": changes}
-        builder = GwBseWorkChain.get_builder_from_protocol(codes, *arguments, options=options)
+        arguments = codes, made.outputs.material, "balanced", {"gw": changes}
+        builder = GwBseWorkChain.get_builder_from_protocol(*arguments, options=options)
     node = run_get_node(builder).node
     if not node.is_finished_ok:
         raise SystemExit(f"{family}, {variant}: node {node.pk} failed: {node.exit_message}")
     return node
 
 
+def _bundled() -> None:
+    rows = []
+    for name, label in AB_INITIO.items():
+        found = numbers(material := read_material(name))
+        dft = replace(material, self_energy=None)
+        gap = clamped_system(dft, Sampling(Grid((6, 6, 1)))).direct_gap
+        sizes = np.linalg.norm(material.lattice[0]), material.screening_length
+        rows.append([label, *sizes, gap, 1e3 * q_valley(dft)[0], found.gap, 1e3 * found.q_minus_k, *found[2:]])
+    headers = "", "a", "r0", "PBE gap", "PBE Q − K", "G0W0 gap", "G0W0 Q − K", "binding", "K to Q, 1/ps"
+    print(tabulate(rows, headers, floatfmt=".4g"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("family", choices=FAMILIES)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("family", choices=[*FAMILIES, "bundled"])
+    parser.add_argument("folder", type=Path, nargs="?", default=Path("protocols"))
     parser.add_argument("--crystal", default="WS2")
     parser.add_argument("--campaign", default="tmds")
     parser.add_argument("--variant", action="append", help="Only this one, beside the first. May be repeated.")
     arguments = parser.parse_args()
+    if arguments.family == "bundled":
+        _bundled()
+        return
     arguments.folder.mkdir(parents=True, exist_ok=True)
     load_profile()
     rows, (first, *others) = [], FAMILIES[arguments.family]
@@ -151,7 +174,7 @@ def main() -> None:
             print(f"{variant}: node {node.pk}, {time.monotonic() - start:.0f} s", flush=True)
         material = read_material(path)
         at_m = stable_phonons(material, np.array([[0.5, 0, 0]])).energies[0]
-        rows.append((variant, np.array(numbers(material)), at_m))
+        rows.append((variant, np.array(numbers(material, arguments.family in ("dfpt", "spinors"))), at_m))
     _, usual, usual_phonons = rows[0]
     print(f"{first}: {Numbers(*usual.round(4).tolist())}")
     changes = [

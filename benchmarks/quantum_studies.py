@@ -18,7 +18,8 @@ from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.shelf import Shelf
 from aiida_tdagwph.simulation import Execution, run_settings
 
-MATERIALS = {"mos2": "MoS2", "mose2": "MoSe2", "ws2": "WS2", "wse2": "WSe2"}
+AB_INITIO = {f"{formula.lower()}-ab-initio": formula for formula in ("MoS2", "MoSe2", "WS2", "WSe2")}
+SAMPLES = {"free": {}, "in hBN": {"below": "hBN", "above": "hBN"}}
 WSE2 = "wse2-ab-initio"
 NUMBERS = (
     ("final_q_share", 1, 100),
@@ -26,7 +27,6 @@ NUMBERS = (
     ("final_exciton_temperature_k", 0, 1),
     ("transfer_time_fs", 0, 1),
 )
-TEMPERATURES = 100, 300  # K
 VALLEYS_ONLY = {"kpoints": "none", "clamped_reference": False}
 CORRECTION = "q_minus_k_correction_ev"
 CORRECTIONS = (-0.06, -0.03, -0.015, 0.0, 0.03)  # eV, added to E(Q) − E(K)
@@ -59,16 +59,19 @@ def share(result: Result, valley: str) -> Any:
 
 
 def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
-    """With the shares at 100 fs and at 1 ps."""
+    """The rows of `examples/tmds.toml`, with the shares at 100 fs and at 1 ps."""
     figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    for material, label in MATERIALS.items():
-        for temperature, panel in zip(TEMPERATURES, panels, strict=True):
-            result = transfer(folder, material, temperature)
+    for material, label in AB_INITIO.items():
+        for (place, sample), panel in zip(SAMPLES.items(), panels, strict=True):
+            result = transfer(folder, material, 100, place.split()[-1], sample=sample)
             summary, curve = result.summary, 100 * share(result, "Q")
-            panel.plot(result["time"], curve, label=label)
-            panel.set(title=f"{temperature} K", xlabel="time (fs)", xlim=(0, 1000), ylim=(0, 100))
+            (line,) = panel.plot(result["time"], curve, label=label)
+            error = 100 * (summary.get("final_q_share_error") or np.nan)
+            panel.errorbar(result["time"][-1], curve[-1], error, color=line.get_color(), capsize=3)
+            panel.set(title=f"{place}, 100 K", xlabel="time (fs)", xlim=(0, 1030), ylim=(0, 100))
             numbers = [with_error(summary, *number) if summary[number[0]] is not None else "" for number in NUMBERS]
-            yield [label, temperature, summary["grid"][0], np.interp(100, result["time"], curve), *numbers]
+            energies = summary["photon_energy_ev"], summary["binding_energy_ev"]
+            yield [label, place, summary["grid"][0], *energies, np.interp(100, result["time"], curve), *numbers]
     panels[0].set_ylabel("electrons in Q (%)")
     panels[0].legend(frameon=False, loc="center right")
     figure.savefig(folder / "tmds.png", dpi=130)
@@ -103,7 +106,7 @@ def widths(folder: Path) -> Iterator[list[Any]]:
 STUDIES = {
     "dichalcogenides": (
         dichalcogenides,
-        ["", "T", "grid", "Q, 100 fs", "Q", "ratio", "T of excitons", "τ"],
+        ["", "", "grid", "line", "binding", "Q, 100 fs", "Q", "ratio", "T of excitons", "τ"],
     ),
     "offsets": (offsets, ["E(Q) − E(K), meV", "late ratio"]),
     "widths": (widths, ["T", "centre, eV", "FWHM, eV"]),

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from measure import conclude, verdict
-from quantum_studies import MATERIALS, VALLEYS_ONLY, kept, share
+from quantum_studies import VALLEYS_ONLY, kept, share
 
 from aiida_tdagwph.api import Result
 
@@ -47,7 +47,7 @@ def main() -> None:
         classical = {"phonons": {"statistics": "classical"}}
         mean = kept(folder, f"{material}-{side}-trajectories", material, side, TEMPERATURE, **many, **TABLES)
         ours = kept(folder, f"{material}-{side}-classical", material, side, TEMPERATURE, **classical, **TABLES)
-        compare(MATERIALS[material], ours, mean)
+        compare(material, ours, mean)
     conclude()
 
 

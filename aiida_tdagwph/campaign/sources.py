@@ -119,7 +119,8 @@ def _sources(entry: MaterialEntry, folder: Path) -> list[Source]:
     if kind == "stored":
         material = MaterialData.find_or_make(locate_material(text, folder))
         bundled = text.lower() in bundled_materials()
-        name = material.base.attributes.get("name") + "".join(text.lower().partition("-")[1:]) * bundled
+        variant = "".join(text.lower().partition("-")[1:]) * bundled
+        name = material.base.attributes.get("name").removesuffix(variant) + variant
         return [Source(entry.name or name, material, "the package" if bundled else f"the file {text}", entry)]
     if kind == "formula":
         layer = formula_layer(text, entry.a_angstrom, entry.thickness_angstrom)

@@ -187,7 +187,10 @@ def test_the_whole_chain_runs_on_two_ranks_through_time_limits(profile, cluster,
         whole = text.replace("RANKS", str(ranks)) + "".join(f"[jobs.{kind}]\n{keys}" for kind, keys in chosen.items())
         table, jobs = run_campaign(folder, whole, cluster, start, f"ranks-{ranks}")
         tables.append(table)
-        assert [state for state, _ in jobs if state != "COMPLETED"] == ["TIMEOUT"] * 2  # both of the first campaign
+        assert [state for state, _ in jobs].count("TIMEOUT") == 2  # both of the first campaign
+    # One of Yambo's ranks may open a file that the other is writing, and that job is repeated.
+    for failed in re.findall(r"JobState=FAILED .*WorkDir=(\S+)", (cluster / "jobs.log").read_text()[start:]):
+        assert any("Reading File" in log.read_text() for log in Path(failed, "LOG").iterdir())
     logs = [path.read_text() for path in (cluster / "scratch").glob("*/*/*/aiida.out")]
     for program in "PWSCF", "PHONON", "EPW":
         assert any(f"Program {program}" in log and re.search(r"running on +2 processors", log) for log in logs)

@@ -191,11 +191,10 @@ def test_the_whole_chain_runs_on_two_ranks_through_time_limits(profile, cluster,
     # One of Yambo's ranks may open a file that the other is writing, and that job is repeated.
     for failed in re.findall(r"JobState=FAILED .*WorkDir=(\S+)", (cluster / "jobs.log").read_text()[start:]):
         assert any("Reading File" in log.read_text() for log in Path(failed, "LOG").iterdir())
-    logs = [path.read_text() for path in (cluster / "scratch").glob("*/*/*/aiida.out")]
+    logs = [path.read_text() for path in (cluster / "scratch").glob("*/*/*/*.out")]
     for program in "PWSCF", "PHONON", "EPW":
-        assert any(f"Program {program}" in log and re.search(r"running on +2 processors", log) for log in logs)
+        assert any(f"Program {program}" in log and re.search(r"MPI processes: +2", log) for log in logs)
     assert list((cluster / "scratch").glob("*/*/*/LOG/l-gw*_CPU_2"))
     assert "G0W0 by Yambo" in tables[0]["origin"][0]
     for column in "direct_gap_ev", "binding_energy_ev":
-        print(column, [table[column][0] for table in tables])
-        assert tables[0][column][0] == pytest.approx(tables[1][column][0], abs=0.02)
+        assert tables[0][column][0] == pytest.approx(tables[1][column][0], abs=2e-3)

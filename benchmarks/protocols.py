@@ -12,6 +12,7 @@ bundled   runs nothing, and lists the numbers of the ab initio Materials
 
 import argparse
 import time
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -127,8 +128,9 @@ def _computed(campaign: str, crystal: str, family: str, variant: str) -> Any:
         )
     elif family == "spinors":
         builder = MaterialWorkChain.get_builder_from_run(made, ["phonons"])
-        builder.qpoints = orm.KpointsData()
-        builder.qpoints.set_kpoints_mesh([*SMALL["qpoints"], 1])
+        points = orm.KpointsData()
+        points.set_kpoints_mesh([*SMALL["qpoints"], 1])
+        builder.qpoints = points
         builder.phonons.pop("dielectric_kpoints")
         builder.phonons.spin_orbit, builder.dielectric_folder = orm.Bool(True), made.outputs.dielectric_folder
     else:
@@ -165,6 +167,7 @@ def main() -> None:
         return
     arguments.folder.mkdir(parents=True, exist_ok=True)
     load_profile()
+    warnings.filterwarnings("ignore", ".*no quasiparticle gap")
     rows, (first, *others) = [], FAMILIES[arguments.family]
     for variant in first, *(arguments.variant or others):
         if not (path := arguments.folder / f"{arguments.crystal}-{arguments.family}-{variant}.h5").exists():

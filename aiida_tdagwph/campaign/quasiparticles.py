@@ -5,6 +5,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_tdagwph.calculations.yambo import YamboCalculation, computed_fragments
 from aiida_tdagwph.campaign.crystals import material_builder, physics_of
 from aiida_tdagwph.campaign.jobs import Place, gw_kinds
 from aiida_tdagwph.campaign.sources import Source
@@ -16,6 +17,7 @@ from aiida_tdagwph.workflows.builders import gw_protocols, protocols
 from aiida_tdagwph.workflows.foresight import planned_gw_problem
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
+from aiida_tdagwph.workflows.provenance.folders import computer_problem
 from aiida_tdagwph.workflows.provenance.lineage import lineage_of
 
 
@@ -41,6 +43,19 @@ def gw_builder(
     inputs |= {port: value for port, value in chosen.items() if value is not None}
     inputs = gw_protocols.with_overrides({"gw": inputs}, {"gw": protocols.read_overrides(table.overrides)})
     return protocols.filled_builder(GwBseWorkChain, inputs | ({} if material is None else {"material": material}))
+
+
+def resume_gw(builder: Any, earlier: orm.ProcessNode) -> None:
+    """Take over the wavefunctions and the screening that an earlier attempt with Yambo has left."""
+    if earlier.exit_status == GwBseWorkChain.exit_codes.ERROR_UNSUITABLE_FOLDER.status:
+        return
+    jobs: list[Any] = [job for job in earlier.called_descendants if job.process_label == YamboCalculation.__name__]
+    for job in sorted(jobs, key=lambda job: -job.pk):
+        if job.is_finished_ok or computed_fragments(job):
+            left = job.inputs.parent_folder, job.outputs.remote_folder
+            if not computer_problem([builder.gw.yambo.code], left) and not any(folder.is_empty for folder in left):
+                builder.gw.p2y_folder, builder.gw.screening_folder = left
+            return
 
 
 def ground_state(campaign: CampaignFile, source: Source, places: Mapping[str, Place]) -> GroundState:

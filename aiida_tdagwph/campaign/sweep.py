@@ -18,7 +18,7 @@ from aiida_tdagwph.campaign.crystals import checked_outline, material_builder, m
 from aiida_tdagwph.campaign.jobs import find_places
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
 from aiida_tdagwph.campaign.plan import Plan, Row, Task
-from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key
+from aiida_tdagwph.campaign.quasiparticles import check_gw, ground_state, gw_builder, gw_key, resume_gw
 from aiida_tdagwph.campaign.rehearsal import rehearse
 from aiida_tdagwph.campaign.sharing import Sharing
 from aiida_tdagwph.campaign.sources import Source, find_sources, format_sources
@@ -254,6 +254,8 @@ class Sweep:
                 resume(builder, earlier)
         elif task.kind == "gw":
             builder = gw_builder(self.campaign, self.places, _material(task, ledger, self.corrected[task.key]))
+            if ledger.attempts.get(task.key):
+                resume_gw(builder, ledger.node(task.key))
         elif task.kind == "merge":
             builder = MergeCalculation.get_builder()
             parts = {f"part_{n}": ledger.node(key).outputs.retrieved for n, key in enumerate(task.needs, start=1)}

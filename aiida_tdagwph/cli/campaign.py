@@ -39,8 +39,8 @@ def campaign() -> None:
 @click.option(
     "--retry",
     is_flag=True,
-    help="Also submit what has failed. A Material continues from its finished stages, and a run that ran out "
-    "of time from its checkpoint.",
+    help="Also submit what has failed. A Material continues from its finished stages, GW by Yambo from its "
+    "screening, and a run that ran out of time from its checkpoint.",
 )
 @click.option("--once", is_flag=True, help="Fill the free places and return, for use from cron.")
 @click.option(

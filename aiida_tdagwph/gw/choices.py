@@ -15,6 +15,7 @@ from aiida_tdagwph.units import BOHR
 SMALL_Q = np.array([0.001, 0.0, 0.0])  # stands in for q = 0
 APART = 1e-3  # eV; levels that are closer count as one. BerkeleyGW's own limit is 1.4e-5 eV
 MARGIN = 0.3  # eV; how far spin-orbit coupling or disentanglement may move a level
+MIXING = 0.7  # eV; in WS2, spin-orbit coupling mixes 14% of a band into one that is 0.45 eV away
 ANISOTROPY = 0.05
 LARGEST_KERNEL = 10e9  # bytes
 IN_VACUUM = "BerkeleyGW's kernel is that of a layer in vacuum; a substrate needs the projected kernel"
@@ -83,7 +84,7 @@ def bands_near_gap(energies: Floats, filled: int, window: float) -> list[range]:
     counts = []
     for levels in -energies[:, filled - 1 :: -1], energies[:, filled:]:
         inside = levels < levels.min() + window + MARGIN / 2
-        reach = np.maximum(np.where(inside, levels + MARGIN, -np.inf).max(axis=1), levels[:, 0])
+        reach = np.maximum(np.where(inside, levels + MIXING, -np.inf).max(axis=1), levels[:, 0])
         counts.append((levels < reach[:, None] + APART).sum(axis=1))
     return [range(filled - int(below), filled + int(above)) for below, above in zip(*counts, strict=True)]
 

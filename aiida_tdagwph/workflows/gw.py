@@ -24,11 +24,19 @@ from aiida_tdagwph.gw import choices
 from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.g0w0 import settings
-from aiida_tdagwph.workflows.g0w0.yambo import YamboG0w0WorkChain, define_programs, nscf_of, yambo_variables
+from aiida_tdagwph.workflows.g0w0.yambo import (
+    EARLIER_PORTS,
+    YamboG0w0WorkChain,
+    define_earlier_folders,
+    define_programs,
+    nscf_of,
+    yambo_variables,
+)
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
 from aiida_tdagwph.workflows.outline.stage import optional, within
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.lineage import Lineage, lineage_of, load_material
+from aiida_tdagwph.workflows.provenance.twins import are_twins
 from aiida_tdagwph.workflows.restarts import EpsilonBaseWorkChain, Pw2bgwBaseWorkChain, SigmaBaseWorkChain
 from aiida_tdagwph.workflows.wannier import bands_inputs
 
@@ -60,7 +68,8 @@ def _validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     given = {name for names in PROGRAMS.values() for name in names if inputs.get(name)}
     if given not in map(set, PROGRAMS.values()):
         return "give the inputs either under `pw2bgw`, `epsilon` and `sigma`, or under `p2y` and `yambo`"
-    needy = [name for name in ("yambo_folder", *settings.YAMBO_PORTS) if name in inputs and "yambo" not in given]
+    ports = "yambo_folder", *EARLIER_PORTS, *settings.YAMBO_PORTS
+    needy = [name for name in ports if name in inputs and "yambo" not in given]
     return f"`{needy[0]}` needs the inputs of Yambo" if needy else None
 
 
@@ -128,6 +137,7 @@ class GwWorkChain(JobSequence):
             yambo_folder="The output of a finished `tdagwph.yambo.g0w0` on the Material's structure. It is then only "
             "imported, with the settings that it had.",
         )
+        define_earlier_folders(spec)
         spec.inputs.validator = _validate_inputs
         spec.expose_inputs(ImportBerkeleyGwCalculation, namespace="conversion", include=("code", "metadata"))
         spec.inputs["conversion"].help = "The code and metadata of the import."
@@ -163,6 +173,8 @@ class GwWorkChain(JobSequence):
         """That of the ground state which GW builds on."""
         if "yambo_folder" in self.inputs:
             return self._yambo_nscf.inputs.parent_folder
+        if "p2y_folder" in self.inputs:
+            return nscf_of(self.inputs.p2y_folder).inputs.parent_folder
         return self.folder("scf") if "scf" in self.ctx else self._lineage.scf.outputs.remote_folder
 
     @property
@@ -193,11 +205,20 @@ class GwWorkChain(JobSequence):
         except InputError as error:
             return self.fail("ERROR_GW_SETTINGS", error)
         if "yambo" in self.inputs:
-            self.ctx.groups = [["scf"], ["g0w0"], ["spinless"], ["material"]]
-            return None
+            self.ctx.groups = [["scf"]] * ("p2y_folder" not in self.inputs) + [["g0w0"], ["spinless"], ["material"]]
+            reason = "p2y_folder" in self.inputs and self._p2y_problem()
+            return self.fail("ERROR_UNSUITABLE_FOLDER", reason) if reason else None
         runs = ["bands", "shifted", "subsampled"]
         self.ctx.groups = [["trial"], ["scf"], runs, ["spinless", *(f"pw2bgw_{run}" for run in runs)]]
         self.ctx.groups += [["epsilon", "epsilon_subsampled"], ["sigma"], ["material"]]
+        return None
+
+    def _p2y_problem(self) -> str | None:
+        if problem := folders.folder_problem("p2y_folder", self.inputs.p2y_folder, "p2y"):
+            return problem
+        scf = folders.job_of(self._scf_folder)
+        if not are_twins(scf, self._lineage.scf) or bool(folders.system_of(scf).get("noncolin")) != self.ctx.spinors:
+            return "`p2y_folder` is of another ground state than the Material's, or differs in `spinors`"
         return None
 
     def _plan_import(self) -> ExitCode | None:
@@ -280,7 +301,7 @@ class GwWorkChain(JobSequence):
         return self._sigma_bands().stop
 
     def _g0w0(self) -> PlannedJob:
-        ports = *settings.SHARED_PORTS, *settings.YAMBO_PORTS, "nscf", "p2y", "yambo"
+        ports = *settings.SHARED_PORTS, *settings.YAMBO_PORTS, *EARLIER_PORTS, "nscf", "p2y", "yambo"
         inputs = {name: self.inputs[name] for name in ports if name in self.inputs}
         points = orm.KpointsData()
         points.set_kpoints_mesh(self._grid.size)

@@ -21,7 +21,7 @@ def test_no_band_count_splits_a_degeneracy(gw_files):
 
 
 def test_the_window_takes_the_bands_that_could_mix_into_it_and_splits_no_degeneracy():
-    levels = [[-3, -1.35, -1.1, 0, 2, 3.5, 4], [-3, -2.1, -2, -2, 4, 4.1, 5], [-3, -2, -1.3, -0.5, 3.1, 3.35, 3.6]]
+    levels = [[-3, -1.35, -1.1, 0, 2, 3.5, 4], [-3, -2.1, -2, -2, 4, 4.1, 5], [-3, -2, -1.3, -0.5, 3.1, 3.55, 3.9]]
     assert choices.bands_near_gap(np.array(levels), 4, 1.0) == [range(1, 5), range(2, 5), range(3, 6)]
     assert choices.bands_near_gap(np.array(levels), 4, 9.0) == [range(7)] * 3
 

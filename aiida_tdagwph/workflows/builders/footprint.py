@@ -51,7 +51,8 @@ def _jobs(builder: Any) -> Iterator[tuple[int, float]]:
     usual, scf_grid = times(stage["scf"]), grid(stage["scf"], "kpoints")
     yield from [(1, usual.scf(scf_grid))] * (1 + bool(stage.get("check_magnetism", True)))
     if relax := stage.get("relax", {}).get("base_relax"):
-        yield 2, times(relax).relaxation(grid(relax, "kpoints"))
+        repeated = bool(stage["relax"].get("meta_convergence", True))
+        yield 1 + repeated, times(relax).relaxation(grid(relax, "kpoints"))
     if "stress" in stage:
         yield 1, times(stage["stress"]).scf(grid(stage["stress"], "kpoints"))
     yield 3, usual.bands(k)  # with Wannier90 and the valleys

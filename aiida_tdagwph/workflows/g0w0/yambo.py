@@ -25,6 +25,7 @@ from aiida_tdagwph.workflows.provenance.lineage import load_material
 from aiida_tdagwph.workflows.restarts import P2yBaseWorkChain, YamboBaseWorkChain
 from aiida_tdagwph.workflows.wannier import bands_inputs
 
+EARLIER_PORTS = "p2y_folder", "screening_folder"
 _PLASMON_POLE_G0W0 = dict.fromkeys(("HF_and_locXC", "gw0", "ppa", "dyson", "em1d"), True) | {"Chimod": "HARTREE"}
 # v and W are averaged over each cell of the q grid, which is what makes a layer's gap converge on a coarse one.
 _SLAB = {"rim_cut": True, "RIM_W": True, "CUTGeo": "slab z"}
@@ -41,6 +42,16 @@ def define_programs(spec: Any, required: bool) -> None:
         )
     spec.inputs["p2y"].help = "The code and metadata of Yambo's p2y."
     spec.inputs["yambo"].help = "The code, metadata and variables of yambo."
+
+
+def define_earlier_folders(spec: Any) -> None:
+    """The `EARLIER_PORTS`."""
+    optional_inputs(
+        spec,
+        orm.RemoteData,
+        p2y_folder="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
+        screening_folder="The folder of an earlier yambo job on that `p2y_folder`, whose screening then serves again.",
+    )
 
 
 def yambo_variables(
@@ -83,13 +94,7 @@ class YamboG0w0WorkChain(JobSequence):
             corrected_kpoints="A list of the points to correct, as for a convergence study; by default all that a "
             "Material needs.",
         )
-        optional_inputs(
-            spec,
-            orm.RemoteData,
-            p2y_folder="The folder of an earlier p2y job on this ground state and grid, with enough bands.",
-            screening_folder="The folder of an earlier yambo job on that `p2y_folder`, whose screening then serves "
-            "again.",
-        )
+        define_earlier_folders(spec)
         settings.define_settings(spec)
         define_programs(spec, required=True)
         spec.expose_outputs(YamboCalculation, include=("quasiparticles", "output_parameters"))

@@ -12,7 +12,7 @@ from aiida_tdagwph.crystal.phonons.vertex_symmetry import warn_of_vertex
 from aiida_tdagwph.errors import InputError, TdagwphWarning
 from aiida_tdagwph.formats.epw import folder as epw
 from aiida_tdagwph.formats.epw.removed_term import Finding
-from aiida_tdagwph.formats.stored.material_file import read_material, write_material
+from aiida_tdagwph.formats.stored.material_file import bundled_materials, read_material, write_material
 from tests.formats.epw.runs import edit, material_of
 from tests.models import DATA
 
@@ -82,9 +82,7 @@ def test_functions_that_ran_into_the_vacuum_show_in_their_centres(good):
         warn_of_basis(replace(good, centres=good.centres + np.array([0, 0, 3])))
 
 
-@pytest.mark.parametrize(
-    "name", ["wse2-ab-initio", "wse2", "wse2-gw", "mos2", "mose2", "ws2", DATA / "released" / "material-1.h5"]
-)
+@pytest.mark.parametrize("name", [*bundled_materials(), DATA / "released" / "material-1.h5"])
 def test_the_bundled_and_released_materials_raise_no_doubt(name, recwarn):
     material = read_material(name)
     warn_of_basis(material)

@@ -70,7 +70,7 @@ FAMILIES: dict[str, dict[str, dict[str, Any]]] = {
 class Numbers(NamedTuple):
     gap: float  # eV, at K
     q_minus_k: float  # eV, at Q's minimum
-    binding: float  # eV, of the bright exciton on 36×36, below the gap at K between its own two bands
+    binding: float  # eV, of the lowest exciton at Q = 0 on 36×36, bright or dark
     rate: float  # 1/ps
 
 
@@ -108,10 +108,12 @@ def golden_rule(material: Material, density: float, only_m: bool) -> float:
 
 def numbers(material: Material, only_m: bool = False) -> Numbers:
     inner = InnerGrid(system := clamped_system(material, Sampling(Grid((36, 36, 1)))), (1, 1, 1))
-    like, (height, density) = inner.channels(0)[0], q_valley(material)
-    edge = system.pair_energies(*inner.pairs(0))[like].min()
-    line = low_eigenstates(inner, 0, like, edge - 0.3)[0][0]
-    return Numbers(system.direct_gap, height, float(edge - line), golden_rule(material, density, only_m))
+    lowest = min(
+        low_eigenstates(inner, 0, channel, system.direct_gap - 0.3)[0].min(initial=np.inf)
+        for channel in inner.channels(0)
+    )
+    height, density = q_valley(material)
+    return Numbers(system.direct_gap, height, float(system.direct_gap - lowest), golden_rule(material, density, only_m))
 
 
 def _computed(campaign: str, crystal: str, family: str, variant: str) -> Any:
@@ -162,12 +164,12 @@ def main() -> None:
     parser.add_argument("--campaign", default="tmds")
     parser.add_argument("--variant", action="append", help="Only this one, beside the first. May be repeated.")
     arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*(no quasiparticle gap|splits a degeneracy)")
     if arguments.family == "bundled":
         _bundled()
         return
     arguments.folder.mkdir(parents=True, exist_ok=True)
     load_profile()
-    warnings.filterwarnings("ignore", ".*no quasiparticle gap")
     rows, (first, *others) = [], FAMILIES[arguments.family]
     for variant in first, *(arguments.variant or others):
         if not (path := arguments.folder / f"{arguments.crystal}-{arguments.family}-{variant}.h5").exists():

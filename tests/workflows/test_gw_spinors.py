@@ -8,6 +8,8 @@ import pytest
 from aiida import orm
 from aiida.engine import submit
 
+from aiida_tdagwph.calculations.yambo import computed_fragments
+from aiida_tdagwph.campaign.quasiparticles import resume_gw
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.gw.run import read_orbitals
 from aiida_tdagwph.workflows.gw_bse import GwBseWorkChain
@@ -131,6 +133,18 @@ def test_yambo_gives_the_same_excitons_with_and_without_spinors(material):
     assert [job.process_label for job in jobs(single)] == ["YamboCalculation"]
     at_k = node.outputs.quasiparticles.get_array("energies")[2:]
     assert single.outputs.quasiparticles.get_array("energies") == pytest.approx(at_k, abs=1e-3)
+    builder = node.get_builder_restart()
+    resume_gw(builder, node)  # as a campaign does after a failure
+    resumed = finished(submit(builder))
+    assert [job.process_label for job in jobs(resumed)] == [
+        "YamboCalculation",
+        "PwCalculation",
+        "ImportYamboCalculation",
+    ]
+    assert not computed_fragments(jobs(resumed)[0])
+    assert material_of(resumed).self_energy.shifts == pytest.approx(material_of(node).self_energy.shifts, abs=1e-3)
+    builder.gw.spinors = orm.Bool(True)
+    assert "differs in `spinors`" in finished(submit(builder)).exit_message
     builder = node.get_builder_restart()
     builder.gw.yambo_folder = first.outputs.yambo_folder
     again = finished(submit(builder))

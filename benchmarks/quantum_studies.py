@@ -63,7 +63,9 @@ def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
     figure, panels = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
     for material, label in AB_INITIO.items():
         for (place, sample), panel in zip(SAMPLES.items(), panels, strict=True):
-            result = transfer(folder, material, 100, place.split()[-1], sample=sample)
+            result = transfer(
+                folder, material, 100, place.split()[-1], sample=sample, grid={"size": [30, 30], "shells": True}
+            )
             summary, curve = result.summary, 100 * share(result, "Q")
             (line,) = panel.plot(result["time"], curve, label=label)
             error = 100 * (summary.get("final_q_share_error") or np.nan)

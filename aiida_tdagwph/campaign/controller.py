@@ -162,7 +162,10 @@ class Controller:
         self._store_plan()
 
     def _adopt_strays(self) -> None:
-        """A command that was killed in a submission leaves a process that is not yet in the group."""
+        """A command that was killed in a submission leaves a process that is not yet in the group.
+
+        Its task was waiting. A builder from `get_builder_restart` has the mark too, with any inputs that it is given.
+        """
         known = set(self.ledger().pks())
         pattern = _MARK.format(key="%", group=self.group.uuid)
         filters = {"id": {">": self._searched}, "description": {"like": pattern}}
@@ -170,6 +173,8 @@ class Controller:
         self._searched = max(marked, default=self._searched)
         for node in map(orm.load_node, sorted(set(marked) - known)):
             key = node.description.split()[1]
+            if (tried := self.ledger().attempts.get(key)) and tried[-1].state != "waiting":
+                continue
             node.base.extras.set_many({TASK: key, ATTEMPT: self._next_attempt(self.ledger(), key)})
             self.group.add_nodes(node)
 

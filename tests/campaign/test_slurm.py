@@ -131,7 +131,8 @@ def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_p
 
 def stalled_once(kind, mark, sign):
     """A table for jobs of which the first to show this sign is frozen, until SLURM cancels it."""
-    watch = f"until {sign}; do sleep 0.05; done; mkdir {mark} && pkill -STOP -P $(pgrep -P $$ 'mpirun|prterun')"
+    watch = f"until {sign}; do kill -0 $$ || exit; sleep 0.05; done; mkdir {mark}"
+    watch += " && pkill -STOP -P $(pgrep -P $$ 'mpirun|prterun')"
     return f"""max_wallclock_seconds = 60
     prepend_text = '''[ -e {mark} ] || {{ ({watch}) >/dev/null 2>&1 & }}'''
     code = "{kind}-conda@cluster"

@@ -95,7 +95,7 @@ class GwWorkChain(JobSequence):
             spec,
             orm.KpointsData,
             validator=folders.validate_mesh,
-            kpoints="The k and q grid, by default the Material's. On a divisor of it GW is far cheaper, and the "
+            kpoints="The k and q grid. On a divisor of the Material's GW is far cheaper, and the "
             "corrections are interpolated. A multiple improves the screening and the sums.",
         )
         optional_inputs(
@@ -103,7 +103,7 @@ class GwWorkChain(JobSequence):
             orm.Float,
             validator=within(0.01, 10),
             kpoints_distance="Without `kpoints`, the grid is the coarsest divisor of the Material's whose points are "
-            "at most this far apart, in 1/Å. It keeps K and Q.",
+            "at most this far apart, in 1/Å. It keeps K and Q. Without either it is the Material's.",
         )
         settings.define_settings(spec)
         spec.input(

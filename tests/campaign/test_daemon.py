@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from aiida import orm
+from aiida import engine, orm
 from aiida.manage import get_manager
 from matplotlib.image import imread
 
@@ -213,3 +213,14 @@ def test_no_run_is_lost_or_run_twice_when_the_daemon_is_killed(tmp_path):
     outcome = run_with_kills(tmp_path, runs=6, kills=1)
     assert outcome.table["state"].tolist() == ["done"] * 6
     assert outcome.starts == Counter(range(1, 7))
+
+
+def test_a_users_restart_of_a_finished_task_is_not_taken_for_the_campaigns(submit):
+    """Its builder has the description by which a campaign finds a process that it has lost."""
+    text = f'materials = ["wse2"]\nphonons.enabled = false\n{SMALL}'
+    assert submit("restarted", text).exit_code == 0
+    (ours,) = processes("restarted")
+    theirs = finished(engine.submit(ours.get_builder_restart()))
+    assert theirs.description == ours.description
+    assert submit("restarted", text).exit_code == 0
+    assert [node.pk for node in processes("restarted")] == [ours.pk]

@@ -20,7 +20,7 @@ from aiida_tdagwph.crystal.electrons.gauge import fixed_eigenvectors
 from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, interpolated, pair_images
 from aiida_tdagwph.crystal.material import Material
 
-NOISE = 2e-5  # eV; hopping between sectors below this is the Wannier data's numerical noise
+NOISE = 2e-4  # eV; hopping between sectors below this is the Wannier data's numerical noise. MoS2 has 2.4e-5
 BAND_EDGE = 1.0  # eV; carriers reach states this far from the edge of their bands
 UNRESOLVED = 1e-8  # eV; rounding decides the eigenvectors of levels closer than this
 

@@ -139,7 +139,7 @@ class DftTable(Table):
     """The protocol that sets the grids, cut-offs and thresholds."""
     pseudos: Line | None = None
     """A family of aiida-pseudo, or a folder of UPF files, in which those of other elements are ignored. The default is
-    PseudoDojo, which `tdagwph setup --pseudo-dojo` installs."""
+    PseudoDojo, which `tdagwph setup --pseudo-dojo` installs. `--light-pseudos` installs `ONCVPSP/PBE/FR/light`."""
     cutoff_ry: Positive | None = None
     """The cut-off of the wavefunctions, by default that of the family or else of the protocol."""
     spin_orbit: bool = True
@@ -156,7 +156,7 @@ class GwTable(Table):
     protocol: Annotated[Literal["fast", "balanced", "stringent"], BeforeValidator(word)] | None = None
     """The protocol that sets the cut-off and the bands, by default that of `[dft]`."""
     grid: Annotated[tuple[Count, ...], Field(min_length=2, max_length=3)] | None = None
-    """The k and q grid, such as `[6, 6]`, by default the Material's. A divisor of that is far cheaper."""
+    """The k and q grid, such as `[6, 6]`, by default the protocol's. It divides the Material's, or is a multiple."""
     screening_cutoff_ry: Annotated[Number, Field(ge=1, le=200)] | None = None
     """The cut-off of the dielectric matrix, by default the protocol's."""
     overrides: dict[str, Any] = Field(default_factory=dict)

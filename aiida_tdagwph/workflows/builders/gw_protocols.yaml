@@ -26,9 +26,14 @@ protocols:
       yambo:
         parameters: {RandQpts: 200000}
   balanced:
-    description: For production.
+    description: That of the bundled ab initio Materials.
   stringent:
     description: To show convergence.
     gw:
-      screening_cutoff_ry: 35
+      screening_cutoff_ry: 15
+      spinors: true
       small_q_points: 6
+    gw_by_yambo:
+      kpoints_distance: 0.135
+      corrected_window_ev: 2.0
+      self_energy_band_share: 0.5

@@ -61,11 +61,13 @@ protocols:
     wannier:
       tolerance_ev: 0.06
   balanced:
-    description: For production. The grids of a dichalcogenide are 12×12 k and 6×6 q.
+    description: That of the bundled ab initio Materials. The grids of a dichalcogenide are 12×12 k and 6×6 q.
   stringent:
     description: To show convergence. The grids of a dichalcogenide are 18×18 k and 9×9 q.
     kpoints_distance: 0.135
     qpoints_distance: 0.27
+    dfpt_kpoints_distance: null
+    vertex_kpoints_distance: null
     dielectric_kpoints_distance: 0.095
     stress_kpoints_distance: 0.135
     stress_cutoff_ry: 100
@@ -75,6 +77,7 @@ protocols:
     wannier:
       tolerance_ev: 0.01
     phonons:
+      spin_orbit: true
       ph:
         parameters:
-          INPUTPH: {tr2_ph: 1.0e-18}
+          INPUTPH: {tr2_ph: 1.0e-16}

@@ -138,7 +138,7 @@ def _computed(campaign: str, crystal: str, family: str, variant: str) -> Any:
     else:
         arguments = codes, made.outputs.material, "balanced", {"gw": changes}
         builder = GwBseWorkChain.get_builder_from_protocol(*arguments, options=options)
-    node = run_get_node(builder).node
+    _, node = run_get_node(builder)
     if not node.is_finished_ok:
         raise SystemExit(f"{family}, {variant}: node {node.pk} failed: {node.exit_message}")
     return node

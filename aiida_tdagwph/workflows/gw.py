@@ -206,7 +206,7 @@ class GwWorkChain(JobSequence):
             return self.fail("ERROR_GW_SETTINGS", error)
         if "yambo" in self.inputs:
             self.ctx.groups = [["scf"]] * ("p2y_folder" not in self.inputs) + [["g0w0"], ["spinless"], ["material"]]
-            reason = "p2y_folder" in self.inputs and self._p2y_problem()
+            reason = self._p2y_problem() if "p2y_folder" in self.inputs else None
             return self.fail("ERROR_UNSUITABLE_FOLDER", reason) if reason else None
         runs = ["bands", "shifted", "subsampled"]
         self.ctx.groups = [["trial"], ["scf"], runs, ["spinless", *(f"pw2bgw_{run}" for run in runs)]]

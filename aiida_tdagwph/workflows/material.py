@@ -195,7 +195,7 @@ class MaterialWorkChain(ProtocolMixin, Stage):
         runs = [run for run in (node, *node.called) if run.process_label == cls.__name__]
         if not runs or set(redo) - {"wannier", "phonons"}:
             raise InputError(f'node {node.pk} must have run a {cls.__name__}; `redo` takes "wannier" and "phonons"')
-        builder = runs[0].get_builder_restart()
+        builder: Any = runs[0].get_builder_restart()
         builder.pop("stop_after", None)
         builder.metadata.pop("description", None)  # by which a campaign knows its own
         take_over_stages(builder, runs[0], redo)

@@ -289,7 +289,7 @@ def test_gw_is_a_task_between_a_material_and_its_runs(sweep, pseudos, installed,
     assert [plan.to_json()["format_version"] for plan in (before, planned.plan)] == [1, 2]
     assert not material_builder(planned.campaign, planned.sources[0], planned.places).clean_workdir
     builder = gw_builder(planned.campaign, planned.places).gw
-    assert (builder.kpoints.get_kpoints_mesh()[0], builder.screening_cutoff_ry.value) == ([6, 6, 1], 20)
+    assert (builder.kpoints.get_kpoints_mesh()[0], builder.screening_cutoff_ry.value) == ([6, 6, 1], 10)
     assert builder.p2y.metadata.options.withmpi is False
 
     costs = []

@@ -294,8 +294,10 @@ def test_gw_is_a_task_between_a_material_and_its_runs(sweep, pseudos, installed,
 
     costs = []
     for grid in 6, 12:
-        other = sweep(plain + f"gw.grid = [{grid}, {grid}]\njobs.yambo.cores = 3")
-        assert (gw.key in other.plan.tasks) == (grid == 6)
+        whole = "gw.screening_cutoff_ry = 20\ngw.overrides = { self_energy_band_share = 1, corrected_window_ev = 100 }"
+        text = plain + f"gw.grid = [{grid}, {grid}]\njobs.yambo.cores = 3\n"
+        assert (gw.key in sweep(text).plan.tasks) == (grid == 6)
+        other = sweep(text + whole)  # so that the self-energy is most of the cost
         inputs = gw_builder(other.campaign, other.places)._inputs(prune=True)["gw"]
         costs.append(gw_footprint(inputs, ground_state(other.campaign, other.sources[0], other.places)).seconds)
     assert costs[1] / costs[0] == pytest.approx(4 * 19 / 7, rel=0.2)  # all k, times those that symmetry leaves

@@ -90,7 +90,7 @@ def test_the_images_of_pump_and_phonons_give_the_image_of_a_trajectory(tmp_path,
         results.append(wse2_run(side, 60, name, pump=pump(polarization), **tables))
     assert relative_error(*(result["populations/total"] for result in results)) < LIMIT
     # One sample of the phonons feels the asymmetry of g itself, which is 0.3% in the ab initio data and 0.1% elsewhere.
-    assert move.mismatch(*results) < (0.015 if name == "wse2-ab-initio" else 0.005)
+    assert move.mismatch(*results) < (0.015 if name.endswith("ab-initio") else 0.005)
     assert relative_error(*(result["electrons"] for result in results)) > 3 * move.mismatch(*results)
 
 

@@ -63,6 +63,7 @@ def _trim(connection: sqlite3.Connection, sizes: dict[str, int]) -> set[str]:
     connection.execute("UPDATE db_dbcomputer SET label = ?, hostname = 'localhost', metadata = '{}'", [COMPUTER])
     kept, columns = set(), "id, node_type, label, attributes, repository_metadata"
     for number, kind, label, text, listing in connection.execute(f"SELECT {columns} FROM db_dbnode").fetchall():
+        text = re.sub(r"(?<![\w./])/(?:[\w.-]+/)+", "", text)  # paths, as in a failed job's message
         attributes = {key: value for key, value in json.loads(text).items() if key not in _OF_THE_MACHINE}
         files, extras = json.loads(listing).get("o", {}), {}
         files = {name: entry for name, entry in files.items() if name not in (".aiida", "_aiidasubmit.sh")}

@@ -75,7 +75,7 @@ def dichalcogenides(folder: Path) -> Iterator[list[Any]]:
             energies = summary["photon_energy_ev"], summary["binding_energy_ev"]
             yield [label, place, summary["grid"][0], *energies, np.interp(100, result["time"], curve), *numbers]
     panels[0].set_ylabel("electrons in Q (%)")
-    panels[0].legend(frameon=False, loc="center right")
+    panels[0].legend(frameon=False, loc=(0.4, 0.18), ncols=2)
     figure.savefig(folder / "tmds.png", dpi=130)
 
 

@@ -77,6 +77,21 @@ def profile(request, cluster, tmp_path, monkeypatch):
     call(tmp_path, "verdi", "daemon", "stop", "--timeout", "60")
 
 
+def small_hbn(pseudos):
+    """The keys that both campaigns from a structure share. They end within [dft]."""
+    return f"""
+    grid.size = [6, 6]
+    bands = {{ conduction = 1, valence = 1 }}
+    time.stop_fs = 60
+    phonons.trajectories = 2
+    [dft]
+    protocol = "fast"
+    pseudos = "{pseudos}"
+    spin_orbit = false
+    cutoff_ry = 25
+    """
+
+
 def run_campaign(folder, text, cluster, start, name="remote"):
     """Its table, and the queue and the end of each job as SLURM has logged them."""
     (folder / f"{name}.toml").write_text(text)
@@ -113,15 +128,7 @@ def test_a_structure_goes_through_both_queues(profile, cluster, pseudos, aiida_p
     write(folder / "hbn.cif", honeycomb().get_ase())
     text = f"""
     materials = [{{ file = "hbn.cif", gap_ev = 7.1 }}]
-    grid.size = [6, 6]
-    bands = {{ conduction = 1, valence = 1 }}
-    time.stop_fs = 60
-    phonons.trajectories = 2
-    [dft]
-    protocol = "fast"
-    pseudos = "{pseudos}"
-    spin_orbit = false
-    cutoff_ry = 25
+    {small_hbn(pseudos)}
     overrides = {{ kpoints = [3, 3], qpoints = [3, 3], stress_cutoff_ry = 25, dielectric_kpoints_distance = 1.0 }}
     """
     table, jobs = run_campaign(folder, text + JOBS, cluster, start)
@@ -155,15 +162,7 @@ def test_the_whole_chain_runs_on_two_ranks_through_time_limits(profile, cluster,
     call(folder, "verdi", "run", "poll.py")
     text = f"""
     materials = [{{ formula = "hBN" }}]
-    grid.size = [6, 6]
-    bands = {{ conduction = 1, valence = 1 }}
-    time.stop_fs = 60
-    phonons.trajectories = 2
-    [dft]
-    protocol = "fast"
-    pseudos = "{pseudos}"
-    spin_orbit = false
-    cutoff_ry = 25
+    {small_hbn(pseudos)}
     [dft.overrides]
     kpoints = [3, 3]
     qpoints = [1, 1]

@@ -7,6 +7,7 @@ from pathlib import Path
 # Raise it when the input that we write for Quantum ESPRESSO or a GW code, or what we parse of their output, changes.
 PROGRAM_CACHE_VERSION = 2
 _OUTSIDE_JOBS = "app", "campaign", "profile", "workflows"
+_SOURCES = ".py", ".c", ".h"
 
 
 def same_series(one: str, other: str) -> bool:
@@ -18,7 +19,11 @@ def same_series(one: str, other: str) -> bool:
 def engine_cache_version(package: Path = Path(__file__).parent) -> int:
     """A digest of the source that a job of `tdagwph` and its parser run, so that nobody has to remember to raise it."""
     digest = hashlib.sha256()
-    for name in sorted(path.relative_to(package) for path in package.rglob("*.py") if path.is_file()):
+    for name in sorted(path.relative_to(package) for path in package.rglob("*") if _is_source(path)):
         if name.parts[0] not in _OUTSIDE_JOBS:
             digest.update(name.as_posix().encode() + b"\0" + (package / name).read_bytes())
     return int.from_bytes(digest.digest()[:6])
+
+
+def _is_source(path: Path) -> bool:
+    return path.suffix in _SOURCES and path.is_file()

@@ -1,8 +1,10 @@
 import os
 import shutil
+import sys
 import tarfile
 import tempfile
 from functools import partialmethod
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -10,6 +12,7 @@ from click.testing import CliRunner
 # Importing AiiDA makes its configuration folder, which must not be the user's.
 _CONFIGURATION = tempfile.TemporaryDirectory()
 os.environ["AIIDA_PATH"] = _CONFIGURATION.name
+os.environ.setdefault("TDAGWPH_CACHE_DIR", str(Path(sys.prefix) / "cache"))  # and neither is the cache
 # Open MPI otherwise refuses a container's root, and more ranks than cores, and pins every job to the same cores.
 os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", OMPI_MCA_mpi_yield_when_idle="1")
 os.environ.update(OMPI_MCA_rmaps_base_oversubscribe="1", OMPI_MCA_hwloc_base_binding_policy="none")

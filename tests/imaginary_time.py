@@ -25,7 +25,11 @@ def equilibrium(model, steps=800):
             expit(cold * lines) * np.exp(-lines * n * step),
             expit(-cold * lines) * np.exp(lines * n * step),
         )
-        forth, back, shared = (np.real(part) for part in model.kernels(absorbed[None] + 0j, emitted[None] + 0j)(0))
+        forth, back = (
+            np.tensordot(first, model.absorption, 1) + np.tensordot(second, model.emission, 1)
+            for first, second in ((absorbed, emitted), (emitted, absorbed))
+        )
+        shared = (absorbed + emitted) @ model.among_doorways
         carried = elements.product(free, propagator[n - 1] + step / 2 * memory) if n else unit
         earlier = propagator[1:n][::-1]
         inner = (direct[1:n] * earlier + crossed[1:n] * earlier[:, elements.other_row]).sum(axis=0)

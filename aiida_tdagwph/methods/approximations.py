@@ -216,6 +216,13 @@ CUTOFF = Approximation(
     key=Key("cutoff_ev", "cut-off", "eV", addend=0.08),
     check=LOWER_CUTOFF,
 )
+FEEDBACK = Approximation(
+    "feedback",
+    drops="A part of what the in-scattering at two times does to itself, which is extrapolated from the steps before.",
+    meaning="The share of the extrapolation's error that is left after iterating",
+    default=0.1,
+    finer=1e-4,
+)
 SHORTER_MEMORY = _repeat("memory", 0.5, "half the memory", "raise [solver] memory_fs, or use a finer grid")
 MEMORY = Approximation(
     "memory",
@@ -284,6 +291,13 @@ INNER_GRID = Approximation(
     meaning="The meV by which six more points along an axis may move the lowest excitons",
     default=1.0,
     finer=0.25,
+)
+SCATTERING_GRID = Approximation(
+    "scattering_grid",
+    drops="In the couplings and the doorways, an exciton's overlap with its copy in the next supercell.",
+    meaning="The share of the points that the inner grid needs along an axis, on which those may be summed",
+    default=0.8,
+    finer=1.0,
 )
 SHELLS = Approximation(
     "shells",

@@ -76,6 +76,7 @@ SOLVERS = {
     "kadanoff-baym": Capabilities(
         approximations=(
             entry.TWO_TIME_STEP,
+            entry.FEEDBACK,
             entry.CUTOFF,
             entry.MEMORY,
             entry.HANDOVER,
@@ -85,6 +86,7 @@ SOLVERS = {
             entry.DOORWAY_SAMPLE,
             entry.CLOUD_SAMPLE,
             entry.INNER_GRID,
+            entry.SCATTERING_GRID,
             entry.SHELLS,
             entry.WEAK_PAIRS,
             entry.HOLE_STEP,
@@ -119,6 +121,7 @@ SOLVERS = {
 DEFAULT = "weak-pump"  # the fastest
 REFERENCE = "reference"  # which the others are tested against
 LONG_RUN = 1e4  # fs; beyond it, a solver in a basis of excitons hands over to rates
+FEWEST_INSIDE = 20  # points along an axis of its inner grid, on which the couplings are summed too
 LINEAR_LIMIT = 0.02  # the occupation at which Pauli blocking starts to matter
 
 

@@ -21,13 +21,13 @@ from aiida_tdagwph.formats.stored.material_file import locate_material, read_mat
 from aiida_tdagwph.formats.stored.system_file import read_system
 from aiida_tdagwph.media import MEDIA
 from aiida_tdagwph.methods.approximations import INNER_GRID
+from aiida_tdagwph.methods.solvers import FEWEST_INSIDE
 from aiida_tdagwph.preparation.extent import FINEST, Extent, chosen_side, excitons_extent
 from aiida_tdagwph.preparation.pump import read_waveform
 from aiida_tdagwph.settings.plausibility import RANGES, check_units
 from aiida_tdagwph.settings.sample import SampleTable
 from aiida_tdagwph.settings.schema import Settings
 
-FEWEST_INSIDE = 20  # points along an axis of an inner grid, on which the couplings are summed too
 EDGE_RESOLVED = 100**2  # points, from which on any grid comes close to the band edges
 
 

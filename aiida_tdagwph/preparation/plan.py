@@ -166,7 +166,7 @@ class Forecast:
 def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffer]]:
     """What every solver finds there, ending in the arrays that it fills. And what is needed only to pose it."""
     system, points, vibrations = run.problem.system, len(run.grid), run.problem.system.vibrations
-    stored, factors = system.kernel.nbytes(points)
+    stored, factors = system.kernel.nbytes(points, gpu)
     stored += 0.0 if isinstance(run.inputs.crystal, System) else MATERIAL
     if isinstance(vibrations, WannierVibrations):
         stored += vibrations.vertex.nbytes
@@ -183,7 +183,7 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
         Buffer("the kernel's factors", (factors,), 1, host=not gpu),
         Buffer("dynamics", (result_memory(run.problem, run.trajectories, points, derived=False),), 1, host=True),
     ]
-    stand_in = system.kernel.nbytes(len(system.grid))[1] * (len(system.grid) < points)
+    stand_in = system.kernel.nbytes(len(system.grid), False)[1] * (len(system.grid) < points)
     return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True)]
 
 

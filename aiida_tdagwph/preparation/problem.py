@@ -106,7 +106,7 @@ def pose_problem(
     if settings.solver.capabilities.exciton_basis:
         inner = InnerGrid.of(system, inputs.inner_side or len(system.grid))
     exact = exact_excitons and settings.absorption is not None
-    excitons = optical_excitons(system, exact, inner, device if inner is None else HOST)
+    excitons = optical_excitons(system, exact, inner, device)
     lap("optical")
     if inputs.tuning is None and sample.exciton_ev is not None:  # so that the solver's choices suit the pinned line
         moves[0] = sample.exciton_ev + USUAL_DRESSING * settings.phonons.enabled - bright_line(*excitons)

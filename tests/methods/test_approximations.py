@@ -43,7 +43,7 @@ CASES = {
     "quantum": (
         "kadanoff-baym",
         wse2(6, pump={}, time={"stop_fs": 28}),
-        "step cutoff doorways doorway_sample cloud_sample precision symmetry",
+        "step feedback cutoff doorways doorway_sample cloud_sample precision symmetry",
     ),
     "pinned": ("kadanoff-baym", wse2(6, pump={}, time={"stop_fs": 28}, sample={"dark_below_ev": 0.06}), "pin_reach"),
     "long": ("kadanoff-baym", TINY | {"time": {"stop_fs": 2e4}, "solver": {"memory_fs": 50}}, "handover"),
@@ -51,7 +51,7 @@ CASES = {
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),
     "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling mesh"),
 }
-ON_FINE_GRIDS = {("kadanoff-baym", name) for name in ("inner_grid", "doorway_grid", "shells")}
+ON_FINE_GRIDS = {("kadanoff-baym", name) for name in ("inner_grid", "scattering_grid", "doorway_grid", "shells")}
 ACTING = [(case, name) for case, (*_, names) in CASES.items() for name in names.split()]
 
 

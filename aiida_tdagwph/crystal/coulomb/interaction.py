@@ -15,7 +15,7 @@ from scipy import fft, special
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.coulomb.surroundings import FREE, DielectricSlab
 from aiida_tdagwph.crystal.lattice.grid import Grid, cell_area, plane_vectors, reciprocal
-from aiida_tdagwph.crystal.lattice.wigner_seitz import fourier_sum, pair_images
+from aiida_tdagwph.crystal.lattice.wigner_seitz import pair_images, sum_on_grid
 from aiida_tdagwph.units import COULOMB
 
 ORBITAL_WIDTH = 0.8  # Å; σ of an orbital with a spread of 2 Å², as in the dichalcogenides
@@ -60,7 +60,7 @@ def keldysh_interaction(
     distance = np.linalg.norm((cells @ lattice)[:, None, None] + sites[None, :] - sites[:, None], axis=-1)
     lattice_constant = np.linalg.norm(lattice[:2], axis=1).min()
     potential = model.potential(np.where(distance < 1e-6, lattice_constant, distance)) + slab.image_potential(distance)
-    screened = fourier_sum(grid.points, cells, potential * weights + 0j)
+    screened = sum_on_grid(grid, cells, potential * weights)
     return SiteInteraction(screened, bare_coulomb(lattice, grid.points, sites, np.ones(len(sites)), 0 * sites, slab))
 
 

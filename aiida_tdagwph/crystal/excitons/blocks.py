@@ -14,7 +14,7 @@ as much as it binds the exciton. The phonons also keep a share 1 − Z of each e
 of its motion by the factor Z.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -37,19 +37,16 @@ def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers,
 
 
 def channel_blocks(
-    system: System, q: int, inner: InnerGrid | None, device: Device = HOST
+    inner: InnerGrid, q: int, applied: Callable[[int], bool] = lambda _: False
 ) -> Iterator[tuple[Array, Pairs]]:
-    """The Hamiltonian of each channel, and its pairs."""
-    if inner is None or inner.weight == 1:
-        electrons, holes = system.pairs(q)
-        channels = system.kernel.channels(electrons, holes)
-        for members in (channels == channel for channel in np.unique(channels)):
-            pairs = electrons[members], holes[members]
-            yield bethe_salpeter(system, q, *pairs, device), pairs
-    else:
-        electrons, holes = inner.pairs(q)
-        for channel in inner.channels(q):
-            yield device.put_as_is(inner.hamiltonian(q, channel).astype(complex)), (electrons[channel], holes[channel])
+    """The Hamiltonian of each channel in double precision, and its pairs.
+
+    One whose number of pairs says that it is only `applied` may be a convolution.
+    """
+    electrons, holes = inner.pairs(q)
+    for channel in map(np.sort, inner.channels(q)):
+        convolved = inner.convolved(q, channel, double=True) if applied(len(channel)) else None
+        yield convolved or inner.hamiltonian(q, channel, double=True), (electrons[channel], holes[channel])
 
 
 def folded_hamiltonian(system: System, window: Window, block: Block, device: Device = HOST) -> Array:

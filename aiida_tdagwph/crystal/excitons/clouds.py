@@ -15,21 +15,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
-from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
+from aiida_tdagwph.crystal.device import Array, Device, rows_of
 from aiida_tdagwph.crystal.excitons.doorways import SPREAD, HighExcitons
-from aiida_tdagwph.crystal.excitons.images import Symmetry
+from aiida_tdagwph.crystal.excitons.images import InnerImage, Symmetry
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
-from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling
+from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, InnerExcitons
 from aiida_tdagwph.crystal.system import System
 
 SHARPNESS = 4  # the power of the overlap in `likeness`
 UNLIKE = 1e-3  # the `likeness` below which one exciton says nothing of another
 SEED = 0
+POINTS = 8  # at which the host overlaps the clouds at once. Another device takes the square
 
 Profiles = tuple[Floats, Floats]  # (exciton, state): the roots of its electron's and of its hole's occupations
-Snapshot = list[Complexes]  # for each manifold: (k′, k, band′, band), eV
+Snapshot = list[Array]  # for each manifold: (initial band, final band, phonon, initial k), eV
 
 
 def profiles_of(system: System, multiplets: list[Multiplet]) -> Profiles:
@@ -87,14 +88,12 @@ class Clouds:
         self._lattice = np.flatnonzero(~(grid.system.grid.steps[grid.points] % strides).any(axis=1))
         on_lattice = [multiplet for multiplet in low if multiplet.q in grid.points[self._lattice]]
         chosen, self._profiles = _choose(grid.system, group, on_lattice, count)
-        self._energies = np.array([multiplet.energies[n] for multiplet, n, _ in chosen], dtype=np.float32)
-        self._momenta = np.searchsorted(grid.points, [s.operation.points[multiplet.q] for multiplet, _, s in chosen])
-        images = [_InnerImage(grid, s, multiplet.q).forth(multiplet.inner[:, [n]]) for multiplet, n, s in chosen]
-        self._amplitudes = np.hstack(images).T.reshape(len(chosen), -1, *grid.bands)  # (a, k, c, v)
-        random = np.random.PCG64(SEED)
+        self._excitons = InnerExcitons(grid, chosen)
+        self._momenta, random = self._excitons.momenta, np.random.PCG64(SEED)
         self._snapshots = [_snapshot(grid, coupling, occupations, self._lattice, random) for _ in range(2)]
-        momenta, sample = len(self._lattice), len(chosen)
-        self._clouds = np.zeros((len(grid.grid), momenta, sample, *grid.bands), np.complex64)  # (k, phonon, a, c, v)
+        momenta, sample, xp = len(self._lattice), len(chosen), grid.device.xp
+        shape = momenta, len(grid.grid), sample, *grid.bands
+        self._clouds = xp.zeros(shape, dtype=xp.complex64, device=grid.device.device)  # (momentum, k, a, c, v)
         self._passages = np.zeros((momenta, sample, sample), np.complex64)  # ⟨V₂ b|χ_a⟩ through each momentum
         self._direct = np.zeros((momenta, sample, sample))
         self._shifts, self._weights = np.zeros((2, momenta, sample))
@@ -102,33 +101,34 @@ class Clouds:
 
     def add(self, high: HighExcitons, doorways: Multiplet) -> None:
         """Their parts at the star of one momentum. Several threads may add different stars."""
-        grid, low = self._grid, high.low
+        grid, low, device, xp = self._grid, high.low, self._grid.device, self._grid.device.xp
         self._energy = high.energy
         star = {int(symmetry.operation.points[low.q]): symmetry for symmetry in reversed(self._group)}
-        momenta = np.searchsorted(grid.points, list(star))
-        images = [_InnerImage(grid, symmetry, low.q) for symmetry in star.values()]
+        momenta = np.searchsorted(grid.points, list(star)).tolist()
+        images = [InnerImage(grid, symmetry, low.q) for symmetry in star.values()]
         first, second = (
-            [image.back(self._scattered(snapshot, momentum)) for momentum, image in zip(momenta, images, strict=True)]
+            [image.back(self._scattered(snapshot, q), device) for q, image in zip(momenta, images, strict=True)]
             for snapshot in self._snapshots
         )
-        clouds = np.hsplit(high.resolved(np.hstack(first)), len(star))
-        distances = (high.energy - doorways.energies[:, None]).astype(np.float32)
-        offsets = self._energies - doorways.energies[:, None].astype(np.float32)
+        resolved, count = high.resolved(xp.concat(first, axis=1)), len(self._momenta)
+        states = device.put_single(doorways.inner)
+        distances = high.energy - doorways.energies[:, None]
+        offsets = self._excitons.energies - doorways.energies[:, None]
         to_own_energy = offsets / (offsets**2 + self._nearest**2) - 1 / distances
-        for momentum, image, kets, bras, cloud in zip(momenta, images, first, second, clouds, strict=True):
-            at = np.searchsorted(self._lattice, momentum)
-            entries, passages = adjoint(doorways.inner) @ kets, adjoint(bras) @ cloud
-            entering, leaving = np.abs(entries) ** 2, np.abs(adjoint(doorways.inner) @ bras) ** 2
-            self._shifts[at] = np.vecdot(kets.T, cloud.T).real - (entering / distances).sum(axis=0)
-            self._weights[at] = np.vecdot(cloud.T, cloud.T).real - (entering / distances**2).sum(axis=0)
+        for n, (momentum, image, kets, bras) in enumerate(zip(momenta, images, first, second, strict=True)):
+            at, cloud = int(np.searchsorted(self._lattice, momentum)), resolved[:, n * count : (n + 1) * count]
+            entries, exits = (device.get(device.adjoint(states) @ vectors) for vectors in (kets, bras))
+            passages = device.get(device.adjoint(bras) @ cloud)
+            shifts, weights = (device.get(xp.sum(xp.conj(cloud) * vectors, axis=0)).real for vectors in (kets, cloud))
+            entering, leaving = np.abs(entries) ** 2, np.abs(exits) ** 2
+            self._shifts[at] = shifts - (entering / distances).sum(axis=0)
+            self._weights[at] = weights - (entering / distances**2).sum(axis=0)
             self._direct[at] = np.abs(passages) ** 2 - leaving.T @ (entering / distances**2)
             self._passages[at] = passages.conj() if image.reverses else passages
 
             # The cloud that a phonon scatters is whole, so it is needed at its exciton's own energy and not at E.
-            whole = cloud + doorways.inner @ (to_own_energy * entries)
-            phonons = np.searchsorted(self._lattice, grid.grid.minus[momentum, self._momenta])
-            by_point = image.forth(whole).reshape(-1, *grid.bands, len(phonons))
-            self._clouds[:, phonons, np.arange(len(phonons))] = np.moveaxis(by_point, 3, 1)
+            whole = cloud + states @ device.put_single(to_own_energy * entries)
+            self._clouds[at, ...] = self._by_point(image.forth(whole, device))
 
     def sample(self) -> CloudSample:
         """Once every star is added."""
@@ -139,57 +139,78 @@ class Clouds:
         shifts, weights, direct, exchanged = (
             weight * parts.sum(axis=0) for parts in (self._shifts, self._weights, self._direct, exchanged)
         )
-        bare = self._elements(self._amplitudes.swapaxes(0, 1)[:, None], self._lattice[:1])
-        within = weight * self._elements(self._clouds, self._lattice)
+        amplitudes = self._by_point(self._excitons.amplitudes)[None, ...]
+        bare = self._elements(amplitudes, self._lattice[:1], np.zeros((1, len(a)), dtype=np.int64))
+        reached = np.searchsorted(self._lattice, grid.plus[self._lattice[:, None], self._momenta])
+        within = weight * self._elements(self._clouds, self._lattice, reached)
         return CloudSample(self._profiles, self._energy, shifts, weights, direct, exchanged, bare, within)
 
-    def _scattered(self, snapshot: Snapshot, momentum: int) -> Complexes:
+    def _by_point(self, vectors: Array) -> Array:
+        """(k, a, c, v) from (pair, a)."""
+        xp = self._grid.device.xp
+        return xp.permute_dims(xp.reshape(vectors, (-1, *self._grid.bands, vectors.shape[1])), (0, 3, 1, 2))
+
+    def _scattered(self, snapshot: Snapshot, momentum: int) -> Array:
         """V A_a at one momentum: (pair, a), eV."""
-        grid, amplitudes = self._grid.grid, self._amplitudes
-        k, a = np.arange(len(grid)), np.arange(len(amplitudes))[:, None]
-        holes = grid.plus[grid.minus[momentum, self._momenta]]
-        electron = _product(snapshot[0][grid.plus[momentum], grid.plus[self._momenta]], amplitudes)
-        hole = _product(amplitudes[a, holes], snapshot[1][holes, k])
-        return (electron - hole).reshape(len(amplitudes), -1).T
+        device = self._grid.device
+        phonons = device.put_as_is(np.searchsorted(self._lattice, self._excitons.transfers(momentum)))
+        return self._excitons.scattered(momentum, *(device.xp.take(part, phonons, axis=2) for part in snapshot))
 
-    def _overlaps(self, vectors: Complexes, phonons: Integers) -> tuple[Complexes, Complexes]:
-        """What ⟨b|g|a⟩ needs of the electrons and of the holes, as (b, a, k, initial band, final band) of g.
+    def _overlaps(self, vectors: Array, phonons: Integers, rows: Integers) -> list[Array]:
+        """What ⟨b|g|a⟩ needs of the electrons and of the holes, as (b × a, k × initial band × final band) of g.
 
-        They are summed over the `phonons`, whose momenta the `vectors` (k, phonon, a, c, v) have gained.
+        They are summed over the `phonons`. An exciton a that has gained one is in the `rows` (phonon, a) of the
+        `vectors` (row, k, a, c, v).
         """
-        grid, a = self._grid.grid, np.arange(len(self._momenta))
-        electrons, holes = (np.empty((len(a), len(a), len(grid), n, n), np.complex64) for n in self._grid.bands)
-        for k in range(len(grid)):
-            same_hole = vectors[grid.minus[k, phonons], np.arange(len(phonons))].transpose(1, 2, 0, 3)
-            electrons[:, a, grid.plus[k, self._momenta]] = _gram(same_hole).transpose(0, 2, 3, 1)
-            shifted = grid.minus[k, self._momenta]
-            holes[a, :, shifted] = _gram(vectors[shifted, :, a].transpose(0, 3, 1, 2)).transpose(0, 2, 1, 3)
-        return electrons, holes
+        grid, device, xp, a = self._grid.grid, self._grid.device, self._grid.device.xp, np.arange(len(self._momenta))
+        flat, firsts = (
+            xp.reshape(vectors, (-1, *self._grid.bands)),
+            device.put_as_is(rows.T * len(grid) * len(a) + a[:, None]),
+        )
 
-    def _elements(self, vectors: Complexes, phonons: Integers) -> Complexes:
+        def gathered(points: Integers) -> Array:
+            """(k, a, phonon, c, v), with the holes at these `points` (k, a or 1, phonon or 1)."""
+            places = firsts + device.put_as_is(points * len(a))
+            return xp.reshape(xp.take(flat, xp.reshape(places, (-1,)), axis=0), (*places.shape, *flat.shape[1:]))
+
+        def grams(k: Integers) -> tuple[Array, Array]:
+            same_hole = xp.permute_dims(gathered(grid.minus[k[:, None, None], phonons]), (0, 1, 3, 2, 4))
+            same_electron = xp.permute_dims(
+                gathered(grid.minus[k[:, None, None], self._momenta[:, None]]), (0, 1, 4, 2, 3)
+            )
+            return (
+                xp.permute_dims(_gram(same_hole, device), (0, 1, 3, 4, 2)),
+                xp.permute_dims(_gram(same_electron, device), (0, 1, 3, 2, 4)),
+            )
+
+        k = np.arange(len(grid))
+        parts = device.map(grams, np.array_split(k, -(-len(k) // (POINTS if device.on_host else POINTS**2))))
+        electrons, holes = (
+            xp.reshape(xp.concat(part), (len(k) * len(a) ** 2, -1)) for part in zip(*parts, strict=True)
+        )
+        pairs = a[:, None, None] * len(a) + a[:, None]  # (b, a, 1)
+        shifts = grid.minus[:, self._momenta].T[None], grid.plus[self._momenta][:, None]
+        return [
+            xp.reshape(rows_of(overlaps, points * len(a) ** 2 + pairs, device), (len(a) ** 2, -1))
+            for overlaps, points in zip((electrons, holes), shifts, strict=True)
+        ]
+
+    def _elements(self, vectors: Array, phonons: Integers, rows: Integers) -> Complexes:
         """⟨b|g|a⟩ √(2n + 1) between such vectors: (b, a, mode), eV."""
-        (electrons, holes), (conduction, valence) = self._overlaps(vectors, phonons), self._coupling.tables.values()
+        device, xp, tables = self._grid.device, self._grid.device.xp, self._coupling.tables.values()
         transfers = self._grid.points[self._grid.grid.minus[self._momenta[:, None], self._momenta]]
-        elements = np.zeros((*transfers.shape, conduction.shape[-1]), dtype=complex)
-        for q in np.unique(transfers):
-            at = transfers == q
-            elements[at] = np.tensordot(electrons[at].reshape(-1, *conduction.shape[1:3]), conduction[q])
-            elements[at] -= np.tensordot(holes[at].reshape(-1, *valence.shape[1:3]), valence[q])
-        return elements * np.sqrt(self._occupations[transfers])
+        elements = np.zeros((transfers.size, self._occupations.shape[1]), dtype=complex)
+        for sign, overlaps, table in zip((1, -1), self._overlaps(vectors, phonons, rows), tables, strict=True):
+            for q in np.unique(transfers).tolist():
+                at, g = np.flatnonzero(transfers == q), xp.reshape(table[q, ...], (-1, table.shape[3]))
+                elements[at] += sign * device.get(rows_of(overlaps, at, device) @ g)
+        return elements.reshape(*transfers.shape, -1) * np.sqrt(self._occupations[transfers])
 
 
-def _gram(vectors: Complexes) -> Complexes:
-    """(b, band, a, band), from (exciton, band, ...)."""
-    rows = vectors.reshape(math.prod(vectors.shape[:2]), -1)
-    return (rows.conj() @ rows.T).reshape(vectors.shape[:2] * 2)
-
-
-def _product(left: Complexes, right: Complexes) -> Complexes:
-    """Of matrices over a few bands, for which BLAS is slow."""
-    product = np.zeros((*left.shape[:-1], right.shape[-1]), dtype=np.complex64)
-    for row, column, band in np.ndindex(*product.shape[-2:], left.shape[-1]):
-        product[..., row, column] += left[..., row, band] * right[..., band, column]
-    return product
+def _gram(vectors: Array, device: Device) -> Array:
+    """(k, b, band, a, band), from (k, exciton, band, ...)."""
+    rows = device.xp.reshape(vectors, (vectors.shape[0], math.prod(vectors.shape[1:3]), -1))
+    return device.xp.reshape(device.xp.conj(rows) @ rows.mT, (*vectors.shape[:3], *vectors.shape[1:3]))
 
 
 def _choose(
@@ -218,32 +239,10 @@ def _snapshot(
     shares = (1 + np.sign(inner.minus[0, phonons] - phonons)) / 2
     phases = np.exp(2j * np.pi * random.random_raw(occupations[momenta].shape) / 2.0**64)
     amplitudes = (np.sqrt(shares[:, None] * occupations[momenta]) * phases).astype(np.complex64)
-    snapshot, k = [], np.arange(len(inner))
-    for manifold, bands in zip(MANIFOLDS, grid.bands, strict=True):
-        matrix = np.zeros((len(inner), len(inner), bands, bands), dtype=np.complex64)
-        for phonon, q, modes in zip(phonons, momenta, amplitudes, strict=True):
-            elements = coupling.tables[manifold][q].reshape(-1, len(modes)) @ modes
-            matrix[inner.plus[phonon], k] = elements.reshape(-1, bands, bands).swapaxes(1, 2)
-        snapshot.append(matrix + matrix.transpose(1, 0, 3, 2).conj())
+    device, xp, snapshot = grid.device, grid.device.xp, []
+    opposite = np.searchsorted(phonons, inner.minus[0, phonons])
+    reverse = device.put_as_is((opposite[:, None] * len(inner) + inner.plus[phonons]).ravel())
+    for forth in coupling.potentials(momenta, amplitudes):
+        back = xp.reshape(xp.take(xp.reshape(forth, (*forth.shape[:2], -1)), reverse, axis=2), forth.shape)
+        snapshot.append(xp.conj(xp.permute_dims(back, (1, 0, 2, 3))) + forth)
     return snapshot
-
-
-class _InnerImage:
-    """Between vectors (pair of the inner grid, column) at the System's momentum q and at its image."""
-
-    def __init__(self, grid: InnerGrid, symmetry: Symmetry, q: int) -> None:
-        (electrons, holes), (conduction, valence), operation = grid.pairs(q), grid.bands, symmetry.operation
-        k, band = np.divmod(operation.holes[holes], valence)
-        rows = np.searchsorted(grid.points, k) * conduction + operation.electrons[electrons] % conduction
-        self._positions = rows * valence + band
-        self._phases = (symmetry.phases[0][electrons].conj() * symmetry.phases[1][holes]).astype(np.complex64)[:, None]
-        self.reverses = symmetry.reverses
-
-    def forth(self, vectors: Complexes) -> Complexes:
-        image = np.empty_like(vectors)
-        image[self._positions] = self._phases * (vectors.conj() if self.reverses else vectors)
-        return image
-
-    def back(self, image: Complexes) -> Complexes:
-        vectors = self._phases.conj() * image[self._positions]
-        return vectors.conj() if self.reverses else vectors

@@ -13,13 +13,15 @@ A dichalcogenide's monolayer has twelve of each. A block that fails the test sta
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import svds
 
-from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
-from aiida_tdagwph.crystal.device import HOST, Device
+from aiida_tdagwph.crystal.arrays import Complexes, Integers
+from aiida_tdagwph.crystal.device import HOST, Array, Device, rows_of
+from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.window import Block, Window
 from aiida_tdagwph.crystal.kernel.factors import WannierStates
 from aiida_tdagwph.crystal.lattice.grid import Grid
@@ -27,6 +29,8 @@ from aiida_tdagwph.crystal.symmetry import Operation, find_operations, kernel_ph
 from aiida_tdagwph.crystal.system import System
 
 AGREEMENT = 0.995  # the least overlap of the states' images with the states that they are taken to be
+STATES = 400  # from which D is found
+GOLDEN = (5**0.5 - 1) / 2  # spreads them over the zone
 SAMPLES = 8  # columns of a block on which its images are tested
 
 
@@ -38,15 +42,44 @@ class Symmetry:
     phases: tuple[Complexes, Complexes]  # α of each electron state and of each hole state
     reverses: bool
 
-    def image(self, system: System, q: int, amplitudes: Complexes) -> Complexes:
-        """(pair, exciton) at the image of the momentum q, from (pair, exciton) at q."""
-        (electrons, holes), conduction, valence = system.pairs(q), system.conduction.shape[1], system.valence.shape[1]
-        k, band = np.divmod(self.operation.holes[holes], valence)
-        positions = (k * conduction + self.operation.electrons[electrons] % conduction) * valence + band
-        phases = (self.phases[0][electrons].conj() * self.phases[1][holes]).astype(amplitudes.dtype)
-        image = np.empty_like(amplitudes, order="C")
-        image[positions] = phases[:, None] * (amplitudes.conj() if self.reverses else amplitudes)
-        return image
+    def image(self, system: System, q: int, amplitudes: Array, device: Device = HOST) -> Array:
+        """(pair, exciton) at the image of the momentum q, from (pair, exciton) at q. Both are on the `device`."""
+        xp, (electrons, holes) = device.xp, self._origins
+        (points, conduction), valence = system.conduction.shape, system.valence.shape[1]
+        electrons = electrons.reshape(points, conduction)[system.grid.plus[self.operation.points[q]], :, None]
+        holes = holes.reshape(points, 1, valence)
+        sources = (holes // valence * conduction * valence + holes % valence) + electrons % conduction * valence
+        kind = np.complex64 if amplitudes.dtype == xp.complex64 else np.complex128
+        phases = (self.phases[0][electrons].conj().astype(kind) * self.phases[1][holes].astype(kind)).reshape(-1, 1)
+        moved = xp.take(amplitudes, device.put_as_is(sources.ravel()), axis=0)
+        return (xp.conj(moved) if self.reverses else moved) * device.put_as_is(phases)
+
+    @cached_property
+    def _origins(self) -> tuple[Integers, Integers]:
+        """The electron state and the hole state that each is the image of."""
+        return np.argsort(self.operation.electrons), np.argsort(self.operation.holes)
+
+
+class InnerImage:
+    """Between vectors (pair of the inner grid, column) at the System's momentum q and at its image."""
+
+    def __init__(self, grid: InnerGrid, symmetry: Symmetry, q: int) -> None:
+        (electrons, holes), (conduction, valence), operation = grid.pairs(q), grid.bands, symmetry.operation
+        k, band = np.divmod(operation.holes[holes], valence)
+        rows = np.searchsorted(grid.points, k) * conduction + operation.electrons[electrons] % conduction
+        self._positions = rows * valence + band
+        self._phases = (symmetry.phases[0][electrons].conj() * symmetry.phases[1][holes])[:, None]
+        self.reverses = symmetry.reverses
+
+    def forth(self, vectors: Array, device: Device) -> Array:
+        sources = np.empty_like(self._positions)
+        sources[self._positions] = np.arange(len(sources))
+        turned = device.put_single(self._phases) * (device.xp.conj(vectors) if self.reverses else vectors)
+        return rows_of(turned, sources, device)
+
+    def back(self, image: Array, device: Device) -> Array:
+        vectors = device.put_single(self._phases.conj()) * rows_of(image, self._positions, device)
+        return device.xp.conj(vectors) if self.reverses else vectors
 
 
 def identity(system: System) -> Symmetry:
@@ -117,13 +150,14 @@ def _sector_phases(before: list[Complexes], after: list[Complexes], k: Integers,
 
 def _site_overlaps(before: Complexes, after: Complexes) -> Complexes:
     """⟨D u(x)|u(gx)⟩ on one site, for the best unitary D. The products u(gx) u†(x) all point along D, up to α."""
-    products = (after[:, :, None] * before.conj()[:, None]).reshape(len(before), -1)
+    some = (np.arange(STATES) * GOLDEN % 1 * len(before)).astype(int) if len(before) > STATES else slice(None)
+    products = (after[some, :, None] * before[some, None].conj()).reshape(-1, before.shape[1] ** 2)
     if min(products.shape) > 40 and products.any():
         leading = svds(products, k=1, v0=np.exp(1j * np.arange(min(products.shape)) ** 2), tol=1e-4)[2]
     else:
         leading = np.linalg.svd(products, full_matrices=False)[2][:1]
     left, _, right = np.linalg.svd(leading.reshape(before.shape[1], -1))
-    return (products @ adjoint((left @ right).reshape(1, -1)))[:, 0]
+    return np.vecdot(before @ (left @ right).T, after)
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,7 +123,7 @@ def _valleys(lattice: Floats, grid: Grid, energies: Floats) -> Integers:
 def _optical_levels(inner: InnerGrid) -> list[ExcitonLevel]:
     """In double precision, since rounding would make the dark ones shine."""
     solved, limit, (conduction, valence) = [], np.inf, inner.bands
-    for hamiltonian, (electrons, holes) in channel_blocks(inner.system, 0, inner):
+    for hamiltonian, (electrons, holes) in channel_blocks(inner, 0):
         energies, vectors = linalg.eigh(hamiltonian, subset_by_index=(0, min(OPTICAL_STATES, len(holes)) - 1))
         if len(energies) < len(holes):
             limit = min(limit, energies[-1] - DEGENERATE)

@@ -8,16 +8,17 @@ a momentum: that of the lowest pairs, bound as the lowest exciton is.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
-from scipy import fft, sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
+from aiida_tdagwph.crystal.device import HOST, Array, Device
 from aiida_tdagwph.crystal.electrons.bands import BlochStates
-from aiida_tdagwph.crystal.excitons.inner_grid import leading_orbitals
+from aiida_tdagwph.crystal.excitons.inner_grid import along_both_axes, leading_orbitals, through_orbitals
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.wigner_seitz import nearest_images
 from aiida_tdagwph.crystal.lattice.zone_map import ZoneMap, plane_basis
@@ -72,7 +73,8 @@ class FineMesh:
 
     def shifted(self, q: int) -> Integers:
         """(point,): the number of k + q, for a q of the System's grid."""
-        return self.grid.number(self.grid.steps + self.factor * self.system.grid.steps[q])
+        numbers = np.arange(len(self.grid)).reshape(self.grid.size)
+        return np.roll(numbers, -self.factor * self.system.grid.steps[q], axis=(0, 1, 2)).ravel()
 
     def images(self, points: Integers) -> Integers:
         """(point,): where an operation takes the mesh, if it takes the System's grid to these `points`."""
@@ -80,30 +82,40 @@ class FineMesh:
         axes = grid.points[points[grid.number(np.eye(3, dtype=np.int64))]]
         return self.grid.nearest(self.grid.points @ np.rint((axes - np.rint(axes)) * np.array(grid.size)[:, None]))
 
-    def amplitudes(self, vertical: Complexes) -> Complexes:
+    def amplitudes(self, vertical: Complexes, device: Device = HOST) -> Complexes:
         """(point, c, v, exciton) from (k, c, v, exciton) at q = 0, in single precision and in the mesh's gauge."""
-        count, (conduction, valence) = len(self.system.grid), self._orbitals
-        found = np.zeros((len(self.grid), *vertical.shape[1:]), dtype=np.complex64)
+        count, sectors, series = len(self.system.grid), self.system.kernel.sectors, self._series(device)
+        conduction, valence = ({sector: device.put_single(x) for sector, x in one.items()} for one in self._orbitals)
         on_grid, on_mesh = self._denominators(0)
-        for exciton, amplitude in enumerate(np.moveaxis(vertical, -1, 0).astype(np.complex64) * on_grid):
-            for electrons in conduction:
-                for holes in valence:
-                    waves = electrons[:count] @ amplitude @ adjoint(holes[:count])
-                    if np.linalg.norm(waves) > 1e-5 * np.linalg.norm(amplitude):
-                        found[..., exciton] += adjoint(electrons[count:]) @ (self._series(waves) @ holes[count:])
-        return found / on_mesh[..., None]
+        amplitudes, parts = vertical.astype(np.complex64) * on_grid[..., None], []
+        weights = np.abs(amplitudes) ** 2
+        for electron, hole in product(conduction, valence):
+            within = weights[(sectors[0] == electron)[..., None] & (sectors[1] == hole)[:, None]].sum(axis=0)
+            there = np.flatnonzero(within > 1e-10 * weights.sum(axis=(0, 1, 2)))
+            parts += [(conduction[electron], valence[hole], exciton) for exciton in there.tolist()]
 
-    def hole_weights(self, q: int, amplitudes: Complexes) -> Floats:
-        """Σ_c |A|² as (point, v, exciton), from A (k, c, v, exciton), with the hole at k and the electron at k + q.
+        def interpolated(part: tuple[Array, Array, int]) -> Complexes:
+            electrons, holes, exciton = part
+            sources, targets = ((electrons[at, ...], holes[at, ...]) for at in (slice(count), slice(count, None)))
+            return through_orbitals(amplitudes[..., exciton, None], sources, series, targets, device)[..., 0]
+
+        found = np.zeros((vertical.shape[3], len(self.grid), *vertical.shape[1:3]), dtype=np.complex64)
+        for (*_, exciton), values in zip(parts, device.map(interpolated, parts), strict=True):
+            found[exciton] += values
+        return np.ascontiguousarray(np.moveaxis(found / on_mesh, 0, 3))
+
+    def hole_weights(self, q: int, amplitudes: Complexes, device: Device = HOST) -> Array:
+        """Σ_c |A|² as (point, v, exciton) on the device, from A (k, c, v, exciton) with the electron at k + q.
 
         An exciton that interferes with no other needs no phases, so this sums the series of the moduli, which has no
         orbitals. Where two valence bands cross, each one's modulus jumps, so they only share out that of their sum.
         """
-        squares = (np.abs(amplitudes) ** 2).sum(axis=1)
+        xp, squares = device.xp, (np.abs(amplitudes) ** 2).sum(axis=1)
         moduli = np.sqrt(np.concatenate([squares, squares.sum(axis=1, keepdims=True)], axis=1), dtype=np.float32)
         on_grid, on_mesh = self._denominators(q)
-        weights = (self._series(moduli * on_grid).real / on_mesh) ** 2
-        return weights[:, :-1] * (weights[:, -1:] / (weights[:, :-1].sum(axis=1, keepdims=True) + 1e-30))
+        waves = self._series(device)(device.put_single((moduli * on_grid).reshape(len(moduli), -1) + 0j))
+        weights = (xp.reshape(xp.real(waves), (-1, *moduli.shape[1:])) / device.put_single(on_mesh)) ** 2
+        return weights[:, :-1, :] * (weights[:, -1:, :] / (xp.sum(weights[:, :-1, :], axis=1, keepdims=True) + 1e-30))
 
     def _denominators(self, q: int) -> tuple[Floats, Floats]:
         """(k, 1, 1) and (point, 1, 1), eV."""
@@ -111,34 +123,46 @@ class FineMesh:
         on_mesh = (free - free.min() + max(self.binding, WEAKEST_BINDING)).astype(np.float32)[:, None, None]
         return on_mesh[self.grid.number(self.factor * self.system.grid.steps)], on_mesh
 
-    def _series(self, waves: Floats | Complexes) -> Complexes:
-        """(point, ...) from (k, ...)."""
-        cells = fft.fft2(waves.reshape(*self.system.grid.size[:2], -1), axes=(0, 1), norm="forward")
-        padded = (self._padding @ cells.reshape(len(waves), -1)).reshape(*self.grid.size[:2], -1)
-        return fft.ifft2(padded, axes=(0, 1), norm="forward", overwrite_x=True).reshape(-1, *waves.shape[1:])
+    def _series(self, device: Device) -> Callable[[Array], Array]:
+        """What takes (k, column) to (point, column)."""
+        *transforms, shares = map(device.put_single, self._transforms)
+
+        def series(waves: Array) -> Array:
+            cells = along_both_axes(transforms[0], transforms[1], waves, device) * shares
+            return along_both_axes(transforms[2], transforms[3], cells, device)
+
+        return series
 
     @cached_property
-    def _padding(self) -> sparse.csr_array:
-        """(cell of the mesh's supercell, cell of the grid's): each goes to its nearest image."""
+    def _transforms(self) -> list[Complexes | Floats]:
+        """For each axis: from the grid to a box of cells, and from that to the mesh. Then each cell's share."""
         grid = self.system.grid
-        cells, shares = nearest_images(grid, self.system.lattice, np.zeros(3))
-        places = self.grid.number(cells), grid.number(cells)
-        return sparse.csr_array((shares.astype(np.float32), places), (len(self.grid), len(grid)))
+        cells, weights = nearest_images(grid, self.system.lattice, np.zeros(3))
+        axes = [np.arange(column.min(), column.max() + 1) for column in cells.T[:2]]
+        shares = np.zeros([len(axis) for axis in axes])
+        shares[cells[:, 0] - axes[0][0], cells[:, 1] - axes[1][0]] = weights / len(grid)
+        there, back = (
+            [
+                np.exp(2j * np.pi * np.outer(np.arange(side) / side, axis))
+                for side, axis in zip(size, axes, strict=False)
+            ]
+            for size in (grid.size, self.grid.size)
+        )
+        return [*map(adjoint, there), *back, shares.reshape(-1, 1)]
 
     @cached_property
     def _states(self) -> list[tuple[BlochStates, Floats]]:
         """The conduction and the valence states, each with their energies before any rigid shift."""
-        found: tuple[list[BlochStates], list[BlochStates]] = [], []
-        levels: tuple[list[Floats], list[Floats]] = [], []
-        for start in range(0, len(self.grid), CHUNK):
+
+        def some(start: int) -> list[tuple[BlochStates, Floats]]:
             manifolds = states_at(self.material, self.sampling, self.grid.points[start : start + CHUNK])
-            for number, (states, energies) in enumerate(manifolds):
-                found[number].append(replace(states, vectors=states.vectors.astype(np.complex64)))
-                levels[number].append(energies)
-        return [(_joined(parts), np.concatenate(energies)) for parts, energies in zip(found, levels, strict=True)]
+            return [(replace(one, vectors=one.vectors.astype(np.complex64)), levels) for one, levels in manifolds]
+
+        manifolds = zip(*HOST.map(some, range(0, len(self.grid), CHUNK)), strict=True)
+        return [(_joined([one for one, _ in parts]), np.concatenate([x for _, x in parts])) for parts in manifolds]
 
     @cached_property
-    def _orbitals(self) -> list[list[Complexes]]:
+    def _orbitals(self) -> list[dict[int, Complexes]]:
         """For each manifold and sector: (k and then point, orbital, band)."""
         on_grid = self.system.kernel.orbitals
         assert on_grid is not None

@@ -25,6 +25,7 @@ from aiida_tdagwph.crystal.system import System
 
 PARTNER_REACH = 0.1  # eV above the cut-off, where the upper half of a doublet is still taken in
 SPARE = 0.1  # eV by which excitons that are kept for other runs reach further, which is enough for 290 K more
+TIED = 2e-5  # eV; levels this close are equal within the precision of their search
 GROUND = 0.2  # of the binding energy; the states of a channel that lie this close to its lowest are as small
 
 # Of the two halves of a doublet:
@@ -68,11 +69,20 @@ def make_multiplet(
     return Multiplet(q, hamiltonian, partners, vectors, np.ascontiguousarray(amplitudes.T), weight)
 
 
+def on_coarser_grid(multiplet: Multiplet, grid: InnerGrid) -> Multiplet:
+    """With the `inner` amplitudes of this grid, which are made orthonormal again with the least change."""
+    if len(multiplet.inner) == len(grid.positions):
+        return multiplet
+    vectors = multiplet.amplitudes[grid.positions]
+    left, _, right = np.linalg.svd(vectors, full_matrices=False)
+    return replace(multiplet, inner=left @ right)
+
+
 def valley_labels(system: System, pairs: Pairs) -> Floats:
     """(label, pair): smooth functions of the hole's k, and the electron's sector, which is nearly its spin."""
-    angles = 2 * np.pi * NEIGHBOURS @ system.grid.points[pairs[1] // system.valence.shape[1]].T
-    spin = 2.0 * (system.kernel.sectors[0].ravel()[pairs[0]] % 2)
-    return np.vstack([np.cos(angles), np.sin(angles), spin]).astype(np.float32)
+    angles = (2 * np.pi * NEIGHBOURS @ system.grid.points.T).astype(np.float32)
+    waves = np.vstack([np.cos(angles), np.sin(angles)]).take(pairs[1] // system.valence.shape[1], axis=1)
+    return np.vstack([waves, 2 * (system.kernel.sectors[0].ravel()[pairs[0]] % 2)], dtype=np.float32)
 
 
 def separate_valleys(vectors: Complexes, labels: Floats, energies: Floats, points: int) -> tuple[Complexes, Integers]:
@@ -96,6 +106,8 @@ def separate_valleys(vectors: Complexes, labels: Floats, energies: Floats, point
         if (partners[doublet] == doublet).all():
             x, y, z = axes[n] * (1 if axes[n, 2] >= 0 else -1)
             turn = np.array([[1 + z, -x + 1j * y], [x + 1j * y, 1 + z]]) / np.sqrt(2 + 2 * z)
+            if np.cos(np.arange(len(labels)) ** 2) @ spins[:, n] @ [x, y, z] < 0:  # or rounding would order them
+                turn = turn[:, ::-1]
             if np.abs(vectors[:, doublet] @ turn).prod(axis=1).sum() < SHARED:
                 rotation[np.ix_(doublet, doublet)], partners[doublet] = turn, doublet[::-1]
     return rotation, partners
@@ -112,7 +124,7 @@ def low_excitons(grid: InnerGrid, cutoff: float, q: int, solved: Solved | None =
         energies, vectors = low_eigenstates(grid, q, channel, limit) if solved is None else solved[q, number][1:]
         if not (energies <= cutoff).any():
             continue
-        energies, vectors = energies[energies <= limit], vectors[:, energies <= limit]
+        energies, vectors = _with_fixed_ties(energies[energies <= limit], vectors[:, energies <= limit], channel)
         rotation, partner = separate_valleys(vectors, labels[:, channel], energies, len(grid.grid))
         exchange = np.vecdot(rotation[:, partner].T, rotation.T * energies)
         rotation *= np.where(partner < np.arange(len(partner)), np.exp(-1j * np.angle(exchange)), 1)
@@ -124,25 +136,37 @@ def low_excitons(grid: InnerGrid, cutoff: float, q: int, solved: Solved | None =
     return make_multiplet(grid, q, linalg.block_diag(*blocks) + 0j, np.concatenate(partners), np.hstack(columns))
 
 
+def _with_fixed_ties(energies: Floats, vectors: Complexes, positions: Integers) -> tuple[Floats, Complexes]:
+    """Rounding would decide how equal levels mix, and so the samples of excitons. A fixed operator does it."""
+    levels = np.split(np.arange(len(energies)), np.flatnonzero(np.diff(energies) > TIED) + 1)
+    for level in (level for level in levels if len(level) > 1):
+        tied = vectors[:, level]
+        vectors[:, level] = tied @ np.linalg.eigh(adjoint(tied) @ (np.cos(positions**2.0)[:, None] * tied))[1]
+        energies[level] = energies[level].mean()
+    return energies, vectors
+
+
 def lowest_excitons(system: System, q: int, count: int, inner: InnerGrid | None = None) -> Floats:
     """(exciton,), eV, ascending: the lowest `count` at one momentum, or all if there are fewer."""
     energies = [
         linalg.eigvalsh(hamiltonian, subset_by_index=(0, min(count, len(hamiltonian)) - 1))
-        for hamiltonian, _ in channel_blocks(system, q, inner)
+        for hamiltonian, _ in channel_blocks(inner or InnerGrid(system, (1, 1, 1)), q)
     ]
     return np.sort(np.concatenate(energies))[:count]
 
 
 def ground_levels(grid: InnerGrid) -> list[Floats]:
     """For each channel at q = 0, in eV: its lowest exciton, and those that only spin or exchange set apart from it."""
-    levels, free = [], grid.system.pair_energies(*grid.pairs(0))
-    for channel in grid.channels(0):
+    free = grid.pair_energies(0)
+
+    def levels(channel: Integers) -> Floats:
         edge = float(free[channel[0]])
         roughly = float(starting_states(grid, 0, channel, edge + PARTNER_REACH)[0].min(initial=edge))
         energies = low_eigenstates(grid, 0, channel, roughly + PARTNER_REACH)[0]
         lowest = energies.min(initial=edge)
-        levels.append(energies[energies <= lowest + GROUND * (edge - lowest)])
-    return levels
+        return energies[energies <= lowest + GROUND * (edge - lowest)]
+
+    return grid.device.map(levels, grid.channels(0))
 
 
 def split_excitons(

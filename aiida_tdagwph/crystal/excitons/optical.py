@@ -8,10 +8,11 @@ from scipy import linalg
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.device import HOST, Array, Device
 from aiida_tdagwph.crystal.excitons.blocks import channel_blocks, folded_hamiltonian
-from aiida_tdagwph.crystal.excitons.eigenstates import bright_eigenstates, lumped_eigenstates
+from aiida_tdagwph.crystal.excitons.eigenstates import bright_eigenstates, lumped_eigenstates, needs_all_eigenstates
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
 from aiida_tdagwph.crystal.excitons.window import Window
+from aiida_tdagwph.crystal.kernel.blocks import Pairs
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
@@ -25,12 +26,16 @@ def optical_excitons(
     Unless they are to be `exact`, only the low ones are, and the high ones of a fine grid are lumped together.
     With an `inner` grid they are found on that.
     """
-    energies, dipoles = [], []
-    for hamiltonian, pairs in channel_blocks(system, 0, inner, device):
-        bare = system.pair_dipoles(*pairs) * np.sqrt(inner.weight if inner else 1)
-        found = bright_eigenstates(hamiltonian, bare, exact, device)
-        energies.append(found.energies)
-        dipoles.append(found.dipoles)
+    grid = InnerGrid(system, inner.strides if inner else (1, 1, 1), device)
+
+    def solve(block: tuple[Array, Pairs]) -> tuple[Floats, Complexes]:
+        found = bright_eigenstates(block[0], system.pair_dipoles(*block[1]) * np.sqrt(grid.weight), exact, device)
+        return found.energies, found.dipoles
+
+    blocks = channel_blocks(grid, 0, lambda size: not needs_all_eigenstates(size, exact))
+    # Convolutions take no memory and one thread, so they go side by side. Matrices take both, and go in turn.
+    convolved = not exact and device.on_host and device.compiled("kernel", double=True) is not None
+    energies, dipoles = zip(*(device.map(solve, list(blocks)) if convolved else map(solve, blocks)), strict=True)
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
 
@@ -113,15 +118,16 @@ def dipoles_of(system: System, amplitudes: Complexes) -> Complexes:
 
 def with_higher_excitons(grid: InnerGrid, low: Multiplet) -> OpticalExcitons:
     """`low` has q = 0."""
-    bare, columns = grid.system.pair_dipoles(*grid.pairs(0)), [low.inner[:, :0]]
-    energies: list[Floats] = [np.zeros(0)]
-    for channel in grid.channels(0):
-        values, vectors = lumped_eigenstates(
-            grid.hamiltonian(0, channel), bare[channel], low.inner[channel], np.abs(bare).max()
-        )
-        energies.append(values)
-        columns.append(np.zeros((len(bare), len(values)), dtype=np.complex64))
-        columns[-1][channel] = vectors
+    bare, channels = grid.system.pair_dipoles(*grid.pairs(0)), grid.channels(0)
+
+    def lumped(channel: Integers) -> tuple[Floats, Complexes]:
+        hamiltonian, below = grid.operator(0, channel), low.inner[channel]
+        values, vectors = lumped_eigenstates(hamiltonian, bare[channel], below, np.abs(bare).max(), grid.device)
+        columns = np.zeros((len(bare), len(values)), dtype=np.complex64)
+        columns[channel] = vectors
+        return values, columns
+
+    energies, columns = zip(*grid.device.map(lumped, channels), strict=True)
     higher = grid.on_all_points(0, np.hstack(columns).T).reshape(-1, len(low.amplitudes))
     amplitudes = np.hstack([low.amplitudes, higher.T])
     hamiltonian = linalg.block_diag(low.hamiltonian, np.diag(np.concatenate(energies)))

@@ -5,23 +5,22 @@ pairs that they keep. A state is numbered k × bands + band. A pair is an electr
 valence state at k.
 """
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Integers, adjoint
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.coulomb.interaction import SiteInteraction
 from aiida_tdagwph.crystal.device import HOST, Array, Device
-from aiida_tdagwph.crystal.kernel.factors import KernelFactors, PairFactors, WannierStates, block_between, square_block
+from aiida_tdagwph.crystal.kernel.convolution import Convolutions, ConvolvedBlock
+from aiida_tdagwph.crystal.kernel.factors import KernelFactors, WannierStates
+from aiida_tdagwph.crystal.kernel.factors import Pairs as Pairs
 from aiida_tdagwph.crystal.lattice.grid import Grid, format_point
 from aiida_tdagwph.errors import InputError
 
 HERMITIAN = 1e-6  # eV
-
-Pairs: TypeAlias = tuple[Integers, Integers]  # the electron and the hole state of each pair
 
 
 class Kernel(Protocol):
@@ -39,14 +38,17 @@ class Kernel(Protocol):
     def exchange_weight(self) -> float:
         """What multiplies the exchange of the dipoles at small q, as far as it knows."""
 
-    def nbytes(self, points: int) -> tuple[float, float]:
-        """On a grid of so many points: what it keeps on the host, and on the device that `block` is asked for."""
+    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
+        """On a grid of so many points: what it keeps on the host, and where `block` is asked for."""
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
 
-    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
-        """(pair, pair), eV, in single precision: for a sum over k on the `inner` grid, where the holes are."""
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
+        """(pair, pair), eV: for a sum over k on the `inner` grid, where the holes are."""
+
+    def convolved(self, q: int, pairs: Pairs, diagonal: Floats, inner: Grid, double: bool) -> ConvolvedBlock | None:
+        """Such a block on the host plus a `diagonal`, in a form that can only be applied, if that is the faster."""
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         """A number from 0 for each pair, such that the kernel is zero between unequal numbers."""
@@ -84,7 +86,7 @@ class StoredKernel:
         points, conduction, valence = self.values.shape[1:4]
         return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
 
-    def nbytes(self, points: int) -> tuple[float, float]:
+    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
         return self.values.nbytes, 0.0
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
@@ -96,9 +98,14 @@ class StoredKernel:
         forth, back = (device.put_as_is(self._matrices[q][np.ix_(*at)] + 0j) for at in ((left, right), (right, left)))
         return (forth + device.xp.conj(back).mT) / 2
 
-    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
         assert inner.size == self.grid.size
-        return self.block(q, pairs, pairs).astype(np.complex64)
+        return device.xp.astype(
+            self.block(q, pairs, pairs, device), device.xp.complex128 if double else device.xp.complex64
+        )
+
+    def convolved(self, q: int, pairs: Pairs, diagonal: Floats, inner: Grid, double: bool) -> None:
+        return None
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         return np.zeros(np.broadcast(electrons, holes).shape, dtype=np.int64)
@@ -127,17 +134,19 @@ class WannierKernel:
     def sectors(self) -> tuple[Integers, Integers]:
         return self.orbitals.conduction.sectors, self.orbitals.valence.sectors
 
-    def nbytes(self, points: int) -> tuple[float, float]:
-        return 0.0, 16.0 * (self.orbitals.site.max() + 1) * (points * self.sectors[1].shape[1]) ** 2
+    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
+        potential = 16.0 * (self.orbitals.site.max() + 1) * (points * self.sectors[1].shape[1]) ** 2
+        return 0.0, potential * (gpu or HOST.compiled("kernel") is None)
 
     @cached_property
-    def _placed(self) -> dict[tuple[int, str], KernelFactors]:
+    def _placed(self) -> dict[tuple[int, str, Grid, bool], KernelFactors]:
         return {}
 
-    def factors(self, device: Device = HOST) -> KernelFactors:
-        """They are worked out once for each device."""
-        if (key := (id(device.xp), str(device.device))) not in self._placed:
-            found = KernelFactors(self.grid, self.orbitals, self.interaction, self.exchange_weight, device)
+    def factors(self, device: Device = HOST, inner: Grid | None = None, double: bool = True) -> KernelFactors:
+        """They are worked out once for each device, inner grid and precision."""
+        grids = self.grid, inner or self.grid
+        if (key := (id(device.xp), str(device.device), grids[1], double)) not in self._placed:
+            found = KernelFactors(grids, self.orbitals, self.interaction, self.exchange_weight, device, double)
             self._placed.setdefault(key, found)
         return self._placed[key]
 
@@ -145,36 +154,22 @@ class WannierKernel:
         return self.factors(device).exchange_factor(q, *pairs)
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
-        factors = self.factors(device)
-        kets = factors.of(q, *columns).conjugated(device)
-        return block_between(factors.of(q, *rows), kets, factors.hole_potential, device)
+        return self.factors(device).block(q, rows, columns)
 
-    def inner_block(self, q: int, pairs: Pairs, inner: Grid) -> Complexes:
-        whole, strides = self.factors().of(q, *pairs), np.floor_divide(self.grid.size, inner.size)
-        k, band = np.divmod(pairs[1], bands := self.sectors[1].shape[1])
-        single = PairFactors(
-            (whole.exchange * math.sqrt(strides.prod())).astype(np.complex64),
-            [site.astype(np.complex64) for site in whole.electrons],
-            inner.number(self.grid.steps[k] // strides) * bands + band,
-        )
-        return square_block(single, self._inner_potential(inner))
+    def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
+        return self.factors(device, inner, double).block(q, pairs, pairs)
 
     @cached_property
-    def _inner_potentials(self) -> dict[tuple[int, ...], Complexes]:
+    def _convolutions(self) -> dict[tuple[Grid, bool], Convolutions]:
         return {}
 
-    def _inner_potential(self, inner: Grid) -> Complexes:
-        """The holes' potential on an inner grid, with W cut off at half of that grid's supercell."""
-        if inner.size not in self._inner_potentials:
-            kernel = self
-            if inner.size != self.grid.size:
-                points = self.grid.number(inner.steps * np.floor_divide(self.grid.size, inner.size))
-                orbitals = replace(self.orbitals, valence=self.orbitals.valence.select(points=points))
-                kernel = replace(
-                    self, grid=inner, orbitals=orbitals, interaction=self.interaction.cut_off(self.grid, inner)
-                )
-            self._inner_potentials[inner.size] = kernel.factors().hole_potential.astype(np.complex64)
-        return self._inner_potentials[inner.size]
+    def convolved(self, q: int, pairs: Pairs, diagonal: Floats, inner: Grid, double: bool) -> ConvolvedBlock | None:
+        if (loops := HOST.compiled("kernel", double)) is None:
+            return None
+        if (inner, double) not in self._convolutions:
+            self._convolutions[inner, double] = Convolutions(self.factors(HOST, inner, double), loops)
+        convolutions = self._convolutions[inner, double]
+        return convolutions.of(q, pairs, diagonal) if convolutions.pays(pairs) else None
 
     def channels(self, electrons: Integers, holes: Integers) -> Integers:
         # The direct term keeps both sectors. Exchange joins the pairs whose two sectors are equal.

@@ -2,16 +2,20 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
+from aiida_tdagwph.compiled.library import Loops
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
 from aiida_tdagwph.crystal.coulomb.interaction import SiteInteraction
-from aiida_tdagwph.crystal.device import HOST, Array, Device, rows_of
+from aiida_tdagwph.crystal.device import Array, Device, rows_of
 from aiida_tdagwph.crystal.electrons.bands import BlochStates
 from aiida_tdagwph.crystal.lattice.grid import Grid
 
-STRIP = 32  # rows of a square block that are built at once, which stay in the cache
+STRIP = 32  # rows of a block that NumPy builds at once, which stay in the cache
+
+Pairs: TypeAlias = tuple[Integers, Integers]  # the electron and the hole state of each pair
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,82 +36,107 @@ class WannierStates:
         return [vectors[:, self.site == s] for s in range(self.site.max() + 1)]
 
 
-@dataclass(frozen=True, eq=False)
-class PairFactors:
-    """All that a block needs to know of its rows, or conjugated of its columns."""
-
-    exchange: Array  # (pair, rank)
-    electrons: list[Array]  # for each site: (pair, orbital)
-    holes: Array  # (pair,): their numbers in the hole potential
-
-    def __getitem__(self, part: slice) -> "PairFactors":
-        return PairFactors(self.exchange[part, :], [site[part, :] for site in self.electrons], self.holes[part])
-
-    def conjugated(self, device: Device) -> "PairFactors":
-        return PairFactors(device.xp.conj(self.exchange), list(map(device.xp.conj, self.electrons)), self.holes)
-
-
-def block_between(rows: PairFactors, columns: PairFactors, hole_potential: Array, device: Device) -> Array:
-    """(row, column), eV: exchange, plus for each site the electrons' overlap times the holes' potential."""
-    take, matrix = device.xp.take, rows.exchange @ columns.exchange.mT
-    for site, (bras, kets) in enumerate(zip(rows.electrons, columns.electrons, strict=True)):
-        direct = bras @ kets.mT
-        if matrix.shape[0] <= 4 * matrix.shape[1]:  # whole rows are the faster to copy
-            direct *= take(take(hole_potential[site, ...], rows.holes, axis=0), columns.holes, axis=1)
-        else:
-            direct *= take(take(hole_potential[site, ...], columns.holes, axis=1), rows.holes, axis=0)
-        matrix += direct
-    return matrix
-
-
-def square_block(pairs: PairFactors, hole_potential: Complexes) -> Complexes:
-    """The block of some pairs with themselves, on the host. Only one triangle of it is worked out."""
-    columns, matrix = pairs.conjugated(HOST), np.empty((len(pairs.holes),) * 2, dtype=hole_potential.dtype)
-    for start in range(0, len(matrix), STRIP):
-        rows = slice(start, start + STRIP)
-        matrix[rows, start:] = strip = block_between(pairs[rows], columns[start:], hole_potential, HOST)
-        np.conj(strip[:, STRIP:].T, out=matrix[rows.stop :, rows])
-    return matrix
-
-
 class KernelFactors:
-    """In double precision."""
+    """For a sum over k on an `inner` grid, where the holes are. W is cut off at half of that grid's supercell."""
 
     def __init__(
-        self, grid: Grid, states: WannierStates, interaction: SiteInteraction, exchange_weight: float, device: Device
+        self,
+        grids: tuple[Grid, Grid],
+        states: WannierStates,
+        interaction: SiteInteraction,
+        exchange_weight: float,
+        device: Device,
+        double: bool,
     ) -> None:
-        self._grid, self._screened, self._device, put = grid, interaction.screened, device, device.put_as_is
-        self._electrons = [put(vectors.conj()) for vectors in states.by_site(states.conduction)]
-        self._holes = [put(vectors.conj()) for vectors in states.by_site(states.valence)]
+        """The `grids` are the System's and the inner one."""
+        grid, inner = grids
+        self.inner, self.states, self.double = inner, states, double
+        self._device, self._kind = device, np.complex128 if double else np.complex64
+        strides, bands = np.floor_divide(grid.size, inner.size), states.valence.sectors.shape[1]
+        self.inner_points = inner.number(grid.steps // strides).repeat(bands)  # of each hole state
+        self._inner_holes = (grid.number(inner.steps * strides)[:, None] * bands + np.arange(bands)).ravel()
+        self.screened = -(interaction if inner == grid else interaction.cut_off(grid, inner)).screened / len(inner)
         operators = interaction.transitions
         if operators is None:
-            operators = np.array([np.diag(states.site == s) for s in range(len(self._holes))])
+            operators = np.array([np.diag(states.site == s) for s in range(states.site.max() + 1)])
         # The electrons (state, orbital, 1), conjugated, and each operator on the holes (state, operator, orbital).
-        self._bras = put(states.by_state(states.conduction).conj()[..., None])
-        self._kets = put(np.tensordot(states.by_state(states.valence), operators, axes=(1, 2)))
-        values, vectors = np.linalg.eigh(interaction.bare * exchange_weight / len(grid))
-        self._coulomb_root = put(vectors * np.sqrt(values.clip(0))[:, None] + 0j)  # (q, operator, rank), of v(q)
+        self._bras = self._put(states.by_state(states.conduction).conj()[..., None])
+        self._kets = self._put(np.tensordot(states.by_state(states.valence), operators, axes=(1, 2)))
+        values, vectors = np.linalg.eigh(interaction.bare * exchange_weight / len(inner))
+        self._coulomb_root = self._put(vectors * np.sqrt(values.clip(0))[:, None])  # (q, operator, rank), of v(q)
 
-    @cached_property
-    def hole_potential(self) -> Array:
-        """(s, hole, hole′): the direct term without its electron factor, the same at every q."""
-        xp, put, points, count = self._device.xp, self._device.put_as_is, len(self._grid), self._holes[0].shape[0]
-        transfer = put(self._grid.minus.repeat(count // points, axis=1).ravel())
-        shape = len(self._holes), points, count // points, count
-        potential = xp.zeros(shape, dtype=xp.complex128, device=self._device.device)
-        for t, vectors in enumerate(self._holes):
-            overlap = xp.reshape((xp.conj(vectors) / points) @ vectors.mT, shape[1:])
-            for s in range(len(self._holes)):
-                screened = xp.take(put(self._screened[:, s, t] + 0j), transfer)
-                potential[s, ...] -= xp.reshape(screened, (points, 1, count)) * overlap
-        return xp.reshape(potential, (len(self._holes), count, count))
+    def _put(self, host: Complexes) -> Array:
+        return self._device.put_as_is(np.ascontiguousarray(host, dtype=self._kind))
 
     def exchange_factor(self, q: int, electrons: Integers, holes: Integers) -> Array:
         """F (pair, rank) such that the exchange term is F F†."""
         charges = rows_of(self._kets, holes, self._device) @ rows_of(self._bras, electrons, self._device)
         return charges[..., 0] @ self._coulomb_root[q, ...]
 
-    def of(self, q: int, electrons: Integers, holes: Integers) -> PairFactors:
-        """Those of some pairs with the momentum q."""
-        sites = [rows_of(bras, electrons, self._device) for bras in self._electrons]
-        return PairFactors(self.exchange_factor(q, electrons, holes), sites, self._device.put_as_is(holes))
+    def block(self, q: int, rows: Pairs, columns: Pairs) -> Array:
+        """(row, column), eV: exchange, plus for each site the electrons' overlap times the holes' potential."""
+        if (loops := self._device.compiled("kernel", self.double)) is not None:
+            return self._compiled_block(loops, q, rows, columns)
+        device, xp, count = self._device, self._device.xp, len(rows[0])
+        matrix = self.exchange_factor(q, *rows) @ device.adjoint(self.exchange_factor(q, *columns))
+        first, second = (device.put_as_is(self._inner_holes.searchsorted(holes)) for _, holes in (rows, columns))
+        height = STRIP if device.on_host and count <= 4 * len(columns[0]) else max(count, 1)
+        for site, vectors in enumerate(self._electrons):
+            bras, kets = xp.conj(rows_of(vectors, rows[0], device)), rows_of(vectors, columns[0], device).mT
+            potential = self.hole_potential[site, ...]
+            for strip in (slice(start, min(start + height, count)) for start in range(0, count, height)):
+                direct = bras[strip, :] @ kets
+                if count <= 4 * len(columns[0]):  # whole rows are the faster to copy
+                    direct *= xp.take(xp.take(potential, first[strip], axis=0), second, axis=1)
+                else:
+                    direct *= xp.take(xp.take(potential, second, axis=1), first[strip], axis=0)
+                matrix[strip, :] += direct
+        return matrix
+
+    @cached_property
+    def _electrons(self) -> list[Array]:
+        return [self._put(vectors) for vectors in self.states.by_site(self.states.conduction)]
+
+    @cached_property
+    def hole_potential(self) -> Array:
+        """(s, hole, hole′) on the inner grid: the direct term without its electron factor, the same at every q."""
+        device, xp, points, count = self._device, self._device.xp, len(self.inner), len(self._inner_holes)
+        holes = [self._put(vectors[self._inner_holes]) for vectors in self.states.by_site(self.states.valence)]
+        transfer, shape = device.put_as_is(self.inner.minus.ravel()), (points, count // points) * 2
+        potential = xp.zeros((len(holes), *shape), dtype=self._bras.dtype, device=device.device)
+        for t, vectors in enumerate(holes):
+            overlap = xp.reshape(vectors @ device.adjoint(vectors), shape)
+            for s in range(len(holes)):
+                screened = xp.take(self._put(self.screened[:, s, t]), transfer)
+                potential[s, ...] += xp.reshape(screened, (points, 1, points, 1)) * overlap
+        return xp.reshape(potential, (len(holes), count, count))
+
+    def _compiled_block(self, loops: Loops, q: int, rows: Pairs, columns: Pairs) -> Complexes:
+        """It needs no `hole_potential`, which is the largest array of a fine grid."""
+        (electrons, holes, starts), (screened, places, origin) = self._orbitals_by_site, self._doubled_cell
+
+        def factors(pairs: Pairs) -> Complexes:
+            return np.hstack([electrons[pairs[0]], holes[pairs[1]], self.exchange_factor(q, *pairs)])
+
+        hermitian = rows[0] is columns[0] and rows[1] is columns[1]
+        bras = factors(rows)
+        kets = bras if hermitian else factors(columns)
+        matrix = np.empty((len(bras), len(kets)), dtype=self._kind)
+        sides = len(bras), bras, places[rows[1]] + origin, len(kets), kets, places[columns[1]]
+        loops("block", matrix, *sides, bras.shape[1], len(starts) - 1, starts, screened, hermitian)
+        return matrix
+
+    @cached_property
+    def _orbitals_by_site(self) -> tuple[Complexes, Complexes, Integers]:
+        """(state, orbital) of the electrons and of the holes, and where each site's orbitals begin."""
+        electrons, holes = map(self.states.by_site, (self.states.conduction, self.states.valence))
+        starts = np.cumsum([0, *(site.shape[1] for site in electrons)])
+        return self._put(np.hstack(electrons)), self._put(np.hstack(holes)), starts
+
+    @cached_property
+    def _doubled_cell(self) -> tuple[Complexes, Integers, int]:
+        """W on a grid where k − k′ need not be wrapped around, each hole's place in that, and the place of zero."""
+        doubled = Grid(tuple(2 * side - 1 for side in self.inner.size))
+        largest = np.subtract(self.inner.size, 1)
+        screened = self._put(self.screened[self.inner.number(doubled.steps - largest)])
+        return screened, doubled.number(self.inner.steps)[self.inner_points], int(doubled.number(largest))

@@ -42,12 +42,19 @@ class Grid:
     @cached_property
     def plus(self) -> Integers:
         """(a, b): the number of the point a + b."""
-        return self.number(self.steps[:, None] + self.steps[None, :])
+        return self._table(1)
 
     @cached_property
     def minus(self) -> Integers:
         """(a, b): the number of the point a − b."""
-        return self.number(self.steps[:, None] - self.steps[None, :])
+        return self._table(-1)
+
+    def _table(self, sign: int) -> Integers:
+        table = np.zeros((1, 1), dtype=np.int64)
+        for side in self.size[::-1]:
+            along = (np.arange(side)[:, None] + sign * np.arange(side)) % side * len(table)
+            table = (along[:, None, :, None] + table[:, None]).reshape(side * len(table), -1)
+        return table
 
     def number(self, steps: Integers) -> Integers:
         """The number of the point at `steps` (..., 3), wrapped around."""

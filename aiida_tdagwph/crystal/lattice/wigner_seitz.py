@@ -44,6 +44,13 @@ def fourier_sum(points: Floats, vectors: Integers, values: Complexes) -> Complex
     return np.tensordot(bloch_phases(points, vectors), values, axes=1)
 
 
+def sum_on_grid(grid: Grid, vectors: Integers, values: Floats | Complexes) -> Complexes:
+    """The `fourier_sum` at all points of a grid."""
+    cells = np.zeros((len(grid), *values.shape[1:]), dtype=complex)
+    np.add.at(cells, grid.number(vectors), values)
+    return np.fft.ifftn(cells.reshape(*grid.size, -1), axes=(0, 1, 2), norm="forward").reshape(cells.shape)
+
+
 def interpolated(values: Floats | Complexes, grid: Grid, lattice: Floats, places: Floats, points: Floats) -> Complexes:
     """(point, s, t): Σ_R exp(ip·R) values[R, s, t], with each cell of `grid` at its nearest image."""
     cells, weights = pair_images(grid, lattice, places)

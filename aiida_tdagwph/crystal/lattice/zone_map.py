@@ -78,7 +78,7 @@ class ZoneMap:
         weights = gaussian(offsets)
         weights *= overlaps.sum() / weights.sum(axis=1, keepdims=True)  # so that a constant stays one
         starts = np.arange(len(places) + 1) * len(around)
-        self._weights = sparse.csr_array((weights.ravel(), numbers.ravel(), starts), (len(places), len(self._plane)))
+        self.gaussians = sparse.csr_array((weights.ravel(), numbers.ravel(), starts), (len(places), len(self._plane)))
         nearest = numbers[np.arange(len(places)), np.linalg.norm(offsets, axis=-1).argmin(axis=1)]
         self.nearest: Integers = rows[nearest].reshape(self._shape)  # among the `points`, or −1 if it is none of them
 
@@ -89,11 +89,15 @@ class ZoneMap:
 
     def linear(self, values: Floats) -> Floats:
         """(place, ...) from `values` (point, ...) of either sign, in their precision. The places are in one row."""
+        heights = self.heights(values)
+        return (self.gaussians.astype(heights.dtype, copy=False) @ heights).reshape(-1, *values.shape[1:])
+
+    def heights(self, values: Floats) -> Floats:
+        """(point of the plane, column): what the `gaussians` (place, point of the plane) are multiplied by."""
         size = self._plane.size[:2]
         waves = fft.rfft2(values[self._rows].reshape(*size, -1), axes=(0, 1))
         waves /= self._spectrum[..., None]
-        heights = fft.irfft2(waves, size, axes=(0, 1)).reshape(len(self._plane), -1)
-        return (self._weights.astype(heights.dtype, copy=False) @ heights).reshape(-1, *values.shape[1:])
+        return fft.irfft2(waves, size, axes=(0, 1)).reshape(len(self._plane), -1)
 
     def _filled(self, rows: Integers) -> Integers:
         """A grid point without a value takes a neighbour's, so that the rim of a probed region is not pulled down."""

@@ -7,7 +7,7 @@ ket alike, so the vertex stays Hermitian off the coarse grid.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -38,6 +38,16 @@ class UnfoldedVertex:
     def nbytes(self) -> int:
         """With those of the Material that it keeps."""
         return sum(values.nbytes for _, values in self.values) + (self.polar.vertex.nbytes if self.polar else 0)
+
+    @cached_property
+    def _placed(self) -> dict[tuple[int, str], list[Array]]:
+        return {}
+
+    def values_on(self, device: Device) -> list[Array]:
+        """They are copied once to each device."""
+        if (key := (id(device.xp), str(device.device))) not in self._placed:
+            self._placed[key] = [device.put_as_is(values) for _, values in self.values]
+        return self._placed[key]
 
     @property
     def row_bytes(self) -> int:
@@ -76,26 +86,25 @@ def displacement_coupling(
     xp, put, orbitals = device.xp, partial(_put, device, vertex.values[0][1].dtype), final.vectors.shape[1]
     waves = put(bloch_phases(initial.points, vertex.orbital_cells).T[:, None, :, None])
     waves = waves * put(initial.vectors.swapaxes(0, 1))  # (R, orbital, k, n)
-    rows = _rows(final.points)
+    rows, values = _rows(final.points), vertex.values_on(device)
     rests, line = np.unique(vertex.atom_cells * [0, 1, 1], axis=0, return_inverse=True)
     leaving, arriving = put(bloch_phases(-initial.points, vertex.atom_cells).T[..., None]), []
     for members in (np.flatnonzero(line == number).tolist() for number in range(len(rests))):
         kets = [
-            xp.tensordot(put(vertex.values[cell][1]), rows_of(waves, vertex.values[cell][0], device))
-            * leaving[cell, ...]
+            xp.tensordot(values[cell], rows_of(waves, vertex.values[cell][0], device)) * leaving[cell, ...]
             for cell in members
         ]  # each (orbital, atom·3, k, n)
         phases = put(bloch_phases(rows[:, 0] * [1, 0, 0], vertex.atom_cells[members]))
-        arriving.append(phases @ xp.reshape(xp.stack(kets), (len(members), -1)))
+        arriving.append(phases @ xp.reshape(xp.permute_dims(xp.stack(kets), (0, 1, 3, 4, 2)), (len(members), -1)))
     bras = put(bloch_phases(final.points, rests.astype(np.int64))[:, None, :, None]) * put(
         adjoint(final.vectors)[:, :, None]
     )
     shape = len(rows), len(rests) * orbitals, -1
     coupling = xp.reshape(bras, (len(rows), -1, shape[1])) @ xp.reshape(xp.stack(arriving, axis=1), shape)
-    coupling = xp.reshape(coupling, (*final.energies.shape, -1, *initial.energies.shape))
+    coupling = xp.reshape(coupling, (*final.energies.shape, *initial.energies.shape, -1))
     if vertex.polar is not None:
         coupling += _polar_coupling(vertex.polar, final, initial, device, vertex.values[0][1].dtype)
-    return coupling
+    return xp.permute_dims(coupling, (0, 1, 4, 2, 3))
 
 
 def _put(device: Device, kind: DTypeLike, host: Complexes | Floats) -> Array:
@@ -112,6 +121,7 @@ def _rows(points: Floats) -> Floats:
 def _polar_coupling(
     material: Material, final: BlochStates, initial: BlochStates, device: Device, kind: DTypeLike
 ) -> Array:
+    """(k′, m, k, n, atom·3)."""
     xp, put, momenta = device.xp, partial(_put, device, kind), (final.points[:, None] - initial.points).reshape(-1, 3)
     labels = np.rint(momenta * 1e9).astype(np.int64) % 10**9  # on a grid, most pairs share their q with others
     _, distinct, which = np.unique(labels[:, 0] * 10**9 + labels[:, 1], return_index=True, return_inverse=True)
@@ -120,8 +130,8 @@ def _polar_coupling(
     on_site = np.equal.outer(np.arange(potential.shape[-1]), material.sites[1])[:, None, :, None]
     overlaps = xp.tensordot(put(final.vectors.conj()), put(on_site * initial.vectors), axes=((1,), (2,)))
     overlaps = xp.permute_dims(overlaps, (0, 3, 2, 1, 4))  # (k′, k, site, m, n)
-    terms = potential @ xp.reshape(overlaps, (*overlaps.shape[:3], -1))
-    return xp.permute_dims(xp.reshape(terms, (*terms.shape[:3], *overlaps.shape[3:])), (0, 3, 2, 1, 4))
+    terms = xp.reshape(overlaps, (*overlaps.shape[:3], -1)).mT @ potential.mT
+    return xp.permute_dims(xp.reshape(terms, (*terms.shape[:2], *overlaps.shape[3:], -1)), (0, 2, 1, 3, 4))
 
 
 def state_coupling(
@@ -135,11 +145,14 @@ def state_coupling(
         states.vectors[k, :, band, None],
         states.sectors[k, band, None],
     )
-    by_atom = xp.permute_dims(displacement_coupling(vertex, states, singles, device)[..., 0], (0, 3, 1, 2))
-    places = (grid.plus[:, k] * len(k) + np.arange(len(k))).ravel()
-    by_q = rows_of(xp.reshape(by_atom, (len(places), -1)), places, device)  # (q · state, m · atom·3)
-    modes = _put(device, vertex.values[0][1].dtype, phonons.displacements.swapaxes(1, 2))
-    return xp.reshape(modes @ xp.reshape(by_q, (len(grid), -1, modes.shape[2])).mT, (*modes.shape[:2], len(k), -1))
+    by_atom = xp.permute_dims(displacement_coupling(vertex, states, singles, device)[..., 0], (0, 1, 3, 2))
+    bands, arange = by_atom.shape[1], partial(xp.arange, device=device.device)
+    finals = device.put_as_is(np.ascontiguousarray(grid.plus[k].T))[..., None] * bands + arange(bands)
+    places = xp.reshape(finals * len(k) + arange(len(k))[:, None], (-1,))
+    by_q = xp.take(xp.reshape(by_atom, (-1, by_atom.shape[3])), places, axis=0)  # (q · state · m, atom·3)
+    modes = _put(device, vertex.values[0][1].dtype, phonons.displacements)
+    by_mode = xp.reshape(by_q, (len(grid), -1, modes.shape[1])) @ modes
+    return xp.permute_dims(xp.reshape(by_mode, (len(grid), len(k), bands, -1)), (0, 3, 1, 2))
 
 
 def grid_coupling(vertex: UnfoldedVertex, grid: Grid, states: BlochStates, phonons: Phonons) -> Complexes:

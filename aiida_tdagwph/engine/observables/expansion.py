@@ -10,7 +10,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.device import HOST, Array, Device
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.lattice.grid import Grid
@@ -51,36 +52,41 @@ class Expansion:
         return cls(weights.reshape(*grid.size[:2], *weights.shape[1:]), lines[..., kept], energies[kept])
 
 
-def joined(snapshots: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
-    """Weights (row, term) that serve all snapshots, and their lines, from the weights and the lines of each."""
-    weights, lines = zip(*(_shortened(*snapshot) for snapshot in snapshots), strict=True)
+def joined(snapshots: Iterable[tuple[Floats, Floats]], device: Device = HOST) -> tuple[Floats, Floats]:
+    """Weights (row, term) that serve all snapshots, and their lines, from the `shortened` ones of each."""
+    weights, lines = zip(*snapshots, strict=True)
     peaks = np.array([np.linalg.norm(part, axis=1).max() for part in weights])
     sizes = np.array([np.linalg.norm(part[0]) for part in lines])
     scales = np.maximum(peaks * sizes, FAINT * (peaks * sizes).max()) + 1e-300
     shares = (sizes / scales).astype(np.float32)
-    common, mixing = low_rank(np.hstack([part * share for part, share in zip(weights, shares, strict=True)]), TOLERANCE)
+    stacked = np.hstack([part * share for part, share in zip(weights, shares, strict=True)])
+    common, mixing = low_rank(device.put_as_is(stacked), TOLERANCE, device)
     blocks = np.split(mixing, np.cumsum([len(part) for part in lines[:-1]], dtype=int), axis=1)
     spectra = [block @ part / (share or 1.0) for block, part, share in zip(blocks, lines, shares, strict=True)]
     return np.ldexp(np.rint(np.ldexp(common, BITS)), -BITS), np.array(spectra)
 
 
-def _shortened(weights: Floats, lines: Floats) -> tuple[Floats, Floats]:
-    """The same product in few terms. The lines are orthogonal and equally long, and the weights in single precision."""
-    left, values, right = np.linalg.svd(lines, full_matrices=False)
-    kept, peak = values >= 1e-2 * TOLERANCE * values[0], float(np.abs(weights).max())
-    shares = (left * values / (values[0] or 1.0))[:, kept].astype(np.float32)
-    shorter, mixing = low_rank((weights / (peak or 1.0)).astype(np.float32, copy=False) @ shares, TOLERANCE)
+def shortened(weights: Array, lines: Floats, device: Device = HOST) -> tuple[Floats, Floats]:
+    """The same product in few terms, from `weights` on the device.
+
+    The lines are orthogonal and equally long, and the weights in single precision.
+    """
+    xp, (left, values, right) = device.xp, np.linalg.svd(lines, full_matrices=False)
+    kept, peak = values >= 1e-2 * TOLERANCE * values[0], max(float(xp.max(weights)), -float(xp.min(weights)))
+    shares = device.put_single((left * values / (values[0] or 1.0))[:, kept])
+    shorter, mixing = low_rank(xp.astype(weights / (peak or 1.0), xp.float32, copy=False) @ shares, TOLERANCE, device)
     return shorter, mixing @ right[kept] * values[0] * peak
 
 
-def interfering(amplitudes: Complexes) -> Floats:
+def interfering(amplitudes: Array, device: Device) -> Array:
     """(k, v, r × s), real: the Hermitian Σ_c B_r B_s* from B (k, c, v, r), as its real plus its imaginary part.
 
     Its sum with a Hermitian G_rs is then that with the real minus the imaginary part of G.
     """
-    by_hole = amplitudes.swapaxes(1, 2)
-    products = by_hole.swapaxes(2, 3) @ by_hole.conj()
-    return (products.real + products.imag).reshape(*products.shape[:2], -1)
+    xp = device.xp
+    by_hole = xp.permute_dims(amplitudes, (0, 2, 1, 3))
+    products = by_hole.mT @ xp.conj(by_hole)
+    return xp.reshape(xp.real(products) + xp.imag(products), (*products.shape[:2], -1))
 
 
 def energies_above_holes(detector: Detector, mesh: FineMesh, pulse: ProbePulse) -> Floats:
@@ -96,7 +102,7 @@ def valence_expansion(grid: Grid, shapes: tuple[Floats, Floats], energies: Float
 
     What the holes take away has terms of its own, so that a difference of two snapshots is as precise as either.
     """
-    weights, lines = joined([shapes])
-    lacking, gaps = joined((weights * empty.reshape(-1, 1), lines[0]) for empty in holes)
+    weights, lines = joined([shortened(*shapes)])
+    lacking, gaps = joined(shortened(weights * empty.reshape(-1, 1), lines[0]) for empty in holes)
     both = np.concatenate([lines.repeat(len(holes), axis=0), -gaps], axis=1)
     return Expansion.on(grid, np.hstack([weights, lacking]).reshape(*holes.shape[1:], -1), both, energies)

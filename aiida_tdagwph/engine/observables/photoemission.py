@@ -25,6 +25,7 @@ from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.units import HBAR
 
 BLOCK = 16  # samples that are correlated with the earlier ones in one product
+CACHED = 30_000  # numbers that the host transforms at once
 FEW_COLUMNS = 8  # of ψ; up to so many, a Fourier transform of each delay's samples gives their correlations faster
 
 
@@ -203,9 +204,16 @@ class _Correlator:
         backend, xp, lags = self._backend, self._backend.xp, len(self._transform)
         samples = np.arange(self.first[delay], self.last[delay] + 1)
         envelope = self._pulse.envelope((samples - self._centres[delay]) * self._interval, np)
-        gated = xp.take(self._history, backend.put(samples % self._history.shape[1]), axis=1).mT * backend.put(envelope)
-        powers = xp.sum(backend.squares(xp.fft.fft(gated, n=fft.next_fast_len(2 * lags), axis=-1)), axis=1)
-        return fft.fft(self._regions @ backend.get(powers), norm="forward")[:, :lags]
+        places, weights = backend.put(samples % self._history.shape[1]), backend.put(envelope)
+        (rows, _, columns), size = self._history.shape, fft.next_fast_len(2 * lags)
+        height = max(CACHED // (size * columns), 1) if backend.on_host else rows
+
+        def powers(start: int) -> Array:
+            gated = xp.take(self._history[start : min(start + height, rows), ...], places, axis=1).mT * weights
+            return xp.sum(backend.squares((fft if backend.on_host else xp.fft).fft(gated, n=size, axis=-1)), axis=1)
+
+        found = backend.get(xp.concat(backend.threads.map(powers, range(0, rows, height))))
+        return fft.fft(self._regions @ found, norm="forward")[:, :lags]
 
     def _accumulate(self, newest: range) -> None:
         backend, xp = self._backend, self._backend.xp

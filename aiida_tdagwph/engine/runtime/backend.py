@@ -12,19 +12,18 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from aiida_tdagwph.crystal.device import Array as Array
+from aiida_tdagwph.crystal.device import Device
 from aiida_tdagwph.engine.runtime.ranks import Team
-from aiida_tdagwph.engine.runtime.threads import Threads
+from aiida_tdagwph.threads import Threads
 
 
 @dataclass(frozen=True)
-class Backend:
+class Backend(Device):
     """An array library, one of its devices, a precision, and the ranks that share the work."""
 
-    xp: Any = np
-    device: Any = "cpu"
     double: bool = True
     team: Team = field(default_factory=Team)
     threads: Threads = field(default_factory=Threads, compare=False)
@@ -42,11 +41,6 @@ class Backend:
     def name(self) -> str:
         """The device, for people."""
         return "cpu"
-
-    @property
-    def on_host(self) -> bool:
-        """Whether the arrays are NumPy's, so that work is best cut up for the threads and their caches."""
-        return self.xp is np
 
     @property
     def device_memory(self) -> float | None:
@@ -71,9 +65,9 @@ class Backend:
         """Whether this error means that an allocation failed."""
         return isinstance(error, MemoryError)
 
-    def threaded(self) -> AbstractContextManager[None]:
+    def threaded(self, beside_blas: bool = False) -> AbstractContextManager[None]:
         """Within it the `threads` work, unless the arrays are on a device that spreads the work itself."""
-        return self.threads.working() if self.on_host else nullcontext()
+        return self.threads.working(beside_blas) if self.on_host else nullcontext()
 
     def activate(self) -> None:
         """Make the device that of the calling thread."""
@@ -87,25 +81,9 @@ class Backend:
         kind = np.int64 if array.dtype.kind in "iu" else np.complex128 if self.double else np.complex64
         return self.put_as_is(np.asarray(array, dtype=kind, order="C"))
 
-    def put_as_is(self, host: NDArray[Any]) -> Array:
-        """Copy to the device in the array's own type."""
-        return self.xp.asarray(host, device=self.device)
-
-    def get(self, array: Array) -> NDArray[Any]:
-        """Copy to the host."""
-        return np.from_dlpack(array, device="cpu")
-
     def zeros(self, *shape: int) -> Array:
         """A complex array on the device."""
         return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
-
-    def adjoint(self, matrices: Array) -> Array:
-        """The conjugate transpose over the last two axes."""
-        return self.xp.conj(matrices).mT
-
-    def squares(self, array: Array) -> Array:
-        """|array|², which is real."""
-        return self.xp.real(array) ** 2 + self.xp.imag(array) ** 2
 
     @property
     def _unchecked(self) -> dict[str, str]:

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aiida_tdagwph.crystal.device import HOST
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling
 from aiida_tdagwph.crystal.excitons.shared import SharedExcitons
@@ -40,7 +41,7 @@ def write_excitons(path: Path, crystal: str, grids: Mapping[Grid, SharedExcitons
                     block = solved.create_group(_name(*strides, symmetries, q, channel))
                     _store(block, limit=[limit], energies=energies, vectors=vectors)
             for strides, coupling in shared.couplings.items():
-                _store(couplings.create_group(_name(*strides)), energies=coupling.energies, **coupling.tables)
+                _store(couplings.create_group(_name(*strides)), energies=coupling.energies, **coupling.on(HOST).tables)
 
 
 def read_excitons(path: Path, crystal: str, grid: Grid) -> SharedExcitons | None:

@@ -9,10 +9,10 @@ from aiida_tdagwph.crystal.excitons.window import choose_window, whole_levels
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.engine.terms.pump import Pulse, Pump, Waveform
+from aiida_tdagwph.threads import map_in_threads
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 

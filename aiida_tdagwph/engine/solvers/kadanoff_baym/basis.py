@@ -14,6 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats, Integers
+from aiida_tdagwph.crystal.device import Array, rows_of
 from aiida_tdagwph.crystal.excitons.images import Symmetry, as_group, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
@@ -21,7 +22,6 @@ from aiida_tdagwph.crystal.excitons.optical import dipoles_of
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Progress
-from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath
 from aiida_tdagwph.engine.terms.pump import Pump
@@ -97,12 +97,20 @@ def unbroken(symmetries: list[Symmetry], system: System, low: Multiplet, pump: P
     return as_group([symmetry for symmetry, weight in zip(symmetries, moved, strict=True) if weight <= limit])
 
 
+@dataclass(eq=False)
+class StarStrengths:
+    """From every low exciton to the images of one multiplet."""
+
+    momenta: Integers  # (image,), ascending
+    squares: Array  # (a, b, image, mode), eV², on the device: |G|²
+
+
 @dataclass(frozen=True, eq=False)
 class Transitions:
     """Those in which the pair goes from a to b by one kind of process, absorption or emission."""
 
     energies: Floats  # (q, mode), eV: of the phonon, where the pair gains q
-    strengths: list[dict[int, Floats]]  # for each multiplet b and each momentum of its star: |G|² (a, b, mode), eV²
+    strengths: list[StarStrengths]  # for each multiplet
     by_line: Floats  # (line, a, b), eV²: |G|² (2n + 1), averaged over the star
 
 
@@ -110,25 +118,34 @@ def find_transitions(
     basis: ExcitonBasis, sources: Sources, coupling: InnerCoupling, bath: Bath, progress: Progress
 ) -> Transitions:
     """From every low exciton to every image of every exciton."""
-    system, shares, elements = basis.grid.system, bath.shares(coupling.energies), basis.elements
-    low = slice(elements.starts[basis.low_count])
-    rows, columns, coherent = elements.rows[low], elements.columns[low], elements.off_diagonal[low, None, None]
+    system, device, xp, elements = basis.grid.system, basis.grid.device, basis.grid.device.xp, basis.elements
+    low, shares = slice(elements.starts[basis.low_count]), device.put_single(bath.shares(coupling.energies))
+    rows, columns, coherent = elements.rows[low], elements.columns[low], elements.off_diagonal[low, None]
 
-    def to_star(multiplet: Multiplet) -> tuple[dict[int, Floats], Floats]:
-        final = MatrixElements(multiplet.partners)
+    def to_star(multiplet: Multiplet) -> tuple[StarStrengths, Floats]:
+        final, amplitudes = MatrixElements(multiplet.partners), device.put_as_is(multiplet.amplitudes)
         reached = np.array([s.operation.points[multiplet.q] for s in basis.group])
-        strengths, by_line = {}, np.zeros((len(rows), len(final), len(bath.lines)), dtype=np.float32)
-        for q in np.unique(reached).tolist():
-            symmetries = [basis.group[n] for n in np.flatnonzero(reached == q)]
-            images = np.hstack([symmetry.image(system, multiplet.q, multiplet.amplitudes) for symmetry in symmetries])
-            g = sources.matrix_elements(coupling, q, images)
-            g = g.reshape(len(g), len(symmetries), len(multiplet), -1)
-            products = (g[:, :, final.rows][rows].conj() * g[:, :, final.columns][columns]).real.mean(axis=1)
-            strengths[q] = products * (coherent == final.off_diagonal[:, None])
-            by_line += strengths[q] @ shares[system.grid.minus[q, sources.momenta[rows]]]
-        return strengths, np.moveaxis(by_line, 2, 0) / len(strengths)
+        alike = device.put_single((coherent == final.off_diagonal)[:, None, :, None])
+        places = np.arange(len(basis.group) // len(set(reached)))[:, None] * len(multiplet)  # of the images at one q
+        bras, kets = (
+            device.put_as_is((first[:, None, None] * places.size * len(multiplet) + places + second).ravel())
+            for first, second in ((rows, final.rows), (columns, final.columns))
+        )
 
-    found = map_in_threads(to_star, basis.multiplets, partial(progress, "scattering"))
+        def squared(q: int) -> Array:
+            symmetries = (basis.group[n] for n in np.flatnonzero(reached == q))
+            images = xp.concat([s.image(system, multiplet.q, amplitudes, device) for s in symmetries], axis=1)
+            g = xp.reshape(sources.matrix_elements(coupling, q, images), (-1, shares.shape[1]))
+            products = xp.real(xp.conj(xp.take(g, bras, axis=0)) * xp.take(g, kets, axis=0))
+            return xp.mean(xp.reshape(products, (len(rows), len(places), len(final), -1)) * alike, axis=1)
+
+        momenta = np.unique(reached)
+        squares = xp.stack([squared(q) for q in momenta.tolist()], axis=2)
+        lines = rows_of(shares, system.grid.minus[momenta, sources.momenta[rows, None]], device)
+        by_line = xp.reshape(squares, (*squares.shape[:2], -1)) @ xp.reshape(lines, (len(rows), -1, shares.shape[2]))
+        return StarStrengths(momenta, squares), np.moveaxis(device.get(by_line), 2, 0) / len(momenta)
+
+    found = device.map(to_star, basis.multiplets, partial(progress, "scattering"))
     return Transitions(coupling.energies, [star for star, _ in found], np.concatenate([sums for _, sums in found], 2))
 
 

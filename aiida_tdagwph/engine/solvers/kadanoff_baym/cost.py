@@ -18,10 +18,10 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import gate_lag
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import absorption_frame
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.photoemission import BLOCK
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.record import PHONON_TIMES
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations import history
 from aiida_tdagwph.engine.solvers.kadanoff_baym.resolution import Resolution, choose_frame, choose_resolution, last_step
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import WIDENING
-from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import stretch_of
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.engine.terms.pump import Pulse
@@ -37,9 +37,19 @@ class BasisSize:
 
     points: int
     inner: float  # the points of the inner grid
+    scattering: float  # those of its part that has the couplings and doorways
     operations: float  # momenta for each one that is solved
     low: float  # excitons
     doorways: float
+
+
+def grid_points(problem: Problem, resolution: Resolution, points: int) -> tuple[int, float, float]:
+    """Those of the first three entries of a `BasisSize`. The problem's own grid may be coarser."""
+    if points == len(problem.system.grid):
+        inner = InnerGrid.of(problem.system, resolution.inner_side)
+        return points, len(inner.grid), len(inner.coarsened(resolution.scattering_side).grid)
+    stride = stride_of(side := math.isqrt(points), resolution.inner_side)
+    return points, points / stride**2, points / stride_of(side, resolution.scattering_side, stride) ** 2
 
 
 def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -> Workload:
@@ -47,9 +57,8 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
     system, resolution = problem.system, choose_resolution(problem, numerics)
     counts = StateCounts(points, points * system.conduction.shape[1], points * system.valence.shape[1])
     grid, bands = InnerGrid.of(system, resolution.inner_side), system.dipole[0, ..., 0].size
-    inner = points / stride_of(math.isqrt(points), resolution.inner_side) ** 2
-    inner = len(grid.grid) if points == len(system.grid) else inner
-    finer, wider = points / len(system.grid), inner / len(grid.grid)
+    grids, rehearsal = (grid_points(problem, resolution, count) for count in (points, len(system.grid)))
+    inner, (finer, wider, summed) = grids[1], np.divide(grids, rehearsal).tolist()
     growth = {"optical": wider**2, "set-up": finer * wider, "outputs": finer, "probe": finer}
     if not problem.moving:
         block = Buffer("a block at q = 0", (inner * bands, inner * bands), 16, stage="excitons", host=True)
@@ -68,11 +77,11 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
     each = float(np.average([len(found) for found in levels], weights=np.bincount(orbits)[sampled]))
     lowest = min(problem.lowest_exciton, *(float(found.min(initial=np.inf)) for found in levels))
     step = choose_frame(problem, numerics, lowest, _potential(problem)).step
-    size = _basis_size(problem, resolution, (points, inner), len(maps), each)
-    ours = _basis_size(problem, resolution, (len(system.grid), len(grid.grid)), len(maps), each)
+    size = _basis_size(problem, resolution, grids, len(maps), each)
+    ours = _basis_size(problem, resolution, rehearsal, len(maps), each)
     low, states = (size.low + 1) / (ours.low + 1), (size.low + size.doorways) / (ours.low + ours.doorways)
     lags = resolution.memory / step
-    growth |= {"excitons": finer * wider**2, "couplings": finer * wider, "doorways": wider**2}
+    growth |= {"excitons": finer * wider**2, "couplings": finer * summed, "doorways": summed**2}
     growth |= dict.fromkeys(("scattering", "phonons", "tasks"), low * states)
     stepped, rehearsed = _stepped(problem, resolution, size), _stepped(problem, resolution, ours)
     low, states = (stepped + 1) / (rehearsed + 1), (stepped + size.doorways) / (rehearsed + ours.doorways)
@@ -86,14 +95,14 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
 
 
 def _basis_size(
-    problem: Problem, resolution: Resolution, grids: tuple[int, float], group: int, each: float
+    problem: Problem, resolution: Resolution, grids: tuple[int, float, float], group: int, each: float
 ) -> BasisSize:
-    """For the points of a grid and its inner grid, the order of the crystal's `group`, and the excitons of `each` q."""
+    """For these `grid_points`, the order of the crystal's `group`, and the excitons of `each` q."""
     linear = all(
         isinstance(part, Pulse) and abs(np.sum(part.polarization**2)) > 1 - 1e-6 for part in problem.pump.parts
     )
     side, unbroken = math.isqrt(grids[0]), group if linear else max(group // 2, 1)
-    doorway_side = side // stride_of(side, resolution.doorway_side, stride_of(side, resolution.inner_side))
+    doorway_side = side // stride_of(side, resolution.doorway_side, round(math.sqrt(grids[0] / grids[2])))
     doorways = _irreducible(doorway_side, group) * group / unbroken * resolution.doorways
     momenta = _irreducible(side, unbroken)
     return BasisSize(*grids, grids[0] / momenta, momenta * each, doorways * math.isfinite(resolution.cutoff))
@@ -148,7 +157,7 @@ def cause(problem: Problem, size: BasisSize) -> str:
 
 def _inner_kernel(problem: Problem, points: int, inner: float) -> Buffer:
     """In single precision. Those of the whole grid stay in double precision too."""
-    factors = problem.system.kernel.nbytes(round(inner))[1]
+    factors = problem.system.kernel.nbytes(round(inner), False)[1]
     return Buffer("the kernel's factors", (3 if inner == points else 1, factors / 16), 8, host=True)
 
 
@@ -197,6 +206,8 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         on_host.append(Buffer("waves", (3, emitting, len(light.energies) + len(light.delays)), 16, "luminescence"))
     return [
         Buffer("K at each lag", (felt, stepped, stepped + processes * size.doorways), itemsize, "steps"),
-        Buffer("C", (stepped + size.doorways, lags, lags + 12 + 4 * stretch_of(lags)), itemsize, "steps"),
+        Buffer(
+            "C", (stepped + size.doorways, history.band_size(lags) * 2 + 5 * history.BLOCK * lags), itemsize, "steps"
+        ),
         *(replace(buffer, host=True) for buffer in on_host),
     ]

@@ -115,21 +115,21 @@ def with_energies_of(model: FanMigdal, shift: float, optical: OpticalExcitons) -
 
 
 def _scale(basis: ExcitonBasis, transitions: Transitions, factors: Floats) -> None:
-    starts = basis.elements.starts[basis.starts]
+    starts, factors = basis.elements.starts[basis.starts].tolist(), basis.grid.device.put_single(factors)
     for number, star in enumerate(transitions.strengths[: len(basis.low)]):
-        for strengths in star.values():
-            strengths *= factors[:, starts[number] : starts[number + 1], None]
+        star.squares *= factors[:, starts[number] : starts[number + 1], None, None]
 
 
 def _cloud_modes(basis: ExcitonBasis, transitions: Transitions) -> Floats:
     """(q, mode): |G/(E − E_doorway)|², summed over the low excitons and the doorways."""
-    grid, low = basis.grid.system.grid, basis.low_count
+    grid, low, device = basis.grid.system.grid, basis.low_count, basis.grid.device
     diagonal, modes = basis.elements.diagonal[:low], np.zeros(transitions.energies.shape)
     lowest = basis.hamiltonian[diagonal].min()
     for multiplet, star in zip(basis.doorways, transitions.strengths[len(basis.low) :], strict=True):
-        for momentum, strengths in star.items():
-            sums = (multiplet.weight / (multiplet.energies - lowest) ** 2) @ strengths[diagonal]
-            np.add.at(modes, grid.minus[momentum, basis.momenta[:low]], basis.weights[:low, None] * sums)
+        inverse = device.put_single(multiplet.weight / (multiplet.energies - lowest) ** 2)
+        sums = device.get(inverse @ device.xp.reshape(star.squares, (*star.squares.shape[:2], -1)))[diagonal]
+        sums = (basis.weights[:low, None] * sums).reshape(low, len(star.momenta), -1)
+        np.add.at(modes, grid.minus[star.momenta, basis.momenta[:low, None]], sums)
     return modes + modes[grid.minus[0]]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.engine.cost.stopwatch import skim
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal, Kernels
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
 from aiida_tdagwph.errors import NumericalError
 from aiida_tdagwph.units import HBAR
 
@@ -82,19 +82,19 @@ class Propagators:
         return replace(self, midpoint=midpoint, start=start, self_energy=self_energy, correlations=correlations)
 
 
-def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Propagators:
+def solve_dyson(phonons: PhononSums, frame: Frame, memory: float, lags: int) -> Propagators:
     """For so many `lags`, of which those within `memory` fs feel the phonons."""
-    elements, half = model.elements, 0.5j * frame.rate
+    model, elements, half = phonons.model, phonons.model.elements, 0.5j * frame.rate
     correlations = model.bath.correlations(frame.step * np.arange(min(lags, int(memory / frame.step) + 1)), memory)
     midpoint, start, self_energy, direct, crossed = np.zeros((5, len(elements), lags), dtype=complex)
     bare = ~elements.off_diagonal * (1 - half * frame.centre) + half * (
         model.hamiltonian - 0.5j * model.radiative
     )  # 1 + h H
-    kernels_at = model.kernels(*correlations)
+    self_energy_at = phonons.one_by_one(*correlations)
     for lag in skim(range(lags), "Dyson", patience=2.0):
-        kernels = kernels_at(lag) if lag < len(correlations[0]) else None
+        felt = lag < len(correlations[0])
         forces = elements.convolution(direct[:, 1:lag], crossed[:, 1:lag], midpoint[:, 1:lag]) - start[:, lag] / half
-        if kernels and lag > 2:  # R and Σ at this lag need each other, and are iterated from this guess
+        if felt and lag > 2:  # R and Σ at this lag need each other, and are iterated from this guess
             self_energy[:, lag] = 2 * self_energy[:, lag - 1] - self_energy[:, lag - 2]
         for _ in range(ITERATIONS):
             if lag == 0:
@@ -104,9 +104,9 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
                 response = elements.product(midpoint[:, 0], forces + newest)
             change = np.abs(response - midpoint[:, lag]).max()
             midpoint[:, lag] = response
-            if kernels is None:
+            if not felt:
                 break
-            self_energy[:, lag] = _self_energy(model, kernels, response)
+            self_energy[:, lag] = self_energy_at(lag, response)
             if change < PRECISION * abs(half):
                 break
         else:
@@ -115,10 +115,3 @@ def solve_dyson(model: FanMigdal, frame: Frame, memory: float, lags: int) -> Pro
         if lag + 1 < lags:
             start[:, lag + 1] = 2 * midpoint[:, lag] - start[:, lag]
     return Propagators(frame, midpoint, start, self_energy, correlations)
-
-
-def _self_energy(model: FanMigdal, kernels: Kernels, response: Complexes) -> Complexes:
-    """Σ(l) = K(l) R(l), for the low elements and then for the doorways."""
-    forth, back, shared = kernels
-    weighted, low = (model.weights * response).astype(forth.dtype), model.low
-    return np.concatenate([forth @ weighted, weighted[:low] @ back[:, low:] + shared * weighted[low:].sum()])

@@ -1,6 +1,7 @@
 """Matrices that are diagonal in the states but for their doublets, as flat lists of elements."""
 
 import numpy as np
+from scipy import sparse
 
 from aiida_tdagwph.crystal.arrays import Complexes, Integers
 
@@ -34,6 +35,20 @@ class MatrixElements:
     def on_right(self, matrix: Complexes) -> tuple[Complexes, Complexes]:
         """a and b such that X M† has the elements a* X + b* X[other_column]."""
         return matrix[self.diagonal[self.columns]], (matrix[self.beside].T * self.paired).T[self.columns]
+
+    def left_factor(self, matrix: Complexes) -> sparse.csr_array:
+        """What takes the elements of X to those of M X. `matrix` is M as (element,)."""
+        return self._operator(*self.on_left(matrix), self.other_row)
+
+    def right_factor(self, matrix: Complexes) -> sparse.csr_array:
+        """Likewise to those of X M†."""
+        return self._operator(*self.on_right(matrix.conj()), self.other_column)
+
+    def _operator(self, direct: Complexes, crossed: Complexes, other: Integers) -> sparse.csr_array:
+        places = np.arange(len(self))
+        matrix = sparse.csr_array((np.append(direct, crossed), (np.tile(places, 2), np.append(places, other))))
+        matrix.eliminate_zeros()
+        return matrix
 
     def product(self, left: Complexes, right: Complexes) -> Complexes:
         """Of two matrices as (element, ...)."""

@@ -8,12 +8,19 @@ from functools import partial
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.device import Device
 from aiida_tdagwph.crystal.excitons.branches import find_branches
 from aiida_tdagwph.crystal.excitons.clouds import Clouds
 from aiida_tdagwph.crystal.excitons.doorways import HighExcitons, Parents, doorways_at
 from aiida_tdagwph.crystal.excitons.images import Symmetry, crystal_symmetries, identity, representatives, star
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
-from aiida_tdagwph.crystal.excitons.multiplets import Multiplet, low_excitons, split_doorways, split_excitons
+from aiida_tdagwph.crystal.excitons.multiplets import (
+    Multiplet,
+    low_excitons,
+    on_coarser_grid,
+    split_doorways,
+    split_excitons,
+)
 from aiida_tdagwph.crystal.excitons.optical import OpticalExcitons, with_higher_excitons
 from aiida_tdagwph.crystal.excitons.scattering import InnerCoupling, Sources, inner_coupling
 from aiida_tdagwph.crystal.excitons.shared import SharedExcitons
@@ -21,7 +28,6 @@ from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
 from aiida_tdagwph.crystal.symmetry import with_symmetric_bands
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.problem import Problem, Progress
-from aiida_tdagwph.engine.runtime.threads import map_in_threads
 from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import (
     ExcitonBasis,
     Transitions,
@@ -78,18 +84,19 @@ class ExcitonModel:
 def build_model(
     problem: Problem,
     resolution: Resolution,
+    device: Device,
     progress: Progress,
-    admit: Callable[[int, int, int, int], None],
+    admit: Callable[[int, int, int], None],
     shared: SharedExcitons | None = None,
 ) -> ExcitonModel:
-    """`admit` is told the numbers of inner points, low excitons, doorways and operations early on, and may refuse.
+    """`admit` is told the numbers of low excitons, doorways and operations early on, and may refuse.
 
     What depends on neither the temperature nor the pump is taken from `shared`, or left there.
     """
     symmetries = crystal_symmetries(problem.system) if resolution.symmetric else [identity(problem.system)]
-    model, asymmetry = _with_symmetries(problem, symmetries, resolution, progress, admit, shared)
+    model, asymmetry = _with_symmetries(problem, symmetries, resolution, device, progress, admit, shared)
     if asymmetry > ASYMMETRY and len(model.basis.group) > 1:
-        model, _ = _with_symmetries(problem, symmetries[:1], resolution, progress, admit, shared)
+        model, _ = _with_symmetries(problem, symmetries[:1], resolution, device, progress, admit, shared)
     return model
 
 
@@ -97,31 +104,34 @@ def _with_symmetries(
     problem: Problem,
     symmetries: list[Symmetry],
     resolution: Resolution,
+    device: Device,
     progress: Progress,
-    admit: Callable[[int, int, int, int], None],
+    admit: Callable[[int, int, int], None],
     shared: SharedExcitons | None,
 ) -> tuple[ExcitonModel, float]:
     system = with_symmetric_bands(problem.system, [symmetry.operation for symmetry in symmetries[1:]])
     vibrations, temperature = system.vibrations, problem.temperature
     assert vibrations is not None
     assert temperature is not None
-    grid = InnerGrid.of(system, resolution.inner_side)
-    solved = None if shared is None else shared.solved.setdefault((grid.strides, len(symmetries)), {})
-    solve = partial(low_excitons, grid, resolution.cutoff, solved=solved)
+    inner = InnerGrid.of(system, resolution.inner_side, device)
+    grid = inner.coarsened(resolution.scattering_side)
+    solved = None if shared is None else shared.solved.setdefault((inner.strides, len(symmetries)), {})
+    solve = partial(low_excitons, inner, resolution.cutoff, solved=solved)
     optical = solve(0)
     group = unbroken(symmetries, system, optical, problem.pump)
     lap("optical")
     momenta = representatives([symmetry.operation.points for symmetry in symmetries])[0][1:].tolist()
-    every = [optical, *map_in_threads(solve, momenta, partial(progress, "excitons"))]
+    every = [optical, *device.map(solve, momenta, partial(progress, "excitons"))]
+    every = [on_coarser_grid(multiplet, grid) if multiplet.q in grid.points else multiplet for multiplet in every]
     distinct = [multiplet for multiplet in every if len(multiplet)]
     low = split_excitons(system, symmetries, group, distinct)
     places, strides = _doorway_places(grid, every, resolution)
     count = len(places) * resolution.doorways * len(symmetries) // len(group)
-    admit(len(grid.grid), sum(map(len, low)), count, len(group))
+    admit(sum(map(len, low)), count, len(group))
     lap("excitons")
 
     couplings = {} if shared is None else shared.couplings
-    coupling = couplings[grid.strides] = couplings.get(grid.strides) or inner_coupling(grid, vibrations)
+    coupling = couplings[grid.strides] = (couplings.get(grid.strides) or inner_coupling(grid, vibrations)).on(device)
     bath = phonon_bath(vibrations.energies, temperature, problem.quantum, resolution.memory)
     lap("couplings")
     weight, thermal = math.prod(strides), 2 * bose_occupations(coupling.energies, temperature) + 1
@@ -145,7 +155,7 @@ def _with_symmetries(
     hamiltonian, weights = basis.hamiltonian + shift * ~elements.off_diagonal, basis.weights[elements.rows]
     coefficients = FanMigdal(elements, hamiltonian, weights, absorbed, emitted, 0 * bath.lines, bath)
     coefficients = _with_continuum(coefficients) if doorways else coefficients
-    lit, second = with_higher_excitons(grid, optical), None
+    lit, second = with_higher_excitons(inner, optical), None
     dressings: Floats = np.zeros(basis.low_count)
     if sample is not None:
         corrections = find_corrections(basis, symmetries, sample)
@@ -239,5 +249,5 @@ def _doorways(
         clouds.add(high, multiplet)
         return multiplet, -shift * len(star(group, below.q))
 
-    found = map_in_threads(above, places, partial(progress, "doorways"))
+    found = grid.device.map(above, places, partial(progress, "doorways"))
     return [multiplet for multiplet, _ in found if len(multiplet)], sum(shift for _, shift in found)

@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers
-from aiida_tdagwph.engine.control import Integrator, State
+from aiida_tdagwph.engine.control import Integrator, State, part_of
 from aiida_tdagwph.engine.problem import Numerics, Problem
-from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.checks import divergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import Coherent, coherent_part, step_times
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.history import BLOCK, EVEN, ODD
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
-from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import Shells
 from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import TwoTimeFunction
 from aiida_tdagwph.errors import warn
+from aiida_tdagwph.methods.approximations import FEEDBACK
 from aiida_tdagwph.units import HBAR
 
 FEWEST_LAGS = 12  # from which the mean energy can be told
@@ -49,32 +51,35 @@ class TwoTimeHistory:
 
 
 class KadanoffBaymIntegrator:
-    """An `Integrator`. It hands its TwoTimeHistory to `conclude`."""
+    """An `Integrator`. It hands its TwoTimeHistory to `conclude`. The device is read after each `BLOCK` of steps."""
 
     def __init__(
         self,
-        model: FanMigdal,
+        run: "Propagation",
+        phonons: PhononSums,
         propagators: Propagators,
         coherent: Coherent,
         wanted: Wanted,
-        backend: Backend,
         conclude: Callable[[TwoTimeHistory], None],
-        shells: Shells | None = None,
     ) -> None:
-        """With `shells`, the `model` is theirs. The history is always that of the grid's excitons."""
+        """With shells, the `phonons` are between those. The history is always that of the grid's excitons."""
+        model, backend, shells = phonons.model, run.backend, run.model.shells
         self._model, self._coherent, self._wanted, self._backend = model, coherent, wanted, backend
         self._conclude, self._decay, self._lags = conclude, propagators.decay, propagators.lags
-        self._function: TwoTimeFunction | None = TwoTimeFunction(model, propagators, backend)  # until the end
-        self.numbers = range(len(coherent.times))
+        self.numbers = range(steps := len(coherent.times))
+        function = TwoTimeFunction(phonons, propagators, steps, run.numerics[FEEDBACK], backend)
+        self._function: TwoTimeFunction | None = function  # until the end
         self._on_grid = shells.on_grid if shells else np.asarray
         self._elements = elements = shells.grid_elements if shells else model.elements
-        steps, states = len(self.numbers), len(elements.diagonal)
         kind = np.complex128 if backend.double else np.complex64
         self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
+        self._trace_weights = backend.put(model.weights * ~model.elements.off_diagonal)
         self._done = 0  # steps
+        self._unread: list[Array] = []  # the densities at the start of the steps that are not yet in the history
+        self._sources = range(0), backend.zeros(0)  # some steps, and their φ̄ φ̄† as (step, diagonal, element, 1, column)
         self._history = TwoTimeHistory(
             np.zeros((steps, len(elements)), dtype=kind),
-            np.zeros((wanted.probe_lags, steps, states), dtype=kind),
+            np.zeros((wanted.probe_lags, steps, len(elements.diagonal)), dtype=kind),
             np.zeros((wanted.luminescence_lags, steps, wanted.optical), dtype=kind),
             np.zeros((steps, self._lags), dtype=complex),
             np.zeros((len(self._integrals), len(elements), self._lags), dtype=kind),
@@ -83,28 +88,63 @@ class KadanoffBaymIntegrator:
 
     def advance(self, number: int) -> None:
         assert self._function is not None
-        backend, history, wanted, elements = self._backend, self._history, self._wanted, self._model.elements
-        density = backend.get(self._function.density) / self._decay
-        history.density[number] = self._on_grid(density)
-        history.populations[number] = (density.real * self._model.weights)[elements.diagonal]
-        if not np.isfinite(history.density[number]).all():
-            raise divergence(float(self._coherent.times[number]))
-        amplitudes, optical = self._coherent.midpoint[number::-1][: self._lags], slice(elements.starts[wanted.optical])
-        products = np.zeros((self._lags, len(elements)), dtype=history.density.dtype)
-        products[: len(amplitudes), optical] = (
-            amplitudes[0, elements.rows[optical]] * amplitudes[:, elements.columns[optical]].conj()
-        ) / self._model.weights[optical]
-        row = backend.get(self._function.advance(number, backend.put(products)))
-        history.probe[:, number] = self._on_grid(row[:, : wanted.probe_lags])[self._elements.diagonal].T
-        history.luminescence[:, number] = row[elements.diagonal[: wanted.optical], : wanted.luminescence_lags].T
-        row = row + products.T
-        history.trace[number] = (self._model.weights * ~elements.off_diagonal).astype(row.dtype) @ row
-        if (interval := np.searchsorted(self._integrals, number, side="right")) < len(self._integrals):
-            history.integrals[interval] += self._on_grid(row)
+        if number not in self._sources[0]:
+            self._prepare_sources(range(number, number + BLOCK), self._function.columns)
+        step, sources = number - self._sources[0].start, self._sources[1]
+        self._unread.append(self._function.density)
+        self._function.advance(number, (sources[step, ODD, ...], sources[step, EVEN, ...]))
         self._done = number + 1
+        if len(self._unread) == BLOCK or self._done == len(self.numbers):
+            self._read_out(self._function)
+
+    def _products(self, first: Integers, second: Integers) -> Complexes:
+        """(element at q = 0, ...): φ̄ φ̄† for one of the excitons that it stands for, at these steps."""
+        elements, midpoint = self._model.elements, self._coherent.midpoint
+        optical, inside = slice(elements.starts[self._wanted.optical]), (second >= 0) & (first < len(midpoint))
+        later, earlier = (
+            midpoint[steps.clip(0, len(midpoint) - 1)[..., None], states[optical]]
+            for steps, states in ((first, elements.rows), (second, elements.columns))
+        )
+        return np.moveaxis(later * earlier.conj() * inside[..., None] / self._model.weights[optical], -1, 0)
+
+    def _prepare_sources(self, numbers: range, columns: int) -> None:
+        steps, column = np.array(numbers)[:, None, None], np.arange(columns)
+        products = self._products(steps + column, steps - column - np.array([[1], [0]]))
+        sources = self._sources[1]
+        if not sources.shape[0]:
+            sources = self._backend.zeros(len(numbers), 2, len(self._model.elements), 1, columns)
+        sources[:, :, : len(products), 0, :] = self._backend.put(np.moveaxis(products, 0, 2))
+        self._sources = numbers, sources
+
+    def _read_out(self, function: TwoTimeFunction) -> None:
+        backend, xp, history, wanted = self._backend, self._backend.xp, self._history, self._wanted
+        elements, at = self._model.elements, slice(self._done - len(self._unread), self._done)
+        numbers = np.arange(at.start, at.stop)
+        density, self._unread = backend.get(xp.concat(self._unread, axis=2))[:, 0] / self._decay, []
+        history.density[at] = self._on_grid(density).T
+        history.populations[at] = (density.real.T * self._model.weights)[:, elements.diagonal]
+        if not (finite := np.isfinite(density).all(axis=0)).all():
+            raise divergence(float(self._coherent.times[numbers[finite.argmin()]]))
+
+        rows = function.history.latest(len(numbers), self._lags)
+        if wanted.probe_lags:
+            probed = backend.get(rows[..., : wanted.probe_lags]).reshape(len(elements), -1)
+            history.probe[:, at] = (
+                self._on_grid(probed)[self._elements.diagonal].reshape(-1, len(numbers), wanted.probe_lags).T
+            )
+        products = self._products(numbers[:, None], numbers[:, None] - np.arange(self._lags))
+        optical = backend.get(rows[: len(products), :, : wanted.luminescence_lags])
+        history.luminescence[:, at] = optical[elements.diagonal[: wanted.optical]].T
+
+        rows[: len(products), ...] += backend.put(products)
+        history.trace[at] = backend.get(self._trace_weights @ xp.permute_dims(rows, (1, 0, 2)))
+        intervals = np.searchsorted(self._integrals, numbers, side="right")
+        for interval in np.unique(intervals[intervals < len(self._integrals)]):
+            first, last = np.searchsorted(intervals, [interval, interval + 1]).tolist()
+            history.integrals[interval] += self._on_grid(backend.get(xp.sum(rows[:, first:last, :], axis=1)))
 
     def finish(self) -> None:
-        self._function = None
+        self._function, self._sources = None, (range(0), None)
         self._conclude(self._history)
 
     def _fingerprint(self) -> Floats:
@@ -117,18 +157,23 @@ class KadanoffBaymIntegrator:
     def state(self) -> State:
         kept = {f"kept/{entry.name}": getattr(self._history, entry.name) for entry in fields(TwoTimeHistory)}
         motion = {} if self._function is None else self._function.state()
-        return motion | kept | {"excitons": self._fingerprint(), "done": self._done}
+        unread = {f"unread/{n:02}": self._backend.get(density) for n, density in enumerate(self._unread)}
+        return motion | kept | unread | {"excitons": self._fingerprint(), "done": self._done}
 
     def restore(self, state: State) -> None:
-        known = self._fingerprint()
-        if state["excitons"].shape == known.shape and np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
-            if self._function is not None and state["done"] < len(self.numbers):
-                self._function.restore(state)
+        known, done = self._fingerprint(), int(state["done"])
+        if state["excitons"].shape != known.shape or not np.allclose(state["excitons"], known, rtol=0, atol=1e-4):
+            retake_steps(self, done)
+        elif done < len(self.numbers) and "correlations" not in state:  # an earlier release went row by row
+            for number in range(done):
+                self.advance(number)
+        else:
+            if self._function is not None and done < len(self.numbers):
+                self._function.restore(state, done)
             state = {"kept/populations": self._history.populations} | state  # an earlier release had no use for them
             self._history = TwoTimeHistory(*(state[f"kept/{entry.name}"] for entry in fields(TwoTimeHistory)))
-            self._done = int(state["done"])
-        else:
-            retake_steps(self, int(state["done"]))
+            self._unread = [self._backend.put(density) for _, density in sorted(part_of("unread", state).items())]
+            self._done = done
 
 
 def retake_steps(integrator: Integrator, count: int) -> None:
@@ -180,7 +225,9 @@ class Propagation:
     def dressed(self, stepped: FanMigdal) -> Propagators:
         """The undamped propagators over the whole memory."""
         lags = max(int(self.memory / self.frame.step) + 1, FEWEST_LAGS)
-        return solve_dyson(stepped, self.frame, self.memory, lags).shortened(stepped.low, FEWEST_LAGS)
+        return solve_dyson(PhononSums(stepped, self.backend), self.frame, self.memory, lags).shortened(
+            stepped.low, FEWEST_LAGS
+        )
 
     def driven(self, undamped: Propagators, times: Floats, offset: float = 0.0) -> Coherent:
         """The coherent part at the steps with these middles, in a crystal whose gap is wider by `offset` eV."""
@@ -196,17 +243,12 @@ class Propagation:
         times = step_times(problem.pump, stop, frame.step)
         least = max(wanted.probe_lags, wanted.luminescence_lags, FEWEST_LAGS)
         lags = max(min(len(times), int(self.memory / frame.step) + 1), least)
-        undamped = solve_dyson(stepped, frame, self.memory, lags).shortened(stepped.low, least)
+        phonons = PhononSums(stepped, self.backend)
+        undamped = solve_dyson(phonons, frame, self.memory, lags).shortened(stepped.low, least)
         propagators = undamped.damped(float(problem.damping.coherence_decay(frame.step)))
         coherent = self.driven(undamped, times)
         return KadanoffBaymIntegrator(
-            stepped,
-            propagators,
-            coherent,
-            wanted,
-            self.backend,
-            partial(conclude, undamped, coherent),
-            self.model.shells,
+            self, phonons, propagators, coherent, wanted, partial(conclude, undamped, coherent)
         )
 
     def on_grid(self, propagators: Propagators) -> Propagators:

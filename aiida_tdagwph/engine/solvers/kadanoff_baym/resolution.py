@@ -15,12 +15,13 @@ from aiida_tdagwph.methods.approximations import (
     DOORWAYS,
     HANDOVER,
     MEMORY,
+    SCATTERING_GRID,
     SHELLS,
     SYMMETRY,
     TWO_TIME_STEP,
     WEAK_PAIRS,
 )
-from aiida_tdagwph.methods.solvers import LONG_RUN
+from aiida_tdagwph.methods.solvers import FEWEST_INSIDE, LONG_RUN
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 HEADROOM = 0.15  # eV from the pump to the cut-off, before the heat is added
@@ -30,6 +31,7 @@ USUAL_MEMORY = 480.0  # fs at 100 K. The phonons' lines are then 5 meV wide
 LONGEST_MEMORY = {False: 800.0, True: 1600.0}  # fs, without shells and with. Narrow lines would miss a grid's levels
 SETTLING = 1500.0  # fs after the pump, or one memory if that is longer, from which on rates describe a long run
 THICKER = 2.0  # the shells of the companion on a coarser grid
+FIRST_EXCITED = 0.4  # of the binding energy; no 2s or 2p state of a sheet lies closer to the 1s state
 TURN = 0.7  # radians that the occupied energies turn in one step, at the most
 KICK = 0.6  # radians that the phonon potential turns an exciton in one step
 
@@ -43,6 +45,7 @@ class Resolution:
     handover: float  # fs: when rates take over from the steps, or infinity if they never do
     symmetric: bool  # whether one momentum of each star stands for the others
     inner_side: int  # the fewest points along an axis of the inner grid
+    scattering_side: int  # likewise, of the part of it on which the couplings and doorways are summed
     doorways: int  # at each of their momenta
     doorway_side: int  # the fewest of those momenta along an axis
     parents: int  # the low excitons from which the doorways are chosen
@@ -74,12 +77,14 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
     memory = min(USUAL_MEMORY * max(1 / warmth, warmth**0.3), LONGEST_MEMORY[numerics.shells])
     memory = numerics.memory or (memory if problem.quantum else 300.0) * numerics[MEMORY]
     thickness = numerics[SHELLS] * (THICKER if numerics.companion == "grid" else 1)
+    inner_side = numerics.inner_side or max(problem.system.grid.size)
     return Resolution(
         cutoff=cutoff,
         memory=memory,
         handover=_handover(problem, numerics, memory),
         symmetric=numerics[SYMMETRY],
-        inner_side=numerics.inner_side or max(problem.system.grid.size),
+        inner_side=inner_side,
+        scattering_side=_scattering_side(problem, numerics, inner_side, cutoff),
         doorways=numerics[DOORWAYS],
         doorway_side=numerics[DOORWAY_GRID],
         parents=numerics[DOORWAY_SAMPLE],
@@ -88,6 +93,14 @@ def choose_resolution(problem: Problem, numerics: Numerics) -> Resolution:
         shells=(_first_shell(problem, memory), thickness) if numerics.shells else None,
         shared=numerics.shared is not None,
     )
+
+
+def _scattering_side(problem: Problem, numerics: Numerics, inner_side: int, cutoff: float) -> int:
+    """Excited states are far larger than the lowest ones, so a run that fills them sums on the whole inner grid."""
+    binding, share = problem.system.direct_gap - problem.lowest_exciton, numerics[SCATTERING_GRID]
+    if cutoff - HEADROOM > problem.lowest_exciton + FIRST_EXCITED * binding:
+        return inner_side
+    return min(inner_side, max(math.ceil(share * inner_side - 1e-9), FEWEST_INSIDE))
 
 
 def _handover(problem: Problem, numerics: Numerics, memory: float) -> float:

@@ -13,10 +13,8 @@ A finite memory needs a D that dies out. Each line is therefore a Gaussian of wi
 share it as 1 : exp(−Ω/kT) at every Ω. That keeps the populations positive and detailed balance exact.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import TypeAlias
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -27,8 +25,6 @@ from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 WIDTHS = 3.5  # σ × memory/ħ; D has fallen to 0.002 of itself where it is cut
-
-Kernels: TypeAlias = tuple[Complexes, Complexes, complex]  # K_ab and K_ba as (low a, b), and K between doorways
 
 
 def line_width(memory: float) -> float:
@@ -109,35 +105,3 @@ class FanMigdal:
     def variances(self) -> Floats:
         """(low element, element), eV²: K(0), summed over all that each column stands for."""
         return (self.absorption.sum(axis=0) + self.emission.sum(axis=0)) / 2 * self.weights
-
-    def kernels(self, absorbed: Complexes, emitted: Complexes) -> Callable[[int], Kernels]:
-        """Those at a lag, from D's parts as (lag, line). Neighbouring lags share one pass over the lines."""
-        count = max(len(self.bath.lines) // 4, 1)
-
-        @lru_cache(maxsize=1)
-        def planes(start: int) -> list[Floats]:
-            absorbing, emitting = absorbed[start : start + count], emitted[start : start + count]
-            if self.emission is self.absorption:
-                return [_over_lines(absorbing + emitting, self.absorption)]
-            return [
-                _over_lines(first, self.absorption) + _over_lines(second, self.emission)
-                for first, second in ((absorbing, emitting), (emitting, absorbing))
-            ]
-
-        def at(lag: int) -> Kernels:
-            matrices = [_joined(*parts[lag % count]) for parts in planes(lag - lag % count)]
-            return matrices[0], matrices[-1], complex((absorbed[lag] + emitted[lag]) @ self.among_doorways)
-
-        return at
-
-
-def _over_lines(factors: Complexes, strengths: Floats) -> Floats:
-    """(lag, real or imaginary part, low element, element)."""
-    parts = np.stack([factors.real, factors.imag], axis=1).reshape(-1, len(strengths)).astype(strengths.dtype)
-    return (parts @ strengths.reshape(len(strengths), -1)).reshape(len(factors), 2, *strengths.shape[1:])
-
-
-def _joined(real: Floats, imaginary: Floats) -> Complexes:
-    matrix = np.empty(real.shape, np.result_type(real.dtype, np.complex64))
-    matrix.real, matrix.imag = real, imaginary
-    return matrix

@@ -220,7 +220,8 @@ def _acoustic(
     for neighbour in adjacent:
         final = basis.low[neighbour.multiplet]
         alike = np.abs(final.energies - final.energies[neighbour.exciton]) < DEGENERATE
-        squares = transitions.strengths[neighbour.multiplet][neighbour.q][basis.elements.diagonal[exciton]]
+        star, row = transitions.strengths[neighbour.multiplet], int(basis.elements.diagonal[exciton])
+        squares = basis.grid.device.get(star.squares[row, :, int(star.momenta.searchsorted(neighbour.q)), :])
         squares = squares[MatrixElements(final.partners).diagonal[alike]].sum(axis=0)[modes]
         energies = transitions.energies[grid.minus[neighbour.q, basis.momenta[exciton]], modes]
         nearer = distances[..., None] / np.linalg.norm(neighbour.step)

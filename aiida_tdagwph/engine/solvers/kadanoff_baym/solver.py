@@ -7,7 +7,6 @@ checks the solution.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -48,13 +47,13 @@ class KadanoffBaym(Solver):
         return cost.workload(problem, numerics, points, 16 if double else 8)
 
     def peak_occupation(self, problem: Problem, numerics: Numerics, device: Device = HOST) -> float:
-        return peak_occupation(problem, _optical_excitons(problem, numerics))
+        return peak_occupation(problem, _optical_excitons(problem, numerics, device))
 
     def solve(self, problem: Problem, numerics: Numerics, backend: Backend, control: Control) -> None:
         if not control.waiting:
             return
         if not problem.moving:
-            excitons = _optical_excitons(problem, numerics)
+            excitons = _optical_excitons(problem, numerics, backend)
             solve_clamped(problem, numerics, backend, control.dynamics, control.progress, excitons)
             control.drive(0, [])
             return
@@ -75,9 +74,9 @@ class KadanoffBaym(Solver):
             *([] if numerics.companion else convergence.repeats(run, dynamics)),
         ]
         if (absorption := problem.absorption) is not None:
-            model = replace(run.model, coefficients=run.coefficients)
-            phases.append(partial(AbsorptionIntegrator, problem, absorption, model, run.memory, dynamics.strength[0]))
-        control.drive(0, phases)
+            phases.append(partial(AbsorptionIntegrator, run, absorption, dynamics.strength[0]))
+        with backend.threaded(beside_blas=True):
+            control.drive(0, phases)
 
     def check(self, problem: Problem, dynamics: Dynamics) -> None:
         if problem.radiation is not None:
@@ -122,9 +121,9 @@ def _real_share(problem: Problem, dynamics: Dynamics) -> float:
     return float(numbers[after[0]] / (numbers.max() * decay + 1e-300))
 
 
-def _optical_excitons(problem: Problem, numerics: Numerics) -> VerticalExcitons:
+def _optical_excitons(problem: Problem, numerics: Numerics, device: Device) -> VerticalExcitons:
     resolution = choose_resolution(problem, numerics)
-    grid = InnerGrid.of(problem.system, resolution.inner_side)
+    grid = InnerGrid.of(problem.system, resolution.inner_side, device)
     return with_higher_excitons(grid, low_excitons(grid, resolution.cutoff, 0)).diagonalised()
 
 
@@ -138,8 +137,8 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, progress: Pr
     """The excitons with their couplings, and the steps that suit them. Kept excitons follow the problem's bands."""
     resolution, points = choose_resolution(problem, numerics), len(problem.system.grid)
 
-    def admit(inner: int, low: int, doorways: int, operations: int) -> None:
-        size = cost.BasisSize(points, inner, operations, low, doorways)
+    def admit(low: int, doorways: int, operations: int) -> None:
+        size = cost.BasisSize(*cost.grid_points(problem, resolution, points), operations, low, doorways)
         step = choose_frame(problem, numerics, problem.lowest_exciton, 0.0).step
         buffers, cause = cost.buffers(problem, resolution, size, step, backend.itemsize), cost.cause(problem, size)
         task = f"a basis of {low:,} excitons that symmetry does not relate"
@@ -149,7 +148,7 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, progress: Pr
 
     kept = {} if numerics.kept is None else numerics.kept
     if "model" not in kept:
-        kept["model"] = build_model(problem, resolution, progress, admit, numerics.shared)
+        kept["model"] = build_model(problem, resolution, backend, progress, admit, numerics.shared)
         kept["bands"], kept["cutoff"] = problem.system.conduction, resolution.cutoff
     shifts = problem.system.conduction - kept["bands"]
     model = kept["model"].moved(shifts) if shifts.any() else kept["model"]

@@ -3,216 +3,129 @@
     C(n, m) = R(0) [ Σ(j) C(n − j, m) − ⟨ψ(n) ψ̄†(m)⟩/h + S(n, m − i) R†(i) ],    summed over j ≥ 1 and i ≥ 0
     S(n, m) = K*(n − m) [ C(n, m) + φ̄(n) φ̄†(m) ]
 
-`docs/two-time.md` derives it. `TwoTimeFunction` is the physics, and the two classes below it hold the indices.
+Points of equal n + m do not depend on each other, so a step takes two such diagonals, each with all its lags at once.
+`docs/two-time.md` derives it, and `operations` holds the indices.
 """
 
 import math
 
 import numpy as np
 
+from aiida_tdagwph.crystal.arrays import Complexes
+from aiida_tdagwph.crystal.sparse import SparseMatrix
 from aiida_tdagwph.engine.control import State
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Propagators
-from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.history import (
+    EVEN,
+    ODD,
+    CorrelationHistory,
+    LagFactors,
+    RunningSums,
+    SourceHistory,
+)
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
 
-RESIDUE = {False: 1e-6, True: 1e-8}  # of the rate of scattering, in single and in double precision
-
-
-def stretch_of(lags: float) -> int:
-    """The steps that share one pass over the history."""
-    return max(math.isqrt(int(2 * lags)), 1)
+STRONGEST = 0.5  # feedback that is reckoned with; Dyson's equation does not settle with much more
 
 
 class TwoTimeFunction:
-    """Holds C between the last `lags` steps. All arrays run over the `MatrixElements`."""
+    """For so many `steps`. It iterates S until the share `feedback` of the error in its first guess is left."""
 
-    def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
-        self._backend = backend
-        self._half = 0.5j * propagators.frame.rate
-        self._decay = propagators.decay
-        self._scattering = _InScattering(model, propagators, backend)
-        self._products = _Products(model, propagators, backend)
-        self._history = backend.zeros(len(model.elements), propagators.lags, propagators.lags)  # C(n, m)
-        self._leading = backend.zeros(len(model.elements), propagators.lags)  # ⟨ψ(n) ψ̄†(n − lag)⟩
-        self.density = backend.zeros(len(model.elements))  # ⟨ψ(n) ψ†(n)⟩
+    def __init__(
+        self, phonons: PhononSums, propagators: Propagators, steps: int, feedback: float, backend: Backend
+    ) -> None:
+        elements, (absorbed, emitted) = phonons.model.elements, propagators.correlations
+        self._backend, self._steps, self.columns = backend, steps, (propagators.lags + 1) // 2
+        self._half, self._decay = 0.5j * propagators.frame.rate, propagators.decay
+        midpoint, start, self_energy = (
+            np.pad(part, ((0, 0), (0, propagators.lags % 2)))
+            for part in (propagators.midpoint, propagators.start, propagators.self_energy)
+        )
 
-    def advance(self, number: int, coherent: Array) -> Array:
-        """Take step n, and return C(n, n − lag) as (element, lag). `coherent` is φ̄(n) φ̄†(n − lag) as (lag, element)."""
-        products, leading = self._products, self._leading
-        respond, adjoint = products.respond, products.adjoint
-        sources = self._backend.zeros(leading.shape[0], min(self._scattering.lags, number + 1))  # S(n, n − lag)
+        def times_adjoint(matrix: Complexes) -> tuple[Complexes, Complexes]:
+            return elements.on_right(matrix.conj())
 
-        # Unequal times, from the longest lag down.
-        row = respond(products.memory(self._history, number) - leading.mT / self._half)
-        for lag in range(sources.shape[1] - 1, 0, -1):
-            row[lag, :] = self._with_noise(lag, row[lag, :], sources, coherent)
+        self._flipped = backend.put(elements.flipped)
+        self._self_energy = LagFactors.of(elements.on_left(self_energy), elements.other_row, backend)
+        self._midpoint = LagFactors.of(times_adjoint(midpoint), elements.other_column, backend)
+        self._start = LagFactors.of(times_adjoint(start), elements.other_column, backend)
+        left, right = elements.left_factor(midpoint[:, 0]), elements.right_factor(midpoint[:, 0])
+        kind = np.complex128 if backend.double else np.complex64
+        self._response, self._both_responses = (
+            SparseMatrix(left, kind, backend),
+            SparseMatrix(left @ right, kind, backend),
+        )
+        # K* from b to a has the roles of absorption and emission exchanged.
+        self._scattering = [phonons.at(emitted[lag::2].conj(), absorbed[lag::2].conj()) for lag in (1, 0)]
+        self._felt = len(absorbed) // 2, (len(absorbed) + 1) // 2
+        squares = backend.put(np.abs(left @ right).sum(axis=1)[:, None, None] * ~elements.off_diagonal[:, None, None])
+        ratio = float(np.abs(backend.get(self._scattering[EVEN](squares, range(1)))).max())
+        self._passes = math.ceil(math.log(feedback) / math.log(min(max(ratio, 1e-30), STRONGEST)))
 
-        # Equal times: first ⟨ψ̄(n) ψ†(n)⟩, then C(n, n).
-        memory = products.memories(adjoint(leading), adjoint(row.mT))
-        trailing = respond(memory[0, :] + products.noise(sources, 0, "start") - self.density / self._half)
-        leading[:, 0] = adjoint(trailing)
-        equal = self._with_noise(0, respond(memory[1, :] - leading[:, 0] / self._half), sources, coherent)
-        row[0, :] = (equal + adjoint(equal)) / 2
+        self.history = CorrelationHistory(len(elements), self.columns, steps, backend)
+        self._sources = SourceHistory(len(elements), self.columns, steps, backend)
+        self._leading_memory = RunningSums(times_adjoint(self_energy), elements.other_column, backend)
+        self._leading = backend.zeros(len(elements), 1, self.columns)  # ⟨ψ(n) ψ̄†(m)⟩ on the next odd diagonal
+        self._gains = [backend.zeros(*self._leading.shape)] * 4  # R(0) S R†(0) on the last diagonals, the newest last
+        self.density = backend.zeros(len(elements), 1, 1)  # ⟨ψ(n) ψ†(n)⟩
 
-        # ψ(n + 1) = 2 ψ̄(n) − ψ(n)
-        self.density = (self.density + 4 * row[0, :] - 2 * (trailing + leading[:, 0])) * self._decay**2
-        leading[:, 1:] = (2 * row.mT - leading)[:, :-1] * self._decay
-        products.store(self._history, number, row)
-        return row.mT
+    def advance(self, number: int, coherent: tuple[Array, Array]) -> None:
+        """Take step n, which completes C(n, n − lag). `coherent` is φ̄ φ̄† on its two diagonals."""
+        xp, adjoint, leading = self._backend.xp, self._adjoint, self._leading
+        for sums in (self.history, self._sources, self._leading_memory):
+            sums.begin_step()
 
-    def _with_noise(self, lag: int, known: Array, sources: Array, coherent: Array) -> Array:
-        """C at one lag, from its part without S. `sources` holds S at the longer lags, and gains this one."""
-        if lag + 1 < sources.shape[1]:
-            known = known + self._products.respond(self._products.noise(sources, lag, "midpoint"))
-        sources[:, lag], gain = self._scattering.solve(lag, known + coherent[lag, :])
+        odd = self._correlations(ODD, number, leading, coherent[ODD])
+        self.history.store(ODD, odd, adjoint(odd))
+
+        # At equal times, ⟨ψ̄(n) ψ†(n)⟩ has an equation of its own.
+        memory, noise = adjoint(self._leading_memory.current()), self._sources.noise_at_equal_times(self._start)
+        trailing = self._response @ (memory + noise - self.density * (1 / self._half))
+        leading = xp.concat([level := adjoint(trailing), self._stepped(leading, odd)[..., :-1]], axis=2)
+
+        even = self._correlations(EVEN, number, leading, coherent[EVEN])
+        mirrored = adjoint(even)
+        even[..., :1] = equal = (even[..., :1] + mirrored[..., :1]) * 0.5
+        self.history.store(EVEN, even, mirrored)
+
+        self._leading = self._stepped(leading, even)
+        self.density = (self.density + 4 * equal - 2 * (trailing + level)) * self._decay**2
+
+    def _correlations(self, diagonal: int, number: int, leading: Array, coherent: Array) -> Array:
+        """C on one diagonal. S acts back on C at the same two times, and that gain is extrapolated from two steps."""
+        memory, noise = self.history.memory(diagonal, self._self_energy), self._sources.noise(diagonal, self._midpoint)
+        known = self._response @ (memory + noise - leading * (1 / self._half))
+
+        # The other columns are before the first step or after the last, which only the host gains by leaving out.
+        needed = min(number + diagonal, self._steps - number) if self._backend.on_host else self.columns
+        whole, gain = known + coherent, 2 * self._gains[-2] - self._gains[-4]
+        for _ in range(self._passes):
+            sources = self._scattering[diagonal](whole + gain, range(min(needed, self._felt[diagonal])))
+            gain = self._both_responses @ sources
+
+        self._gains = [*self._gains[1:], gain]
+        self._sources.store(diagonal, sources)
+        self._leading_memory.add(diagonal, leading)
         return known + gain
 
+    def _stepped(self, leading: Array, correlations: Array) -> Array:
+        """ψ(n + 1) = 2 ψ̄(n) − ψ(n)."""
+        return (2 * correlations - leading) * self._decay
+
+    def _adjoint(self, matrices: Array) -> Array:
+        return self._backend.xp.conj(self._backend.xp.take(matrices, self._flipped, axis=0))
+
     def state(self) -> State:
-        arrays = {"history": self._history, "leading": self._leading, "density": self.density}
-        return {name: self._backend.get(array) for name, array in arrays.items()}
+        arrays = {"leading": self._leading, "leading_memory": self._leading_memory.sums, "density": self.density}
+        arrays |= {"gains": self._backend.xp.stack(self._gains)}
+        bands = {"correlations": self.history.state(), "sources": self._sources.state()}
+        return bands | {name: self._backend.get(array) for name, array in arrays.items()}
 
-    def restore(self, state: State) -> None:
-        self._history = self._backend.put(state["history"])
-        self._leading = self._backend.put(state["leading"])
-        self.density = self._backend.put(state["density"])
-        self._products.forget()
-
-
-class _Products:
-    """Within a doublet each has a direct and a crossed term. The history is a ring: step n has the slot n mod lags."""
-
-    def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
-        elements, put, lags = model.elements, backend.put, np.arange(propagators.lags)
-        self._xp = backend.xp
-        self._low = model.low  # doorways have no doublets
-        self._flipped = put(elements.flipped)
-        self._other_row, self._other_column = put(elements.other_row), put(elements.other_column[: model.low])
-        self._slots = put((lags[:, None] - lags) % len(lags))  # by step: the slot of each lag, and the lag of each slot
-        self._response = [put(factor) for factor in elements.on_left(propagators.midpoint[:, 0])]
-        # Each crossed factor below stands at the element that it multiplies, and its product goes to the other one.
-        self._on_right = {}
-        for name, response in (("midpoint", propagators.midpoint), ("start", propagators.start)):
-            direct, crossed = elements.on_right(response)
-            self._on_right[name] = put(direct), put(crossed[elements.other_column[: model.low]])
-        direct, crossed = elements.on_left(propagators.self_energy * (lags > 0))
-        self._self_energy = put(direct), put(crossed[elements.other_row[: model.low]])
-        self._ahead = -1, backend.zeros(0)  # the first step of a stretch, and its memory of the steps before
-
-    def adjoint(self, matrix: Array) -> Array:
-        return self._xp.conj(self._xp.take(matrix, self._flipped, axis=0))
-
-    def respond(self, forces: Array) -> Array:
-        """R(0) times forces (..., element)."""
-        return self._response[0] * forces + self._response[1] * self._xp.take(forces, self._other_row, axis=-1)
-
-    def noise(self, sources: Array, lag: int, response: str) -> Array:
-        """S(lag + j) R†(j) summed over j ≥ 1. `sources` is (element, lag), and R that of "midpoint" or "start"."""
-        direct, crossed = self._on_right[response]
-        longer, within = sources[:, lag + 1 :], slice(1, sources.shape[1] - lag)
-        total = self._xp.vecdot(direct[:, within], longer)
-        across = self._xp.vecdot(crossed[:, within], longer[: self._low, :])
-        total[: self._low] += self._xp.take(across, self._other_column)
-        return total
-
-    def memory(self, history: Array, number: int) -> Array:
-        """(lag, element): Σ(j) C(n − j, n − lag), summed over j ≥ 1.
-
-        One pass over the history serves a stretch of steps. Each then adds the rows and columns that have come since.
-        """
-        xp, size, slot = self._xp, history.shape[1], number % history.shape[1]
-        first, slots = slot - slot % stretch_of(size), self._slots[slot, :]
-        last = min(first + stretch_of(size), size)
-        filled = size if number >= size else min(last + 1, size)  # until the ring is full, the last of these is empty
-        history = history[:, :filled, :filled]
-        if self._ahead[0] != number - slot + first:
-            lags = self._slots[first:last, :filled]
-            earlier = xp.where(lags > self._slots[: last - first, :1], lags, 0)
-            self._ahead = number - slot + first, self._summed(earlier, history)
-        sums = self._ahead[1][slot - first, ...]
-        if slot > first:
-            sums = sums + self._summed(slots[None, first:slot], history[:, first:slot, :])[0, ...]
-            sums[first:slot, :] = self._summed(slots[None, :filled], history[:, :, first:slot])[0, ...]
-        return xp.take(sums, xp.clip(slots, max=filled - 1), axis=0)
-
-    def forget(self) -> None:
-        """When the history is another."""
-        self._ahead = -1, self._ahead[1]
-
-    def memories(self, *functions: Array) -> Array:
-        """(function, element): Σ(j) X(j) summed over j ≥ 1, for each X (element, j)."""
-        return self._summed(self._slots[:, :1].mT, self._xp.stack(functions, axis=2))[0, ...]
-
-    def _summed(self, lags: Array, matrices: Array) -> Array:
-        """(sum, column, element): Σ at the `lags` (sum, row) times the `matrices` (element, row, column)."""
-        xp, low = self._xp, self._low
-        direct, crossed = (
-            xp.reshape(xp.take(factor, xp.reshape(lags, (-1,)), axis=1), (factor.shape[0], *lags.shape))
-            for factor in self._self_energy
-        )
-        sums = direct @ matrices
-        sums[:low, ...] += xp.take(crossed @ matrices[:low, ...], self._other_row[:low], axis=0)
-        return xp.permute_dims(sums, (1, 2, 0))
-
-    def store(self, history: Array, number: int, row: Array) -> None:
-        """Put C(n, n − lag), as (lag, element), and its adjoint in place of the oldest step."""
-        slot = number % history.shape[1]
-        in_ring = self._xp.take(row, self._slots[slot, :], axis=0).mT
-        history[:, slot, :], history[:, :, slot] = in_ring, self.adjoint(in_ring)
-
-
-class _InScattering:
-    """Solves S = K* [known + R(0) S R†(0)] at each lag, where S acts back on C at the same two times.
-
-    The doorways, which lie above the low elements, are eliminated exactly. The rest is a geometric series.
-    """
-
-    def __init__(self, model: FanMigdal, propagators: Propagators, backend: Backend) -> None:
-        low, elements, xp = model.low, model.elements, backend.xp
-        left, crossed = elements.on_left(propagators.midpoint[:, 0])
-        right = np.conj(elements.on_right(propagators.midpoint[:, 0]))
-        factors = np.array([left * right[0], crossed * right[0], left * right[1], crossed * right[1]]) * model.weights
-        places = np.arange(len(elements)), elements.other_row, elements.other_column
-        self._xp = xp
-        self._low = low
-        self._places = backend.put(np.array([*places, elements.other_row[elements.other_column]])[:, :low].T.ravel())
-        self._within = backend.put(factors[:, :low].T.conj())
-        self._above = backend.put(factors[0, low:])
-        self._weights, self._per_weight = backend.put(model.weights), backend.put(1 / model.weights)
-        self._kernels = []
-        importance = propagators.survival(low) ** 2 / (RESIDUE[backend.double] * np.arange(1, 1 + propagators.lags))
-        absorbed, emitted = propagators.correlations
-        kernels_at = model.kernels(absorbed.conj(), emitted.conj())
-        for lag, weight in enumerate(importance[: len(absorbed)]):
-            forth, back, shared = kernels_at(lag)
-            shared /= 1 - shared * complex(factors[0, low:].sum())
-            gather = backend.put(back[:, low:])
-            spread = gather if forth is back else backend.put(forth[:, low:])
-            through = gather * self._above
-            onward = shared * (spread @ self._above)
-            among = backend.put(back[:, :low]) + through @ spread.mT + xp.sum(through, axis=1)[:, None] * onward
-            # The series goes on until the rest no longer shows in the number of pairs.
-            term, loop = among, self._fed_back(among.mT).mT
-            ratio = min(float(xp.max(xp.sum(xp.abs(loop), axis=0))), 0.5)
-            while (weight := weight * ratio) > 1:
-                term = term @ loop
-                among = among + term
-            self._kernels.append((among, gather, spread, shared, onward))
-        self.lags = len(self._kernels)  # those within the memory
-
-    def solve(self, lag: int, known: Array) -> tuple[Array, Array]:
-        """S in eV², and R(0) S R†(0), which it adds to C."""
-        among, gather, spread, shared, onward = self._kernels[lag]
-        weighted = known * self._weights
-        below, above = weighted[: self._low], weighted[self._low :]
-        everywhere = shared * self._xp.sum(above)
-        from_above = gather @ (above + everywhere * self._above)
-        sources = from_above + among @ (below + self._fed_back(from_above))
-        gain = self._fed_back(sources)
-        below = below + gain
-        upward = below @ spread + (everywhere + below @ onward)
-        return self._xp.concat([sources, upward]), self._xp.concat([gain, upward * self._above]) * self._per_weight
-
-    def _fed_back(self, sources: Array) -> Array:
-        """R(0) S R†(0) times the weights, for the low elements along the last axis."""
-        terms = self._xp.take(sources, self._places, axis=-1)
-        return self._xp.vecdot(self._within, self._xp.reshape(terms, (*sources.shape[:-1], self._low, 4)))
+    def restore(self, state: State, taken: int) -> None:
+        """After so many steps."""
+        put = self._backend.put
+        self.history.restore(state["correlations"], taken)
+        self._sources.restore(state["sources"], taken)
+        self._leading, self._leading_memory.sums = put(state["leading"]), put(state["leading_memory"])
+        self._gains, self.density = list(map(put, state["gains"])), put(state["density"])

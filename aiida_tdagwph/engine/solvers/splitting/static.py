@@ -25,8 +25,8 @@ from aiida_tdagwph.crystal.symmetry import Operation
 from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.problem import Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
-from aiida_tdagwph.engine.runtime.threads import LEAST_WORK, map_in_threads, thread_count
 from aiida_tdagwph.engine.solvers.splitting.exponential import Exponential, spectral_radius, spectral_top
+from aiida_tdagwph.threads import LEAST_WORK, map_in_threads, thread_count
 from aiida_tdagwph.units import HBAR
 
 CACHE = 6e5  # bytes of propagators that a core still holds when their time-reversed images come

@@ -12,6 +12,7 @@ from aiida_tdagwph.crystal.arrays import Complexes, Floats
 from aiida_tdagwph.crystal.electrons.bands import Manifold
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons, vertical_excitons
 from aiida_tdagwph.crystal.excitons.window import choose_window, rim_share
+from aiida_tdagwph.crystal.system import System
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, probe_buffers
 from aiida_tdagwph.engine.cost.stopwatch import lap, skim
 from aiida_tdagwph.engine.instruments.probe import Probe
@@ -20,7 +21,6 @@ from aiida_tdagwph.engine.observables.photoemission import Orbitals, Spectromete
 from aiida_tdagwph.engine.problem import Dynamics, Numerics, Problem, Progress
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.weak_pump.replica import Replica, replica_buffers
-from aiida_tdagwph.engine.terms.bands import band_phases
 from aiida_tdagwph.methods.approximations import LUMPING, SAMPLING
 from aiida_tdagwph.units import HBAR
 
@@ -125,6 +125,17 @@ def solve_clamped(
         dynamics.rim_share[0] = rim_share(system, width, dynamics.electrons[0, -1], dynamics.holes[0, -1])
 
 
+def _orbitals(system: System, solution: _Solution, times: Floats, backend: Backend) -> dict[Manifold, Array]:
+    """ψ as (time, state, v)."""
+    xp, valence, pairs = backend.xp, system.valence.shape[1], backend.put(solution(times))
+    phases = xp.exp(backend.put(-1j / HBAR * times[:, None, None]) * backend.put(system.valence))
+    full = xp.sqrt(xp.clip(1 - xp.sum(backend.squares(pairs), axis=2), min=0.0)) * phases
+    return {
+        "conduction": xp.reshape(pairs * phases[:, :, None, :], (len(times), -1, valence)),
+        "valence": xp.reshape(full[..., None] * backend.put(np.eye(valence)), (len(times), -1, valence)),
+    }
+
+
 def _photoemit(
     problem: Problem,
     probe: Probe,
@@ -146,24 +157,19 @@ def _photoemit(
     def rows(orbitals: dict[Manifold, Array], sample: int, manifold: Manifold, positions: Array) -> Array:
         return backend.xp.take(orbitals[manifold][sample, ...], positions, axis=0)
 
-    for start in skim(range(0, len(numbers), CHUNK), "probe", patience=1.0):
-        chunk = numbers[start : start + CHUNK]
-        times = step * np.array(chunk)
-        pairs, phases = solution(times), band_phases(system.valence, times[:, None, None])
-        full = np.sqrt((1 - (np.abs(pairs) ** 2).sum(axis=2)).clip(0)) * phases
-        blocks: dict[Manifold, Array] = {
-            "conduction": backend.put((pairs * phases[:, :, None]).reshape(len(chunk), -1, valence)),
-            "valence": backend.put((full[..., None] * np.eye(valence)).reshape(len(chunk), -1, valence)),
-        }
-        lap("outputs")
-        for sample, number in enumerate(chunk):
-            spectrometer.record(number, partial(rows, blocks, sample))
-        progress("clamped", start + len(chunk), len(numbers))
+    with backend.threaded():
+        for start in skim(range(0, len(numbers), CHUNK), "probe", patience=1.0):
+            chunk = numbers[start : start + CHUNK]
+            blocks = _orbitals(system, solution, step * np.array(chunk), backend)
+            lap("outputs")
+            for sample, number in enumerate(chunk):
+                spectrometer.record(number, partial(rows, blocks, sample))
+            progress("clamped", start + len(chunk), len(numbers))
     spectrometer.finish()
     lap("probe")
     if (detector := probe.on_mesh) is not None:
         replica = Replica(probe.pulse, detector, solution.excitons, solution.amplitudes, step)
         centre = sum(bandwidth.bands["conduction"]) / 2 - float(system.valence.min())
-        replica.conduction(centre).record("conduction", dynamics)
+        replica.conduction(centre, backend).record("conduction", dynamics)
         replica.valence().record("valence", dynamics)
         lap("mesh")

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats
+from aiida_tdagwph.crystal.device import Device
 from aiida_tdagwph.crystal.excitons.optical import VerticalExcitons
 from aiida_tdagwph.crystal.low_rank import low_rank
 from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts
@@ -24,6 +25,7 @@ from aiida_tdagwph.engine.observables.expansion import (
     energies_above_holes,
     interfering,
     joined,
+    shortened,
     valence_expansion,
 )
 from aiida_tdagwph.engine.problem import Problem
@@ -95,22 +97,23 @@ class Replica:
         pairs[excitons.pairs] = excitons.to_pairs(basis).T
         self._basis = pairs.reshape(*mesh.system.dipole.shape[:3], -1)
 
-    def conduction(self, centre: float) -> Expansion:
+    def conduction(self, centre: float, device: Device) -> Expansion:
         """The samples resolve the energies of the pairs around this `centre`, in eV."""
-        on_mesh, period = self._mesh.amplitudes(self._basis), 2 * math.pi * HBAR / self._step
+        on_mesh, period = device.put_single(self._mesh.amplitudes(self._basis, device)), 2 * math.pi * HBAR / self._step
         count = fft.next_fast_len(math.ceil(SAMPLES * period / self._pulse.resolution))
         first, last = self._energies[[0, -1]] / period * count
         turns = np.arange(math.floor(first), math.ceil(last) + 1)
         energies = turns * period / count
         resolved = np.abs(energies - centre) <= period / 2
 
-        def snapshot(series: Complexes, mixture: Complexes) -> tuple[Floats, Floats]:
+        def snapshot(number: int) -> tuple[Floats, Floats]:
+            xp, series, mixture = device.xp, self._series[number], device.put_single(self._mixtures[number])
             waves = fft.ifft(series, count, axis=0, norm="forward")[turns % count].T * resolved
             lines = (waves[:, None] * waves.conj()).reshape(-1, len(energies)) * self._step / period
-            weights = interfering(np.tensordot(on_mesh, mixture.astype(np.complex64), 1))
-            return weights.reshape(-1, len(lines)), lines.real - lines.imag
+            weights = interfering(xp.tensordot(on_mesh, mixture, axes=1), device)
+            return shortened(xp.reshape(weights, (-1, len(lines))), lines.real - lines.imag, device)
 
-        weights, lines = joined(map(snapshot, self._series, self._mixtures))
+        weights, lines = joined(device.map(snapshot, range(len(self._series))), device)
         return Expansion.on(self._mesh.grid, weights.reshape(*self._mesh.valence.shape, -1), lines, energies)
 
     def valence(self) -> Expansion:

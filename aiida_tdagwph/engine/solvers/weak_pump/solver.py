@@ -15,7 +15,6 @@ from aiida_tdagwph.engine.cost.counts import Buffer, StateCounts, probe_buffers
 from aiida_tdagwph.engine.observables.bandwidth import weak_bandwidth
 from aiida_tdagwph.engine.problem import Numerics, Problem, step_count
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.threads import thread_count
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.accuracy import EnergyScales
 from aiida_tdagwph.engine.solvers.splitting.corner import kick_products
@@ -25,6 +24,7 @@ from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 from aiida_tdagwph.engine.solvers.weak_pump.clamped import clamped_buffers, solve_clamped
 from aiida_tdagwph.engine.solvers.weak_pump.integrators import ImpulseIntegrator, PumpBatch, PumpIntegrator
 from aiida_tdagwph.methods.approximations import SAMPLING
+from aiida_tdagwph.threads import thread_count
 
 THREADED_KICK = 6e7  # multiplications; in smaller steps the threads mostly wait for the interpreter
 

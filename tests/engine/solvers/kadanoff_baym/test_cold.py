@@ -7,9 +7,11 @@ from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.cooling import centred, mean_energies
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import FanMigdal, line_width, phonon_bath
 from aiida_tdagwph.engine.solvers.kadanoff_baym.shells import WIDENING, with_elastic_part
 from aiida_tdagwph.engine.solvers.kadanoff_baym.two_time import TwoTimeFunction
+from aiida_tdagwph.methods.approximations import FEEDBACK
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 
 MEMORY, FRAME = 1600.0, Frame(0.01, 25.0)
@@ -34,13 +36,16 @@ def valley(temperature):
 def cooling(model):
     """Its rate over the golden rule's for sharp lines, and the rate at which the injected shell empties in 1/fs."""
     lags, times, backend = int(MEMORY / FRAME.step) + 1, np.arange(0, 4000, FRAME.step), Backend()
-    propagators, shell = solve_dyson(model, FRAME, MEMORY, lags), np.abs(model.energies - INJECTED).argmin()
-    function, trace = TwoTimeFunction(model, propagators, backend), []
+    phonons, shell = PhononSums(model, backend), np.abs(model.energies - INJECTED).argmin()
+    propagators = solve_dyson(phonons, FRAME, MEMORY, lags)
+    function, trace = TwoTimeFunction(phonons, propagators, len(times), FEEDBACK.default, backend), []
     pulse = np.exp(-(((times - 600) / 250) ** 2) - 1j * FRAME.turns(np.array(INJECTED)) * np.arange(len(times)))
+    pulse, columns = np.pad(pulse, (0, lags)), np.arange(function.columns)  # so that it is zero at negative steps
     for number in range(len(times)):
-        earlier, products = pulse[number::-1][:lags], np.zeros((lags, len(model.weights)), dtype=complex)
-        products[: len(earlier), shell] = earlier[0] * earlier.conj()
-        trace.append(model.weights @ function.advance(number, backend.put(products)))
+        products = np.zeros((2, len(model.weights), 1, len(columns)), dtype=complex)
+        products[:, shell, 0] = pulse[number + columns] * pulse[number - columns - [[1], [0]]].conj()
+        function.advance(number, tuple(products))
+        trace.append(model.weights @ function.history.latest(1, lags)[:, 0])
     assert trace[-1][0].real == pytest.approx(trace[70][0].real, rel=3e-3)
     energies = np.interp([1600, 3600], times, mean_energies(FRAME, centred(np.array(trace), 1.0)))
     golden = BROADENING / BOLTZMANN * SOUND * (energies.mean() - BOLTZMANN * model.bath.temperature) / HBAR

@@ -20,7 +20,8 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.coherent import BAND, DrivenExci
 from aiida_tdagwph.engine.solvers.kadanoff_baym.dyson import Frame, Propagators, solve_dyson
 from aiida_tdagwph.engine.solvers.kadanoff_baym.elements import MatrixElements
 from aiida_tdagwph.engine.solvers.kadanoff_baym.model import ExcitonModel
-from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import retake_steps
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
+from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation, retake_steps
 from aiida_tdagwph.engine.terms.radiation import Radiation
 from aiida_tdagwph.errors import warn
 from aiida_tdagwph.units import HBAR
@@ -42,13 +43,12 @@ def absorption_frame(absorption: Absorption) -> Frame:
 class AbsorptionIntegrator:
     """An `Integrator` for the response to an impulse, whose spectrum it sums as it goes. It fills `strength` with S."""
 
-    def __init__(
-        self, problem: Problem, absorption: Absorption, model: ExcitonModel, memory: float, strength: Floats
-    ) -> None:
-        frame = absorption_frame(absorption)
+    def __init__(self, run: Propagation, absorption: Absorption, strength: Floats) -> None:
+        problem, model, memory, frame = run.problem, run.model, run.memory, absorption_frame(absorption)
         self._steps = len(absorption.times(frame.step))
-        stepped = model.shells.coefficients(model.coefficients, memory) if model.shells else model.coefficients
-        propagators = solve_dyson(stepped, frame, memory, min(self._steps, int(memory / frame.step) + 1))
+        stepped = model.shells.coefficients(run.coefficients, memory) if model.shells else run.coefficients
+        lags = min(self._steps, int(memory / frame.step) + 1)
+        propagators = solve_dyson(PhononSums(stepped, run.backend), frame, memory, lags)
         decay = float(problem.damping.coherence_decay(frame.step))
         self._excitons = DrivenExcitons(model.optical, model.shift, propagators.damped(decay))
         self._dipoles = model.optical.dipoles @ absorption.polarization

@@ -10,15 +10,18 @@ The hole is left alone with the phonons, and its propagator obeys the same Dyson
 
 import math
 from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
 
-from aiida_tdagwph.crystal.arrays import Complexes, Floats, Mask
+from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, Mask
+from aiida_tdagwph.crystal.device import Array, rows_of
 from aiida_tdagwph.crystal.excitons.images import representatives
 from aiida_tdagwph.crystal.excitons.mesh import FineMesh
 from aiida_tdagwph.crystal.low_rank import low_rank
 from aiida_tdagwph.crystal.phonons.vibrations import StoredVibrations
+from aiida_tdagwph.crystal.sparse import SparseMatrix
 from aiida_tdagwph.engine.cost.stopwatch import lap
 from aiida_tdagwph.engine.instruments.probe import Detector, Probe
 from aiida_tdagwph.engine.observables.expansion import (
@@ -26,6 +29,7 @@ from aiida_tdagwph.engine.observables.expansion import (
     Expansion,
     energies_above_holes,
     joined,
+    shortened,
     valence_expansion,
 )
 from aiida_tdagwph.engine.problem import Dynamics
@@ -40,6 +44,7 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.gate import (
     spectral_weights,
 )
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.occupations import Carriers, resampled
+from aiida_tdagwph.engine.solvers.kadanoff_baym.operations.phonon_sums import PhononSums
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import Propagation
 from aiida_tdagwph.engine.solvers.kadanoff_baym.self_energy import Bath, FanMigdal
 from aiida_tdagwph.methods.approximations import HOLE_STEP
@@ -52,13 +57,9 @@ RANK = 1e-3  # of the largest singular value of P(pair, time); smaller ones are 
 BLOCK = 2e7  # numbers in one of the arrays between excitons, lags, and delays or regions
 
 
-def valence_propagators(
-    carriers: Carriers, bath: Bath, memory: float, interval: float, count: int, turn: float
-) -> Complexes:
-    """h: (orbit of holes, time) at `count` times, `interval` fs apart. Without phonons it is exp(−iεt/ħ).
-
-    A hole turns by at most `turn` radians in one step.
-    """
+def valence_propagators(run: Propagation, interval: float, count: int) -> Complexes:
+    """h: (orbit of holes, time) at `count` times, `interval` fs apart. Without phonons it is exp(−iεt/ħ)."""
+    carriers, bath, memory, turn = run.carriers, run.model.coefficients.bath, run.memory, run.numerics[HOLE_STEP]
     system, sizes = carriers.basis.grid.system, np.bincount(carriers.hole_orbits).astype(float)
     energies = -system.valence.ravel()[carriers.first_holes]
     centre = float(energies.min()) + DEPTH
@@ -70,7 +71,9 @@ def valence_propagators(
     # Each level is entered as the one that the steps turn at its true energy.
     levels, elements = frame.energies((energies - centre) * frame.rate), MatrixElements(np.arange(len(energies)))
     model = FanMigdal(elements, levels, sizes, absorption, emission, 0 * bath.lines, bath)
-    response = solve_dyson(model, frame, memory, stride * (count - 1) + 1).midpoint[:, ::stride]
+    response = solve_dyson(PhononSums(model, run.backend), frame, memory, stride * (count - 1) + 1).midpoint[
+        :, ::stride
+    ]
     propagators = response / (2j * response[:, :1].imag)
     propagators[:, 0] = 1
     return (propagators * np.exp(-1j * centre * interval * np.arange(count) / HBAR)).conj()
@@ -81,16 +84,21 @@ def _strengths(carriers: Carriers, bath: Bath) -> np.ndarray:
     system, orbits = carriers.basis.grid.system, carriers.hole_orbits
     assert system.vibrations is not None
     (points, bands), sizes, states = system.valence.shape, np.bincount(orbits), carriers.first_holes
+    device, xp = carriers.basis.grid.device, carriers.basis.grid.device.xp
     shares = bath.shares(system.vibrations.energies) * (system.vibrations.energies > 0)[..., None] / points
-    means = sparse.csr_array((1 / sizes[orbits], (orbits, np.arange(len(orbits)))), dtype=np.float32)
-    strengths = np.empty((len(bath.lines), len(states), len(states)), dtype=np.float32)
-    for start in range(0, len(states), CHUNK):
-        squares = np.abs(system.vibrations.coupling("valence", states[start : start + CHUNK])).astype(np.float32) ** 2
-        for n in range(squares.shape[2]):
-            by_q = squares[:, :, n].swapaxes(1, 2) @ shares  # (q, band, line)
-            by_state = by_q[system.grid.minus[:, states[start + n] // bands]]
-            strengths[:, start + n] = (means @ by_state.reshape(len(orbits), -1)).T
-    return strengths
+    means = sparse.csr_array((1 / sizes[orbits], (orbits, np.arange(len(orbits)))))
+    lines, averaging, vibrations = device.put_single(shares), SparseMatrix(means, np.float32, device), system.vibrations
+
+    def from_states(some: Integers) -> Floats:
+        """(hole b, hole a, line)."""
+        squares = xp.astype(device.squares(vibrations.coupling("valence", some, device)), xp.float32, copy=False)
+        by_q = xp.reshape(xp.permute_dims(squares, (0, 2, 3, 1)), (points, -1, shares.shape[1])) @ lines
+        places = (system.grid.minus[:, some // bands] * len(some) + np.arange(len(some)))[:, None] * bands
+        by_state = rows_of(xp.reshape(by_q, (-1, shares.shape[2])), places + np.arange(bands)[:, None], device)
+        return device.get(averaging @ xp.reshape(by_state, (len(orbits), -1))).reshape(len(states), len(some), -1)
+
+    parts = device.map(from_states, np.array_split(states, -(-len(states) // CHUNK)))
+    return np.ascontiguousarray(np.concatenate(parts, axis=1).T)
 
 
 class Photoemission:
@@ -99,14 +107,12 @@ class Photoemission:
     def __init__(self, run: Propagation, probe: Probe, coherent: Coherent, rows: Signal) -> None:
         problem, model, carriers, frame = run.problem, run.model, run.carriers, run.frame
         self._problem, self._probe, self._carriers, self._frame = problem, probe, carriers, frame
-        self._rows, valence = rows, problem.system.valence
+        self._rows, self._device, valence = rows, run.backend, problem.system.valence
         margin = max(MARGIN + 5 * probe.pulse.resolution, 2 / frame.rate)
         self._band = float(valence.min()) - margin, float(valence.max()) + margin
         interval = 2 * math.pi * HBAR / (self._band[1] - self._band[0])
         self._lags = interval * np.arange(math.ceil(LONGEST * probe.pulse.sigma / interval) + 1)
-        bath, turn = model.coefficients.bath, run.numerics[HOLE_STEP]
-        holes = valence_propagators(carriers, bath, run.memory, interval, len(self._lags), turn)
-        self._holes = holes.astype(np.complex64)
+        self._holes = valence_propagators(run, interval, len(self._lags)).astype(np.complex64)
         energies, self._to_energies = spectral_weights(frame, len(rows.rows))
         # A wave beyond the band that these lags resolve would show at a wrong energy.
         self._to_lags = np.exp(-1j * np.outer(self._lags, energies) / HBAR) * (np.abs(energies - frame.centre) < margin)
@@ -169,29 +175,37 @@ class Photoemission:
         factors = self._factors.reshape(*mesh.system.dipole.shape[:3], -1)
         incoherent, coherent = self._emission(mesh).in_regions(detector.regions, factors)
         transform, spectra = self._transform(detector.energies, self._frame.centre), []
-        chunk = max(1, int(BLOCK / max(incoherent[..., 0].size, coherent[..., 0].size)))
+        chunk = max(1, int(BLOCK / max(math.prod(incoherent.shape[:2]), math.prod(coherent.shape[:2]))))
         for delays in (detector.delays[start : start + chunk] for start in range(0, len(detector.delays), chunk)):
-            sums = self._at_fine_lags(self._rows, delays, True) @ incoherent.astype(np.complex64)
-            sums += self._at_fine_lags(self._coherent_rows, delays, False) @ np.ascontiguousarray(coherent)
-            spectra.append(np.tensordot(sums, transform, (0, 0)).real)
+            sums = self._at_fine_lags(self._rows, delays, True) @ incoherent
+            sums += self._at_fine_lags(self._coherent_rows, delays, False) @ coherent
+            spectra.append(self._spectra(sums, transform))
         return np.concatenate(spectra)
 
+    def _spectra(self, sums: Array, transform: Complexes) -> Floats:
+        """(delay, region, energy) on the host, from (lag, delay, region)."""
+        device, xp = self._device, self._device.xp
+        lines = xp.tensordot(xp.astype(sums, xp.complex128), device.put_as_is(transform), axes=((0,), (0,)))
+        return device.get(xp.real(lines) * 1.0)
+
     def _conduction_expansion(self, detector: Detector, mesh: FineMesh) -> Expansion:
-        basis, emission = self._carriers.basis, self._emission(mesh)
+        basis, emission, device, xp = self._carriers.basis, self._emission(mesh), self._device, self._device.xp
         excitons = self._at_fine_lags(self._rows, detector.delays, True)
-        incoherent = emission.incoherent(excitons)
-        pairs = self._at_fine_lags(self._coherent_rows, detector.delays, False)
-        amplitudes = mesh.amplitudes(self._factors.reshape(*mesh.system.dipole.shape[:3], -1))
+        incoherent, numbers = emission.incoherent(excitons), np.abs(device.get(excitons[0, ...]) @ basis.weights)
+        pairs = device.get(self._at_fine_lags(self._coherent_rows, detector.delays, False))
+        amplitudes = mesh.amplitudes(self._factors.reshape(*mesh.system.dipole.shape[:3], -1), device)
         transform = self._transform(detector.energies, self._frame.centre) * self._problem.pump.amplitude**2
-        lines = np.stack([transform.real, -transform.imag], axis=1).reshape(-1, len(detector.energies))
+        lines = np.vstack([transform.real, -transform.imag])
 
         def snapshot(number: int) -> tuple[Floats, Floats]:
-            total = incoherent[:, number].T[emission.orbits]
-            if np.abs(pairs[0, number]).max() > 1e-2 * TOLERANCE * abs(excitons[0, number] @ basis.weights):
-                total += emission.coherent(amplitudes, pairs[:, number])
-            return np.ascontiguousarray(total).view(np.float32), lines
+            total = device.transposed(incoherent[:, number, :])
+            if lit := np.abs(pairs[0, number]).max() > 1e-2 * TOLERANCE * numbers[number]:
+                total = rows_of(total, emission.orbits, device) + emission.coherent(amplitudes, pairs[:, number])
+            weights, spectra = shortened(xp.concat([xp.real(total), xp.imag(total)], axis=1), lines, device)
+            return weights if lit else weights[emission.orbits], spectra
 
-        return Expansion.on(mesh.grid, *joined(map(snapshot, range(len(detector.delays)))), detector.energies)
+        snapshots = device.map(snapshot, range(len(detector.delays)))
+        return Expansion.on(mesh.grid, *joined(snapshots, device), detector.energies)
 
     def _add_valence(self, detector: Detector, holes: Floats, spectra: Floats) -> None:
         pulse, bands = self._probe.pulse, holes.shape[2]
@@ -201,40 +215,43 @@ class Photoemission:
         for spectrum, missing in zip(spectra, self._seen_holes(detector.delays, holes), strict=True):
             spectrum += regions @ ((1 - missing[..., None]) * lines).sum(axis=1)
 
-    def _at_fine_lags(self, rows: Signal, delays: Floats, hermitian: bool) -> Complexes:
+    def _at_fine_lags(self, rows: Signal, delays: Floats, hermitian: bool) -> Array:
         """(fine lag, delay, column). Unless they are `hermitian` in time, the columns are a matrix and its adjoint."""
-        sums = rows.gated(self._probe.pulse, delays)
-        flat = sums.reshape(len(sums), -1)
-        mirrored = flat
+        xp, put, sums = self._device.xp, self._device.put_as_is, rows.gated(self._probe.pulse, delays)
+        mirrored = sums
         if not hermitian:
             side = math.isqrt(sums.shape[2])
-            mirrored = sums.reshape(*sums.shape[:2], side, side).swapaxes(2, 3).reshape(flat.shape)
-        forth, back = (self._to_lags @ part / 2 for part in (self._to_energies, self._to_energies.conj()))
-        fine = forth.astype(flat.dtype) @ flat + back.astype(flat.dtype) @ mirrored.conj()
-        return fine.reshape(len(fine), *sums.shape[1:]).astype(np.complex64)
+            mirrored = sums.reshape(*sums.shape[:2], side, side).swapaxes(2, 3).reshape(sums.shape)
+        both = np.hstack([self._to_lags @ part / 2 for part in (self._to_energies, self._to_energies.conj())])
+        fine = put(both.astype(sums.dtype)) @ put(np.concatenate([sums, mirrored.conj()]).reshape(2 * len(sums), -1))
+        return xp.astype(xp.reshape(fine, (-1, *sums.shape[1:])), xp.complex64, copy=False)
 
     def _add_incoherent(self, detector: Detector, spectra: Floats) -> None:
         basis, transform = self._carriers.basis, self._transform(detector.energies, self._frame.centre)
-        orbits = representatives([symmetry.operation.points for symmetry in basis.group])[1]
-        sizes, excitons = np.bincount(orbits), len(basis.weights)
+        device, xp, (orbits, weights) = self._device, self._device.xp, self._exciton_weights
+        sizes, excitons, propagators = np.bincount(orbits), len(basis.weights), device.put_single(self._holes)
         counts = sparse.csr_array(detector.regions * 1.0) @ sparse.csr_array(np.eye(len(sizes))[orbits] / sizes)
         distinct, copies = np.unique(counts.toarray(), axis=0, return_inverse=True)
-        weights, chunk = self._exciton_weights(orbits), max(1, int(BLOCK / (excitons * len(self._lags))))
+        chunk = max(1, int(BLOCK / (excitons * len(self._lags))))
+
+        @lru_cache(maxsize=1)
+        def correlations(start: int) -> Array:
+            return self._at_fine_lags(self._rows, detector.delays[start : start + chunk], True)
+
         for first in range(0, len(distinct), chunk):
             by_region = sparse.csr_array(distinct[first : first + chunk].astype(np.float32)) @ weights
-            holes = by_region.reshape((-1, len(self._holes))).tocsr() @ self._holes
-            holes = np.ascontiguousarray(holes.reshape(-1, excitons, len(self._lags)).T)  # (lag, exciton, region)
+            holes = SparseMatrix(by_region.reshape((-1, len(self._holes))), np.complex64, device) @ propagators
+            holes = xp.reshape(device.transposed(holes[:, 0, :]), (len(self._lags), -1, excitons)).mT
             regions = np.flatnonzero((first <= copies) & (copies < first + chunk))
             for start in range(0, len(spectra), chunk):
-                at = slice(start, start + chunk)
-                lines = np.tensordot(
-                    self._at_fine_lags(self._rows, detector.delays[at], True) @ holes, transform, (0, 0)
-                )
-                spectra[at, regions] += lines.real[:, copies[regions] - first]
+                lines = self._spectra(correlations(start) @ holes, transform)
+                spectra[start : start + chunk, regions] += lines[:, copies[regions] - first]
 
-    def _exciton_weights(self, orbits: np.ndarray) -> sparse.csr_array:
-        """(orbit of the electron's k, exciton × orbit of the hole): the sum of |A|² over the images."""
+    @cached_property
+    def _exciton_weights(self) -> tuple[Integers, sparse.csr_array]:
+        """Each k's orbit, and Σ |A|² over the images as (orbit of the electron, exciton × orbit of the hole)."""
         basis, holes = self._carriers.basis, len(self._holes)
+        orbits = representatives([symmetry.operation.points for symmetry in basis.group])[1]
         system, parts = basis.grid.system, []
         for start, multiplet in zip(basis.starts, basis.multiplets, strict=False):
             squares = np.abs(multiplet.amplitudes.reshape(len(system.grid), *basis.grid.bands, -1)) ** 2
@@ -244,7 +261,7 @@ class Photoemission:
             places = (orbits[system.grid.plus[multiplet.q, k]], columns)
             shape = (orbits.max() + 1, len(multiplet) * holes)
             parts.append(sparse.csr_array((squares[k, band, exciton], places), shape))
-        return sparse.hstack(parts, format="csr")
+        return orbits, sparse.hstack(parts, format="csr")
 
     def _add_coherent(self, detector: Detector, spectra: Floats) -> None:
         transform, factors = self._transform(detector.energies, self._frame.centre), self._factors
@@ -257,7 +274,7 @@ class Photoemission:
         for first in range(0, len(detector.regions), chunk):
             regions = detector.regions[first : first + chunk]
             sums = np.array([_summed(products, holes, region) for region in regions]).T  # (lag, product, region)
-            spectra[:, first : first + chunk] += np.tensordot(fine @ np.ascontiguousarray(sums), transform, (0, 0)).real
+            spectra[:, first : first + chunk] += self._spectra(fine @ self._device.put_single(sums), transform)
 
 
 def _summed(products: Complexes, holes: Complexes, region: Mask) -> Complexes:

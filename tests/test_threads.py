@@ -5,8 +5,8 @@ import threading
 import pytest
 from threadpoolctl import threadpool_limits
 
-from aiida_tdagwph.engine.runtime import threads as module
-from aiida_tdagwph.engine.runtime.threads import Threads, thread_count
+from aiida_tdagwph import threads as module
+from aiida_tdagwph.threads import Threads, thread_count
 from tests.models import assert_same, wse2_run
 
 

@@ -3,7 +3,9 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from importlib import import_module
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -15,7 +17,10 @@ Outcome = TypeVar("Outcome")
 LEAST_WORK = 2e7  # flops, or their time, that are worth waking a thread for
 
 
+@cache
 def _blas() -> Any:
+    """NumPy's and SciPy's. Looking for them takes milliseconds."""
+    import_module("scipy.linalg")
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -35,12 +40,12 @@ class Threads:
         self._pool: ThreadPoolExecutor | None = None
 
     @contextmanager
-    def working(self) -> Iterator[None]:
-        """They take the place of BLAS's threads."""
+    def working(self, beside_blas: bool = False) -> Iterator[None]:
+        """They take the place of BLAS's threads, unless their tasks do not use it."""
         if (count := thread_count()) == 1:
             yield
             return
-        with _blas().limit(limits=1):
+        with nullcontext() if beside_blas else _blas().limit(limits=1):
             self.count, self._pool = count, (pool := ThreadPoolExecutor(count - 1))
             try:
                 yield

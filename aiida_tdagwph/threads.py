@@ -42,7 +42,7 @@ class Threads:
     @contextmanager
     def working(self, beside_blas: bool = False) -> Iterator[None]:
         """They take the place of BLAS's threads, unless their tasks do not use it."""
-        if (count := thread_count()) == 1:
+        if self._pool is not None or (count := thread_count()) == 1:
             yield
             return
         with nullcontext() if beside_blas else _blas().limit(limits=1):

@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from aiida_tdagwph import __version__
+from aiida_tdagwph.cli.process import tune_process
 from aiida_tdagwph.errors import NO_ROOM, TdagwphError, TooLargeError, WriteError
 
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
@@ -41,6 +42,7 @@ class _Commands(_Lazy):
         # Under such a limit Python stores its compiled modules cut short, and can never import them again.
         if resource.getrlimit(resource.RLIMIT_FSIZE)[0] != resource.RLIM_INFINITY:
             sys.dont_write_bytecode = True
+        tune_process()
         return super().main(*arguments, **settings)
 
     def invoke(self, ctx: click.Context) -> Any:

@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 import os
 import platform
 import re
@@ -15,13 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from aiida_tdagwph.compiled.cache import cache_folder
 
 SWITCH = "TDAGWPH_COMPILED"  # 0 turns them off
 SOURCES = Path(__file__).parent
-FLAGS = "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-std=gnu11", "-fPIC", "-shared"
+FLAGS = "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-std=gnu11", "-fno-strict-aliasing", "-fPIC", "-shared"
 TUNINGS = "-march=native", "-mcpu=native"  # for x86, and for the compilers of other processors that lack the first
 PATIENCE = 120  # seconds for the compiler
 
@@ -48,6 +49,13 @@ class Loops:
         if not value.flags.c_contiguous or value.dtype not in (self.real, self.complex, np.int64):
             raise TypeError(f"a compiled loop cannot take an array of {value.dtype} with the strides {value.strides}")
         return ctypes.c_void_p(value.ctypes.data)
+
+
+def aligned(shape: tuple[int, ...], kind: DTypeLike) -> NDArray[Any]:
+    """An empty array that starts on a cache line, so that no vector of it lies across two."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    memory = np.empty(size + 64, dtype=np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 def loops(name: str, double: bool = False) -> Loops | None:

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
+from aiida_tdagwph.compiled import lapack
 from aiida_tdagwph.compiled.library import Loops, loops
 from aiida_tdagwph.threads import Item, Outcome, Threads, map_in_threads
 
@@ -77,16 +77,13 @@ class Device:
         return self.xp.astype(real, matrix.dtype) @ matrix
 
     def cholesky(self, matrix: Array) -> Array:
-        """Its lower factor, which may take its place. It raises NumPy's `LinAlgError` if there is none."""
-        if self.on_host:  # LAPACK sees the transpose, and so needs no copy
-            return linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False).T
-        return self.xp.linalg.cholesky(matrix)
+        """Its lower factor for `solve_lower`, which may take its place. If there is none, it raises `LinAlgError`."""
+        return lapack.cholesky(matrix) if self.on_host else self.xp.linalg.cholesky(matrix)
 
     def solve_lower(self, root: Array, kets: Array, adjoint: bool = False) -> Array:
         """The inverse of a lower triangle, or of its adjoint, times the columns `kets`."""
-        if self.on_host and kets.size:
-            solve = linalg.get_blas_funcs("trsm", (root, kets))
-            return solve(1, root.T, kets.T, side=1, trans_a=2 * adjoint).T
+        if self.on_host:
+            return lapack.solve_lower(root, kets, adjoint)
         return self.xp.linalg.solve(self.adjoint(root) if adjoint else root, kets)
 
 

@@ -203,16 +203,12 @@ def find_orbits(
         if not candidates:
             continue
         columns = np.unique(np.linspace(0, len(block.pairs) - 1, SAMPLES, dtype=np.int64))
-        images = np.array(
-            [_columns(system, window, unclaimed[key].q, pairs, columns, device) for key, pairs in candidates.items()]
-        )
-        found = kernel_phases(_columns(system, window, block.q, block.pairs, columns, device), images, columns)
+        momenta = np.array([block.q, *(unclaimed[key].q for key in candidates)])
+        rows = window.states(np.array([block.pairs, *candidates.values()]))
+        samples = system.kernel.thin_blocks(momenta, rows, columns, device)
+        found = kernel_phases(samples[0], samples[1:], columns)
         for (key, pairs), match in zip(candidates.items(), found, strict=True):
             if match is not None:
                 (orbit.reversed if match[1] else orbit.direct).append(Image(pairs, match[0]))
                 del unclaimed[key]
     return orbits
-
-
-def _columns(system: System, window: Window, q: int, pairs: Integers, columns: Integers, device: Device) -> Complexes:
-    return device.get(system.kernel.block(q, window.states(pairs), window.states(pairs[columns]), device))

@@ -44,6 +44,9 @@ class Kernel(Protocol):
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
 
+    def thin_blocks(self, q: Integers, rows: Pairs, columns: Integers, device: Device) -> Complexes:
+        """(block, row, column) on the host: some `columns` of square blocks whose `rows` are (block, pair)."""
+
     def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
         """(pair, pair), eV: for a sum over k on the `inner` grid, where the holes are."""
 
@@ -55,6 +58,11 @@ class Kernel(Protocol):
 
     def exchange_factor(self, q: int, pairs: Pairs, device: Device = HOST) -> Array | None:
         """F (pair, rank) such that the exchange term is F F†, or None if the two terms are not told apart."""
+
+
+def _one_by_one(kernel: Kernel, q: Integers, rows: Pairs, columns: Integers) -> Complexes:
+    blocks = zip(q.tolist(), *rows, strict=True)
+    return np.array([kernel.block(one, (e, h), (e[columns], h[columns])) for one, e, h in blocks])
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +105,9 @@ class StoredKernel:
         )
         forth, back = (device.put_as_is(self._matrices[q][np.ix_(*at)] + 0j) for at in ((left, right), (right, left)))
         return (forth + device.xp.conj(back).mT) / 2
+
+    def thin_blocks(self, q: Integers, rows: Pairs, columns: Integers, device: Device) -> Complexes:
+        return _one_by_one(self, q, rows, columns)
 
     def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
         assert inner.size == self.grid.size
@@ -155,6 +166,11 @@ class WannierKernel:
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         return self.factors(device).block(q, rows, columns)
+
+    def thin_blocks(self, q: Integers, rows: Pairs, columns: Integers, device: Device) -> Complexes:
+        if device.compiled("kernel", double=True) is not None:
+            return _one_by_one(self, q, rows, columns)
+        return device.get(self.factors(device).thin_blocks(q, rows, columns))
 
     def inner_block(self, q: int, pairs: Pairs, inner: Grid, device: Device, double: bool) -> Array:
         return self.factors(device, inner, double).block(q, pairs, pairs)

@@ -93,6 +93,24 @@ class KernelFactors:
                 matrix[strip, :] += direct
         return matrix
 
+    def thin_blocks(self, q: Integers, rows: Pairs, columns: Integers) -> Array:
+        """(block, row, column): some `columns` of several square blocks, whose `rows` are (block, pair)."""
+        device, xp, count = self._device, self._device.xp, len(self._inner_holes)
+        charges = rows_of(self._kets, rows[1], device) @ rows_of(self._bras, rows[0], device)
+        exchange, chosen = charges[..., 0] @ rows_of(self._coulomb_root, q, device), device.put_as_is(columns)
+        matrices, holes = (
+            exchange @ device.adjoint(xp.take(exchange, chosen, axis=1)),
+            self._inner_holes.searchsorted(rows[1]),
+        )
+        places = xp.reshape(
+            device.put_as_is(holes[..., None] * count) + device.put_as_is(holes[:, None, columns]), (-1,)
+        )
+        for site, vectors in enumerate(self._electrons):
+            kets, potential = rows_of(vectors, rows[0], device), xp.reshape(self.hole_potential[site, ...], (-1,))
+            overlaps = xp.conj(kets) @ xp.take(kets, chosen, axis=1).mT
+            matrices += overlaps * xp.reshape(xp.take(potential, places), overlaps.shape)
+        return matrices
+
     @cached_property
     def _electrons(self) -> list[Array]:
         return [self._put(vectors) for vectors in self.states.by_site(self.states.conduction)]

@@ -73,7 +73,7 @@ class KadanoffBaymIntegrator:
         self._elements = elements = shells.grid_elements if shells else model.elements
         kind = np.complex128 if backend.double else np.complex64
         self._integrals: Integers = np.array(wanted.integrals, dtype=np.int64)
-        self._trace_weights = backend.put(model.weights * ~model.elements.off_diagonal)
+        self._trace_weights = backend.put((model.weights * ~model.elements.off_diagonal)[:, None, None])
         self._done = 0  # steps
         self._unread: list[Array] = []  # the densities at the start of the steps that are not yet in the history
         self._sources = range(0), backend.zeros(0)  # some steps, and their φ̄ φ̄† as (step, diagonal, element, 1, column)
@@ -137,7 +137,7 @@ class KadanoffBaymIntegrator:
         history.luminescence[:, at] = optical[elements.diagonal[: wanted.optical]].T
 
         rows[: len(products), ...] += backend.put(products)
-        history.trace[at] = backend.get(self._trace_weights @ xp.permute_dims(rows, (1, 0, 2)))
+        history.trace[at] = backend.get(xp.sum(self._trace_weights * rows, axis=0))
         intervals = np.searchsorted(self._integrals, numbers, side="right")
         for interval in np.unique(intervals[intervals < len(self._integrals)]):
             first, last = np.searchsorted(intervals, [interval, interval + 1]).tolist()

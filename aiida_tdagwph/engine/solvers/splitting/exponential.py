@@ -7,29 +7,36 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.arrays import Floats, Mask
 from aiida_tdagwph.engine.runtime.backend import Array, Backend
 from aiida_tdagwph.engine.solvers.splitting.planes import COMPLEX, Algebra, Planes, mixed, put_real
+
+MARGIN = 1.15
 
 
 def spectral_radius(matrices: Array, backend: Backend) -> float:
     """The largest |eigenvalue| in a batch of Hermitian matrices, with a margin."""
-    return 1.15 * _power_iteration(matrices, 0.0, backend)
+    return MARGIN * float(_power_iteration(matrices, np.ones(matrices.shape[-1]), 0.0, backend).max())
 
 
-def spectral_top(matrices: Array, radius: float, backend: Backend) -> float:
-    """The highest eigenvalue: exact if it stands apart, and else a little too low."""
-    return _power_iteration(matrices, radius, backend) - radius
+def spectral_ranges(matrices: Array, sizes: list[int], backend: Backend) -> tuple[Floats, Floats]:
+    """For each of a batch of matrices, which are padded beyond their `sizes`: that radius, and its highest eigenvalue.
+
+    The latter is exact if it stands apart, and else a little too low.
+    """
+    filled = np.arange(matrices.shape[-1]) < np.array(sizes)[:, None]
+    radii = MARGIN * _power_iteration(matrices, filled, 0.0, backend)
+    return radii, _power_iteration(matrices, filled, put_real(radii[:, None, None], backend), backend) - radii
 
 
-def _power_iteration(matrices: Array, shift: float, backend: Backend) -> float:
+def _power_iteration(matrices: Array, filled: Floats | Mask, shift: Array, backend: Backend) -> Floats:
     xp = backend.xp
-    vectors = backend.put(np.exp(1j * np.arange(matrices.shape[-1])[:, None] ** 2))
+    vectors = backend.put((filled * np.exp(1j * np.arange(matrices.shape[-1]) ** 2))[..., None])
     for _ in range(14):
         vectors = matrices @ vectors + shift * vectors
         lengths = xp.sqrt(xp.sum(backend.squares(vectors), axis=-2, keepdims=True))
         vectors = vectors / (lengths + 1e-30)
-    return float(backend.get(lengths).max())
+    return backend.get(lengths)[..., 0, 0].astype(float)
 
 
 class Exponential:
@@ -47,7 +54,7 @@ class Exponential:
         self._constants, self._terms = terms[:, 0].tolist(), put_real(terms[:, 1:], backend)
 
     def __call__(self, matrix: Array) -> Array:
-        """Of a complex matrix."""
+        """Of complex matrices."""
         xp = self._backend.xp
         return self._planes.as_matrix(*self.cosine_and_sine(xp.stack([xp.real(matrix), xp.imag(matrix)])))
 

@@ -27,7 +27,8 @@ from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.engine.solvers.splitting.cost import WindowSize, window_size
 from aiida_tdagwph.engine.solvers.splitting.phonons.coupling import RealFields, WindowCoupling, find_kramers
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
-from aiida_tdagwph.engine.solvers.splitting.static import ExcitonStep, Slot, padded, rank_orbits, stack_blocks
+from aiida_tdagwph.engine.solvers.splitting.stacks import Slot, padded, rank_orbits, stack_blocks
+from aiida_tdagwph.engine.solvers.splitting.static import ExcitonStep
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Handover, TooCoarse, TooNarrow, Trajectory
 from aiida_tdagwph.engine.terms.phonons import thermal_amplitudes
 from aiida_tdagwph.memory import require_memory

@@ -9,7 +9,7 @@ import numpy as np
 
 from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.solvers.splitting.corner import Corner, kick_products
-from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, complex_product, with_sum
+from aiida_tdagwph.engine.solvers.splitting.planes import ComplexFactor, as_complex
 from aiida_tdagwph.engine.solvers.splitting.trajectory import Trajectory
 
 Parts: TypeAlias = tuple[Array, Array]  # real and imaginary
@@ -85,7 +85,7 @@ class Kick:
         backend, xp = self._backend, self._backend.xp
         conduction, valence = self._kicks["conduction"].parts(number), self._kicks["valence"].parts(number, whole=True)
         if self._corner is None:
-            work_out: Rows = partial(self._whole_rows, conduction, self._factor(pairs), _adjoint(valence))
+            work_out: Rows = partial(self._whole_rows, conduction, self._factor(pairs), self._adjoint(valence))
         else:
             work_out = self._beside_corner(number, conduction, pairs, valence)
         after = xp.empty((*conduction[0].shape[:2], pairs.shape[2]), dtype=pairs.dtype, device=backend.device)
@@ -99,15 +99,17 @@ class Kick:
         backend.threads.map(fill, self._parts)
         return KickedPairs(valence, pairs, half, after)
 
-    def _factor(self, pairs: Array) -> tuple[Array, Array, Array]:
-        planes = self._backend.xp.stack([self._backend.xp.real(pairs), self._backend.xp.imag(pairs)])
-        return with_sum(planes[0, ...], planes[1, ...])  # BLAS needs each in one piece
+    def _factor(self, pairs: Array) -> ComplexFactor:
+        return ComplexFactor(self._backend.xp.real(pairs), self._backend.xp.imag(pairs), self._backend)
+
+    def _adjoint(self, matrix: Parts) -> ComplexFactor:
+        return ComplexFactor(*matrix, self._backend, adjoint=True)
 
     def _whole_rows(
-        self, conduction: Parts, pairs: tuple[Array, Array, Array], valence: tuple[Array, Array, Array], rows: slice
+        self, conduction: Parts, pairs: ComplexFactor, valence: ComplexFactor, rows: slice
     ) -> tuple[Array | None, Array]:
-        half = complex_product(_rows_of(conduction, rows), pairs)
-        after = as_complex(*complex_product(half, valence), self._backend)
+        half = pairs.after(_rows_of(conduction, rows))
+        after = as_complex(*valence.after(half), self._backend)
         return as_complex(*half, self._backend) if self._probed else None, after
 
     def _beside_corner(self, number: int, conduction: Parts, pairs: Array, valence: Parts) -> Rows:
@@ -117,13 +119,13 @@ class Kick:
             self._factor(xp.reshape(backend.gather(pairs, xp.reshape(block, (-1,))), (batch, *block.shape)))
             for block in self._blocks
         )
-        whole = _adjoint((xp.take(valence[0], self._columns, axis=2), xp.take(valence[1], self._columns, axis=2)))
-        narrow = _adjoint(low_valence)
+        whole = self._adjoint((xp.take(valence[0], self._columns, axis=2), xp.take(valence[1], self._columns, axis=2)))
+        narrow = self._adjoint(low_valence)
 
         def work_out(rows: slice) -> tuple[Array | None, Array]:
             panel, before = self._panels[rows.start], pairs[:, self._rows, :][:, rows, :]
-            left = complex_product(_rows_of(conduction, rows), with_low_holes)
-            right = complex_product(_rows_of(low_conduction, panel.among_low), with_high_holes)
+            left = with_low_holes.after(_rows_of(conduction, rows))
+            right = with_high_holes.after(_rows_of(low_conduction, panel.among_low))
             real, imaginary = (
                 xp.concat([xp.take(part, panel.low, axis=1), beside], axis=2)
                 for part, beside in zip(left, right, strict=True)
@@ -135,7 +137,7 @@ class Kick:
                 flat = xp.concat([xp.reshape(one, (batch, one.shape[1] * one.shape[2])) for one in pieces], axis=1)
                 return xp.reshape(backend.gather(flat, sources), before.shape)
 
-            after = joined(complex_product((real, imaginary), whole), complex_product(high, narrow), panel.sources)
+            after = joined(whole.after((real, imaginary)), narrow.after(high), panel.sources)
             return joined((real, imaginary), high, panel.sorted_sources) if self._probed else None, after
 
         return work_out
@@ -143,8 +145,3 @@ class Kick:
 
 def _rows_of(matrix: Parts, rows: slice) -> Parts:
     return matrix[0][:, rows, :], matrix[1][:, rows, :]
-
-
-def _adjoint(matrix: Parts) -> tuple[Array, Array, Array]:
-    """As the right factor of a `complex_product`."""
-    return matrix[0].mT, (-matrix[1]).mT, (matrix[0] - matrix[1]).mT

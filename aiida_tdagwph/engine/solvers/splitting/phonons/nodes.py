@@ -86,18 +86,32 @@ class NodeKicks:
         return [self._exponentiate(potentials.pop(0), states) for states in self._states]
 
     def _exponentiate(self, potential: Array, states: _States) -> Array:
-        backend, xp, coupling, rows = self._backend, self._backend.xp, self._potential.coupling, potential.shape[-1]
+        backend, xp, rows = self._backend, self._backend.xp, potential.shape[-1]
         exponent = xp.reshape(potential, (-1, self._batch, rows * rows))
         exponent *= self._scale
         exponent[0, :, :: rows + 1] += states.shifts
         exponent = xp.reshape(exponent, (-1, self._batch, rows, rows))
-        kick = coupling.planes.as_matrix(*self._exponential.cosine_and_sine(exponent))
-        if len(coupling.columns) > 1:
+        kick = self._arranged(*self._exponential.cosine_and_sine(exponent), states)
+        ours, theirs = self._shares(kick.shape[1], 2 * self._batch * kick.shape[1])
+        return backend.exchange(kick, theirs, ours)
+
+    def _arranged(self, cosine: Array, sine: Array, states: _States) -> Array:
+        """U as (batch, row, real or imaginary part, state), in the order and the gauge of the System's states."""
+        xp, planes, size = self._backend.xp, self._potential.coupling.planes, states.order.shape[0]
+        if (loops := self._backend.compiled("products", self._backend.double)) is not None:
+            kick, units = np.empty((self._batch, size, 2, size), loops.real), planes.algebra.units.astype(loops.complex)
+            for member, into in enumerate(kick):
+                parts = (np.ascontiguousarray(part[:, member]) for part in (cosine, sine))
+                loops(
+                    "arrange_kick", into, *parts, sine.shape[-1], *units.shape[:2], units, states.order, *states.factors
+                )
+            return kick
+        kick = planes.as_matrix(cosine, sine)
+        if len(self._potential.coupling.columns) > 1:
             kick = xp.take(xp.take(kick, states.order, axis=1), states.order, axis=2)
             kick *= states.factors[0][:, None]
             kick *= states.factors[1]
-        ours, theirs = self._shares(kick.shape[1], 2 * self._batch * kick.shape[1])
-        return backend.exchange(xp.stack([xp.real(kick), xp.imag(kick)], axis=2), theirs, ours)
+        return xp.stack([xp.real(kick), xp.imag(kick)], axis=2)
 
     def _shares(self, rows: int, length: int) -> tuple[list[int], list[int]]:
         """The numbers in this member's rows of each member's matrix, and in each member's rows of one."""

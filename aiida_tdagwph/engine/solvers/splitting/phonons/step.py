@@ -19,7 +19,7 @@ from aiida_tdagwph.engine.runtime.backend import Array
 from aiida_tdagwph.engine.solvers.splitting.accuracy import FINE_GRID
 from aiida_tdagwph.engine.solvers.splitting.phonons.nodes import LOSS, KickRule, NodeKicks
 from aiida_tdagwph.engine.solvers.splitting.phonons.potential import WindowPotential
-from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, put_real
+from aiida_tdagwph.engine.solvers.splitting.planes import as_complex, mix_into, put_real
 from aiida_tdagwph.units import HBAR
 
 BINS = 64  # of frequency, up to the fastest phonon's
@@ -28,7 +28,6 @@ CHEAP = 16  # steps between nodes, from which on a tenth of the error is worth s
 LONGEST = 400  # steps between nodes
 CHUNK = 12  # steps interpolated by one product, at most
 ERROR = 0.014  # of an interpolated kick in single precision, over θ²
-SLAB = 8192  # numbers of each node that a CPU interpolates at once, within its cache
 
 
 def taps(double: bool) -> int:
@@ -142,14 +141,7 @@ class PhononPropagator:
         start = offset - offset % self._chunk
         stop = min(start + self._chunk, self._spacing)
         weights = xp.roll(self._weights[start:stop, :], first % self._nodes.shape[0], axis=1)
-        count = self._nodes.shape[1]
-        width = SLAB if self._backend.card is None else count
-
-        def fill(part: slice) -> None:
-            for slab in (slice(left, min(left + width, part.stop)) for left in range(part.start, part.stop, width)):
-                self._values[: stop - start, slab] = weights @ self._nodes[:, slab]
-
-        self._backend.threads.map(fill, self._backend.threads.parts(count, 8 * count * math.prod(weights.shape)))
+        mix_into(self._values, weights, self._nodes, self._backend)
         self._held = range(interval * self._spacing + start, interval * self._spacing + stop)
 
     def _fill_ring(self, first: int) -> None:

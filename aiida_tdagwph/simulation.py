@@ -23,7 +23,7 @@ from aiida_tdagwph.datasets import Quantity
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.problem import Dynamics
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.devices import choose_backend, share_cards
+from aiida_tdagwph.engine.runtime.devices import find_backend, share_cards
 from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.engine.solvers.checks import check_linearity
 from aiida_tdagwph.engine.solvers.dispatch import Dispatch
@@ -31,6 +31,7 @@ from aiida_tdagwph.errors import CheckpointError, InputError, StoppedError, Tdag
 from aiida_tdagwph.formats.inputs.run_file import parse_settings, read_run_file
 from aiida_tdagwph.formats.stored.checkpoint_folder import CheckpointFolder, discard, saved_files
 from aiida_tdagwph.memory import memory_budget, memory_limit
+from aiida_tdagwph.preparation.choice import Choice, faster_device
 from aiida_tdagwph.preparation.companions import SHARES, companion, companion_names
 from aiida_tdagwph.preparation.inputs import input_digest, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
@@ -49,10 +50,11 @@ class Execution:
 
     supervision: Supervision = field(default_factory=Supervision)
     world: World = field(default_factory=World)
-    folder: Path = Path()  # for CuPy's compiled kernels
+    folder: Path = Path()  # for CuPy's compiled kernels, if they have no lasting place
     checkpoint: Path | None = None
     memory: float | None = None  # bytes for each rank, in place of what the machine has
     backend: Backend | None = None  # in place of the run file's device
+    gpu: Backend | None = None  # the one to use, for a run that shares it with others
     announce: Callable[[str], None] | None = None  # on rank 0, gets the warnings that are known before the first step
     frugal: int = 0  # how often the run has already run out of memory
     shelf: Shelf | None = None  # for a run that is one of several
@@ -94,24 +96,26 @@ def _simulate(settings: Settings, folder: Path, extend: Result | None, shelf: Sh
 
 def run_settings(settings: Settings, folder: Path, job: Execution | None = None) -> Result | None:
     """Run checked settings, whose paths start from `folder`. Warnings go into the Result, which only rank 0 gets."""
-    job = job or Execution()
-    with memory_budget(job.memory or memory_limit() / job.world.local_size):
-        return _run(settings, folder, job)
-
-
-def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
-    begun, interruptible = time.perf_counter(), job.supervision.interruptible
-    notes: list[str] = []
+    job, notes = job or Execution(), list[str]()
     with _collecting(notes):
-        backend = job.backend or choose_backend(settings.solver.device, job.folder, job.world.local_rank)
-        backend = share_cards(backend, job.world)
+        spare = None if settings.solver.device == "cpu" else job.gpu
+        backend = job.backend or spare or find_backend(settings.solver.device, job.folder, job.world.local_rank)
+    backend = share_cards(backend, job.world)
+    with memory_budget(job.memory or memory_limit() / job.world.local_size), backend.guarded():
+        return _run(settings, folder, job, backend, notes)
+
+
+def _run(settings: Settings, folder: Path, job: Execution, backend: Backend, notes: list[str]) -> Result | None:
+    """On the `backend` that was found, or for "auto" on the CPU if that is the faster."""
+    begun, interruptible = time.perf_counter(), job.supervision.interruptible
+    with _collecting(notes):
         digest = input_digest(settings, folder)
         settings = _as_begun(settings, digest, job)
         checkpoints = _checkpoints(settings, digest, job)
         supervision = replace(job.supervision, checkpoints=checkpoints)
-        allocation = _allocation(job, backend)
         with interruptible(True):
-            run, forecast, teams = _prepare(settings, folder, allocation, backend, job.shelf)
+            run, forecast, teams, choice = _prepare(settings, folder, backend, job)
+            backend, allocation = choice.backend, choice.allocation
             run = replace(run, numerics=replace(run.numerics, batch=forecast.batch(allocation)))
         with interruptible(job.world.size == 1):
             check_pump_strength(run, backend)
@@ -144,13 +148,14 @@ def _run(settings: Settings, folder: Path, job: Execution) -> Result | None:
                 for name, stretch in zip(others, pairwise(ends), strict=True):
                     main.control.save_finished()
                     with warnings.catch_warnings(action="ignore"):  # it is meant to be too coarse
-                        other = tuned(companion(run, name, job.shelf), backend, supervision, World(), [1])
+                        other = tuned(companion(run, name, job.shelf, backend), backend, supervision, World(), [1])
                         numbers[name] = _main_numbers(other, _beside(other, name, stretch, supervision, backend))
                 if clamped is not None:
                     _check(clamped, at_rest := _beside(clamped, "clamped", (ends[-1], 1.0), supervision, backend))
                     quantities |= clamped_quantities(clamped.problem, at_rest, clamped.context)
     summary = _summary(run) | ({"companions": numbers} if numbers else {})
     summary.update(device=backend.name, ranks=teams, engine_version=__version__)
+    summary.update({"device_choice": choice.reason} if choice.reason else {})
     summary.update(seconds=time.perf_counter() - begun, resumed=main.control.resumed, input_sha256=digest)
     summary.update(approximations=settings.solver.approximations(problem.moving))
     notes = list(dict.fromkeys(notes))
@@ -250,16 +255,19 @@ def _allocation(job: Execution, backend: Backend) -> Allocation:
 
 
 def _prepare(
-    settings: Settings, folder: Path, allocation: Allocation, backend: Backend, shelf: Shelf | None
-) -> tuple[PosedRun, Forecast, list[int]]:
-    """The run, its forecast, and the size of each team. A fine grid that cannot fit is refused before it is posed."""
-    inputs = read_inputs(settings, folder)
-    coarse = stand_in_grid(inputs)
-    lend = shelf.lend if shelf else lambda run: run
-    forecast = Forecast(lend(pose(inputs, coarse, exact_excitons=False) if coarse else pose(inputs, device=backend)))
-    teams = forecast.teams(allocation)
-    run = lend(pose(inputs, device=backend)) if coarse else forecast.run
-    return run, forecast, teams
+    settings: Settings, folder: Path, backend: Backend, job: Execution
+) -> tuple[PosedRun, Forecast, list[int], Choice]:
+    """The run, its forecast, each team's size and the device. A fine grid that cannot fit is refused before posing."""
+    inputs, choice = read_inputs(settings, folder), Choice(backend, _allocation(job, backend))
+    undecided = job.backend is None and settings.solver.device == "auto" and all(job.world.collect(backend.card))
+    coarse, lend = stand_in_grid(inputs), job.shelf.lend if job.shelf else lambda run: run
+    together = replace(Backend() if undecided else backend, team=job.world)
+    forecast = Forecast(lend(pose(inputs, coarse, exact_excitons=False) if coarse else pose(inputs, device=together)))
+    if undecided:
+        choice = faster_device(forecast, backend, choice.allocation, job.world)
+    teams = forecast.teams(choice.allocation)
+    run = lend(pose(inputs, device=replace(choice.backend, team=job.world))) if coarse else forecast.run
+    return run, forecast, teams, choice
 
 
 def _beside(

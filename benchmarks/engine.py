@@ -20,7 +20,7 @@ from products import product_rates
 from release import RELEASE, ROOT, printed_by, released_package
 
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.devices import product_rate
+from aiida_tdagwph.engine.runtime.pace import product_rate
 
 _SECONDS = """
 import json, sys, warnings
@@ -113,7 +113,7 @@ def products(folder: Path, arguments: argparse.Namespace) -> None:
 
 def _product_rates(processes: int) -> float:
     """The summed rate of independent processes with one thread each, which shows how far the cores are independent."""
-    code = "from aiida_tdagwph.engine.runtime.devices import *; print(product_rate(Backend(double=False), 1000, 8.0))"
+    code = "from aiida_tdagwph.engine.runtime.pace import *; print(product_rate(Backend(double=False), 1000, 8.0))"
     started = [
         subprocess.Popen([sys.executable, "-c", code], env=os.environ | ONE_THREAD, stdout=subprocess.PIPE)
         for _ in range(processes)

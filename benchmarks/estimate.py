@@ -14,9 +14,11 @@ from typing import Any
 import tomli_w
 from measure import COMMAND, conclude, measure, verdict
 
+from aiida_tdagwph.selftest.checks import ANSWERS
+
 SECONDS = {"s": 1, "min": 60, "h": 3600}
 CLAMPED = {"enabled": False}
-SYSTEMS = Path(__file__).absolute().parents[1] / "tests" / "data" / "quantum"
+SYSTEMS = ANSWERS / "quantum"
 
 
 def tables(method: str, material: str, side: int, stop: float, **others: Any) -> dict[str, Any]:

@@ -1,9 +1,8 @@
 import os
 import shutil
-import sys
 import tarfile
 import tempfile
-from functools import partialmethod
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -12,31 +11,25 @@ from click.testing import CliRunner
 # Importing AiiDA makes its configuration folder, which must not be the user's.
 _CONFIGURATION = tempfile.TemporaryDirectory()
 os.environ["AIIDA_PATH"] = _CONFIGURATION.name
-os.environ.setdefault("TDAGWPH_CACHE_DIR", str(Path(sys.prefix) / "cache"))  # and neither is the cache
+os.environ.setdefault("TDAGWPH_CACHE_DIR", str(Path(__file__).parents[1] / ".compiled_cache"))  # nor is the cache
 # Open MPI otherwise refuses a container's root, and more ranks than cores, and pins every job to the same cores.
 os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1", OMPI_MCA_mpi_yield_when_idle="1")
 os.environ.update(OMPI_MCA_rmaps_base_oversubscribe="1", OMPI_MCA_hwloc_base_binding_policy="none")
 os.environ.update(PRTE_MCA_rmaps_default_mapping_policy=":oversubscribe", PRTE_MCA_hwloc_default_binding_policy="none")
 
-from aiida.engine.daemon import get_daemon_client  # noqa: E402
-from aiida.manage.manager import Manager  # noqa: E402
 
 from aiida_tdagwph.cli import main  # noqa: E402
 from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw  # noqa: E402
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material  # noqa: E402
-from aiida_tdagwph.profile.daemon import start_daemon  # noqa: E402
+from aiida_tdagwph.selftest.checks import ANSWERS  # noqa: E402
 from tests.models import DATA, wse2_run  # noqa: E402
-from tests.workflows.crystals import conda_programs, make_pseudos  # noqa: E402
 
-pytest_plugins = ["aiida.tools.pytest_fixtures"]
-
-
-@pytest.fixture(scope="session", autouse=True)
-def patient_runners():
-    """In a test profile, a process that waits for another asks without a pause, and takes a whole core."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Manager, "create_runner", partialmethod(Manager.create_runner, poll_interval=0.1))
-        yield
+# A GPU's machine may have the engine alone, whose tests are in these folders.
+ENGINE_TESTS = "compiled", "crystal", "engine", "methods", "selftest"
+if find_spec("aiida") is not None:
+    pytest_plugins = ["aiida.tools.pytest_fixtures", "tests.with_aiida"]
+else:
+    collect_ignore = [path.name for path in Path(__file__).parent.iterdir() if path.name not in ENGINE_TESTS]
 
 
 def pytest_collection_modifyitems(items):
@@ -83,7 +76,7 @@ def tdagwph():
 @pytest.fixture
 def small_run(tmp_path):
     """The folder of a run that takes a moment, to be altered by the test."""
-    return shutil.copytree(DATA / "exact" / "weak_damped", tmp_path / "run")
+    return shutil.copytree(ANSWERS / "exact" / "weak_damped", tmp_path / "run")
 
 
 @pytest.fixture
@@ -116,32 +109,3 @@ def gw_files(tmp_path_factory):
     folder = _unpacked("hbn_gw.tar.xz", tmp_path_factory.mktemp("gw"))
     write_material(read_epw(find_epw_files(folder / "epw")), folder / "material.h5")
     return folder
-
-
-@pytest.fixture(scope="session")
-def pseudos(tmp_path_factory):
-    """A folder with those of boron, carbon and nitrogen, fresh from ld1.x."""
-    return make_pseudos(tmp_path_factory.mktemp("pseudos"))
-
-
-@pytest.fixture(scope="session")
-def relativistic_pseudos(tmp_path_factory):
-    return make_pseudos(tmp_path_factory.mktemp("pseudos"), DATA / "pseudo" / "relativistic")
-
-
-@pytest.fixture
-def installed(aiida_profile):
-    with conda_programs():
-        yield
-
-
-@pytest.fixture(scope="module")
-def daemon(aiida_config, aiida_profile_factory):
-    with aiida_profile_factory(aiida_config, broker_backend="core.zeromq") as profile:
-        profile.is_test_profile = False  # or the daemon would wait for a child by asking without a pause
-        profile.set_option("runner.poll.interval", 2)
-        aiida_config.store()
-        start_daemon()
-        client = get_daemon_client(profile.name)
-        yield client
-        client.stop_daemon(timeout=60)

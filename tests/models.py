@@ -15,11 +15,13 @@ from aiida_tdagwph.crystal.material import Material
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_tables
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution, run_settings
 
 DATA = Path(__file__).parent / "data"
 COMMAND = str(Path(sysconfig.get_path("scripts")) / "tdagwph")
 MPIRUN = ["mpirun", "-np", "2"]
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 needs_mpi = pytest.mark.skipif(not (shutil.which("mpirun") and find_spec("mpi4py")), reason="mpirun is not on PATH")
 
 
@@ -49,13 +51,13 @@ def assert_same(ours, theirs, tolerance):
 
 
 def exact_tables(case, **changes):
-    tables = tomllib.loads((DATA / "exact" / case / "run.toml").read_text())
+    tables = tomllib.loads((ANSWERS / "exact" / case / "run.toml").read_text())
     tables.pop("probe", None)
     return tables | changes
 
 
 def exact_probe(case):
-    return tomllib.loads((DATA / "exact" / case / "run.toml").read_text()).get("probe")
+    return tomllib.loads((ANSWERS / "exact" / case / "run.toml").read_text()).get("probe")
 
 
 def wse2_run(size, stop, material="wse2", **tables):

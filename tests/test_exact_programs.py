@@ -11,11 +11,12 @@ import pytest
 from scipy.stats import skellam
 
 from aiida_tdagwph.api import simulate
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.units import BOLTZMANN, HBAR
 from tests.exact.__main__ import main
 from tests.exact.cases import write_datasets
 from tests.exact.fock_space import QUANTA
-from tests.models import DATA, relative_error
+from tests.models import relative_error
 
 ROOT = Path(__file__).parents[1]
 
@@ -32,7 +33,7 @@ def datasets(path):
 
 
 def edited_run(case, folder, changes):
-    text = (DATA / case / "run.toml").read_text()
+    text = (ANSWERS / case / "run.toml").read_text()
     for old, new in changes.items():
         assert old in text
         text = text.replace(old, new)
@@ -53,7 +54,7 @@ def test_the_programs_import_nothing_of_the_product():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("folder", sorted(DATA.glob("exact/*/")), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(ANSWERS.glob("exact/*/")), ids=lambda folder: folder.name)
 def test_the_stored_classical_answers_are_reproduced(folder, tmp_path):
     command("answer", folder, tmp_path / "answer.h5")
     ours, stored = datasets(tmp_path / "answer.h5"), datasets(folder / "expected.h5")
@@ -65,7 +66,7 @@ def test_the_stored_classical_answers_are_reproduced(folder, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("folder", sorted(DATA.glob("quantum/*/")), ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", sorted(ANSWERS.glob("quantum/*/")), ids=lambda folder: folder.name)
 def test_the_stored_quantum_answers_are_reproduced(folder, tmp_path):
     with h5py.File(folder / "expected.h5") as file:
         command("answer", folder, tmp_path / "answer.h5", "--quanta", file.attrs.get("quanta", QUANTA))
@@ -127,7 +128,7 @@ def test_the_solvers_match_a_new_classical_case(case, changes, tmp_path):
 @pytest.mark.parametrize(("case", "options"), [("cold", []), ("warm", ["--quanta", "3"])])
 def test_the_solver_matches_a_new_quantum_case(case, options, tmp_path):
     folder = tmp_path / "new"
-    words = ["new", DATA / "quantum" / case / "run.toml", folder, "--seed", "1", *options]
+    words = ["new", ANSWERS / "quantum" / case / "run.toml", folder, "--seed", "1", *options]
     subprocess.run([sys.executable, "-m", "tests.exact", *words], cwd=ROOT, check=True)
     result, exact = simulate(folder / "run.toml"), datasets(folder / "expected.h5")
     assert result["time"] == pytest.approx(exact["time"])
@@ -138,7 +139,7 @@ def test_the_solver_matches_a_new_quantum_case(case, options, tmp_path):
 
 def test_a_seed_fixes_the_case(tmp_path):
     for name, seed in ("first", 1), ("again", 1), ("other", 2):
-        command("new", DATA / "quantum" / "cold" / "run.toml", tmp_path / name, "--seed", seed, "--quanta", 1)
+        command("new", ANSWERS / "quantum" / "cold" / "run.toml", tmp_path / name, "--seed", seed, "--quanta", 1)
     first, again, other = (datasets(tmp_path / name / "system.h5") for name in ("first", "again", "other"))
     assert all(np.array_equal(values, again[name]) for name, values in first.items())
     assert {name for name, values in first.items() if np.array_equal(values, other[name])} == {"grid", "lattice"}

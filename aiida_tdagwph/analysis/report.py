@@ -73,6 +73,8 @@ def summary_rows(result: StoredResult) -> list[tuple[str, str]]:
         ("Direct gap", f"{summary['direct_gap_ev']:.3f} eV; exciton binding {summary['binding_energy_ev']:.3f} eV"),
         ("Pump", _pump_text(summary)),
     ]
+    if "device_choice" in summary:
+        rows.insert(2, ("Device", summary["device_choice"]))
     if names := result.settings["solver"].get("refine"):
         rows.insert(2, ("Refined", ", ".join(names)))
     if laser := laser_row(summary):

@@ -9,6 +9,7 @@ import click
 from tqdm import tqdm
 
 from aiida_tdagwph.engine.problem import Progress
+from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.series.runner import Runner
 
 
@@ -32,10 +33,12 @@ def progress_bars(hidden: bool) -> Iterator[Progress]:
         yield show
 
 
-def printing_runner() -> Runner:
-    """It says which run is on, with its bars and its warnings."""
+def printing_runner(world: World | None = None) -> Runner:
+    """It says which run is on, with its warnings, and with its bars unless other ranks would draw over them."""
+    ranks = world or World()
     return Runner(
         lambda line: click.echo(line, err=True),
         lambda warning: click.echo(f"Warning: {warning}", err=True),
-        lambda: progress_bars(hidden=False),
+        lambda: progress_bars(hidden=ranks.size > 1),
+        world=ranks,
     )

@@ -41,6 +41,14 @@ class Device:
         """The host's threads share the tasks. Another device gets them one after the other."""
         return (map_in_threads if self.on_host else Threads().map)(task, items, report)
 
+    def dealt(self, count: int) -> list[int]:
+        """This rank's share of so many tasks, the largest of which come first. A lone rank has all."""
+        return list(range(count))
+
+    def pooled(self, outcomes: list[Outcome]) -> list[Outcome]:
+        """Those of all the ranks that were `dealt` tasks."""
+        return outcomes
+
     def put_as_is(self, host: NDArray[Any]) -> Array:
         """Copy to the device in the array's own type."""
         return self.xp.asarray(host, device=self.device)
@@ -60,6 +68,10 @@ class Device:
     def squares(self, array: Array) -> Array:
         """|array|², which is real."""
         return self.xp.real(array) ** 2 + self.xp.imag(array) ** 2
+
+    def squared_lengths(self, rows: Array) -> Array:
+        """Σ |rows|² along the last axis. CuPy's `vecdot` is a slow stand-in."""
+        return np.vecdot(rows, rows).real if self.on_host else self.xp.sum(self.xp.abs(rows) ** 2, axis=-1)
 
     def transposed(self, matrix: Array) -> Array:
         """A copy in C order. The host makes it in strips that stay in its cache."""

@@ -22,7 +22,7 @@ def low_rank(matrix: Array, tolerance: float, device: Device = HOST) -> tuple[ND
     rest, right = matrix / scale, device.get(matrix[:1, :])[:0]
 
     def longest() -> float:
-        return float(np.vecdot(rest, rest).real.max() if device.on_host else xp.max(xp.sum(xp.abs(rest) ** 2, axis=1)))
+        return float(xp.max(device.squared_lengths(rest)))
 
     allowed, left = tolerance**2 * longest(), np.zeros((rest.shape[0], 0), dtype=right.dtype)
     while not len(right) or (longest() > allowed / 2 and len(right) < min(rest.shape)):

@@ -17,12 +17,23 @@ class SelftestCase:
     moving: bool = True  # whether the nuclei move
 
 
+@dataclass(frozen=True)
+class Effort:
+    """What device = "auto" reckons with. The calls are counted, and the flops are from runs of WSe2 on a CPU."""
+
+    set_up_calls: int  # array calls on a GPU outside the steps, on a grid where the choice is close
+    step_calls: int
+    flops: float  # that take as long as one step's share of the run, for each number in the solver's arrays
+
+
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
     """Code outside the engine asks these, and never compares a solver's name."""
 
     approximations: tuple[Approximation[Any], ...]
     omissions: tuple[str, ...]  # what no setting restores
+    effort: Effort
+    exact_cases: tuple[tuple[str, str], ...]  # the exact answers that `tdagwph selftest` takes, with the accuracy
     selftest: tuple[SelftestCase, ...]
     records: tuple[str, ...] = ()  # which of rim_share, number_drift, trace_error and purity_error it measures
     strong_fields: bool = False  # if not, it works to leading order in the field
@@ -57,6 +68,8 @@ SOLVERS = {
     "weak-pump": Capabilities(
         approximations=(*_SPLITTING, entry.CORNER, entry.LONG_KICK, entry.LUMPING, entry.MESH),
         omissions=(_LINEAR, _CLASSICAL),
+        effort=Effort(50_000, 500, 100),
+        exact_cases=(("weak", "default"), ("weak_damped", "tight")),
         selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight")),
         records=("rim_share", "number_drift"),
         absorption=True,
@@ -66,6 +79,8 @@ SOLVERS = {
     "full": Capabilities(
         approximations=(*_SPLITTING, entry.NONLINEAR_STEP, entry.MIDPOINT, entry.CLAMPED_ERROR, entry.BLOCKING_ERROR),
         omissions=(_CLASSICAL,),
+        effort=Effort(30_000, 420, 400),
+        exact_cases=(("strong", "default"), ("strong_damped", "tight")),
         selftest=(SelftestCase(0.02, "default"), SelftestCase(0.02, "tight"), SelftestCase(0.02, "tight", False)),
         records=("rim_share", "number_drift", "trace_error", "purity_error"),
         strong_fields=True,
@@ -102,6 +117,8 @@ SOLVERS = {
             "The phonons' effect on what the counter-rotating half of the pump drives.",
             "The true scattering among the doorways, and the true width of the lumped excitons. Both are models.",
         ),
+        effort=Effort(250_000, 140, 170),
+        exact_cases=(("cold", "tight"), ("warm", "default")),
         selftest=(SelftestCase(1e-5, "default"), SelftestCase(1e-5, "tight", moving=False)),
         records=("number_drift",),
         absorption=True,
@@ -112,6 +129,8 @@ SOLVERS = {
     "reference": Capabilities(
         approximations=(entry.RUNGE_KUTTA_STEP,),
         omissions=(_CLASSICAL,),
+        effort=Effort(2_000, 200, 300),
+        exact_cases=(("strong_damped", "default"),),
         selftest=(SelftestCase(0.02, "default"),),
         strong_fields=True,
         short_dephasing=True,

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from aiida_tdagwph.analysis.assembly import VALLEY_DETECTOR
+from aiida_tdagwph.crystal.device import HOST, Device
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.preparation.extent import STRIDE
@@ -18,7 +19,7 @@ def companion_names(run: PosedRun) -> list[str]:
     return [name for name in SHARES if run.numerics.shells and (name == "grid" or run.problem.moving)]
 
 
-def companion(run: PosedRun, name: str, shelf: Shelf | None = None) -> PosedRun:
+def companion(run: PosedRun, name: str, shelf: Shelf | None = None, device: Device = HOST) -> PosedRun:
     """It has only what the main numbers need. That on a coarser grid frees what the run kept for the others."""
     if name != "grid":
         probe = run.problem.probe
@@ -37,7 +38,7 @@ def companion(run: PosedRun, name: str, shelf: Shelf | None = None) -> PosedRun:
     # Kept excitons are those of the first posing. If the run has solved its own again, so does this one.
     tuning = run.inputs.tuning if run.numerics.shared is None else None
     inputs = replace(run.inputs, settings=parse_settings(tables), sampling=sampling, tuning=tuning)
-    other = pose(inputs)
+    other = pose(inputs, device=device)
     other = replace(other, numerics=replace(other.numerics, companion=name, kept=None))
     return other if shelf is None or tuning is not None else shelf.lend(other)
 

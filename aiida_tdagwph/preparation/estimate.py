@@ -7,8 +7,10 @@ from pathlib import Path
 from aiida_tdagwph.analysis.report import format_duration
 from aiida_tdagwph.engine.cost.stopwatch import lap, timing
 from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.devices import choose_backend, ranks_per_card, usable_memory
+from aiida_tdagwph.engine.runtime.devices import find_backend, ranks_per_card, usable_memory
+from aiida_tdagwph.engine.runtime.ranks import Team
 from aiida_tdagwph.memory import memory_budget, memory_limit
+from aiida_tdagwph.preparation.choice import Choice, faster_device
 from aiida_tdagwph.preparation.inputs import examine_material, read_inputs
 from aiida_tdagwph.preparation.plan import Allocation, Forecast
 from aiida_tdagwph.preparation.posed import check_pump_strength, pose, stand_in_grid
@@ -46,14 +48,18 @@ def estimate_rows(
     """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        backend = choose_backend("cpu" if gpu else settings.solver.device, Path())
-        with memory_budget(host := memory or memory_limit() / ranks):
+        backend = find_backend("cpu" if gpu else settings.solver.device, Path())
+        with memory_budget(host := memory or memory_limit() / ranks), backend.guarded():
             forecast, posing = foresee(settings, folder, backend)
     device = usable_memory(gpu) if gpu else backend.shared_by(ranks_per_card(backend, ranks)).device_memory
-    allocation = Allocation(ranks, host, device)
+    choice = Choice(backend, Allocation(ranks, host, device))
+    if settings.solver.device == "auto" and backend.card is not None:
+        choice = faster_device(forecast, backend, choice.allocation, Team())
+    backend, allocation = choice.backend, choice.allocation
     teams = forecast.teams(allocation)
-    needs = forecast.needs(min(teams), gpu=device is not None)
-    time = measure_time(forecast, allocation, backend, posing)
+    needs = forecast.needs(min(teams), gpu=allocation.device is not None)
+    with backend.guarded():
+        time = measure_time(forecast, allocation, backend, posing)
     step, duration = "", f"not measured, since {time}"
     if isinstance(time, Timing):
         whole, first = format_duration(start + time.setup + time.rest), format_duration(start + time.setup)
@@ -71,6 +77,7 @@ def estimate_rows(
         ("Run", f"{forecast.grid} grid, {settings.solver.method}{sampled}"),
         ("Solver", step + forecast.cost.basis),
         *[("Ranks", f"{sizes} for each trajectory, {len(teams)} at a time")] * (ranks > 1),
+        *([("Device", choice.reason)] if choice.reason else []),
         ("Memory", held + (", for each rank" if ranks > 1 else "")),
         ("Time", duration),
         *(("Warning", message) for message in dict.fromkeys(notes) if message),

@@ -75,7 +75,7 @@ class Forecast:
         parts += [(held + self._companion, 1), (analysis, 1)]
 
         def peak(*host: bool) -> float:
-            return max(peak_bytes((row for row in rows if row.host in host), ranks) for rows, ranks in parts)
+            return max(peak_bytes((row for row in rows if row.host in host), ranks, gpu) for rows, ranks in parts)
 
         return Needs(peak(True) if gpu else peak(True, False) - peak(False), peak(False))
 
@@ -86,6 +86,13 @@ class Forecast:
 
     def fits(self, team: int, allocation: Allocation) -> bool:
         return self.needs(team, gpu=allocation.device is not None).fit(allocation)
+
+    def has_room(self, allocation: Allocation) -> bool:
+        """Whether any teams fit."""
+        try:
+            return bool(self.teams(allocation))
+        except TooLargeError:
+            return False
 
     def can_spare(self, allocation: Allocation) -> bool:
         """Whether one more step of `frugal` would lower the memory of a rank."""
@@ -166,7 +173,7 @@ class Forecast:
 def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffer]]:
     """What every solver finds there, ending in the arrays that it fills. And what is needed only to pose it."""
     system, points, vibrations = run.problem.system, len(run.grid), run.problem.system.vibrations
-    stored, factors = system.kernel.nbytes(points, gpu)
+    stored, factors = system.kernel.nbytes(points)
     stored += 0.0 if isinstance(run.inputs.crystal, System) else MATERIAL
     if isinstance(vibrations, WannierVibrations):
         stored += vibrations.vertex.nbytes
@@ -174,17 +181,20 @@ def _problem_buffers(run: PosedRun, gpu: bool) -> tuple[list[Buffer], list[Buffe
         stored += sum(part.nbytes for part in vibrations.couplings.values())
     channels = np.bincount(system.kernel.channels(*system.pairs(0)))
     pairs, copies = channels.max() * points / len(system.grid), 5 if run.problem.absorption else 3
-    posing = Buffer("a block at q = 0, with its terms or eigenvectors", (copies, pairs, pairs), host=not gpu)
+    convolved = system.kernel.nbytes(points)[1] > 0 and not run.problem.absorption
+    posing = Buffer(
+        "a block at q = 0, with its terms or eigenvectors", (copies, pairs, pairs), host=not gpu, plain=convolved
+    )
     if run.capabilities.exciton_basis:  # which has the factors and blocks of its inner grid
         factors, posing = 0.0, Buffer("sums of two k", (4, points, points), 8, host=True)
     held = [
         Buffer("Python, and the crystal's stored coupling and kernel", (PYTHON + stored,), 1, host=True),
         Buffer("k + q and k − q", (2, points, points), 8, host=True),
-        Buffer("the kernel's factors", (factors,), 1, host=not gpu),
+        Buffer("the kernel's factors", (factors,), 1, host=not gpu, plain=True),
         Buffer("dynamics", (result_memory(run.problem, run.trajectories, points, derived=False),), 1, host=True),
     ]
-    stand_in = system.kernel.nbytes(len(system.grid), False)[1] * (len(system.grid) < points)
-    return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True)]
+    stand_in = system.kernel.nbytes(len(system.grid))[1] * (len(system.grid) < points)
+    return held, [posing, Buffer("the factors of the stand-in's kernel", (stand_in,), 1, host=True, plain=True)]
 
 
 def _interpolation_buffers(run: PosedRun) -> list[Buffer]:

@@ -83,7 +83,9 @@ def measure_time(forecast: Forecast, allocation: Allocation, backend: Backend, p
     with warnings.catch_warnings(action="ignore"), memory_budget(None):
         largest = min(largest, backend.device_memory or math.inf, memory_limit() / 2)
         for grid in _grids(run):
-            if (needed := peak_bytes(replace(run, grid=grid).workload().buffers)) > largest:
+            if (
+                needed := peak_bytes(replace(run, grid=grid).workload().buffers, gpu=backend.card is not None)
+            ) > largest:
                 continue
             try:
                 rehearsed = run if grid is posed else pose(run.inputs, grid, device=backend)

@@ -8,6 +8,8 @@ from pathlib import Path
 from aiida_tdagwph import __version__
 from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.problem import Progress
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.errors import InputError, warn
 from aiida_tdagwph.formats.inputs.campaign_file import fingerprint
 from aiida_tdagwph.formats.inputs.run_file import first_difference, parse_settings, physics_keys
@@ -28,17 +30,27 @@ class Runner:
     caution: Callable[[str], None] = warn
     progress: Callable[[], AbstractContextManager[Progress]] = lambda: nullcontext(lambda *_: None)
     shelf: Shelf = field(default_factory=Shelf)
+    world: World = field(default_factory=World)  # the ranks that share the runs
+    gpu: Backend | None = None  # this rank's, with its share of the memory
 
     def result(self, settings: Settings, folder: Path, file: Path | None, label: str) -> Result:
         """That of the settings, whose paths start from `folder`. It is read from the `file`, or else written to it."""
         if file is not None and (stored := stored_result(settings, folder, file)) is not None:
             self.say(f"Taking {label} from {file}")
             return stored
-        self.say(f"Running with {label}")
-        with self.progress() as progress:
-            job = Execution(Supervision(progress), folder=file.parent if file else Path(), shelf=self.shelf)
-            result = run_settings(settings, folder, job)
+        result = self.run(settings, folder, file, label)
         assert result is not None
+        return result
+
+    def run(self, settings: Settings, folder: Path, file: Path | None, label: str) -> Result | None:
+        """With all the ranks of the `world`, of which the first gets the result, and writes it to the `file`."""
+        if self.world.rank == 0:
+            self.say(f"Running with {label}")
+        with self.progress() as progress:
+            place = file.parent if file else Path()
+            job = Execution(Supervision(progress), self.world, place, gpu=self.gpu, shelf=self.shelf)
+            if (result := run_settings(settings, folder, job)) is None:
+                return None
         if file is not None:
             write_result(result, file)
         for warning in result.warnings:

@@ -4,12 +4,14 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from aiida_tdagwph.analysis.columns import NUMBERS, axis_cell, sample_cells
-from aiida_tdagwph.engine.runtime.devices import choose_backend
+from aiida_tdagwph.engine.runtime.backend import Backend
+from aiida_tdagwph.engine.runtime.devices import find_backend, share_cards
+from aiida_tdagwph.engine.runtime.ranks import World
 from aiida_tdagwph.errors import InputError, NumericalError, TdagwphError, TooLargeError, WriteError
 from aiida_tdagwph.formats.atomic import check_folder, filling
 from aiida_tdagwph.formats.inputs.run_file import check_labels, lower_keys, parse_settings, read_toml
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 1000
 TABLE, FIGURES = "sweep.csv", ("overlay.png", "overlay.pdf")
+
+Ending: TypeAlias = dict[str, Any] | TdagwphError
 
 
 @dataclass(frozen=True)
@@ -76,7 +80,9 @@ def simulate_sweep(run: str | Path | Mapping[str, Any], folder: str | Path = "sw
     import pandas as pd
 
     runner = Runner()
-    return pd.DataFrame(run_sweep(plan_sweep(run, Path(folder), runner), Path(folder), runner).rows)
+    outcome = run_sweep(plan_sweep(run, Path(folder), runner), Path(folder), runner)
+    assert outcome is not None
+    return pd.DataFrame(outcome.rows)
 
 
 def plan_sweep(run: str | Path | Mapping[str, Any], output: Path, runner: Runner) -> list[SweptRun]:
@@ -101,11 +107,37 @@ def plan_sweep(run: str | Path | Mapping[str, Any], output: Path, runner: Runner
             check_labels(settings, path)
         runs.append(SweptRun(point, settings, folder, file, stored_result(settings, folder, file) is not None))
     refuse_idle_axes(axes, each, source)
-    for one in (one for one in _by_crystal(runs) if not one.kept):
-        runner.say(f"Checking {one.label}")
-        with _naming(f"{source}, with {one.label}"), warnings.catch_warnings(action="ignore"):  # the run gives them
-            _rehearse(one)
+    runs = [
+        replace(one, kept=kept)
+        for one, kept in zip(runs, runner.world.collect([one.kept for one in runs])[0], strict=True)
+    ]
+    _check(runs, source, runner)
     return runs
+
+
+def _check(runs: list[SweptRun], source: str, runner: Runner) -> None:
+    """The ranks share out the runs that are left to do. All raise the first error that any has met."""
+    world, waiting, refusal = runner.world, [one for one in _by_crystal(runs) if not one.kept], None
+    gpu, teams = _gpu(waiting, Path(), world), max(min(len(waiting), world.size), 1)
+    for one in waiting[world.rank :: world.size]:
+        runner.say(f"Checking {one.label}")
+        try:
+            with _naming(f"{source}, with {one.label}"), warnings.catch_warnings(action="ignore"):  # the run gives them
+                _rehearse(one, gpu, world.size // teams, memory_limit() / world.local_size)
+        except InputError as error:
+            refusal = error
+            break
+    if refusals := list(filter(None, world.collect(refusal))):
+        raise refusals[0]
+
+
+def _gpu(runs: list[SweptRun], folder: Path, world: World) -> Backend | None:
+    """This rank's, if any run may use one. Its memory is shared out once, since the runs do not begin together."""
+    devices = {run.settings.solver.device for run in runs}
+    with warnings.catch_warnings(action="ignore"):  # each run gives them
+        backend = find_backend(next((x for x in ("cuda", "auto") if x in devices), "cpu"), folder, world.local_rank)
+    backend = share_cards(backend, world).capped()
+    return None if backend.card is None else backend
 
 
 @contextmanager
@@ -141,39 +173,64 @@ def _by_crystal(runs: list[SweptRun]) -> list[SweptRun]:
     return [run for group in groups.values() for run in group]
 
 
-def _rehearse(run: SweptRun) -> None:
+def _rehearse(run: SweptRun, gpu: Backend | None, ranks: int, memory: float) -> None:
     """Only the run can tell whether its pump is too strong, if it has a stand-in or asks for a density."""
-    backend, inputs = choose_backend(run.settings.solver.device, Path()), read_inputs(run.settings, run.folder)
+    inputs, device = read_inputs(run.settings, run.folder), run.settings.solver.device
     check_geometry(run.settings, inputs.crystal.lattice, inputs.sampling.grid)
     coarse = stand_in_grid(inputs)
-    posed = pose(inputs, coarse, exact_excitons=coarse is None, device=backend)
-    Forecast(posed).teams(Allocation(1, memory_limit(), backend.device_memory))
+    forecast = Forecast(posed := pose(inputs, coarse, exact_excitons=coarse is None))
+    allocation = Allocation(ranks, memory, gpu.device_memory if gpu and device != "cpu" else None)
+    if device == "cuda" or not forecast.has_room(replace(allocation, device=None)):
+        forecast.teams(allocation)
     if coarse is None:
-        check_pump_strength(posed, backend)
+        check_pump_strength(posed)
 
 
-def run_sweep(runs: list[SweptRun], output: Path, runner: Runner) -> SweepOutcome:
-    """A point that fails stops no other, but a full disk does."""
-    ended: dict[Path, dict[str, Any] | TdagwphError] = {}
+def run_sweep(runs: list[SweptRun], output: Path, runner: Runner) -> SweepOutcome | None:
+    """A point that fails stops no other, but a full disk does. Only rank 0 gets the outcome.
+
+    The ranks form as many teams as there are runs left to do, if they can, and the teams take the runs in turn.
+    """
+    world, numbered = runner.world, list(enumerate(_by_crystal(runs), start=1))
+    waiting, gpu = [(number, run) for number, run in numbered if not run.kept], None
+    count = max(min(len(waiting), world.size), 1)
+    turn, team = world.divided(count)
+    if world.size > 1:
+        gpu = _gpu([run for _, run in waiting], output, world)
+    ours = [(number, run) for number, run in numbered if run.kept and world.rank == 0] + waiting[turn::count]
+    ended: dict[Path, Ending] = {}
     with filling(output):
-        for number, run in enumerate(_by_crystal(runs), start=1):
-            try:
-                result = runner.result(run.settings, run.folder, run.file, f"{run.label} ({number} of {len(runs)})")
-                ended[run.file] = result.summary | {"warnings": result.warnings}
-                del result  # the next run needs the memory
-            except WriteError:
-                raise
-            except (InputError, NumericalError, MemoryError) as error:
-                kind = type(error) if isinstance(error, TdagwphError) else TooLargeError
-                ended[run.file] = kind(str(error) or "the memory ran out")
-                runner.caution(f"the run with {run.label} failed: {ended[run.file]}")
+        for number, run in sorted(ours, key=lambda pair: pair[0]):
+            ending = _ending(run, f"{run.label} ({number} of {len(runs)})", replace(runner, world=team, gpu=gpu))
+            ended |= {run.file: ending} if ending is not None and team.rank == 0 else {}
+        ended |= dict(world.send_to_root(list(ended.items())))
+        if world.rank > 0:
+            return None
         rows = [_row(run, ended[run.file]) for run in runs]
         files = [write_text_table(output / TABLE, list(rows[0]), (list(row.values()) for row in rows))]
         files += _draw([run for run in runs if isinstance(ended[run.file], dict)], output, runner)
     return SweepOutcome(rows, [end for run in runs if isinstance(end := ended[run.file], TdagwphError)], files)
 
 
-def _row(run: SweptRun, outcome: dict[str, Any] | TdagwphError) -> dict[str, Any]:
+def _ending(run: SweptRun, label: str, runner: Runner) -> Ending | None:
+    """Its summary, or why it has none."""
+    try:
+        solve = replace(runner, world=World()).result if run.kept else runner.run
+        result = solve(run.settings, run.folder, run.file, label)
+        return None if result is None else result.summary | {"warnings": result.warnings}
+    except WriteError:
+        raise
+    except (InputError, NumericalError, MemoryError) as error:
+        kind = type(error) if isinstance(error, TdagwphError) else TooLargeError
+        if kind is TooLargeError and runner.world.size > 1:  # the others of the team would wait for this rank for ever
+            raise
+        failure = kind(str(error) or "the memory ran out")
+        if runner.world.rank == 0:
+            runner.caution(f"the run with {run.label} failed: {failure}")
+        return failure
+
+
+def _row(run: SweptRun, outcome: Ending) -> dict[str, Any]:
     summary = outcome if isinstance(outcome, dict) else {}
     row = {axis: axis_cell(value) for axis, value in run.point.items()} | {"state": "done" if summary else "failed"}
     row["transfer"] = summary.get("transfer", "not measured" if summary else "")

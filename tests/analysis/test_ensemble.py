@@ -10,6 +10,7 @@ from aiida_tdagwph.analysis.statistics import bootstrap, jackknife
 from aiida_tdagwph.api import InputError, merge_results, read_result
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.methods.approximations import RIM
+from aiida_tdagwph.selftest.checks import ANSWERS
 from tests.models import DATA, exact_tables, relative_error, run, wse2_run
 
 TABLES = {"probe": {"fwhm_fs": 10, "kpoints": "path"}, "absorption": {"fwhm_ev": 0.2}, "damping": {}}
@@ -118,7 +119,7 @@ def test_the_commands_extend_and_merge(tdagwph, small_run):
             relative_error(read_result(small_run / name)["error/arpes/valence"], expected["error/arpes/valence"]) < 1e-4
         )
 
-    shutil.copy(DATA / "exact" / "strong_damped" / "system.h5", small_run)
+    shutil.copy(ANSWERS / "exact" / "strong_damped" / "system.h5", small_run)
     assert "not known to be equal" in command("grown.h5", "trajectories = 4", "--extend", small_run / "all.h5").stderr
 
 

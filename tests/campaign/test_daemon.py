@@ -21,10 +21,11 @@ from aiida_tdagwph.campaign.sweep import Sweep
 from aiida_tdagwph.campaign.table import load_table
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.profile.daemon import reconnect, restart_deaf_workers
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.workflows.base import DynamicsBaseWorkChain, load_result
 from aiida_tdagwph.workflows.local import local_code
 from benchmarks.campaign import run_with_kills
-from tests.models import DATA, relative_error
+from tests.models import relative_error
 from tests.workflows.crystals import finished, jobs, wait
 
 SMALL = """
@@ -191,7 +192,7 @@ def test_a_worker_that_has_lost_its_broker_is_replaced(profile):
 def test_a_step_that_is_repeated_launches_no_second_job(profile):
     builder = DynamicsBaseWorkChain.get_builder()
     builder.dynamics.code = local_code()
-    builder.dynamics.system = orm.SinglefileData(DATA / "exact" / "weak" / "system.h5")
+    builder.dynamics.system = orm.SinglefileData(ANSWERS / "exact" / "weak" / "system.h5")
     builder.dynamics.parameters = orm.Dict({"time": {"stop_fs": 0}, "phonons": {"enabled": False}})
     chain = get_manager().create_runner(broker_submit=True).instantiate_process(builder)
     with chain._process_scope():

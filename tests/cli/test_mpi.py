@@ -1,5 +1,6 @@
 """Two real ranks against one."""
 
+import csv
 import subprocess
 import sys
 import time
@@ -107,3 +108,45 @@ assert len(held) == 6 and all(0.35 < part / whole < 0.65 for part, whole in zip(
     done = subprocess.run([*MPIRUN, sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert_same(read_result(tmp_path / "result.h5"), run(**TABLES), 5e-5)
+
+
+SWEEP = TABLES | {"probe": {"kpoints": "none"}, "sweep": {"temperatures_k": [50, 150, 300]}}
+
+
+def sweep(folder, tables, ranks):
+    (folder / "sweep.toml").write_text(tomli_w.dumps(tables))
+    command = [*MPIRUN[:-1], str(ranks), COMMAND, "sweep", "sweep.toml"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    table = folder / "sweep" / "sweep.csv"
+    return done, list(csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines())) if table.exists() else []
+
+
+def test_ranks_share_a_sweep_and_split_its_last_run(tmp_path):
+    done, rows = sweep(tmp_path, SWEEP, 2)
+    assert done.returncode == 0, done.stderr
+    assert [done.stderr.count(word) for word in ("Checking", "Running")] + [done.stdout.count("Table")] == [3, 3, 1]
+    assert [row["state"] for row in rows] == ["done"] * 3
+    alone = {name: table for name, table in SWEEP.items() if name != "sweep"}
+    for row, temperature in zip(rows, SWEEP["sweep"]["temperatures_k"], strict=True):
+        result = read_result(tmp_path / "sweep" / row["file"])
+        assert result.summary["ranks"] == [1]
+        assert_same(result, run(**alone, phonons={"temperature_k": temperature}), 5e-5)
+
+    (tmp_path / "sweep" / rows[1]["file"]).unlink()
+    done, again = sweep(tmp_path, SWEEP, 2)
+    assert [done.stderr.count(word) for word in ("Taking", "Running")] == [2, 1]
+    assert [read_result(tmp_path / "sweep" / row["file"]).summary["ranks"] for row in again] == [[1], [2], [1]]
+
+
+def test_a_point_that_fails_on_another_rank_stops_no_other(tmp_path):
+    tables = TABLES | {"solver": {"method": "reference"}, "grid": {"size": [3, 3]}, "valleys": {"enabled": False}}
+    tables = {name: table for name, table in tables.items() if name != "probe"}
+    done, rows = sweep(tmp_path, tables | {"sweep": {"solver.time_step_fs": [0.1, 2]}}, 2)
+    assert (done.returncode, [row["state"] for row in rows]) == (4, ["done", "failed"])
+    assert rows[1]["cause"] in done.stderr
+
+
+def test_a_point_that_another_rank_refuses_is_named_once_before_any_run(tmp_path):
+    done, rows = sweep(tmp_path, TABLES | {"sweep": {"bands.valence": [2, 1]}}, 2)
+    assert (done.returncode, done.stderr.count("Input error:"), "Running" in done.stderr, rows) == (2, 1, False, [])
+    assert "valence = 1" in done.stderr

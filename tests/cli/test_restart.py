@@ -16,8 +16,9 @@ from aiida_tdagwph.engine.control import Supervision
 from aiida_tdagwph.engine.runtime.backend import Backend
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import StoppedError
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution
-from tests.models import COMMAND, DATA, assert_same, exact_tables, run
+from tests.models import COMMAND, assert_same, exact_tables, run
 
 PROBE = {"fwhm_fs": 5, "times_fs": [30, 4, 10], "energy_step_ev": 0.05}
 TABLES = exact_tables(
@@ -128,7 +129,7 @@ def test_sigterm_saves_and_the_checkpoint_is_kept_from_other_runs(small_run, tda
     with (small_run / "system.h5").open("ab") as file:
         file.write(b" ")
     assert "whose input files were not these" in again().stderr
-    shutil.copy(DATA / "exact" / "weak_damped" / "system.h5", small_run)
+    shutil.copy(ANSWERS / "exact" / "weak_damped" / "system.h5", small_run)
     newest = small_run / "result.h5.checkpoint" / max(saved)
     os.truncate(newest, newest.stat().st_size // 2)
     assert (again().exit_code, states(small_run)) == (8, saved)

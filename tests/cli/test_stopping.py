@@ -16,10 +16,11 @@ from aiida_tdagwph.engine.runtime.stopping import StopRequests
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.light import AbsorptionIntegrator
 from aiida_tdagwph.errors import StoppedError
 from aiida_tdagwph.formats.stored.checkpoint_folder import saved_files
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution
-from tests.models import COMMAND, DATA, assert_same, run
+from tests.models import COMMAND, assert_same, run
 
-SHARED = {"system": str(DATA / "quantum" / "warm" / "system.h5"), "time": {"stop_fs": 30}, "probe": {"fwhm_fs": 10}}
+SHARED = {"system": str(ANSWERS / "quantum" / "warm" / "system.h5"), "time": {"stop_fs": 30}, "probe": {"fwhm_fs": 10}}
 SHARED |= {"absorption": {"fwhm_ev": 0.1}}
 RUNS = {
     "quantum": SHARED | {"solver": {"method": "kadanoff-baym", "device": "cpu"}, "luminescence": {"fwhm_fs": 10}},

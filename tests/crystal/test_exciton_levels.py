@@ -14,8 +14,9 @@ from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.errors import TooLargeError
 from aiida_tdagwph.formats.stored.system_file import read_system
 from aiida_tdagwph.memory import memory_budget
+from aiida_tdagwph.selftest.checks import ANSWERS
 from tests.excitons import solve
-from tests.models import DATA, honeycomb
+from tests.models import honeycomb
 
 LATTICE = np.diag([3.0, 3.5, 20.0])
 SITES = np.array([[0, 0, 0], [1.1, 0.6, 0]])
@@ -108,7 +109,7 @@ def test_a_valley_between_the_points_of_the_grid_counts_once():
 
 
 def test_a_system_file_has_levels_without_spin_or_radius():
-    system = read_system(DATA / "exact" / "weak_damped" / "system.h5", False)
+    system = read_system(ANSWERS / "exact" / "weak_damped" / "system.h5", False)
     levels = exciton_levels(system)
     assert {(level.spin, level.radius, level.held) for level in levels} == {("unknown", None, False)}
     exact = [solve(system, level.q)[0][level.band] for level in levels]

@@ -15,6 +15,7 @@ from aiida_tdagwph.methods.approximations import Approximation
 from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.preparation.inputs import read_inputs
 from aiida_tdagwph.preparation.posed import pose
+from aiida_tdagwph.selftest.checks import ANSWERS
 from tests.models import DATA, relative_error, run, wse2_run
 
 BRIEF = {"pump": {"duration_fs": 10}, "time": {"stop_fs": 8}}
@@ -59,7 +60,7 @@ ACTING = [(case, name) for case, (*_, names) in CASES.items() for name in names.
 def case_run(case, *refine, accuracy="default"):
     method, tables, _ = CASES[case]
     solver = tables.get("solver", {}) | {"method": method, "accuracy": accuracy, "refine": refine}
-    return run(DATA / "quantum" / "warm", **tables | {"solver": solver})
+    return run(ANSWERS / "quantum" / "warm", **tables | {"solver": solver})
 
 
 def differ(ours, theirs):

@@ -8,8 +8,9 @@ from aiida_tdagwph.analysis.excitons.table import exciton_table
 from aiida_tdagwph.api import format_summary, merge_results
 from aiida_tdagwph.engine.solvers.checks import refuse_overfilling
 from aiida_tdagwph.errors import InputError, StoppedError
+from aiida_tdagwph.selftest.checks import ANSWERS
 from tests.cli.test_restart import stopped_after
-from tests.models import DATA, assert_same, exact_tables, run, wse2_run
+from tests.models import assert_same, exact_tables, run, wse2_run
 
 QUANTUM = {"solver": {"method": "kadanoff-baym"}}
 CLAMPED = {"phonons": {"enabled": False}}
@@ -67,7 +68,7 @@ def test_an_ensemble_of_trajectories_has_its_line_at_the_pin():
 
 def test_a_system_file_can_be_pinned():
     tables = exact_tables("weak_damped", sample={"exciton_ev": 2.5}, pump={"duration_fs": 20}, **CLAMPED)
-    assert run(DATA / "exact" / "weak_damped", **tables).summary["photon_energy_ev"] == pytest.approx(2.5)
+    assert run(ANSWERS / "exact" / "weak_damped", **tables).summary["photon_energy_ev"] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize(("pump", "above"), [({"detuning_ev": 0.02}, 0.02), ({"fwhm_fs": 60}, 0)])

@@ -14,6 +14,7 @@ from ase import Atoms
 
 from aiida_tdagwph.formats.stored.material_file import read_material
 from aiida_tdagwph.profile import conda
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.workflows.builders.protocols import SCF_SETTINGS_ONLY
 from aiida_tdagwph.workflows.local import local_code, local_codes, local_options
 from aiida_tdagwph.workflows.material import MaterialWorkChain
@@ -108,5 +109,5 @@ def material_of(node):
 def brief_dynamics():
     """The inputs of a job of the engine that takes a moment."""
     tables = {"time": {"stop_fs": 0}, "phonons": {"enabled": False}}
-    system = orm.SinglefileData(DATA / "exact" / "weak" / "system.h5")
+    system = orm.SinglefileData(ANSWERS / "exact" / "weak" / "system.h5")
     return {"code": local_code(), "system": system, "parameters": orm.Dict(tables)}

@@ -10,13 +10,14 @@ from aiida import orm, plugins
 from aiida.engine import run_get_node
 
 from aiida_tdagwph.api import InputError
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
-from tests.models import COMMAND, DATA, MPIRUN, exact_tables, needs_mpi, relative_error, wse2_run
+from tests.models import COMMAND, MPIRUN, exact_tables, needs_mpi, relative_error, wse2_run
 
 MaterialData = plugins.DataFactory("tdagwph.material")
 WorkChain = plugins.WorkflowFactory("tdagwph.dynamics.base")
-EXACT = DATA / "exact" / "weak_damped"
+EXACT = ANSWERS / "exact" / "weak_damped"
 
 
 def launch(parameters, options=None, **files):

@@ -18,6 +18,7 @@ from aiida.tools.archive import import_archive
 from aiida_tdagwph.api import format_summary
 from aiida_tdagwph.crystal.electrons.bands import dipoles
 from aiida_tdagwph.formats.stored.material_file import write_material
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
@@ -101,7 +102,7 @@ def test_an_archive_of_quantum_phonons_opens_whole(aiida_profile_clean):
     assert len(stored.to_xarray().drop_vars(["trajectory", "xyz"]).variables) == len(stored.quantities) == 36
     assert "Luminescence" in format_summary(stored)
     assert np.array_equal(stored["populations/total"], node.outputs.populations.get_array("total"))
-    assert relative_error(run(DATA / "quantum" / "warm", **stored.settings)["electrons"], stored["electrons"]) < 1e-4
+    assert relative_error(run(ANSWERS / "quantum" / "warm", **stored.settings)["electrons"], stored["electrons"]) < 1e-4
 
 
 GO_ON = """

@@ -14,7 +14,7 @@ as much as it binds the exciton. The phonons also keep a share 1 − Z of each e
 of its motion by the factor Z.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -36,17 +36,11 @@ def bethe_salpeter(system: System, q: int, electrons: Integers, holes: Integers,
     return plus_diagonal(matrix, system.pair_energies(electrons, holes), device)
 
 
-def channel_blocks(
-    inner: InnerGrid, q: int, applied: Callable[[int], bool] = lambda _: False
-) -> Iterator[tuple[Array, Pairs]]:
-    """The Hamiltonian of each channel in double precision, and its pairs.
-
-    One whose number of pairs says that it is only `applied` may be a convolution.
-    """
+def channel_blocks(inner: InnerGrid, q: int) -> Iterator[tuple[Array, Pairs]]:
+    """The Hamiltonian of each channel in double precision, and its pairs."""
     electrons, holes = inner.pairs(q)
     for channel in map(np.sort, inner.channels(q)):
-        convolved = inner.convolved(q, channel, double=True) if applied(len(channel)) else None
-        yield convolved or inner.hamiltonian(q, channel, double=True), (electrons[channel], holes[channel])
+        yield inner.hamiltonian(q, channel, double=True), (electrons[channel], holes[channel])
 
 
 def folded_hamiltonian(system: System, window: Window, block: Block, device: Device = HOST) -> Array:

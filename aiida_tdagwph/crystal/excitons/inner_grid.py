@@ -118,7 +118,8 @@ class InnerGrid:
         return whole / np.float32(math.sqrt(self.weight))
 
     def _series(self, waves: Array) -> Array:
-        return along_both_axes(*self._interpolators, waves, self.device)
+        across, along = self._interpolators
+        return along_both_axes(across, along, waves, self.device)
 
     @cached_property
     def _orbitals(self) -> list[dict[int, Array]]:

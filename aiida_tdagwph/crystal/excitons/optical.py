@@ -7,12 +7,11 @@ from scipy import linalg
 
 from aiida_tdagwph.crystal.arrays import Complexes, Floats, Integers, adjoint
 from aiida_tdagwph.crystal.device import HOST, Array, Device
-from aiida_tdagwph.crystal.excitons.blocks import channel_blocks, folded_hamiltonian
+from aiida_tdagwph.crystal.excitons.blocks import folded_hamiltonian
 from aiida_tdagwph.crystal.excitons.eigenstates import bright_eigenstates, lumped_eigenstates, needs_all_eigenstates
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid
 from aiida_tdagwph.crystal.excitons.multiplets import Multiplet
 from aiida_tdagwph.crystal.excitons.window import Window
-from aiida_tdagwph.crystal.kernel.blocks import Pairs
 from aiida_tdagwph.crystal.system import System
 
 BRIGHT = 0.1  # of the strongest exciton's oscillator strength
@@ -28,14 +27,18 @@ def optical_excitons(
     """
     grid = InnerGrid(system, inner.strides if inner else (1, 1, 1), device)
 
-    def solve(block: tuple[Array, Pairs]) -> tuple[Floats, Complexes]:
-        found = bright_eigenstates(block[0], system.pair_dipoles(*block[1]) * np.sqrt(grid.weight), exact, device)
-        return found.energies, found.dipoles
+    channels, bare = grid.channels(0), system.pair_dipoles(*grid.pairs(0)) * np.sqrt(grid.weight)
 
-    blocks = channel_blocks(grid, 0, lambda size: not needs_all_eigenstates(size, exact))
+    def solve(number: int) -> tuple[int, Floats, Complexes]:
+        channel = np.sort(channels[number])
+        convolved = None if needs_all_eigenstates(len(channel), exact) else grid.convolved(0, channel, double=True)
+        found = bright_eigenstates(convolved or grid.hamiltonian(0, channel, double=True), bare[channel], exact, device)
+        return number, found.energies, found.dipoles
+
     # Convolutions take no memory and one thread, so they go side by side. Matrices take both, and go in turn.
-    convolved = not exact and device.on_host and device.compiled("kernel", double=True) is not None
-    energies, dipoles = zip(*(device.map(solve, list(blocks)) if convolved else map(solve, blocks)), strict=True)
+    ours, side_by_side = device.dealt(len(channels)), not exact and device.compiled("kernel", double=True) is not None
+    found = device.pooled(device.map(solve, ours) if side_by_side else list(map(solve, ours)))
+    _, energies, dipoles = zip(*sorted(found, key=lambda part: part[0]), strict=True)
     order = np.argsort(np.concatenate(energies))
     return np.concatenate(energies)[order], np.concatenate(dipoles)[order]
 

@@ -38,8 +38,8 @@ class Kernel(Protocol):
     def exchange_weight(self) -> float:
         """What multiplies the exchange of the dipoles at small q, as far as it knows."""
 
-    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
-        """On a grid of so many points: what it keeps on the host, and where `block` is asked for."""
+    def nbytes(self, points: int) -> tuple[float, float]:
+        """On a grid of so many points: what it keeps on the host, and what `block` keeps without compiled loops."""
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
         """(row, column), eV: the kernel between two sets of pairs, which all have the momentum q."""
@@ -94,7 +94,7 @@ class StoredKernel:
         points, conduction, valence = self.values.shape[1:4]
         return np.zeros((points, conduction), dtype=np.int64), np.zeros((points, valence), dtype=np.int64)
 
-    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
+    def nbytes(self, points: int) -> tuple[float, float]:
         return self.values.nbytes, 0.0
 
     def block(self, q: int, rows: Pairs, columns: Pairs, device: Device = HOST) -> Array:
@@ -145,9 +145,8 @@ class WannierKernel:
     def sectors(self) -> tuple[Integers, Integers]:
         return self.orbitals.conduction.sectors, self.orbitals.valence.sectors
 
-    def nbytes(self, points: int, gpu: bool) -> tuple[float, float]:
-        potential = 16.0 * (self.orbitals.site.max() + 1) * (points * self.sectors[1].shape[1]) ** 2
-        return 0.0, potential * (gpu or HOST.compiled("kernel") is None)
+    def nbytes(self, points: int) -> tuple[float, float]:
+        return 0.0, 16.0 * (self.orbitals.site.max() + 1) * (points * self.sectors[1].shape[1]) ** 2
 
     @cached_property
     def _placed(self) -> dict[tuple[int, str, Grid, bool], KernelFactors]:

@@ -7,6 +7,7 @@ i and j are orbitals, and W is that between their sites. A compiled FFT does the
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -104,7 +105,7 @@ class ConvolvedBlock:
     loops: Loops
 
     @property
-    def dtype(self) -> np.dtype[np.complex128]:
+    def dtype(self) -> np.dtype[Any]:
         return self.exchange.dtype
 
     def __matmul__(self, columns: Complexes) -> Complexes:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from aiida_tdagwph.crystal.device import HOST
 from aiida_tdagwph.crystal.electrons.bands import MANIFOLDS
 from aiida_tdagwph.engine.observables.photoemission import BLOCK, FEW_COLUMNS
 from aiida_tdagwph.engine.problem import Problem
@@ -23,12 +24,13 @@ class Buffer:
     host: bool = False  # whether it stays there when the run has a GPU
     split: bool = False  # whether the ranks of a team share it out
     common: bool = False  # whether one serves a whole batch of trajectories
+    plain: bool = False  # whether the CPU's compiled loops do without it
 
 
-def peak_bytes(buffers: Iterable[Buffer], team: int = 1) -> float:
+def peak_bytes(buffers: Iterable[Buffer], team: int = 1, gpu: bool = False) -> float:
     """Of each rank: all that is held, and the largest stage."""
-    stages = defaultdict[str, float](float)
-    for buffer in buffers:
+    stages, compiled = defaultdict[str, float](float), HOST.compiled("kernel") is not None
+    for buffer in (row for row in buffers if not (row.plain and compiled) or (gpu and not row.host)):
         stages[buffer.stage] += buffer.itemsize * math.prod(buffer.shape) / (team if buffer.split else 1)
     return stages.pop("", 0.0) + max(stages.values(), default=0.0)
 

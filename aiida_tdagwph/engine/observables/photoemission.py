@@ -47,7 +47,7 @@ def all_rows(system: System) -> dict[Manifold, Integers]:
 
 def row_norms(rows: Array, backend: Backend) -> Array:
     """(row,): the squared lengths."""
-    return backend.xp.real(backend.xp.vecdot(rows, rows))
+    return backend.squared_lengths(rows)
 
 
 def with_norms(rows: Array, squared_norms: Array, backend: Backend) -> Array:

@@ -5,8 +5,8 @@ and between the ranks of a team, goes through a method of `Backend`.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -17,7 +17,8 @@ from numpy.typing import ArrayLike
 from aiida_tdagwph.crystal.device import Array as Array
 from aiida_tdagwph.crystal.device import Device
 from aiida_tdagwph.engine.runtime.ranks import Team
-from aiida_tdagwph.threads import Threads
+from aiida_tdagwph.errors import NumericalError, TooLargeError
+from aiida_tdagwph.threads import Outcome, Threads
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Backend(Device):
         return "cpu"
 
     @property
+    def libraries(self) -> tuple[str, ...]:
+        """The modules that do its work."""
+        return "numpy", "scipy"
+
+    @property
     def device_memory(self) -> float | None:
         """The bytes that this rank may fill on a device that does not share the host's memory."""
         return None
@@ -61,6 +67,10 @@ class Backend(Device):
         """With this rank's share of what is now free on the device."""
         return self
 
+    def capped(self) -> "Backend":
+        """One whose share never grows beyond the present one."""
+        return self
+
     def ran_out(self, error: Exception) -> bool:
         """Whether this error means that an allocation failed."""
         return isinstance(error, MemoryError)
@@ -69,8 +79,17 @@ class Backend(Device):
         """Within it the `threads` work, unless the arrays are on a device that spreads the work itself."""
         return self.threads.working(beside_blas) if self.on_host else nullcontext()
 
-    def activate(self) -> None:
-        """Make the device that of the calling thread."""
+    @contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Around all work on the device. Its failures become the package's errors, which have their exit statuses."""
+        try:
+            yield
+        except np.linalg.LinAlgError as error:
+            raise NumericalError(f"the linear algebra failed on {self.name}: {error}") from error
+        except Exception as error:
+            if not self.ran_out(error):
+                raise
+            raise TooLargeError(f"the memory ran out: {' '.join(str(error).split())}") from error
 
     def wait(self) -> None:
         """Return once the device has done all that it was given."""
@@ -102,6 +121,12 @@ class Backend(Device):
             axis=1,
             **self._unchecked,
         )
+
+    def dealt(self, count: int) -> list[int]:
+        return self.team.dealt(count)
+
+    def pooled(self, outcomes: list[Outcome]) -> list[Outcome]:
+        return [outcome for theirs in self.team.collect(outcomes) for outcome in theirs]
 
     def join(self, rows: Array, counts: list[int]) -> Array:
         """The rows of all members one after the other, given how many each has."""

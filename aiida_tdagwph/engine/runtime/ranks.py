@@ -1,7 +1,7 @@
 """The MPI ranks of a job, and the teams that share a trajectory. mpi4py is imported only under a launcher."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -35,6 +35,10 @@ class Team:
         counts = self.counts(total)
         return slice(sum(counts[: self.rank]), sum(counts[: self.rank + 1]))
 
+    def dealt(self, count: int) -> list[int]:
+        """This member's tasks, if they are dealt out back and forth. That is fair where they fall in size."""
+        return [n for n in range(count) if self.rank in (n % (2 * self.size), (-1 - n) % (2 * self.size))]
+
     def collect(self, value: Value) -> list[Value]:
         """The value of every member, by rank."""
         return [value] if self.size == 1 else self.communicator.allgather(value)
@@ -56,6 +60,11 @@ class World(Team):
         """Split into teams of neighbours. Return this rank's and its number, len(sizes) if it is left over."""
         number = sum(sum(sizes[: n + 1]) <= self.rank for n in range(len(sizes)))
         return number, Team(None if self.size == 1 else self.communicator.Split(number, self.rank))
+
+    def divided(self, count: int) -> tuple[int, "World"]:
+        """Split into so many worlds of neighbours. Return this rank's and its number. They still share the node."""
+        number, team = self.teams([(self.size + n) // count for n in range(count)])
+        return number, replace(self, communicator=team.communicator)
 
     def send_to_root(self, values: list[Any]) -> list[Any]:
         """On rank 0, the values of all the others. They travel one by one, since MPI limits a message to 2 GB."""

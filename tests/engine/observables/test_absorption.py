@@ -4,8 +4,9 @@ import h5py
 import numpy as np
 import pytest
 
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.units import HBAR
-from tests.models import DATA, exact_tables, relative_error, run, wse2_run
+from tests.models import exact_tables, relative_error, run, wse2_run
 
 SIZE, SPACING, DIPOLE, EXCHANGE = (4, 3), np.array([3.0, 4.0]), np.array([1.5, 0.7j, 0]), 0.05
 CELLS = np.indices(SIZE).reshape(2, -1).T
@@ -90,7 +91,7 @@ def test_the_polarization_of_an_ordinary_pump_holds_the_same_spectrum(crystal, s
 
 def test_damping_broadens_the_lines_of_a_clamped_crystal_alike_in_both():
     result = run(
-        DATA / "exact" / "weak_damped", **exact_tables("weak_damped", phonons={"enabled": False}, absorption={})
+        ANSWERS / "exact" / "weak_damped", **exact_tables("weak_damped", phonons={"enabled": False}, absorption={})
     )
     assert relative_error(result["absorption/absorbance"][0], result["absorption/bethe_salpeter"]) < 1e-3
 

@@ -18,9 +18,10 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym.basis import ExcitonBasis
 from aiida_tdagwph.engine.solvers.kadanoff_baym.observables.between import MeshEmission
 from aiida_tdagwph.formats.labelled.any_k import SpectraAt, has_mesh, mesh_tables
 from aiida_tdagwph.formats.stored.material_file import write_material
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.units import HBAR
 from tests.finer_grid import curvatures, errors, without_mesh
-from tests.models import DATA, exact_tables, honeycomb, relative_error, run, wse2_run
+from tests.models import exact_tables, honeycomb, relative_error, run, wse2_run
 
 CLAMPED = {"phonons": {"enabled": False}}
 QUANTUM = {"solver": {"method": "kadanoff-baym"}}
@@ -196,4 +197,4 @@ def test_points_off_the_grid_are_refused_where_no_amplitudes_give_them(tables, w
 
 def test_a_system_file_has_only_its_grid():
     with pytest.raises(InputError, match="a System file has no orbitals"):
-        run(DATA / "exact" / "weak", **exact_tables("weak", probe={"kpoints": OFF_GRID}, **CLAMPED))
+        run(ANSWERS / "exact" / "weak", **exact_tables("weak", probe={"kpoints": OFF_GRID}, **CLAMPED))

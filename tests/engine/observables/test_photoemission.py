@@ -7,14 +7,15 @@ import pytest
 
 from aiida_tdagwph.analysis.snapshots import probed_rows
 from aiida_tdagwph.engine.observables.bandwidth import Bandwidth
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.units import HBAR
-from tests.models import DATA, exact_tables, relative_error, run, windowless_run, wse2_run
+from tests.models import exact_tables, relative_error, run, windowless_run, wse2_run
 
 WIDE = {"energy_min_ev": -3.5, "energy_max_ev": 5.5, "energy_step_ev": 0.02, "clamped_reference": False}
 
 
 def exact_run(case, probe, **tables):
-    return run(DATA / "exact" / case, **exact_tables(case, probe=probe, **tables))
+    return run(ANSWERS / "exact" / case, **exact_tables(case, probe=probe, **tables))
 
 
 def probe_average(result, name):

@@ -4,9 +4,10 @@ import h5py
 import pytest
 
 from aiida_tdagwph.methods.solvers import SOLVERS
-from tests.models import DATA, exact_probe, exact_tables, relative_error, run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import exact_probe, exact_tables, relative_error, run
 
-NAMES = sorted(folder.name for folder in (DATA / "exact").iterdir())
+NAMES = sorted(folder.name for folder in (ANSWERS / "exact").iterdir())
 CASES = [("full", case) for case in NAMES]
 CASES += [("weak-pump", case) for case in NAMES if exact_tables(case)["solver"]["method"] == "weak-pump"]
 CASES += [
@@ -18,7 +19,7 @@ CASES += [pytest.param("reference", case, marks=pytest.mark.slow) for case in ("
 
 def errors(case, method, accuracy):
     """Of every dataset of the exact answer, photoemission included where it has that."""
-    folder, probe = DATA / "exact" / case, exact_probe(case)
+    folder, probe = ANSWERS / "exact" / case, exact_probe(case)
     tables = exact_tables(case, solver={"method": method, "accuracy": accuracy})
     result = run(folder, **tables, probe=probe and probe | {"clamped_reference": False})
     names = ["time", "electrons", "holes", "polarization"]

@@ -6,7 +6,8 @@ import pytest
 from aiida_tdagwph.engine.solvers.full import accuracy, integrator
 from aiida_tdagwph.engine.solvers.full.integrator import NonlinearIntegrator
 from aiida_tdagwph.errors import InputError, NumericalError
-from tests.models import DATA, assert_same, exact_tables, relative_error, run, shares, wse2_run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import assert_same, exact_tables, relative_error, run, shares, wse2_run
 
 SHORT = {"time": {"stop_fs": 20, "output_every_fs": 2}}
 PROBE = {"fwhm_fs": 4, "times_fs": [0, 12], "energy_min_ev": -2, "energy_max_ev": 4, "energy_step_ev": 0.05}
@@ -16,7 +17,7 @@ def model_run(field, method, accuracy="default", **tables):
     pump = {"duration_fs": 16, "field_v_per_angstrom": field, "polarization": "sigma+", "photon_energy_ev": 1.85}
     solver = {"method": method, "accuracy": accuracy} | tables.pop("solver", {})
     tables = SHORT | {"pump": pump | tables.pop("pump", {}), "solver": solver} | tables
-    return run(DATA / "exact" / "strong", **exact_tables("strong", **tables))
+    return run(ANSWERS / "exact" / "strong", **exact_tables("strong", **tables))
 
 
 def test_undamped_the_density_matrix_keeps_its_trace_and_stays_a_projector(monkeypatch):
@@ -132,7 +133,8 @@ def test_a_field_from_a_table_equals_the_pulses_that_it_samples(tmp_path, method
     settings = pulses.settings | {"pump": {"table": str(tmp_path / "e.csv")}}
     settings["time"] = settings["time"] | {"start_fs": -14}
     tabulated, expected = (
-        run(DATA / "exact" / "strong", **tables) for tables in (settings, settings | {"pump": pulses.settings["pump"]})
+        run(ANSWERS / "exact" / "strong", **tables)
+        for tables in (settings, settings | {"pump": pulses.settings["pump"]})
     )
     assert_same(tabulated, expected, 2e-3)
 

@@ -6,10 +6,11 @@ import pytest
 from aiida_tdagwph.engine.solvers.full import solver
 from aiida_tdagwph.engine.solvers.full.collocation import NODES, Convolution
 from aiida_tdagwph.errors import StoppedError
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution
 from tests.cli.test_restart import stopped_after
 from tests.engine.runtime.test_devices import strict_backend
-from tests.models import DATA, assert_same, exact_tables, relative_error, run
+from tests.models import assert_same, exact_tables, relative_error, run
 
 STRONG = {"duration_fs": 8, "field_v_per_angstrom": 0.1, "polarization": "sigma+"}
 DAMPING = {"lifetime_fs": 40, "dephasing_fs": 6}
@@ -56,7 +57,7 @@ def test_without_symmetry_the_dephased_carriers_beat_between_bands_as_in_the_ref
     tables = exact_tables("strong", pump=STRONG, damping=DAMPING, phonons={"enabled": False})
     tables["time"] = {"stop_fs": 11, "output_every_fs": 0.5}
     fast, exact = (
-        run(DATA / "exact" / "strong", **tables | {"solver": keys})
+        run(ANSWERS / "exact" / "strong", **tables | {"solver": keys})
         for keys in ({"method": "full", "accuracy": "tight"}, {"method": "reference", "time_step_fs": 0.02})
     )
     assert_same(fast, exact, 5e-5)

@@ -12,7 +12,8 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.sampling import Sampling, clamped_system
 from aiida_tdagwph.crystal.symmetry import find_operations, with_symmetric_bands
 from aiida_tdagwph.formats.stored.system_file import read_system
-from tests.models import DATA, honeycomb, shares, wse2_run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import honeycomb, shares, wse2_run
 
 
 def orbits_of(system, width):
@@ -55,7 +56,7 @@ def test_symmetric_bands_with_a_kernel_that_is_not_share_only_time_reversal(wse2
 
 
 def test_a_random_system_has_no_operations():
-    assert find_operations(read_system(DATA / "exact" / "weak" / "system.h5")) == []
+    assert find_operations(read_system(ANSWERS / "exact" / "weak" / "system.h5")) == []
 
 
 def test_sharing_leaves_the_dynamics_alone(monkeypatch):

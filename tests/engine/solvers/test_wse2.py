@@ -8,7 +8,8 @@ import pytest
 from aiida_tdagwph.crystal.electrons.bands import bloch_states
 from aiida_tdagwph.engine.solvers.splitting import accuracy
 from aiida_tdagwph.errors import NumericalError
-from tests.models import DATA, exact_tables, relative_error, run, shares, windowless_run, wse2_run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import exact_tables, relative_error, run, shares, windowless_run, wse2_run
 
 
 @pytest.fixture(scope="module")
@@ -119,12 +120,12 @@ def test_the_rim_of_a_window_stays_nearly_empty_and_too_long_a_step_is_reported(
 
 
 def test_a_strong_pump_is_reported():
-    result = run(DATA / "exact" / "strong", **exact_tables("strong", solver={"method": "weak-pump"}))
+    result = run(ANSWERS / "exact" / "strong", **exact_tables("strong", solver={"method": "weak-pump"}))
     assert "an occupation reaches" in result.warnings[0]
 
 
 def test_a_loss_of_accuracy_is_an_error(monkeypatch):
-    folder = DATA / "exact" / "weak"
+    folder = ANSWERS / "exact" / "weak"
     with pytest.raises(NumericalError, match="diverged"):
         run(folder, **exact_tables("weak", solver={"method": "reference", "time_step_fs": 2.5}))
     linear = np.linspace([1, 0], [0, 1], 40, endpoint=False)

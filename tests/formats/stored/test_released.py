@@ -18,6 +18,7 @@ from aiida_tdagwph.formats.epw.folder import find_epw_files, read_epw
 from aiida_tdagwph.formats.inputs.campaign_file import read_campaign_file
 from aiida_tdagwph.formats.stored.material_file import read_material, write_material
 from aiida_tdagwph.formats.stored.system_file import read_system, write_system
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution
 from tests.models import DATA, assert_same, run
 
@@ -77,9 +78,9 @@ def test_checkpoint_version_1(tmp_path, method):
     folder = shutil.copytree(RELEASED / f"checkpoint-1-{method}", tmp_path / "saved")
     with h5py.File(folder / "main-0.done.h5") as file:
         tables = json.loads(file.attrs["settings"])
-    resumed = run(DATA / "exact" / "weak_damped", Execution(checkpoint=folder, backend=Backend()), **tables)
+    resumed = run(ANSWERS / "exact" / "weak_damped", Execution(checkpoint=folder, backend=Backend()), **tables)
     assert not any("began anew" in warning for warning in resumed.warnings)
-    assert_same(resumed, run(DATA / "exact" / "weak_damped", **tables), 1e-4)
+    assert_same(resumed, run(ANSWERS / "exact" / "weak_damped", **tables), 1e-4)
 
 
 def test_campaign_version_1():
@@ -98,7 +99,7 @@ def test_checkpoint_version_1_of_quantum_phonons(tmp_path):
     folder = shutil.copytree(RELEASED / "checkpoint-1-kadanoff-baym", tmp_path / "saved")
     with h5py.File(next(folder.iterdir())) as file:
         tables = json.loads(file.attrs["settings"])
-    resumed = run(DATA / "quantum" / "warm", Execution(checkpoint=folder, backend=Backend()), **tables)
+    resumed = run(ANSWERS / "quantum" / "warm", Execution(checkpoint=folder, backend=Backend()), **tables)
     assert resumed.summary["resumed"]
     assert not any("began anew" in warning or "taken again" in warning for warning in resumed.warnings)
-    assert_same(resumed, run(DATA / "quantum" / "warm", **tables), 1e-4)
+    assert_same(resumed, run(ANSWERS / "quantum" / "warm", **tables), 1e-4)

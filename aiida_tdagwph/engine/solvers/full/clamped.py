@@ -128,7 +128,7 @@ class ClampedIntegrator:
             variables = linear + added
             tails = xp.concat([step.tails[0] @ sources[:, :count], step.tails[1] @ sources[:, count:]], axis=1)
             rows = xp.concat([variables, sources, added - before, tails])
-            squares = [xp.real(xp.vecdot(part, part)) for part in (rows[:, :count], rows[:, count:])]
+            squares = [self._backend.squared_lengths(part) for part in (rows[:, :count], rows[:, count:])]
             peaks, missed, change, remaining = self._errors(step.length, backend.get(xp.concat([*squares, sizes])))
             if not (missed <= 1 and change < last):
                 break

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_tdagwph.crystal.arrays import Floats
+from aiida_tdagwph.crystal.device import HOST
 from aiida_tdagwph.crystal.excitons.eigenstates import starting_states
 from aiida_tdagwph.crystal.excitons.images import crystal_symmetries, representatives
 from aiida_tdagwph.crystal.excitons.inner_grid import InnerGrid, stride_of
@@ -59,11 +60,12 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
     grid, bands = InnerGrid.of(system, resolution.inner_side), system.dipole[0, ..., 0].size
     grids, rehearsal = (grid_points(problem, resolution, count) for count in (points, len(system.grid)))
     inner, (finer, wider, summed) = grids[1], np.divide(grids, rehearsal).tolist()
-    growth = {"optical": wider**2, "set-up": finer * wider, "outputs": finer, "probe": finer}
+    convolved = HOST.compiled("kernel") is not None  # and then a block costs little more than its pairs
+    growth = {"optical": wider ** (1 if convolved else 2), "set-up": finer * wider, "outputs": finer, "probe": finer}
     if not problem.moving:
-        block = Buffer("a block at q = 0", (inner * bands, inner * bands), 16, stage="excitons", host=True)
+        block = Buffer("a block at q = 0", (inner * bands, inner * bands), 16, stage="excitons")
         return Workload(
-            [_inner_kernel(problem, points, inner), block, *clamped_buffers(problem, counts)],
+            [_inner_kernel(problem, inner), block, *clamped_buffers(problem, counts)],
             counts,
             problem.outputs,
             growth,
@@ -81,7 +83,11 @@ def workload(problem: Problem, numerics: Numerics, points: int, itemsize: int) -
     ours = _basis_size(problem, resolution, rehearsal, len(maps), each)
     low, states = (size.low + 1) / (ours.low + 1), (size.low + size.doorways) / (ours.low + ours.doorways)
     lags = resolution.memory / step
-    growth |= {"excitons": finer * wider**2, "couplings": finer * summed, "doorways": summed**2}
+    growth |= {
+        "excitons": finer * wider ** (1.3 if convolved else 2),
+        "couplings": finer * summed,
+        "doorways": summed**2,
+    }
     growth |= dict.fromkeys(("scattering", "phonons", "tasks"), low * states)
     stepped, rehearsed = _stepped(problem, resolution, size), _stepped(problem, resolution, ours)
     low, states = (stepped + 1) / (rehearsed + 1), (stepped + size.doorways) / (rehearsed + ours.doorways)
@@ -155,14 +161,13 @@ def cause(problem: Problem, size: BasisSize) -> str:
     )
 
 
-def _inner_kernel(problem: Problem, points: int, inner: float) -> Buffer:
-    """In single precision. Those of the whole grid stay in double precision too."""
-    factors = problem.system.kernel.nbytes(round(inner), False)[1]
-    return Buffer("the kernel's factors", (3 if inner == points else 1, factors / 16), 8, host=True)
+def _inner_kernel(problem: Problem, inner: float) -> Buffer:
+    """In single precision, and in double precision for the excitons at q = 0."""
+    return Buffer("the kernel's factors", (3, problem.system.kernel.nbytes(round(inner))[1] / 16), 8, plain=True)
 
 
 def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: float, itemsize: int) -> list[Buffer]:
-    """The two-time function is on the device, and all else on the host."""
+    """The large arrays of the set-up, of the steps and of the photoemission are on the device."""
     system, vibrations, low, states = problem.system, problem.system.vibrations, size.low, size.low + size.doorways
     assert vibrations is not None
     conduction, valence, modes = system.conduction.shape[1], system.valence.shape[1], vibrations.energies.shape[1]
@@ -174,19 +179,28 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
     probed, emitting = gate_lags(problem.probe, step), gate_lags(problem.luminescence, step)
     lags, stepped = max(felt, probed, emitting), _stepped(problem, resolution, size)
     coupled = "" if resolution.shared else "set-up"
-    doorway_momenta = min(size.doorways * size.operations / resolution.doorways, size.inner)
-    on_host = [
-        _inner_kernel(problem, size.points, size.inner),
-        Buffer("excitons", (states, pairs + block), 8),
+    summed, stored = size.scattering * conduction * valence, processes == 2
+    doorway_momenta = min(size.doorways * size.operations / resolution.doorways, size.scattering)
+    whole = stored or resolution.cutoff > system.gap  # whether the blocks are built in any case
+    half, elements = (felt, stepped, stepped / 2 + size.doorways), stepped + size.doorways
+    on_device = [
+        _inner_kernel(problem, size.inner),
+        Buffer("a block of the inner grid, with its terms", (block, block), 8, "set-up", plain=not whole),
+        Buffer("couplings", (size.points, size.scattering, conduction**2 + valence**2, modes), 8, coupled),
+        Buffer("Cholesky factors, and the phonons that they are solved for", (2, summed, summed), 8, "set-up"),
+        Buffer("phonon clouds", (resolution.clouds, doorway_momenta + 2 * resolution.clouds, summed), 8, "set-up"),
         Buffer("|G|² by mode", (processes, low, states * size.operations, modes), 4),
+        Buffer("|G|² of the states that take the steps", (processes, lines, stepped, elements), 4, "steps"),
+        Buffer("half of K at each lag", half, itemsize, "steps"),
+        Buffer("its other half", half, itemsize, "steps", plain=not stored),
+        Buffer("C and S", (elements, 2 * history.band_size(lags) + 5 * history.BLOCK * lags), itemsize, "steps"),
+    ]
+    on_host = [
+        Buffer("excitons", (states, pairs + block), 8),
         Buffer("|G|² by line", (3 * processes, lines, low, states), 4),
         Buffer("C for the observables", (states, steps * (probed + 2) + 2 * PHONON_TIMES * lags), 8),
         Buffer("populations", (problem.outputs, low * size.operations), 8),
-        Buffer("couplings", (size.points, size.inner, conduction**2 + valence**2, modes), 8, coupled),
         Buffer("the excitons' strongest pairs", (3, low, pairs), 8, "set-up"),
-        Buffer("a block, with its Cholesky factor", (block, block), 8, "set-up"),
-        Buffer("phonon clouds", (resolution.clouds, doorway_momenta, block), 8, "set-up"),
-        Buffer("snapshots of the phonons", (3, size.inner**2, conduction**2 + valence**2), 8, "set-up"),
     ]
     if resolution.shells is not None:
         on_host.append(Buffer("|G|² between shells", (2 * lines, stepped, stepped + size.doorways), 4, "steps"))
@@ -196,18 +210,12 @@ def buffers(problem: Problem, resolution: Resolution, size: BasisSize, step: flo
         on_host.append(Buffer("|G|² between all states", (processes, every, every, lines), 4, "steps"))
     if problem.probe is not None:
         regions = max(len(detector.regions) for detector in problem.probe.detectors.values()) / size.operations
-        on_host.append(Buffer("spectra by exciton", (2, min(BLOCK, states * probed * regions * 4)), 8, "probe"))
+        on_device.append(Buffer("spectra by exciton", (2, min(BLOCK, states * probed * regions * 4)), 8, "probe"))
         on_host.append(Buffer("|A|² by hole", (2, states, pairs), 8, "probe"))
-        on_host += emission_buffers(problem, size.points, size.operations)
+        on_device += emission_buffers(problem, size.points, size.operations)
     if (absorption := problem.absorption) is not None:
         remembered = min(absorption.duration, resolution.memory) / absorption_frame(absorption).step
         on_host.append(Buffer("the absorption's propagators", (9, states, remembered), 16, "absorption"))
     if (light := problem.luminescence) is not None:
         on_host.append(Buffer("waves", (3, emitting, len(light.energies) + len(light.delays)), 16, "luminescence"))
-    return [
-        Buffer("K at each lag", (felt, stepped, stepped + processes * size.doorways), itemsize, "steps"),
-        Buffer(
-            "C", (stepped + size.doorways, history.band_size(lags) * 2 + 5 * history.BLOCK * lags), itemsize, "steps"
-        ),
-        *(replace(buffer, host=True) for buffer in on_host),
-    ]
+    return on_device + [replace(buffer, host=True) for buffer in on_host]

@@ -143,8 +143,9 @@ def prepare(problem: Problem, numerics: Numerics, backend: Backend, progress: Pr
         buffers, cause = cost.buffers(problem, resolution, size, step, backend.itemsize), cost.cause(problem, size)
         task = f"a basis of {low:,} excitons that symmetry does not relate"
         advice = f". {cause}" if cause else "; use a coarser grid, or lower [solver] cutoff_ev or memory_fs"
-        require_memory(peak_bytes(b for b in buffers if not b.host), task, advice, backend.device_memory)
-        require_memory(peak_bytes(b for b in buffers if b.host or backend.device_memory is None), task, advice)
+        gpu = backend.device_memory is not None
+        require_memory(peak_bytes((b for b in buffers if not b.host), gpu=gpu), task, advice, backend.device_memory)
+        require_memory(peak_bytes(b for b in buffers if b.host or not gpu), task, advice)
 
     kept = {} if numerics.kept is None else numerics.kept
     if "model" not in kept:

@@ -92,7 +92,8 @@ class CompiledShare:
     """Its twin, which reads each propagator once, and puts every pair straight into its place."""
 
     def __init__(self, slots: list[Slot], free: Integers, phases: Complexes, loops: Loops) -> None:
-        self._loops, self._slots, orbits, images, first = loops, slots, [], [], 0  # the slots keep their stacks alive
+        self._loops, self._slots = loops, slots  # which keep the stacks alive at their addresses
+        orbits, images, first = [], list[list[Image]](), 0
         for slot in slots:
             matrix, length = slot.stack[slot.number], len(slot.orbit.block.pairs)
             for transposed, members in enumerate((slot.orbit.direct, slot.orbit.reversed)):

@@ -41,8 +41,8 @@ def padded(orbit: Orbit, backend: Backend) -> int:
 
 def rank_orbits(system: System, window: Window, operations: list[Operation], backend: Backend) -> list[Orbit]:
     """The stars are dealt out to the team's members, back and forth so that each gets as much."""
-    team, period = backend.team, 2 * backend.team.size
-    dealt = [s for n, s in enumerate(stars(window, operations)[::-1]) if team.rank in (n % period, (-1 - n) % period)]
+    largest_first = stars(window, operations)[::-1]
+    dealt = [largest_first[n] for n in backend.dealt(len(largest_first))]
     return [orbit for star in dealt for orbit in find_orbits(system, window, operations, star, backend)]
 
 

@@ -8,7 +8,8 @@ import pytest
 from aiida_tdagwph.engine.instruments.probe import ProbePulse
 from aiida_tdagwph.engine.terms.phonons import bose_occupations
 from aiida_tdagwph.formats.stored.system_file import read_system, write_system
-from tests.models import DATA, relative_error, run, wse2_run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import relative_error, run, wse2_run
 
 PUMPS = {
     "resonant": {"photon_energy_ev": 1.98},
@@ -24,7 +25,7 @@ SPECTRA = {
 
 
 def scaled_coupling(folder, factor):
-    system = read_system(DATA / "quantum" / "warm" / "system.h5", True)
+    system = read_system(ANSWERS / "quantum" / "warm" / "system.h5", True)
     couplings = {name: factor * values for name, values in system.vibrations.couplings.items()}
     write_system(replace(system, vibrations=replace(system.vibrations, couplings=couplings)), folder / "system.h5")
     return {"system": "system.h5"}

@@ -16,7 +16,8 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
 from aiida_tdagwph.formats.stored.system_file import write_system
 from aiida_tdagwph.preparation.posed import pose_run
-from tests.models import DATA, relative_error, run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import relative_error, run
 
 NAMES = "electrons", "holes", "polarization"
 TABLES = {
@@ -138,7 +139,7 @@ def test_on_clamped_nuclei_the_literal_solver_is_the_reference_solver(tmp_path):
 )
 def test_the_literal_solver_against_exact_quantum_phonons(case, step, from_exact, from_fast):
     """It lacks the crossed diagrams. The fast solver, as it is run, also has wide lines and a diagonal self-energy."""
-    folder = DATA / "quantum" / case
+    folder = ANSWERS / "quantum" / case
     tables = tomllib.loads((folder / "run.toml").read_text())
     literal, fast = vars(solve_literally(problem_of(folder, tables), step)), run(folder, **tables)
     late = fast["time"] >= 25  # the exact pump has only its rotating half

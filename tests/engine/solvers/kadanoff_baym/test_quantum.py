@@ -8,15 +8,16 @@ import pytest
 
 from aiida_tdagwph.crystal.lattice.valleys import find_valleys
 from aiida_tdagwph.engine.instruments.probe import ProbePulse
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.units import BOLTZMANN, FWHM_PER_SIGMA
 from tests.imaginary_time import equilibrium
-from tests.models import DATA, run, shares, wse2_run
+from tests.models import run, shares, wse2_run
 
 METHOD = {"method": "kadanoff-baym"}
 
 
 def fock_space_errors(case, **changes):
-    folder = DATA / "quantum" / case
+    folder = ANSWERS / "quantum" / case
     result = run(folder, **tomllib.loads((folder / "run.toml").read_text()) | changes)
     with h5py.File(folder / "expected.h5") as file:
         exact = {name: file[name][:] for name in ("electrons", "holes")}
@@ -36,7 +37,7 @@ def energy_balance(result):
     return -np.trapezoid(number, energy), np.diff(result.mean("phonons/energy_gained")[[first, -1]])[0]
 
 
-@pytest.mark.parametrize("case", sorted(folder.name for folder in (DATA / "quantum").iterdir()))
+@pytest.mark.parametrize("case", sorted(folder.name for folder in (ANSWERS / "quantum").iterdir()))
 def test_exact_quantum_phonons(case):
     result, error = fock_space_errors(case)
     assert error < (0.02 if case == "cold" else 0.04)

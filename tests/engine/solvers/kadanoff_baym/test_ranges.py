@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.models import DATA, run, wse2_run
+from aiida_tdagwph.selftest.checks import ANSWERS
+from tests.models import run, wse2_run
 
 METHOD = {"method": "kadanoff-baym"}
 
@@ -11,7 +12,7 @@ METHOD = {"method": "kadanoff-baym"}
 def test_the_absorption_is_right_far_below_the_lowest_exciton():
     """That lies at 1.96 eV, and no phonon reaches down to here. Steps chosen without these energies ring at 3e-5."""
     tables = {"time": {"stop_fs": 30}, "absorption": {"energy_min_ev": 1.0, "energy_max_ev": 1.75, "fwhm_ev": 0.05}}
-    result = run(DATA / "quantum" / "warm", system="system.h5", solver=METHOD, **tables)
+    result = run(ANSWERS / "quantum" / "warm", system="system.h5", solver=METHOD, **tables)
     assert result["absorption/energy"][[0, -1]] == pytest.approx([1.0, 1.75])
     assert np.abs(result["absorption/absorbance"]).max() < 1e-6
 

@@ -11,11 +11,12 @@ from aiida_tdagwph.engine.solvers.kadanoff_baym import convergence
 from aiida_tdagwph.engine.solvers.kadanoff_baym.propagation import KadanoffBaymIntegrator
 from aiida_tdagwph.errors import InputError, StoppedError, TooLargeError
 from aiida_tdagwph.formats.inputs.run_file import parse_settings
+from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.simulation import Execution
-from tests.models import DATA, assert_same, run, wse2_run
+from tests.models import assert_same, run, wse2_run
 
 METHOD = {"method": "kadanoff-baym"}
-FOLDER = DATA / "quantum" / "warm"
+FOLDER = ANSWERS / "quantum" / "warm"
 SMALL = {
     "system": "system.h5",
     "solver": METHOD,

@@ -37,10 +37,8 @@ def emission_buffers(problem: Problem, points: int, operations: float) -> list[B
     lags = LONGEST * problem.probe.pulse.sigma * (float(np.ptp(valence)) + 2) / (2 * np.pi * HBAR)
     return [
         *mesh_buffers(detector, points, TERMS),
-        Buffer("the holes on the mesh, and a snapshot", (size, valence.shape[1] + 3, lags), 8, "mesh", host=True),
-        Buffer(
-            "the incoherent emission", (SHARES + 1, size / operations, len(detector.delays), lags), 8, "mesh", host=True
-        ),
+        Buffer("the holes on the mesh, and a snapshot", (size, valence.shape[1] + 3, lags), 8, "mesh"),
+        Buffer("the incoherent emission", (SHARES + 1, size / operations, len(detector.delays), lags), 8, "mesh"),
     ]
 
 

@@ -36,7 +36,7 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
     pairs = None if second is None else device.put_single(second.strengths)
     momenta = basis.momenta[basis.starts[: len(basis.low)]]
 
-    def with_star(number: int) -> tuple[list[tuple[Integers, Floats]], Floats]:
+    def with_star(number: int) -> tuple[list[tuple[Integers, Array]], Floats]:
         """What some q gain, and the flow through each line of the second bath."""
         at, gains, through_pairs = (
             slice(*starts[number : number + 2]),
@@ -52,7 +52,7 @@ def phonons_made(model: ExcitonModel, propagators: Propagators, integrals: Compl
             gains.append((q if sign > 0 else grid.minus[0, q], by_mode.gains(star, net) / len(star.momenta)))
         return gains, through_pairs
 
-    total = np.zeros((len(grid), absorption.energies.shape[1], len(integrals)))
+    total: Floats = np.zeros((len(grid), absorption.energies.shape[1], len(integrals)))
     for numbers in (range(len(basis.low), len(basis.multiplets)), range(len(basis.low))):
         for start in skim(range(0, len(numbers), STRETCH), "phonons"):
             found = device.map(with_star, numbers[start : start + STRETCH])

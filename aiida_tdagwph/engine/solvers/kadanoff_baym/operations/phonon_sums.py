@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,14 +23,14 @@ class PhononSums:
 
     def __init__(self, model: FanMigdal, backend: Backend) -> None:
         self.model, self._backend = model, backend
-        self._real = np.float64 if backend.double else np.float32
+        self._real: Any = np.float64 if backend.double else np.float32
         self._symmetric = model.emission is model.absorption
         self._loops = backend.compiled("two_time", backend.double) if self._symmetric else None
         parts = [model.absorption] if self._symmetric else [model.absorption, model.emission]
         if self._loops is not None:
             self._strengths = _packed(model.absorption, self._loops.lanes).astype(self._real, copy=False)
         else:
-            strengths, weights, low = np.concatenate(parts), model.weights.astype(self._real), model.low
+            strengths, weights, low = np.concatenate(parts), np.asarray(model.weights, self._real), model.low
             to_doorways = strengths[..., low:].swapaxes(1, 2) * weights[:low]
             self._to_low, self._to_doorways = map(self._put, (strengths * weights, to_doorways))
 

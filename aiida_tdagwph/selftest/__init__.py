@@ -1,0 +1,1 @@
+"""What `tdagwph selftest` runs. The folders `exact` and `quantum` hold small systems with their exact answers."""

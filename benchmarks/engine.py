@@ -16,11 +16,7 @@ from typing import Any
 
 import baseline
 from measure import ONE_THREAD, TOLERANCE, conclude, measure, share_error, verdict, wse2
-from products import product_rates
-from release import RELEASE, ROOT, printed_by, released_package
-
-from aiida_tdagwph.engine.runtime.backend import Backend
-from aiida_tdagwph.engine.runtime.pace import product_rate
+from release import RELEASE, ROOT, against, printed_by, released_package
 
 _SECONDS = """
 import json, sys, warnings
@@ -40,11 +36,18 @@ def gains(folder: Path, arguments: argparse.Namespace) -> None:
             verdict(f"against {RELEASE}, {grid}×{grid}, {temperature} K", figure, f"{target}×", before / now >= target)
 
 
+def command(folder: Path, arguments: argparse.Namespace) -> None:
+    """The whole command against the released one."""
+    before, now = against(folder, RELEASE, wse2(30), arguments.rounds)
+    figure = f"{before:.1f}/{now:.1f} s, {before / now:.2f}×"
+    verdict(f"the command against {RELEASE}, 30×30", figure, "2.5×", before / now >= 2.5)
+
+
 def host(folder: Path, arguments: argparse.Namespace) -> None:
     """What a GPU would leave to the host, in a run with the default probe."""
     grid, script = arguments.host_grid, str(Path(__file__).absolute().with_name("host_time.py"))
     tables = json.dumps(wse2(grid, arguments.stop_48) | {"probe": {}})
-    (before, _), (now, whole) = (
+    (before, *_), (now, whole, *_) = (
         printed_by(root, script, tables, **ONE_THREAD) for root in (released_package(folder), ROOT)
     )
     figure = f"{before:.1f}/{now:.1f} s, {before / now:.1f}×"
@@ -97,17 +100,12 @@ def growth(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 def products(folder: Path, arguments: argparse.Namespace) -> None:
-    """Every product of the steps, thin ones too, against large square ones just before and after."""
-    for grid, stop, method in ((24, 300, "weak-pump"), (12, 100, "full")):
-        before = product_rate(Backend(double=False), 2000, 3.0)
-        within, overall = product_rates(grid, stop, method)
-        peak = (before + product_rate(Backend(double=False), 2000, 3.0)) / 2
-        verdict(
-            f"products of {method}, {grid}×{grid}",
-            f"{within / peak:.0%} of {peak / 1e9:.0f} Gflop/s",
-            "60%",
-            within / peak >= 0.6,
-        )
+    """Every product of the steps, thin ones too, against large square ones just before and after, on one core."""
+    script = str(Path(__file__).absolute().with_name("products.py"))
+    for grid, stop, method, target in ((24, 300, "weak-pump", 0.65), (12, 100, "full", 0.6)):
+        peak, within, overall = printed_by(ROOT, script, str(grid), str(stop), method, **ONE_THREAD)
+        figure = f"{within / peak:.0%} of {peak / 1e9:.0f} Gflop/s"
+        verdict(f"products of {method}, {grid}×{grid}", figure, f"{target:.0%}", within / peak >= target)
         print(f"  over the whole loop of steps: {overall / peak:.0%}")
 
 
@@ -140,7 +138,7 @@ def ranks(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 PARTS: dict[str, Callable[[Path, argparse.Namespace], None]] = {
-    f.__name__: f for f in (gains, host, ratios, products, ranks, growth)
+    f.__name__: f for f in (gains, command, host, ratios, products, ranks, growth)
 }
 
 
@@ -154,6 +152,7 @@ def main() -> None:
     parser.add_argument("--host-grid", type=int, default=48, help="where the host's time is measured, to --stop-48")
     parser.add_argument("--shared-trajectories", type=int, default=8, help="that two ranks share out")
     parser.add_argument("--split-grid", type=int, default=30, help="of the trajectory that two ranks split")
+    parser.add_argument("--rounds", type=int, default=2, help="of the whole command, of which the best counts")
     parser.add_argument("--keep", type=Path, help="a folder for the run files and results")
     arguments = parser.parse_args()
     print(f"On {os.cpu_count()} cores")

@@ -11,8 +11,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from measure import Measurement, conclude, measure, verdict
-from release import RELEASE, printed_by, released_package
+from measure import ONE_THREAD, Measurement, conclude, measure, verdict
+from release import RELEASE, ROOT, SECOND_RELEASE, against, printed_by, released_package
 
 # Runs in the released package. It stops after a stretch, and scales the steps so far to all the trajectories.
 _BASELINE = """
@@ -39,8 +39,12 @@ def tables(grid: int, stop: float = 1000) -> dict[str, Any]:
     return {"material": "wse2", "grid": {"size": [grid, grid]}, "time": {"stop_fs": stop}, "probe": {}}
 
 
+def quantum(grid: int, stop: float = 1000) -> dict[str, Any]:
+    return tables(grid, stop) | {"solver": {"method": "kadanoff-baym"}}
+
+
 def ours(folder: Path, grid: int, stop: float = 1000) -> Measurement:
-    run = measure(tables(grid, stop) | {"solver": {"method": "kadanoff-baym"}}, folder / f"quantum-{grid}-{stop:g}")
+    run = measure(quantum(grid, stop), folder / f"quantum-{grid}-{stop:g}")
     print(f"kadanoff-baym, {grid}×{grid}, {stop:g} fs: {run.seconds:.0f} s, {run.gigabytes:.1f} GB", flush=True)
     return run
 
@@ -55,9 +59,26 @@ def released(folder: Path, grid: int, trajectories: int, stretch: float) -> floa
     return seconds
 
 
+def command(folder: Path) -> None:
+    """The whole command against the solver's own release."""
+    before, now = against(folder, SECOND_RELEASE, quantum(48), 2)
+    verdict(
+        f"48×48, against {SECOND_RELEASE}", f"{now:.0f}/{before:.0f} s, {now / before:.2f}", "1/3", now <= before / 3
+    )
+
+
+def host() -> None:
+    """What a GPU would leave to the host. NumPy stands in for it, on one thread and without the compiled loops."""
+    script = str(Path(__file__).absolute().with_name("host_time.py"))
+    left, whole, calls, each = printed_by(ROOT, script, json.dumps(quantum(48)), **ONE_THREAD)
+    verdict("48×48, on the host", f"{left:.0f}/{whole:.0f} s, {left / whole:.0%}", "10%", left / whole <= 0.1)
+    verdict(f"calls of a step, of {calls:,.0f} in all", f"{each:.0f}", "150", each <= 150)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["24", "48", "72", "long"], help="Of 24, 48, 72 and long.")
+    parts = ["24", "48", "72", "long", "command", "host"]
+    parser.add_argument("parts", nargs="*", default=parts, help=f"Of {', '.join(parts)}.")
     parser.add_argument("--stretch", type=float, default=120, help="Seconds of the baseline's steps that are timed.")
     parser.add_argument("--keep", type=Path, help="A folder for the results.")
     arguments = parser.parse_args()
@@ -78,6 +99,10 @@ def main() -> None:
         if "long" in arguments.parts:
             ratio = ours(folder, 24, 10_000).seconds / runs[24].seconds
             verdict("10 ps against 1 ps", f"{ratio:.1f}×", "10×", ratio <= 10)
+        if "command" in arguments.parts:
+            command(folder)
+        if "host" in arguments.parts:
+            host()
     conclude()
 
 

@@ -36,7 +36,8 @@ def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
     call(sys.executable, "-m", "venv", "env")
     call("pip", "wheel", "--no-deps", ROOT)
     (tmp_path / "job.py").write_bytes((ROOT / "wse2_workchain.py").read_bytes())
-    data = [path for end in ("h5", "aiida", "yaml", "js", "css") for path in (ROOT / "aiida_tdagwph").rglob(f"*.{end}")]
+    ends = "h5", "aiida", "yaml", "js", "css", "c", "h", "toml"
+    data = [path for end in ends for path in (ROOT / "aiida_tdagwph").rglob(f"*.{end}")]
     for name, source in ("wheel", *tmp_path.glob("*.whl")), ("git", f"git+{ROOT.as_uri()}"):
         call("pip", "install", "--no-compile", source)
         folder = Path(call("python", "-c", "import aiida_tdagwph as package; print(package.__path__[0])").strip())

@@ -1,10 +1,10 @@
 """The self-test of one device: the checks, and then real runs that are timed beside the CPU's."""
 
 import platform
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 
 from aiida_tdagwph import __version__
@@ -65,7 +65,7 @@ class Trial:
         self.say(f"{method:<15}{title:<37}{outcome}")
 
     def _describe(self) -> None:
-        libraries = ", ".join(f"{name} {import_module(name).__version__}" for name in self.backend.libraries)
+        libraries = ", ".join(f"{name} {sys.modules[name].__version__}" for name in self.backend.libraries)
         reason = why_plain("products")
         self.say(f"{'Engine':<15}{__version__}, Python {platform.python_version()}, {libraries}")
         self.say(f"{'Device':<15}{self.backend.name}, ranks: {self.world.size}")

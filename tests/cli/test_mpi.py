@@ -110,7 +110,7 @@ assert len(held) == 6 and all(0.35 < part / whole < 0.65 for part, whole in zip(
     assert_same(read_result(tmp_path / "result.h5"), run(**TABLES), 5e-5)
 
 
-SWEEP = TABLES | {"probe": {"kpoints": "none"}, "sweep": {"temperatures_k": [50, 150, 300]}}
+SWEEP = TABLES | {"probe": {"kpoints": "none"}, "sweep": {"phonons.temperature_k": [50, 150, 300]}}
 
 
 def sweep(folder, tables, ranks):
@@ -127,7 +127,7 @@ def test_ranks_share_a_sweep_and_split_its_last_run(tmp_path):
     assert [done.stderr.count(word) for word in ("Checking", "Running")] + [done.stdout.count("Table")] == [3, 3, 1]
     assert [row["state"] for row in rows] == ["done"] * 3
     alone = {name: table for name, table in SWEEP.items() if name != "sweep"}
-    for row, temperature in zip(rows, SWEEP["sweep"]["temperatures_k"], strict=True):
+    for row, temperature in zip(rows, SWEEP["sweep"]["phonons.temperature_k"], strict=True):
         result = read_result(tmp_path / "sweep" / row["file"])
         assert result.summary["ranks"] == [1]
         assert_same(result, run(**alone, phonons={"temperature_k": temperature}), 5e-5)

@@ -64,7 +64,8 @@ def test_the_cache_falls_back_from_the_home_to_a_private_temporary_folder(tmp_pa
     assert cache.cache_folder() == tmp_path / "home" / "aiida-tdagwph"
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     monkeypatch.setattr(cache.tempfile, "tempdir", str(tmp_path))
-    assert cache.cache_folder() == (private := tmp_path / f"aiida-tdagwph-{os.getuid()}")
+    private = tmp_path / f"aiida-tdagwph-{os.getuid()}"
+    assert cache.cache_folder() == private
     private.chmod(0o777)
     assert cache.cache_folder() is None
 

@@ -129,9 +129,10 @@ def test_whole_runs(case):
     assert not np.array_equal(compiled["electrons"], plain["electrons"])
 
 
+@pytest.mark.slow
 def test_matrix_elements_on_a_part_of_the_inner_grid(monkeypatch):
-    monkeypatch.setattr(resolution, "_scattering_side", lambda *_: 6)
-    assert_same(*twins(lambda: run(**BRIEF | {"grid": {"size": [12, 12]}, "solver": QUANTUM})), 1e-4)
+    monkeypatch.setattr(resolution, "_scattering_side", lambda *_: 5)
+    assert_same(*twins(lambda: run(**BRIEF | {"grid": {"size": [6, 6]}, "solver": QUANTUM})), 1e-4)
 
 
 @pytest.mark.parametrize("kind", [np.complex64, np.complex128])

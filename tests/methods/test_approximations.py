@@ -90,13 +90,15 @@ def test_the_names_of_the_grids_refine_those():
         tables = {"material": "wse2-ab-initio", "solver": {"method": "kadanoff-baym", "refine": refine}}
         posed = pose(read_inputs(parse_settings(tables), DATA), Grid((6, 6, 1)))
         resolution = choose_resolution(posed.problem, posed.numerics)
-        return posed.grid.size[0], resolution.inner_side, resolution.doorway_side, resolution.shells[1]
+        inner = resolution.inner_side, resolution.scattering_side
+        return posed.grid.size[0], *inner, resolution.doorway_side, resolution.shells[1]
 
-    assert sides() == (30, 30, 12, 1)
-    assert [sides(name) for name in ("inner_grid", "doorway_grid", "shells")] == [
-        (36, 36, 12, 1),
-        (30, 30, 18, 1),
-        (30, 30, 12, 0.5),
+    assert sides() == (30, 30, 24, 12, 1)
+    assert [sides(name) for name in ("inner_grid", "scattering_grid", "doorway_grid", "shells")] == [
+        (36, 36, 29, 12, 1),
+        (30, 30, 30, 12, 1),
+        (30, 30, 24, 18, 1),
+        (30, 30, 24, 12, 0.5),
     ]
 
 

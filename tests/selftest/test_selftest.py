@@ -15,8 +15,8 @@ from aiida_tdagwph.methods.solvers import SOLVERS
 from aiida_tdagwph.selftest import trial
 
 # All that a machine needs for it, beside CuPy and array-api-compat.
-NEEDED = "click h5py numpy psutil pydantic scipy spglib threadpoolctl tomli_w"
-REFUSED = "aiida aiida_pseudo aiida_quantumespresso ase f90nml lmfit matplotlib pandas tabulate tqdm xarray yaml"
+NEEDED = "ase click h5py numpy psutil pydantic scipy spglib threadpoolctl tomli_w"
+REFUSED = "aiida aiida_pseudo aiida_quantumespresso f90nml lmfit matplotlib pandas tabulate tqdm xarray yaml"
 PATIENT = "--max-seconds", 1e9  # they count from the start of this process
 
 

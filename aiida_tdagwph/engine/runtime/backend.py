@@ -45,7 +45,7 @@ class Backend(Device):
 
     @property
     def libraries(self) -> tuple[str, ...]:
-        """The modules that do its work."""
+        """The modules that do its work, which are imported by now."""
         return "numpy", "scipy"
 
     @property

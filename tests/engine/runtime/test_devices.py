@@ -186,7 +186,7 @@ def counted_calls(monkeypatch):
     yield strict_backend(), calls
 
 
-def calls_of_each_step(monkeypatch, **tables):
+def calls_of_each_step(monkeypatch, side=6, **tables):
     """With the copies between host and device in each."""
     with counted_calls(monkeypatch) as (backend, calls):
         marks = []
@@ -194,7 +194,7 @@ def calls_of_each_step(monkeypatch, **tables):
         def progress(stage, *_):
             marks.extend([(len(calls), len(backend.events))] * (stage == "dynamics"))
 
-        run(job=Execution(Supervision(progress), backend=backend), material="wse2", grid={"size": [6, 6]}, **tables)
+        run(job=Execution(Supervision(progress), backend=backend), material="wse2", grid={"size": [side] * 2}, **tables)
     return np.diff(marks, axis=0).T
 
 
@@ -210,8 +210,8 @@ def test_a_step_of_kadanoff_baym_takes_all_its_lags_in_150_calls(monkeypatch, me
 
 @pytest.mark.parametrize("method", ["weak-pump", "full", "reference"])
 def test_auto_reckons_with_about_the_calls_that_a_step_makes(monkeypatch, method):
-    stop = -22 if method == "reference" else 40
-    calls = calls_of_each_step(monkeypatch, solver={"method": method}, time={"stop_fs": stop})[0]
+    side, stop = {"weak-pump": (18, -8), "full": (6, 40), "reference": (6, -22)}[method]  # 18×18 has a corner
+    calls = calls_of_each_step(monkeypatch, side, solver={"method": method}, time={"stop_fs": stop})[0]
     assert 0.3 < calls.mean() / SOLVERS[method].effort.step_calls < 1.5
 
 

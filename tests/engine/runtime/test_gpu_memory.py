@@ -119,10 +119,10 @@ def test_auto_weighs_the_calls_the_batch_and_the_memory(auto):
 
 def test_a_run_is_on_the_device_that_auto_took_and_says_why(auto):
     auto(3)
-    result = run(job=simulation.Execution(), material="wse2", grid={"size": [3, 3]}, time={"stop_fs": 0})
+    result = run(job=simulation.Execution(), material="wse2", grid={"size": [6, 6]}, time={"stop_fs": 0})
     assert result.summary["device"] == "cpu"
     assert re.search(r"Device +auto took the CPU", format_summary(result))
-    assert "device_choice" not in run(material="wse2", grid={"size": [3, 3]}, time={"stop_fs": 0}).summary
+    assert "device_choice" not in run(material="wse2", grid={"size": [6, 6]}, time={"stop_fs": 0}).summary
 
 
 def test_running_out_is_known_by_the_words_of_each_library(card):

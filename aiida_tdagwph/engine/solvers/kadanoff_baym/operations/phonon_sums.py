@@ -30,7 +30,7 @@ class PhononSums:
         if self._loops is not None:
             self._strengths = _packed(model.absorption, self._loops.lanes).astype(self._real, copy=False)
         else:
-            strengths, weights, low = np.concatenate(parts), np.asarray(model.weights, self._real), model.low
+            strengths, weights, low = np.concatenate(parts), model.weights.astype(parts[0].dtype), model.low
             to_doorways = strengths[..., low:].swapaxes(1, 2) * weights[:low]
             self._to_low, self._to_doorways = map(self._put, (strengths * weights, to_doorways))
 

@@ -22,6 +22,14 @@ def test_the_citation_is_of_this_release():
     assert [author for author in citation["references"][0]["authors"] if author["family-names"] not in theory] == []
 
 
+def test_the_engines_tests_run_without_aiida():
+    """All are collected, and one of each solver runs."""
+    script = "import sys, pytest; sys.modules['aiida'] = None; sys.exit(pytest.main(sys.argv[1:]))"
+    words = "-q", "-p", "no:cacheprovider", "-k", "test_a_solver_reads_no_approximation"
+    done = subprocess.run([sys.executable, "-c", script, *words], cwd=ROOT, capture_output=True, text=True)
+    assert (done.returncode, "4 passed" in done.stdout) == (0, True), done.stdout + done.stderr
+
+
 @pytest.mark.slow
 def test_it_runs_wse2_when_installed_outside_the_checkout(tmp_path):
     """From a wheel, and then from git, which has only what is committed."""

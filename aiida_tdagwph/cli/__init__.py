@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 from aiida_tdagwph import __version__
-from aiida_tdagwph.cli.process import tune_process
 from aiida_tdagwph.errors import NO_ROOM, TdagwphError, TooLargeError, WriteError
+from aiida_tdagwph.process import tune_process
 
 # For each command, its module. One is imported only when it is called, since the engine takes a second to load.
 _MAIN = {name: name for name in ("run", "estimate", "converge", "sweep", "fit", "excitons")}

@@ -10,7 +10,7 @@ from aiida_tdagwph.engine.runtime.ranks import join_world
 from aiida_tdagwph.engine.runtime.stopping import StopRequests
 from aiida_tdagwph.errors import InputError, NumericalError, StoppedError
 from aiida_tdagwph.formats.atomic import check_writable, replacing
-from aiida_tdagwph.selftest.trial import Trial
+from aiida_tdagwph.selftest.trial import DeviceTrial
 
 REPORT = Path("selftest.txt")
 
@@ -47,7 +47,7 @@ def selftest(context: click.Context, device: str, output: Path | None, max_secon
             click.echo(line)
             lines.append(line)
 
-    trial = Trial(backend, world, StopRequests(max_seconds), say)
+    trial = DeviceTrial(backend, world, StopRequests(max_seconds), say)
     with trial.requests.listening(), backend.guarded():
         trial.run()
     if world.rank > 0:

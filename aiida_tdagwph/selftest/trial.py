@@ -36,7 +36,7 @@ ON_CPU = 2
 
 
 @dataclass
-class Trial:
+class DeviceTrial:
     """Every rank of the `world` makes one, and rank 0 learns the outcome. It ends when the `requests` say so."""
 
     backend: Backend

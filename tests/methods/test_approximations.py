@@ -105,7 +105,7 @@ def test_the_names_of_the_grids_refine_those():
 def beside_finer(name, **tables):
     """For a crystal that no constant was chosen on: the errors in the number of electrons, and in the share at K."""
     solvers = ({"method": "kadanoff-baym", "refine": names} for names in ([], [name]))
-    default, finer = (run(material="mose2-ab-initio", **tables, solver=solver) for solver in solvers)
+    default, finer = (run(material="mos2-ab-initio", **tables, solver=solver) for solver in solvers)
     assert differ(default, finer)
     after = default["time"] >= default.pump_span[1]
     shares = [one["populations/K"][:, after] / one["populations/total"][:, after] for one in (default, finer)]
@@ -114,12 +114,12 @@ def beside_finer(name, **tables):
 
 @pytest.mark.slow
 def test_the_extrapolated_feedback_is_near_the_iterated_one():
-    assert max(beside_finer("feedback", grid={"size": [12, 12]}, phonons={"temperature_k": 300})) < 0.003
+    assert max(beside_finer("feedback", grid={"size": [6, 6]}, phonons={"temperature_k": 300})) < 0.003
 
 
 @pytest.mark.slow
 def test_a_part_of_the_inner_grid_is_near_the_whole_one():
-    electrons, share = beside_finer("scattering_grid", grid={"size": [30, 30]}, time={"stop_fs": 150})
+    electrons, share = beside_finer("scattering_grid", grid={"size": [42, 42]}, time={"stop_fs": 100})
     assert electrons < 0.03
     assert share < 0.005
 

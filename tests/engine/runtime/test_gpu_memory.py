@@ -118,7 +118,7 @@ def test_auto_weighs_the_calls_the_batch_and_the_memory(auto):
 
 
 def test_a_run_is_on_the_device_that_auto_took_and_says_why(auto):
-    auto(3)
+    auto(6)
     result = run(job=simulation.Execution(), material="wse2", grid={"size": [6, 6]}, time={"stop_fs": 0})
     assert result.summary["device"] == "cpu"
     assert re.search(r"Device +auto took the CPU", format_summary(result))

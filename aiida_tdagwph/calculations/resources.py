@@ -17,6 +17,12 @@ _DIRECTIVES = {  # for the GPUs of a node, and the cores of a rank
     "core.slurm": {"gpus": "#SBATCH --gres=gpu:{}"},
     "core.lsf": {"gpus": '#BSUB -gpu "num={}"', "cores": '#BSUB -R "affinity[core({})]"'},
 }
+# For these, `max_memory_kb` is the whole job's. AiiDA has LSF and SGE reserve none of it, so a line does for each rank.
+_MEMORY_OF_JOB = {
+    "core.torque": "",
+    "core.lsf": '#BSUB -R "rusage[mem={}MB/task]"',
+    "core.sge": "#$ -l mem_free={}M",
+}
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "SRUN_CPUS_PER_TASK"  # srun 22.05 inherits no cores
 # Open MPI would bind all the threads of a rank to one core.
 _UNBOUND = dict.fromkeys(("OMPI_MCA_hwloc_base_binding_policy", "PRTE_MCA_hwloc_default_binding_policy"), "none")
@@ -64,6 +70,20 @@ def granted_ranks(computer: orm.Computer, asked: Mapping[str, Any]) -> tuple[int
     return ranks, -(-ranks // (granted.get(NODES) or 1))
 
 
+def memory_sharers(computer: orm.Computer, resources: Mapping[str, Any]) -> int:
+    """The ranks that share a job's `max_memory_kb`."""
+    ranks, on_each = granted_ranks(computer, resources)
+    return ranks if computer.scheduler_type in _MEMORY_OF_JOB else on_each
+
+
+def memory_nodes(computer: orm.Computer, resources: Mapping[str, Any]) -> int:
+    """The nodes whose memory a job's `max_memory_kb` holds."""
+    if computer.scheduler_type not in _MEMORY_OF_JOB:
+        return 1
+    counted = math.ceil(resources[RANKS] / resources[PER_NODE]) if {RANKS, PER_NODE} <= resources.keys() else 1
+    return int(resources.get(NODES, counted))
+
+
 def fewer_ranks(resources: Mapping[str, Any], ranks: int) -> dict[str, Any] | None:
     """For a job that had `ranks` in all: powers of two, and if they are, half as many. None if it had only one."""
     if ranks == 1:
@@ -100,13 +120,22 @@ class Hardware:
 
     def options(self, options: Mapping[str, Any], computer: orm.Computer, threaded: bool) -> dict[str, Any]:
         """AiiDA's, with these added. The `threaded` engine gets a rank for each GPU, and others one for each core."""
-        options, resources = dict(options), dict(options.get("resources", {}))
-        if self.memory_gb:
-            if "max_memory_kb" in options:
-                raise InputError("memory_gb takes the place of max_memory_kb; remove one")
-            options["max_memory_kb"] = math.ceil(self.memory_gb * 1e9 / 1024)
-        if not (self.gpus or self.cores):
+        options = self._with_processors(dict(options), computer, threaded) if self.gpus or self.cores else dict(options)
+        if not self.memory_gb:
             return options
+        if "max_memory_kb" in options:
+            raise InputError("memory_gb takes the place of max_memory_kb; remove one")
+        resources = options.get("resources", {})
+        options["max_memory_kb"] = kilobytes = math.ceil(
+            memory_nodes(computer, resources) * self.memory_gb * 1e9 / 1024
+        )
+        if not (directive := _MEMORY_OF_JOB.get(computer.scheduler_type)):
+            return options
+        ranks = memory_sharers(computer, fitted_resources(resources, computer, per_node=1 if threaded else None))
+        return _with_lines(options, [directive.format(math.ceil(kilobytes / 1024 / ranks))])
+
+    def _with_processors(self, options: dict[str, Any], computer: orm.Computer, threaded: bool) -> dict[str, Any]:
+        resources = dict(options.get("resources", {}))
         if self.cores and resources.keys() & {THREADS, "num_cores_per_machine"}:
             raise InputError("cores takes the place of the cores in `resources`; remove one")
         if RANKS in resources and PER_NODE not in resources:
@@ -137,5 +166,10 @@ def _with_directives(options: dict[str, Any], computer: orm.Computer, wanted: di
                 f"we know no directive by which {computer.scheduler_type} asks for {name}; give your site's as well, "
                 "in the job's option `custom_scheduler_commands`"
             )
-    lines = [known.get(name, "").format(count) for name, count in wanted.items() if count]
-    return options | {"custom_scheduler_commands": "\n".join(filter(None, [*lines, given]))} if any(lines) else options
+    return _with_lines(options, [known.get(name, "").format(count) for name, count in wanted.items() if count])
+
+
+def _with_lines(options: dict[str, Any], lines: list[str]) -> dict[str, Any]:
+    """Before the user's own directives."""
+    joined = "\n".join(filter(None, [*lines, options.get("custom_scheduler_commands")]))
+    return options | {"custom_scheduler_commands": joined} if any(lines) else options

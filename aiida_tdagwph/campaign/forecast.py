@@ -10,6 +10,7 @@ from typing import Any
 from tabulate import tabulate
 
 from aiida_tdagwph.analysis.report import format_duration, format_size
+from aiida_tdagwph.calculations.resources import memory_sharers
 from aiida_tdagwph.campaign.crystals import material_builder
 from aiida_tdagwph.campaign.jobs import Place, gw_kinds
 from aiida_tdagwph.campaign.ledger import Ledger, find_group
@@ -132,8 +133,10 @@ def _allocation(place: Place) -> Allocation:
     """Of a job of dynamics. The memory of a GPU, or of another machine that is not asked for any, is not known here."""
     (ranks, on_each), kilobytes = place.ranks, place.options.get("max_memory_kb")
     here = place.code.computer is not None and place.code.computer.label == COMPUTER
-    memory = 1024 * kilobytes if kilobytes else memory_limit() if here else math.inf
-    return Allocation(ranks, math.inf if place.hardware.gpus else memory / on_each)
+    memory = memory_limit() / on_each if here else math.inf
+    if kilobytes and place.code.computer is not None:
+        memory = 1024 * kilobytes / memory_sharers(place.code.computer, place.options["resources"])
+    return Allocation(ranks, math.inf if place.hardware.gpus else memory)
 
 
 class _Costs:

@@ -91,6 +91,31 @@ def test_gpus_cores_and_memory_reach_the_scheduler_and_the_engine(code_on, sched
     assert [line for line in (*lines, *always) if line not in script] == []
 
 
+@pytest.mark.parametrize(
+    ("scheduler", "lines"),
+    [
+        ("slurm", ["--mem=61035\n"]),
+        ("pbspro", ["select=3:mpiprocs=4:mem=62500000kb"]),
+        ("torque", ["nodes=3:ppn=4,mem=187500000kb"]),
+        ("lsf", ["#BSUB -n 12\n", '#BSUB -R "rusage[mem=15259MB/task]"']),
+        ("sge", ["#$ -pe mpi 12\n", "#$ -l mem_free=15259M"]),
+    ],
+)
+def test_the_memory_is_each_nodes_under_every_scheduler(code_on, scheduler, lines):
+    code, nodes = code_on(scheduler), {"resources": {"num_machines": 3, "num_mpiprocs_per_machine": 4}}
+    options = Hardware(memory_gb=64).options(nodes, code.computer, threaded=True)
+    script = dry_run(code, **with_one_process(options, code.computer))[1]
+    assert [line for line in (*lines, "'--memory-gb' '16.0'") if line not in script] == []
+    serial = job_inputs({"tdagwph": code}, "tdagwph", options)["metadata"]["options"]
+    assert serial["max_memory_kb"] == 62_500_000
+
+
+def test_a_rank_reserves_its_share_of_a_node_whose_ranks_are_the_default(code_on):
+    computer = code_on("sge").computer
+    lines = [Hardware(memory_gb=64).options({}, computer, kind)["custom_scheduler_commands"] for kind in (True, False)]
+    assert lines == ["#$ -l mem_free=61036M", "#$ -l mem_free=3815M"]
+
+
 def test_cores_are_processes_for_espresso_and_threads_where_pbs_counts_them(code_on):
     code = code_on("pbspro")
     assert Hardware(cores=8).options({}, code.computer, False) == {"resources": {"num_mpiprocs_per_machine": 8}}

@@ -14,7 +14,7 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
 
-from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources, granted_ranks
+from aiida_tdagwph.calculations.resources import ONE_RANK, fitted_resources, granted_ranks, memory_nodes
 from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, coarsest_divisor, grid_by_distance
 from aiida_tdagwph.errors import InputError
@@ -208,6 +208,8 @@ def job_inputs(codes: Mapping[str, Any], name: str, options: dict[str, Any], poo
     chosen = merged({"max_wallclock_seconds": WALL_TIME, "withmpi": code.with_mpi is not False}, options)
     resources = chosen.get("resources", {})
     if serial := name == "tdagwph" or code.with_mpi is False:
+        if chosen.get("max_memory_kb"):  # one node's
+            chosen["max_memory_kb"] = math.ceil(chosen["max_memory_kb"] / memory_nodes(code.computer, resources))
         resources = ONE_RANK | {key: value for key, value in resources.items() if key == "parallel_env"}
         chosen.pop("withmpi")
     if code.with_mpi is False:

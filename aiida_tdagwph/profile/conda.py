@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -121,9 +122,19 @@ def _install(package: Package, prefix: Path, lock: IO[str], say: Callable[[str],
     if problem := f"it says: {_last_words(log.read_text(errors='replace'))}" if status else _problem(package, prefix):
         raise InputError(
             f"{Path(manager).name} could not install {package.title} from conda-forge; {problem}. "
-            f"Its whole log is {log}, and the same command tries again"
+            f"Its whole log is {log}, and the same command tries again{_apple_advice()}"
         )
     mark.write_text("finished")
+
+
+def _apple_advice() -> str:
+    """Both programs are built for Intel's Macs, whose builds Rosetta translates."""
+    if (platform.system(), platform.machine()) != ("Darwin", "arm64") or os.environ.get("CONDA_SUBDIR") == "osx-64":
+        return ""
+    return (
+        ". If conda-forge has no build for Apple silicon, that will not help. Then run `softwareupdate "
+        "--install-rosetta`, and `CONDA_SUBDIR=osx-64 tdagwph setup --install` for the builds for Intel"
+    )
 
 
 def _manager() -> str:

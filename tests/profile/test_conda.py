@@ -69,6 +69,19 @@ def test_what_was_cut_short_or_damaged_is_not_used_and_is_installed_again(manage
     assert (has_yambo(), [call[-1][:2] for call in calls(manager)]) == (True, ["qe", "qe", "ya", "ya"])
 
 
+@pytest.mark.parametrize(
+    ("system", "subdir", "advised"), [("Darwin", "", True), ("Darwin", "osx-64", False), ("Linux", "", False)]
+)
+def test_a_failure_on_apple_silicon_names_the_builds_for_intel(manager, tmp_path, monkeypatch, system, subdir, advised):
+    manager.with_suffix(".fails").touch()
+    monkeypatch.setattr("platform.system", lambda: system)
+    monkeypatch.setattr("platform.machine", lambda: "arm64")
+    monkeypatch.setenv("CONDA_SUBDIR", subdir)
+    with pytest.raises(InputError, match="could not install") as caught:
+        install_packages(tmp_path / "programs", print)
+    assert ("CONDA_SUBDIR=osx-64" in str(caught.value)) == advised
+
+
 def test_refusals_name_their_cause_and_remove_nothing(manager, tmp_path):
     (thesis := tmp_path / "mine" / "qe-7.5" / "thesis.tex").parent.mkdir(parents=True)
     thesis.touch()

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import ipywidgets as ipw
-import numpy as np
 from aiida import orm
 from aiidalab_widgets_base import StructureBrowserWidget
 from ase import Atoms
@@ -14,7 +13,7 @@ from ase import Atoms
 from aiida_tdagwph.app.elements import hint, row, show, table, upload_button, uploaded
 from aiida_tdagwph.app.step import Step
 from aiida_tdagwph.crystal.lattice.layer import Layer, describe_lattice, vacuum_problem
-from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.data.material import MaterialData, key_facts
 from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.stored.hdf5 import text_attribute
@@ -76,7 +75,7 @@ class MaterialStep(Step):
             with uploaded(self.upload) as path:
                 self._uploaded = as_structure(path)
         if isinstance(source := self.read(), MaterialData):
-            self.facts.value = table(_material_facts(source))
+            self.facts.value = table(key_facts(source))
         else:
             layer = layer_of(source)
             self.facts.value, self.picture.value = table(_layer_facts(source, layer)), _picture(layer)
@@ -102,19 +101,6 @@ class MaterialStep(Step):
 def _name_of(path: Path) -> str:
     with FORMAT.reading(path) as file:
         return text_attribute(file, "name")
-
-
-def _material_facts(node: MaterialData) -> list[tuple[str, str]]:
-    facts = node.base.attributes.all
-    gap = facts["quasiparticle_gap_ev"]
-    shifted = "DFT's, which is too small" if gap is None else f"DFT's bands, shifted to {gap:.3f} eV"
-    return [
-        ("Name", facts["name"]),
-        ("Lattice", describe_lattice(np.array(facts["lattice"]))),
-        ("Spin-orbit", "yes" if facts["spinors"] else "no"),
-        ("Gap", "from GW" if facts.get("gw") else shifted),
-        *[("Note", facts["origin"].get("note"))] * ("note" in facts["origin"]),
-    ]
 
 
 def _layer_facts(structure: orm.StructureData, layer: Layer) -> list[tuple[str, str]]:

@@ -11,7 +11,7 @@ from aiida.common.folders import Folder
 from aiida_tdagwph import __version__
 from aiida_tdagwph.calculations.job import EngineJob, links_to, unless_exists
 from aiida_tdagwph.calculations.ports import optional_inputs, optional_outputs
-from aiida_tdagwph.calculations.resources import rank_counts
+from aiida_tdagwph.calculations.resources import memory_sharers, rank_counts
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys, parse_settings
@@ -115,6 +115,22 @@ class ResultCalculation(EngineJob):
             "`energy_gained`.",
             luminescence="The luminescence: `time`, `energy`, `total`, `sigma_plus` and `sigma_minus`.",
             numerics="`time_step`, and the solver's other choices and checks.",
+        )
+        optional_outputs(
+            spec,
+            orm.XyData,
+            population_curves="The `populations` against time.",
+            coherence_curves="The `coherence` factors against time.",
+            intensity_curves="The valleys' `intensities` against the delay.",
+            replica_spectra="The `valley_spectra` at the last delay, which is the attribute `delay_fs`.",
+            absorption_spectrum="The `absorption` against the energy.",
+            luminescence_spectrum="The `luminescence` at the last delay, which is the attribute `delay_fs`.",
+        )
+        optional_outputs(
+            spec,
+            orm.BandsData,
+            bands="The run's quasiparticle bands along the path.",
+            exciton_bands="The lowest excitons along the path, if the run has `[excitons]`.",
         )
         spec.default_output_node = "summary"
 
@@ -220,7 +236,9 @@ class DynamicsCalculation(ResultCalculation):
             flags["--max-seconds"] = seconds - min(0.15 * seconds, 300)  # the job's script needs some too
         if kilobytes := self.options.get("max_memory_kb"):
             serial = False in (self.options.get("withmpi"), self.inputs.code.with_mpi)
-            flags["--memory-gb"] = kilobytes * 1024 / 1e9 / (1 if serial else rank_counts(self.node)[1])
+            assert self.node.computer is not None
+            sharers = 1 if serial else memory_sharers(self.node.computer, self.options.resources)
+            flags["--memory-gb"] = kilobytes * 1024 / 1e9 / sharers
         if frugal := self.options.get("frugal"):
             flags["--frugal"] = frugal
         return [str(word) for flag in flags.items() for word in flag]

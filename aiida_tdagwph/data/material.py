@@ -1,11 +1,14 @@
 """A Material file as a node."""
 
 import hashlib
+from html import escape
 from pathlib import Path
 from typing import IO, Any, Self
 
+import numpy as np
 from aiida import orm
 
+from aiida_tdagwph.crystal.lattice.layer import describe_lattice
 from aiida_tdagwph.crystal.phonons.vertex import check_sum_rule
 from aiida_tdagwph.formats.stored.material_file import format_version, locate_material, read_material
 
@@ -40,6 +43,19 @@ class MaterialData(orm.SinglefileData):
             }
         )
 
+    def _repr_html_(self) -> str:
+        """What a notebook shows, and AiiDAlab's viewer of nodes in any app."""
+        rows = dict(key_facts(self)) | {"Wannier functions": self.base.attributes.get("orbitals")}
+        origin = {
+            name.capitalize(): text for name, text in self.base.attributes.get("origin").items() if name != "note"
+        }
+        rows |= {f"{name}: origin" if name in rows else name: text for name, text in origin.items()}
+        left = ' style="text-align: left"'
+        cells = (
+            f"<tr><th{left}>{escape(name)}</th><td{left}>{escape(str(text))}</td></tr>" for name, text in rows.items()
+        )
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(cells)}</table>'
+
     @classmethod
     def get_or_create(cls, source: str | Path) -> Self:
         """The stored node for a bundled name or a path. Equal files share one node."""
@@ -56,3 +72,17 @@ class MaterialData(orm.SinglefileData):
             stored = cls(path)
             stored.label = stored.base.attributes.get("name")
         return stored
+
+
+def key_facts(node: MaterialData) -> list[tuple[str, str]]:
+    """Each with its title, in words."""
+    facts = node.base.attributes.all
+    gap = facts["quasiparticle_gap_ev"]
+    shifted = "DFT's, which is too small" if gap is None else f"DFT's bands, shifted to {gap:.3f} eV"
+    return [
+        ("Name", facts["name"]),
+        ("Lattice", describe_lattice(np.array(facts["lattice"]))),
+        ("Spin-orbit", "yes" if facts["spinors"] else "no"),
+        ("Gap", "from GW" if facts.get("gw") else shifted),
+        *[("Note", facts["origin"].get("note"))] * ("note" in facts["origin"]),
+    ]

@@ -21,6 +21,7 @@ from aiida_tdagwph.errors import (
 from aiida_tdagwph.formats.stored.result_file import read_result
 from aiida_tdagwph.nodes import RESULT_FILE
 from aiida_tdagwph.parsers.arrays import NODE_VERSION, array_nodes
+from aiida_tdagwph.parsers.curves import standard_nodes
 from aiida_tdagwph.parsers.logs import LogParser
 from aiida_tdagwph.versions import engine_cache_version
 
@@ -50,7 +51,7 @@ class DynamicsParser(LogParser):
                 result = read_result(path)
             except InputError as error:
                 return self.fail("ERROR_UNREADABLE_RESULT", str(error).removeprefix(f"{path}: "))
-        for port, node in array_nodes(result).items():
+        for port, node in (array_nodes(result) | standard_nodes(result)).items():
             self.out(port, node)
         records = {"settings": result.settings, "origin": result.origin, "warnings": result.warnings}
         self.out("summary", orm.Dict(result.summary | records | {"format_version": NODE_VERSION}))

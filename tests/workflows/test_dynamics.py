@@ -1,15 +1,22 @@
 """The real engine through AiiDA, in a temporary profile."""
 
+import json
+import os
 import shlex
+import subprocess
 import sys
+from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from aiida import orm, plugins
 from aiida.engine import run_get_node
+from IPython.core.formatters import DisplayFormatter
 
 from aiida_tdagwph.api import InputError
+from aiida_tdagwph.formats.stored.material_file import write_material
 from aiida_tdagwph.selftest.checks import ANSWERS
 from aiida_tdagwph.workflows.base import load_result
 from aiida_tdagwph.workflows.local import local_code
@@ -37,6 +44,52 @@ def test_material_nodes_are_checked_shared_and_queryable(aiida_profile_clean):
     assert orm.QueryBuilder().append(MaterialData, filters={"attributes.quasiparticle_gap_ev": {">": 2.0}}).count() == 1
     with pytest.raises(InputError, match=r'system.h5: .* "tdagwph-material" file is needed'):
         MaterialData(EXACT / "system.h5")
+
+
+def test_aiidalabs_viewer_shows_a_material_and_its_text_stays_text(wse2, tmp_path):
+    from aiidalab_widgets_base import viewer
+
+    write_material(replace(wse2, name="<b>mine</b>", origin=wse2.origin | {"<i>": "a & b"}), tmp_path / "mine.h5")
+    page = DisplayFormatter().format(viewer(MaterialData(tmp_path / "mine.h5").store()))[0]["text/html"]
+    wanted = "&lt;b&gt;mine", "&lt;i&gt;", "a &amp; b", "hexagonal, a = ", "Spin-orbit"
+    assert [text for text in wanted if text not in page] == []
+
+
+def test_curves_and_bands_are_of_aiidas_own_types(aiida_config, aiida_profile, tmp_path):
+    tables = {"grid": {"size": [6, 6]}, "time": {"stop_fs": 40}, "probe": {"fwhm_fs": 15, "kpoints": "none"}}
+    tables |= {"absorption": {"fwhm_ev": 0.1}, "excitons": {"count": 3}, "phonons": {"trajectories": 2}}
+    node = launch(tables, material=MaterialData.get_or_create("wse2"))
+    result, outputs = load_result(node), node.outputs
+    for port, axis, name, expected in (
+        ("population_curves", "time", "Q_error", result.error("populations/Q")),
+        ("coherence_curves", "time", "KQ", result.mean("coherence/KQ")),
+        ("intensity_curves", "intensities/time", "K", result.mean("intensities/K")),
+        ("replica_spectra", "valley_spectra/energy", "Q", result.mean("valley_spectra/Q")[-1]),
+        ("absorption_spectrum", "absorption/energy", "absorbance", result.mean("absorption/absorbance")),
+    ):
+        assert np.array_equal(outputs[port].get_x()[1], result[axis])
+        assert np.array_equal({title: values for title, values, _ in outputs[port].get_y()}[name], expected)
+    assert outputs.replica_spectra.base.attributes.get("delay_fs") == result["valley_spectra/time"][-1]
+    assert np.allclose(outputs.exciton_bands.get_kpoints(), result["path/kpoints"])
+    assert np.array_equal(outputs.exciton_bands.get_bands(), result["excitons/energies"])
+    labels = {name: at for at, name in outputs.bands.labels}
+    assert list(labels) == ["M", "K", "Q", "GAMMA"]
+    assert np.diff(outputs.bands.get_bands()[labels["K"]])[1] == pytest.approx(result.summary["direct_gap_ev"])
+    words = "data", "core.bands", "export", "-F", "json", "-o", str(tmp_path / "b"), outputs.bands.uuid
+    subprocess.run(
+        [Path(COMMAND).with_name("verdi"), "-p", aiida_profile.name, *words],
+        env=os.environ | {"AIIDA_PATH": aiida_config.dirpath},
+        check=True,
+    )
+    assert len(json.loads((tmp_path / "b").read_text())["paths"]) == 3
+
+
+def test_the_luminescence_is_a_curve_too():
+    tables = {"grid": {"size": [6, 6]}, "time": {"stop_fs": 60}, "solver": {"method": "kadanoff-baym"}}
+    node = launch(tables | {"luminescence": {}}, material=MaterialData.get_or_create("wse2"))
+    name, values, _ = min(node.outputs.luminescence_spectrum.get_y(), key=lambda curve: curve[0] != "total")
+    assert np.array_equal(values, load_result(node).mean(f"luminescence/{name}")[-1])
+    assert name == "total"
 
 
 def test_the_local_engine_is_registered_once_beside_the_users_computer(aiida_profile_clean, aiida_localhost):

@@ -34,7 +34,7 @@ def plan(tmp_path):
 @pytest.fixture
 def unposed(monkeypatch):
     """Only the file is checked."""
-    monkeypatch.setattr(sweep, "_rehearse", lambda run: None)
+    monkeypatch.setattr(sweep, "_rehearse", lambda *_: None)
 
 
 @pytest.fixture

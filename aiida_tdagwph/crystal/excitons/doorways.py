@@ -113,6 +113,6 @@ def _in_valleys(root: Array, halves: Complexes, labels: Floats, grid: InnerGrid)
     vectors = device.get(device.solve_lower(root, device.put_single(halves), adjoint=True))
     for _ in range(2):
         lengths = np.linalg.norm(vectors, axis=0)
-        vectors = vectors @ separate_valleys(vectors / lengths, labels, 0 * lengths, points)[0].astype(np.complex64)
+        vectors = vectors @ separate_valleys(vectors / lengths, labels, None, points)[0].astype(np.complex64)
     lengths = np.linalg.norm(vectors, axis=0)
     return vectors / lengths, 1 / lengths.astype(float) ** 2

@@ -85,10 +85,12 @@ def valley_labels(system: System, pairs: Pairs) -> Floats:
     return np.vstack([waves, 2 * (system.kernel.sectors[0].ravel()[pairs[0]] % 2)], dtype=np.float32)
 
 
-def separate_valleys(vectors: Complexes, labels: Floats, energies: Floats, points: int) -> tuple[Complexes, Integers]:
+def separate_valleys(
+    vectors: Complexes, labels: Floats, energies: Floats | None, points: int
+) -> tuple[Complexes, Integers]:
     """A unitary matrix that acts on the columns of `vectors`, and each one's partner in it, or itself.
 
-    `points` are those of the grid.
+    `points` are those of the grid. Without `energies`, all the columns count as degenerate.
     """
     rotation, partners = np.eye(vectors.shape[1], dtype=complex), np.arange(vectors.shape[1])
     matrices = np.array([adjoint(vectors) @ (label[:, None] * vectors) for label in labels])
@@ -99,8 +101,10 @@ def separate_valleys(vectors: Complexes, labels: Floats, energies: Floats, point
     tensors = np.einsum("lpi,lpj->pij", spins, spins)
     distances, axes = (part[..., -1] for part in np.linalg.eigh(tensors))
     gains = np.where(distances > APART, 1 - tensors[:, 2, 2] / np.maximum(distances, APART), 0.0)
-    degenerate = np.abs(energies[first] - energies[second]) < DEGENERATE
-    gains *= gains > np.where(degenerate, 1e-4, MIXED if points >= VALLEY_GRID else 1.0)
+    splittings = np.zeros(len(first)) if energies is None else np.abs(energies[first] - energies[second])
+    gains *= gains > np.where(splittings < DEGENERATE, 1e-4, MIXED if points >= VALLEY_GRID else 1.0)
+    if energies is not None:  # equal levels may lie apart as they come, and still have a coherence between them
+        gains[(splittings < TIED) & (distances > APART)] = 1.0
     for n in np.argsort(-gains * distances, kind="stable")[: np.count_nonzero(gains)]:
         doublet = np.array([first[n], second[n]])
         if (partners[doublet] == doublet).all():

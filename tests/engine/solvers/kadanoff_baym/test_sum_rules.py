@@ -48,6 +48,13 @@ def test_a_holes_line_has_the_variance_of_an_interpolated_potential(prepared):
     assert from_phonons == pytest.approx(potential.mean(axis=1), rel=0.06)
 
 
+def test_the_bright_excitons_of_the_two_valleys_keep_their_coherence(prepared):
+    wse2_run(6, 0, solver=METHOD)
+    optical = prepared[0].model.basis.low[0]
+    bright = np.argsort(-np.abs(prepared[0].model.optical.dipoles[: len(optical), 0]))[:2]
+    assert optical.partners[bright].tolist() == bright[::-1].tolist()
+
+
 def test_the_shift_of_the_doorways_that_are_left_out_is_kept(prepared, monkeypatch):
     """So the line of the incoherent excitons does not depend on the number of doorways."""
 

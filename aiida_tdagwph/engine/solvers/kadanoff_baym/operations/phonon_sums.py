@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class PhononSums:
         if self._loops is not None:
             self._strengths = _packed(model.absorption, self._loops.lanes).astype(self._real, copy=False)
         else:
-            strengths, weights, low = np.concatenate(parts), model.weights.astype(parts[0].dtype), model.low
+            strengths, weights, low = np.concatenate(parts), cast(Floats, model.weights.astype(self._real)), model.low
             to_doorways = strengths[..., low:].swapaxes(1, 2) * weights[:low]
             self._to_low, self._to_doorways = map(self._put, (strengths * weights, to_doorways))
 

@@ -30,6 +30,7 @@ def compare(default: Result, converged: Result) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--material", default="wse2", help="another crystal in its place")
     parser.add_argument("--grid", type=int, default=24)
     parser.add_argument("--temperature", type=float, default=100)
     parser.add_argument("--seed", type=int, default=0)
@@ -39,13 +40,14 @@ def main() -> None:
     parser.add_argument("--keep", type=Path, help="a folder for the run files and results")
     arguments = parser.parse_args()
     tables: dict[str, Any] = {
-        "material": "wse2",
+        "material": arguments.material,
         "grid": {"size": [arguments.grid, arguments.grid, 1]},
         "phonons": {"temperature_k": arguments.temperature, "seed": arguments.seed},
         "damping": {},
         "valleys": {},
     }
-    print(f"WSe2, {arguments.grid}×{arguments.grid}, {arguments.temperature:g} K, 1 ps, on {os.cpu_count()} cores")
+    sampling = f"{arguments.grid}×{arguments.grid}, {arguments.temperature:g} K"
+    print(f"{arguments.material}, {sampling}, 1 ps, on {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)

@@ -63,6 +63,6 @@ def test_the_shift_of_the_doorways_that_are_left_out_is_kept(prepared, monkeypat
         return wse2_run(6, 80, **tables).summary["luminescence_peak_ev"]
 
     many, choose = energy(), solver.choose_resolution
-    monkeypatch.setattr(solver, "choose_resolution", lambda *arguments: replace(choose(*arguments), doorways=2))
+    monkeypatch.setattr(solver, "choose_resolution", lambda *arguments: replace(choose(*arguments), doorways=1))
     few, shifts = energy(), [run.model.shift for run in prepared]
     assert abs(few - many) < 0.25 * (shifts[0] - shifts[1])  # which are right only to second order

@@ -80,13 +80,16 @@ def ratios(folder: Path, arguments: argparse.Namespace) -> None:
 
 
 def growth(folder: Path, arguments: argparse.Namespace) -> None:
-    """The weak pump from 12×12 to 48×48. The finest has the default probe."""
+    """The weak pump from 12×12 to 48×48. The finest has the default probe. At 300 K the pump misses the line."""
     for grid in arguments.grids:
         stop, temperature = arguments.stop_48 if grid >= 48 else 1000, 300 if grid == 18 else 100
         tables: dict[str, Any] = (
             wse2(grid, stop) | {"phonons": {"temperature_k": temperature}} | ({"probe": {}} if grid >= 48 else {})
         )
-        run, name = measure(tables, folder / f"grid{grid}"), f"{grid}×{grid}, {temperature} K, to {stop:g} fs"
+        run, name = (
+            measure(tables, folder / f"grid{grid}", warnings_allowed=temperature > 100),
+            f"{grid}×{grid}, {temperature} K, to {stop:g} fs",
+        )
         print(f"{name:<44}{run.seconds:.1f} s, {run.gigabytes:.2f} GB")
         if grid == 36:
             verdict(

@@ -34,8 +34,8 @@ from aiida_tdagwph.profile.computer import (
 )
 from aiida_tdagwph.profile.daemon import start_daemon
 from aiida_tdagwph.settings.schema import Settings
-from aiida_tdagwph.workflows.builders.footprint import planned_outline
 from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
+from aiida_tdagwph.workflows.footprint import planned_outline
 from aiida_tdagwph.workflows.main import gw_parts
 from aiida_tdagwph.workflows.request import (
     GW_PROGRAMS,

@@ -16,7 +16,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.campaign_file import JOB_KINDS, CampaignFile, DftTable, fingerprint
 from aiida_tdagwph.profile.computer import is_other_build
 from aiida_tdagwph.workflows.builders import protocols
-from aiida_tdagwph.workflows.builders.footprint import planned_outline
+from aiida_tdagwph.workflows.footprint import planned_outline
 from aiida_tdagwph.workflows.material import MaterialWorkChain, crystal_problem, take_over_stages
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.request import builder_inputs, check_builder

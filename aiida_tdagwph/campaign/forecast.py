@@ -34,7 +34,7 @@ from aiida_tdagwph.preparation.problem import result_memory
 from aiida_tdagwph.preparation.timing import measure_time
 from aiida_tdagwph.profile.computer import COMPUTER
 from aiida_tdagwph.settings.solver_keys import without_keys
-from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
+from aiida_tdagwph.workflows.footprint import material_footprint, material_seconds
 from aiida_tdagwph.workflows.g0w0.footprint import gw_footprint
 from aiida_tdagwph.workflows.request import STAND_IN
 

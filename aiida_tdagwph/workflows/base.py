@@ -1,15 +1,21 @@
 """The work chain around one dynamics job."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
 from aiida.common import AttributeDict
-from aiida.engine import ProcessHandlerReport, process_handler, while_
+from aiida.engine import ProcessBuilder, ProcessHandlerReport, process_handler, while_
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_tdagwph.calculations.dynamics import DynamicsCalculation, job_settings
 from aiida_tdagwph.calculations.resources import rank_counts
+from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.nodes import load_result
+from aiida_tdagwph.workflows.builders.parts import Overrides
+from aiida_tdagwph.workflows.builders.protocols import WALL_TIME, filled_builder, read_overrides, with_one_process
 from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 
 __all__ = ["DynamicsBaseWorkChain", "load_result"]
@@ -68,6 +74,31 @@ class DynamicsBaseWorkChain(RestartChain):
             (513, "ERROR_UNSTABLE_PHONONS", "{reason}"),  # as for a Material's coarse grid
         ):
             spec.exit_code(status, label, message=message, invalidates_cache=True)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode | str,
+        material: MaterialData,
+        protocol: str | None = None,
+        overrides: Overrides = None,
+        *,
+        parameters: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """A builder for one rank, unless the `options` ask for more. The `parameters` are the tables of a run file."""
+        if protocol is not None:
+            raise InputError("a protocol concerns the Material alone; the dynamics take [solver] accuracy and refine")
+        code = code if isinstance(code, orm.AbstractCode) else orm.load_code(code)
+        assert code.computer is not None
+        chosen = with_one_process({"max_wallclock_seconds": WALL_TIME, **(options or {})}, code.computer)
+        job = {
+            "code": code,
+            "material": material,
+            "parameters": dict(parameters or {}),
+            "metadata": {"options": chosen},
+        }
+        return filled_builder(cls, recursive_merge({"dynamics": job}, read_overrides(overrides)))
 
     def setup(self) -> None:
         super().setup()

@@ -19,6 +19,7 @@ from aiida_tdagwph.gw import choices
 from aiida_tdagwph.gw.corrections import unfolded
 from aiida_tdagwph.parsers.berkeleygw import quasiparticle_node
 from aiida_tdagwph.workflows.builders.gw_protocols import NO_EXPLICIT_KERNEL
+from aiida_tdagwph.workflows.builders.parts import AfterMaterial
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.gw import grid_keys
 from aiida_tdagwph.workflows.outline.sequence import FOLDER_PORTS, JobSequence, PlannedJob, with_keywords
@@ -41,8 +42,10 @@ def unfold_quasiparticles(table: orm.ArrayData, bands: orm.BandsData, material: 
     return quasiparticle_node(unfolded(quasiparticles_of(table), crystal.space_group, points, bands.get_bands()))
 
 
-class BseWorkChain(JobSequence):
+class BseWorkChain(AfterMaterial, JobSequence):
     """Builds the explicit kernel on the Material's k grid, from the wavefunctions that its vertex came from."""
+
+    part = "bse"
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -12,11 +12,13 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem
 from aiida_tdagwph.crystal.phonons.cutoff_term import lacks_cutoff_term
 from aiida_tdagwph.data.material import MaterialData
+from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.profile.pseudos import pseudo_header
+from aiida_tdagwph.workflows.builders.parts import AfterGroundState
 from aiida_tdagwph.workflows.ground_state import stress_job
 from aiida_tdagwph.workflows.outline.stage import Stage
-from aiida_tdagwph.workflows.phonons import dielectric_problem, phonon_problem, response_level
+from aiida_tdagwph.workflows.phonons import dielectric_problem, phonon_problem, response_level, response_problem
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.twins import repeated_inputs
 from aiida_tdagwph.workflows.restarts import EpwBaseWorkChain
@@ -53,12 +55,14 @@ def vertex_grid_problem(layer: Layer, vertex: Grid, k: Grid, q: Grid, iterations
     return None
 
 
-class CouplingWorkChain(Stage):
+class CouplingWorkChain(AfterGroundState, Stage):
     """Computes the vertex and imports the Material, with the grids and settings of the jobs that made the folders.
 
     With `vertex_kpoints`, epw.x first runs on the grid of the Wannier functions for q = 0 alone. That gives the bands
     and the dipoles, and a vertex against which the import checks the basis of the second run.
     """
+
+    stage = "coupling"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -97,6 +101,20 @@ class CouplingWorkChain(Stage):
         steps = cls.run_coarse_bands, cls.run_coarse_epw, cls.run_import, cls.inspect_import
         coarse = if_(cls.has_vertex_grid)(*steps)  # type: ignore[arg-type]
         spec.outline(cls.run_dvscf, cls.run_epw, cls.run_import, cls.inspect_import, coarse)
+
+    @classmethod
+    def _known(cls, scf: Any, overrides: dict[str, Any]) -> dict[str, Any]:
+        wannier, points = overrides.get("wannier_folder"), list(overrides.get("phonon_folders", {}).values())
+        if wannier is None or not points:
+            raise InputError("overrides: give `wannier_folder` and `phonon_folders`, whose grids decide the vertex's")
+        folder = scf.outputs.remote_folder
+        if reason := wannier_problem(folder, wannier) or response_problem("phonon_folders", points[0], folder):
+            raise InputError(reason)
+        job = folders.job_of(wannier)
+        stage = job.caller and job.caller.caller
+        projections = stage.inputs.projections.get_dict() if stage and "projections" in stage.inputs else {}
+        grids = {"kpoints": job.inputs.kpoints, "qpoints": folders.job_of(points[0]).inputs.qpoints}
+        return grids | {"wannier": {"projections": projections}}
 
     def _conversion(self) -> Any:
         return self.exposed_inputs(ImportEpwCalculation, "conversion", agglomerate=False)

@@ -16,7 +16,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw.choices import check_kernel_grid, check_system_size
 from aiida_tdagwph.preparation.geometry import check_geometry
 from aiida_tdagwph.settings.schema import Settings
-from aiida_tdagwph.workflows.builders.footprint import planned_outline
+from aiida_tdagwph.workflows.footprint import planned_outline
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState
 from aiida_tdagwph.workflows.g0w0.settings import check_bands, screening_grid
 from aiida_tdagwph.workflows.gw import gw_problem

@@ -2,22 +2,26 @@
 
 import contextlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode, calcfunction, if_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_
 from aiida_pseudo.data.pseudo import UpfData
-from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_quantumespresso.workflows.pw.relax import PwRelaxWorkChain
 
 from aiida_tdagwph.crystal.electrons.projections import gap_problem
 from aiida_tdagwph.crystal.lattice.layer import Layer, vacuum_problem
+from aiida_tdagwph.data.structure import as_structure
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.espresso.properties import Geometry, parse_residuals
 from aiida_tdagwph.formats.espresso.upf import pseudo_problem
 from aiida_tdagwph.profile.pseudos import pseudo_header
+from aiida_tdagwph.workflows.builders import protocols
+from aiida_tdagwph.workflows.builders.parts import Codes, Overrides, stage_inputs
 from aiida_tdagwph.workflows.outline.stage import Stage, optional, uncached
 from aiida_tdagwph.workflows.provenance.folders import job_log, layer_of, system_of
 
@@ -80,7 +84,7 @@ def stress_job(scf: orm.CalcJobNode) -> Any:
     return merits[max(merits)] if merits else None
 
 
-class GroundStateWorkChain(Stage):
+class GroundStateWorkChain(ProtocolMixin, Stage):
     """From a structure in any setting to the folder of its scf run."""
 
     @classmethod
@@ -116,6 +120,31 @@ class GroundStateWorkChain(Stage):
             cls.run_stress,
             cls.inspect_stress,
         )
+
+    @classmethod
+    def get_protocol_filepath(cls) -> Path:
+        return protocols.FILE
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        codes: Codes,
+        structure: Any,
+        protocol: str | None = None,
+        overrides: Overrides = None,
+        *,
+        spin_orbit: bool = True,
+        relax: bool = False,
+        pseudos: str | Path | None = None,
+        options: Mapping[str, Any] | None = None,
+        pools: int = 1,
+    ) -> ProcessBuilder:
+        """As that of `tdagwph.material`, with the code `pw` alone, and `overrides` nested as this stage's ports are."""
+        structure, given = as_structure(structure), {"ground_state": protocols.read_overrides(overrides)}
+        choices = protocols.Choices(spin_orbit, relax, pseudos, dict(options or {}), pools)
+        inputs = stage_inputs("ground_state", codes, structure, protocol, given, choices)
+        inputs = {name: value for name, value in inputs.items() if name in (*cls.spec().inputs, *given["ground_state"])}
+        return protocols.filled_builder(cls, inputs | {"structure": structure})
 
     def check_inputs(self) -> ExitCode | None:
         return self._adopt(self.inputs.structure)

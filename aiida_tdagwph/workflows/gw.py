@@ -22,6 +22,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.berkeleygw.inputs import keywords
 from aiida_tdagwph.gw import choices
 from aiida_tdagwph.workflows.builders.gw_protocols import PROGRAMS
+from aiida_tdagwph.workflows.builders.parts import AfterMaterial
 from aiida_tdagwph.workflows.builders.protocols import leaves
 from aiida_tdagwph.workflows.g0w0 import settings
 from aiida_tdagwph.workflows.g0w0.yambo import (
@@ -82,8 +83,10 @@ def _sigma_keywords(points: list[list[float]], bands: int) -> dict[str, Any]:
     return _SLAB | {"number_bands": bands, "screening_semiconductor": True, "subsample": True, "kpoints": rows}
 
 
-class GwWorkChain(JobSequence):
+class GwWorkChain(AfterMaterial, JobSequence):
     """Adds G0W0 and the projected kernel to a Material, whose DFT folders it finds by provenance."""
+
+    part = "gw"
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -13,6 +13,7 @@ from aiida_tdagwph.crystal.lattice.grid import Grid
 from aiida_tdagwph.crystal.lattice.layer import Layer, grid_problem
 from aiida_tdagwph.crystal.phonons.modes import instability
 from aiida_tdagwph.formats.espresso.logs import phonon_frequencies
+from aiida_tdagwph.workflows.builders.parts import AfterGroundState
 from aiida_tdagwph.workflows.outline.stage import Stage, define_concurrency, optional
 from aiida_tdagwph.workflows.provenance import folders
 from aiida_tdagwph.workflows.provenance.twins import are_twins, repeated_inputs, with_points
@@ -79,8 +80,10 @@ def response_grid_problem(layer: Layer, inputs: Mapping[str, Any], qpoints: orm.
     return None
 
 
-class PhononWorkChain(Stage):
+class PhononWorkChain(AfterGroundState, Stage):
     """Runs ph.x for each irreducible q, and for the dielectric tensor and the Born charges."""
+
+    stage = "phonons"
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -122,6 +125,10 @@ class PhononWorkChain(Stage):
         )
         batches = while_(cls.has_points_left)(cls.run_points, cls.inspect_points)  # type: ignore[arg-type]
         spec.outline(cls.list_points, cls.inspect_list, batches, cls.run_dielectric, cls.inspect_dielectric)
+
+    @classmethod
+    def _known(cls, scf: Any, overrides: dict[str, Any]) -> dict[str, Any]:
+        return {"kpoints": scf.inputs.kpoints} if folders.validate_mesh(scf.inputs.kpoints, None) is None else {}
 
     def _ground_state(self) -> orm.RemoteData:
         return self.ctx.twin.outputs.remote_folder if "twin" in self.ctx else self.inputs.scf_folder

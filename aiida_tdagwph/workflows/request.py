@@ -29,7 +29,7 @@ from aiida_tdagwph.profile.pseudos import dojo_label, install_dojo
 from aiida_tdagwph.settings.pump import NAMED_POLARIZATIONS
 from aiida_tdagwph.settings.tables import word
 from aiida_tdagwph.workflows.builders import gw_protocols, protocols
-from aiida_tdagwph.workflows.builders.footprint import material_rows
+from aiida_tdagwph.workflows.footprint import material_rows
 from aiida_tdagwph.workflows.foresight import later_problem, planned_gw_problem
 from aiida_tdagwph.workflows.g0w0.footprint import GroundState, gw_footprint
 from aiida_tdagwph.workflows.main import TdagwphWorkChain, dynamics_settings, gw_parts

@@ -1,10 +1,11 @@
 """The work chains around one job of Quantum ESPRESSO or a GW code, which run it again when that can help."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
 from aiida.common import AttributeDict
-from aiida.engine import ProcessHandlerReport, process_handler, while_
+from aiida.engine import ProcessBuilder, ProcessHandlerReport, process_handler, while_
 from aiida_quantumespresso.workflows.ph.base import PhBaseWorkChain
 
 from aiida_tdagwph.calculations import berkeleygw, yambo
@@ -14,6 +15,7 @@ from aiida_tdagwph.calculations.pw2bgw import Pw2bgwCalculation
 from aiida_tdagwph.calculations.resources import fewer_ranks, rank_counts
 from aiida_tdagwph.formats.espresso.logs import fatal_error
 from aiida_tdagwph.formats.yambo import logs as yambo_logs
+from aiida_tdagwph.workflows.builders.parts import Overrides, job_builder
 from aiida_tdagwph.workflows.outline.cleaning import RestartChain
 from aiida_tdagwph.workflows.provenance.folders import job_log
 
@@ -84,6 +86,18 @@ class _Repeating(RestartChain):
         spec.inputs["max_iterations"].default = lambda: orm.Int(3)
         attempts = while_(cls.should_run_process)(cls.run_process, cls.inspect_process)  # type: ignore[arg-type]
         spec.outline(cls.setup, attempts, cls.results)
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        code: orm.AbstractCode | str,
+        protocol: str | None = None,
+        overrides: Overrides = None,
+        *,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """A builder with the code, and with the resources and the wall time that the protocols give its job."""
+        return job_builder(cls, cls._namespace, code, protocol, overrides, options)
 
     def setup(self) -> None:
         super().setup()

@@ -18,6 +18,7 @@ from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.formats.inputs.projection_table import ProjectionTable, resolve_projections
 from aiida_tdagwph.formats.inputs.run_file import lower_keys
 from aiida_tdagwph.parsers.arrays import NODE_VERSION
+from aiida_tdagwph.workflows.builders.parts import AfterGroundState
 from aiida_tdagwph.workflows.outline.stage import Stage, uncached
 from aiida_tdagwph.workflows.provenance.folders import grid_of, job_of, layer_of, scf_problem, system_of, validate_mesh
 from aiida_tdagwph.workflows.provenance.twins import with_points
@@ -97,8 +98,10 @@ def compare_bands(
     )
 
 
-class WannierWorkChain(Stage):
+class WannierWorkChain(AfterGroundState, Stage):
     """Makes the Wannier functions, with the structure, pseudopotentials and &SYSTEM of the job in `scf_folder`."""
+
+    stage = "wannier"
 
     @classmethod
     def define(cls, spec: Any) -> None:

@@ -12,8 +12,8 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from ase.build import mx2
 
 from aiida_tdagwph.api import InputError
-from aiida_tdagwph.workflows.builders.footprint import material_footprint, material_seconds
 from aiida_tdagwph.workflows.builders.protocols import SCF_SETTINGS_ONLY, read_overrides
+from aiida_tdagwph.workflows.footprint import material_footprint, material_seconds
 from aiida_tdagwph.workflows.local import local_code, local_options
 from aiida_tdagwph.workflows.main import TdagwphWorkChain
 from aiida_tdagwph.workflows.material import MaterialWorkChain

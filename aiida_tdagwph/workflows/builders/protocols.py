@@ -103,9 +103,11 @@ def material_inputs(
     structure: orm.StructureData,
     overrides: Mapping[str, Any] | Path | None,
     choices: Choices,
+    only: str | None = None,
 ) -> dict[str, Any]:
-    """The inputs of a `MaterialWorkChain`, as plain values where those will do."""
-    protocol = with_jobs(protocol, JOBS, codes, choices.options, choices.pools)
+    """The inputs of a `MaterialWorkChain`, as plain values where those will do. `only` one stage may get its codes."""
+    jobs = {path: name for path, name in JOBS.items() if only in (None, path[0])}
+    protocol = with_jobs(protocol, jobs, codes, choices.options, choices.pools)
     overrides = read_overrides(overrides)
     if unknown := overrides.keys() & _LATER_SETTINGS - protocol.keys():
         raise InputError(f"overrides: this protocol has no `{min(unknown)}`")

@@ -2,21 +2,27 @@
 
 import itertools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ExitCode
+from aiida.engine import ExitCode, ProcessBuilder
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge as merged
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_tdagwph.calculations.ports import optional_inputs
 from aiida_tdagwph.calculations.yambo import P2yCalculation, YamboCalculation
 from aiida_tdagwph.crystal.arrays import Floats
 from aiida_tdagwph.crystal.lattice.grid import Grid
+from aiida_tdagwph.crystal.lattice.layer import coarsest_divisor
 from aiida_tdagwph.crystal.lattice.space_group import SpaceGroup
 from aiida_tdagwph.data.material import MaterialData
 from aiida_tdagwph.errors import InputError
 from aiida_tdagwph.gw import choices
+from aiida_tdagwph.workflows.builders import gw_protocols, protocols
+from aiida_tdagwph.workflows.builders.parts import Codes, Overrides, scf_job
 from aiida_tdagwph.workflows.g0w0 import settings
 from aiida_tdagwph.workflows.outline.sequence import JobSequence, PlannedJob
 from aiida_tdagwph.workflows.outline.stage import optional
@@ -74,7 +80,7 @@ def yambo_variables(
     return defaults | asked | fixed
 
 
-class YamboG0w0WorkChain(JobSequence):
+class YamboG0w0WorkChain(ProtocolMixin, JobSequence):
     """Runs pw.x for the empty bands, p2y and yambo, on a ground state with or without spinors."""
 
     @classmethod
@@ -100,6 +106,33 @@ class YamboG0w0WorkChain(JobSequence):
         spec.expose_outputs(YamboCalculation, include=("quasiparticles", "output_parameters"))
         spec.output("yambo_folder", valid_type=orm.RemoteData, help="The folder that `tdagwph.gw` takes.")
         spec.output("p2y_folder", valid_type=orm.RemoteData, help="The folder of the wavefunctions.")
+
+    @classmethod
+    def get_protocol_filepath(cls) -> Path:
+        return gw_protocols.FILE
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        codes: Codes,
+        scf_folder: orm.RemoteData,
+        protocol: str | None = None,
+        overrides: Overrides = None,
+        *,
+        options: Mapping[str, Any] | None = None,
+        pools: int = 1,
+    ) -> ProcessBuilder:
+        """A builder with a protocol's inputs, for the codes `pw`, `p2y` and `yambo`. Its grid divides that of scf."""
+        scf, chosen = scf_job(scf_folder), dict(options or {})
+        tables = protocols.protocol_inputs(protocol, gw_protocols.FILE)
+        inputs = merged(tables["gw"], tables["gw_by_yambo"])
+        lattice, grid = np.array(scf.inputs.structure.cell), folders.grid_of(scf.inputs.kpoints)
+        inputs["kpoints"] = coarsest_divisor(lattice, grid, inputs["kpoints_distance"]).size
+        inputs = {name: value for name, value in inputs.items() if name in cls.spec().inputs}
+        jobs = {("nscf", "pw"): "pw", ("p2y",): "p2y", ("yambo",): "yambo"}
+        inputs = {"gw": protocols.with_jobs(inputs, jobs, codes, chosen, pools)}
+        inputs = gw_protocols.with_overrides(inputs, {"gw": protocols.read_overrides(overrides)})
+        return protocols.filled_builder(cls, inputs["gw"] | {"scf_folder": scf_folder})
 
     @property
     def _scf(self) -> Any:

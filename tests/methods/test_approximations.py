@@ -47,7 +47,7 @@ CASES = {
         "step feedback cutoff doorways doorway_sample cloud_sample precision symmetry",
     ),
     "pinned": ("kadanoff-baym", wse2(6, pump={}, time={"stop_fs": 28}, sample={"dark_below_ev": 0.06}), "pin_reach"),
-    "long": ("kadanoff-baym", TINY | {"time": {"stop_fs": 2e4}, "solver": {"memory_fs": 50}}, "handover"),
+    "long": ("kadanoff-baym", TINY | {"time": {"stop_fs": 2e4}, "solver": {"memory_fs": 100}}, "handover"),
     "many pairs": ("kadanoff-baym", wse2(12, pump={}, time={"stop_fs": 0}), "weak_pairs"),
     "remembering": ("kadanoff-baym", TINY | PROBE, "memory hole_step"),
     "at rest": ("kadanoff-baym", wse2(3, **PROBE, **CLAMPED) | {"pump": {"duration_fs": 40}}, "sampling mesh"),

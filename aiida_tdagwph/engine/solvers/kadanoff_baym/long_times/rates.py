@@ -8,8 +8,8 @@ c_a = |U|² K p_a that this feeds in the virtual parts. It goes to b with one ph
 
     ħ W(a → b) / 2π = A_b K p_a + A_b K c_a,    with the real part of A_b
 
-Both terms keep detailed balance. The occupations also count the cloud that c_a feeds in turn, so the equilibrium is the
-two-time solver's A exp(−y/kT), but for clouds of three phonons.
+Both terms keep detailed balance. The occupations and the light also count the cloud that c_a feeds in turn, so the
+equilibrium is the two-time solver's A exp(−y/kT), but for clouds of three phonons.
 Exchange joins the halves of a doublet at the rate that their coherence would give.
 """
 
@@ -105,6 +105,7 @@ class Kinetics:
             fed *= self.weights[:, None].astype(np.float32)
             numbers[sources] += fed @ self.stretch[nodes].astype(np.float32)
             spectrum[sources, nodes] += fed.sum(axis=1)
+            emitters[sources] += self._fed_in_turn(fed, nodes, optical) * self._virtual[:optical]
             clouds, feeding = self._scattered(capacities, nodes, backwards=True)
             second[np.ix_(sources, clouds)] += np.tensordot(fed, feeding, ((1, 2), (1, 2)))
             # What a cloud loses to other clouds is taken to end where its direct losses do.
@@ -113,7 +114,8 @@ class Kinetics:
             fed *= detours.clip(1, LONGEST_DETOUR).astype(np.float32)
             rates[np.ix_(sources, finals)] += np.tensordot(fed, onward, ((1, 2), (1, 2)))
         self._sizes, numbers = numbers.sum(axis=1), numbers + second
-        sizes, spectra = numbers.sum(axis=1), (spectrum / self._sizes[:, None], emitters / self._sizes[:, None, None])
+        sizes = numbers.sum(axis=1)
+        spectra = spectrum / self._sizes[:, None], emitters / sizes[:, None, None]
 
         density = np.zeros((count, len(elements)))
         density[:, elements.diagonal] = numbers / self.weights
@@ -149,19 +151,34 @@ class Kinetics:
 
         The pair goes from a to the node, or else `backwards`.
         """
-        reach = math.ceil((self._bath.lines[-1] + 6 * line_width(self._memory)) / self._spacing)
-        numbers = np.arange(len(self.turns))
-        near = slice(max(nodes.start - reach, 0), nodes.stop + reach)
+        numbers, near = np.arange(len(self.turns)), self._near(nodes)
         sources = np.flatnonzero(shapes[:, near].sum(axis=1) > 1e-7 * shapes.sum(axis=1))
         losses = self._spacing * (numbers[near, None] - numbers[nodes]) * (-1 if backwards else 1)
-        parts = list(self._bath.spectra(losses, self._memory))
-        parts = parts if len(self._strengths) > 1 else [parts[0] + parts[1]]
         found = np.zeros((len(sources), len(self.weights), losses.shape[1]), dtype=np.float32)
-        for lines, squares in zip(parts, self._strengths[:: -1 if backwards else 1], strict=True):
+        for lines, squares in zip(self._lines(losses), self._strengths[:: -1 if backwards else 1], strict=True):
             by_line = _single(np.tensordot(_single(shapes[sources, near]), _single(lines), (1, 1)))  # (a, line, node)
             for row, source, shape in zip(found, sources, by_line, strict=True):
                 row += squares[source] @ shape
         return sources, found
+
+    def _fed_in_turn(self, clouds: Floats, nodes: slice, count: int) -> Floats:
+        """(a, state, node), eV, for the first `count` states: K times the `clouds` (a, state, one of these nodes)."""
+        numbers, near = np.arange(len(self.turns)), self._near(nodes)
+        found, losses = np.zeros((len(clouds), count, len(numbers))), numbers[nodes, None] - numbers[near]
+        for lines, squares in zip(self._lines(self._spacing * losses), self._strengths, strict=True):
+            by_line = np.tensordot(_single(clouds), squares[:, :count], (1, 0))  # (a, node, state, line)
+            found[..., near] += np.tensordot(_single(by_line), _single(lines), ((3, 1), (0, 1)))
+        return found
+
+    def _near(self, nodes: slice) -> slice:
+        """Those within one phonon."""
+        reach = math.ceil((self._bath.lines[-1] + 6 * line_width(self._memory)) / self._spacing)
+        return slice(max(nodes.start - reach, 0), nodes.stop + reach)
+
+    def _lines(self, losses: Floats) -> list[Floats]:
+        """For each of the strengths: the bath's lines at these losses in eV."""
+        parts = list(self._bath.spectra(losses, self._memory))
+        return parts if len(self._strengths) > 1 else [parts[0] + parts[1]]
 
     def _with_exchange(self, rates: Floats, residues: Floats) -> Floats:
         """Precession by the element J, which the scattering out of both halves cuts short at the rate γ/ħ."""

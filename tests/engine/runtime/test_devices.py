@@ -1,5 +1,6 @@
 """One source for every device. Without a GPU, array-api-strict stands in, and CuPy only lends its signatures."""
 
+import ast
 import contextlib
 import inspect
 import os
@@ -283,9 +284,11 @@ def test_within_the_guard_cupy_raises_what_cusolver_reports(monkeypatch):
     with CudaBackend(cupy, contextlib.nullcontext(), budget=1e9).guarded():
         assert cupyx.geterr()["linalg"] == "raise"
     assert cupyx.geterr()["linalg"] == "ignore"
-    from cupyx.scipy.linalg import solve_triangular
-
-    inspect.signature(solve_triangular).bind(0, 0, trans="C", lower=True)
+    # Importing its triangular solver needs cuBLAS, so the arguments are read from the source.
+    sources = Path(cupyx.__file__).parent.glob("scipy/linalg/*.py")
+    nodes = (node for source in sources for node in ast.parse(source.read_text()).body)
+    solver = next(node for node in nodes if getattr(node, "name", None) == "solve_triangular")
+    assert {"trans", "lower"} <= {argument.arg for argument in solver.args.args[2:]}
 
 
 @pytest.fixture(scope="module")

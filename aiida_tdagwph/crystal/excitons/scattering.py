@@ -170,8 +170,9 @@ class InnerExcitons:
         self.energies = np.array([multiplet.energies[n] for multiplet, n, _ in chosen])
         self.momenta = np.searchsorted(grid.points, [s.operation.points[multiplet.q] for multiplet, _, s in chosen])
         images = [InnerImage(grid, s, multiplet.q).forth(multiplet.inner[:, [n]], HOST) for multiplet, n, s in chosen]
-        self.amplitudes = device.put_single(np.hstack(images))  # (pair, a)
-        by_band = np.hstack(images).reshape(-1, *grid.bands, len(chosen)).transpose(1, 2, 3, 0)
+        amplitudes = np.hstack(images)  # (pair, a)
+        self.amplitudes = device.put_single(amplitudes)
+        by_band = amplitudes.reshape(-1, *grid.bands, len(chosen)).transpose(1, 2, 3, 0)
         self._by_band = device.put_single(by_band.reshape(*grid.bands, -1))  # (c, v, a × k)
         self._firsts = device.put_as_is(np.arange(len(chosen))[:, None] * len(grid.grid))
         self._plus = device.put_as_is(grid.grid.plus)

@@ -19,7 +19,8 @@ class SparseMatrix:
 
     def __init__(self, matrix: sparse.sparray, kind: Any, device: Device) -> None:
         self._xp, self._kind = device.xp, np.dtype(kind)
-        self._rows = sparse.csr_array(matrix, dtype=kind if np.iscomplexobj(matrix) else self._kind.type(0).real.dtype)
+        entries = kind if np.iscomplexobj(matrix) else self._kind.type(0).real.dtype
+        self._rows = sparse.csr_array(matrix, dtype=entries, copy=True)  # SciPy may sort the caller's indices in place
         self._groups: list[tuple[Array, Array]] = []
         if device.on_host:
             return

@@ -50,16 +50,14 @@ class TwoTimeFunction:
         self._self_energy = LagFactors.of(elements.on_left(self_energy), elements.other_row, backend)
         self._midpoint = LagFactors.of(times_adjoint(midpoint), elements.other_column, backend)
         self._start = LagFactors.of(times_adjoint(start), elements.other_column, backend)
-        left, right = elements.left_factor(midpoint[:, 0]), elements.right_factor(midpoint[:, 0])
+        left = elements.left_factor(midpoint[:, 0])
+        both = left @ elements.right_factor(midpoint[:, 0])
         kind = np.complex128 if backend.double else np.complex64
-        self._response, self._both_responses = (
-            SparseMatrix(left, kind, backend),
-            SparseMatrix(left @ right, kind, backend),
-        )
+        self._response, self._both_responses = SparseMatrix(left, kind, backend), SparseMatrix(both, kind, backend)
         # K* from b to a has the roles of absorption and emission exchanged.
         self._scattering = [phonons.at(emitted[lag::2].conj(), absorbed[lag::2].conj()) for lag in (1, 0)]
         self._felt = len(absorbed) // 2, (len(absorbed) + 1) // 2
-        squares = backend.put(np.abs(left @ right).sum(axis=1)[:, None, None] * ~elements.off_diagonal[:, None, None])
+        squares = backend.put(np.abs(both).sum(axis=1)[:, None, None] * ~elements.off_diagonal[:, None, None])
         ratio = float(np.abs(backend.get(self._scattering[EVEN](squares, range(1)))).max())
         self._passes = math.ceil(math.log(feedback) / math.log(min(max(ratio, 1e-30), STRONGEST)))
 
